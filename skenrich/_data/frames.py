@@ -1,0 +1,97 @@
+"""The covariates X, as an array, a pandas frame or a polars frame."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import issparse
+
+from skenrich._data.columns import as_column
+from skenrich._data.problems import listing, warn
+from skenrich._typing import Array
+
+
+def as_table(X: Any, *, allow_empty: bool = False) -> Any:
+    """A frame as it came, or a two-dimensional array."""
+    if issparse(X):
+        raise TypeError(
+            "Sparse input is not supported for X. Use X.toarray(), sparse_output=False in "
+            "OneHotEncoder, or sparse_threshold=0 in ColumnTransformer."
+        )
+    if not is_frame(X):
+        given, X = X, np.asarray(X)
+        if X.dtype.kind in "US" and not isinstance(given, np.ndarray):
+            X = np.asarray(given, dtype=object)  # or numbers beside text would become text
+        if X.dtype.kind == "c":
+            raise ValueError("Complex data not supported in X.")
+    if len(X.shape) != 2:
+        raise ValueError(
+            f"X must be a table with a row per subject; got shape {X.shape}. Reshape your data: "
+            'X[["column"]] for one column, or X.iloc[[row]] for one subject.'
+        )
+    if not X.shape[1]:
+        raise ValueError(f"X has 0 feature(s) (shape={X.shape}) while a minimum of 1 is required.")
+    if not X.shape[0] and not allow_empty:
+        raise ValueError(f"X has 0 samples (shape={X.shape}) while a minimum of 1 is required.")
+    return X
+
+
+def is_frame(X: Any) -> bool:
+    """Whether X is a pandas or polars frame."""
+    return hasattr(X, "columns") and hasattr(X, "shape")
+
+
+def column_names(X: Any) -> list[Any]:
+    """The names of the columns, or their positions where they have none."""
+    return list(X.columns) if is_frame(X) else list(range(X.shape[1]))
+
+
+def column(X: Any, position: int) -> Any:
+    """One column, as a Series or an array."""
+    if isinstance(X, pd.DataFrame):
+        return X.iloc[:, position]
+    return as_column(X[:, position], "X")
+
+
+def columns(X: Any) -> Iterator[tuple[str, Any]]:
+    """Each column, with the name by which messages call it."""
+    for position, name in enumerate(column_names(X)):
+        yield f"column {name!r} of X", column(X, position)
+
+
+def take(X: Any, rows: Array) -> Any:
+    """Rows by position."""
+    return X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
+
+
+def to_pandas(X: Any) -> pd.DataFrame:
+    """The same table as a pandas frame."""
+    if isinstance(X, pd.DataFrame):
+        return X
+    return pd.DataFrame({name: column(X, i) for i, name in enumerate(column_names(X))})
+
+
+def check_columns(X: Any, fitted: list[Any], owner: str) -> None:
+    """Raise unless X has the columns seen in `fit`: by name where both have names."""
+    names = column_names(X)
+    has_text, had_text = (any(isinstance(x, str) for x in side) for side in (names, fitted))
+    if is_frame(X) and names != fitted and (had_text or not has_text):
+        absent, extra = [x for x in fitted if x not in names], [x for x in names if x not in fitted]
+        detail = f"Missing columns: {listing(absent)}. " * bool(absent)
+        detail += f"Unexpected columns: {listing(extra)}. " * bool(extra)
+        detail = detail or f"The order differs: got {listing(names)}. "
+        raise ValueError(
+            "The feature names should match those that were passed during fit. "
+            f"{detail}Pass the columns {listing(fitted, 30)}, in that order."
+        )
+    if len(names) != len(fitted):
+        raise ValueError(
+            f"X has {len(names)} features, but {owner} is expecting {len(fitted)} features as "
+            f"input: the columns {listing(fitted, 30)}."
+        )
+    if has_text != had_text:
+        warn(
+            f"{owner} was fitted {'with' if had_text else 'without'} column names, but X has "
+            f"{'some' if has_text else 'none'}. Its columns are matched by position."
+        )

@@ -1,0 +1,268 @@
+"""Outcomes, arms, stages and propensities: the `y` of every estimator."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.stats import binom
+
+from skenrich._data.columns import (
+    as_column,
+    check_aligned,
+    check_case,
+    check_lengths,
+    clean_label,
+    factorise,
+    is_numeric,
+    parse_number,
+    read_numbers,
+    tally,
+)
+from skenrich._data.problems import CONSTANT, InsufficientDataError, listing, rows_of
+from skenrich._data.settings import check_choice
+from skenrich._typing import Array
+
+_FIELDS = {"outcome": "f8", "treatment": "i8", "stage": "i8", "propensity": "f8"}
+
+# Counts less likely than this under the stated plan point to a mistake, not to chance.
+IMPLAUSIBLE = 1e-6
+
+
+def trial_outcomes(
+    outcome: Any, treatment: Any, *, stage: Any = 1, propensity: Any = None, control: Any = None
+) -> Array:
+    """Pack outcomes, arms and stages into the `y` that every estimator takes.
+
+    The arm travels inside `y` so that pipelines, searches and cross-validation carry it along.
+
+    Parameters
+    ----------
+    outcome : array-like of shape (n_subjects,)
+        Y: numbers or booleans, with NaN where an outcome is missing or still pending.
+    treatment : array-like of shape (n_subjects,)
+        D: 0 and 1, booleans, or any two labels together with `control`.
+    stage : {1, 2} or array-like of shape (n_subjects,), default=1
+        S: the stage in which each subject was enrolled.
+    propensity : float or array-like of shape (n_subjects,), optional
+        e: the probability of treatment with which each subject was randomised. Where it is not
+        given (NaN), it is 0.5 in Stage 1 and the design's value in Stage 2.
+    control : object, optional
+        The label of the control arm.
+
+    Returns
+    -------
+    ndarray of shape (n_subjects,)
+        A structured array with the fields ``outcome``, ``treatment``, ``stage``, ``propensity``.
+
+    Examples
+    --------
+    >>> from skenrich import trial_outcomes
+    >>> y = trial_outcomes([1.2, 0.4, 2.0], ["drug", "placebo", "drug"], control="placebo")
+    >>> y["treatment"]
+    array([1, 0, 1])
+    """
+    return _read(outcome, treatment, stage, propensity, control).pack()
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """Checked columns of `y`."""
+
+    outcome: Array
+    treatment: Array
+    stage: Array
+    propensity: Array
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+    def take(self, rows: Array) -> "Outcomes":
+        """The given rows."""
+        return Outcomes(*(getattr(self, field)[rows] for field in _FIELDS))
+
+    def pack(self) -> Array:
+        """The structured array that `trial_outcomes` returns."""
+        packed = np.empty(len(self), dtype=list(_FIELDS.items()))
+        for field in _FIELDS:
+            packed[field] = getattr(self, field)
+        return packed
+
+    def observed(self, missing: str, *, varying: bool = True) -> Array:
+        """Which rows have an outcome, under the policy for those that do not."""
+        absent = np.isnan(self.outcome)
+        if check_choice(missing, "missing", ("raise", "drop")) == "raise" and absent.any():
+            raise ValueError(
+                f"{absent.sum():,} of {len(self):,} outcomes are missing (NaN), in "
+                f'{rows_of(absent)}. Pass missing="drop" to leave these subjects out.'
+            )
+        for arm, members in (("control", ~self.treatment), ("treated", self.treatment)):
+            if not (members & ~absent).any():
+                raise InsufficientDataError(f"All {members.sum():,} {arm} outcomes are missing.")
+        if varying and np.nanmin(self.outcome) == np.nanmax(self.outcome):
+            raise InsufficientDataError(
+                f"The outcome is constant ({np.nanmin(self.outcome):g} for everyone), so no effect "
+                "can be estimated. Check that the right column was passed.",
+                CONSTANT,
+            )
+        return ~absent
+
+    def require_stages(self, *, final: bool) -> None:
+        """Raise unless these are the stages that the interim, or the final analysis, needs."""
+        n_late = int(np.count_nonzero(self.stage == 2))
+        if n_late and not final:
+            raise ValueError(
+                f"A design is fitted on Stage 1 alone, but stage is 2 in {n_late:,} rows. Pass only "
+                "the rows with stage 1; the whole trial goes to AdaptiveATEEstimator."
+            )
+        if final and n_late in (0, len(self)):
+            raise ValueError(
+                f"The final analysis needs both stages, but stage is {self.stage[0]} in every row, "
+                f"so there are no Stage {3 - self.stage[0]} rows. Pass all subjects, with stage=."
+            )
+
+    def with_stage1_propensity(self) -> "Outcomes":
+        """Take 0.5 where a Stage 1 propensity was not given, if the arms bear that out."""
+        assumed = np.isnan(self.propensity) & (self.stage == 1)
+        size, treated = np.count_nonzero(assumed), np.count_nonzero(self.treatment & assumed)
+        if size and binomial_pvalue(treated, size, 0.5) < IMPLAUSIBLE:
+            raise InsufficientDataError(
+                f"{treated:,} of {size:,} Stage 1 subjects were treated (a share of "
+                f"{treated / size:.2f}), which is implausible at the assumed probability of 0.5. "
+                "Give the true probability of treatment with propensity=.",
+                "implausible arm sizes",
+            )
+        return replace(self, propensity=np.where(assumed, 0.5, self.propensity))
+
+    def require_propensity(self) -> "Outcomes":
+        """Raise if a propensity is still unknown."""
+        unknown = np.isnan(self.propensity)
+        if unknown.any():
+            raise ValueError(
+                f"{unknown.sum():,} Stage 2 rows have no propensity, and there is no design to "
+                "supply it. Record it with trial_outcomes(..., propensity=), or give the design."
+            )
+        return self
+
+
+def read_outcomes(
+    X: Any, y: Any, treatment: Any = None, stage: Any = None, propensity: Any = None
+) -> Outcomes:
+    """Unpack `y` in any of its three forms, and check it against `X`."""
+    if y is None:
+        raise ValueError(
+            "This estimator requires y to be passed, but the target y is None. Build it with "
+            "trial_outcomes(outcome, treatment)."
+        )
+    parts = {"treatment": treatment, "stage": stage, "propensity": propensity}
+    check_aligned(X=X, y=y, **parts)
+    names = getattr(y, "columns", getattr(getattr(y, "dtype", None), "names", None))
+    outcome = y
+    if names is not None and (len(names) > 1 or "outcome" in names):
+        if "outcome" not in names:
+            raise ValueError(
+                f"y has the columns {listing(names)}, but needs 'outcome' and 'treatment'. Build "
+                "it with trial_outcomes(outcome, treatment)."
+            )
+        outcome = y["outcome"]
+        for name in parts:
+            if name in names and parts[name] is not None:
+                raise ValueError(
+                    f"{name} was given twice, inside y and as a keyword; give it once."
+                )
+            if name in names:
+                parts[name] = y[name]
+    if parts["treatment"] is None:
+        raise ValueError(
+            "y carries no treatment. Build it with trial_outcomes(outcome, treatment): the keyword "
+            "treatment= does not reach score inside a search unless metadata routing is on."
+        )
+    stage = 1 if parts["stage"] is None else parts["stage"]
+    outcomes = _read(outcome, parts["treatment"], stage, parts["propensity"], None)
+    check_lengths(X=X, y=outcomes)
+    return outcomes
+
+
+def binomial_pvalue(successes: Any, trials: Any, chance: Any) -> Array:
+    """Twice the smaller tail."""
+    tails = binom.cdf(successes, trials, chance), binom.sf(successes - 1, trials, chance)
+    return np.asarray(2 * np.minimum(*tails))
+
+
+def two_levels(outcome: Array) -> tuple[float, float] | None:
+    """The two values of a binary outcome, or None for any other."""
+    low, high = float(outcome.min()), float(outcome.max())
+    return (low, high) if ((outcome == low) | (outcome == high)).all() else None
+
+
+def _read(outcome: Any, treatment: Any, stage: Any, propensity: Any, control: Any) -> Outcomes:
+    check_aligned(outcome=outcome, treatment=treatment, stage=stage, propensity=propensity)
+    outcome, treatment = read_numbers(outcome, "outcome"), as_column(treatment, "treatment")
+    size = len(outcome)
+    stage = _spread(stage, "stage", size)
+    propensity = _spread(np.nan if propensity is None else propensity, "propensity", size)
+    check_lengths(outcome=outcome, treatment=treatment, stage=stage, propensity=propensity)
+    if not size:
+        raise ValueError("outcome is empty: found 0 samples (rows).")
+    if not ((stage == 1) | (stage == 2)).all():
+        found = listing("missing" if x != x else clean_label(x) for x in np.unique(stage))
+        raise ValueError(f"stage must be 1 or 2, but has the values {found}. Recode it.")
+    outside = (propensity <= 0) | (propensity >= 1)
+    if outside.any():
+        raise ValueError(
+            f"propensity must lie in (0, 1), but is {listing(np.unique(propensity[outside]))} in "
+            f"{rows_of(outside)}. It is each subject's probability of being treated."
+        )
+    return Outcomes(outcome, _read_arms(treatment, control), stage.astype(np.int8), propensity)
+
+
+def _spread(values: Any, name: str, size: int) -> Array:
+    """Numbers for every row, from a column or from one value for all."""
+    if np.ndim(values) == 0:
+        return np.full(size, read_numbers([np.asarray(values).item()], name)[0])
+    if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind == "i":
+        return np.ascontiguousarray(values)
+    return read_numbers(values, name)
+
+
+def _read_arms(column: Any, control: Any) -> Array:
+    """True for the treated."""
+    if control is None and isinstance(column, np.ndarray) and is_numeric(column):
+        treated = column == 1
+        if 0 < treated.sum() == np.count_nonzero(column) < len(column):
+            return np.asarray(treated)
+    codes, labels = factorise(column, "treatment")
+    check_case(labels, "treatment")
+    if len(labels) == 1 and codes.min() == 0:
+        raise InsufficientDataError(
+            f"treatment has one arm only (one class): {tally(codes, labels)}. Both arms are needed; "
+            "in cross-validation, split with ArmStratifiedKFold.",
+            "one arm only",
+        )
+    if len(labels) != 2 or codes.min() < 0:
+        raise ValueError(
+            f"treatment must have exactly two arms and none missing, but has {tally(codes, labels)}. "
+            "Keep the subjects of the two arms to compare."
+        )
+    if control is None:
+        if labels != [0, 1] and [parse_number(label) for label in labels] != [0, 1]:
+            raise ValueError(
+                f"treatment has the labels {listing(labels)}. Say which is the control arm, with "
+                "trial_outcomes(outcome, treatment, control=...)."
+            )
+        return np.asarray(codes == 1)
+    if clean_label(control) not in labels:
+        raise ValueError(
+            f"control={control!r} is not among the treatment labels {listing(labels)}."
+        )
+    return np.asarray(codes != labels.index(clean_label(control)))
+
+
+def read_weights(sample_weight: Any, outcomes: Outcomes) -> Array:
+    """Non-negative weights for the rows of a score; ones when None."""
+    if sample_weight is None:
+        return np.ones(len(outcomes))
+    weights = read_numbers(sample_weight, "sample_weight")
+    check_lengths(y=outcomes, sample_weight=weights)
+    if np.isnan(weights).any() or weights.min() < 0 or not weights.any():
+        raise ValueError("sample_weight must be non-negative, not missing and not all zero.")
+    return weights

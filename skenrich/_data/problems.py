@@ -1,0 +1,76 @@
+"""The package's warning, its error for thin data, and the wording that messages share."""
+
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+_quiet: ContextVar[bool] = ContextVar("quiet", default=False)
+
+
+class EnrichmentWarning(UserWarning):
+    """A result was computed, but deserves a second look.
+
+    Examples
+    --------
+    Turn these warnings into errors in a production analysis:
+
+    >>> import warnings
+    >>> from skenrich import EnrichmentWarning
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", EnrichmentWarning)
+    """
+
+
+class InsufficientDataError(ValueError):
+    """Data that chance alone can produce, but that cannot be analysed.
+
+    A simulation counts these trials under `reason`; any other error stops it.
+    """
+
+    def __init__(self, message: str, reason: str = "insufficient data") -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+TOO_FEW = "fewer than two outcomes in a Stage 1 subgroup and arm"
+CONSTANT = "constant outcome"
+NO_REPLICATES = "no usable bootstrap replicates"
+
+
+def warn(message: str) -> None:
+    """Warn from the first caller outside the package, unless inside `quiet`."""
+    if _quiet.get():
+        return
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "skenrich":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, EnrichmentWarning, stacklevel=level)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Silence `warn` in this thread only, which `warnings.catch_warnings` cannot do."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
+
+
+def listing(values: Iterable[Any], limit: int = 8) -> str:
+    """The first few values, as they would be typed."""
+    items = [value.item() if isinstance(value, np.generic) else value for value in values]
+    text = ", ".join(repr(item) for item in items[:limit])
+    return text if len(items) <= limit else f"{text} and {len(items) - limit:,} more"
+
+
+def rows_of(mask: Any) -> str:
+    """Name the rows where `mask` holds, by position."""
+    rows = np.flatnonzero(mask)
+    more = f" and {len(rows) - 8:,} more" if len(rows) > 8 else ""
+    return f"row{'s' * (len(rows) != 1)} {listing(rows[:8])}{more} (counting from 0)"

@@ -1,0 +1,165 @@
+"""From columns of labels to subgroup numbers, and the prevalence that goes with them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skenrich._data.columns import check_case, clean_label, factorise, read_numbers
+from skenrich._data.frames import column, column_names
+from skenrich._data.problems import TOO_FEW, InsufficientDataError, listing, rows_of
+from skenrich._typing import Array
+
+MAX_SUBGROUPS = 1000
+TILT_HINT = (
+    "Merge subgroups, or leave subgroup=None for a continuous tilt, which needs no cut-offs."
+)
+
+
+@dataclass(frozen=True)
+class Subgroups:
+    """The columns that define subgroups, and the sorted labels: tuples if columns are crossed."""
+
+    positions: list[int]
+    names: list[Any]
+    labels: list[Any]
+
+    @classmethod
+    def learn(cls, X: Any, subgroup: Any) -> tuple["Subgroups", Array]:
+        """Find the subgroups in X; also return the subgroup of each row."""
+        positions = locate(X, subgroup)
+        names = [column_names(X)[position] for position in positions]
+        codes, labels = cross([column(X, position) for position in positions], names)
+        flat = [part for label in labels for part in (label if len(names) > 1 else [label])]
+        fractional = len({part for part in flat if isinstance(part, float)})
+        if len(labels) > MAX_SUBGROUPS or (fractional > 5 and 4 * len(labels) > len(codes)):
+            raise ValueError(
+                f"subgroup={subgroup!r} gives {len(labels):,} distinct values in {len(codes):,} "
+                f"rows: it is continuous, or over the limit of {MAX_SUBGROUPS:,}. {TILT_HINT}"
+            )
+        odd = [part for part in flat if not isinstance(part, str | int | float | pd.Interval)]
+        if odd:
+            raise TypeError(
+                f"Subgroup labels must be text, numbers, booleans or intervals; got {odd[0]!r}. "
+                "Convert the column with .astype(str)."
+            )
+        return cls(positions, names, labels), codes
+
+    def codes(self, X: Any) -> Array:
+        """The subgroup of each row."""
+        codes, labels = cross([column(X, position) for position in self.positions], self.names)
+        known = {label: index for index, label in enumerate(self.labels)}
+        unseen = [label for label in labels if label not in known]
+        if unseen:
+            raise InsufficientDataError(
+                f"The subgroup {listing(unseen)} in {self.title} was not seen at the interim, so "
+                f"the design has no plan for it. Its subgroups are {listing(self.labels)}.",
+                TOO_FEW,
+            )
+        return np.array([known[label] for label in labels], dtype=np.intp)[codes]
+
+    @property
+    def title(self) -> str:
+        """The columns, as a heading."""
+        return " × ".join(x if isinstance(x, str) else f"column {x}" for x in self.names)
+
+    def array(self) -> Array:
+        """The labels as a one-dimensional array."""
+        kinds = {type(label) for label in self.labels}
+        if kinds in ({bool}, {int}) or kinds <= {int, float}:
+            return np.array(self.labels)
+        return np.fromiter(self.labels, dtype=object, count=len(self.labels))
+
+    def read_prevalence(self, prevalence: Any) -> Array:
+        """Shares in label order, from a mapping or a sequence."""
+        if isinstance(prevalence, Mapping | pd.Series):
+            given = {clean_key(label): share for label, share in prevalence.items()}
+            if len(given) < len(prevalence):
+                raise ValueError(f"prevalence repeats a label: {listing(prevalence.keys())}.")
+            empty = [label for label in given if label not in self.labels]
+            if empty:
+                raise InsufficientDataError(
+                    f"prevalence names {listing(empty)}, which has no Stage 1 subjects. The "
+                    f"subgroups found are {listing(self.labels)}; merge or remove the others.",
+                    TOO_FEW,
+                )
+            absent = [label for label in self.labels if label not in given]
+            if absent:
+                raise ValueError(f"prevalence gives no share for the subgroup {listing(absent)}.")
+            prevalence = [given[label] for label in self.labels]
+        size = len(read_numbers(prevalence, "prevalence"))
+        if size != len(self.labels):
+            message = (
+                f"prevalence has {size} shares, but Stage 1 has {len(self.labels)} subgroups: "
+                f"{listing(self.labels)}. Give one share for each, in that order."
+            )
+            if size > len(self.labels):
+                raise InsufficientDataError(message, TOO_FEW)
+            raise ValueError(message)
+        return read_shares(prevalence)
+
+
+def read_shares(prevalence: Any) -> Array:
+    """Positive shares that sum to one, forgiving rounding to two decimals."""
+    shares = read_numbers(prevalence, "prevalence")
+    if not (shares > 0).all():
+        raise ValueError(f"Each prevalence must lie in (0, 1]; got {listing(shares)}.")
+    if abs(shares.sum() - 1) > min(0.005 * len(shares), 0.02) + 1e-12:
+        raise ValueError(f"prevalence must sum to 1, but sums to {shares.sum():.6g}.")
+    return np.asarray(shares / shares.sum())
+
+
+def clean_key(label: Any) -> Any:
+    """A label as the user typed it, cleaned as the data's labels are."""
+    return tuple(map(clean_label, label)) if isinstance(label, tuple) else clean_label(label)
+
+
+def locate(X: Any, subgroup: Any) -> list[int]:
+    """The positions of the named columns; a whole number that names no column is a position."""
+    names, positions = column_names(X), []
+    for key in (
+        subgroup if isinstance(subgroup, list | tuple | np.ndarray | pd.Index) else [subgroup]
+    ):
+        if isinstance(key, bool) or not isinstance(key, str | Integral):
+            raise TypeError(
+                "subgroup must be a column name or position in X, or a list of them; got a "
+                f"{type(key).__name__}."
+            )
+        if names.count(key) > 1:
+            raise ValueError(f"subgroup={key!r} names {names.count(key)} columns of X; rename one.")
+        if key in names:
+            positions.append(names.index(key))
+        elif not isinstance(key, str) and -len(names) <= int(key) < len(names):
+            positions.append(int(key) % len(names))
+        else:
+            raise ValueError(
+                f"subgroup={key!r} is not among the columns of X: {listing(names, 30)}."
+            )
+    if not positions or len(set(positions)) < len(positions):
+        raise ValueError(f"subgroup must name one or more different columns; got {subgroup!r}.")
+    return positions
+
+
+def cross(parts: list[Any], names: list[Any]) -> tuple[Array, list[Any]]:
+    """Codes and sorted labels for the combinations that occur in some columns."""
+    factors = []
+    for part, name in zip(parts, names, strict=True):
+        codes, labels = factorise(part, f"column {name!r}")
+        check_case(labels, f"Column {name!r}")
+        if len(codes) and codes.min() < 0:
+            raise ValueError(
+                f"Column {name!r} has a missing label (NaN, None or blank) in {rows_of(codes < 0)}. "
+                "Fill it in, or give those subjects a label of their own."
+            )
+        factors.append((codes, labels))
+    codes, labels = factors[0]
+    if len(factors) == 1:
+        return codes, labels
+    labels = [(label,) for label in labels]
+    for inner, values in factors[1:]:
+        codes, pairs = pd.factorize(codes * len(values) + inner, sort=True)
+        labels = [(*labels[pair // len(values)], values[pair % len(values)]) for pair in pairs]
+    return codes, labels

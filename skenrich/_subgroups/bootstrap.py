@@ -1,0 +1,117 @@
+"""The full-algorithm parametric bootstrap: both stages and the interim decision, run again."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import rankdata
+
+from skenrich._subgroups.analysis import ArmMeans, Components, Trial, arm_means, population
+from skenrich._subgroups.cells import Cells, contrast, weighted_sum
+from skenrich._subgroups.objective import take_rows
+from skenrich._subgroups.sampling import Protocol, Truth, draw_trials
+from skenrich._typing import Array
+
+# Replicates are drawn this many subgroups at a time, which bounds the memory.
+_BLOCK = 16_384
+
+
+class Bootstrap(NamedTuple):
+    """The variance, the bias of each subgroup's effect, and how many replicates were usable."""
+
+    components: Components
+    bias: Array
+    n_usable: Array
+
+
+def bootstrap(
+    protocol: Protocol,
+    trial: Trial,
+    means: ArmMeans,
+    *,
+    levels: tuple[float, float] | None,
+    estimand: str,
+    stage_adjusted: bool,
+    n_replicates: int,
+    rng: np.random.Generator,
+) -> Bootstrap:
+    """Bootstrap every trial in the batch from its own fitted cell distributions."""
+    fitted = _fitted_truth(trial, means, levels, stage_adjusted)
+    size, n_subgroups = means.mean.shape[:2]
+    true_effects = contrast(fitted.mean)
+    centre = weighted_sum(population(trial.plan, estimand, trial.stage1_share), true_effects)
+    sums = np.zeros((6 + n_subgroups, size))
+    block = max(_BLOCK // n_subgroups, 1)
+    for start in range(0, size * n_replicates, block):
+        rows = np.arange(start, min(start + block, size * n_replicates)) // n_replicates
+        prevalence, mean, variance = (take_rows(values, rows) for values in fitted[:3])
+        truth = Truth(prevalence, mean, variance, levels)
+        draw = draw_trials(protocol, truth, len(rows), rng)
+        effects = contrast(truth.mean)
+        errors = contrast(arm_means(draw.trial, stage_adjusted).mean) - effects
+        weights = population(draw.trial.plan, estimand, trial.stage1_share)
+        outcome = weighted_sum(weights, errors)[:, 0]
+        # The enrolled estimand moves with the decision, so only the error is its noise.
+        decision = (weighted_sum(weights, effects) - centre[rows])[:, 0] * (estimand != "enrolled")
+        ranked = _by_rank(errors, draw.trial.plan.density_ratio)
+        usable = ~(draw.too_few | draw.constant)
+        terms = [usable, outcome, decision, outcome**2, decision**2, outcome * decision, *ranked.T]
+        for total, term in zip(sums, terms, strict=True):
+            total += np.bincount(rows, term * usable, size)
+
+    count = sums[0]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        outcome, decision, outcome2, decision2, product = sums[1:6] / count
+        scale = np.where(count > 1, count / (count - 1), np.nan)
+        rank_bias = (sums[6:] / count).T
+    components = Components(
+        scale * (outcome2 - outcome**2),
+        scale * (decision2 - decision**2),
+        2 * scale * (product - outcome * decision),
+    )
+    first, last = _tied_ranks(trial.plan.density_ratio)
+    return Bootstrap(components, _span_mean(rank_bias, first, last), count)
+
+
+def _fitted_truth(
+    trial: Trial, means: ArmMeans, levels: tuple[float, float] | None, stage_adjusted: bool
+) -> Truth:
+    stage2 = trial.stage2
+    if stage_adjusted:
+        stage2 = replace(stage2, mean=trial.stage1.mean)  # drift is not noise
+    pooled: Cells = trial.stage1.merge(stage2)
+    mean, variance = means.mean, pooled.variance()
+    if levels is not None:
+        # A cell without events draws them at the risk that has its shrunken variance.
+        span = levels[1] - levels[0]
+        inward = 0.5 * span * (1 - np.sqrt(np.maximum(1 - 4 * variance / span**2, 0)))
+        mean = mean + (pooled.squares == 0) * inward * np.sign(sum(levels) / 2 - mean)
+    return Truth(trial.plan.prevalence, mean, variance, levels)
+
+
+def _by_rank(errors: Array, density_ratio: Array) -> Array:
+    """Order errors from the least to the most enriched subgroup, averaging over ties.
+
+    Selection bias belongs to the rank, not to the label: whichever subgroup is favoured tends to
+    have been lucky.
+    """
+    order = np.argsort(density_ratio, axis=1)
+    first, last = (np.take_along_axis(x, order, axis=1) for x in _tied_ranks(density_ratio))
+    return _span_mean(np.take_along_axis(errors, order, axis=1), first, last)
+
+
+def _tied_ranks(density_ratio: Array) -> tuple[Array, Array]:
+    """The half-open range of ranks that each subgroup shares with its equals."""
+    rounded = np.round(density_ratio, 9)
+    if rounded.shape[1] > 8:
+        first, last = rankdata(rounded, "min", axis=1) - 1, rankdata(rounded, "max", axis=1)
+        return first.astype(int), last.astype(int)
+    own, others = rounded[:, :, None], rounded[:, None, :]  # far quicker than sorting short rows
+    return (others < own).sum(axis=2), (others <= own).sum(axis=2)
+
+
+def _span_mean(values: Array, first: Array, last: Array) -> Array:
+    totals = np.pad(np.cumsum(values, axis=1), ((0, 0), (1, 0)))
+    spans = np.take_along_axis(totals, last, axis=1) - np.take_along_axis(totals, first, axis=1)
+    mean: Array = spans / (last - first)
+    return mean

@@ -1,0 +1,112 @@
+"""Moments of the outcome in each subgroup and arm."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skenrich._typing import Array
+
+# A cell without any spread borrows this many observations' worth of the overall variance. At a
+# risk of one half that is close to adding two events and two non-events (Agresti and Coull).
+_BORROWED_OBSERVATIONS = 10
+
+ARM_SIGN = np.array([-1.0, 1.0])
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Counts, means and summed powers of deviations, each of shape (batch, subgroup, arm).
+
+    An empty cell has a finite, arbitrary mean. Only the interim needs `cubes` and `fourths`.
+    """
+
+    count: Array
+    mean: Array
+    squares: Array
+    cubes: Array | float = 0.0
+    fourths: Array | float = 0.0
+
+    @classmethod
+    def from_rows(
+        cls, cell: Array, outcome: Array, n_subgroups: int, *, higher: bool = False
+    ) -> "Cells":
+        """Summarise one trial, where `cell` is 2 * subgroup + arm for each row."""
+        size = 2 * n_subgroups
+
+        def total(values: Array | None) -> Array:
+            return np.bincount(cell, values, size).astype(float).reshape(1, n_subgroups, 2)
+
+        count = total(None)
+        # Measuring from one of the cell's own outcomes survives a large offset, and gives a
+        # constant cell a variance of exactly zero.
+        pivot = np.zeros(size)
+        pivot[cell] = outcome
+        deviation = outcome - pivot[cell]
+        shift = total(deviation) / np.maximum(count, 1)
+        deviation -= shift.ravel()[cell]
+        squared = deviation * deviation
+        mean = pivot.reshape(count.shape) + shift
+        if not higher:
+            return cls(count, mean, total(squared))
+        return cls(count, mean, total(squared), total(squared * deviation), total(squared**2))
+
+    def merge(self, other: "Cells") -> "Cells":
+        """Pool two sets of subjects, up to the second moment."""
+        count = self.count + other.count
+        share = other.count / np.maximum(count, 1)
+        gap = other.mean - self.mean
+        squares = self.squares + other.squares + self.count * share * gap * gap
+        return Cells(count, self.mean + share * gap, squares)
+
+    def overall_variance(self) -> Array:
+        """The variance of all outcomes together, of shape (batch, 1, 1)."""
+        size = self.count.sum(axis=(1, 2), keepdims=True)
+        gap = self.mean - self.mean[:, :1, :1]
+        gap = gap - (self.count * gap).sum(axis=(1, 2), keepdims=True) / np.maximum(size, 1)
+        squares = (self.squares + self.count * gap * gap).sum(axis=(1, 2), keepdims=True)
+        variance: Array = squares / np.maximum(size - 1, 1)
+        return variance
+
+    def variance(self) -> Array:
+        """The sample variance σ̂², shrunk away from zero where a cell is constant."""
+        freedom = np.maximum(self.count - 1, 1)
+        variance: Array = self.squares / freedom
+        if variance.all():
+            return variance
+        borrowed = _BORROWED_OBSERVATIONS / (freedom + _BORROWED_OBSERVATIONS)
+        return np.where(variance > 0, variance, borrowed * self.overall_variance())
+
+
+def by_arm(control: Array, treated: Array) -> Array:
+    """Stack two arrays along a new arm axis, in Fortran order."""
+    return np.stack([control.T, treated.T]).T
+
+
+def arm_probabilities(propensity: Array) -> Array:
+    """P(D = d) along a new arm axis."""
+    return by_arm(1 - propensity, propensity)
+
+
+def contrast(means: Array) -> Array:
+    """Treated minus control."""
+    difference: Array = means[..., 1] - means[..., 0]
+    return difference
+
+
+def weighted_sum(weights: Array, values: Array) -> Array:
+    """Sum over subgroups, keeping that axis."""
+    total: Array = (weights * values).sum(axis=1, keepdims=True)
+    return total
+
+
+def effect_variance(variances: Array, propensity: Array) -> Array:
+    """V(e) = σ²(1) / e + σ²(0) / (1 − e): the variance of an effect, per subject."""
+    total: Array = variances[..., 1] / propensity + variances[..., 0] / (1 - propensity)
+    return total
+
+
+def neyman_propensity(variances: Array, min_propensity: float) -> Array:
+    """The probability of treatment that minimises V(e), within its bounds."""
+    sd = np.sqrt(variances)
+    propensity: Array = np.clip(sd[..., 1] / sd.sum(axis=-1), min_propensity, 1 - min_propensity)
+    return propensity

@@ -1,0 +1,65 @@
+"""The whole final analysis, for one trial or many."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skenrich._subgroups.analysis import (
+    ArmMeans,
+    Components,
+    Trial,
+    arm_means,
+    final_pvalue,
+    influence_variance,
+    population,
+)
+from skenrich._subgroups.bootstrap import Bootstrap, bootstrap
+from skenrich._subgroups.cells import contrast, weighted_sum
+from skenrich._subgroups.sampling import Protocol
+from skenrich._typing import Array
+
+
+class Result(NamedTuple):
+    """What each trial reports."""
+
+    estimate: Array
+    stderr: Array
+    pvalue: Array
+    components: Components
+    weights: Array
+    means: ArmMeans
+    bootstrap: Bootstrap | None
+
+
+def infer(
+    protocol: Protocol,
+    trial: Trial,
+    *,
+    estimand: str,
+    alternative: str,
+    stage_adjusted: bool,
+    n_replicates: int | None,
+    levels: tuple[float, float] | None,
+    rng: np.random.Generator,
+) -> Result:
+    """Analyse by the influence function, or by the bootstrap if `n_replicates` is given."""
+    means, resampled = arm_means(trial, stage_adjusted), None
+    weights = population(trial.plan, estimand, trial.stage1_share)
+    estimate = weighted_sum(weights, contrast(means.mean))[:, 0]
+    if n_replicates is None:
+        components = influence_variance(trial, protocol.policy, means, estimand)
+    else:
+        resampled = bootstrap(
+            protocol,
+            trial,
+            means,
+            levels=levels,
+            estimand=estimand,
+            stage_adjusted=stage_adjusted,
+            n_replicates=n_replicates,
+            rng=rng,
+        )
+        components = resampled.components
+    stderr = components.stderr()
+    pvalue = final_pvalue(trial, protocol.policy, means, estimate / stderr, alternative)
+    return Result(estimate, stderr, pvalue, components, weights, means, resampled)

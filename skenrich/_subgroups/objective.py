@@ -1,0 +1,140 @@
+"""The penalised objective for the two-stage mixture, and its feasible set."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skenrich._subgroups.cells import weighted_sum
+from skenrich._typing import Array
+
+# A share within this relative distance of a bound is on it.
+_ON_BOUND = 1e-9
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Maximise m / √v − λ KL(p ‖ q) − cost · p, where m = τ · p and v = V · p.
+
+    The mixture p sums to one and keeps each ratio p / q between `floor` (κ) and `ceiling`.
+    `effects` has shape (batch, subgroup); the other arrays broadcast against it.
+    """
+
+    effects: Array
+    variances: Array
+    prevalence: Array
+    cost: Array
+    penalty: Array
+    floor: float
+    ceiling: float
+
+    def take(self, rows: Array) -> "Objective":
+        """The problems in the given rows of the batch."""
+        return replace(
+            self,
+            effects=take_rows(self.effects, rows),
+            variances=take_rows(self.variances, rows),
+            prevalence=take_rows(self.prevalence, rows),
+            cost=take_rows(self.cost, rows),
+            penalty=take_rows(self.penalty, rows),
+        )
+
+    def baseline(self) -> Array:
+        """The baseline prevalence, as a mixture for every problem."""
+        return np.array(np.broadcast_to(self.prevalence, self.effects.shape), order="F")
+
+    def moments(self, mixture: Array) -> tuple[Array, Array]:
+        """The planned effect m and variance v."""
+        return weighted_sum(mixture, self.effects), weighted_sum(mixture, self.variances)
+
+    def price(self, mixture: Array) -> Array:
+        """Everything that the objective subtracts."""
+        divergence = weighted_sum(mixture, np.log(mixture / self.prevalence))
+        price: Array = self.penalty * divergence + weighted_sum(mixture, self.cost)
+        return price
+
+    def value(self, mixture: Array) -> Array:
+        """The objective, of shape (batch, 1)."""
+        effect, variance = self.moments(mixture)
+        value: Array = effect / np.sqrt(variance) - self.price(mixture)
+        return value
+
+    def scores(self, effect_slope: Array, variance_slope: Array) -> Array:
+        """The gain a τ − b V − cost from one more subject of each subgroup."""
+        scores: Array = effect_slope * self.effects - variance_slope * self.variances - self.cost
+        return scores
+
+    def best_response(self, effect_slope: Array, variance_slope: Array) -> Array:
+        """The maximiser once m / √v is replaced by a m − b v."""
+        scores = self.scores(effect_slope, variance_slope) / self.penalty
+        return _clipped_tilt(scores, self.prevalence, self.floor, self.ceiling)
+
+    def reach(self, values: Array) -> tuple[Array, Array]:
+        """Bounds on `values` · p over the feasible set."""
+        fixed = self.floor * weighted_sum(self.prevalence, values)
+        return (
+            fixed + (1 - self.floor) * values.min(axis=1, keepdims=True),
+            fixed + (1 - self.floor) * values.max(axis=1, keepdims=True),
+        )
+
+    def is_free(self, mixture: Array) -> Array:
+        """Which shares lie strictly between their bounds."""
+        below = mixture < self.prevalence * (self.ceiling * (1 - _ON_BOUND))
+        free: Array = is_open(mixture, self.prevalence, self.floor) & below
+        return free
+
+
+def is_open(mixture: Array, prevalence: Array, stage1_fraction: float) -> Array:
+    """Which subgroups go on enrolling in Stage 2."""
+    return mixture > prevalence * (stage1_fraction * (1 + _ON_BOUND))
+
+
+def slopes(effect: Array, variance: Array) -> tuple[Array, Array]:
+    """The slopes a and b of m / √v: it changes by a dm − b dv."""
+    effect_slope = 1 / np.sqrt(variance)
+    return effect_slope, 0.5 * effect * effect_slope / variance
+
+
+def curvature(effect_gap: Array, variance_gap: Array, effect: Array, variance: Array) -> Array:
+    """The second derivative of m / √v along a direction that changes m and v by the gaps."""
+    bend: Array = (0.75 * effect * variance_gap / variance - effect_gap) * variance_gap
+    bend /= variance * np.sqrt(variance)
+    return bend
+
+
+def take_rows(values: Array, rows: Array) -> Array:
+    """Copy rows of the batch, in Fortran order; a batch of one stands for every row."""
+    if len(values) == 1:
+        rows = np.zeros_like(rows)
+    return np.take(values.T, rows, axis=-1).T
+
+
+def _clipped_tilt(scores: Array, prevalence: Array, floor: float, ceiling: float) -> Array:
+    """The mixture q · clip(exp(scores − ν), floor, ceiling), with ν set so that it sums to one."""
+    scores = scores - scores.max(axis=1, keepdims=True)
+    ratio = np.exp(scores)
+    ratio /= weighted_sum(prevalence, ratio)
+    if ratio.min() >= floor and ratio.max() <= ceiling:
+        unclipped: Array = prevalence * ratio
+        return unclipped
+    ceiling = min(ceiling, 2 / prevalence.min())
+    low, high = np.log(floor), np.log(ceiling)
+
+    def tilted(offset: Array) -> Array:
+        mixture: Array = prevalence * np.exp(np.clip(scores - offset, low, high))
+        return mixture
+
+    # The total falls with ν and changes form only where a share meets a bound. Bisect on those
+    # points to learn which shares are free, then scale the free ones exactly.
+    knots = np.sort(np.concatenate([scores - high, scores - low], axis=1), axis=1)
+    rows = np.arange(len(scores))
+    left, right = np.zeros(len(scores), int), np.full(len(scores), knots.shape[1] - 1)
+    for _ in range((knots.shape[1] - 2).bit_length()):
+        middle = (left + right) // 2
+        enough = (tilted(knots[rows, middle, None]).sum(axis=1) >= 1) | (middle == left)
+        left, right = np.where(enough, middle, left), np.where(enough, right, middle)
+    offset = 0.5 * (knots[rows, left, None] + knots[rows, right, None])
+    mixture = tilted(offset)
+    free = mixture * ((scores - offset > low) & (scores - offset < high))
+    shortfall = 1 - mixture.sum(axis=1, keepdims=True)
+    mixture += free * (shortfall / np.maximum(free.sum(axis=1, keepdims=True), 1e-300))
+    return mixture

@@ -1,0 +1,63 @@
+"""A table that prints with its title and the sentences that explain it."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import pandas as pd
+
+_MAX_ROWS = 60
+
+
+class Summary(pd.DataFrame):  # type: ignore[misc]
+    """A DataFrame with a `title` and `notes`. Anything derived from it is a plain DataFrame."""
+
+    _metadata: ClassVar[list[str]] = ["title", "notes"]
+    title: str = ""
+    notes: Sequence[str] = ()
+
+    def __repr__(self) -> str:
+        table = self.to_string(na_rep="", float_format=format_number, max_rows=_MAX_ROWS)
+        notes = (textwrap.fill(note, 96, subsequent_indent="  ") for note in self.notes)
+        table = "\n".join(line.rstrip() for line in table.splitlines())
+        return "\n".join([self.title, "", table, "", *notes]).strip("\n")
+
+    def _repr_html_(self) -> str:
+        table = self.to_html(na_rep="", float_format=format_number, max_rows=_MAX_ROWS, border=0)
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        title = f"<p><strong>{html.escape(self.title)}</strong></p>"
+        # The classes stop notebooks from reading a label between dollar signs as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{title}{table}{notes}</div>'
+
+
+class ShowsSummary:
+    """A result that prints, and shows in a notebook, as its summary."""
+
+    def __repr__(self: Any) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self: Any) -> str:
+        return str(self.summary()._repr_html_())
+
+
+class SummaryDisplayMixin:
+    """In a notebook, show a fitted estimator's summary under scikit-learn's diagram."""
+
+    def _repr_mimebundle_(self: Any, **kwargs: Any) -> dict[str, Any]:
+        bundle = dict(super()._repr_mimebundle_(**kwargs))  # type: ignore[misc]
+        if hasattr(self, "n_missing_"):
+            bundle["text/html"] = bundle.get("text/html", "") + self.summary()._repr_html_()
+        return bundle
+
+
+def summarise(table: Any, title: str, notes: Sequence[str]) -> Summary:
+    """Attach a title and notes to a table."""
+    summary = Summary(table)
+    summary.title, summary.notes = title, tuple(notes)
+    return summary
+
+
+def format_number(value: float) -> str:
+    """Four significant digits, and whole numbers from a thousand up."""
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
