@@ -1,0 +1,1 @@
+"""Fitted rules: the subgroup mixture and the tilt behind one protocol."""

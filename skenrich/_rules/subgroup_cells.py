@@ -1,0 +1,81 @@
+"""From checked rows to the per-cell arrays of the subgroup kernel."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skenrich._data.outcomes import Outcomes
+from skenrich._data.problems import TOO_FEW, InsufficientDataError, warn
+from skenrich._data.subgroups import TILT_HINT
+from skenrich._subgroups.cells import Cells
+from skenrich._typing import Array
+
+_ARMS = ("control", "treated")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Each stage's moments, its counts with or without an outcome, and its recorded propensity."""
+
+    cells: list[Cells]
+    enrolled: Array  # (stage, subgroup, arm)
+    propensity: Array  # (stage, subgroup); NaN where no subject has one
+
+
+def tabulate(
+    codes: Array, outcomes: Outcomes, observed: Array, labels: list[Any], *, higher: bool = False
+) -> Table:
+    """Summarise the rows in one pass, and require two outcomes in each Stage 1 cell."""
+    size = len(labels)
+    stratum = codes + size * (outcomes.stage == 2)
+    cell, outcome = 2 * stratum + outcomes.treatment, outcomes.outcome
+    complete = observed.all()
+    rows = slice(None) if complete else observed
+    both = Cells.from_rows(cell[rows], outcome[rows], 2 * size, higher=higher)
+    enrolled = both.count if complete else np.bincount(cell, minlength=4 * size).astype(float)
+    parts = [np.broadcast_to(x, both.count.shape) for x in vars(both).values()]
+    cells = [Cells(*(x[:, start : start + size] for x in parts)) for start in (0, size)]
+    subgroup, arm = np.unravel_index(cells[0].count.argmin(), (size, 2))
+    if cells[0].count[0, subgroup, arm] < 2:
+        raise InsufficientDataError(
+            f"Stage 1 has {cells[0].count[0, subgroup, arm]:.0f} outcomes in subgroup "
+            f"{labels[subgroup]!r}, {_ARMS[arm]} arm; each of the {size:,} subgroups needs at least "
+            f"2 in each arm. {TILT_HINT}",
+            TOO_FEW,
+        )
+    propensity = _one_propensity(stratum, outcomes.propensity, labels)
+    return Table(cells, enrolled.reshape(2, size, 2), propensity.reshape(2, size))
+
+
+def _one_propensity(stratum: Array, propensity: Array, labels: list[Any]) -> Array:
+    values = np.full(2 * len(labels), np.nan)
+    values[stratum] = propensity
+    gap = np.abs(propensity - values[stratum])
+    if not (gap <= 1e-3).all():
+        known = ~np.isnan(propensity)
+        values[stratum[known]] = propensity[known]
+        gap = np.abs(propensity - values[stratum])
+        if (gap > 1e-3).any():
+            row = np.nanargmax(gap)
+            stage, subgroup = divmod(stratum[row], len(labels))
+            raise ValueError(
+                f"propensity varies within subgroup {labels[subgroup]!r} in Stage {stage + 1} "
+                f"({propensity[row]:.3g} and {values[stratum[row]]:.3g}). A subgroup design needs one "
+                "value for each stage and subgroup: cross the subgroup with whatever the "
+                "randomisation depended on, or analyse with design=None."
+            )
+    return values
+
+
+def warn_of_constant_cells(cells: Cells, labels: list[Any]) -> None:
+    """Say which cells have their variance shrunk."""
+    constant = np.argwhere((cells.squares[0] == 0) & (cells.count[0] > 1))
+    if len(constant):
+        names = "; ".join(f"subgroup {labels[j]!r}, {_ARMS[arm]} arm" for j, arm in constant[:4])
+        more = f" and {len(constant) - 4:,} more cells" if len(constant) > 4 else ""
+        warn(
+            f"The outcome has zero variance (no events, say) in {names}{more}. That variance is "
+            "shrunk towards the overall variance, so that it neither draws the enrolment nor "
+            "narrows the interval."
+        )

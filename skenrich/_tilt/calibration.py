@@ -1,0 +1,53 @@
+"""The capped exponential tilt: from utilities to acceptance probabilities."""
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import xlogy
+
+from skenrich._typing import Array
+
+
+def acceptance(utility: Array, cap: float, penalty: float) -> Array:
+    """W / M = min(1, exp((g − cap) / λ)), where `cap` is ν + λ log M. It cannot overflow."""
+    exponent = np.minimum(utility - cap, 0)
+    exponent /= penalty
+    return np.asarray(np.exp(exponent, out=exponent))
+
+
+def find_cap(utility: Array, penalty: float, min_acceptance_rate: float | None) -> float:
+    """The utility from which every candidate is accepted: the largest one that the budget allows."""
+    low, high = float(utility.min()), float(utility.max())
+    if min_acceptance_rate == 1:
+        return -np.inf
+    if min_acceptance_rate is None:
+        return high
+
+    def surplus(cap: float) -> float:
+        return float(acceptance(utility, cap, penalty).mean()) - min_acceptance_rate
+
+    if surplus(high) >= 0:
+        return high
+    cap = float(brentq(surplus, low, high, xtol=1e-12 * penalty, maxiter=500))
+    while surplus(cap) < 0:  # the root may have been rounded to the wrong side of the budget
+        cap -= max(1e-12 * penalty, abs(float(np.spacing(cap))))
+    return cap
+
+
+def divergence(density_ratio: Array, weights: Array | None = None) -> float:
+    """KL(P ‖ Q) from dP / dQ at points drawn from Q, or weighted by Q."""
+    return max(float(np.average(xlogy(density_ratio, density_ratio), weights=weights)), 0.0)
+
+
+def carry_over(held_out: Array, fold_training: Array, final_training: Array, own: Array) -> Array:
+    """Move a fold model's held-out utilities to the scale of the final model.
+
+    Held-out utilities show how a learner treats new candidates, but each fold's model has its own
+    level and spread, and it is the final model that will screen. So a held-out value keeps its rank
+    among the fold model's training utilities, and takes the final model's value at that rank. The
+    final model's `own` value for the row settles ties.
+    """
+    fold_training = np.sort(fold_training)
+    ladder = np.concatenate([[-np.inf], np.sort(final_training), [np.inf]])
+    below = np.searchsorted(fold_training, held_out, side="left")
+    above = np.searchsorted(fold_training, held_out, side="right")
+    return np.asarray(np.clip(own, ladder[below], ladder[above + 1]))

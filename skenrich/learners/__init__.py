@@ -1,0 +1,6 @@
+"""Learners of the conditional average treatment effect τ(x)."""
+
+from skenrich.learners._econml import EconMLLearner
+from skenrich.learners._meta import DRLearner, TLearner
+
+__all__ = ["DRLearner", "EconMLLearner", "TLearner"]

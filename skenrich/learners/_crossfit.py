@@ -1,0 +1,140 @@
+"""Cross-fitting, and the AIPW score φ that every tilt computation rests on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, TypeVar
+
+import numpy as np
+from sklearn.model_selection import StratifiedKFold, check_cv
+from sklearn.utils.parallel import Parallel, delayed
+
+from skenrich._data.encoding import encode
+from skenrich._data.frames import take
+from skenrich._data.outcomes import Outcomes
+from skenrich._data.problems import InsufficientDataError, quiet
+from skenrich._data.settings import check_count, stream
+from skenrich._typing import Array
+from skenrich.learners._defaults import OutcomeRidge
+from skenrich.learners._regression import Regression
+
+T = TypeVar("T")
+
+# Held-out sets with fewer subjects in an arm are scored without covariate adjustment.
+_MIN_ADJUSTED_ARM = 10
+
+
+@dataclass(frozen=True)
+class Folds:
+    """The subjects with outcomes, each in one fold. `rows` are their positions in the input."""
+
+    X: Any
+    outcomes: Outcomes
+    fold: Array
+    rows: Array
+    seed: int
+    n_jobs: int | None
+
+    @classmethod
+    def split(
+        cls, X: Any, outcomes: Outcomes, observed: Array, cv: Any, seed: int, n_jobs: int | None
+    ) -> "Folds":
+        """Assign folds. A whole-number `cv` balances arms and stages, and ignores row order."""
+        rows = np.flatnonzero(observed)
+        if isinstance(cv, Integral):
+            rows = rows[content_order(take(X, rows), outcomes.take(rows), seed)]
+            strata = 2 * outcomes.treatment[rows] + outcomes.stage[rows]
+            fold = np.empty(len(rows), dtype=int)
+            fold[np.argsort(strata, kind="stable")] = np.arange(len(rows)) % check_count(
+                cv, "cv", 2
+            )
+        else:
+            fold = _given_folds(cv, X, outcomes)[rows]
+        outcomes = outcomes.take(rows)
+        for arm, name in enumerate(("control", "treated")):
+            sizes = np.bincount(fold[outcomes.treatment == arm], minlength=1)
+            if sizes.sum() - sizes.max() < 2:
+                raise InsufficientDataError(
+                    f"The {name} arm has {sizes.sum()} samples with outcomes, and cv leaves fewer "
+                    "than two to train on in some fold. Use more subjects, or ArmStratifiedKFold."
+                )
+        return cls(take(X, rows), outcomes, fold, rows, seed, n_jobs)
+
+    def map(self, function: Callable[[Array], T]) -> list[tuple[Array, T]]:
+        """Call `function` with each fold's mask of training rows; return the masks and results."""
+        masks = [self.fold != fold for fold in np.flatnonzero(np.bincount(self.fold))]
+        results = Parallel(self.n_jobs)(delayed(_quietly)(function, mask) for mask in masks)
+        return list(zip(masks, results, strict=True))
+
+    def outcome_means(self, learner: Any) -> Array:
+        """Out-of-fold μ̂(d, x), with a column for each arm."""
+        outcome, treatment = self.outcomes.outcome, self.outcomes.treatment
+        regression = Regression(
+            learner, OutcomeRidge(), self.X, outcome, role="outcome_learner", seed=self.seed
+        )
+
+        def predict(training: Array) -> Array:
+            held_out = take(regression.X, np.flatnonzero(~training))
+            return regression.fit_arms(treatment, training).predict_prepared(held_out)
+
+        means = np.empty((len(outcome), 2))
+        for training, predictions in self.map(predict):
+            means[~training] = predictions
+        return means
+
+
+def residuals(outcomes: Outcomes, means: Array) -> Array:
+    """Y − μ̂(D, x)."""
+    return np.asarray(outcomes.outcome - np.where(outcomes.treatment, means[:, 1], means[:, 0]))
+
+
+def aipw_scores(outcomes: Outcomes, means: Array) -> Array:
+    """φ: with the known propensity, its mean given x is τ(x) whatever the outcome model."""
+    signed = np.where(outcomes.treatment, outcomes.propensity, outcomes.propensity - 1)
+    return np.asarray(means[:, 1] - means[:, 0] + residuals(outcomes, means) / signed)
+
+
+def held_out_scores(X: Any, outcomes: Outcomes) -> Array:
+    """φ from these rows alone, so that every candidate in a search is judged by the same φ."""
+    outcome, treatment = outcomes.outcome, outcomes.treatment
+    means = np.empty((len(outcome), 2))
+    if min(treatment.sum(), (~treatment).sum()) < _MIN_ADJUSTED_ARM:
+        for arm, own in enumerate((~treatment, treatment)):
+            left_out = own * (own.sum() > 1)
+            means[:, arm] = (outcome[own].sum() - left_out * outcome) / (own.sum() - left_out)
+    else:
+        with quiet():
+            folds = Folds.split(encode(X, lenient=True), outcomes, np.isfinite(outcome), 5, 0, 1)
+        means[folds.rows] = folds.outcome_means(None)
+    return aipw_scores(outcomes, means)
+
+
+def content_order(X: Any, outcomes: Outcomes, seed: int) -> Array:
+    """A shuffle that depends on the seed and on what the rows hold, but not on their order."""
+    with quiet():
+        matrix = encode(X, lenient=True)
+    key = np.zeros(len(matrix))
+    for position, values in enumerate(matrix.T):
+        key += np.sqrt(2 + np.pi * position) * values
+    order = np.argsort(key)
+    if not np.diff(key[order]).all():
+        order = np.lexsort([outcomes.outcome, outcomes.treatment, outcomes.stage, key])
+    return np.asarray(stream(seed, 0).permutation(order))
+
+
+def _given_folds(cv: Any, X: Any, outcomes: Outcomes) -> Array:
+    splitter = check_cv(cv)
+    y = outcomes.treatment if isinstance(splitter, StratifiedKFold) else outcomes.pack()
+    fold, times = np.zeros(len(outcomes), dtype=int), np.zeros(len(outcomes), dtype=int)
+    for index, (_, test) in enumerate(splitter.split(X, y)):
+        fold[test] = index
+        times[test] += 1
+    if (times != 1).any():
+        raise ValueError("cv must hold out every row exactly once, as k-fold splitters do.")
+    return fold
+
+
+def _quietly(function: Callable[[Array], T], training: Array) -> T:
+    """Within folds, labels unseen in training are routine; the fit on all rows gives warnings."""
+    with quiet():
+        return function(training)

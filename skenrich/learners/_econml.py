@@ -1,0 +1,219 @@
+"""One adapter for econml's estimators. It never imports econml: the caller already has."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone
+
+from skenrich._data.encoding import Encoder
+from skenrich._data.frames import take
+from skenrich._data.outcomes import Outcomes
+from skenrich._data.problems import warn
+from skenrich._data.settings import entropy
+from skenrich._typing import Array, Seed
+from skenrich.learners._base import EffectLearner
+from skenrich.learners._meta import warn_if_uneven
+from skenrich.learners._regression import check_predictions, classifies, describe, seeded
+
+_OWN_PARAMETERS = ("estimator", "missing", "random_state")
+
+
+class EconMLLearner(EffectLearner):
+    """Use an econml estimator as a scikit-learn one, with searchable inner parameters.
+
+    The adapter passes arms as 0 and 1, checks column names, encodes text and missing covariates,
+    and replaces the estimator's propensity model with the known propensity. A designer wraps a bare
+    econml estimator by itself; wrap one yourself to search over its parameters.
+
+    Parameters
+    ----------
+    estimator : econml estimator class or instance
+        A DML, DR or meta-learner, or ``grf.CausalForest``. It is rebuilt at each fit.
+    missing : {"raise", "drop"}, default="raise"
+        What to do with subjects who have no outcome.
+    random_state : int, Generator or RandomState, optional
+        Seeds the estimator and the models nested in it, where they have no seed.
+    **params
+        Arguments of the econml class. Nested ones are reached as ``model_y__alpha``.
+
+    Attributes
+    ----------
+    estimator_ : econml estimator
+        The fitted estimator.
+    n_missing_ : int
+        The number of subjects left out for want of an outcome.
+
+    Examples
+    --------
+    >>> from econml.dml import LinearDML
+    >>> from sklearn.linear_model import Ridge
+    >>> from skenrich.datasets import make_trial
+    >>> from skenrich.learners import EconMLLearner
+    >>> learner = EconMLLearner(LinearDML, model_y=Ridge(), discrete_treatment=True)
+    >>> X, y = make_trial(300, random_state=0)
+    >>> learner.set_params(model_y__alpha=10).fit(X, y).predict(X).shape
+    (300,)
+    """
+
+    _encoder: Encoder
+
+    def __init__(
+        self, estimator: Any, *, missing: str = "raise", random_state: Seed = None, **params: Any
+    ) -> None:
+        self.estimator = estimator
+        self.missing = missing
+        self.random_state = random_state
+        self._params = params
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Get the adapter's parameters and those given for the econml class.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Whether to include the parameters of nested models.
+
+        Returns
+        -------
+        dict
+            Values by name.
+        """
+        params = {name: getattr(self, name) for name in _OWN_PARAMETERS} | self._params
+        for name, value in self._params.items():
+            if deep and _is_model(value):
+                params |= {f"{name}__{key}": inner for key, inner in value.get_params().items()}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set the adapter's parameters, or any argument of the econml class.
+
+        Parameters
+        ----------
+        **params
+            Values by name.
+
+        Returns
+        -------
+        self
+            The adapter.
+        """
+        for key in sorted(params, key=lambda key: "__" in key):
+            name, nested, inner = key.partition("__")
+            if nested and not _is_model(self._params.get(name)):
+                raise ValueError(f"Invalid parameter {key!r}: give {name}= a model first.")
+            if nested:
+                self._params[name].set_params(**{inner: params[key]})
+            elif name in _OWN_PARAMETERS:
+                setattr(self, name, params[key])
+            else:
+                self._params[name] = params[key]
+        return self
+
+    def _build(self) -> Any:
+        if not is_econml(self.estimator):
+            raise TypeError(f"estimator must come from econml; got {self.estimator!r}.")
+        seed = entropy(self.random_state) % 2**31
+        params = {name: clone(value, safe=False) for name, value in self._params.items()}
+        if isinstance(self.estimator, type):
+            estimator = self.estimator(**params)
+        else:
+            estimator = clone(self.estimator, safe=False)
+            for name, value in params.items():
+                if not hasattr(estimator, name):
+                    raise ValueError(f"{type(estimator).__name__} has no parameter {name!r}.")
+                setattr(estimator, name, value)
+        for name, value in list(vars(estimator).items()):
+            if name == "random_state" and (value is None or isinstance(value, np.random.Generator)):
+                estimator.random_state = seed if value is None else entropy(value) % 2**31
+            elif _is_model(value):
+                setattr(estimator, name, seeded(value, seed))
+            elif isinstance(value, list | tuple) and value and all(map(_is_model, value)):
+                setattr(estimator, name, [seeded(model, seed) for model in value])
+        return estimator
+
+    def _learn(self, X: Any, outcomes: Outcomes, observed: Array) -> dict[str, Any]:
+        rows = np.flatnonzero(observed)
+        estimator, X, outcomes = self._build(), take(X, rows), outcomes.take(rows)
+        encoder = Encoder(X)
+        matrix, arm = np.array(encoder.transform(X), order="C"), outcomes.treatment.astype(int)
+        outcome, propensity = outcomes.outcome, outcomes.propensity
+        _warn_of_hard_labels(estimator)
+        if not hasattr(estimator, "effect"):
+            if type(estimator).__name__ != "CausalForest":
+                raise TypeError(
+                    f"Of econml.grf, only CausalForest is supported; got {estimator!r}."
+                )
+            estimator.fit(matrix, arm - propensity, outcome - outcome.mean())
+        elif hasattr(estimator, "model_t") or hasattr(estimator, "model_propensity"):
+            known = _KnownClass() if estimator.discrete_treatment else _KnownMean()
+            setattr(
+                estimator, "model_t" if hasattr(estimator, "model_t") else "model_propensity", known
+            )
+            estimator.fit(outcome, arm, X=matrix, W=propensity[:, None])
+        else:
+            warn_if_uneven(outcomes, f"econml's {type(estimator).__name__}")
+            if hasattr(estimator, "propensity_model") and np.ptp(propensity) == 0:
+                estimator.propensity_model = _KnownClass(float(propensity[0]))
+            estimator.fit(outcome, arm, X=matrix)
+        return {"estimator_": estimator, "_encoder": encoder}
+
+    def _effect(self, X: Any) -> Array:
+        estimator, matrix = self.estimator_, np.array(self._encoder.transform(X), order="C")
+        values = (
+            estimator.effect(matrix) if hasattr(estimator, "effect") else estimator.predict(matrix)
+        )
+        return check_predictions(values, len(matrix), describe(estimator, "the econml estimator"))
+
+
+class _KnownMean(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """Returns the propensity, which econml hands over as the last column, after X."""
+
+    def fit(self, X: Array, y: Array, sample_weight: Any = None) -> Self:
+        return self
+
+    def predict(self, X: Array) -> Array:
+        return X[:, -1]
+
+
+class _KnownClass(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
+    """The same as a classifier, or a constant `propensity` where no column can carry it."""
+
+    def __init__(self, propensity: float | None = None) -> None:
+        self.propensity = propensity
+
+    def fit(self, X: Array, y: Array, sample_weight: Any = None) -> Self:
+        self.classes_ = np.array([0, 1])
+        return self
+
+    def predict_proba(self, X: Array) -> Array:
+        treated = X[:, -1] if self.propensity is None else np.full(len(X), self.propensity)
+        return np.column_stack([1 - treated, treated])
+
+    def predict(self, X: Array) -> Array:
+        return np.asarray(self.predict_proba(X).argmax(axis=1))
+
+
+def is_econml(learner: Any) -> bool:
+    """Whether a class or an instance is one of econml's effect estimators, not a plain regressor."""
+    kind = learner if isinstance(learner, type) else type(learner)
+    modules = [base.__module__ for base in kind.__mro__]
+    if any(module.startswith("econml.grf") for module in modules):
+        return kind.__name__ != "RegressionForest"
+    return hasattr(kind, "effect") and any(module.startswith("econml.") for module in modules)
+
+
+def _is_model(value: Any) -> bool:
+    return hasattr(value, "get_params") and not isinstance(value, type)
+
+
+def _warn_of_hard_labels(estimator: Any) -> None:
+    if getattr(estimator, "discrete_outcome", False):
+        return
+    for name in ("models", "overall_model", "model_y", "model_regression"):
+        value = getattr(estimator, name, None)
+        if any(map(classifies, value if isinstance(value, list | tuple) else [value])):
+            warn(
+                f"econml's {type(estimator).__name__} reads the classifier in {name} through hard "
+                "labels, not predict_proba, which can hide the effect. Use a regressor, "
+                "discrete_outcome=True where econml offers it, or skenrich.learners.TLearner."
+            )

@@ -1,0 +1,167 @@
+"""Effect learners built from ordinary regressors."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from skenrich._data.frames import column_names, take
+from skenrich._data.outcomes import Outcomes
+from skenrich._data.problems import warn
+from skenrich._data.settings import entropy
+from skenrich._typing import Array, Seed
+from skenrich.learners._base import EffectLearner
+from skenrich.learners._crossfit import Folds, aipw_scores
+from skenrich.learners._defaults import OutcomeRidge, SparseBasis
+from skenrich.learners._regression import Model, Regression
+
+
+class DRLearner(EffectLearner):
+    """Regress cross-fitted AIPW scores on the covariates.
+
+    The scores use the known propensity, so their mean given x is τ(x) however poor the outcome
+    model is. A better outcome model only makes them less noisy.
+
+    Parameters
+    ----------
+    regressor : regressor or pipeline, optional
+        Learns τ(x) from the scores. The default is a lasso on straight lines, steps and pairwise
+        products, which accepts text and missing values.
+    outcome_learner : regressor, classifier or pipeline, optional
+        Learns each arm's mean outcome μ(d, x). The default is ridge regression.
+    cv : int or splitter, default=5
+        The folds for cross-fitting.
+    missing : {"raise", "drop"}, default="raise"
+        What to do with subjects who have no outcome.
+    n_jobs : int, optional
+        The number of folds fitted at once.
+    random_state : int, Generator or RandomState, optional
+        Seeds the folds, and any learner that has no seed of its own.
+
+    Attributes
+    ----------
+    regressor_ : regressor
+        The fitted regressor.
+    n_missing_ : int
+        The number of subjects left out for want of an outcome.
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import Ridge
+    >>> from skenrich.datasets import make_trial
+    >>> from skenrich.learners import DRLearner
+    >>> X, y = make_trial(2000, effect="linear", random_state=0)
+    >>> learner = DRLearner(Ridge(), random_state=0).fit(X, y)
+    >>> int(learner.regressor_.coef_.argmax())
+    0
+    """
+
+    _model: Model
+
+    def __init__(
+        self,
+        regressor: Any = None,
+        *,
+        outcome_learner: Any = None,
+        cv: Any = 5,
+        missing: str = "raise",
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.regressor = regressor
+        self.outcome_learner = outcome_learner
+        self.cv = cv
+        self.missing = missing
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def _learn(self, X: Any, outcomes: Outcomes, observed: Array) -> dict[str, Any]:
+        folds = Folds.split(X, outcomes, observed, self.cv, entropy(self.random_state), self.n_jobs)
+        scores = aipw_scores(folds.outcomes, folds.outcome_means(self.outcome_learner))
+        return self._fitted(score_regression(self.regressor, folds, scores, "regressor"))
+
+    def _adopt(self, X: Any, regression: Regression) -> Self:
+        """Finish fitting from scores that the caller has already cross-fitted."""
+        self._publish(column_names(X), n_missing_=0, **self._fitted(regression))
+        return self
+
+    @staticmethod
+    def _fitted(regression: Regression) -> dict[str, Any]:
+        model = regression.fit(np.ones(len(regression.target), bool))
+        return {"_model": model, "regressor_": model.estimators[0]}
+
+    def _effect(self, X: Any) -> Array:
+        return self._model.predict(X)[:, 0]
+
+
+def score_regression(regressor: Any, folds: Folds, scores: Array, role: str) -> Regression:
+    """The regression of φ on the covariates."""
+    return Regression(regressor, SparseBasis(), folds.X, scores, role=role, seed=folds.seed)
+
+
+class TLearner(EffectLearner):
+    """Fit each arm's outcome apart, and subtract.
+
+    Parameters
+    ----------
+    outcome_learner : regressor, classifier or pipeline, optional
+        Learns μ(d, x). A classifier is read through ``predict_proba``. The default is ridge
+        regression, which accepts text and missing values.
+    missing : {"raise", "drop"}, default="raise"
+        What to do with subjects who have no outcome.
+    random_state : int, Generator or RandomState, optional
+        Seeds the learner if it has no seed of its own.
+
+    Attributes
+    ----------
+    estimators_ : list
+        The fitted models of the control arm and the treated arm.
+    n_missing_ : int
+        The number of subjects left out for want of an outcome.
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import LogisticRegression
+    >>> from skenrich.datasets import make_trial
+    >>> from skenrich.learners import TLearner
+    >>> X, y = make_trial(2000, outcome="binary", random_state=0)
+    >>> effects = TLearner(LogisticRegression()).fit(X, y).predict(X)
+    >>> bool(0 < effects.mean() < 0.2)
+    True
+    """
+
+    _model: Model
+
+    def __init__(
+        self, outcome_learner: Any = None, *, missing: str = "raise", random_state: Seed = None
+    ) -> None:
+        self.outcome_learner = outcome_learner
+        self.missing = missing
+        self.random_state = random_state
+
+    def _learn(self, X: Any, outcomes: Outcomes, observed: Array) -> dict[str, Any]:
+        rows = np.flatnonzero(observed)
+        warn_if_uneven(outcomes, "TLearner")
+        model = Regression(
+            self.outcome_learner,
+            OutcomeRidge(),
+            take(X, rows),
+            outcomes.outcome[rows],
+            role="outcome_learner",
+            seed=entropy(self.random_state),
+        ).fit_arms(outcomes.treatment[rows])
+        return {"_model": model, "estimators_": model.estimators}
+
+    def _effect(self, X: Any) -> Array:
+        means = self._model.predict(X)
+        return np.asarray(means[:, 1] - means[:, 0])
+
+
+def warn_if_uneven(outcomes: Outcomes, name: str) -> None:
+    """Say so when a learner that cannot use the propensity meets one that varies."""
+    low, high = outcomes.propensity.min(), outcomes.propensity.max()
+    if high - low > 0.01:
+        warn(
+            f"{name} cannot use the known propensity, which ranges from {low:.2f} to {high:.2f} "
+            "here. Its effects are biased unless its outcome models are right; DRLearner, and "
+            "econml's DML, DR and grf estimators, do use it."
+        )
