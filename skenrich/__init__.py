@@ -1,0 +1,30 @@
+"""Two-stage adaptive enrichment trials, with a scikit-learn interface.
+
+The method is that of Shao, Gong, Shen and Wei, *A Unified Adaptive Enrichment Design for Power
+Enhancement*.
+"""
+
+from skenrich import baselines as baselines  # load_design finds its designers among those imported
+from skenrich._data.outcomes import trial_outcomes
+from skenrich._data.problems import EnrichmentWarning
+from skenrich._designer import KLEnrichmentDesigner
+from skenrich._estimator import AdaptiveATEEstimator
+from skenrich._sampler import TiltSampler
+from skenrich._store.design import load_design, read_manifest, save_design
+from skenrich._store.join import join_outcomes
+from skenrich._store.log import read_log
+from skenrich._version import __version__
+
+__all__ = [
+    "AdaptiveATEEstimator",
+    "EnrichmentWarning",
+    "KLEnrichmentDesigner",
+    "TiltSampler",
+    "__version__",
+    "join_outcomes",
+    "load_design",
+    "read_log",
+    "read_manifest",
+    "save_design",
+    "trial_outcomes",
+]

@@ -1,0 +1,1 @@
+"""What is saved: the locked design and the enrolment log. docs/formats.md specifies both."""

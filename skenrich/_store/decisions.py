@@ -1,0 +1,125 @@
+"""Enrolment decisions, and the log that keeps them in memory."""
+
+import copy
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from skenrich._data.frames import take
+from skenrich._data.records import record_digest, to_records
+from skenrich._typing import Array
+
+
+class Decisions(NamedTuple):
+    """Decisions for some candidates. `treatment` is −1 for those not accepted."""
+
+    acceptance: Array
+    propensity: Array
+    treatment: Array
+
+    def frame(self, index: Any = None, **leading: Any) -> pd.DataFrame:
+        """The table that users see."""
+        refused = self.treatment < 0
+        columns = leading | {
+            "accepted": ~refused,
+            "acceptance_probability": np.array(self.acceptance),
+            "propensity": np.array(self.propensity),
+            "treatment": pd.arrays.IntegerArray(self.treatment.astype(np.int64), refused),
+        }
+        return pd.DataFrame(columns, index=index, copy=False)
+
+
+class Earlier(NamedTuple):
+    """The first decision on an id, with the digest of the covariates that it had."""
+
+    digest: str
+    acceptance: float
+    propensity: float
+    treatment: int
+
+
+class Batch(NamedTuple):
+    """Newly screened candidates. `strata` is given only under permuted blocks."""
+
+    decisions: Decisions
+    ids: list[int | str] | None
+    X: Any
+    strata: Array | None
+
+
+class Terms(NamedTuple):
+    """What is fixed when enrolment opens."""
+
+    seed: int
+    n_subjects: int | None
+    block_size: int | None
+
+
+def log_frame(decisions: Decisions, ids: Any, times: Any) -> pd.DataFrame:
+    """All decisions so far."""
+    return decisions.frame(id=ids, time=pd.to_datetime(times, utc=True).as_unit("us"))
+
+
+class MemoryLog:
+    """The log of a sampler without a file. It is its own transaction."""
+
+    def __init__(self, terms: Terms) -> None:
+        self.terms = terms
+        self._batches: list[Batch] = []
+        self._times: list[datetime] = []
+        self._starts = [0]
+        self._n_enrolled = 0
+        self._strata: Counter[int] = Counter()
+        self._positions: dict[str, int] = {}
+
+    @contextmanager
+    def transaction(self, *, write: bool = False) -> Iterator[Self]:
+        """Nothing to lock: `append` comes last, and does not fail half-way."""
+        yield self
+
+    def counts(self) -> tuple[int, int]:
+        """How many were screened, and how many enrolled."""
+        return self._starts[-1], self._n_enrolled
+
+    def enrolled_in(self, stratum: int) -> int:
+        """How many were enrolled in one subgroup, under permuted blocks."""
+        return self._strata[stratum]
+
+    def lookup(self, keys: Iterable[str]) -> dict[str, Earlier]:
+        """The decisions already made on these ids."""
+        found = {}
+        for key in filter(self._positions.__contains__, keys):
+            index = bisect_right(self._starts, self._positions[key]) - 1
+            batch, row = self._batches[index], self._positions[key] - self._starts[index]
+            digest = record_digest(to_records(take(batch.X, np.array([row])))[0])
+            found[key] = Earlier(digest, *(values[row] for values in batch.decisions))
+        return found
+
+    def append(self, batch: Batch) -> None:
+        """Record new decisions."""
+        start, accepted = self._starts[-1], batch.decisions.treatment >= 0
+        self._batches.append(batch._replace(X=copy.copy(batch.X) if batch.ids else None))
+        self._times.append(datetime.now(UTC))
+        self._starts.append(start + len(accepted))
+        self._n_enrolled += int(np.count_nonzero(accepted))
+        self._positions.update((str(id_), start + row) for row, id_ in enumerate(batch.ids or []))
+        if batch.strata is not None:
+            self._strata.update(batch.strata[accepted].tolist())
+
+    def frame(self) -> pd.DataFrame:
+        """All decisions so far. Where no ids were given, the id is the order of screening."""
+        empty = Decisions(np.empty(0), np.empty(0), np.empty(0, int))
+        parts = zip(empty, *(batch.decisions for batch in self._batches), strict=True)
+        ids: Any = np.arange(self._starts[-1])
+        if self._positions:
+            ids = ids.tolist()
+            for start, batch in zip(self._starts, self._batches, strict=False):
+                ids[start : start + len(batch.ids or [])] = batch.ids or []
+        times = pd.DatetimeIndex(self._times).repeat(np.diff(self._starts))
+        return log_frame(Decisions(*map(np.concatenate, parts)), ids, times)

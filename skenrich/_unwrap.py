@@ -1,0 +1,100 @@
+"""Finding the designer inside pipelines, searches and frozen estimators."""
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+
+from skenrich._base import BaseDesigner
+from skenrich._data.frames import as_table, check_columns, take
+from skenrich._data.outcomes import Outcomes
+from skenrich.learners._regression import seeded
+
+
+class Unwrapped(NamedTuple):
+    """A designer, and the named pipeline steps that come before it."""
+
+    steps: list[tuple[str, Any]]
+    designer: BaseDesigner
+    final_name: str
+
+    @property
+    def transformers(self) -> list[Any]:
+        """The steps without their names."""
+        return [step for _, step in self.steps]
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the designer has been fitted."""
+        return hasattr(self.designer, "_rule")
+
+    @property
+    def raw_columns(self) -> list[Any]:
+        """The columns that the whole design takes; empty if a pipeline did not record them."""
+        if not self.steps:
+            return self.designer._columns
+        return list(getattr(self.steps[0][1], "feature_names_in_", []))
+
+    def features(self, X: Any) -> Any:
+        """Raw rows, as the fitted designer sees them."""
+        if self.steps and self.raw_columns:
+            check_columns(as_table(X), self.raw_columns, "The pipeline")
+        for _, transformer in self.steps:
+            X = transformer.transform(X)
+        return self.designer._read_new(X)
+
+    def snapshot(self) -> "Unwrapped":
+        """A copy that refitting the caller's design cannot change."""
+        return Unwrapped(copy.deepcopy(self.steps), copy.copy(self.designer), self.final_name)
+
+
+def unwrap(design: Any) -> Unwrapped:
+    """Look through every wrapper. An unfitted search gives its template."""
+    steps, prefix = [], ""
+    while not isinstance(design, BaseDesigner):
+        if isinstance(design, FrozenEstimator):
+            design = design.estimator
+        elif isinstance(design, Pipeline):
+            active = [
+                (k, v) for k, v in design.steps[:-1] if v is not None and not isinstance(v, str)
+            ]
+            steps += [(prefix + name, step) for name, step in active]
+            name, design = design.steps[-1]
+            prefix += f"{name}."
+        elif hasattr(design, "refit") and hasattr(design, "estimator"):
+            if design.refit is False:
+                raise ValueError("A search holds a design only with refit=True.")
+            design = getattr(design, "best_estimator_", design.estimator)
+        else:
+            raise TypeError(
+                "design must be a KLEnrichmentDesigner or a baseline design, alone or as the last "
+                f"step of a Pipeline, a search or a FrozenEstimator; got {type(design).__name__}."
+            )
+    return Unwrapped(steps, design, prefix.removesuffix("."))
+
+
+def unwrap_fitted(design: Any, user: str) -> Unwrapped:
+    """The same, for a caller that cannot fit the design itself."""
+    unwrapped = unwrap(design)
+    if not unwrapped.is_fitted:
+        raise NotFittedError(
+            f"{user} needs a fitted design: call design.fit(X, y) on Stage 1 first."
+        )
+    return unwrapped
+
+
+def fitted_on_stage1(
+    design: Any, X: Any, outcomes: Outcomes, missing: str, seed: int | None
+) -> Any:
+    """The design as it is if fitted, else a copy fitted on the Stage 1 rows."""
+    if unwrap(design).is_fitted:
+        return design
+    design = clone(design) if seed is None else seeded(design, seed)
+    if missing == "drop":
+        unwrap(design).designer.set_params(missing="drop")
+    rows = np.flatnonzero(outcomes.stage == 1)
+    return design.fit(take(X, rows), outcomes.take(rows).pack())
