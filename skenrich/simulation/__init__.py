@@ -1,0 +1,27 @@
+"""Planning a trial by simulating it."""
+
+from skenrich.simulation._planning import (
+    PenaltyTuning,
+    SampleSize,
+    compare,
+    sample_size,
+    tune_penalty,
+)
+from skenrich.simulation._resampled import ResampledScenario
+from skenrich.simulation._result import SimulationResult
+from skenrich.simulation._scenarios import CovariateScenario, SubgroupScenario, SurvivalScenario
+from skenrich.simulation._simulate import simulate
+
+__all__ = [
+    "CovariateScenario",
+    "PenaltyTuning",
+    "ResampledScenario",
+    "SampleSize",
+    "SimulationResult",
+    "SubgroupScenario",
+    "SurvivalScenario",
+    "compare",
+    "sample_size",
+    "simulate",
+    "tune_penalty",
+]

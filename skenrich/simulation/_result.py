@@ -1,0 +1,154 @@
+"""Simulated trials, and their operating characteristics with Monte Carlo errors."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy.stats import binom
+
+from skenrich._subgroups.analysis import critical_value
+from skenrich._summary import ShowsSummary, summarise
+from skenrich._typing import Array
+from skenrich.simulation._study import Study
+
+# Size counts as inflated when it is a fifth over nominal, and chance does not explain that.
+_SIZE_MARGIN = 1.2
+
+
+class SimulationResult(ShowsSummary):
+    """What :func:`simulate` returns.
+
+    Attributes
+    ----------
+    trials : DataFrame
+        A row for each trial: ``estimate``, ``stderr``, ``pvalue``, the true ``target``,
+        ``rejected``, ``covered``, ``n_screened`` in Stage 2, and ``failure``, the cause if it could
+        not be analysed. Subgroup designs add ``mixture_0``, ``mixture_1``, …; the bootstrap, a
+        futility rule and a closed test add their own. A trial that failed or stopped has NaN for
+        what it did not produce, and has neither rejected nor covered.
+
+    Examples
+    --------
+    >>> from skenrich import KLEnrichmentDesigner
+    >>> from skenrich.simulation import SubgroupScenario, simulate
+    >>> design = KLEnrichmentDesigner(subgroup="subgroup")
+    >>> result = simulate(design, SubgroupScenario([0, 0.4]), n_subjects=400, n_trials=50)
+    >>> len(result.trials), list(result.summary().columns)
+    (50, ['value', 'mc_error'])
+    """
+
+    def __init__(self, trials: pd.DataFrame, study: Study) -> None:
+        self.trials, self._study = trials, study
+
+    def summary(self) -> pd.DataFrame:
+        """Summarise the trials.
+
+        Returns
+        -------
+        DataFrame
+            A row for each measure, with its ``value`` and its Monte Carlo standard error.
+        """
+        study, options = self._study, self._study.options
+        table = pd.DataFrame.from_dict(
+            dict(self._measures()), orient="index", columns=["value", "mc_error"]
+        )
+        notes = [
+            f"{len(self.trials):,} trials of {study.n_stage1:,} + {study.n_stage2:,} subjects. The "
+            f"estimand is '{options.estimand}'; the test is '{options.alternative}' at level "
+            f"{study.alpha:g}, and the interval is two-sided at {100 * (1 - study.alpha):g}%.",
+            "Rates are over all trials. Bias, SD, RMSE, coverage and width describe the error "
+            "around each trial's target, among trials that reached a final analysis.",
+            *self._cautions(),
+        ]
+        return summarise(table.rename_axis("measure"), "Operating characteristics", notes)
+
+    def _column(self, name: str) -> Array:
+        return np.asarray(self.trials[name])
+
+    def _measures(self) -> Iterator[tuple[str, tuple[float, float]]]:
+        column, names = self._column, list(self.trials.columns)
+        yield "rejection_rate", rate(column("rejected"))
+        errors = _present(column("estimate") - column("target"))
+        yield "bias", _mean(errors)
+        yield "sd", _sd(errors)
+        yield "rmse", _root_mean_square(errors)
+        del errors
+        yield "coverage", rate(column("covered")[~np.isnan(column("estimate"))])
+        width, error = _mean(column("stderr"))
+        scale = 2 * critical_value(self._study.alpha)
+        yield "interval_width", (scale * width, scale * error)
+        yield "target", _mean(column("target"))
+        for name in (name for name in names if name.startswith("mixture_")):
+            yield f"{name}_mean", _mean(column(name))
+            yield f"{name}_sd", _sd(column(name))
+        yield "n_screened", _mean(column("n_screened"))
+        if "selected_error" in names:
+            for suffix in ("", "_corrected"):
+                yield f"selected_bias{suffix}", _mean(column(f"selected_error{suffix}"))
+                yield f"selected_rmse{suffix}", _root_mean_square(column(f"selected_error{suffix}"))
+        if "stopped" in names:
+            yield "stopping_probability", rate(column("stopped"))
+            yield "expected_sample_size", _mean(column("n_subjects"))
+            yield "rejection_rate_without_stopping", rate(column("rejected_if_continued"))
+        if "false_claim" in names:
+            for name in (name for name in names if name.startswith("claim_")):
+                yield name, rate(column(name))
+            yield "any_claim", rate(column("any_claim"))
+            yield "familywise_error", rate(column("false_claim"))
+        yield "failure_rate", rate(np.asarray(self.trials["failure"].notna()))
+
+    def _cautions(self) -> Iterator[str]:
+        """Failed trials, and a test that rejects a true null too often."""
+        failure, n_failed = self.trials["failure"], 0
+        if len(failure.cat.categories):
+            counts = failure.value_counts()
+            n_failed, causes = counts.sum(), "; ".join(f"{k}: {v:,}" for k, v in counts.items())
+            yield (
+                f"{n_failed:,} of {len(failure):,} trials could not be analysed ({causes}). They "
+                "count as not rejecting."
+            )
+        target, alpha, size = self._column("target"), self._study.alpha, len(failure) - n_failed
+        low, high = np.fmin.reduce(target), np.fmax.reduce(target)
+        null = {"greater": high <= 1e-12, "less": low >= -1e-12, "two-sided": low == high == 0}
+        if null[self._study.options.alternative]:
+            count = np.count_nonzero(self._column("rejected"))
+            if count > _SIZE_MARGIN * alpha * size and binom.sf(count - 1, size, alpha) < 1e-3:
+                yield (
+                    f"There is no benefit in this scenario, yet {count / size:.1%} of analysed trials "
+                    f"rejected at the {alpha:g} level. Do not rely on this test here; try a larger "
+                    'penalty, estimand="enrolled", stage_adjusted=True under drift, or more subjects.'
+                )
+
+
+def _present(values: Array) -> Array:
+    missing = np.isnan(values)
+    return values[~missing] if missing.any() else values
+
+
+def rate(flags: Array) -> tuple[float, float]:
+    """The share of true flags, and its standard error."""
+    if not len(flags):
+        return np.nan, np.nan
+    share = np.count_nonzero(flags) / len(flags)
+    return share, float(np.sqrt(share * (1 - share) / len(flags)))
+
+
+def _mean(values: Array) -> tuple[float, float]:
+    values = _present(values)
+    if len(values) < 2:
+        return float(values[0]) if len(values) else np.nan, np.nan
+    return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values)))
+
+
+def _root_mean_square(values: Array) -> tuple[float, float]:
+    """By the delta method, which does not assume that the values are normal."""
+    square, error = _mean(values**2)
+    return square**0.5, error / (2 * square**0.5) if square else 0.0
+
+
+def _sd(values: Array) -> tuple[float, float]:
+    values = _present(values)
+    if len(values) < 2:
+        return np.nan, np.nan
+    sd, error = _root_mean_square(values - values.mean())
+    return sd * (len(values) / (len(values) - 1)) ** 0.5, error

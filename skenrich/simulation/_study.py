@@ -1,0 +1,88 @@
+"""One simulation study, and the record that either path makes of its trials."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skenrich._estimator import AdaptiveATEEstimator
+from skenrich._rules.protocol import Options
+from skenrich._subgroups.analysis import critical_value
+from skenrich._subgroups.cells import weighted_sum
+from skenrich._subgroups.policy import Parameters
+from skenrich._typing import Array
+from skenrich.confirmatory import ClosedTest
+from skenrich.confirmatory._closure import Family
+from skenrich.simulation._cohort import Scenario
+
+
+@dataclass(frozen=True)
+class Study:
+    """The checked arguments of `simulate`."""
+
+    design: Any
+    scenario: Scenario
+    estimator: AdaptiveATEEstimator
+    options: Options
+    n_stage1: int
+    n_stage2: int
+    stage1_propensity: float
+    alpha: float
+    futility: float | None
+    closed_test: ClosedTest | None
+    seed: int
+
+    def verdict(self, estimate: Any, stderr: Any, pvalue: Any, target: Any) -> dict[str, Any]:
+        """The columns that every trial has, for one trial or an array of them."""
+        return {
+            "estimate": estimate,
+            "stderr": stderr,
+            "pvalue": pvalue,
+            "target": target,
+            "rejected": pvalue <= self.alpha,
+            "covered": abs(estimate - target) <= critical_value(self.alpha) * stderr,
+        }
+
+
+class Chunk(NamedTuple):
+    """Columns for some trials, and for each cause of failure the trials that it struck."""
+
+    columns: dict[str, Array]
+    failures: dict[str, Array]
+
+
+def blank(size: int, dtype: Any) -> Array:
+    """A column for trials that have no result: False for a flag, otherwise NaN."""
+    return np.zeros(size, bool) if dtype == np.bool_ else np.full(size, np.nan)
+
+
+def mixture_columns(mixture: Array) -> dict[str, Array]:
+    """A column for each subgroup's share."""
+    return {f"mixture_{index}": shares for index, shares in enumerate(mixture.T)}
+
+
+def selection_columns(
+    density_ratio: Array, plain: Array, corrected: Array, truth: Array
+) -> dict[str, Array]:
+    """The error in the most enriched subgroup's effect, before and after its correction."""
+    favoured = density_ratio >= density_ratio.max(axis=1, keepdims=True) - 1e-9
+    favoured = favoured / favoured.sum(axis=1, keepdims=True)
+    return {
+        "selected_error": weighted_sum(favoured, plain - truth)[:, 0],
+        "selected_error_corrected": weighted_sum(favoured, corrected - truth)[:, 0],
+    }
+
+
+def claim_columns(
+    names: list[Any], family: Family, rejected: Array, truth: Parameters
+) -> dict[str, Array]:
+    """The closed test's claims, and whether any of them is false."""
+    benefit = family.direction * (family.weights(truth.prevalence) * truth.effects[..., None]).sum(
+        axis=1
+    )
+    is_null = benefit <= 1e-9 * np.sqrt(truth.variances.mean())
+    columns = {f"claim_{name}": claims for name, claims in zip(names, rejected.T, strict=True)}
+    return columns | {
+        "any_claim": rejected.max(axis=1),
+        "false_claim": (rejected & is_null).any(axis=1),
+    }

@@ -1,0 +1,114 @@
+"""Time-to-event outcomes, as pseudo-values that can serve as the outcome anywhere."""
+
+from typing import Any
+
+import numpy as np
+
+from skenrich._data.columns import (
+    as_column,
+    check_aligned,
+    check_lengths,
+    read_indicator,
+    read_numbers,
+)
+from skenrich._data.frames import column, column_names
+from skenrich._data.problems import InsufficientDataError, listing, rows_of
+from skenrich._data.settings import check_number
+from skenrich._data.subgroups import cross
+from skenrich._typing import Array
+
+__all__ = ["restricted_mean"]
+
+
+def restricted_mean(time: Any, event: Any, *, horizon: float, strata: Any = None) -> Array:
+    """Jackknife pseudo-values of the restricted mean survival time.
+
+    Within each stratum they average to the area under the Kaplan-Meier curve up to `horizon`, so
+    the treatment effect becomes the event-free time gained by then.
+
+    Censoring must be independent of the event time within each stratum, and for a tilt of the
+    covariates too. Stratify by stage and arm, and by subgroup if the design has subgroups.
+
+    Parameters
+    ----------
+    time : array-like of shape (n_subjects,)
+        The time to the event or to censoring.
+    event : array-like of shape (n_subjects,)
+        1 or True for an event, 0 or False if censored.
+    horizon : float
+        The time up to which survival is counted. Every stratum needs someone followed that long.
+    strata : array-like, DataFrame or list of columns, optional
+        One column of labels, or several to cross.
+
+    Returns
+    -------
+    ndarray of shape (n_subjects,)
+        One pseudo-outcome for each subject. Under censoring, some lie outside [0, `horizon`].
+
+    Examples
+    --------
+    >>> from skenrich.survival import restricted_mean
+    >>> restricted_mean([2, 4, 6, 12], [1, 0, 1, 0], horizon=10).round(2)
+    array([ 2.,  8.,  4., 12.])
+    """
+    horizon = check_number(horizon, "horizon", 0)
+    parts = _stratum_columns(strata)
+    check_aligned(time=time, event=event, **parts)
+    time, event = read_numbers(time, "time"), read_indicator(event, "event")
+    check_lengths(time=time, event=event, **parts)
+    bad = ~(time >= 0)
+    if bad.any() or not len(time):
+        raise ValueError(f"time must be 0 or more, but is {listing(time[bad])} in {rows_of(bad)}.")
+    codes, labels = np.zeros(len(time), dtype=int), ["all subjects"]
+    if parts:
+        codes, labels = cross(list(parts.values()), list(parts))
+    order, values = np.argsort(codes, kind="stable"), np.empty(len(time))
+    for label, rows in zip(
+        labels, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True
+    ):
+        if time[rows].max() < horizon:
+            raise InsufficientDataError(
+                f"horizon={horizon:g} is beyond the follow-up of the stratum {label!r}, which ends at "
+                f"{time[rows].max():g} ({len(rows):,} subjects). Use a shorter horizon, or merge strata.",
+                "horizon beyond a stratum's follow-up",
+            )
+        values[rows] = _pseudo_values(time[rows], event[rows], horizon)
+    return values
+
+
+def _stratum_columns(strata: Any) -> dict[str, Any]:
+    if strata is None:
+        return {}
+    if len(getattr(strata, "shape", ())) == 2:
+        names = column_names(strata)
+        return {f"strata[{name!r}]": column(strata, i) for i, name in enumerate(names)}
+    if isinstance(strata, list | tuple) and len(strata) and np.ndim(strata[0]) == 1:
+        if isinstance(strata[0], tuple):  # a label for each subject, such as zip(stage, arm) gives
+            strata = list(zip(*strata, strict=True))
+        return {f"strata[{i}]": as_column(part, "strata") for i, part in enumerate(strata)}
+    return {"strata": as_column(strata, "strata")}
+
+
+def _pseudo_values(time: Array, event: Array, horizon: float) -> Array:
+    """N θ̂ − (n − 1) θ̂₋ᵢ for every i, from one sort.
+
+    Leaving a subject out shrinks the risk set before their time and changes nothing after it. So
+    each leave-one-out curve is a common reduced curve, then one step, then the full curve's tail.
+    """
+    size, early = len(time), time < horizon
+    if not event[early].any():
+        return np.full(size, horizon)
+    times, step = np.unique(time[early], return_inverse=True)
+    exits, events = np.bincount(step), np.bincount(step, event[early])
+    at_risk = size - np.cumsum(exits) + exits  # at least 2, as someone reaches the horizon
+    widths = np.diff(times, prepend=0, append=horizon)
+
+    survival = np.cumprod(1 - events / at_risk)
+    tail = np.cumsum((survival * widths[1:])[::-1])[::-1]
+    reduced = np.cumprod(np.concatenate([[1], 1 - events / (at_risk - 1)]))
+    head = np.cumsum(reduced * widths)
+
+    left_out = np.full(size, head[-1])
+    own_step = 1 - (events[step] - event[early]) / (at_risk[step] - 1)
+    left_out[early] = head[step] + reduced[step] * own_step * tail[step] / survival[step]
+    return np.asarray(size * (widths[0] + tail[0]) - (size - 1) * left_out)
