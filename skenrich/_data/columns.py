@@ -142,7 +142,7 @@ def read_numbers(values: Any, name: str) -> Array:
     if is_numeric(column):
         if isinstance(column, pd.Series):
             column = column.to_numpy(dtype=float, na_value=np.nan)
-        numbers = np.asarray(column, dtype=float)
+        numbers = np.ascontiguousarray(column, dtype=float)
         sas_zero = numbers == _SAS_ZERO
         if sas_zero.any():
             numbers = np.where(sas_zero, 0.0, numbers)

@@ -190,8 +190,8 @@ def binomial_pvalue(successes: Any, trials: Any, chance: Any) -> Array:
 
 def two_levels(outcome: Array) -> tuple[float, float] | None:
     """The two values of a binary outcome, or None for any other."""
-    low, high = float(outcome.min()), float(outcome.max())
-    return (low, high) if ((outcome == low) | (outcome == high)).all() else None
+    low, high = float(np.nanmin(outcome)), float(np.nanmax(outcome))
+    return None if ((outcome > low) & (outcome < high)).any() else (low, high)
 
 
 def _read(outcome: Any, treatment: Any, stage: Any, propensity: Any, control: Any) -> Outcomes:

@@ -21,9 +21,9 @@ from skenrich._subgroups.policy import Interim, Plan, Policy
 from skenrich._subgroups.sampling import FollowUp, Protocol
 from skenrich._typing import Array
 
-# Below these, the validation study finds the one-sided test too liberal; docs/validation.md.
-MIN_ARM_SIZE = 15
-MIN_EVENTS = 10
+# Below these, the study in docs/validation.md finds that the one-sided test can be too liberal.
+_MIN_STAGE1_CELL = 5
+_MIN_EVENTS = 25
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def analyse_subgroups(
         interim.known_prevalence,
         _follow_up(trial, table),
     )
-    levels = two_levels(outcomes.outcome[~np.isnan(outcomes.outcome)])
+    levels = two_levels(outcomes.outcome)
     result = infer(
         protocol,
         trial,
@@ -106,7 +106,8 @@ def analyse_subgroups(
         levels=levels,
         rng=stream(options.seed, 1),
     )
-    _warn_of_limits(trial, policy, result, subgroups.labels, levels, options)
+    _warn_of_small_samples(trial, subgroups.labels, levels)
+    _warn_of_limits(trial, policy, result, subgroups.labels, options)
 
     effects, stderrs = contrast(result.means.mean)[0], np.sqrt(result.means.variance[0].sum(axis=1))
     counts = (trial.stage1.count + trial.stage2.count)[0].sum(axis=1).astype(int)
@@ -152,13 +153,25 @@ def _follow_up(trial: Trial, table: Table) -> FollowUp | None:
     return FollowUp(seen / early, later, stage2)
 
 
+def _warn_of_small_samples(trial: Trial, labels: list[Any], levels: tuple[float, float] | None) -> None:
+    caution = "so the test may reject too often. Check its size for this trial with simulate."
+    small = trial.stage1.count[0].min(axis=1) < _MIN_STAGE1_CELL
+    if small.any():
+        warn(
+            f"Stage 1 has fewer than {_MIN_STAGE1_CELL} outcomes in an arm of subgroup "
+            f"{listing(compress(labels, small))}, {caution}"
+        )
+    propensity = np.concatenate([trial.stage1_propensity, trial.stage2_propensity])
+    if levels is not None and np.abs(propensity - 0.5).max() > 0.01:
+        pooled = trial.stage1.merge(trial.stage2)
+        events = np.sum(pooled.count * (pooled.mean - levels[0])) / (levels[1] - levels[0])
+        rarer = round(min(events, pooled.count.sum() - events))
+        if rarer < _MIN_EVENTS:
+            warn(f"Only {rarer} subjects have the rarer outcome and the arms are unequal, {caution}")
+
+
 def _warn_of_limits(
-    trial: Trial,
-    policy: Policy,
-    result: Result,
-    labels: list[Any],
-    levels: tuple[float, float] | None,
-    options: Options,
+    trial: Trial, policy: Policy, result: Result, labels: list[Any], options: Options
 ) -> None:
     interim, pooled = trial.interim, trial.stage1.merge(trial.stage2)
     warn_of_constant_cells(trial.stage1 if options.stage_adjusted else pooled, labels)

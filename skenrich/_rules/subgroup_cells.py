@@ -28,11 +28,13 @@ def tabulate(
 ) -> Table:
     """Summarise the rows in one pass, and require two outcomes in each Stage 1 cell."""
     size = len(labels)
-    stratum = codes + size * (outcomes.stage == 2)
-    cell, outcome = 2 * stratum + outcomes.treatment, outcomes.outcome
+    cell = codes + (outcomes.stage == 2) * np.int16(size)
+    propensity = _one_propensity(cell, outcomes.propensity, labels)
+    cell *= 2
+    cell += outcomes.treatment
     complete = observed.all()
     rows = slice(None) if complete else observed
-    both = Cells.from_rows(cell[rows], outcome[rows], 2 * size, higher=higher)
+    both = Cells.from_rows(cell[rows], outcomes.outcome[rows], 2 * size, higher=higher)
     enrolled = both.count if complete else np.bincount(cell, minlength=4 * size).astype(float)
     parts = [np.broadcast_to(x, both.count.shape) for x in vars(both).values()]
     cells = [Cells(*(x[:, start : start + size] for x in parts)) for start in (0, size)]
@@ -44,28 +46,23 @@ def tabulate(
             f"2 in each arm. {TILT_HINT}",
             TOO_FEW,
         )
-    propensity = _one_propensity(stratum, outcomes.propensity, labels)
     return Table(cells, enrolled.reshape(2, size, 2), propensity.reshape(2, size))
 
 
 def _one_propensity(stratum: Array, propensity: Array, labels: list[Any]) -> Array:
-    values = np.full(2 * len(labels), np.nan)
-    values[stratum] = propensity
-    gap = np.abs(propensity - values[stratum])
-    if not (gap <= 1e-3).all():
-        known = ~np.isnan(propensity)
-        values[stratum[known]] = propensity[known]
-        gap = np.abs(propensity - values[stratum])
-        if (gap > 1e-3).any():
-            row = np.nanargmax(gap)
-            stage, subgroup = divmod(stratum[row], len(labels))
-            raise ValueError(
-                f"propensity varies within subgroup {labels[subgroup]!r} in Stage {stage + 1} "
-                f"({propensity[row]:.3g} and {values[stratum[row]]:.3g}). A subgroup design needs one "
-                "value for each stage and subgroup: cross the subgroup with whatever the "
-                "randomisation depended on, or analyse with design=None."
-            )
-    return values
+    low, high = np.full((2, 2 * len(labels)), np.nan)
+    np.fmin.at(low, stratum, propensity)
+    np.fmax.at(high, stratum, propensity)
+    varying = np.flatnonzero(high - low > 1e-3)  # more than a rounded export explains
+    if len(varying):
+        stage, subgroup = divmod(varying[0], len(labels))
+        raise ValueError(
+            f"propensity varies within subgroup {labels[subgroup]!r} in Stage {stage + 1}, from "
+            f"{low[varying[0]]:.3g} to {high[varying[0]]:.3g}. A subgroup design needs one value "
+            "for each stage and subgroup: cross the subgroup with whatever the randomisation "
+            "depended on, or analyse with design=None."
+        )
+    return np.asarray(high)
 
 
 def warn_of_constant_cells(cells: Cells, labels: list[Any]) -> None:

@@ -10,6 +10,9 @@ from skenrich._typing import Array
 # risk of one half that is close to adding two events and two non-events (Agresti and Coull).
 _BORROWED_OBSERVATIONS = 10
 
+# Rows are summed in blocks that stay in cache.
+_BLOCK = 65_536
+
 ARM_SIGN = np.array([-1.0, 1.0])
 
 
@@ -33,22 +36,22 @@ class Cells:
         """Summarise one trial, where `cell` is 2 * subgroup + arm for each row."""
         size = 2 * n_subgroups
 
-        def total(values: Array | None) -> Array:
-            return np.bincount(cell, values, size).astype(float).reshape(1, n_subgroups, 2)
-
-        count = total(None)
+        blocks = [slice(start, start + _BLOCK) for start in range(0, len(cell), _BLOCK)]
         # Measuring from one of the cell's own outcomes survives a large offset, and gives a
         # constant cell a variance of exactly zero.
-        pivot = np.zeros(size)
-        pivot[cell] = outcome
-        deviation = outcome - pivot[cell]
-        shift = total(deviation) / np.maximum(count, 1)
-        deviation -= shift.ravel()[cell]
-        squared = deviation * deviation
-        mean = pivot.reshape(count.shape) + shift
-        if not higher:
-            return cls(count, mean, total(squared))
-        return cls(count, mean, total(squared), total(squared * deviation), total(squared**2))
+        mean, count, shift = np.zeros((3, size))
+        mean[cell] = outcome
+        for rows in blocks:
+            count += np.bincount(cell[rows], minlength=size)
+            shift += np.bincount(cell[rows], outcome[rows] - mean[cell[rows]], size)
+        mean += shift / np.maximum(count, 1)
+        sums = np.zeros((3 if higher else 1, size))
+        for rows in blocks:
+            power = deviation = outcome[rows] - mean[cell[rows]]
+            for total in sums:
+                power = power * deviation
+                total += np.bincount(cell[rows], power, size)
+        return cls(*(values.reshape(1, n_subgroups, 2) for values in (count, mean, *sums)))
 
     def merge(self, other: "Cells") -> "Cells":
         """Pool two sets of subjects, up to the second moment."""

@@ -111,11 +111,16 @@ def take_rows(values: Array, rows: Array) -> Array:
 def _clipped_tilt(scores: Array, prevalence: Array, floor: float, ceiling: float) -> Array:
     """The mixture q · clip(exp(scores − ν), floor, ceiling), with ν set so that it sums to one."""
     scores = scores - scores.max(axis=1, keepdims=True)
-    ratio = np.exp(scores)
-    ratio /= weighted_sum(prevalence, ratio)
-    if ratio.min() >= floor and ratio.max() <= ceiling:
-        unclipped: Array = prevalence * ratio
-        return unclipped
+    if np.isinf(ceiling):
+        # Raising some shares to the floor only lowers the rest, so those shares stay there.
+        ratio = np.exp(scores)
+        tilt, free = prevalence * ratio, np.ones_like(scores, dtype=bool)
+        while True:
+            scale = (1 - floor * weighted_sum(~free, prevalence)) / weighted_sum(free, tilt)
+            sinking = free & (scale * ratio < floor)
+            if not sinking.any():
+                return np.asarray(np.maximum(scale * tilt, floor * prevalence))
+            free ^= sinking
     ceiling = min(ceiling, 2 / prevalence.min())
     low, high = np.log(floor), np.log(ceiling)
 

@@ -1,5 +1,7 @@
 """The globally optimal mixture: by a shortcut where one is provably right, else by search."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from skenrich._subgroups.cells import by_arm, weighted_sum
@@ -7,9 +9,10 @@ from skenrich._subgroups.objective import Objective, curvature, slopes, take_row
 from skenrich._subgroups.search import search
 from skenrich._typing import Array
 
-# The iterations contract at least this fast on the problems that they are given.
+# A problem counts as concave with this much to spare, so that the iterations converge quickly.
 _CONTRACTION = 0.7
 _MAX_STEPS = 100
+_MAX_NEWTON_STEPS = 10
 
 
 def optimal_mixture(objective: Objective) -> Array:
@@ -36,14 +39,17 @@ def optimal_mixture(objective: Objective) -> Array:
 def _is_concave(objective: Objective) -> Array:
     """Whether the penalty's curvature, at least 4 λ by Pinsker, outweighs that of m / √v."""
     effects, variances = objective.effects, objective.variances
-    bound = curvature(
-        -np.ptp(effects, axis=1, keepdims=True),
-        np.ptp(variances, axis=1, keepdims=True),
-        np.abs(effects).max(axis=1, keepdims=True),
-        objective.reach(variances)[0],
-    )
+    if effects.shape[1] == 2:
+        bound = _largest_curvature(objective)
+    else:
+        bound = curvature(
+            -np.ptp(effects, axis=1, keepdims=True),
+            np.ptp(variances, axis=1, keepdims=True),
+            np.abs(effects).max(axis=1, keepdims=True),
+            objective.reach(variances)[0],
+        )[:, 0]
     # With a tiny penalty, near-ties are decided by rounding; the search handles those.
-    concave: Array = (bound + 1e-6 < 4 * _CONTRACTION * objective.penalty)[:, 0]
+    concave: Array = (bound + 1e-6 < 4 * _CONTRACTION * objective.penalty[:, 0])
     return concave
 
 
@@ -67,21 +73,16 @@ def _fixed_point(objective: Objective) -> tuple[Array, Array]:
 
 def _newton_for_two(objective: Objective) -> tuple[Array, Array]:
     """Newton's method on the log odds of the first subgroup."""
-    (q0, q1), (effect0, effect1) = objective.prevalence.T, objective.effects.T
-    variance0, variance1 = objective.variances.T
+    (q0, q1), pair = objective.prevalence.T, _Pair.of(objective)
     penalty = objective.penalty[:, 0]
     lowest = np.maximum(objective.floor * q0, 1 - objective.ceiling * q1)
     highest = np.minimum(objective.ceiling * q0, 1 - objective.floor * q1)
     lowest, highest = np.log(lowest / (1 - lowest)), np.log(highest / (1 - highest))
-    effect_gap, variance_gap = effect0 - effect1, variance0 - variance1
     log_odds, share = np.log(q0 / q1), q0
     anchor = penalty * log_odds - (objective.cost[:, 0] - objective.cost[:, -1])
-    for _ in range(_MAX_STEPS):
-        effect, variance = effect1 + share * effect_gap, variance1 + share * variance_gap
-        effect_slope, variance_slope = slopes(effect, variance)
-        slope = effect_slope * effect_gap - variance_slope * variance_gap
-        bend = curvature(effect_gap, variance_gap, effect, variance) * (share * (1 - share))
-        step = (slope + anchor - penalty * log_odds) / (penalty - bend)
+    for _ in range(_MAX_NEWTON_STEPS):
+        bend = pair.bend(share) * (share * (1 - share))
+        step = (pair.slope(share) + anchor - penalty * log_odds) / (penalty - bend)
         updated = np.minimum(np.maximum(log_odds + step, lowest), highest)
         # Convergence is quadratic, so the error left is about the square of the last step.
         solved = np.abs(updated - log_odds) < 1e-6
@@ -120,18 +121,42 @@ def largest_effect(objective: Objective) -> Array:
 
 def penalty_bound(objective: Objective) -> Array:
     """λ̃ of Lemma 1: for two subgroups, a larger penalty gives a unique interior optimum."""
-    (q0, q1), (effect0, effect1) = objective.prevalence.T, objective.effects.T
-    variance0, variance1 = objective.variances.T
-    effect_gap, variance_gap = effect0 - effect1, variance0 - variance1
+    (q0, q1), pair = objective.prevalence.T, _Pair.of(objective)
+    bound = np.maximum(_largest_curvature(objective) / 4, 0)
+    for share in (objective.floor * q0, 1 - objective.floor * q1):
+        bound = np.maximum(bound, pair.slope(share) / np.log(share / (1 - share) * q1 / q0))
+    return np.asarray(bound)
+
+
+def _largest_curvature(objective: Objective) -> Array:
+    """K_κ of Lemma 1, before its positive part: F″ is largest at an end or at p_c."""
+    (q0, q1), pair = objective.prevalence.T, _Pair.of(objective)
     lowest, highest = objective.floor * q0, 1 - objective.floor * q1
-    product = effect_gap * variance_gap
-    turning = 5 * variance0 * effect1 - 6 * variance1 * effect0 + variance1 * effect1
-    turning = np.clip(turning / np.where(product == 0, 1, product), lowest, highest)
-    shares = np.stack(np.broadcast_arrays(lowest, highest, turning))
-    effect, variance = effect1 + shares * effect_gap, variance1 + shares * variance_gap
-    effect_slope, variance_slope = slopes(effect[:2], variance[:2])
-    pull = np.log(shares[:2] / (1 - shares[:2]) * q1 / q0)
-    at_ends = (effect_slope * effect_gap - variance_slope * variance_gap) / pull
-    concavity = curvature(effect_gap, variance_gap, effect, variance) / 4
-    bound: Array = np.concatenate([concavity, at_ends]).max(axis=0, initial=0)
-    return bound
+    product = pair.effect_gap * pair.variance_gap
+    turning = 5 * pair.variance_gap * pair.effect - 6 * pair.variance * pair.effect_gap
+    turning = np.minimum(np.maximum(turning / (product + (product == 0)), lowest), highest)
+    return np.asarray(np.maximum(np.maximum(pair.bend(lowest), pair.bend(highest)), pair.bend(turning)))
+
+
+class _Pair(NamedTuple):
+    """F(p) for two subgroups: the second one's τ and V, and how far the first one's exceed them."""
+
+    effect: Array
+    variance: Array
+    effect_gap: Array
+    variance_gap: Array
+
+    @classmethod
+    def of(cls, objective: Objective) -> "_Pair":
+        (effect0, effect1), (variance0, variance1) = objective.effects.T, objective.variances.T
+        return cls(effect1, variance1, effect0 - effect1, variance0 - variance1)
+
+    def moments(self, share: Array) -> tuple[Array, Array]:
+        return self.effect + share * self.effect_gap, self.variance + share * self.variance_gap
+
+    def slope(self, share: Array) -> Array:
+        effect_slope, variance_slope = slopes(*self.moments(share))
+        return np.asarray(effect_slope * self.effect_gap - variance_slope * self.variance_gap)
+
+    def bend(self, share: Array) -> Array:
+        return curvature(self.effect_gap, self.variance_gap, *self.moments(share))

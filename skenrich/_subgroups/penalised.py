@@ -13,13 +13,14 @@ from skenrich._subgroups.cells import (
     neyman_propensity,
     weighted_sum,
 )
-from skenrich._subgroups.face import respond, stiffness
+from skenrich._subgroups.face import polish, respond, stiffness
 from skenrich._subgroups.objective import Objective, curvature, is_open, slopes, take_rows
 from skenrich._subgroups.optimum import largest_effect, optimal_mixture, penalty_bound
 from skenrich._subgroups.policy import Gradient, Parameters, Plan, Policy
 from skenrich._typing import Array
 
-_MAX_ALTERNATIONS = 300
+_MAX_ALTERNATIONS = 100
+_LOCAL_STEPS = 12
 _MAX_ENUMERATED_SUBGROUPS = 6
 
 
@@ -123,15 +124,24 @@ class PenalisedPolicy(Policy):
             current = take_rows(propensity, rows)
             objective = self.objective(active, current)
             mixture[rows] = found = optimal_mixture(objective)
-            variance_slope = slopes(*objective.moments(found))[1]
-            propensity[rows] = updated = self._best_propensity(active, found, variance_slope)
-            rows = rows[np.abs(updated - current).max(axis=1) > 1e-9]
+            updated = self._best_propensity(active, objective, found)
+            moving = np.abs(updated - current).max(axis=1) > 1e-9
+            # Local steps do most of the climb; the next global solve checks where they ended.
+            for _ in range(_LOCAL_STEPS if moving.any() else 0):
+                objective = self.objective(active, updated)
+                found = polish(objective, found, n_steps=1)
+                previous, updated = updated, self._best_propensity(active, objective, found)
+                if np.abs(updated - previous).max() < 1e-10:
+                    break
+            propensity[rows[moving]] = updated[moving]
+            rows = rows[moving]
             if not len(rows):
                 break
         return self.objective(parameters, propensity).value(mixture), mixture, propensity
 
-    def _best_propensity(self, parameters: Parameters, mixture: Array, slope: Array) -> Array:
+    def _best_propensity(self, parameters: Parameters, objective: Objective, mixture: Array) -> Array:
         """Minimise b V(e) plus the allocation penalty, by Newton's method on the log odds."""
+        slope = slopes(*objective.moments(mixture))[1]
         weight = self.allocation_penalty / np.where(slope > 0, slope, 1)
         if self.allocation == "joint":
             weight = weight * self._stage2_weight(parameters, mixture) / mixture
