@@ -211,6 +211,9 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
     def _effect(self, X: Any) -> Array:
         return self._rule.effect(X)
 
+    def _strata(self, X: Any) -> Array | None:
+        return self._rule.strata(X)
+
     def _with_propensity(self, X: Any, outcomes: Outcomes) -> Outcomes:
         outcomes = outcomes.with_stage1_propensity()
         unknown = np.isnan(outcomes.propensity)

@@ -275,6 +275,10 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
     def _effect(self, X: Any) -> Array:
         return self._analysis.effect(X if self._unwrapped is None else self._unwrapped.features(X))
 
+    def _strata(self, X: Any) -> Array | None:
+        design = self._unwrapped
+        return None if design is None else design.designer._strata(design.features(X))
+
     def _with_propensity(self, X: Any, outcomes: Outcomes) -> Outcomes:
         if self._unwrapped is None:
             return super()._with_propensity(X, outcomes)

@@ -13,8 +13,7 @@ from skenrich._data.problems import listing
 from skenrich._data.records import record_digest, to_records
 from skenrich._data.settings import check_count, entropy
 from skenrich._randomisation import block_arms, candidate_uniforms
-from skenrich._rules.protocol import Enrolment
-from skenrich._store.decisions import Batch, Decisions, Earlier, MemoryLog, Terms
+from skenrich._store.decisions import Candidates, Decisions, Earlier, MemoryLog, Terms
 from skenrich._store.log import Book, FileLog
 from skenrich._typing import Array, Seed
 from skenrich._unwrap import unwrap_fitted
@@ -134,67 +133,56 @@ class TiltSampler:
             raise ValueError("With a log, screen needs ids=, so that nobody is screened twice.")
         if not X.shape[0]:
             return Decisions(np.empty(0), np.empty(0), np.empty(0, int)).frame(index)
-        enrolment = self._design.designer._rule.enrolment(self._design.features(X))
+        rule, features = self._design.designer._rule, self._design.features(X)
+        strata = None if self._log.terms.block_size is None else rule.strata(features)
+        candidates = Candidates(X, ids, *rule.enrolment(features), strata)
         with self._log.transaction(write=True) as book:
-            if ids is None:
-                decisions = self._decide(book, enrolment, X, None)
-            else:
-                decisions = self._decide_once_each(book, enrolment, X, ids)
+            decisions = self._decide_once_each(book, candidates)
         return decisions.frame(index)
 
-    def _decide_once_each(
-        self, book: Book | MemoryLog, enrolment: Enrolment, X: Any, ids: list[int | str]
-    ) -> Decisions:
+    def _decide_once_each(self, book: Book | MemoryLog, candidates: Candidates) -> Decisions:
         """Decide on new ids, and repeat the first decision for the rest."""
-        first: dict[str, int] = {}
+        ids, first = candidates.ids or [], dict[str, int]()
         source = np.array([first.setdefault(str(id_), row) for row, id_ in enumerate(ids)])
         earlier = book.lookup(first)
         if not earlier and len(first) == len(ids):
-            return self._decide(book, enrolment, X, ids)
-        _check_unchanged(X, ids, source, earlier)
+            return self._decide(book, candidates)
+        _check_unchanged(candidates.X, ids, source, earlier)
         decisions = Decisions(np.empty(len(ids)), np.empty(len(ids)), np.empty(len(ids), int))
         for key, (_, *values) in earlier.items():
             for column, value in zip(decisions, values, strict=True):
                 column[first[key]] = value
         new = np.array([row for key, row in first.items() if key not in earlier], dtype=int)
         if len(new):
-            chances = Enrolment(*(x if x is None else x[new] for x in enrolment))  # type: ignore[arg-type]
-            fresh = self._decide(book, chances, take(X, new), [ids[row] for row in new])
-            for column, made in zip(decisions, fresh, strict=True):
+            for column, made in zip(
+                decisions, self._decide(book, candidates.take(new)), strict=True
+            ):
                 column[new] = made
         return Decisions(*(column[source] for column in decisions))
 
-    def _decide(
-        self, book: Book | MemoryLog, enrolment: Enrolment, X: Any, ids: list[int | str] | None
-    ) -> Decisions:
+    def _decide(self, book: Book | MemoryLog, candidates: Candidates) -> Decisions:
         """Decide on candidates who are all new, and record those screened before the trial fills."""
         seed, n_subjects, block_size = self._log.terms
+        _, _, acceptance, propensity, strata = candidates
         position, n_enrolled = book.counts()
-        size = n_screened = len(enrolment.acceptance)
-        uniforms = candidate_uniforms(seed, position, size)
-        accepted = uniforms[:, 0] < enrolment.acceptance
+        uniforms, n_screened = candidate_uniforms(seed, position, len(acceptance)), len(acceptance)
+        accepted, treated = uniforms[:, 0] < acceptance, uniforms[:, 1] < propensity
         if n_subjects is not None:
             places, taken = n_subjects - n_enrolled, np.flatnonzero(accepted)
             if len(taken) >= places:
                 n_screened = int(taken[places - 1]) + 1 if places else 0
                 accepted[n_screened:] = False
-        treated = uniforms[:, 1] < enrolment.propensity
-        strata = None if block_size is None else enrolment.stratum
         if block_size is not None and strata is not None:
             for stratum in np.unique(strata[accepted]).tolist():
                 rows = np.flatnonzero(accepted & (strata == stratum))
-                start, propensity = book.enrolled_in(stratum), enrolment.propensity[rows[0]]
-                treated[rows] = block_arms(seed, stratum, start, len(rows), propensity, block_size)
+                start, chance = book.enrolled_in(stratum), propensity[rows[0]]
+                treated[rows] = block_arms(seed, stratum, start, len(rows), chance, block_size)
         treatment = (accepted & treated).view(np.int8) - (~accepted).view(np.int8)
-        decisions = Decisions(enrolment.acceptance, enrolment.propensity, treatment)
-        if n_screened:
-            kept = slice(n_screened)
-            screened = X if ids is None or n_screened == size else take(X, np.arange(n_screened))
-            made = Decisions(*(column[kept] for column in decisions))
-            book.append(
-                Batch(made, ids and ids[kept], screened, None if strata is None else strata[kept])
-            )
-        return decisions
+        if n_screened == len(acceptance):
+            book.append(candidates, treatment)
+        elif n_screened:
+            book.append(candidates.take(np.arange(n_screened)), treatment[:n_screened])
+        return Decisions(acceptance, propensity, treatment)
 
 
 def _check_unchanged(

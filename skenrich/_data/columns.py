@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 from decimal import Decimal
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -140,23 +141,21 @@ def read_numbers(values: Any, name: str) -> Array:
     """Floats, NaN where missing. Numeric text is read; other text and infinities are errors."""
     column = as_column(values, name)
     if is_numeric(column):
-        if isinstance(column, pd.Series):
-            column = column.to_numpy(dtype=float, na_value=np.nan)
-        numbers = np.ascontiguousarray(column, dtype=float)
+        plain = column.to_numpy(float, na_value=np.nan) if isinstance(column, pd.Series) else column
+        numbers = np.ascontiguousarray(plain, dtype=float)
         sas_zero = numbers == _SAS_ZERO
         if sas_zero.any():
             numbers = np.where(sas_zero, 0.0, numbers)
-        bad = np.isinf(numbers)
     else:
         codes, labels = factorise(column, name)
         parsed = [parse_number(label) for label in labels]
         numbers = np.array([*(np.inf if x is None else x for x in parsed), np.nan])[codes]
-        bad = np.isinf(numbers)
+    bad = np.isinf(numbers)
     if bad.any():
         found = listing(dict.fromkeys(np.asarray(column, dtype=object)[bad]))
         raise ValueError(
-            f"{name} must hold finite numbers, but has {found} in {rows_of(bad)}. Correct these "
-            "values (a decimal point, no units or signs such as '<'), or set them to NaN if missing."
+            f"{name} must hold finite numbers, but has {found} in {rows_of(bad, column)}. "
+            "Correct these values (a decimal point; no units or '<'), or set them to NaN if missing."
         )
     return numbers
 
@@ -173,11 +172,18 @@ def read_indicator(values: Any, name: str) -> Array:
 
 def read_ids(values: Any, name: str) -> list[int | str]:
     """Subject ids, as whole numbers or unpadded text. Compare them as text: 7 is "7"."""
-    ids = [clean_label(value) for value in as_column(values, name).tolist()]
-    bad = [isinstance(x, bool) or not isinstance(x, int | str) for x in ids]
+    given = as_column(values, name).tolist()
+    ids = [clean_label(value) for value in given]
+    # Beyond 2 ** 53 a float has already lost digits, so two people could share it.
+    bad = [
+        not isinstance(id_, int | str)
+        or isinstance(id_, bool)
+        or (isinstance(value, float) and abs(value) >= 2**53)
+        for id_, value in zip(ids, given, strict=True)
+    ]
     if any(bad):
-        found = listing(dict.fromkeys(repr(x) for x, wrong in zip(ids, bad, strict=True) if wrong))
         raise ValueError(
-            f"{name} must be whole numbers or text, none missing; found {found} in {rows_of(bad)}."
+            f"{name} must be exact whole numbers or text, none missing; found "
+            f"{listing(compress(given, bad))} in {rows_of(bad)}."
         )
     return ids

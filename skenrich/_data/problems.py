@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 _quiet: ContextVar[bool] = ContextVar("quiet", default=False)
 
@@ -69,8 +70,11 @@ def listing(values: Iterable[Any], limit: int = 8) -> str:
     return text if len(items) <= limit else f"{text} and {len(items) - limit:,} more"
 
 
-def rows_of(mask: Any) -> str:
-    """Name the rows where `mask` holds, by position."""
-    rows = np.flatnonzero(mask)
+def rows_of(mask: Any, column: Any = None) -> str:
+    """Name the rows where `mask` holds: by the column's pandas index, or else by position."""
+    rows, by = np.flatnonzero(mask), "counting from 0"
+    shown = rows[:8]
+    if isinstance(column, pd.Series):
+        shown, by = column.index[shown], "by index"
     more = f" and {len(rows) - 8:,} more" if len(rows) > 8 else ""
-    return f"row{'s' * (len(rows) != 1)} {listing(rows[:8])}{more} (counting from 0)"
+    return f"row{'s' * (len(rows) != 1)} {listing(shown)}{more} ({by})"

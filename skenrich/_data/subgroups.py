@@ -151,7 +151,7 @@ def cross(parts: list[Any], names: list[Any]) -> tuple[Array, list[Any]]:
         check_case(labels, f"Column {name!r}")
         if len(codes) and codes.min() < 0:
             raise ValueError(
-                f"Column {name!r} has a missing label (NaN, None or blank) in {rows_of(codes < 0)}. "
+                f"Column {name!r} has a missing label (NaN, None or blank) in {rows_of(codes < 0, part)}. "
                 "Fill it in, or give those subjects a label of their own."
             )
         factors.append((codes, labels))

@@ -14,11 +14,10 @@ from skenrich._typing import Array
 
 
 class Enrolment(NamedTuple):
-    """Per candidate: the chance of acceptance, the chance of treatment, and any subgroup."""
+    """Per candidate: the chance of acceptance, and the chance of treatment."""
 
     acceptance: Array
     propensity: Array
-    stratum: Array | None = None
 
 
 class Population(NamedTuple):
@@ -93,6 +92,9 @@ class Rule(Protocol):
 
     def enrolment(self, X: Any) -> Enrolment:
         """How Stage 2 treats these candidates."""
+
+    def strata(self, X: Any) -> Array | None:
+        """The subgroup of each row, where there are subgroups."""
 
     def attributes(self) -> dict[str, Any]:
         """The designer's fitted attributes."""

@@ -88,7 +88,10 @@ class SubgroupRule:
 
     def enrolment(self, X: Any) -> Enrolment:
         codes = self.subgroups.codes(X)
-        return Enrolment(self.plan.acceptance[0][codes], self.plan.propensity[0][codes], codes)
+        return Enrolment(self.plan.acceptance[0][codes], self.plan.propensity[0][codes])
+
+    def strata(self, X: Any) -> Array:
+        return self.subgroups.codes(X)
 
     def attributes(self) -> dict[str, Any]:
         plan, parameters = self.plan, self.interim.parameters

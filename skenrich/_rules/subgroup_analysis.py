@@ -153,7 +153,9 @@ def _follow_up(trial: Trial, table: Table) -> FollowUp | None:
     return FollowUp(seen / early, later, stage2)
 
 
-def _warn_of_small_samples(trial: Trial, labels: list[Any], levels: tuple[float, float] | None) -> None:
+def _warn_of_small_samples(
+    trial: Trial, labels: list[Any], levels: tuple[float, float] | None
+) -> None:
     caution = "so the test may reject too often. Check its size for this trial with simulate."
     small = trial.stage1.count[0].min(axis=1) < _MIN_STAGE1_CELL
     if small.any():
@@ -167,7 +169,9 @@ def _warn_of_small_samples(trial: Trial, labels: list[Any], levels: tuple[float,
         events = np.sum(pooled.count * (pooled.mean - levels[0])) / (levels[1] - levels[0])
         rarer = round(min(events, pooled.count.sum() - events))
         if rarer < _MIN_EVENTS:
-            warn(f"Only {rarer} subjects have the rarer outcome and the arms are unequal, {caution}")
+            warn(
+                f"Only {rarer} subjects have the rarer outcome and the arms are unequal, {caution}"
+            )
 
 
 def _warn_of_limits(

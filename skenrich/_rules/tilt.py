@@ -108,6 +108,9 @@ class TiltRule:
         utility, propensity = self._utility(X)
         return Enrolment(acceptance(utility, self.cap, self.penalty), propensity)
 
+    def strata(self, X: Any) -> None:
+        return None
+
     def replay(self) -> dict[str, Any]:
         utility, propensity = self._utility(self.probes)
         values = {"effect": self.effect(self.probes), "utility": utility, "propensity": propensity}

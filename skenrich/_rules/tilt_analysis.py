@@ -11,7 +11,8 @@ from skenrich._data.settings import refuse_settings
 from skenrich._rules import plausibility, wording
 from skenrich._rules.protocol import Analysis, Options
 from skenrich._subgroups.analysis import Components, wald_pvalue
-from skenrich._tilt.learning import EffectFitter, predict_effect
+from skenrich._subgroups.cells import effect_variance
+from skenrich._tilt.learning import EffectFitter, borrowed_variance, predict_effect
 from skenrich.learners._crossfit import Folds, aipw_scores
 
 
@@ -46,13 +47,13 @@ def analyse_scores(X: Any, outcomes: Outcomes, options: Options) -> Analysis:
     shares = np.bincount(outcomes.stage)[1:] / len(outcomes)
     if options.estimand == "baseline":
         shares = np.array([1.0, 0.0])
-    stages = [scores[folds.outcomes.stage == stage] for stage in (1, 2)]
-    estimate = float(shares @ [stage.mean() for stage in stages])
-    variance = shares**2 @ [stage.var(ddof=1) / len(stage) for stage in stages]
+    stages = [folds.outcomes.stage == stage for stage in (1, 2)]
+    estimate = float(shares @ [scores[rows].mean() for rows in stages])
+    unseen = effect_variance(borrowed_variance(folds.outcomes), folds.outcomes.propensity)
+    spreads = [scores[rows].var(ddof=1) + unseen[rows].mean() for rows in stages]
+    variance = shares**2 @ (spreads / counts)
     if not variance > 0:
-        raise InsufficientDataError(
-            "The outcome is predicted without error, so it has no variance."
-        )
+        raise InsufficientDataError("The covariates predict the outcome without any error.")
     learner = EffectFitter(options.cate_learner, folds, scores).fit(options.outcome_learner)
     return Analysis(
         estimate,

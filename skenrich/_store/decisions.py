@@ -44,13 +44,28 @@ class Earlier(NamedTuple):
     treatment: int
 
 
-class Batch(NamedTuple):
-    """Newly screened candidates. `strata` is given only under permuted blocks."""
+class Candidates(NamedTuple):
+    """Candidates with their chances. `strata` is given only under permuted blocks."""
 
-    decisions: Decisions
-    ids: list[int | str] | None
     X: Any
+    ids: list[int | str] | None
+    acceptance: Array
+    propensity: Array
     strata: Array | None
+
+    def take(self, rows: Array) -> "Candidates":
+        """The given rows. Covariates are kept only to go with ids."""
+        X, ids = None, None
+        if self.ids is not None:
+            X, ids = take(self.X, rows), [self.ids[row] for row in rows]
+        strata = None if self.strata is None else self.strata[rows]
+        return Candidates(X, ids, self.acceptance[rows], self.propensity[rows], strata)
+
+
+class _Batch(NamedTuple):
+    X: Any
+    ids: list[int | str]
+    decisions: Decisions
 
 
 class Terms(NamedTuple):
@@ -71,7 +86,7 @@ class MemoryLog:
 
     def __init__(self, terms: Terms) -> None:
         self.terms = terms
-        self._batches: list[Batch] = []
+        self._batches: list[_Batch] = []
         self._times: list[datetime] = []
         self._starts = [0]
         self._n_enrolled = 0
@@ -101,16 +116,18 @@ class MemoryLog:
             found[key] = Earlier(digest, *(values[row] for values in batch.decisions))
         return found
 
-    def append(self, batch: Batch) -> None:
+    def append(self, candidates: Candidates, treatment: Array) -> None:
         """Record new decisions."""
-        start, accepted = self._starts[-1], batch.decisions.treatment >= 0
-        self._batches.append(batch._replace(X=copy.copy(batch.X) if batch.ids else None))
+        X, ids, acceptance, propensity, strata = candidates
+        start, accepted = self._starts[-1], treatment >= 0
+        decisions = Decisions(acceptance, propensity, treatment)
+        self._batches.append(_Batch(copy.deepcopy(X) if ids else None, ids or [], decisions))
         self._times.append(datetime.now(UTC))
         self._starts.append(start + len(accepted))
         self._n_enrolled += int(np.count_nonzero(accepted))
-        self._positions.update((str(id_), start + row) for row, id_ in enumerate(batch.ids or []))
-        if batch.strata is not None:
-            self._strata.update(batch.strata[accepted].tolist())
+        self._positions.update((str(id_), start + row) for row, id_ in enumerate(ids or []))
+        if strata is not None:
+            self._strata.update(strata[accepted].tolist())
 
     def frame(self) -> pd.DataFrame:
         """All decisions so far. Where no ids were given, the id is the order of screening."""
@@ -120,6 +137,6 @@ class MemoryLog:
         if self._positions:
             ids = ids.tolist()
             for start, batch in zip(self._starts, self._batches, strict=False):
-                ids[start : start + len(batch.ids or [])] = batch.ids or []
+                ids[start : start + len(batch.ids)] = batch.ids
         times = pd.DatetimeIndex(self._times).repeat(np.diff(self._starts))
         return log_frame(Decisions(*map(np.concatenate, parts)), ids, times)

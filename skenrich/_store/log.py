@@ -3,7 +3,6 @@
 import json
 import os
 import sqlite3
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime
@@ -16,7 +15,8 @@ import pandas as pd
 from skenrich._data.plain import from_plain, to_plain
 from skenrich._data.records import record_digest, to_records
 from skenrich._data.settings import entropy
-from skenrich._store.decisions import Batch, Decisions, Earlier, Terms, log_frame
+from skenrich._store.decisions import Candidates, Decisions, Earlier, Terms, log_frame
+from skenrich._typing import Array
 from skenrich._version import __version__
 
 _APPLICATION_ID = int.from_bytes(b"SKEN")
@@ -123,30 +123,27 @@ class Book:
         rows = ((key, self._execute(query, (key,)).fetchone()) for key in keys)
         return {key: Earlier(*row) for key, row in rows if row}
 
-    def append(self, batch: Batch) -> None:
+    def append(self, candidates: Candidates, treatment: Array) -> None:
         """Record new decisions. Covariates are kept only for those who are enrolled."""
         start, n_enrolled = self.counts()
-        strata = [None] * len(batch.X) if batch.strata is None else batch.strata.tolist()
-        sizes = Counter({j: self.enrolled_in(j) for j in set(strata) if j is not None})
-        columns = (
-            batch.ids or [],
-            to_records(batch.X),
-            strata,
-            *(x.tolist() for x in batch.decisions),
-        )
-        rows, now = [], _now()
-        for position, (id_, record, stratum, *chances, arm) in enumerate(
-            zip(*columns, strict=True), start
-        ):
-            row = (position, str(id_), isinstance(id_, int), now, *chances)
-            if arm < 0:
-                rows.append((*row, None, n_enrolled, None, None, record_digest(record), None))
-                continue
-            n_enrolled += 1
-            if stratum is not None:
-                sizes[stratum] += 1
-            block = (stratum, sizes.get(stratum))
-            rows.append((*row, arm, n_enrolled, *block, record_digest(record), json.dumps(record)))
+        ids, strata, rows, now = candidates.ids or [], candidates.strata, [], _now()
+        sizes = {} if strata is None else {j: self.enrolled_in(j) for j in set(strata.tolist())}
+        for row, (id_, record) in enumerate(zip(ids, to_records(candidates.X), strict=True)):
+            arm = stratum = count = covariates = None
+            if treatment[row] >= 0:
+                arm, covariates, n_enrolled = (
+                    int(treatment[row]),
+                    json.dumps(record),
+                    n_enrolled + 1,
+                )
+                if strata is not None:
+                    stratum = int(strata[row])
+                    sizes[stratum] = count = sizes[stratum] + 1
+            who = start + row, str(id_), isinstance(id_, int), now
+            chances = float(candidates.acceptance[row]), float(candidates.propensity[row])
+            rows.append(
+                (*who, *chances, arm, n_enrolled, stratum, count, record_digest(record), covariates)
+            )
         self._connection.executemany(f"INSERT INTO decisions VALUES (?{', ?' * 11})", rows)
 
     def frame(self) -> pd.DataFrame:

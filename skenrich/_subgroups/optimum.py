@@ -49,7 +49,7 @@ def _is_concave(objective: Objective) -> Array:
             objective.reach(variances)[0],
         )[:, 0]
     # With a tiny penalty, near-ties are decided by rounding; the search handles those.
-    concave: Array = (bound + 1e-6 < 4 * _CONTRACTION * objective.penalty[:, 0])
+    concave: Array = bound + 1e-6 < 4 * _CONTRACTION * objective.penalty[:, 0]
     return concave
 
 
@@ -135,7 +135,9 @@ def _largest_curvature(objective: Objective) -> Array:
     product = pair.effect_gap * pair.variance_gap
     turning = 5 * pair.variance_gap * pair.effect - 6 * pair.variance * pair.effect_gap
     turning = np.minimum(np.maximum(turning / (product + (product == 0)), lowest), highest)
-    return np.asarray(np.maximum(np.maximum(pair.bend(lowest), pair.bend(highest)), pair.bend(turning)))
+    return np.asarray(
+        np.maximum(np.maximum(pair.bend(lowest), pair.bend(highest)), pair.bend(turning))
+    )
 
 
 class _Pair(NamedTuple):

@@ -139,7 +139,9 @@ class PenalisedPolicy(Policy):
                 break
         return self.objective(parameters, propensity).value(mixture), mixture, propensity
 
-    def _best_propensity(self, parameters: Parameters, objective: Objective, mixture: Array) -> Array:
+    def _best_propensity(
+        self, parameters: Parameters, objective: Objective, mixture: Array
+    ) -> Array:
         """Minimise b V(e) plus the allocation penalty, by Newton's method on the log odds."""
         slope = slopes(*objective.moments(mixture))[1]
         weight = self.allocation_penalty / np.where(slope > 0, slope, 1)

@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 
 from skenrich._data.frames import take
+from skenrich._data.outcomes import Outcomes
 from skenrich._data.problems import quiet, warn
 from skenrich._subgroups.cells import Cells, effect_variance, neyman_propensity
 from skenrich._tilt.calibration import carry_over
@@ -17,7 +18,7 @@ from skenrich.learners._crossfit import Folds, aipw_scores, residuals
 from skenrich.learners._defaults import ResidualSpread
 from skenrich.learners._econml import EconMLLearner, is_econml
 from skenrich.learners._meta import DRLearner, score_regression
-from skenrich.learners._regression import Model, Regression, check_predictions, describe, seeded
+from skenrich.learners._regression import Model, check_predictions, describe, seeded
 
 # σ̂²(d, x) stays above this share of the arm's mean squared residual, since g divides by it.
 _VARIANCE_FLOOR = 0.05
@@ -91,10 +92,8 @@ def learn(
     scores, squares = aipw_scores(outcomes, means), residuals(outcomes, means) ** 2
     effects = EffectFitter(cate_learner, folds, scores)
     with quiet():
-        spread = Regression(
-            variance_learner, ResidualSpread(), X, squares, role="variance_learner", seed=folds.seed
-        )
-    floor = _variance_floor(folds, squares)
+        spread = folds.regression(variance_learner, ResidualSpread(), squares, "variance_learner")
+    floor = _variance_floor(outcomes, squares)
 
     def fold_utility(training: Array) -> Array:
         variances = spread.fit_arms(treatment, training).predict_prepared(spread.X)
@@ -111,18 +110,23 @@ def learn(
     return Learned(surfaces, carried, raw, scores, effect_variance(variances, propensity))
 
 
-def _variance_floor(folds: Folds, squares: Array) -> Array:
-    outcome, treatment = folds.outcomes.outcome, folds.outcomes.treatment
-    floor = _VARIANCE_FLOOR * np.bincount(treatment, squares) / np.bincount(treatment)
-    arms = Cells.from_rows(treatment.astype(int), outcome, 1)
+def _variance_floor(outcomes: Outcomes, squares: Array) -> Array:
+    mean_square = np.bincount(outcomes.treatment, squares) / np.bincount(outcomes.treatment)
+    floor = np.maximum(_VARIANCE_FLOOR * mean_square, 1e-12 * outcomes.outcome.var())
+    return np.asarray(np.maximum(floor, borrowed_variance(outcomes)))
+
+
+def borrowed_variance(outcomes: Outcomes) -> Array:
+    """The shrunken variance of an arm whose outcome is constant, with a warning; else zero."""
+    arms = Cells.from_rows(outcomes.treatment.astype(int), outcomes.outcome, 1)
     constant = arms.squares[0, 0] == 0
     if constant.any():
         warn(
-            f"The outcome does not vary in the {'treated' if constant[1] else 'control'} arm (no "
-            "events, say). Its variance is shrunk towards the overall variance."
+            f"The outcome has zero variance (no events, say) in the "
+            f"{'treated' if constant[1] else 'control'} arm. That variance is shrunk towards the "
+            "overall variance."
         )
-    shrunk = arms.variance()[0, 0]
-    return np.asarray(np.where(constant, shrunk, np.maximum(floor, 1e-12 * shrunk)))
+    return np.asarray(constant * arms.variance()[0, 0])
 
 
 class EffectFitter:
@@ -138,7 +142,7 @@ class EffectFitter:
         """A fitted estimator whose `predict` gives τ̂(x)."""
         if self.template is None:
             wrapper = DRLearner(self.learner, outcome_learner=outcome_learner)
-            return wrapper._adopt(self.folds.X, self.regression)
+            return wrapper._adopt(self.folds.source, self.regression)
         return self._fit_rows(np.arange(len(self.folds.rows)))
 
     def predict_from(self, training: Array) -> Array:

@@ -87,11 +87,15 @@ class TrialEstimator(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
         outcomes = self._with_propensity(X, outcomes)
         rows = np.flatnonzero(outcomes.observed(getattr(self, "missing", "raise"), varying=False))
         X = take(X, rows)
-        return X, held_out_scores(X, outcomes.take(rows)), weights[rows]
+        return X, held_out_scores(X, outcomes.take(rows), self._strata(X)), weights[rows]
 
     @abstractmethod
     def _effect(self, X: Any) -> Array:
         """τ̂ for checked rows."""
+
+    def _strata(self, X: Any) -> Array | None:
+        """The subgroup of each row, where there are subgroups."""
+        return None
 
     def _with_propensity(self, X: Any, outcomes: Outcomes) -> Outcomes:
         return outcomes.with_stage1_propensity().require_propensity()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -26,9 +27,9 @@ _MIN_ADJUSTED_ARM = 10
 
 @dataclass(frozen=True)
 class Folds:
-    """The subjects with outcomes, each in one fold. `rows` are their positions in the input."""
+    """The subjects with outcomes, each in one fold. `rows` are their positions in `source`."""
 
-    X: Any
+    source: Any
     outcomes: Outcomes
     fold: Array
     rows: Array
@@ -58,7 +59,18 @@ class Folds:
                     f"The {name} arm has {sizes.sum()} samples with outcomes, and cv leaves fewer "
                     "than two to train on in some fold. Use more subjects, or ArmStratifiedKFold."
                 )
-        return cls(take(X, rows), outcomes, fold, rows, seed, n_jobs)
+        return cls(X, outcomes, fold, rows, seed, n_jobs)
+
+    @cached_property
+    def X(self) -> Any:
+        """Their covariates."""
+        return take(self.source, self.rows)
+
+    def regression(self, learner: Any, default: Any, target: Array, role: str) -> Regression:
+        """A learner bound to these subjects."""
+        return Regression(
+            learner, default, self.source, self.rows, target, role=role, seed=self.seed
+        )
 
     def map(self, function: Callable[[Array], T]) -> list[tuple[Array, T]]:
         """Call `function` with each fold's mask of training rows; return the masks and results."""
@@ -69,9 +81,7 @@ class Folds:
     def outcome_means(self, learner: Any) -> Array:
         """Out-of-fold μ̂(d, x), with a column for each arm."""
         outcome, treatment = self.outcomes.outcome, self.outcomes.treatment
-        regression = Regression(
-            learner, OutcomeRidge(), self.X, outcome, role="outcome_learner", seed=self.seed
-        )
+        regression = self.regression(learner, OutcomeRidge(), outcome, "outcome_learner")
 
         def predict(training: Array) -> Array:
             held_out = take(regression.X, np.flatnonzero(~training))
@@ -94,19 +104,29 @@ def aipw_scores(outcomes: Outcomes, means: Array) -> Array:
     return np.asarray(means[:, 1] - means[:, 0] + residuals(outcomes, means) / signed)
 
 
-def held_out_scores(X: Any, outcomes: Outcomes) -> Array:
-    """φ from these rows alone, so that every candidate in a search is judged by the same φ."""
-    outcome, treatment = outcomes.outcome, outcomes.treatment
-    means = np.empty((len(outcome), 2))
-    if min(treatment.sum(), (~treatment).sum()) < _MIN_ADJUSTED_ARM:
-        for arm, own in enumerate((~treatment, treatment)):
-            left_out = own * (own.sum() > 1)
-            means[:, arm] = (outcome[own].sum() - left_out * outcome) / (own.sum() - left_out)
-    else:
+def held_out_scores(X: Any, outcomes: Outcomes, strata: Array | None) -> Array:
+    """φ from these rows alone, so that candidates in a search are judged by the same φ."""
+    treatment = outcomes.treatment
+    if strata is None and min(treatment.sum(), (~treatment).sum()) >= _MIN_ADJUSTED_ARM:
         with quiet():
-            folds = Folds.split(encode(X, lenient=True), outcomes, np.isfinite(outcome), 5, 0, 1)
+            folds = Folds.split(encode(X, lenient=True), outcomes, np.ones(len(outcomes)), 5, 0, 1)
+        means = np.empty((len(outcomes), 2))
         means[folds.rows] = folds.outcome_means(None)
+    else:
+        means = np.full((len(outcomes), 2), outcomes.outcome.mean())
+        for groups in (np.zeros(len(outcomes), int), strata):
+            means = means if groups is None else _means_of_others(outcomes, groups, means)
     return aipw_scores(outcomes, means)
+
+
+def _means_of_others(outcomes: Outcomes, groups: Array, fallback: Array) -> Array:
+    """Each arm's mean among the other subjects of the same group, where there are any."""
+    means = fallback.copy()
+    for arm, own in enumerate((~outcomes.treatment, outcomes.treatment)):
+        count = np.bincount(groups, own)[groups] - own
+        total = np.bincount(groups, own * outcomes.outcome)[groups] - own * outcomes.outcome
+        np.divide(total, count, out=means[:, arm], where=count > 0)
+    return means
 
 
 def content_order(X: Any, outcomes: Outcomes, seed: int) -> Array:

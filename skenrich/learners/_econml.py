@@ -6,7 +6,6 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone
 
 from skenrich._data.encoding import Encoder
-from skenrich._data.frames import take
 from skenrich._data.outcomes import Outcomes
 from skenrich._data.problems import warn
 from skenrich._data.settings import entropy
@@ -133,9 +132,11 @@ class EconMLLearner(EffectLearner):
 
     def _learn(self, X: Any, outcomes: Outcomes, observed: Array) -> dict[str, Any]:
         rows = np.flatnonzero(observed)
-        estimator, X, outcomes = self._build(), take(X, rows), outcomes.take(rows)
-        encoder = Encoder(X)
-        matrix, arm = np.array(encoder.transform(X), order="C"), outcomes.treatment.astype(int)
+        estimator, encoder, outcomes = self._build(), Encoder(X), outcomes.take(rows)
+        matrix, arm = (
+            np.array(encoder.transform(X)[rows], order="C"),
+            outcomes.treatment.astype(int),
+        )
         outcome, propensity = outcomes.outcome, outcomes.propensity
         _warn_of_hard_labels(estimator)
         if not hasattr(estimator, "effect"):

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from skenrich._data.frames import column_names, take
+from skenrich._data.frames import column_names
 from skenrich._data.outcomes import Outcomes
 from skenrich._data.problems import warn
 from skenrich._data.settings import entropy
@@ -95,7 +95,7 @@ class DRLearner(EffectLearner):
 
 def score_regression(regressor: Any, folds: Folds, scores: Array, role: str) -> Regression:
     """The regression of φ on the covariates."""
-    return Regression(regressor, SparseBasis(), folds.X, scores, role=role, seed=folds.seed)
+    return folds.regression(regressor, SparseBasis(), scores, role)
 
 
 class TLearner(EffectLearner):
@@ -144,7 +144,8 @@ class TLearner(EffectLearner):
         model = Regression(
             self.outcome_learner,
             OutcomeRidge(),
-            take(X, rows),
+            X,
+            rows,
             outcomes.outcome[rows],
             role="outcome_learner",
             seed=entropy(self.random_state),

@@ -10,7 +10,6 @@ from sklearn.dummy import DummyRegressor
 from skenrich._data.encoding import Encoder
 from skenrich._data.frames import take
 from skenrich._data.outcomes import two_levels
-from skenrich._data.problems import rows_of
 from skenrich._typing import Array
 
 
@@ -41,13 +40,21 @@ class Model:
 
 
 class Regression:
-    """A learner bound to its training table. A default sees it encoded, a user's as it came."""
+    """A learner bound to some rows of a table. A default sees them encoded, a user's as they came."""
 
     def __init__(
-        self, learner: Any, default: Any, X: Any, target: Array, *, role: str, seed: int
+        self,
+        learner: Any,
+        default: Any,
+        X: Any,
+        rows: Array,
+        target: Array,
+        *,
+        role: str,
+        seed: int,
     ) -> None:
         self.encoder = Encoder(X) if learner is None else None
-        self.X = X if self.encoder is None else self.encoder.transform(X)
+        self.X = take(X if self.encoder is None else self.encoder.transform(X), rows)
         self.target, self.levels = target, None
         self.name = f"the default {role}" if learner is None else describe(learner, role)
         if learner is not None:
@@ -126,7 +133,7 @@ def check_predictions(values: Any, n_rows: int, name: str) -> Array:
     finite = np.isfinite(values)
     if not finite.all():
         raise ValueError(
-            f"The output of {name} is NaN or infinite in {rows_of(~finite)}. Check how it handles "
-            "missing or unusual covariates."
+            f"The output of {name} is NaN or infinite for {np.sum(~finite):,} of {n_rows:,} rows. "
+            "Check how it handles missing or unusual covariates."
         )
     return np.asarray(values.reshape(n_rows))

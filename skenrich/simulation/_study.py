@@ -53,7 +53,7 @@ class Chunk(NamedTuple):
 
 def blank(size: int, dtype: Any) -> Array:
     """A column for trials that have no result: False for a flag, otherwise NaN."""
-    return np.zeros(size, bool) if dtype == np.bool_ else np.full(size, np.nan)
+    return np.zeros(size, bool) if np.dtype(dtype).kind == "b" else np.full(size, np.nan)
 
 
 def mixture_columns(mixture: Array) -> dict[str, Array]:

@@ -11,7 +11,7 @@ import pandas as pd
 import timing  # noqa: F401  (one thread)
 from econml.dml import CausalForestDML
 from joblib import Parallel, delayed
-from scipy.special import xlogy
+from scipy import special
 from sklearn.linear_model import Ridge
 
 from skenrich import KLEnrichmentDesigner, trial_outcomes
@@ -28,13 +28,21 @@ EFFECTS = {
 def judge(acceptance, effect):
     ratio = acceptance / acceptance.mean()
     utility = effect / 2  # the noise has SD 1 and the arms are equal, so V = 4
-    objective = np.mean(ratio * utility - PENALTY * xlogy(ratio, ratio))
-    return {"effect": np.mean(ratio * effect), "screened": 400 / acceptance.mean(), "objective": objective}
+    objective = np.mean(ratio * utility - PENALTY * special.xlogy(ratio, ratio))
+    return {
+        "effect": np.mean(ratio * effect),
+        "screened": 400 / acceptance.mean(),
+        "objective": objective,
+    }
 
 
 def repeat(kind, seed):
     rng = np.random.default_rng([seed, list(EFFECTS).index(kind)])
-    X, candidates, arm = rng.normal(size=(400, 10)), rng.normal(size=(20_000, 10)), rng.integers(2, size=400)
+    X, candidates, arm = (
+        rng.normal(size=(400, 10)),
+        rng.normal(size=(20_000, 10)),
+        rng.integers(2, size=400),
+    )
     outcome = 0.5 * X[:, 2] + 0.3 * X[:, 3] ** 2 + arm * EFFECTS[kind](X) + rng.normal(size=400)
     y, effect = trial_outcomes(outcome, arm), EFFECTS[kind](candidates)
     designs = {
@@ -47,7 +55,9 @@ def repeat(kind, seed):
     for name, (learner, subgroup) in designs.items():
         seen = [Z if subgroup is None else Z[:, :1] > np.median(X[:, 0]) for Z in (X, candidates)]
         start = time.process_time()
-        design = KLEnrichmentDesigner(learner, subgroup=subgroup, penalty=PENALTY, random_state=seed)
+        design = KLEnrichmentDesigner(
+            learner, subgroup=subgroup, penalty=PENALTY, random_state=seed
+        )
         design.fit(seen[0], y)
         row = {"design": name, "seconds": time.process_time() - start}
         rows.append(row | judge(design.acceptance_probability(seen[1]), effect))

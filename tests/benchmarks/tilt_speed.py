@@ -41,7 +41,9 @@ def analysis(n_rows, learner):
         return estimator.fit(X, y).conf_int()
 
     def theirs(learner):
-        estimator = LinearDRLearner(model_regression=learner, model_propensity=DummyClassifier(), cv=5)
+        estimator = LinearDRLearner(
+            model_regression=learner, model_propensity=DummyClassifier(), cv=5
+        )
         return estimator.fit(y["outcome"], y["treatment"], X=X).ate_interval(X)
 
     linear, default, same, pooled = best_times(
@@ -61,7 +63,10 @@ def analysis(n_rows, learner):
 def screening(name, **settings):
     X, y = make_trial(400, n_features=10, random_state=0)
     design = KLEnrichmentDesigner(**settings, random_state=0).fit(X, y)
-    candidates, rng = make_trial(1_000_000, n_features=10, random_state=1)[0], np.random.default_rng(0)
+    candidates, rng = (
+        make_trial(1_000_000, n_features=10, random_state=1)[0],
+        np.random.default_rng(0),
+    )
     surfaces = design._rule.surfaces
     total, predictions, uniforms = best_times(
         lambda: TiltSampler(design, random_state=0).screen(candidates),
