@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skenrich._data.frames import as_table, column_names
 from skenrich._data.outcomes import Outcomes
-from skenrich._data.problems import warn
+from skenrich._data.problems import recorded, warn
 from skenrich._data.settings import check_choice, check_count, check_flag, check_number, entropy
 from skenrich._rules.protocol import Analysis, Options
 from skenrich._rules.tilt_analysis import analyse_scores
@@ -151,20 +151,23 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         X = as_table(X)
         outcomes = self._read_outcomes(X, y, treatment, stage, propensity)
         outcomes.require_stages(final=True)
-        design, unwrapped = self._fitted_design(X, outcomes), None
-        if design is None:
-            options = self._options("enrolled", 1)
-            analysis = analyse_scores(X, outcomes, options)
-        else:
-            unwrapped = unwrap(design).snapshot()
-            rule = unwrapped.designer._rule
-            options = self._options(rule.default_estimand, rule.direction)
-            analysis = rule.analyse(unwrapped.features(X), outcomes, options)
+        with recorded() as cautions:
+            design, unwrapped = self._fitted_design(X, outcomes), None
+            if design is None:
+                options = self._options("enrolled", 1)
+                analysis = analyse_scores(X, outcomes, options)
+            else:
+                unwrapped = unwrap(design).snapshot()
+                rule = unwrapped.designer._rule
+                options = self._options(rule.default_estimand, rule.direction)
+                analysis = rule.analyse(unwrapped.features(X), outcomes, options)
         components = {name: float(x[0]) for name, x in analysis.components._asdict().items()}
         self._publish(
             column_names(X),
             _analysis=analysis,
             _unwrapped=unwrapped,
+            _cautions=cautions,
+            _fitted_options=options,
             _stage_sizes=np.bincount(outcomes.stage)[1:].tolist(),
             design_=design,
             ate_=analysis.estimate,
@@ -231,6 +234,7 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
                 "the estimand. The subgroup that the interim favoured tends to look too good"
                 + ("; 'corrected' allows for that." if "corrected" in table else ".")
             )
+        notes += [f"Caution: {message}" for message in self._cautions]
         margin = critical_value(alpha) * table["stderr"]
         table.insert(2, "ci_lower", table["estimate"] - margin)
         table.insert(3, "ci_upper", table["estimate"] + margin)

@@ -308,7 +308,7 @@ def test_bad_covariates_in_fit(X, settings, message):
 
 def test_too_many_subgroups():
     rows = np.arange(4004)
-    with pytest.raises(ValueError, match="1,001 distinct values.*tilt"):
+    with pytest.raises(ValueError, match=r"1,001 distinct values.*tilt"):
         clone(SUBGROUPS).fit(rows[:, None] // 4, trial_outcomes(rows, rows % 2))
 
 
@@ -390,7 +390,7 @@ def test_a_cell_without_events_neither_wins_nor_narrows():
         outcome[cell] = 1.0 * (np.arange(len(cell)) < n_events)
         return AdaptiveATEEstimator(SUBGROUPS).fit(X0, TRIAL.assign(outcome=outcome))
 
-    with pytest.warns(EnrichmentWarning, match="zero variance.*subgroup 0, control arm"):
+    with pytest.warns(EnrichmentWarning, match=r"zero variance.*subgroup 0, control arm"):
         none = analyse(0)
     one = analyse(1)
     assert none.design_.variances_[0] >= one.design_.variances_[0]
@@ -398,7 +398,7 @@ def test_a_cell_without_events_neither_wins_nor_narrows():
 
 
 def test_an_arm_without_events_in_a_tilt():
-    with pytest.warns(EnrichmentWarning, match="zero variance.*control arm"):
+    with pytest.warns(EnrichmentWarning, match=r"zero variance.*control arm"):
         result = AdaptiveATEEstimator(TILT, random_state=0).fit(
             X0, TRIAL.assign(outcome=ARM * (OUTCOME > 0))
         )
@@ -433,7 +433,7 @@ def test_costly_screening_warns():
     y = trial_outcomes(
         np.arange(2000) % 7 + 9 * (np.arange(2000) % 40 == 20), np.arange(2000) // 20 % 2
     )
-    with pytest.warns(EnrichmentWarning, match="screen about 40,000.*min_acceptance_rate"):
+    with pytest.warns(EnrichmentWarning, match=r"screen about 40,000.*min_acceptance_rate"):
         KLEnrichmentDesigner(subgroup=0, penalty=0).fit(X, y)
 
 

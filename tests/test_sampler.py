@@ -1,5 +1,6 @@
 """Enrolment, in memory and with a log."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -50,9 +51,7 @@ def test_batching_changes_nothing(cuts, block_size, n_subjects):
         TiltSampler(DESIGN, n_subjects=n_subjects, block_size=block_size, random_state=1)
         for _ in "ab"
     )
-    pieces = pd.concat(
-        [parts.screen(X[start:stop]) for start, stop in zip(edges, edges[1:], strict=False)]
-    )
+    pieces = pd.concat([parts.screen(X[start:stop]) for start, stop in itertools.pairwise(edges)])
     pd.testing.assert_frame_equal(pieces, whole.screen(X))
     pd.testing.assert_frame_equal(parts.log_.drop(columns="time"), whole.log_.drop(columns="time"))
 

@@ -141,7 +141,7 @@ def test_a_plain_trial_matches_theory():
 
 def test_failed_trials_are_counted_and_reported():
     with pytest.warns(
-        EnrichmentWarning, match="of 20,000 trials could not be analysed.*fewer than two"
+        EnrichmentWarning, match=r"of 20,000 trials could not be analysed.*fewer than two"
     ):
         result = run(designer(), SubgroupScenario([0, 0], prevalence=[0.05, 0.95]), 200, 20_000)
     counts = np.arange(101)
@@ -154,7 +154,7 @@ def test_failed_trials_are_counted_and_reported():
 
 @pytest.mark.parametrize("wrap", [lambda design: design, make_pipeline])
 def test_when_every_trial_fails(wrap):
-    with pytest.warns(EnrichmentWarning, match="20 of 20 trials.*constant outcome"):
+    with pytest.warns(EnrichmentWarning, match=r"20 of 20 trials.*constant outcome"):
         result = run(
             wrap(designer()), SubgroupScenario([0, 0], outcome="binary"), n_trials=20, futility=0.1
         )
@@ -296,5 +296,5 @@ def test_sample_size_matches_the_textbook():
     )
     error = (found.interval[1] - found.interval[0]) / (2 * 1.96)
     assert abs(found.n_subjects - exact) <= 3.5 * error < 0.03 * exact
-    with pytest.raises(ValueError, match="Power is only 0.0"):
+    with pytest.raises(ValueError, match=r"Power is only 0.0"):
         sample_size(design, SubgroupScenario([0, 0]))

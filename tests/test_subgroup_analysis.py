@@ -232,7 +232,7 @@ def test_uneven_stage1_allocation_is_kept_and_must_be_repeated():
         X[:300], outcome[:300], treatment=arm[:300], propensity=0.6
     )
     assert design.treatment_probability(X[:2]).tolist() == [0.6, 0.6]
-    with pytest.raises(ValueError, match="other than 0.5"):
+    with pytest.raises(ValueError, match=r"other than 0.5"):
         AdaptiveATEEstimator(design).fit(X, trial_outcomes(outcome, arm, stage=stage))
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -46,6 +47,11 @@ def from_plain(value: Any) -> Any:
     if "$float" in value:
         return float(value["$float"])
     return {key: from_plain(item) for key, item in value.items()}
+
+
+def describe_object(value: Any) -> str:
+    """A repr on one line, without memory addresses."""
+    return re.sub(r"\s+", " ", re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value)))
 
 
 def digest(plain: Any) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 _quiet: ContextVar[bool] = ContextVar("quiet", default=False)
+_record: ContextVar[list[str] | None] = ContextVar("record", default=None)
 
 
 class EnrichmentWarning(UserWarning):
@@ -47,6 +48,9 @@ def warn(message: str) -> None:
     """Warn from the first caller outside the package, unless inside `quiet`."""
     if _quiet.get():
         return
+    record = _record.get()
+    if record is not None and message not in record:
+        record.append(message)
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "skenrich":
         level, frame = level + 1, frame.f_back
@@ -61,6 +65,17 @@ def quiet() -> Iterator[None]:
         yield
     finally:
         _quiet.reset(token)
+
+
+@contextmanager
+def recorded() -> Iterator[list[str]]:
+    """Also keep what `warn` says, so that a summary can repeat it to later readers."""
+    messages: list[str] = []
+    token = _record.set(messages)
+    try:
+        yield messages
+    finally:
+        _record.reset(token)
 
 
 def listing(values: Iterable[Any], limit: int = 8) -> str:

@@ -28,16 +28,16 @@ class Subgroups:
     labels: list[Any]
 
     @classmethod
-    def learn(cls, X: Any, subgroup: Any) -> tuple["Subgroups", Array]:
+    def learn(cls, X: Any, subgroup: Any, argument: str = "subgroup") -> tuple["Subgroups", Array]:
         """Find the subgroups in X; also return the subgroup of each row."""
-        positions = locate(X, subgroup)
+        positions = locate(X, subgroup, argument)
         names = [column_names(X)[position] for position in positions]
         codes, labels = cross([column(X, position) for position in positions], names)
         flat = [part for label in labels for part in (label if len(names) > 1 else [label])]
         fractional = len({part for part in flat if isinstance(part, float)})
         if len(labels) > MAX_SUBGROUPS or (fractional > 5 and 4 * len(labels) > len(codes)):
             raise ValueError(
-                f"subgroup={subgroup!r} gives {len(labels):,} distinct values in {len(codes):,} "
+                f"{argument}={subgroup!r} gives {len(labels):,} distinct values in {len(codes):,} "
                 f"rows: it is continuous, or over the limit of {MAX_SUBGROUPS:,}. {TILT_HINT}"
             )
         odd = [part for part in flat if not isinstance(part, str | int | float | pd.Interval)]
@@ -72,6 +72,10 @@ class Subgroups:
         if kinds in ({bool}, {int}) or kinds <= {int, float}:
             return np.array(self.labels)
         return np.fromiter(self.labels, dtype=object, count=len(self.labels))
+
+    def index(self) -> pd.Index:
+        """The labels as the index of a table."""
+        return pd.Index(self.array(), name=self.title, tupleize_cols=False)
 
     def read_prevalence(self, prevalence: Any) -> Array:
         """Shares in label order, from a mapping or a sequence."""
@@ -117,29 +121,29 @@ def clean_key(label: Any) -> Any:
     return tuple(map(clean_label, label)) if isinstance(label, tuple) else clean_label(label)
 
 
-def locate(X: Any, subgroup: Any) -> list[int]:
+def locate(X: Any, keys: Any, argument: str) -> list[int]:
     """The positions of the named columns; a whole number that names no column is a position."""
     names, positions = column_names(X), []
-    for key in (
-        subgroup if isinstance(subgroup, list | tuple | np.ndarray | pd.Index) else [subgroup]
-    ):
+    for key in keys if isinstance(keys, list | tuple | np.ndarray | pd.Index) else [keys]:
         if isinstance(key, bool) or not isinstance(key, str | Integral):
             raise TypeError(
-                "subgroup must be a column name or position in X, or a list of them; got a "
+                f"{argument} must be a column name or position in X, or a list of them; got a "
                 f"{type(key).__name__}."
             )
         if names.count(key) > 1:
-            raise ValueError(f"subgroup={key!r} names {names.count(key)} columns of X; rename one.")
+            raise ValueError(
+                f"{argument}={key!r} names {names.count(key)} columns of X; rename one."
+            )
         if key in names:
             positions.append(names.index(key))
         elif not isinstance(key, str) and -len(names) <= int(key) < len(names):
             positions.append(int(key) % len(names))
         else:
             raise ValueError(
-                f"subgroup={key!r} is not among the columns of X: {listing(names, 30)}."
+                f"{argument}={key!r} is not among the columns of X: {listing(names, 30)}."
             )
     if not positions or len(set(positions)) < len(positions):
-        raise ValueError(f"subgroup must name one or more different columns; got {subgroup!r}.")
+        raise ValueError(f"{argument} must name one or more different columns; got {keys!r}.")
     return positions
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from skenrich._data.outcomes import Outcomes
 from skenrich._subgroups.analysis import Components
 from skenrich._subgroups.forecast import Forecast
+from skenrich._subgroups.inference import Method
 from skenrich._summary import Summary
 from skenrich._typing import Array
 
@@ -46,9 +47,10 @@ class Options:
     seed: int
 
     @property
-    def n_replicates(self) -> int | None:
-        """B, or None without the bootstrap."""
-        return self.n_bootstrap if self.inference == "bootstrap" else None
+    def method(self) -> Method:
+        """The part that the subgroup kernel needs."""
+        n_replicates = self.n_bootstrap if self.inference == "bootstrap" else None
+        return Method(self.estimand, self.alternative, self.stage_adjusted, n_replicates)
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,7 @@ class Analysis:
     population: str
     method: str
     effect: Callable[[Any], Array]
+    estimands: Callable[[], dict[str, tuple[float, Components]]]  # all of them, on demand
     attributes: dict[str, Any] = field(default_factory=dict)
     subgroups: pd.DataFrame | None = None
 

@@ -173,8 +173,9 @@ class SubgroupRule:
             ),
             *[_NO_BENEFIT] * self._shows_no_benefit,
         ]
-        index = pd.Index(self.subgroups.array(), name=self.subgroups.title, tupleize_cols=False)
-        return summarise(pd.DataFrame(table, index=index), "Stage 2 plan, by subgroup", notes)
+        return summarise(
+            pd.DataFrame(table, index=self.subgroups.index()), "Stage 2 plan, by subgroup", notes
+        )
 
     def analyse(self, X: Any, outcomes: Outcomes, options: Options) -> Analysis:
         return analyse_subgroups(

@@ -1,6 +1,7 @@
 """The final analysis of a subgroup design, from rows to result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -14,7 +15,7 @@ from skenrich._data.subgroups import Subgroups
 from skenrich._rules import plausibility, wording
 from skenrich._rules.protocol import Analysis, Options
 from skenrich._rules.subgroup_cells import Table, tabulate, warn_of_constant_cells
-from skenrich._subgroups.analysis import Trial
+from skenrich._subgroups.analysis import Components, Trial
 from skenrich._subgroups.cells import contrast
 from skenrich._subgroups.inference import Result, infer
 from skenrich._subgroups.policy import Interim, Plan, Policy
@@ -96,16 +97,7 @@ def analyse_subgroups(
         _follow_up(trial, table),
     )
     levels = two_levels(outcomes.outcome)
-    result = infer(
-        protocol,
-        trial,
-        estimand=options.estimand,
-        alternative=options.alternative,
-        stage_adjusted=options.stage_adjusted,
-        n_replicates=options.n_replicates,
-        levels=levels,
-        rng=stream(options.seed, 1),
-    )
+    result = _infer(protocol, trial, levels, options)
     _warn_of_small_samples(trial, subgroups.labels, levels)
     _warn_of_limits(trial, policy, result, subgroups.labels, options)
 
@@ -135,9 +127,24 @@ def analyse_subgroups(
         described.get(options.estimand, policy.target_description),
         method,
         _Lookup(subgroups, effects),
+        partial(_every_estimand, protocol, trial, levels, options),
         attributes,
         rows,
     )
+
+
+def _infer(
+    protocol: Protocol, trial: Trial, levels: tuple[float, float] | None, options: Options
+) -> Result:
+    return infer(protocol, trial, options.method, levels, stream(options.seed, 1))
+
+
+def _every_estimand(
+    protocol: Protocol, trial: Trial, levels: tuple[float, float] | None, options: Options
+) -> dict[str, tuple[float, Components]]:
+    names = "optimal", "enrolled", "baseline"
+    results = {x: _infer(protocol, trial, levels, replace(options, estimand=x)) for x in names}
+    return {name: (float(found.estimate[0]), found.components) for name, found in results.items()}
 
 
 def _follow_up(trial: Trial, table: Table) -> FollowUp | None:

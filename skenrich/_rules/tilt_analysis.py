@@ -44,23 +44,32 @@ def analyse_scores(X: Any, outcomes: Outcomes, options: Options) -> Analysis:
     folds = Folds.split(X, outcomes, observed, options.cv, options.seed, options.n_jobs)
     scores = aipw_scores(folds.outcomes, folds.outcome_means(options.outcome_learner))
 
-    shares = np.bincount(outcomes.stage)[1:] / len(outcomes)
-    if options.estimand == "baseline":
-        shares = np.array([1.0, 0.0])
     stages = [folds.outcomes.stage == stage for stage in (1, 2)]
-    estimate = float(shares @ [scores[rows].mean() for rows in stages])
     unseen = effect_variance(borrowed_variance(folds.outcomes), folds.outcomes.propensity)
-    spreads = [scores[rows].var(ddof=1) + unseen[rows].mean() for rows in stages]
-    variance = shares**2 @ (spreads / counts)
-    if not variance > 0:
+    means = np.array([scores[rows].mean() for rows in stages])
+    variances = [scores[rows].var(ddof=1) + unseen[rows].mean() for rows in stages] / counts
+    shares = {
+        "enrolled": np.bincount(outcomes.stage)[1:] / len(outcomes),
+        "baseline": np.array([1, 0]),
+    }
+    results = {
+        name: (
+            float(share @ means),
+            Components(np.array([share**2 @ variances]), *np.zeros((2, 1))),
+        )
+        for name, share in shares.items()
+    }
+    estimate, components = results[options.estimand]
+    if not components.stderr()[0] > 0:
         raise InsufficientDataError("The covariates predict the outcome without any error.")
     learner = EffectFitter(options.cate_learner, folds, scores).fit(options.outcome_learner)
     return Analysis(
         estimate,
-        Components(np.array([variance]), np.zeros(1), np.zeros(1)),
-        float(wald_pvalue(estimate / np.sqrt(variance), options.alternative)),
+        components,
+        float(wald_pvalue(estimate / components.stderr()[0], options.alternative)),
         wording.BASELINE if options.estimand == "baseline" else wording.ENROLLED,
         "cross-fitted AIPW scores",
         partial(predict_effect, learner),
+        results.copy,
         {"cate_learner_": learner},
     )

@@ -5,7 +5,6 @@ import json
 import os
 import pickle
 import platform
-import re
 import sys
 import zlib
 from datetime import UTC, datetime
@@ -17,7 +16,7 @@ import cloudpickle
 from sklearn.pipeline import Pipeline
 
 from skenrich._base import BaseDesigner
-from skenrich._data.plain import digest, fingerprint, from_plain, to_plain
+from skenrich._data.plain import describe_object, digest, fingerprint, from_plain, to_plain
 from skenrich._rules.subgroup import SubgroupRule
 from skenrich._store.atomic import write_atomically
 from skenrich._store.probes import agree, choose_probes, transformed
@@ -244,7 +243,7 @@ def _setting(value: Any) -> Any:
     except TypeError:
         if type(value).__module__.startswith("numpy.random"):
             return None  # a generator has moved on, so its state would not repeat the fit
-        return re.sub(r"\s+", " ", re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value)))
+        return describe_object(value)
 
 
 def _own_designers(base: type[BaseDesigner] = BaseDesigner) -> dict[str, type[BaseDesigner]]:

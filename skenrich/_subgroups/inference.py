@@ -19,6 +19,15 @@ from skenrich._subgroups.sampling import Protocol
 from skenrich._typing import Array
 
 
+class Method(NamedTuple):
+    """What to estimate and how. Without `n_replicates`, the influence function gives the error."""
+
+    estimand: str
+    alternative: str
+    stage_adjusted: bool
+    n_replicates: int | None
+
+
 class Result(NamedTuple):
     """What each trial reports."""
 
@@ -34,15 +43,12 @@ class Result(NamedTuple):
 def infer(
     protocol: Protocol,
     trial: Trial,
-    *,
-    estimand: str,
-    alternative: str,
-    stage_adjusted: bool,
-    n_replicates: int | None,
+    method: Method,
     levels: tuple[float, float] | None,
     rng: np.random.Generator,
 ) -> Result:
-    """Analyse by the influence function, or by the bootstrap if `n_replicates` is given."""
+    """Analyse each trial. `levels` are the two values of a binary outcome."""
+    estimand, alternative, stage_adjusted, n_replicates = method
     means, resampled = arm_means(trial, stage_adjusted), None
     weights = population(trial.plan, estimand, trial.stage1_share)
     estimate = weighted_sum(weights, contrast(means.mean))[:, 0]

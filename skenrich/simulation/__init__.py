@@ -1,14 +1,10 @@
 """Planning a trial by simulating it."""
 
-from skenrich.simulation._planning import (
-    PenaltyTuning,
-    SampleSize,
-    compare,
-    sample_size,
-    tune_penalty,
-)
+from skenrich.simulation._compare import compare
+from skenrich.simulation._penalty import PenaltyTuning, tune_penalty
 from skenrich.simulation._resampled import ResampledScenario
 from skenrich.simulation._result import SimulationResult
+from skenrich.simulation._sample_size import SampleSize, sample_size
 from skenrich.simulation._scenarios import CovariateScenario, SubgroupScenario, SurvivalScenario
 from skenrich.simulation._simulate import simulate
 

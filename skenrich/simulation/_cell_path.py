@@ -84,14 +84,7 @@ class CellPath:
         rng, policy = stream(study.seed, 5, start), protocol.policy
         trial, rate, too_few, constant = draw_trials(protocol, self.truth, size, rng)
         result = infer(
-            protocol,
-            trial,
-            estimand=options.estimand,
-            alternative=options.alternative,
-            stage_adjusted=options.stage_adjusted,
-            n_replicates=options.n_replicates,
-            levels=self.truth.levels,
-            rng=stream(study.seed, 6, start),
+            protocol, trial, options.method, self.truth.levels, stream(study.seed, 6, start)
         )
         target = self.target
         if target is None:

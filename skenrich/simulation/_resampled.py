@@ -73,7 +73,7 @@ class ResampledScenario(Scenario):
             size = check_count(n_neighbors, "n_neighbors", 2)
             donors = [_neighbours(points, kind, pool, size) for pool in pools]
         else:
-            subgroups, kind = Subgroups.learn(X, strata)
+            subgroups, kind = Subgroups.learn(X, strata, "strata")
             donors = [
                 [pool[kind[pool] == j] for j in range(len(subgroups.labels))] for pool in pools
             ]

@@ -1,11 +1,14 @@
 """Simulated trials, and their operating characteristics with Monte Carlo errors."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.stats import binom
 
+from skenrich._store.design import library_versions
 from skenrich._subgroups.analysis import critical_value
 from skenrich._summary import ShowsSummary, summarise
 from skenrich._typing import Array
@@ -13,6 +16,7 @@ from skenrich.simulation._study import Study
 
 # Size counts as inflated when it is a fifth over nominal, and chance does not explain that.
 _SIZE_MARGIN = 1.2
+_N_EXAMPLES = 3
 
 
 class SimulationResult(ShowsSummary):
@@ -97,6 +101,14 @@ class SimulationResult(ShowsSummary):
             yield "familywise_error", rate(column("false_claim"))
         yield "failure_rate", rate(np.asarray(self.trials["failure"].notna()))
 
+    def _is_null(self) -> bool:
+        """Whether the null hypothesis holds in every trial, so that rejections are errors."""
+        target = self._column("target")
+        low, high = np.fmin.reduce(target), np.fmax.reduce(target)
+        below, above = high <= 1e-12, low >= -1e-12
+        sides = {"greater": below, "less": above, "two-sided": below and above}
+        return bool(sides[self._study.options.alternative])
+
     def _cautions(self) -> Iterator[str]:
         """Failed trials, and a test that rejects a true null too often."""
         failure, n_failed = self.trials["failure"], 0
@@ -107,10 +119,8 @@ class SimulationResult(ShowsSummary):
                 f"{n_failed:,} of {len(failure):,} trials could not be analysed ({causes}). They "
                 "count as not rejecting."
             )
-        target, alpha, size = self._column("target"), self._study.alpha, len(failure) - n_failed
-        low, high = np.fmin.reduce(target), np.fmax.reduce(target)
-        null = {"greater": high <= 1e-12, "less": low >= -1e-12, "two-sided": low == high == 0}
-        if null[self._study.options.alternative]:
+        alpha, size = self._study.alpha, len(failure) - n_failed
+        if self._is_null():
             count = np.count_nonzero(self._column("rejected"))
             if count > _SIZE_MARGIN * alpha * size and binom.sf(count - 1, size, alpha) < 1e-3:
                 yield (
@@ -118,6 +128,28 @@ class SimulationResult(ShowsSummary):
                     f"rejected at the {alpha:g} level. Do not rely on this test here; try a larger "
                     'penalty, estimand="enrolled", stage_adjusted=True under drift, or more subjects.'
                 )
+
+
+def tabulate(results: Iterable[tuple[Any, Any, SimulationResult]]) -> pd.DataFrame:
+    """A row for each named design and scenario; `attrs` keeps what a report needs, as plain data."""
+    rows, studies = [], []
+    for design, scenario, result in results:
+        study, names = result._study, {"design": design, "scenario": scenario}
+        row = names | {
+            "estimand": study.options.estimand,
+            "alpha": study.alpha,
+            "null": result._is_null(),
+        }
+        for measure, (value, error) in result._measures():
+            row |= {measure: value, f"{measure}_mc_error": error}
+        rows.append(row)
+        examples = json.loads(result.trials.head(_N_EXAMPLES).to_json(orient="records"))
+        cautions = list(result._cautions())
+        record = {"n_trials": len(result.trials), "examples": examples, "cautions": cautions}
+        studies.append(names | study.describe() | record)
+    table = pd.DataFrame(rows)
+    table.attrs = {"studies": studies, "versions": library_versions()}
+    return table
 
 
 def _present(values: Array) -> Array:

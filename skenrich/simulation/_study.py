@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skenrich._data.plain import describe_object
 from skenrich._estimator import AdaptiveATEEstimator
 from skenrich._rules.protocol import Options
 from skenrich._subgroups.analysis import critical_value
 from skenrich._subgroups.cells import weighted_sum
 from skenrich._subgroups.policy import Parameters
 from skenrich._typing import Array
+from skenrich._unwrap import unwrap
 from skenrich.confirmatory import ClosedTest
 from skenrich.confirmatory._closure import Family
 from skenrich.simulation._cohort import Scenario
@@ -32,6 +34,26 @@ class Study:
     closed_test: ClosedTest | None
     seed: int
 
+    def describe(self) -> dict[str, Any]:
+        """The settings, as plain data."""
+        design = unwrap(self.design)
+        parts = {
+            "Design": design.designer,
+            "Analysis": self.estimator,
+            "Closed test": self.closed_test,
+        }
+        settings = {name: _in_full(part) for name, part in parts.items() if part is not None}
+        if design.designer is not self.design:
+            settings["Within"] = describe_object(self.design)
+        settings |= {
+            "Subjects": f"{self.n_stage1:,} in Stage 1 and {self.n_stage2:,} in Stage 2",
+            "Test": f"'{self.options.alternative}' at level {self.alpha:g}",
+            "Stage 1 propensity": f"{self.stage1_propensity:g}",
+        }
+        if self.futility is not None:
+            settings["Futility"] = f"stop if conditional power is below {self.futility:g}"
+        return {"settings": settings, "truth": repr(self.scenario), "seed": str(self.seed)}
+
     def verdict(self, estimate: Any, stderr: Any, pvalue: Any, target: Any) -> dict[str, Any]:
         """The columns that every trial has, for one trial or an array of them."""
         return {
@@ -42,6 +64,13 @@ class Study:
             "rejected": pvalue <= self.alpha,
             "covered": abs(estimate - target) <= critical_value(self.alpha) * stderr,
         }
+
+
+def _in_full(estimator: Any) -> str:
+    """A repr that also shows the defaults, which a protocol must state."""
+    given = {name: x for name, x in estimator.get_params(deep=False).items() if x is not None}
+    arguments = ", ".join(f"{name}={describe_object(value)}" for name, value in given.items())
+    return f"{type(estimator).__name__}({arguments})"
 
 
 class Chunk(NamedTuple):

@@ -1,0 +1,14 @@
+"""Figures, as scikit-learn Display classes. They need the ``plot`` extra."""
+
+from skenrich.plotting._comparison import ComparisonDisplay
+from skenrich.plotting._enrolment import EnrolmentDisplay
+from skenrich.plotting._forest import ForestDisplay
+from skenrich.plotting._objective import ObjectiveDisplay, PenaltyPathDisplay
+
+__all__ = [
+    "ComparisonDisplay",
+    "EnrolmentDisplay",
+    "ForestDisplay",
+    "ObjectiveDisplay",
+    "PenaltyPathDisplay",
+]

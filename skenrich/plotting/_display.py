@@ -1,0 +1,120 @@
+"""What the displays share: panels, colours, and users' labels kept as text."""
+
+import importlib
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any, Self
+
+import numpy as np
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart. Markers differ as well.
+BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, GREY = COLOURS = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+    "#666666",
+)
+MARKERS = "osD^vPXp"
+
+
+class Display(ABC):
+    """A figure of one or more panels, side by side."""
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            Where to draw. Give one Axes for each panel, or a single one to be divided among them.
+            By default a new figure is made.
+
+        Returns
+        -------
+        self
+            With ``figure_``, and ``ax_``: an Axes, or an array of them if there are several panels.
+        """
+        n_panels, size = self._layout()
+        if ax is None:
+            figure = _matplotlib("pyplot").figure(figsize=size, layout="constrained")
+            ax = figure.subplots(1, n_panels)
+        axes = np.ravel(ax)
+        if len(axes) == 1 < n_panels:
+            whole = axes[0]
+            whole.set_axis_off()
+            grid = whole.get_subplotspec().subgridspec(1, n_panels)
+            axes = np.array([whole.figure.add_subplot(cell) for cell in grid])
+        if len(axes) != n_panels:
+            raise ValueError(f"ax must be one Axes or {n_panels} of them; got {len(axes)}.")
+        for panel in axes:
+            panel.spines[["top", "right"]].set_visible(False)
+        self._draw(*axes)
+        self.ax_, self.figure_ = axes[0] if n_panels == 1 else axes, axes[0].figure
+        return self
+
+    def _detached(self) -> Any:
+        """The display on a figure that pyplot does not track."""
+        n_panels, size = self._layout()
+        figure = _matplotlib("figure").Figure(figsize=size, layout="constrained")
+        return self.plot(figure.subplots(1, n_panels)).figure_
+
+    @abstractmethod
+    def _layout(self) -> tuple[int, tuple[float, float]]:
+        """The number of panels, and the size of the figure in inches."""
+
+    @abstractmethod
+    def _draw(self, *axes: Any) -> None:
+        """Draw on one Axes for each panel."""
+
+
+def wrap(label: Any, width: int = 30) -> str:
+    """A user's label, folded to fit."""
+    return "\n".join(textwrap.wrap(str(label), width, break_on_hyphens=False))
+
+
+def count_lines(labels: Iterable[Any]) -> int:
+    """The lines that the tallest folded label takes."""
+    return max(wrap(label).count("\n") + 1 for label in labels)
+
+
+def name_rows(ax: Any, labels: Iterable[Any] | None, n_rows: int) -> None:
+    """List users' labels down the vertical axis, or leave that to the panel on the left."""
+    names = [""] * n_rows if labels is None else [wrap(label) for label in labels]
+    ax.set_yticks(range(n_rows), names, parse_math=False)
+    ax.set_ylim(n_rows - 0.5, -0.5)
+
+
+def legend_above(
+    ax: Any, entries: list[tuple[Any, Any]], n_columns: int, title: str | None = None
+) -> None:
+    """A legend of (artist, label) pairs, outside the panel so that it hides nothing."""
+    artists, labels = zip(*entries, strict=True)
+    legend = ax.legend(
+        artists,
+        ["label"] * len(labels),  # matplotlib may skip a label that starts with an underscore
+        title=title and wrap(title, 40),
+        ncols=n_columns,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        borderaxespad=0.2,
+        columnspacing=1.2,
+        alignment="left",
+        frameon=False,
+        fontsize="small",
+    )
+    legend.get_title().set_parse_math(False)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=wrap(label, 48 // n_columns if n_columns > 1 else 40), parse_math=False)
+
+
+def _matplotlib(module: str) -> Any:
+    try:
+        return importlib.import_module(f"matplotlib.{module}")
+    except ImportError as error:
+        raise ImportError(
+            "Figures need matplotlib: install skenrich with its `plot` extra."
+        ) from error

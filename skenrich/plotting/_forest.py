@@ -1,0 +1,160 @@
+"""The result of a trial, as a forest plot."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from skenrich._data.settings import check_number
+from skenrich._estimator import AdaptiveATEEstimator
+from skenrich._subgroups.analysis import Components, critical_value
+from skenrich.plotting._display import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    VERMILION,
+    Display,
+    count_lines,
+    legend_above,
+    name_rows,
+    wrap,
+)
+
+_MAX_SUBGROUP_ROWS = 30
+
+
+class ForestDisplay(Display):
+    """Each estimand and each subgroup with its interval, beside the split of the variance.
+
+    Parameters
+    ----------
+    estimator : AdaptiveATEEstimator
+        The fitted analysis.
+    alpha : float, default=0.05
+        One minus the confidence level.
+    outcome_name : str, optional
+        The name of the outcome, for the axis.
+
+    Attributes
+    ----------
+    estimands : DataFrame
+        For every estimand that the design has: ``estimate``, ``stderr`` and the variance's parts.
+    subgroups : DataFrame
+        The subgroups' rows of the summary. Of more than 30, the largest are drawn.
+
+    Examples
+    --------
+    >>> from skenrich import AdaptiveATEEstimator, KLEnrichmentDesigner
+    >>> from skenrich.datasets import make_trial
+    >>> from skenrich.plotting import ForestDisplay
+    >>> design = KLEnrichmentDesigner(subgroup="subgroup", penalty=1.0)
+    >>> X, y = make_trial(800, n_subgroups=2, design=design, random_state=0)
+    >>> ForestDisplay.from_estimator(AdaptiveATEEstimator(design).fit(X, y)).estimands.index.tolist()
+    ['optimal', 'enrolled', 'baseline']
+    """
+
+    def __init__(
+        self,
+        estimator: AdaptiveATEEstimator,
+        *,
+        alpha: float = 0.05,
+        outcome_name: str | None = None,
+    ) -> None:
+        if not isinstance(estimator, AdaptiveATEEstimator):
+            raise TypeError(
+                f"estimator must be an AdaptiveATEEstimator; got {type(estimator).__name__}."
+            )
+        check_is_fitted(estimator)
+        rows = {
+            name: [estimate, parts.stderr()[0], *np.ravel(parts)]
+            for name, (estimate, parts) in estimator._analysis.estimands().items()
+        }
+        columns = ["estimate", "stderr", *Components._fields]
+        self.estimands = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+        self.subgroups = estimator.summary().iloc[1:]
+        self._alpha, self._primary = check_number(alpha, "alpha", 0, 1), estimator.estimand_
+        self._outcome = outcome_name or "outcome"
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: AdaptiveATEEstimator,
+        *,
+        alpha: float = 0.05,
+        outcome_name: str | None = None,
+        ax: Any = None,
+    ) -> Self:
+        """Compute and draw the display.
+
+        Parameters
+        ----------
+        estimator, alpha, outcome_name
+            As for the class.
+        ax : Axes or pair of Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        ForestDisplay
+            The drawn display.
+        """
+        return cls(estimator, alpha=alpha, outcome_name=outcome_name).plot(ax)
+
+    def _shown(self) -> tuple[pd.DataFrame, list[str]]:
+        """The subgroups to draw, and the name of every row."""
+        largest = np.argsort(-self.subgroups["n"].to_numpy(), kind="stable")[:_MAX_SUBGROUP_ROWS]
+        subgroups = self.subgroups.iloc[np.sort(largest)]
+        names = [x + " (primary)" * (x == self._primary) for x in self.estimands.index]
+        return subgroups, [*names, *subgroups.index]
+
+    def _layout(self) -> tuple[int, tuple[float, float]]:
+        names = self._shown()[1]
+        return 2, (9.5, 1.8 + (0.18 + 0.18 * count_lines(names)) * len(names))
+
+    def _draw(self, *axes: Any) -> None:
+        (left, right), (subgroups, names) = axes, self._shown()
+        first, rows = len(self.estimands), np.arange(len(names))
+        margin, entries = critical_value(self._alpha), []
+        for table, where, style, label in [
+            (self.estimands, rows[:first], {"fmt": "D", "color": BLUE}, "Estimand"),
+            (subgroups, rows[first:], {"fmt": "s", "color": GREY}, "Subgroup"),
+        ]:
+            if len(table):
+                entries.append(
+                    (
+                        left.errorbar(
+                            table["estimate"], where, xerr=margin * table["stderr"], **style
+                        ),
+                        label,
+                    )
+                )
+        if "corrected" in subgroups:
+            marks = left.plot(subgroups["corrected"], rows[first:] + 0.25, "^", color=VERMILION)
+            entries.append((marks[0], "Corrected"))
+        left.axvline(0, color="black", linewidth=0.8)
+        note = f"{100 * (1 - self._alpha):g}% intervals"
+        if len(subgroups) < len(self.subgroups):
+            note += f"; the {len(subgroups)} largest subgroups"
+        left.set_xlabel(
+            wrap(f"Effect on {self._outcome}, treated minus control", 42) + f"\n({note})",
+            parse_math=False,
+        )
+        name_rows(left, names, len(names))
+        legend_above(left, entries, 3)
+
+        shares = self.estimands[list(Components._fields)].div(self.estimands["stderr"] ** 2, axis=0)
+        entries = [
+            (
+                right.barh(rows[:first] + offset, 100 * shares[part], 0.25, color=colour),
+                part.capitalize(),
+            )
+            for part, offset, colour in zip(
+                shares, (-0.25, 0, 0.25), (BLUE, ORANGE, GREEN), strict=True
+            )
+        ]
+        right.axvline(0, color="black", linewidth=0.8)
+        right.set_xlabel("Share of the estimand's variance, %")
+        name_rows(right, None, len(names))
+        legend_above(right, entries, 3)

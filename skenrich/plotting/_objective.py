@@ -1,0 +1,246 @@
+"""The objective of a subgroup design, and how its optimum moves with the penalty."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import cycle
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skenrich._data.problems import listing
+from skenrich._data.settings import check_number
+from skenrich._data.subgroups import clean_key
+from skenrich._rules.subgroup import SubgroupRule
+from skenrich._subgroups.penalised import PenalisedPolicy
+from skenrich._subgroups.policy import over_both_stages
+from skenrich._unwrap import unwrap_fitted
+from skenrich.plotting._display import (
+    BLUE,
+    COLOURS,
+    GREY,
+    MARKERS,
+    ORANGE,
+    Display,
+    legend_above,
+    wrap,
+)
+
+
+def penalised_parts(design: Any) -> tuple[SubgroupRule, PenalisedPolicy] | None:
+    """The rule and policy of a fitted KL-penalised design with two or more subgroups."""
+    rule = unwrap_fitted(design, "This display").designer._rule
+    if isinstance(rule, SubgroupRule) and isinstance(rule.policy, PenalisedPolicy):
+        return (rule, rule.policy) if len(rule.subgroups.labels) > 1 else None
+    return None
+
+
+def _require_parts(design: Any) -> tuple[SubgroupRule, PenalisedPolicy]:
+    parts = penalised_parts(design)
+    if parts is None:
+        raise ValueError(
+            "This display needs a KLEnrichmentDesigner with two or more subgroups. For other "
+            "designs, see EnrolmentDisplay."
+        )
+    return parts
+
+
+class ObjectiveDisplay(Display):
+    """The interim objective along one subgroup's share, with its optimum and feasible range.
+
+    With more than two subgroups, the others keep the proportions that they have in Stage 2.
+
+    Parameters
+    ----------
+    design : KLEnrichmentDesigner, pipeline or search
+        A fitted subgroup design.
+    subgroup : label, optional
+        The subgroup whose share varies; by default, the most enriched.
+
+    Attributes
+    ----------
+    curve : DataFrame
+        By ``share``: the ``objective``, the ``standardized_effect``, and whether it is ``feasible``.
+
+    Examples
+    --------
+    >>> from skenrich import KLEnrichmentDesigner
+    >>> from skenrich.datasets import make_trial
+    >>> from skenrich.plotting import ObjectiveDisplay
+    >>> X, y = make_trial(400, n_subgroups=2, random_state=0)
+    >>> display = ObjectiveDisplay.from_estimator(KLEnrichmentDesigner(subgroup="subgroup").fit(X, y))
+    >>> display.ax_.get_xlabel()
+    'Share of all subjects with subgroup = 1'
+    """
+
+    def __init__(self, design: Any, *, subgroup: Any = None) -> None:
+        rule, policy = _require_parts(design)
+        plan, labels, fraction = rule.plan, rule.subgroups.labels, policy.stage1_fraction
+        if subgroup is not None and clean_key(subgroup) not in labels:
+            raise ValueError(f"subgroup={subgroup!r} is not among {listing(labels)}.")
+        index = (
+            int(plan.density_ratio.argmax())
+            if subgroup is None
+            else labels.index(clean_key(subgroup))
+        )
+        chosen = np.arange(len(labels)) == index
+        others = plan.stage2_mixture * ~chosen
+        others = others if others.sum() > 1e-9 else plan.prevalence * ~chosen
+
+        # Beyond the feasible range, the Stage 2 share of someone would have to be negative.
+        ends = np.linspace(0, 1, 401)
+        late = np.unique(np.r_[ends - 1, ends, ends + 1, plan.stage2_mixture[0, index]])[:, None]
+        mixture = over_both_stages(
+            plan.prevalence, late * chosen + (1 - late) * others / others.sum(), fraction
+        )
+        objective = policy.objective(rule.interim.parameters, plan.propensity)
+        defined = (mixture > 0).all(axis=1) & (objective.moments(mixture)[1][:, 0] > 0)
+        late, mixture = late[defined, 0], mixture[defined]
+        within = (mixture <= objective.ceiling * plan.prevalence + 1e-9).all(axis=1)
+        value = objective.value(mixture)[:, 0]
+        columns = {
+            "objective": value,
+            "standardized_effect": value + objective.price(mixture)[:, 0],
+            "feasible": (late >= 0) & (late <= 1) & within,
+        }
+        self.curve = pd.DataFrame(columns, index=pd.Index(mixture[:, index], name="share"))
+        self._optimum = plan.mixture[0, index], objective.value(plan.mixture)[0, 0]
+        self._baseline, self._penalty = plan.prevalence[0, index], policy.penalty
+        self._name = f"{rule.subgroups.title} = {labels[index]}"
+
+    @classmethod
+    def from_estimator(cls, design: Any, *, subgroup: Any = None, ax: Any = None) -> Self:
+        """Compute and draw the display.
+
+        Parameters
+        ----------
+        design, subgroup
+            As for the class.
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        ObjectiveDisplay
+            The drawn display.
+        """
+        return cls(design, subgroup=subgroup).plot(ax)
+
+    def _layout(self) -> tuple[int, tuple[float, float]]:
+        return 1, (6.4, 4.2)
+
+    def _draw(self, *axes: Any) -> None:
+        (ax,), curve = axes, self.curve
+        feasible = curve.index[curve["feasible"]]
+        entries = [
+            (ax.plot(curve["objective"], color=BLUE)[0], f"Objective, λ = {self._penalty:g}"),
+            (ax.plot(curve["standardized_effect"], "--", color=ORANGE)[0], "Without the penalty"),
+            (ax.plot(*self._optimum, "o", color="black")[0], f"Optimum, {self._optimum[0]:.2f}"),
+            (
+                ax.axvline(self._baseline, color=GREY, linestyle=":"),
+                f"Baseline, {self._baseline:.2f}",
+            ),
+            (ax.axvspan(feasible.min(), feasible.max(), color="0.92", zorder=0), "Feasible range"),
+        ]
+        ax.set_xlabel(wrap(f"Share of all subjects with {self._name}", 60), parse_math=False)
+        ax.set_ylabel("Standardised benefit")
+        legend_above(ax, entries, 3)
+
+
+class PenaltyPathDisplay(Display):
+    """The Stage 2 mixture, and the cost of screening, that each penalty would give on these data.
+
+    Parameters
+    ----------
+    design : KLEnrichmentDesigner, pipeline or search
+        A fitted subgroup design.
+    penalties : sequence of float, optional
+        Positive values of λ; by default from 0.01 to 10.
+
+    Attributes
+    ----------
+    mixtures : DataFrame
+        By penalty, each subgroup's share of Stage 2. The seven largest changes are drawn in colour.
+    n_screened : Series
+        By penalty, the expected number of candidates.
+
+    Examples
+    --------
+    >>> from skenrich import KLEnrichmentDesigner
+    >>> from skenrich.datasets import make_trial
+    >>> from skenrich.plotting import PenaltyPathDisplay
+    >>> X, y = make_trial(400, n_subgroups=3, random_state=0)
+    >>> design = KLEnrichmentDesigner(subgroup="subgroup").fit(X, y)
+    >>> PenaltyPathDisplay.from_estimator(design, penalties=[0.1, 1, 10]).mixtures.shape
+    (3, 3)
+    """
+
+    def __init__(self, design: Any, *, penalties: Sequence[float] | None = None) -> None:
+        rule, policy = _require_parts(design)
+        if penalties is None:
+            penalties = [*np.geomspace(0.01, 10, 61), policy.penalty or 0.01]
+        index = pd.Index(
+            sorted({check_number(x, "penalties", 0) for x in penalties}), name="penalty"
+        )
+        plans = [replace(policy, penalty=x).plan(rule.interim.parameters) for x in index]
+        self.mixtures = pd.DataFrame(
+            [plan.stage2_mixture[0] for plan in plans], index, rule.subgroups.index()
+        )
+        self.n_screened = pd.Series(
+            [rule.n_stage2 * plan.density_ratio.max() for plan in plans], index
+        )
+        self._penalty, self._n_stage2 = policy.penalty, rule.n_stage2
+
+    @classmethod
+    def from_estimator(
+        cls, design: Any, *, penalties: Sequence[float] | None = None, ax: Any = None
+    ) -> Self:
+        """Compute and draw the display.
+
+        Parameters
+        ----------
+        design, penalties
+            As for the class.
+        ax : Axes or pair of Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        PenaltyPathDisplay
+            The drawn display.
+        """
+        return cls(design, penalties=penalties).plot(ax)
+
+    def _layout(self) -> tuple[int, tuple[float, float]]:
+        return 2, (9, 4.4)
+
+    def _draw(self, *axes: Any) -> None:
+        left, right = axes
+        shares, penalties = self.mixtures.to_numpy(), self.mixtures.index
+        named = np.sort(np.argsort(-np.ptp(shares, axis=0), kind="stable")[: len(COLOURS)])
+        rest = (
+            left.plot(penalties, np.delete(shares, named, axis=1), color="0.8", linewidth=0.7)
+            if shares.shape[1] > len(named)
+            else []
+        )
+        entries = []
+        for column, colour, marker in zip(named, COLOURS, cycle(MARKERS)):
+            style = {"color": colour, "marker": marker, "markevery": 0.15, "markersize": 5}
+            entries.append(
+                (left.plot(penalties, shares[:, column], **style)[0], self.mixtures.columns[column])
+            )
+        legend_above(
+            left, entries + [(line, "others") for line in rest[:1]], 2, self.mixtures.columns.name
+        )
+        entries = [
+            (right.plot(self.n_screened, color=BLUE)[0], "Screened"),
+            (right.axhline(self._n_stage2, color=GREY, linestyle="--"), "Enrolled"),
+        ]
+        for ax, label in zip(axes, ("Share of Stage 2", "Candidates in Stage 2"), strict=True):
+            ax.set(xscale="log", xlabel="Penalty λ", ylabel=label)
+            ax.set_ylim(bottom=-0.03 * ax.get_ylim()[1])
+            ax.xaxis.set_major_formatter("{x:g}")
+        if self._penalty > 0:
+            lines = [ax.axvline(self._penalty, color="black", linestyle=":") for ax in axes]
+            entries.append((lines[0], f"This design, λ = {self._penalty:g}"))
+        legend_above(right, entries, 2)

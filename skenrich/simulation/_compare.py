@@ -1,0 +1,81 @@
+"""Several designs under several scenarios."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from skenrich._data.plain import describe_object
+from skenrich._data.problems import quiet, warn
+from skenrich._data.settings import entropy
+from skenrich._typing import Seed
+from skenrich.simulation._result import SimulationResult, tabulate
+from skenrich.simulation._simulate import simulate
+
+
+def compare(
+    designs: Any, scenarios: Any, *, n_subjects: int, random_state: Seed = None, **options: Any
+) -> pd.DataFrame:
+    """Simulate every design under every scenario.
+
+    Parameters
+    ----------
+    designs : dict or list
+        Designs by name. A pair ``(design, estimator)`` gives that design its own analysis.
+    scenarios : dict, list or scenario
+        Scenarios by name.
+    n_subjects : int
+        N, over both stages.
+    random_state : int, Generator or RandomState, optional
+        One seed, used for every pair.
+    **options
+        Passed to :func:`simulate`, such as `n_trials`, `estimator`, `alpha` and `n_jobs`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each ``design`` and ``scenario``, with the ``estimand``, ``alpha``, and whether the
+        ``null`` hypothesis is true. Each measure of the simulation's summary is a
+        column, with its Monte Carlo error in ``<measure>_mc_error``.
+
+    Examples
+    --------
+    >>> from skenrich import KLEnrichmentDesigner
+    >>> from skenrich.baselines import NonAdaptive
+    >>> from skenrich.simulation import SubgroupScenario, compare
+    >>> designs = {
+    ...     "enriched": KLEnrichmentDesigner(subgroup="subgroup"),
+    ...     "fixed": NonAdaptive(subgroup="subgroup"),
+    ... }
+    >>> table = compare(designs, {"gap": SubgroupScenario([0, 0.4])}, n_subjects=600, random_state=0)
+    >>> table.sort_values("rejection_rate")["design"].tolist()
+    ['fixed', 'enriched']
+    """
+    options |= {"n_subjects": n_subjects, "random_state": entropy(random_state)}
+
+    def results() -> Iterator[tuple[Any, Any, SimulationResult]]:
+        for design_name, item in _named(designs, "designs").items():
+            design, own = (
+                (item[0], {"estimator": item[1]}) if isinstance(item, tuple) else (item, {})
+            )
+            for scenario_name, scenario in _named(scenarios, "scenarios").items():
+                with quiet():
+                    result = simulate(design, scenario, **options | own)
+                for message in result._cautions():
+                    warn(f"{design_name}, under {scenario_name}: {message}")
+                yield design_name, scenario_name, result
+
+    return tabulate(results())
+
+
+def _named(items: Any, argument: str) -> dict[Any, Any]:
+    """A dict as it is; otherwise each item under its repr."""
+    if not isinstance(items, Mapping):
+        items = list(items) if isinstance(items, list | tuple) else [items]
+        names = [describe_object(item) for item in items]
+        if len(set(names)) < len(names):
+            raise ValueError(f"Some {argument} print alike; name them in a dict.")
+        items = dict(zip(names, items, strict=True))
+    if not items:
+        raise ValueError(f"{argument} is empty.")
+    return dict(items)

@@ -1,0 +1,138 @@
+"""Choosing the penalty."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from skenrich._data.settings import check_choice, check_number
+from skenrich._summary import ShowsSummary, summarise
+from skenrich._unwrap import unwrap
+from skenrich.simulation._compare import compare
+
+_PENALTIES = (0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 0.75, 1.0, 2.0, 5.0)
+
+
+@dataclass(frozen=True, repr=False)
+class PenaltyTuning(ShowsSummary):
+    """What :func:`tune_penalty` returns.
+
+    Attributes
+    ----------
+    penalty : float
+        The best penalty within the budget.
+    curve : DataFrame
+        By penalty: the criterion as ``power``, its ``mc_error``, the largest mean ``n_screened``
+        over the scenarios, and ``within_budget``.
+    results : DataFrame
+        The table of :func:`compare`, with a ``penalty`` column in place of ``design``.
+
+    Examples
+    --------
+    >>> from skenrich import KLEnrichmentDesigner
+    >>> from skenrich.simulation import SubgroupScenario, tune_penalty
+    >>> design, scenario = KLEnrichmentDesigner(subgroup="subgroup"), SubgroupScenario([0, 0.4])
+    >>> tune_penalty(design, scenario, n_subjects=400, penalties=[0.2, 5]).curve.index.tolist()
+    [0.2, 5.0]
+    """
+
+    penalty: float
+    curve: pd.DataFrame
+    results: pd.DataFrame
+    _criterion: str = "average"
+
+    def summary(self) -> pd.DataFrame:
+        """Show the curve and the choice.
+
+        Returns
+        -------
+        DataFrame
+            The curve, printed with a few sentences of explanation.
+        """
+        best, allowed = self.curve.loc[self.penalty], self.curve[self.curve["within_budget"]]
+        close = allowed.index[
+            best["power"] - allowed["power"] <= 2 * np.hypot(best["mc_error"], allowed["mc_error"])
+        ]
+        notes = [
+            f"A penalty of {self.penalty:g} gives the best {self._criterion} power, "
+            f"{best['power']:.3f}. Penalties from {close.min():g} to {close.max():g} come within Monte "
+            "Carlo error of it; among those, a larger one screens fewer and stays closer to baseline."
+        ]
+        return summarise(self.curve, "Power along the penalty", notes)
+
+
+def tune_penalty(
+    design: Any,
+    scenarios: Any,
+    *,
+    n_subjects: int,
+    penalties: Sequence[float] | None = None,
+    criterion: str = "average",
+    max_screened: float | None = None,
+    **options: Any,
+) -> PenaltyTuning:
+    """Find the penalty with the best power over some scenarios.
+
+    Parameters
+    ----------
+    design : KLEnrichmentDesigner or pipeline
+        A template; its own penalty is replaced.
+    scenarios : dict, list or scenario
+        The scenarios in which the trial should succeed. Check the choice under nulls afterwards.
+    n_subjects : int
+        N, over both stages.
+    penalties : sequence of float, optional
+        The values of λ to try; by default, eleven from 0.02 to 5.
+    criterion : {"average", "worst"}, default="average"
+        Whether to maximise the mean power over the scenarios, or the lowest.
+    max_screened : float, optional
+        The screening budget: the most candidates that Stage 2 may need, on average, in any scenario.
+    **options
+        Passed to :func:`simulate`.
+
+    Returns
+    -------
+    PenaltyTuning
+        The best penalty and the whole curve.
+
+    Examples
+    --------
+    >>> from skenrich import KLEnrichmentDesigner
+    >>> from skenrich.simulation import SubgroupScenario, tune_penalty
+    >>> design, scenario = KLEnrichmentDesigner(subgroup="subgroup"), SubgroupScenario([0, 0.4])
+    >>> tune_penalty(design, scenario, n_subjects=400, penalties=[0.2, 5], random_state=0).penalty
+    0.2
+    """
+    worst = check_choice(criterion, "criterion", ("average", "worst")) == "worst"
+    budget = math.inf if max_screened is None else check_number(max_screened, "max_screened", 0)
+    values = _PENALTIES if penalties is None else penalties
+    designs = {}
+    for penalty in sorted(check_number(value, "penalties", 0, closed="[)") for value in values):
+        designs[penalty] = clone(design)
+        unwrap(designs[penalty]).designer.set_params(penalty=penalty)
+    results = compare(designs, scenarios, n_subjects=n_subjects, **options)
+    results = results.rename(columns={"design": "penalty"})
+
+    rows = {}
+    for penalty, group in results.groupby("penalty"):
+        counted = group.nsmallest(1, "rejection_rate") if worst else group
+        # Scenarios share their random numbers, so the mean error is the bound that always holds.
+        power = counted[["rejection_rate", "rejection_rate_mc_error"]].mean().tolist()
+        rows[penalty] = [*power, group["n_screened"].max()]
+    curve = pd.DataFrame.from_dict(
+        rows, orient="index", columns=["power", "mc_error", "n_screened"]
+    )
+    curve = curve.rename_axis("penalty").assign(within_budget=curve["n_screened"] <= budget)
+    if not curve["within_budget"].any():
+        raise ValueError(
+            f"No penalty keeps within max_screened={budget:g}: the least that one needs is "
+            f"{curve['n_screened'].min():,.0f}. Try larger penalties, or set min_acceptance_rate."
+        )
+    best = (
+        curve.loc[curve["within_budget"], "power"].iloc[::-1].idxmax()
+    )  # ties: the larger penalty
+    return PenaltyTuning(float(best), curve, results, "worst-case" if worst else "average")

@@ -1,0 +1,74 @@
+"""The code in the README, the manual and the examples runs."""
+
+import re
+import shutil
+import subprocess
+import sys
+import venv
+
+import pyreadstat
+import pytest
+from trials import ROOT
+
+from skenrich.datasets import load_opt
+
+CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def python(*arguments, cwd, executable=sys.executable):
+    done = subprocess.run(
+        [executable, *arguments], cwd=cwd, capture_output=True, text=True, encoding="utf-8"
+    )
+    assert done.returncode == 0, done.stderr
+    return " ".join(done.stdout.split())
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if CODE.search(p.read_text(encoding="utf-8"))], ids=lambda p: p.name
+)
+def test_pages(page, tmp_path):
+    export = load_opt()[["id", "arm", "age"]]
+    export.to_csv(tmp_path / "export.csv", sep=";", decimal=",", index=False)
+    export.to_excel(tmp_path / "export.xlsx", index=False)
+    pyreadstat.write_xport(export, tmp_path / "export.xpt", file_format_version=5)
+    strict = "import warnings, skenrich; warnings.simplefilter('error', skenrich.EnrichmentWarning)"
+    code = "\n".join([strict, *CODE.findall(page.read_text(encoding="utf-8")), "print('finished')"])
+    assert python("-c", code, cwd=tmp_path).endswith("finished")
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("choose_a_learner", "The winner is"),
+        ("plan_a_trial", "subjects give a power of 0.9"),
+        ("survival", "Benefit is shown in"),
+        ("three_processes", "300 Stage 1 and 300 Stage 2 subjects"),
+        pytest.param("reproduce_paper", "Table 2", marks=pytest.mark.slow),
+    ],
+)
+def test_examples(name, expected, tmp_path):
+    assert expected in python(ROOT / "examples" / f"{name}.py", cwd=tmp_path)
+
+
+def check_quickstart(output):
+    assert output.startswith("An illustration")
+    assert output.count("200 Stage 1 and 200 Stage 2") == output.count("Whom to enrol") == 2
+
+
+def test_the_quickstart_needs_no_extra(tmp_path):
+    hide = "import runpy, sys; sys.modules.update(econml=None, matplotlib=None); runpy.run_path(sys.argv[1])"
+    check_quickstart(python("-c", hide, ROOT / "examples" / "quickstart.py", cwd=tmp_path))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_quickstart_runs_from_an_installed_copy(source, tmp_path):
+    venv.create(tmp_path / "env", with_pip=True)
+    where = {"cwd": tmp_path, "executable": tmp_path / "env" / "bin" / "python"}
+    package = f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        python("-m", "pip", "wheel", "--no-deps", ROOT, **where)
+        (package,) = tmp_path.glob("*.whl")
+    python("-m", "pip", "install", package, **where)
+    check_quickstart(python(shutil.copy(ROOT / "examples" / "quickstart.py", tmp_path), **where))
