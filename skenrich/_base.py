@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from skenrich._data.columns import check_aligned, check_lengths, read_indicator
 from skenrich._data.frames import as_table, column_names
 from skenrich._data.outcomes import Outcomes
-from skenrich._data.plain import fingerprint, to_plain
+from skenrich._data.plain import fingerprint, plain_names, to_plain
 from skenrich._data.settings import check_choice, check_flag, check_number, entropy
 from skenrich._rules.protocol import Rule
 from skenrich._rules.subgroup import SubgroupRule
@@ -61,7 +61,7 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
         else:
             rule = SubgroupRule.fit(X, outcomes, observed, self.subgroup, self.prevalence, policy)
         columns = column_names(X)
-        return self._adopt(columns, rule, fingerprint(to_plain(columns), to_plain(rule.state())))
+        return self._adopt(columns, rule, fingerprint(plain_names(columns), to_plain(rule.state())))
 
     def density_ratio(self, X: Any) -> Array:
         """How much likelier a subject like this is in Stage 2 than at baseline.
@@ -162,7 +162,7 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
             entropy(settings["random_state"]),
             settings["n_jobs"],
         )
-        direction = self._common()[1]
+        fraction, direction = self._common()
         utility = Utility(
             settings["utility"],
             direction,
@@ -181,8 +181,8 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
             utility,
             penalty=float(penalty),
             min_acceptance_rate=settings["min_acceptance_rate"],
-            n_stage1=len(outcomes),
-            stage1_fraction=self.stage1_fraction,
+            stage1_propensity=outcomes.propensity,
+            stage1_fraction=fraction,
         )
 
     def _tilt_settings(self) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skenrich._data.columns import check_aligned, check_lengths, read_ids
-from skenrich._data.frames import as_table, take
+from skenrich._data.frames import as_candidates, take
 from skenrich._data.problems import listing
 from skenrich._data.records import record_digest, to_records
 from skenrich._data.settings import check_count, entropy
@@ -112,7 +112,8 @@ class TiltSampler:
         Parameters
         ----------
         X : array-like or DataFrame of shape (n_candidates, n_features)
-            Covariates, with the columns that the design was fitted on.
+            Covariates, with the columns that the design was fitted on. One candidate may also be
+            a dict or a Series.
         ids : array-like of shape (n_candidates,), optional
             Whole numbers or text; required with a log. An id that was screened before gets its
             first decision again, and is an error if its covariates have changed.
@@ -123,7 +124,7 @@ class TiltSampler:
             With X's index: ``accepted``, ``acceptance_probability``, ``propensity``, and
             ``treatment``, which is missing unless accepted.
         """
-        X = as_table(X, allow_empty=True)
+        X = as_candidates(X, self._design.raw_columns)
         index = X.index if isinstance(X, pd.DataFrame) else None
         if ids is not None:
             check_aligned(X=X, ids=ids)

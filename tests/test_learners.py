@@ -177,3 +177,15 @@ def test_importing_loads_no_heavy_extra():
     modules = "skenrich, skenrich.learners, skenrich.simulation, skenrich.plotting, skenrich.report"
     code = f"import sys, {modules}; print(sorted({{'econml', 'matplotlib'}} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize(
+    "learner", [USES_PROPENSITY[0], METALEARNERS[2], USES_PROPENSITY[-1]], ids=name
+)
+def test_an_estimator_that_was_already_fitted_starts_afresh(learner):
+    X, y = make_trial(300, random_state=0)
+    used = EconMLLearner(learner, random_state=0).fit(*make_trial(300, random_state=1)).estimator_
+    found, expected = (
+        EconMLLearner(x, random_state=0).fit(X, y).predict(X) for x in (used, learner)
+    )
+    assert found == pytest.approx(expected)

@@ -49,7 +49,7 @@ def site(path, answers, first, target):
 
 @POSIX
 def test_killed_processes_lose_nothing(tmp_path):
-    path, answers, target = tmp_path / "log.sqlite", tmp_path / "answers", 1500
+    path, answers, target = tmp_path / "log.sqlite", tmp_path / "answers", 2000
     answers.touch()
     rng, context = np.random.default_rng(0), multiprocessing.get_context("fork")
 

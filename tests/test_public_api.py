@@ -17,7 +17,8 @@ PUBLIC = {
     "skenrich.datasets": "load_actg175 load_opt make_trial",
     "skenrich.learners": "DRLearner EconMLLearner TLearner",
     "skenrich.model_selection": "ArmStratifiedKFold enrolled_effect_scorer",
-    "skenrich.plotting": "ComparisonDisplay EnrolmentDisplay ForestDisplay ObjectiveDisplay PenaltyPathDisplay",
+    "skenrich.plotting": "ComparisonDisplay EnrolmentDisplay ForestDisplay "
+    "ObjectiveDisplay PenaltyPathDisplay",
     "skenrich.report": "final_report interim_report simulation_report",
     "skenrich.simulation": "CovariateScenario PenaltyTuning ResampledScenario SampleSize SimulationResult "
     "SubgroupScenario SurvivalScenario compare sample_size simulate tune_penalty",

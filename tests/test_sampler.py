@@ -166,3 +166,10 @@ def test_later_changes_by_the_caller_do_not_reach_the_sampler():
         sampler.screen(candidates(30), ids=range(30))["acceptance_probability"].tolist()
         == expected.tolist()
     )
+
+
+def test_one_candidate_as_a_series_or_a_dict():
+    X = candidates(3)
+    expected, sampler = (TiltSampler(DESIGN, random_state=0) for _ in "ab")
+    rows = [sampler.screen(X.iloc[0]), sampler.screen(X.iloc[1]), sampler.screen(dict(X.iloc[2]))]
+    pd.testing.assert_frame_equal(pd.concat(rows), expected.screen(X))

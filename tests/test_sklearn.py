@@ -14,7 +14,7 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skenrich import AdaptiveATEEstimator, KLEnrichmentDesigner, TiltSampler
@@ -186,4 +186,20 @@ def test_parallel_folds_give_the_same_design(stage1):
     serial, parallel = (KLEnrichmentDesigner(n_jobs=n, random_state=0).fit(*stage1) for n in (1, 2))
     assert parallel.density_ratio(stage1[0]) == pytest.approx(
         serial.density_ratio(stage1[0]), rel=1e-9
+    )
+
+
+def test_a_sparse_encoder_may_come_first(stage1):
+    X, y = stage1
+    X = X.round().astype(str)
+    sparse, dense = (
+        make_pipeline(OneHotEncoder(sparse_output=flag), KLEnrichmentDesigner(random_state=0)).fit(
+            X, y
+        )
+        for flag in (True, False)
+    )
+    assert (
+        TiltSampler(sparse, random_state=0)
+        .screen(X)
+        .equals(TiltSampler(dense, random_state=0).screen(X))
     )

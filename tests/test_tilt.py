@@ -268,3 +268,12 @@ def test_operating_characteristics(learner, slope):
     assert abs(summary.loc["bias", "value"]) <= 3 * summary.loc["bias", "mc_error"]
     assert 0.935 <= summary.loc["coverage", "value"] <= 0.965
     assert size <= 0.06
+
+
+def test_stage1_propensities_that_average_a_half_must_be_repeated():
+    X, y = make_trial(400, random_state=0)
+    y["propensity"], y["stage"][200:] = np.tile([0.4, 0.6], 200), 2
+    design = KLEnrichmentDesigner(random_state=0).fit(X[:200], y[:200])
+    y["propensity"] = np.nan
+    with pytest.raises(ValueError, match="Stage 1 propensity other than"):
+        AdaptiveATEEstimator(design).fit(X, y)

@@ -11,14 +11,15 @@ from skenrich._data.columns import as_column
 from skenrich._data.problems import listing, warn
 from skenrich._typing import Array
 
+_MAX_DENSE_CELLS = 2e8
+
 
 def as_table(X: Any, *, allow_empty: bool = False) -> Any:
     """A frame as it came, or a two-dimensional array."""
     if issparse(X):
-        raise TypeError(
-            "Sparse input is not supported for X. Use X.toarray(), sparse_output=False in "
-            "OneHotEncoder, or sparse_threshold=0 in ColumnTransformer."
-        )
+        if np.prod(X.shape, dtype=float) > _MAX_DENSE_CELLS:
+            raise TypeError(f"Sparse X is made dense here, and {X.shape} is too large for that.")
+        X = X.toarray()
     if not is_frame(X):
         given, X = X, np.asarray(X)
         if X.dtype.kind in "US" and not isinstance(given, np.ndarray):
@@ -35,6 +36,19 @@ def as_table(X: Any, *, allow_empty: bool = False) -> Any:
     if not X.shape[0] and not allow_empty:
         raise ValueError(f"X has 0 samples (shape={X.shape}) while a minimum of 1 is required.")
     return X
+
+
+def as_candidates(X: Any, names: list[Any]) -> Any:
+    """A table, which may be empty; or one subject, as a dict or a Series with the given columns."""
+    if (
+        isinstance(X, dict | pd.Series)
+        and names
+        and set(X.keys()) == set(names)
+        and np.ndim(X[names[0]]) == 0
+    ):
+        label = getattr(X, "name", None)
+        return pd.DataFrame([dict(X)], columns=names, index=[0 if label is None else label])
+    return as_table(X, allow_empty=True)
 
 
 def is_frame(X: Any) -> bool:

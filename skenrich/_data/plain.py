@@ -49,6 +49,11 @@ def from_plain(value: Any) -> Any:
     return {key: from_plain(item) for key, item in value.items()}
 
 
+def plain_names(columns: list[Any]) -> Any:
+    """Column names as JSON data; an unusual one, such as a date, as its text."""
+    return [to_plain(x if isinstance(x, str | int | float) else str(x)) for x in columns]
+
+
 def describe_object(value: Any) -> str:
     """A repr on one line, without memory addresses."""
     return re.sub(r"\s+", " ", re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value)))

@@ -190,7 +190,8 @@ class SubgroupRule:
                 raise ValueError(
                     "effect must be one number, or one for each subgroup in subgroups_."
                 )
-        return forecast(self.interim, self.plan, self.policy, n_stage2, effects, estimand)
+        sizes = int(self.interim.enrolled.sum()), n_stage2
+        return forecast(self.interim, self.plan, self.policy, sizes, effects, estimand)
 
     def truth(self, population: Population) -> Parameters:
         """The true θ of these subgroups in a population."""

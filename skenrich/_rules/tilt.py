@@ -51,10 +51,11 @@ class TiltRule:
         *,
         penalty: float,
         min_acceptance_rate: float | None,
-        n_stage1: int,
+        stage1_propensity: Array,
         stage1_fraction: float,
     ) -> "TiltRule":
         """Set the cap from the out-of-fold utilities of the rows in X."""
+        n_stage1 = len(stage1_propensity)
         cap = find_cap(learned.utility, penalty, min_acceptance_rate)
         accepted = acceptance(learned.utility, cap, penalty)
         ratio, scores = accepted / accepted.mean(), learned.scores
@@ -63,6 +64,7 @@ class TiltRule:
         honest[np.argsort(learned.fold_utility, kind="stable")] = np.sort(ratio)
         interim = {
             "n_stage1": n_stage1,
+            "propensity_range": [float(stage1_propensity.min()), float(stage1_propensity.max())],
             "n_outcomes": len(scores),
             "n_stage2": wording.planned_stage2(n_stage1, stage1_fraction),
             "acceptance_rate": float(accepted.mean()),
@@ -167,8 +169,7 @@ class TiltRule:
         return summarise(table, "Stage 2 plan, by covariates", notes)
 
     def analyse(self, X: Any, outcomes: Outcomes, options: Options) -> Analysis:
-        outcomes.with_stage1_propensity()
-        plausibility.require_stage1_propensity(outcomes, np.array(self.utility.stage1_propensity))
+        plausibility.require_stage1_propensity(outcomes, np.array(self.interim["propensity_range"]))
         late = np.flatnonzero(outcomes.stage == 2)
         propensity = outcomes.propensity.copy()
         unknown = np.isnan(propensity[late])

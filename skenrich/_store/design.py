@@ -16,7 +16,14 @@ import cloudpickle
 from sklearn.pipeline import Pipeline
 
 from skenrich._base import BaseDesigner
-from skenrich._data.plain import describe_object, digest, fingerprint, from_plain, to_plain
+from skenrich._data.plain import (
+    describe_object,
+    digest,
+    fingerprint,
+    from_plain,
+    plain_names,
+    to_plain,
+)
 from skenrich._rules.subgroup import SubgroupRule
 from skenrich._store.atomic import write_atomically
 from skenrich._store.probes import agree, choose_probes, transformed
@@ -74,7 +81,7 @@ def save_design(
         "versions": library_versions(),
         "designer": type(designer).__name__,
         "settings": {name: _setting(x) for name, x in designer._fitted_settings.items()},
-        "columns": to_plain(designer._columns),
+        "columns": plain_names(designer._columns),
         "rule": to_plain(rule.state()),
         "pipeline": None,
         "models": None,

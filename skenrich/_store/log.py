@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skenrich._data.plain import from_plain, to_plain
+from skenrich._data.plain import from_plain, plain_names
 from skenrich._data.records import record_digest, to_records
 from skenrich._data.settings import entropy
 from skenrich._store.decisions import Candidates, Decisions, Earlier, Terms, log_frame
@@ -84,7 +84,7 @@ class Book:
         """Lay out a new log."""
         for statement in _SCHEMA:
             self._execute(statement)
-        columns = json.dumps(to_plain(identity["columns"]))
+        columns = json.dumps(plain_names(identity["columns"]))
         row = (identity["fingerprint"], identity["greater_is_better"], columns, str(terms.seed))
         self._execute(
             "INSERT INTO trial VALUES (?, ?, ?, ?, ?, ?, ?, ?)",

@@ -112,7 +112,9 @@ def influence_variance(trial: Trial, policy: Policy, means: ArmMeans, estimand: 
     decision = (linear * with_residual + quadratic * with_square).sum(axis=(1, 2))
     if interim.known_prevalence is None:
         # Everyone enrolled by the interim also moves it through q̂.
-        pull = gradient.prevalence - weighted_sum(trial.plan.prevalence, np.asarray(gradient[2]))
+        pull = gradient.prevalence - weighted_sum(
+            trial.plan.prevalence, np.asarray(gradient.prevalence)
+        )
         pull /= interim.enrolled.sum(axis=1, keepdims=True)
         decision += weighted_sum(interim.enrolled, pull**2)[:, 0]
         with_residual += pull[..., None] * cells.count * (cells.mean - means.mean)

@@ -32,9 +32,15 @@ class Forecast(NamedTuple):
 
 
 def forecast(
-    interim: Interim, plan: Plan, policy: Policy, n_stage2: float, effects: Array, estimand: str
+    interim: Interim,
+    plan: Plan,
+    policy: Policy,
+    sizes: tuple[int, int],
+    effects: Array,
+    estimand: str,
 ) -> Forecast:
-    """Analyse the trial that is expected if the true subgroup effects are `effects`."""
+    """Analyse the trial of these stage sizes that is expected if the true subgroup effects are `effects`."""
+    n_stage2, share = sizes[1], sizes[0] / sum(sizes)
     seen, variance = interim.cells, interim.parameters.variances
     mean = by_arm(seen.mean[..., 0], seen.mean[..., 0] + effects)
 
@@ -47,8 +53,6 @@ def forecast(
     stage2 = expected(
         n_stage2 * plan.stage2_mixture[..., None] * arm_probabilities(plan.propensity)
     )
-    n_stage1 = float(np.median(interim.enrolled.sum(axis=1)))
-    share = n_stage1 / (n_stage1 + n_stage2)
     trial = Trial(interim, plan, stage1, stage2, interim.propensity, plan.propensity, share)
     means = arm_means(trial, stage_adjusted=False)
     weights = population(plan, estimand, share)

@@ -25,7 +25,7 @@ class TrialEstimator(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.string = True
+        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.sparse = True
         tags.regressor_tags.poor_score = True  # the score is not an R²
         return tags
 

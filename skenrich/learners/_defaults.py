@@ -12,6 +12,9 @@ _STEP_QUANTILES = (0.2, 0.35, 0.5, 0.65, 0.8)
 _MAX_EXPANDED_COLUMNS = 15
 # Steps and products are many, so each must be this much stronger than a straight line to enter.
 _NONLINEAR_HANDICAP = 1.5
+# Products have long tails, and the largest utility sets the cost of screening. So their factors
+# are clipped at this many SDs.
+_PRODUCT_LIMIT = 1.5
 # The shape of the basis is learned from at most this many rows.
 _MAX_BASIS_ROWS = 10_000
 _BLOCK_ROWS = 4096
@@ -109,8 +112,8 @@ class SparseBasis(BaseEstimator):  # type: ignore[misc]
     def _basis(self, X: Array) -> Array:
         """One row for each term."""
         X = np.ascontiguousarray(X.T)
-        products = X[self.pairs_[:, 0]] * X[self.pairs_[:, 1]]
-        return np.vstack([X[self.linear_], X[self.steps_] > self.cuts_[:, None], products])
+        first, second = np.clip(X[self.pairs_.T], -_PRODUCT_LIMIT, _PRODUCT_LIMIT)
+        return np.vstack([X[self.linear_], X[self.steps_] > self.cuts_[:, None], first * second])
 
 
 def _lasso(gram: Array, products: Array, strength: float) -> Array:

@@ -101,10 +101,8 @@ class CellPath:
                 trial.plan.density_ratio, effects, corrected, self.parameters.effects
             )
         if study.futility is not None:
-            trend = trial.interim.parameters.effects
-            outlook = forecast(
-                trial.interim, trial.plan, policy, study.n_stage2, trend, options.estimand
-            )
+            sizes, trend = (study.n_stage1, study.n_stage2), trial.interim.parameters.effects
+            outlook = forecast(trial.interim, trial.plan, policy, sizes, trend, options.estimand)
             columns["conditional_power"] = outlook.power(options.alternative, study.alpha)
         if study.closed_test is not None:
             names, family = study.closed_test._family(

@@ -1,0 +1,41 @@
+"""Sphinx settings. Build with: sphinx-build -W docs docs/_build."""
+
+import skenrich
+
+project = "skenrich"
+release = skenrich.__version__
+copyright = "2026, the skenrich developers"
+
+extensions = [
+    "myst_parser",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["_build"]
+html_theme = "furo"
+default_role = "literal"
+myst_heading_anchors = 3
+
+autodoc_default_options = {"members": True, "inherited-members": "BaseEstimator,BaseException"}
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "gallery",
+    "filename_pattern": r"^(?!.*three_processes)",  # that one starts itself from its own file
+    "abort_on_example_error": True,
+    "write_computation_times": False,
+    "capture_repr": (),
+}
+
+
+def _skip_routing(app, what, name, obj, skip, options):
+    """Leave out the methods that scikit-learn generates for metadata routing."""
+    return True if name.startswith("set_") and name.endswith("_request") else None
+
+
+def setup(app):
+    """Connect the hook above."""
+    app.connect("autodoc-skip-member", _skip_routing)
