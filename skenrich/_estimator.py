@@ -53,7 +53,8 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
     cate_learner : estimator, optional
         Not for subgroups. Learns the τ̂(x) that `predict` gives; it does not affect `ate_`.
     cv : int or splitter, default=5
-        Not for subgroups. The folds for cross-fitting.
+        Not for subgroups. The folds for cross-fitting. Stage 1 is cross-fitted on its own; Stage 2
+        is held out in two halves, the even and the odd folds.
     n_bootstrap : int, default=2000
         The number of bootstrap reruns, B.
     missing : {"raise", "drop"}, default="raise"

@@ -7,7 +7,15 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from skenrich import AdaptiveATEEstimator, TiltSampler, join_outcomes, load_design, read_log, read_manifest, trial_outcomes
+from skenrich import (
+    AdaptiveATEEstimator,
+    TiltSampler,
+    join_outcomes,
+    load_design,
+    read_log,
+    read_manifest,
+    trial_outcomes,
+)
 
 V1 = Path(__file__).parent / "formats" / "v1"
 EXPECTED = json.loads((V1 / "expected.json").read_text())
@@ -19,7 +27,11 @@ X = SUBJECTS[["marker", "site"]]
 def test_locked_designs(kind):
     design, expected = load_design(V1 / f"{kind}.json", trusted=kind == "tilt"), EXPECTED[kind]
     rows = X[160:168].to_numpy(dtype=object) if kind == "tilt" else X[160:168]
-    assert design.fingerprint_ == read_manifest(V1 / f"{kind}.json")["fingerprint"] == expected["fingerprint"]
+    assert (
+        design.fingerprint_
+        == read_manifest(V1 / f"{kind}.json")["fingerprint"]
+        == expected["fingerprint"]
+    )
     assert design.predict(rows) == pytest.approx(expected["effect"])
     assert design.acceptance_probability(rows) == pytest.approx(expected["acceptance"])
     assert design.treatment_probability(rows) == pytest.approx(expected["propensity"])
@@ -28,7 +40,9 @@ def test_locked_designs(kind):
 
 
 def test_a_locked_design_gives_the_same_analysis():
-    y = trial_outcomes(SUBJECTS["outcome"], SUBJECTS["arm"], stage=1 + (SUBJECTS.index >= 160), propensity=0.5)
+    y = trial_outcomes(
+        SUBJECTS["outcome"], SUBJECTS["arm"], stage=1 + (SUBJECTS.index >= 160), propensity=0.5
+    )
     result = AdaptiveATEEstimator(load_design(V1 / "subgroups.json")).fit(X, y)
     assert [result.ate_, result.stderr_] == pytest.approx(EXPECTED["analysis"])
 
@@ -43,4 +57,6 @@ def test_a_log_opens_and_goes_on_with_the_same_draws(tmp_path):
     enrolled = SUBJECTS[160:][decisions["accepted"]]
     stage1 = X[:160], trial_outcomes(SUBJECTS["outcome"][:160], SUBJECTS["arm"][:160])
     trial = join_outcomes(path, enrolled, stage1=stage1)
-    pd.testing.assert_frame_equal(trial.X, pd.concat([X[:160], enrolled[X.columns]], ignore_index=True))
+    pd.testing.assert_frame_equal(
+        trial.X, pd.concat([X[:160], enrolled[X.columns]], ignore_index=True)
+    )

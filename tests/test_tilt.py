@@ -192,7 +192,10 @@ def test_aipw_matches_a_plain_version(trial):
     _, X, y = trial
     folds, means = KFold(4, shuffle=True, random_state=0), np.empty((2, 500))
     outcome, arm, chance = y["outcome"], y["treatment"], y["propensity"]
-    for train, test in folds.split(X):
+    tests = [test for _, test in folds.split(X)]
+    early = [(np.setdiff1d(np.arange(200), test), test[test < 200]) for test in tests]
+    late = [rows[rows >= 200] for rows in (np.r_[tests[0], tests[2]], np.r_[tests[1], tests[3]])]
+    for train, test in [*early, *((np.setdiff1d(np.arange(500), test), test) for test in late)]:
         for d in (0, 1):
             rows = train[arm[train] == d]
             means[d, test] = (
@@ -277,3 +280,10 @@ def test_stage1_propensities_that_average_a_half_must_be_repeated():
     y["propensity"] = np.nan
     with pytest.raises(ValueError, match="Stage 1 propensity other than"):
         AdaptiveATEEstimator(design).fit(X, y)
+
+
+def test_stage2_never_reaches_the_scores_of_stage1(trial):
+    _, X, y = trial
+    estimator, changed = AdaptiveATEEstimator(estimand="baseline", random_state=0), y.copy()
+    changed["outcome"][200:] *= 5
+    assert estimator.fit(X, y).ate_ == estimator.fit(X, changed).ate_

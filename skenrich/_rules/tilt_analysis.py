@@ -42,7 +42,7 @@ def analyse_scores(X: Any, outcomes: Outcomes, options: Options) -> Analysis:
         )
     plausibility.warn_of_randomisation(outcomes)
     folds = Folds.split(X, outcomes, observed, options.cv, options.seed, options.n_jobs)
-    scores = aipw_scores(folds.outcomes, folds.outcome_means(options.outcome_learner))
+    scores = aipw_scores(folds.outcomes, folds.outcome_means(options.outcome_learner, staged=True))
 
     stages = [folds.outcomes.stage == stage for stage in (1, 2)]
     unseen = effect_variance(borrowed_variance(folds.outcomes), folds.outcomes.propensity)

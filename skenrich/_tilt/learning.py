@@ -14,7 +14,7 @@ from skenrich._subgroups.cells import Cells, effect_variance, neyman_propensity
 from skenrich._tilt.calibration import carry_over
 from skenrich._typing import Array
 from skenrich.learners._base import TrialEstimator
-from skenrich.learners._crossfit import Folds, aipw_scores, residuals
+from skenrich.learners._crossfit import Folds, Split, aipw_scores, residuals
 from skenrich.learners._defaults import ResidualSpread
 from skenrich.learners._econml import EconMLLearner, is_econml
 from skenrich.learners._meta import DRLearner, score_regression
@@ -95,7 +95,8 @@ def learn(
         spread = folds.regression(variance_learner, ResidualSpread(), squares, "variance_learner")
     floor = _variance_floor(outcomes, squares)
 
-    def fold_utility(training: Array) -> Array:
+    def fold_utility(split: Split) -> Array:
+        training = split.training
         variances = spread.fit_arms(treatment, training).predict_prepared(spread.X)
         return utility(effects.predict_from(training), np.maximum(variances, floor), X)[0]
 
@@ -103,8 +104,7 @@ def learn(
     variances = surfaces.variances(X)
     final, propensity = utility(surfaces.effect(X), variances, X)
     raw, carried = np.empty(len(final)), np.empty(len(final))
-    for training, values in folds.map(fold_utility):
-        held = ~training
+    for (training, held), values in folds.map(fold_utility):
         raw[held] = values[held]
         carried[held] = carry_over(values[held], values[training], final[training], final[held])
     return Learned(surfaces, carried, raw, scores, effect_variance(variances, propensity))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from sklearn.model_selection import StratifiedKFold, check_cv
@@ -23,6 +23,13 @@ T = TypeVar("T")
 
 # Held-out sets with fewer subjects in an arm are scored without covariate adjustment.
 _MIN_ADJUSTED_ARM = 10
+
+
+class Split(NamedTuple):
+    """Masks of the rows to train on, and of the rows to predict."""
+
+    training: Array
+    test: Array
 
 
 @dataclass(frozen=True)
@@ -51,15 +58,7 @@ class Folds:
             )
         else:
             fold = _given_folds(cv, X, outcomes)[rows]
-        outcomes = outcomes.take(rows)
-        for arm, name in enumerate(("control", "treated")):
-            sizes = np.bincount(fold[outcomes.treatment == arm], minlength=1)
-            if sizes.sum() - sizes.max() < 2:
-                raise InsufficientDataError(
-                    f"The {name} arm has {sizes.sum()} samples with outcomes, and cv leaves fewer "
-                    "than two to train on in some fold. Use more subjects, or ArmStratifiedKFold."
-                )
-        return cls(X, outcomes, fold, rows, seed, n_jobs)
+        return cls(X, outcomes.take(rows), fold, rows, seed, n_jobs)
 
     @cached_property
     def X(self) -> Any:
@@ -72,24 +71,46 @@ class Folds:
             learner, default, self.source, self.rows, target, role=role, seed=self.seed
         )
 
-    def map(self, function: Callable[[Array], T]) -> list[tuple[Array, T]]:
-        """Call `function` with each fold's mask of training rows; return the masks and results."""
-        masks = [self.fold != fold for fold in np.flatnonzero(np.bincount(self.fold))]
-        results = Parallel(self.n_jobs)(delayed(_quietly)(function, mask) for mask in masks)
-        return list(zip(masks, results, strict=True))
+    def splits(self, *, staged: bool = False) -> list[Split]:
+        """Each fold against the rest; or, if `staged`, with no Stage 2 row predicting Stage 1.
 
-    def outcome_means(self, learner: Any) -> Array:
+        Who is in Stage 2 depends on Stage 1's outcomes. A model trained on Stage 2 is therefore
+        not independent of a held-out Stage 1 subject, and with a flexible learner that biases φ.
+        Stage 2 always has all of Stage 1 to learn from, so two halves are enough for it.
+        """
+        early = (self.outcomes.stage == 1) | (not staged)
+        tests = [early & (self.fold == fold) for fold in range(self.fold.max() + 1)]
+        splits = [Split(early & ~test, test) for test in tests]
+        splits += [Split(~test, test) for test in (~early & (self.fold % 2 == k) for k in (0, 1))]
+        splits = [split for split in splits if split.test.any()]
+        for arm, name in enumerate(("control", "treated")):
+            members = self.outcomes.treatment == arm
+            if not all((members & split.training).any() for split in splits):
+                raise InsufficientDataError(
+                    f"The {name} arm has {np.sum(members & early)} samples with outcomes"
+                    f"{' in Stage 1' * staged}, and cv leaves none to train on in some fold. Use "
+                    "more subjects, or ArmStratifiedKFold."
+                )
+        return splits
+
+    def map(self, function: Callable[[Split], T], *, staged: bool = False) -> list[tuple[Split, T]]:
+        """Call `function` on each split; return the splits with their results."""
+        splits = self.splits(staged=staged)
+        results = Parallel(self.n_jobs)(delayed(_quietly)(function, split) for split in splits)
+        return list(zip(splits, results, strict=True))
+
+    def outcome_means(self, learner: Any, *, staged: bool = False) -> Array:
         """Out-of-fold μ̂(d, x), with a column for each arm."""
         outcome, treatment = self.outcomes.outcome, self.outcomes.treatment
         regression = self.regression(learner, OutcomeRidge(), outcome, "outcome_learner")
 
-        def predict(training: Array) -> Array:
-            held_out = take(regression.X, np.flatnonzero(~training))
-            return regression.fit_arms(treatment, training).predict_prepared(held_out)
+        def predict(split: Split) -> Array:
+            held_out = take(regression.X, np.flatnonzero(split.test))
+            return regression.fit_arms(treatment, split.training).predict_prepared(held_out)
 
         means = np.empty((len(outcome), 2))
-        for training, predictions in self.map(predict):
-            means[~training] = predictions
+        for split, predictions in self.map(predict, staged=staged):
+            means[split.test] = predictions
         return means
 
 
@@ -154,7 +175,7 @@ def _given_folds(cv: Any, X: Any, outcomes: Outcomes) -> Array:
     return fold
 
 
-def _quietly(function: Callable[[Array], T], training: Array) -> T:
+def _quietly(function: Callable[[Split], T], split: Split) -> T:
     """Within folds, labels unseen in training are routine; the fit on all rows gives warnings."""
     with quiet():
-        return function(training)
+        return function(split)

@@ -38,13 +38,13 @@ class OutcomeRidge(BaseEstimator):  # type: ignore[misc]
 
     def fit(self, X: Array, y: Array) -> Self:
         self.scale_, self.centre_ = _Scale(X), y.mean()
-        self.ridge_ = RidgeCV(np.logspace(-1, 4, 11)).fit(self.scale_(X), y - self.centre_)
+        self.coef_ = np.zeros(X.shape[1])
+        if len(y) > 1:
+            self.coef_ = RidgeCV(np.logspace(-1, 4, 11)).fit(self.scale_(X), y - self.centre_).coef_
         return self
 
     def predict(self, X: Array) -> Array:
-        return np.asarray(
-            self.centre_ + self.ridge_.intercept_ + self.scale_(X) @ self.ridge_.coef_
-        )
+        return np.asarray(self.centre_ + self.scale_(X) @ self.coef_)
 
 
 class SparseBasis(BaseEstimator):  # type: ignore[misc]
