@@ -9,15 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Markers differ as well.
-BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, GREY = COLOURS = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-    "#666666",
-)
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#666666", "#CC79A7", "#56B4E9")
+BLUE, ORANGE, GREEN, VERMILION, GREY = COLOURS[:5]
 MARKERS = "osD^vPXp"
 
 
