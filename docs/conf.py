@@ -33,7 +33,7 @@ sphinx_gallery_conf = {
 
 def _skip_routing(app, what, name, obj, skip, options):
     """Leave out the methods that scikit-learn generates for metadata routing."""
-    return True if name.startswith("set_") and name.endswith("_request") else None
+    return True if name.endswith(("_request", "_metadata_routing")) else None
 
 
 def setup(app):

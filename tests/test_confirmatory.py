@@ -59,7 +59,9 @@ def test_our_statistic_for_s1_matches_rpact(case):
     assert row[["z_stage1", "z_stage2"]].tolist() == pytest.approx(
         case["expected"]["stagewise_z"]["S1"]
     )
-    assert row["pvalue"] == pytest.approx(norm.sf(case["expected"]["combination_z"]["S1"][1]))
+    # In the smaller cases Welch's p-value takes over (see test_small_samples_use_welchs_test).
+    if min(inputs["S1"]["n_treated"]) > 100:
+        assert row["pvalue"] == pytest.approx(norm.sf(case["expected"]["combination_z"]["S1"][1]))
 
 
 def plain_adjusted(table, populations, prevalence, method):
@@ -96,7 +98,7 @@ def test_adjusted_pvalues_match_a_plain_version_and_the_decisions(seed, method, 
         subgroup="group", penalty=1, stage1_fraction=0.4, prevalence=prevalence
     )
     table = subgroup_trial(
-        design, np.random.default_rng(seed), (0, 0.15, 0.3), prevalence=prevalence, n=(600, 900)
+        design, np.random.default_rng(seed), (0, 0.15, 0.3), prevalence=prevalence, n=(1200, 1800)
     )
     test = ClosedTest(design, populations=populations, intersection=method, alpha=alpha)
     summary = test.fit(*split(table)).summary()

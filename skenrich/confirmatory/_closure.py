@@ -14,7 +14,7 @@ MAX_HYPOTHESES = 16
 # Stage 2 can test a population only with this many outcomes in each arm of each of its subgroups.
 MIN_STAGE2_ARM = 5
 # Below this many degrees of freedom a normal p-value is noticeably too small, and Welch's is used.
-_LARGE_SAMPLE_FREEDOM = 80
+_LARGE_SAMPLE_FREEDOM = 200
 # A p-value of 0 or 1 would combine to an infinite statistic.
 _Z_LIMIT = -ndtri(1e-100)
 _BLOCK = 2**20

@@ -16,6 +16,7 @@ NULLS = {
     "four subgroups": ({"effects": [0] * 4}, "fixed"),
     "subgroup of 10%": ({"prevalence": [0.1, 0.9]}, "fixed"),
     "subgroup of 3%": ({"prevalence": [0.03, 0.97]}, "fixed"),
+    "noisy subgroup of 10%, Neyman": ({"prevalence": [0.1, 0.9], "sd": [4, 1]}, "neyman"),
     "risk 0.3": ({"control_mean": 0.3, "outcome": "binary"}, "fixed"),
     "risk 0.05": ({"control_mean": 0.05, "outcome": "binary"}, "fixed"),
     "risk 0.05, Neyman": ({"control_mean": 0.05, "outcome": "binary"}, "neyman"),
@@ -67,6 +68,7 @@ def familywise_rows():
         ("(0, 0, 0, 0)", {"effects": [0] * 4}, 1000, {}),
         ("(0, 0.8)", {"effects": [0, 0.8]}, 1000, {"penalty": 2}),
         ("(0, 1.5)", {"effects": [0, 1.5]}, 360, {"penalty": 20}),
+        ("(0, 1.5)", {"effects": [0, 1.5]}, 900, {"penalty": 20}),
         ("(0.3, −0.3)", {"effects": [0.3, -0.3]}, 1000, {"penalty": 0.7}),
         (
             "(0.3, −0.3), prevalence given",
