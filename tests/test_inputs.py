@@ -176,7 +176,7 @@ def test_real_files(tmp_path):
     for read in [
         pd.read_csv(tmp_path / "a.csv", sep=";", decimal=","),
         pd.read_excel(tmp_path / "a.xlsx"),
-        pd.read_sas(tmp_path / "a.xpt"),
+        pd.read_sas(tmp_path / "a.xpt", encoding=None),
         pyreadstat.read_xport(tmp_path / "a.xpt")[0],
     ]:
         found = everything(SUBGROUPS, read[["grp"]], read["outcome"], read["arm"], read["stage"])

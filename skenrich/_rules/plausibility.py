@@ -11,7 +11,7 @@ from skenrich._typing import Array
 # The chance that one of these checks warns about a trial that followed its design.
 _FALSE_ALARM = 1e-4
 Z_LIMIT = 4.5
-PROPENSITY_TOLERANCE = 0.01
+_PROPENSITY_TOLERANCE = 0.01
 CHECK_DESIGN = "Check that this is the design that ran the trial, and that it was followed."
 
 
@@ -46,8 +46,6 @@ def warn_of_randomisation(outcomes: Outcomes) -> None:
     for stage in (1, 2):
         rows = outcomes.stage == stage
         propensity = outcomes.propensity[rows]
-        if not len(propensity):
-            continue
         surplus, variance = outcomes.treatment[rows] - propensity, propensity * (1 - propensity)
         for weights in (np.ones(len(surplus)), propensity - propensity.mean()):
             if abs(weights @ surplus) > Z_LIMIT * np.sqrt(weights**2 @ variance) + 1e-9:
@@ -62,7 +60,7 @@ def warn_of_randomisation(outcomes: Outcomes) -> None:
 def warn_of_other_propensity(recorded: Array, planned: Array) -> None:
     """Say so when recorded Stage 2 propensities override the design's."""
     gap = np.nan_to_num(np.abs(recorded - planned))
-    if gap.max(initial=0) > PROPENSITY_TOLERANCE:
+    if gap.max(initial=0) > _PROPENSITY_TOLERANCE:
         worst = gap.argmax()
         warn(
             f"A recorded Stage 2 propensity is {recorded[worst]:.3f} where the design gives "

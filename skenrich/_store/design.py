@@ -8,7 +8,6 @@ import platform
 import sys
 import zlib
 from datetime import UTC, datetime
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -173,9 +172,11 @@ def read_manifest(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def library_versions() -> dict[str, str]:
     """The versions that a result may depend on."""
-    names = ["numpy", "scipy", "pandas", "scikit-learn", *["econml"] * ("econml" in sys.modules)]
-    own = {"skenrich": __version__, "python": platform.python_version()}
-    return own | {name: version(name) for name in names}
+    versions = {"skenrich": __version__, "python": platform.python_version()}
+    for module in ("numpy", "scipy", "pandas", "sklearn", "econml"):
+        if sys.modules.get(module) is not None:
+            versions[module.replace("sklearn", "scikit-learn")] = sys.modules[module].__version__
+    return versions
 
 
 def _read(path: Path) -> dict[str, Any]:

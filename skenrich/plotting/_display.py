@@ -101,7 +101,7 @@ def legend_above(
     )
     legend.get_title().set_parse_math(False)
     for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=wrap(label, 48 // n_columns if n_columns > 1 else 40), parse_math=False)
+        text.set(text=wrap(label, 24 if n_columns > 1 else 40), parse_math=False)
 
 
 def _matplotlib(module: str) -> Any:
