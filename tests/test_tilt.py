@@ -287,3 +287,9 @@ def test_stage2_never_reaches_the_scores_of_stage1(trial):
     estimator, changed = AdaptiveATEEstimator(estimand="baseline", random_state=0), y.copy()
     changed["outcome"][200:] *= 5
     assert estimator.fit(X, y).ate_ == estimator.fit(X, changed).ate_
+
+
+def test_a_splitter_that_holds_out_all_of_stage1_is_refused(trial):
+    _, X, y = trial
+    with pytest.raises(ValueError, match="in Stage 1, and cv leaves none to train on"):
+        AdaptiveATEEstimator(cv=KFold(2)).fit(X, y)

@@ -21,7 +21,7 @@ from skenrich.simulation._study import Study, blank
 from skenrich.simulation._subject_path import SubjectPath, stage_sizes
 
 _PROGRESS_DELAY_SECONDS = 2
-_INTERIM_COLUMNS = ("conditional_power", "mixture_")
+_INTERIM_COLUMNS = ("conditional_power", "mixture_", "target")
 
 
 def simulate(
