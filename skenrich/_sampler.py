@@ -133,7 +133,7 @@ class TiltSampler:
         elif isinstance(self._log, FileLog):
             raise ValueError("With a log, screen needs ids=, so that nobody is screened twice.")
         if not X.shape[0]:
-            return Decisions(np.empty(0), np.empty(0), np.empty(0, int)).frame(index)
+            return Decisions.blank(0).frame(index)
         rule, features = self._design.designer._rule, self._design.features(X)
         strata = None if self._log.terms.block_size is None else rule.strata(features)
         candidates = Candidates(X, ids, *rule.enrolment(features), strata)
@@ -149,7 +149,7 @@ class TiltSampler:
         if not earlier and len(first) == len(ids):
             return self._decide(book, candidates)
         _check_unchanged(candidates.X, ids, source, earlier)
-        decisions = Decisions(np.empty(len(ids)), np.empty(len(ids)), np.empty(len(ids), int))
+        decisions = Decisions.blank(len(ids))
         for key, (_, *values) in earlier.items():
             for column, value in zip(decisions, values, strict=True):
                 column[first[key]] = value

@@ -12,7 +12,7 @@ from sklearn.pipeline import Pipeline
 from skenrich._base import BaseDesigner
 from skenrich._data.frames import as_table, check_columns, take
 from skenrich._data.outcomes import Outcomes
-from skenrich.learners._regression import seeded
+from skenrich.learners._regression import is_search, seeded
 
 
 class Unwrapped(NamedTuple):
@@ -65,7 +65,7 @@ def unwrap(design: Any) -> Unwrapped:
             steps += [(prefix + name, step) for name, step in active]
             name, design = design.steps[-1]
             prefix += f"{name}."
-        elif hasattr(design, "refit") and hasattr(design, "estimator"):
+        elif is_search(design):
             if design.refit is False:
                 raise ValueError("A search holds a design only with refit=True.")
             design = getattr(design, "best_estimator_", design.estimator)

@@ -90,7 +90,7 @@ def _stratum_columns(strata: Any) -> dict[str, Any]:
 
 
 def _pseudo_values(time: Array, event: Array, horizon: float) -> Array:
-    """N θ̂ − (n − 1) θ̂₋ᵢ for every i, from one sort.
+    """The values n θ̂ − (n − 1) θ̂₋ᵢ for every i, from one sort.
 
     Leaving a subject out shrinks the risk set before their time and changes nothing after it. So
     each leave-one-out curve is a common reduced curve, then one step, then the full curve's tail.

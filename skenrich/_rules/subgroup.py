@@ -17,7 +17,7 @@ from skenrich._rules.subgroup_cells import tabulate, warn_of_constant_cells
 from skenrich._subgroups.analysis import true_value
 from skenrich._subgroups.cells import Cells, contrast, effect_variance
 from skenrich._subgroups.forecast import Forecast, forecast
-from skenrich._subgroups.policy import Interim, Parameters, Plan, Policy
+from skenrich._subgroups.policy import Interim, Parameters, Plan, Policy, planned_stage2
 from skenrich._summary import Summary, summarise
 from skenrich._tilt.calibration import divergence
 from skenrich._typing import Array
@@ -74,7 +74,7 @@ class SubgroupRule:
 
     @property
     def n_stage2(self) -> int:
-        return wording.planned_stage2(int(self.interim.enrolled.sum()), self.policy.stage1_fraction)
+        return planned_stage2(int(self.interim.enrolled.sum()), self.policy.stage1_fraction)
 
     @property
     def _shows_no_benefit(self) -> bool:
@@ -121,7 +121,7 @@ class SubgroupRule:
             "kind": "subgroups",
             "columns": self.subgroups.positions,
             "labels": self.subgroups.labels,
-            "policy": {name: getattr(self.policy, name) for name in vars(self.policy)},
+            "policy": dict(vars(self.policy)),
             "interim": cells
             | {"enrolled": interim.enrolled[0], "propensity": interim.propensity[0]},
             "known_prevalence": None if known is None else known[0],

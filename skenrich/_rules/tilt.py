@@ -15,6 +15,7 @@ from skenrich._rules.protocol import Analysis, Enrolment, Options, Population
 from skenrich._rules.tilt_analysis import analyse_scores, check_tilt_estimand
 from skenrich._subgroups.cells import contrast
 from skenrich._subgroups.forecast import Forecast
+from skenrich._subgroups.policy import planned_stage2
 from skenrich._summary import Summary, summarise
 from skenrich._tilt.calibration import acceptance, divergence, find_cap
 from skenrich._tilt.learning import Learned, Surfaces, Utility
@@ -66,7 +67,7 @@ class TiltRule:
             "n_stage1": n_stage1,
             "propensity_range": [float(stage1_propensity.min()), float(stage1_propensity.max())],
             "n_outcomes": len(scores),
-            "n_stage2": wording.planned_stage2(n_stage1, stage1_fraction),
+            "n_stage2": planned_stage2(n_stage1, stage1_fraction),
             "acceptance_rate": float(accepted.mean()),
             "kl_divergence": divergence(ratio),
             "effective_sample_size": float(len(ratio) / np.mean(ratio**2)),
@@ -218,6 +219,5 @@ class TiltRule:
         if estimand == "baseline":
             return baseline
         weights = population.weights * self.enrolment(population.X).acceptance
-        return stage1_share * baseline + (1 - stage1_share) * float(
-            np.average(effects, weights=weights)
-        )
+        enriched = float(np.average(effects, weights=weights))
+        return stage1_share * baseline + (1 - stage1_share) * enriched

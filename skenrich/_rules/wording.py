@@ -8,11 +8,6 @@ ENROLLED = (
 BASELINE = "the baseline population, as enrolled in Stage 1"
 
 
-def planned_stage2(n_stage1: int, stage1_fraction: float) -> int:
-    """N⁽²⁾ = N⁽¹⁾ (1 − κ) / κ."""
-    return max(round(n_stage1 * (1 - stage1_fraction) / stage1_fraction), 1)
-
-
 def screening_note(acceptance_rate: float, n_stage2: int) -> str:
     """How many candidates Stage 2 needs."""
     return (

@@ -23,6 +23,11 @@ class Decisions(NamedTuple):
     propensity: Array
     treatment: Array
 
+    @classmethod
+    def blank(cls, size: int) -> "Decisions":
+        """Room for `size` decisions, to be filled in."""
+        return cls(np.empty(size), np.empty(size), np.empty(size, int))
+
     def frame(self, index: Any = None, **leading: Any) -> pd.DataFrame:
         """The table that users see."""
         refused = self.treatment < 0
@@ -131,8 +136,7 @@ class MemoryLog:
 
     def frame(self) -> pd.DataFrame:
         """All decisions so far. Where no ids were given, the id is the order of screening."""
-        empty = Decisions(np.empty(0), np.empty(0), np.empty(0, int))
-        parts = zip(empty, *(batch.decisions for batch in self._batches), strict=True)
+        parts = zip(Decisions.blank(0), *(batch.decisions for batch in self._batches), strict=True)
         ids: Any = np.arange(self._starts[-1])
         if self._positions:
             ids = ids.tolist()

@@ -93,9 +93,8 @@ def save_design(
     plain = isinstance(rule, SubgroupRule) and type(designer) in _own_designers().values()
     if unwrapped.transformers or not plain:
         manifest["models"] = _pack(unwrapped, probes)
-        _unpack(
-            manifest, "The design"
-        )  # a model that fails its own probes must fail now, not later
+        # A model that fails its own probes must fail now, not later.
+        _unpack(manifest, "The design")
     manifest["checksum"] = digest(manifest)
     text = json.dumps(manifest, indent=1, allow_nan=False) + "\n"
     write_atomically(Path(path), text, overwrite=overwrite)

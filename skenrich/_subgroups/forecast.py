@@ -39,7 +39,7 @@ def forecast(
     effects: Array,
     estimand: str,
 ) -> Forecast:
-    """Analyse the trial of these stage sizes that is expected if the true subgroup effects are `effects`."""
+    """Analyse the trial to expect at these stage sizes, if `effects` are the true effects."""
     n_stage2, share = sizes[1], sizes[0] / sum(sizes)
     seen, variance = interim.cells, interim.parameters.variances
     mean = by_arm(seen.mean[..., 0], seen.mean[..., 0] + effects)

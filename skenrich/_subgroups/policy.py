@@ -104,6 +104,11 @@ class Policy(ABC):
         return benefit
 
 
+def planned_stage2(n_stage1: int, stage1_fraction: float) -> int:
+    """N⁽²⁾ = N⁽¹⁾ (1 − κ) / κ."""
+    return max(round(n_stage1 * (1 - stage1_fraction) / stage1_fraction), 1)
+
+
 def over_both_stages(prevalence: Array, stage2_mixture: Array, stage1_fraction: float) -> Array:
     """The mixture p = κ q + (1 − κ) p⁽²⁾."""
     return stage1_fraction * prevalence + (1 - stage1_fraction) * stage2_mixture

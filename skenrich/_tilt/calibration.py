@@ -8,7 +8,7 @@ from skenrich._typing import Array
 
 
 def acceptance(utility: Array, cap: float, penalty: float) -> Array:
-    """W / M = min(1, exp((g − cap) / λ)), where `cap` is ν + λ log M. It cannot overflow."""
+    """The ratio w / M = min(1, exp((g − cap) / λ)), with cap = ν + λ log M. It cannot overflow."""
     exponent = np.minimum(utility - cap, 0)
     exponent /= penalty
     return np.asarray(np.exp(exponent, out=exponent))

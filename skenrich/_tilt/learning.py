@@ -18,7 +18,7 @@ from skenrich.learners._crossfit import Folds, Split, aipw_scores, residuals
 from skenrich.learners._defaults import ResidualSpread
 from skenrich.learners._econml import EconMLLearner, is_econml
 from skenrich.learners._meta import DRLearner, score_regression
-from skenrich.learners._regression import Model, check_predictions, describe, seeded
+from skenrich.learners._regression import Model, check_predictions, describe, is_search, seeded
 
 # σ̂²(d, x) stays above this share of the arm's mean squared residual, since g divides by it.
 _VARIANCE_FLOOR = 0.05
@@ -173,5 +173,6 @@ def _as_effect_learner(learner: Any) -> Any:
         name, last = learner.steps[-1]
         last = _as_effect_learner(last)
         return None if last is None else Pipeline([*learner.steps[:-1], (name, last)])
-    is_search = hasattr(learner, "refit") and hasattr(learner, "estimator")
-    return learner if is_search and _as_effect_learner(learner.estimator) is not None else None
+    if is_search(learner) and _as_effect_learner(learner.estimator) is not None:
+        return learner
+    return None

@@ -15,6 +15,7 @@ from skenrich._data.frames import take
 from skenrich._data.outcomes import Outcomes
 from skenrich._data.problems import InsufficientDataError, quiet
 from skenrich._data.settings import check_count, stream
+from skenrich._subgroups.cells import contrast
 from skenrich._typing import Array
 from skenrich.learners._defaults import OutcomeRidge
 from skenrich.learners._regression import Regression
@@ -122,7 +123,7 @@ def residuals(outcomes: Outcomes, means: Array) -> Array:
 def aipw_scores(outcomes: Outcomes, means: Array) -> Array:
     """φ: with the known propensity, its mean given x is τ(x) whatever the outcome model."""
     signed = np.where(outcomes.treatment, outcomes.propensity, outcomes.propensity - 1)
-    return np.asarray(means[:, 1] - means[:, 0] + residuals(outcomes, means) / signed)
+    return np.asarray(contrast(means) + residuals(outcomes, means) / signed)
 
 
 def held_out_scores(X: Any, outcomes: Outcomes, strata: Array | None) -> Array:

@@ -8,6 +8,7 @@ from skenrich._data.frames import column_names
 from skenrich._data.outcomes import Outcomes
 from skenrich._data.problems import warn
 from skenrich._data.settings import entropy
+from skenrich._subgroups.cells import contrast
 from skenrich._typing import Array, Seed
 from skenrich.learners._base import EffectLearner
 from skenrich.learners._crossfit import Folds, aipw_scores
@@ -154,7 +155,7 @@ class TLearner(EffectLearner):
 
     def _effect(self, X: Any) -> Array:
         means = self._model.predict(X)
-        return np.asarray(means[:, 1] - means[:, 0])
+        return contrast(means)
 
 
 def warn_if_uneven(outcomes: Outcomes, name: str) -> None:

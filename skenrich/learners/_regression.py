@@ -101,6 +101,11 @@ def classifies(learner: Any) -> bool:
     return bool(tagged or hasattr(learner, "predict_proba"))
 
 
+def is_search(estimator: Any) -> bool:
+    """Whether an estimator searches over another one, as `GridSearchCV` does."""
+    return hasattr(estimator, "refit") and hasattr(estimator, "estimator")
+
+
 def describe(learner: Any, role: str) -> str:
     """How messages name a learner."""
     steps = [step for _, step in getattr(learner, "steps", [])]

@@ -132,7 +132,6 @@ def tune_penalty(
             f"No penalty keeps within max_screened={budget:g}: the least that one needs is "
             f"{curve['n_screened'].min():,.0f}. Try larger penalties, or set min_acceptance_rate."
         )
-    best = (
-        curve.loc[curve["within_budget"], "power"].iloc[::-1].idxmax()
-    )  # ties: the larger penalty
+    # Reversed, so that a tie goes to the larger penalty.
+    best = curve.loc[curve["within_budget"], "power"].iloc[::-1].idxmax()
     return PenaltyTuning(float(best), curve, results, "worst-case" if worst else "average")
