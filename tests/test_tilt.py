@@ -9,11 +9,13 @@ from scipy.optimize import minimize
 from scipy.special import xlogy
 from scipy.stats import kstest
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.compose import make_column_transformer
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.model_selection import KFold
 from sklearn.neighbors import KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
 from sklearn.tree import DecisionTreeRegressor
 from trials import messy_trial
 
@@ -293,3 +295,13 @@ def test_a_splitter_that_holds_out_all_of_stage1_is_refused(trial):
     _, X, y = trial
     with pytest.raises(ValueError, match="in Stage 1, and cv leaves none to train on"):
         AdaptiveATEEstimator(cv=KFold(2)).fit(X, y)
+
+
+@pytest.mark.parametrize("own_learner", [False, True])
+def test_a_new_label_warns_whichever_default_meets_it(own_learner):
+    X, y = messy_trial(400)
+    learner = make_pipeline(make_column_transformer(("passthrough", ["marker"])), Ridge())
+    design = KLEnrichmentDesigner(cate_learner=learner if own_learner else None, random_state=0)
+    sampler = TiltSampler(design.fit(X, y), random_state=0)
+    with pytest.warns(EnrichmentWarning, match="'former' in column 'smoker' of X was not seen"):
+        sampler.screen(X[:3].assign(smoker="former"))

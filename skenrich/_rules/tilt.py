@@ -8,7 +8,7 @@ import pandas as pd
 
 from skenrich._data.frames import take
 from skenrich._data.outcomes import Outcomes
-from skenrich._data.problems import quiet, warn
+from skenrich._data.problems import warn
 from skenrich._data.settings import check_number
 from skenrich._rules import plausibility, wording
 from skenrich._rules.protocol import Analysis, Enrolment, Options, Population
@@ -103,8 +103,7 @@ class TiltRule:
 
     def _utility(self, X: Any) -> tuple[Array, Array]:
         effect = self.effect(X)
-        with quiet():  # the effect learner has already spoken of any unseen label
-            variances = self.variances(X) if self.utility.needs_variance else np.empty((0, 2))
+        variances = self.variances(X) if self.utility.needs_variance else np.empty((0, 2))
         return self.utility(effect, variances, X)
 
     def enrolment(self, X: Any) -> Enrolment:
