@@ -95,6 +95,13 @@ def test_the_forest_shows_what_each_estimand_would_report(results):
         assert row.tolist() == [refit.ate_, refit.stderr_, *refit.variance_components_.values()]
 
 
+def test_the_forest_tabulates_the_intervals_that_it_draws(results):
+    table = ForestDisplay(results.result, alpha=0.2).subgroups
+    margin = 1.2815515655 * table["stderr"].to_numpy(dtype=float)
+    np.testing.assert_allclose(table["ci_upper"] - table["estimate"], margin)
+    np.testing.assert_allclose(table["estimate"] - table["ci_lower"], margin)
+
+
 def test_notebook_views_escape_labels(results):
     for fitted in (results.design, results.result, results.closed):
         page = fitted._repr_mimebundle_()["text/html"]

@@ -73,8 +73,8 @@ class ForestDisplay(Display):
         }
         columns = ["estimate", "stderr", *Components._fields]
         self.estimands = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
-        self.subgroups = estimator.summary().iloc[1:]
         self._alpha, self._primary = check_number(alpha, "alpha", 0, 1), estimator.estimand_
+        self.subgroups = estimator.summary(self._alpha).iloc[1:]
         self._outcome = outcome_name or "outcome"
 
     @classmethod
