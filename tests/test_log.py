@@ -22,7 +22,9 @@ from skenrich import (
     KLEnrichmentDesigner,
     TiltSampler,
     join_outcomes,
+    load_design,
     read_log,
+    save_design,
     trial_outcomes,
 )
 
@@ -238,3 +240,31 @@ def test_ids_that_do_not_match_are_reported(path):
     assert np.flatnonzero(np.isnan(trial.y["outcome"])).tolist() == [80]
     with pytest.raises(ValueError, match="more than one row"):
         join_outcomes(path, pd.concat([table, table]), stage1=STAGE1)
+
+
+@pytest.mark.parametrize("subgroup", [0, None])
+@pytest.mark.parametrize(
+    "names",
+    [
+        pd.MultiIndex.from_tuples([("visit", "smoker"), ("visit", "marker")]),
+        pd.to_datetime(["2020-01-01", "2020-02-01"]),
+        ["smoker", ("visit", 1)],
+    ],
+)
+def test_column_names_stored_as_text_still_match(tmp_path, names, subgroup, no_warning):
+    X, y = messy_trial(400)
+    X = X[["smoker", "marker"]].set_axis(names, axis=1)
+    design = KLEnrichmentDesigner(subgroup=subgroup, random_state=0).fit(X, y)
+    save_design(design, tmp_path / "design.json")
+    loaded = load_design(tmp_path / "design.json", trusted=True)
+    sampler = TiltSampler(loaded, log=tmp_path / "log", random_state=0)
+    decisions = sampler.screen(X, ids=X.index)
+    expected = TiltSampler(design, random_state=0).screen(X, ids=X.index)
+    pd.testing.assert_frame_equal(decisions, expected)
+
+    enrolled = X.index[decisions["accepted"]]
+    table = pd.DataFrame({"id": enrolled, "outcome": 1.0})
+    trial = join_outcomes(tmp_path / "log", table, stage1=(X, y))
+    pd.testing.assert_frame_equal(trial.X, pd.concat([X, X.loc[enrolled]], ignore_index=True))
+    with pytest.raises(ValueError, match="feature names should match"):
+        sampler.screen(X.iloc[:, ::-1], ids=X.index)

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.sparse import issparse
 
 from skenrich._data.columns import as_column
+from skenrich._data.plain import plain_names
 from skenrich._data.problems import listing, warn
 from skenrich._typing import Array
 
@@ -89,6 +90,8 @@ def to_pandas(X: Any) -> pd.DataFrame:
 def check_columns(X: Any, fitted: list[Any], owner: str) -> None:
     """Raise unless X has the columns seen in `fit`: by name where both have names."""
     names = column_names(X)
+    if names != fitted and plain_names(names) == fitted:
+        return  # read from a file, which holds a name such as a tuple or a date as its text
     has_text, had_text = (any(isinstance(x, str) for x in side) for side in (names, fitted))
     if is_frame(X) and names != fitted and (had_text or not has_text):
         absent, extra = [x for x in fitted if x not in names], [x for x in names if x not in fitted]
