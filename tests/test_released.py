@@ -1,0 +1,56 @@
+"""The two promises: a program and files from the first release give what they gave then."""
+
+import json
+import platform
+import shutil
+
+import numpy as np
+import pytest
+from released import program
+
+from skenrich import load_design, read_manifest, save_design
+
+VALUES = json.loads((program.HERE / "values.json").read_text())
+KINDS = list(program.designs())
+
+
+def assert_same(found, expected):
+    for name, value in found.items():
+        if isinstance(value, str):
+            assert value == expected[name], name
+        else:
+            np.testing.assert_allclose(value, expected[name], rtol=1e-6, atol=1e-6, err_msg=name)
+
+
+def load_saved(kind):
+    path = program.HERE / f"{kind}.json"
+    written_by = read_manifest(path)["versions"]["python"].split(".")[:2]
+    if kind in ("function", "subclass") and written_by != [*platform.python_version_tuple()[:2]]:
+        pytest.skip("its pickled code needs the Python that wrote it")
+    return load_design(path, trusted=True)
+
+
+@pytest.mark.parametrize("part", program.PARTS)
+def test_the_program_gives_the_same_values(part):
+    assert_same(program.PARTS[part](), VALUES[part])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_new_trial_gives_the_same_values(kind, tmp_path):
+    design = program.designs()[kind].fit(*program.STAGE1)
+    fingerprint = save_design(design, tmp_path / "design.json")
+    program.start(design, tmp_path / "log")
+    loaded = load_design(tmp_path / "design.json", trusted=True)
+    assert_same(program.finish(loaded, tmp_path / "log"), VALUES[kind])
+    if hasattr(design, "subgroups_"):
+        assert fingerprint == VALUES[kind]["fingerprint"]
+
+
+@pytest.mark.parametrize("locked_again", [False, True])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_saved_trial_goes_on_to_the_same_values(kind, locked_again, tmp_path):
+    design, log = load_saved(kind), shutil.copy(program.HERE / f"{kind}.sqlite", tmp_path)
+    if locked_again:
+        assert save_design(design, tmp_path / "design.json") == VALUES[kind]["fingerprint"]
+        design = load_design(tmp_path / "design.json", trusted=True)
+    assert_same(program.finish(design, log), VALUES[kind])
