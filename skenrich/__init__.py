@@ -4,14 +4,14 @@ The method is that of Shao, Gong, Shen and Wei, *A Unified Adaptive Enrichment D
 Enhancement*.
 """
 
-from skenrich import baselines as baselines  # load_design finds its designers among those imported
+from skenrich import baselines as baselines
+from skenrich._analysis.estimator import AdaptiveATEEstimator
 from skenrich._data.outcomes import trial_outcomes
 from skenrich._data.problems import EnrichmentWarning
-from skenrich._designer import KLEnrichmentDesigner
-from skenrich._estimator import AdaptiveATEEstimator
-from skenrich._sampler import TiltSampler
+from skenrich._design.designer import KLEnrichmentDesigner
+from skenrich._enrolment.join import join_outcomes
+from skenrich._enrolment.sampler import TiltSampler
 from skenrich._store.design import load_design, read_manifest, save_design
-from skenrich._store.join import join_outcomes
 from skenrich._store.log import read_log
 from skenrich._version import __version__
 

@@ -2,18 +2,17 @@
 
 from typing import Any, ClassVar
 
-from sklearn.dummy import DummyRegressor
-
-from skenrich._base import BaseDesigner
 from skenrich._data.settings import check_number, refuse_settings
-from skenrich._designer import KLEnrichmentDesigner
+from skenrich._design.base import BaseDesigner, Blueprint
+from skenrich._design.subgroups import SubgroupBlueprint
+from skenrich._design.tilt import TiltBlueprint
+from skenrich._kernels.forms import fit_mean
 from skenrich._subgroups.comparators import GridPolicy, NonAdaptivePolicy, WinnerPolicy
 from skenrich._subgroups.policy import Policy
+from skenrich._tilt.learning import Learners
 from skenrich._typing import Seed
 
 __all__ = ["EnrichedGridHolm", "HardCutoff", "NonAdaptive", "PickTheWinner"]
-
-_TILT_DEFAULTS: dict[str, Any] = KLEnrichmentDesigner(utility="effect").get_params(deep=False)
 
 _SUBGROUP_PARAMETERS = """Parameters
     ----------
@@ -51,10 +50,12 @@ class _SubgroupBaseline(BaseDesigner):
         self.prevalence = prevalence
         self.missing = missing
 
-    def _policy(self) -> Policy | None:
+    def _blueprint(self) -> Blueprint:
         if self.subgroup is None:
             raise ValueError(f"{type(self).__name__} needs subgroup=, the column of subgroups.")
-        return self._policy_class(*self._common())
+        return SubgroupBlueprint(
+            self._policy_class(*self._common()), self.subgroup, self.prevalence
+        )
 
 
 class NonAdaptive(_SubgroupBaseline):
@@ -75,16 +76,12 @@ class NonAdaptive(_SubgroupBaseline):
 
     _policy_class = NonAdaptivePolicy
 
-    def _policy(self) -> Policy | None:
+    def _blueprint(self) -> Blueprint:
         if self.subgroup is not None:
-            return super()._policy()
-        self._common()
+            return super()._blueprint()
         refuse_settings(self, {"prevalence": None}, "without subgroup")
-        return None
-
-    def _tilt_settings(self) -> dict[str, Any]:
-        flat = {"cate_learner": DummyRegressor(), "variance_learner": DummyRegressor()}
-        return _TILT_DEFAULTS | flat | {"min_acceptance_rate": 1.0, "random_state": 0}
+        flat = Learners(effect_kernel=fit_mean, variance_kernel=fit_mean)
+        return TiltBlueprint(*self._common(), flat, penalty=0.5, min_acceptance_rate=1.0)
 
 
 class PickTheWinner(_SubgroupBaseline):
@@ -187,10 +184,13 @@ class HardCutoff(BaseDesigner):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def _policy(self) -> None:
-        self._common()
-        check_number(self.acceptance_rate, "acceptance_rate", 0, 1, "(]")
-
-    def _tilt_settings(self) -> dict[str, Any]:
-        cutoff = {"penalty": None, "min_acceptance_rate": float(self.acceptance_rate)}
-        return _TILT_DEFAULTS | super()._tilt_settings() | cutoff
+    def _blueprint(self) -> Blueprint:
+        return TiltBlueprint(
+            *self._common(),
+            Learners(self.cate_learner, self.outcome_learner),
+            penalty=None,
+            min_acceptance_rate=check_number(self.acceptance_rate, "acceptance_rate", 0, 1, "(]"),
+            cv=self.cv,
+            n_jobs=self.n_jobs,
+            random_state=self.random_state,
+        )

@@ -7,9 +7,10 @@ import numpy as np
 from sklearn.model_selection import BaseCrossValidator, StratifiedKFold
 
 from skenrich._data.outcomes import read_outcomes
-from skenrich._data.settings import entropy
+from skenrich._data.settings import check_count, entropy
+from skenrich._design.unwrap import unwrap_fitted
 from skenrich._typing import Array, Seed
-from skenrich._unwrap import unwrap_fitted
+from skenrich.learners._base import held_out, read_scored
 
 __all__ = ["ArmStratifiedKFold", "enrolled_effect_scorer"]
 
@@ -51,7 +52,9 @@ class ArmStratifiedKFold(BaseCrossValidator):  # type: ignore[misc]
         seed = self.random_state
         if isinstance(seed, np.random.Generator):
             seed = entropy(seed) % 2**32
-        return StratifiedKFold(self.n_splits, shuffle=self.shuffle, random_state=seed)
+        return StratifiedKFold(
+            check_count(self.n_splits, "n_splits", 2), shuffle=self.shuffle, random_state=seed
+        )
 
     def split(
         self, X: Any, y: Any = None, groups: Any = None, treatment: Any = None
@@ -93,7 +96,7 @@ class ArmStratifiedKFold(BaseCrossValidator):  # type: ignore[misc]
         int
             `n_splits`.
         """
-        return self.n_splits
+        return int(self.n_splits)
 
 
 def enrolled_effect_scorer(design: Any, X: Any, y: Any) -> float:
@@ -127,10 +130,10 @@ def enrolled_effect_scorer(design: Any, X: Any, y: Any) -> float:
     True
     """
     unwrapped = unwrap_fitted(design, "enrolled_effect_scorer")
-    designer, outcomes = unwrapped.designer, unwrapped.designer._read_outcomes(X, y)
-    outcomes.require_stages(final=False)
-    features, scores, _ = designer._held_out(unwrapped.features(X), outcomes, None)
-    weights = designer._rule.enrolment(features).acceptance
+    trial = read_scored(unwrapped.designer, unwrapped.features(X), y)
+    trial.require_stages(final=False)
+    features, scores, _ = held_out(unwrapped.designer, trial)
+    weights = unwrapped.rule.enrolment(features).acceptance
     if not weights.any():
         raise ValueError("The design would accept none of the held-out subjects; use larger folds.")
-    return designer._rule.direction * float(np.average(scores, weights=weights))
+    return unwrapped.rule.direction * float(np.average(scores, weights=weights))

@@ -12,9 +12,10 @@ from skenrich._data.columns import (
     read_numbers,
 )
 from skenrich._data.frames import column, column_names
-from skenrich._data.problems import InsufficientDataError, listing, rows_of
+from skenrich._data.problems import InsufficientDataError, is_quiet, listing, rows_of
 from skenrich._data.settings import check_number
 from skenrich._data.subgroups import cross
+from skenrich._data.suspects import warn_of_censoring_flag, warn_of_codes
 from skenrich._typing import Array
 
 __all__ = ["restricted_mean"]
@@ -34,9 +35,10 @@ def restricted_mean(time: Any, event: Any, *, horizon: float, strata: Any = None
     time : array-like of shape (n_subjects,)
         The time to the event or to censoring.
     event : array-like of shape (n_subjects,)
-        1 or True for an event, 0 or False if censored.
+        1 or True for an event, 0 or False if censored. CDISC's ``CNSR`` is the opposite.
     horizon : float
-        The time up to which survival is counted. Every stratum needs someone followed that long.
+        The time up to which survival is counted. Every stratum needs someone followed that long,
+        unless its curve has reached zero.
     strata : array-like, DataFrame or list of columns, optional
         One column of labels, or several to cross.
 
@@ -54,11 +56,14 @@ def restricted_mean(time: Any, event: Any, *, horizon: float, strata: Any = None
     horizon = check_number(horizon, "horizon", 0)
     parts = _stratum_columns(strata)
     check_aligned(time=time, event=event, **parts)
+    warn_of_censoring_flag(event)
     time, event = read_numbers(time, "time"), read_indicator(event, "event")
     check_lengths(time=time, event=event, **parts)
     bad = ~(time >= 0)
     if bad.any() or not len(time):
         raise ValueError(f"time must be 0 or more, but is {listing(time[bad])} in {rows_of(bad)}.")
+    if not is_quiet():
+        warn_of_codes(time, "time")
     codes, labels = np.zeros(len(time), dtype=int), ["all subjects"]
     if parts:
         codes, labels = cross(list(parts.values()), list(parts))
@@ -66,13 +71,15 @@ def restricted_mean(time: Any, event: Any, *, horizon: float, strata: Any = None
     for label, rows in zip(
         labels, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True
     ):
-        if time[rows].max() < horizon:
+        last = time[rows].max()
+        if last < horizon and not event[rows][time[rows] == last].all():
             raise InsufficientDataError(
                 f"horizon={horizon:g} is beyond the follow-up of the stratum {label!r}, which ends at "
-                f"{time[rows].max():g} ({len(rows):,} subjects). Use a shorter horizon, or merge strata.",
+                f"{last:g} ({len(rows):,} subjects). Use a shorter horizon, or merge strata.",
                 "horizon beyond a stratum's follow-up",
             )
-        values[rows] = _pseudo_values(time[rows], event[rows], horizon)
+        # A curve that has reached zero gains no more area.
+        values[rows] = _pseudo_values(time[rows], event[rows], min(horizon, last))
     return values
 
 

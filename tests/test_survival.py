@@ -10,6 +10,7 @@ from trials import assert_rate
 from skenrich import KLEnrichmentDesigner
 from skenrich.datasets import load_actg175
 from skenrich.simulation import SurvivalScenario, simulate
+from skenrich.simulation._world import world_of
 from skenrich.survival import restricted_mean
 
 
@@ -68,11 +69,12 @@ def test_bad_input(fault, message):
 
 
 def test_the_scenario_has_the_censoring_and_the_moments_that_it_claims():
-    scenario, rng = SurvivalScenario([0.5], horizon=2, censoring=0.3), np.random.default_rng(0)
-    cohort, arm = scenario._draw(200_000, rng), np.arange(200_000) % 2
-    time, event = scenario._times(cohort, arm, rng)
+    world = world_of(SurvivalScenario([0.5], horizon=2, censoring=0.3))
+    rng = np.random.default_rng(0)
+    cohort, arm = world.draw(200_000, rng), np.arange(200_000) % 2
+    time, event = world.times(cohort, arm, rng)
     assert_rate(np.mean(~event & (time < 2)), 0.3, 200_000)
-    values = scenario._respond(cohort, arm, 1, rng).reshape(-1, 2)
+    values = world.respond(cohort, arm, 1, rng).reshape(-1, 2)
     assert values.mean(axis=0) == pytest.approx(
         cohort.means[0], abs=3.5 * values.std() / np.sqrt(100_000)
     )

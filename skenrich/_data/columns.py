@@ -1,28 +1,36 @@
-"""Single columns, read as labels or as numbers."""
+"""Single columns: finding them in what was given, and reading them as numbers or ids."""
 
-from collections.abc import Hashable, Iterable
-from decimal import Decimal
 from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skenrich._data.labels import SAS_ZERO, clean_label, factorise, parse_number
 from skenrich._data.problems import listing, rows_of
 from skenrich._typing import Array
 
-# pandas.read_sas turns the zero of a SAS transport file into 16 ** -65.
-_SAS_ZERO = 16.0**-65
+_POLARS_LABELS = ("Categorical", "Enum")
+
+
+def is_polars(value: Any) -> bool:
+    """Whether a frame or a column comes from polars, which need not be installed."""
+    return any(kind.__module__.startswith("polars.") for kind in type(value).__mro__)
 
 
 def as_column(values: Any, name: str) -> Any:
     """A Series or a one-dimensional array, from anything that holds one column."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
-    if isinstance(values, pd.Series):
-        return values
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
-        return pd.Series(values)
+        values = pd.Series(values)
+    if isinstance(values, pd.Series):
+        if isinstance(values.dtype, pd.ArrowDtype) and str(values.dtype).startswith("dictionary"):
+            return pd.Series(_from_dictionary(values.array.__arrow_array__()), index=values.index)
+        return values
+    if is_polars(values) and type(getattr(values, "dtype", None)).__name__ in _POLARS_LABELS:
+        order = values.dtype.categories.to_list() if type(values.dtype).__name__ == "Enum" else None
+        return pd.Categorical(values.to_list(), order)  # no index, as the polars column has none
     if isinstance(values, np.ma.MaskedArray):
         values = np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     column = np.asarray(values)
@@ -35,6 +43,13 @@ def as_column(values: Any, name: str) -> Any:
             f"{name} must be one column, a value per subject; got shape {column.shape}."
         )
     return column
+
+
+def _from_dictionary(array: Any) -> pd.Categorical:
+    """An Arrow dictionary column. Only an ordered one declares the order of its labels."""
+    array = array.combine_chunks()
+    order = array.dictionary.drop_null().to_pylist() if array.type.ordered else None
+    return pd.Categorical(array.to_pylist(), order)
 
 
 def check_aligned(**arguments: Any) -> None:
@@ -56,85 +71,15 @@ def check_lengths(**arguments: Any) -> None:
         raise ValueError(f"Found inconsistent numbers of samples (rows): {found}.")
 
 
-def clean_label(value: Any) -> Any:
-    """One spelling for each label: unpadded text, 1 for 1.0, and None for a missing one."""
-    if isinstance(value, np.generic) and not isinstance(value, np.datetime64 | np.timedelta64):
-        value = value.item()
-    if isinstance(value, bytes):
-        try:
-            value = value.decode()
-        except UnicodeDecodeError:
-            raise ValueError(
-                f"The label {value!r} is not UTF-8 text; read the file with its encoding=."
-            ) from None
-    if isinstance(value, str):
-        return value.strip() or None
-    if isinstance(value, Decimal):
-        value = float(value)
-    if isinstance(value, float):
-        if value != value:
-            return None
-        return int(value) if value.is_integer() or value == _SAS_ZERO else value
-    return None if value is None or value is pd.NA or value is pd.NaT else value
-
-
-def label_order(label: Any) -> tuple[Any, ...]:
-    """A sort key that puts numbers before intervals before text."""
-    if isinstance(label, tuple):
-        return (3, *map(label_order, label))
-    if isinstance(label, pd.Interval):
-        return (1, label.left, label.right)
-    return (0, label) if isinstance(label, int | float) else (2, str(label))
-
-
-def factorise(column: Any, name: str) -> tuple[Array, list[Any]]:
-    """Codes, −1 where missing, and the clean labels that occur, in sorted order."""
-    try:
-        codes, uniques = pd.factorize(column)
-    except TypeError as error:
-        raise TypeError(f"{name}: each argument must be a string or a number; {error}.") from None
-    cleaned = [clean_label(value) for value in uniques]
-    labels = sorted(set(cleaned) - {None}, key=label_order)
-    position = {label: index for index, label in enumerate(labels)}
-    return np.array([*(position.get(label, -1) for label in cleaned), -1])[codes], labels
-
-
-def check_case(labels: Iterable[Hashable], name: str) -> None:
-    """Raise if two labels differ only by case: they are probably one, but we do not guess."""
-    seen: dict[str, str] = {}
-    for label in labels:
-        if isinstance(label, str) and seen.setdefault(label.casefold(), label) != label:
-            raise ValueError(
-                f"{name} has labels that differ only by case: {seen[label.casefold()]!r} and "
-                f"{label!r}. Use one spelling, or names that differ."
-            )
-
-
-def tally(codes: Array, labels: list[Any]) -> str:
-    """Labels with their counts, for a message."""
-    counts = np.bincount(codes + 1, minlength=len(labels) + 1)
-    parts = [f"{label!r} ({count:,})" for label, count in zip(labels[:8], counts[1:], strict=False)]
-    if len(labels) > 8:
-        parts.append(f"{len(labels) - 8:,} more values")
-    return ", ".join(parts + [f"missing ({counts[0]:,})"] * bool(counts[0]))
-
-
 def is_numeric(column: Any) -> bool:
     """Whether the column's type holds only real numbers or booleans."""
     return getattr(column.dtype, "kind", "O") in "biuf"
 
 
-def parse_number(label: Any) -> float | None:
-    """The number that a clean label spells, if any."""
-    if isinstance(label, int | float):
-        return float(label)
-    if not isinstance(label, str) or "_" in label:
-        return None
-    try:
-        number = float(label)
-    except ValueError:
-        return None
-    return number if number == number else None
+def with_true_zeros(numbers: Array) -> Array:
+    """Floats, with 0 for the tiny number that stands for it in a SAS file."""
+    sas_zero = numbers == SAS_ZERO
+    return np.where(sas_zero, 0.0, numbers) if sas_zero.any() else numbers
 
 
 def read_numbers(values: Any, name: str) -> Array:
@@ -142,10 +87,7 @@ def read_numbers(values: Any, name: str) -> Array:
     column = as_column(values, name)
     if is_numeric(column):
         plain = column.to_numpy(float, na_value=np.nan) if isinstance(column, pd.Series) else column
-        numbers = np.ascontiguousarray(plain, dtype=float)
-        sas_zero = numbers == _SAS_ZERO
-        if sas_zero.any():
-            numbers = np.where(sas_zero, 0.0, numbers)
+        numbers = with_true_zeros(np.ascontiguousarray(plain, dtype=float))
     else:
         codes, labels = factorise(column, name)
         parsed = [parse_number(label) for label in labels]

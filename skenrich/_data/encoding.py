@@ -1,109 +1,196 @@
 """Raw covariates as a numeric matrix, for learners that take nothing else."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from skenrich._data.columns import check_case, factorise, is_numeric, parse_number, read_numbers
-from skenrich._data.frames import column, columns, is_frame
-from skenrich._data.problems import listing, warn
+from skenrich._data.columns import is_numeric, read_numbers, with_true_zeros
+from skenrich._data.frames import column, column_names, describe_column, is_frame
+from skenrich._data.labels import (
+    check_case,
+    declared_labels,
+    factorise,
+    match_labels,
+    parse_number,
+    spelt_number,
+)
+from skenrich._data.problems import listing, quiet, warn
+from skenrich._data.suspects import warn_of_new_codes
 from skenrich._typing import Array
 
 _MAX_LEVELS = 50
 
 
-@dataclass(frozen=True)
-class _Numbers:
-    """A numeric column. Gaps take the median, and get an indicator if training had any."""
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """A column of labels: an indicator for each common one, where None stands for missing.
 
-    median: float
-    flag_missing: bool
-
-    def encode(self, values: Any, name: str) -> list[Array]:
-        numbers = read_numbers(values, name)
-        missing = np.isnan(numbers)
-        filled = np.where(missing, self.median, numbers) if missing.any() else numbers
-        return [filled, missing] if self.flag_missing else [filled]
-
-
-@dataclass(frozen=True)
-class _Categories:
-    """A column of labels: an indicator for each common one, where None stands for missing."""
+    An `identifier` keeps no label that occurs only once, and a new label there is no surprise.
+    """
 
     common: list[Any]
-    seen: frozenset[Any]
+    seen: list[Any]
+    identifier: bool
 
     def encode(self, values: Any, name: str) -> list[Array]:
+        """The indicators."""
         codes, labels = factorise(values, name)
-        unseen = [label for label in labels if label not in self.seen]
+        places = match_labels(labels, self.seen)
+        unseen = [label for label, place in zip(labels, places, strict=True) if place is None]
         if unseen:
             check_case([*self.seen, *unseen], name)
+        if unseen and not self.identifier:
             warn(
                 f"The label {listing(unseen)} in {name} was not seen in training. It is treated "
                 "as none of the known categories."
             )
-        position = {label: index for index, label in enumerate(labels)} | {None: -1}
-        return [codes == position.get(label, -2) for label in self.common]
+        position = {label: index for index, label in enumerate(self.common)}
+        found = [-1 if place is None else position.get(self.seen[place], -1) for place in places]
+        return list(np.array([*found, position.get(None, -1)])[codes] == np.c_[: len(position)])
 
 
+@dataclass(frozen=True, eq=False)
 class Encoder:
     """Leaves complete numeric columns as they are, fills gaps, and expands labels.
 
-    With `lenient`, a column that is neither numbers nor labels is skipped. That is only for uses
-    where any subset of the covariates is valid, such as ordering rows.
+    The arrays describe the columns whose positions are in `numeric`. A gap takes the median, and
+    gets an indicator if training had any.
     """
 
-    def __init__(self, X: Any, *, lenient: bool = False) -> None:
-        self.parts: list[tuple[int, str, _Numbers | _Categories]] = []
-        for position, (name, values) in enumerate(columns(X)):
-            try:
-                self.parts.append((position, name, _learn(values, name)))
-            except (TypeError, ValueError):
-                if not lenient:
-                    raise
+    numeric: Array
+    median: Array
+    low: Array
+    high: Array
+    has_gaps: Array
+    levels: dict[int, Levels]
 
     def transform(self, X: Any) -> Array:
-        """The numeric matrix, with at least one column."""
-        untouched = all(isinstance(p, _Numbers) and not p.flag_missing for _, _, p in self.parts)
-        if untouched and len(self.parts) == X.shape[1] and _is_clean_matrix(X):
-            return np.asarray(X)
-        encoded = [x for i, name, part in self.parts for x in part.encode(column(X, i), name)]
-        return np.array(encoded or [np.zeros(X.shape[0])], dtype=float).T
+        """The numeric matrix for new rows."""
+        numbers = None if self.levels else _all_numbers(X)
+        if numbers is None:
+            names = column_names(X)
+            found = [read_numbers(column(X, j), describe_column(names[j])) for j in self.numeric]
+            numbers = _side_by_side(found, X.shape[0])
+        warn_of_new_codes(X, self.numeric, numbers, self.low, self.high)
+        return self.assemble(X, numbers)
+
+    def assemble(self, X: Any, numbers: Array) -> Array:
+        """The matrix, with at least one column, from X's labels and its numbers already read."""
+        missing = np.isnan(numbers)
+        filled = np.where(missing, self.median, numbers) if missing.any() else numbers
+        if len(self.numeric) and not self.levels and not self.has_gaps.any():
+            return filled
+        parts = {
+            position: [filled[:, j], missing[:, j]][: 1 + self.has_gaps[j]]
+            for j, position in enumerate(self.numeric.tolist())
+        }
+        names = column_names(X)
+        for position, levels in self.levels.items():
+            parts[position] = levels.encode(column(X, position), describe_column(names[position]))
+        encoded = [values for position in sorted(parts) for values in parts[position]]
+        return _side_by_side(encoded or [np.zeros(len(numbers))], len(numbers))
+
+    def sources(self) -> list[int]:
+        """For each column of the matrix, the position of the raw column that it came from."""
+        widths = dict(zip(self.numeric.tolist(), (1 + self.has_gaps).tolist(), strict=True))
+        widths |= {position: len(levels.common) for position, levels in self.levels.items()}
+        return [position for position in sorted(widths) for _ in range(widths[position])]
+
+    def make_up(self, size: int) -> Array:
+        """Rows that belong to nobody, spread over each column's range or its labels."""
+        rows = np.empty((size, len(self.numeric) + len(self.levels)), dtype=object)
+        shares = np.outer(np.arange(1, size + 1), np.sqrt(2 + np.pi * self.numeric)) % 1
+        numbers = self.low * (1 - shares) + self.high * shares
+        numbers[0, self.has_gaps] = np.nan
+        if not self.levels:
+            return np.asarray(numbers)
+        rows[:, self.numeric] = numbers
+        for position, levels in self.levels.items():
+            for row in range(size):
+                rows[row, position] = (levels.common or [None])[row % max(len(levels.common), 1)]
+        return rows
 
 
-def encode(X: Any, *, lenient: bool = False) -> Array:
-    """Encode a table by what it holds itself."""
-    return np.asarray(X) if _is_clean_matrix(X) else Encoder(X, lenient=lenient).transform(X)
+class Encoding(NamedTuple):
+    """A table encoded by what it holds itself, less any columns that are not numbers or labels.
+
+    `fault` is the error for the first such column, and `cautions` concern the columns used.
+    """
+
+    encoder: Encoder
+    matrix: Array
+    fault: Exception | None
+    cautions: list[str]
 
 
-def _is_clean_matrix(X: Any) -> bool:
-    return not is_frame(X) and X.dtype == float and bool(np.isfinite(X).all())
+def encode(X: Any) -> Encoding:
+    """Learn how to encode a table, and encode it."""
+    numbers, positions = _all_numbers(X), np.arange(X.shape[1])
+    levels: dict[int, Levels] = {}
+    faults, cautions, measured = [], list[str](), {}
+    if numbers is None:
+        for position, name in enumerate(map(describe_column, column_names(X))):
+            values = column(X, position)
+            try:
+                found = None if is_numeric(values) else _learn_levels(values, name, cautions)
+                if found is None:
+                    measured[position] = read_numbers(values, name)
+                else:
+                    levels[position] = found
+            except (TypeError, ValueError) as error:
+                faults.append(error)
+        positions = np.array(list(measured), dtype=int)
+        numbers = _side_by_side(list(measured.values()), X.shape[0])
+    ordered = np.sort(numbers.T, axis=1)  # gaps go last
+    count = len(numbers) - np.isnan(ordered).sum(axis=1)
+    ranks = np.array([0 * count, (count - 1) // 2, count // 2, count - 1])
+    low, below, above, high = np.where(count > 0, ordered[np.arange(len(count)), ranks], 0.0)
+    encoder = Encoder(positions, (below + above) / 2, low, high, count < len(numbers), levels)
+    with quiet():
+        matrix = encoder.assemble(X, numbers)
+    return Encoding(encoder, matrix, faults[0] if faults else None, cautions)
 
 
-def _learn(values: Any, name: str) -> _Numbers | _Categories:
-    if not is_numeric(values):
-        codes, labels = factorise(values, name)
-        if getattr(values.dtype, "kind", "O") in "mMc" or any(hasattr(x, "year") for x in labels):
-            raise TypeError(
-                f"The type {values.dtype} of {name} is neither real numbers nor labels. Convert "
-                "it (a date to days since a fixed day, say), or leave it out."
-            )
-        n_numbers = sum(parse_number(label) is not None for label in labels)
-        declared = str(values.dtype) == "category"
-        # Mostly numbers with a few "<0.1" is a faulty measurement, not a set of categories.
-        measured = n_numbers == len(labels) or n_numbers > max(10, 0.8 * len(labels))
-        if declared or not measured:
-            check_case(labels, name)
-            counts = np.bincount(codes + 1, minlength=len(labels) + 1)
-            ranked = [i for i in np.argsort(-counts, kind="stable") if counts[i] > 1]
-            if len(ranked) > _MAX_LEVELS or 2 * counts[ranked].sum() < len(codes):
-                warn(
-                    f"There are {len(labels):,} labels in {name}. Only those that repeat are used, "
-                    f"and at most {_MAX_LEVELS}; leave the column out if it is an identifier."
-                )
-            common = [labels[i - 1] if i else None for i in sorted(ranked[:_MAX_LEVELS])]
-            return _Categories(common, frozenset(labels))
-    numbers = read_numbers(values, name)
-    present = numbers[~np.isnan(numbers)]
-    return _Numbers(float(np.median(present)) if len(present) else 0.0, len(present) < len(numbers))
+def _side_by_side(columns: list[Array], n_rows: int) -> Array:
+    return np.array(columns, dtype=float).reshape(len(columns), n_rows).T
+
+
+def _all_numbers(X: Any) -> Array | None:
+    """The whole table at once, if it holds nothing but finite numbers and gaps."""
+    if isinstance(X, pd.DataFrame) and all(dtype.kind in "biuf" for dtype in X.dtypes):
+        X = X.to_numpy(float, na_value=np.nan)
+    if is_frame(X) or not is_numeric(X):
+        return None
+    numbers = with_true_zeros(np.asarray(X, dtype=float))
+    return None if np.isinf(numbers).any() else numbers
+
+
+def _learn_levels(values: Any, name: str, cautions: list[str]) -> Levels | None:
+    """The labels of a column that is not typed as numbers, or None if it holds measurements."""
+    codes, labels = factorise(values, name)
+    if getattr(values.dtype, "kind", "O") in "mMc" or any(hasattr(x, "year") for x in labels):
+        raise TypeError(
+            f"The type {values.dtype} of {name} is neither real numbers nor labels. Convert "
+            "it (a date to days since a fixed day, say), or leave it out."
+        )
+    numbers = [label for label in labels if parse_number(label) is not None]
+    # Mostly numbers with a few "<0.1" is a faulty measurement, not a set of categories.
+    measured = len(numbers) == len(labels) or len(numbers) > max(10, 0.8 * len(labels))
+    coded = declared_labels(values) is not None or None in map(spelt_number, numbers)
+    if measured and not coded:
+        return None
+    check_case(labels, name)
+    counts = np.bincount(codes + 1, minlength=len(labels) + 1)
+    ranked = [i for i in np.argsort(-counts, kind="stable") if counts[i] > 1]
+    identifier = bool(2 * counts[ranked].sum() < len(codes))
+    if len(ranked) > _MAX_LEVELS or identifier:
+        cautions.append(
+            f"There are {len(labels):,} labels in {name}. Only those that repeat are used, and at "
+            f"most {_MAX_LEVELS}; leave the column out if it is an identifier."
+        )
+    common = [labels[i - 1] if i else None for i in sorted(ranked[:_MAX_LEVELS])]
+    return Levels(
+        common, [x for x in common if x is not None] if identifier else labels, identifier
+    )

@@ -1,13 +1,14 @@
 """The covariates X, as an array, a pandas frame or a polars frame."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
 
-from skenrich._data.columns import as_column
+from skenrich._data.columns import as_column, is_polars
 from skenrich._data.plain import plain_names
 from skenrich._data.problems import listing, warn
 from skenrich._typing import Array
@@ -65,14 +66,13 @@ def column_names(X: Any) -> list[Any]:
 def column(X: Any, position: int) -> Any:
     """One column, as a Series or an array."""
     if isinstance(X, pd.DataFrame):
-        return X.iloc[:, position]
-    return as_column(X[:, position], "X")
+        return as_column(X.iloc[:, position], "X")
+    return as_column(X[:, int(position)], "X")
 
 
-def columns(X: Any) -> Iterator[tuple[str, Any]]:
-    """Each column, with the name by which messages call it."""
-    for position, name in enumerate(column_names(X)):
-        yield f"column {name!r} of X", column(X, position)
+def describe_column(name: Any) -> str:
+    """How messages call a column."""
+    return f"column {name!r} of X"
 
 
 def take(X: Any, rows: Array) -> Any:
@@ -80,21 +80,22 @@ def take(X: Any, rows: Array) -> Any:
     return X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
 
 
-def to_pandas(X: Any) -> pd.DataFrame:
-    """The same table as a pandas frame."""
-    if isinstance(X, pd.DataFrame):
-        return X
-    return pd.DataFrame({name: column(X, i) for i, name in enumerate(column_names(X))})
+def concatenate(tables: Sequence[Any]) -> Any:
+    """Tables of one kind, end to end, with their rows numbered afresh."""
+    if is_polars(tables[0]):
+        return reduce(type(tables[0]).vstack, tables)
+    return pd.concat(tables, ignore_index=True) if is_frame(tables[0]) else np.concatenate(tables)
 
 
 def check_columns(X: Any, fitted: list[Any], owner: str) -> None:
     """Raise unless X has the columns seen in `fit`: by name where both have names."""
     names = column_names(X)
-    if names != fitted and plain_names(names) == fitted:
-        return  # read from a file, which holds a name such as a tuple or a date as its text
+    if names == fitted or plain_names(names) == fitted:
+        return  # a file may hold a name such as a tuple or a date as its text
     has_text, had_text = (any(isinstance(x, str) for x in side) for side in (names, fitted))
-    if is_frame(X) and names != fitted and (had_text or not has_text):
-        absent, extra = [x for x in fitted if x not in names], [x for x in names if x not in fitted]
+    if is_frame(X) and (had_text or not has_text):
+        given, wanted = set(names), set(fitted)
+        absent, extra = [x for x in fitted if x not in given], [x for x in names if x not in wanted]
         detail = f"Missing columns: {listing(absent)}. " * bool(absent)
         detail += f"Unexpected columns: {listing(extra)}. " * bool(extra)
         detail = detail or f"The order differs: got {listing(names)}. "

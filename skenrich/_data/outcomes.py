@@ -1,21 +1,19 @@
 """Outcomes, arms, stages and propensities: the `y` of every estimator."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.stats import binom
 
-from skenrich._data.columns import (
-    as_column,
-    check_aligned,
+from skenrich._data.columns import as_column, check_aligned, check_lengths, is_numeric, read_numbers
+from skenrich._data.labels import (
     check_case,
-    check_lengths,
     clean_label,
     factorise,
-    is_numeric,
+    match_labels,
     parse_number,
-    read_numbers,
     tally,
 )
 from skenrich._data.problems import CONSTANT, InsufficientDataError, listing, rows_of
@@ -23,6 +21,8 @@ from skenrich._data.settings import check_choice
 from skenrich._typing import Array
 
 _FIELDS = {"outcome": "f8", "treatment": "i8", "stage": "i8", "propensity": "f8"}
+
+N_STAGES = 2
 
 # Counts less likely than this under the stated plan point to a mistake, not to chance.
 IMPLAUSIBLE = 1e-6
@@ -76,9 +76,18 @@ class Outcomes:
     def __len__(self) -> int:
         return len(self.outcome)
 
-    def take(self, rows: Array) -> "Outcomes":
+    def take(self, rows: Array) -> Self:
         """The given rows."""
-        return Outcomes(*(getattr(self, field)[rows] for field in _FIELDS))
+        return replace(self, **{field: getattr(self, field)[rows] for field in _FIELDS})
+
+    @staticmethod
+    def join(parts: Sequence["Outcomes"]) -> "Outcomes":
+        """Several sets of rows, end to end."""
+        return Outcomes(*(np.concatenate([getattr(x, field) for x in parts]) for field in _FIELDS))
+
+    def stage_sizes(self) -> Array:
+        """The number of rows in each stage."""
+        return np.bincount(self.stage, minlength=N_STAGES + 1)[1:]
 
     def pack(self) -> Array:
         """The structured array that `trial_outcomes` returns."""
@@ -108,7 +117,7 @@ class Outcomes:
 
     def require_stages(self, *, final: bool) -> None:
         """Raise unless these are the stages that the interim, or the final analysis, needs."""
-        n_late = int(np.count_nonzero(self.stage == 2))
+        n_late = int(np.count_nonzero(self.stage > 1))
         if n_late and not final:
             raise ValueError(
                 f"A design is fitted on Stage 1 alone, but stage is 2 in {n_late:,} rows. Pass only "
@@ -120,11 +129,13 @@ class Outcomes:
                 f"so there are no Stage {3 - self.stage[0]} rows. Pass all subjects, with stage=."
             )
 
-    def with_stage1_propensity(self) -> "Outcomes":
+    def with_stage1_propensity(self) -> Self:
         """Take 0.5 where a Stage 1 propensity was not given, if the arms bear that out."""
         assumed = np.isnan(self.propensity) & (self.stage == 1)
         size, treated = np.count_nonzero(assumed), np.count_nonzero(self.treatment & assumed)
-        if size and binomial_pvalue(treated, size, 0.5) < IMPLAUSIBLE:
+        if not size:
+            return self
+        if binomial_pvalue(treated, size, 0.5) < IMPLAUSIBLE:
             raise InsufficientDataError(
                 f"{treated:,} of {size:,} Stage 1 subjects were treated (a share of "
                 f"{treated / size:.2f}), which is implausible at the assumed probability of 0.5. "
@@ -133,7 +144,7 @@ class Outcomes:
             )
         return replace(self, propensity=np.where(assumed, 0.5, self.propensity))
 
-    def require_propensity(self) -> "Outcomes":
+    def require_propensity(self) -> Self:
         """Raise if a propensity is still unknown."""
         unknown = np.isnan(self.propensity)
         if unknown.any():
@@ -250,11 +261,12 @@ def _read_arms(column: Any, control: Any) -> Array:
                 "trial_outcomes(outcome, treatment, control=...)."
             )
         return np.asarray(codes == 1)
-    if clean_label(control) not in labels:
+    (position,) = match_labels([clean_label(control)], labels)
+    if position is None:
         raise ValueError(
             f"control={control!r} is not among the treatment labels {listing(labels)}."
         )
-    return np.asarray(codes != labels.index(clean_label(control)))
+    return np.asarray(codes != position)
 
 
 def read_weights(sample_weight: Any, outcomes: Outcomes) -> Array:

@@ -41,6 +41,7 @@ class InsufficientDataError(ValueError):
 
 TOO_FEW = "fewer than two outcomes in a Stage 1 subgroup and arm"
 CONSTANT = "constant outcome"
+NEVER_FILLED = ("The design accepts almost nobody.", "Stage 2 never filled")
 NO_REPLICATES = "no usable bootstrap replicates"
 
 
@@ -49,12 +50,19 @@ def warn(message: str) -> None:
     if _quiet.get():
         return
     record = _record.get()
-    if record is not None and message not in record:
+    if record is not None:
+        if message in record:
+            return
         record.append(message)
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "skenrich":
         level, frame = level + 1, frame.f_back
     warnings.warn(message, EnrichmentWarning, stacklevel=level)
+
+
+def is_quiet() -> bool:
+    """Whether a check that can only warn may be skipped."""
+    return _quiet.get()
 
 
 @contextmanager

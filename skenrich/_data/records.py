@@ -1,67 +1,208 @@
-"""Covariate rows as JSON data, for the enrolment log and for probes."""
+"""Covariate rows as JSON data and back, for the enrolment log and for probes."""
 
-from datetime import date
+import datetime as dt
+import importlib
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skenrich._data.columns import clean_label
-from skenrich._data.frames import is_frame, to_pandas
+from skenrich._data.columns import as_column, is_polars
+from skenrich._data.frames import column_names, is_frame
+from skenrich._data.labels import (
+    clean_label,
+    declared_labels,
+    factorise,
+    match_labels,
+    spelt_number,
+)
 from skenrich._data.plain import digest, from_plain, to_plain
 
 
+def to_cells(X: Any) -> list[list[Any]]:
+    """Each row's values as Python objects, with None where missing."""
+    if is_polars(X):
+        return list(map(list, zip(*map(_cells, X.get_columns()), strict=True)))
+    cells = (X if is_frame(X) else pd.DataFrame(X)).to_numpy(dtype=object)
+    return np.where(pd.isna(cells), np.array(None), cells).tolist()  # type: ignore[no-any-return]
+
+
 def to_records(X: Any) -> list[list[Any]]:
-    """Each row's values as they came, with None where missing."""
-    if isinstance(X, pd.DataFrame):
-        rows = X.to_numpy(dtype=object).tolist()
-    else:
-        rows = X.rows() if is_frame(X) else X.tolist()
-    return [[_record(value) for value in row] for row in rows]
+    """The same as JSON data. An object of an unknown type is kept as its text."""
+    return to_plain(to_cells(X), _as_text)  # type: ignore[no-any-return]
 
 
 def record_digest(record: list[Any]) -> str:
-    """A digest that ignores padding, 1 against 1.0, and the last digits of a float."""
-    values = [clean_label(_restore(value)) for value in record]
-    return digest([_comparable(value) for value in values])
+    """A digest that ignores padding, 1 against 1.0 or "1", and the last digits of a float."""
+    labels = [clean_label(value) for value in from_plain(record)]
+    numbers = [spelt_number(label) for label in labels]
+    return digest([comparable(x if n is None else n) for x, n in zip(labels, numbers, strict=True)])
+
+
+def comparable(label: Any) -> Any:
+    """A clean label, as a digest sees it."""
+    if isinstance(label, int | float):
+        return [f"{label:.12g}" if isinstance(label, float) else str(int(label))]
+    return None if label is None else str(label)
 
 
 def append_records(X: Any, records: list[list[Any]]) -> Any:
-    """X with more rows, keeping its column types where the new values allow."""
-    early = to_pandas(X) if is_frame(X) else pd.DataFrame(X)
-    rows = [[np.nan if value is None else _restore(value) for value in row] for row in records]
-    late = pd.DataFrame(rows, columns=early.columns)
-    for position, dtype in enumerate(early.dtypes):
-        values = late.iloc[:, position]
-        if isinstance(dtype, pd.CategoricalDtype) and values.dropna().isin(dtype.categories).all():
-            late.isetitem(position, values.astype(dtype))
-    both = pd.concat([early, late], ignore_index=True)
-    return both if is_frame(X) else both.to_numpy()
+    """X with more rows, in its own library. A column's type widens only if a new value needs it."""
+    late = [list(values) for values in zip(*from_plain(records), strict=True)]
+    if is_polars(X):
+        return type(X)([_extend_polars(*pair) for pair in zip(X.get_columns(), late, strict=True)])
+    early = X if is_frame(X) else pd.DataFrame(X)
+    parts = [_extend(values, new) for (_, values), new in zip(early.items(), late, strict=True)]
+    both = pd.concat(parts, axis=1).set_axis(early.columns, axis=1)
+    if is_frame(X):
+        return both
+    text = X.dtype.kind in "US" and both.notna().all(axis=None)
+    return both.to_numpy(X.dtype.kind if text else object if X.dtype == object else None)
 
 
-def _record(value: Any) -> Any:
-    if isinstance(value, bytes):
-        return {"$bytes": value.hex()}
-    if isinstance(value, str | bool):
-        return value
-    if clean_label(value) is None:
+def describe_table(X: Any) -> dict[str, Any]:
+    """A small table as its library, names, types and cells, from which `build_table` remakes it."""
+    table = {"names": column_names(X), "rows": to_cells(X)}
+    if is_polars(X):
+        return table | {"library": "polars", "types": list(X.dtypes)}
+    if is_frame(X):
+        index = to_cells(X.index.to_frame())
+        types = [_describe_type(dtype) for dtype in X.dtypes]
+        return table | {"library": "pandas", "types": types, "index": index}
+    return {"library": "numpy", "types": [X.dtype.str], "rows": table["rows"]}
+
+
+def build_table(table: dict[str, Any]) -> Any:
+    """The table that `describe_table` described."""
+    columns, types = [list(values) for values in zip(*table["rows"], strict=True)], table["types"]
+    if table["library"] == "polars":
+        parts = zip(table["names"], columns, types, strict=True)
+        return _polars().DataFrame([_polars_column(*part) for part in parts])
+    if table["library"] == "numpy":
+        held = object if np.dtype(types[0]).kind in "US" else types[0]
+        return np.array([_pandas_column(x, held).to_numpy() for x in columns], dtype=types[0]).T
+    frame = pd.concat(map(_pandas_column, columns, map(_build_type, types)), axis=1)
+    index = [row[0] if len(row) == 1 else tuple(row) for row in table["index"]]
+    return frame.set_axis(pd.Index(table["names"]), axis=1).set_axis(pd.Index(index))
+
+
+def _polars() -> Any:
+    return importlib.import_module("polars")
+
+
+def _as_text(value: Any) -> Any:
+    return float(value) if hasattr(value, "__float__") else str(value)
+
+
+def _cells(values: Any) -> list[Any]:
+    if isinstance(values, pd.Series):
+        return [None if gap else x for x, gap in zip(values.tolist(), values.isna(), strict=True)]
+    cells: list[Any] = values.to_list()
+    if getattr(values.dtype, "time_unit", None) == "ns":  # finer than Python's own types
+        for row, count in enumerate(values.to_physical().to_list()):
+            if count is not None and count % 1000:
+                is_time = isinstance(cells[row], dt.datetime)
+                cells[row] = (
+                    pd.Timestamp(count, tz=cells[row].tzinfo) if is_time else pd.Timedelta(count)
+                )
+    return cells
+
+
+def _describe_type(dtype: Any) -> Any:
+    """A pandas type as plain data where that is enough to remake it, and else as itself."""
+    if isinstance(dtype, pd.CategoricalDtype):
+        levels = dtype.categories
+        return [levels.tolist(), _describe_type(levels.dtype), bool(dtype.ordered)]
+    try:
+        return str(dtype) if pd.api.types.pandas_dtype(str(dtype)) == dtype else dtype
+    except Exception:  # pandas has no one error for a name that it cannot read
+        return dtype
+
+
+def _build_type(described: Any) -> Any:
+    if not isinstance(described, list):
+        return described
+    levels, dtype, ordered = described
+    return pd.CategoricalDtype(pd.Index(_pandas_column(levels, dtype)), ordered)
+
+
+def _pandas_column(cells: list[Any], dtype: Any) -> pd.Series:
+    if not isinstance(dtype, pd.api.extensions.ExtensionDtype) and dtype in (
+        object,
+        "object",
+        "|O",
+    ):
+        return pd.Series([np.nan if x is None else x for x in cells], dtype=object)
+    return pd.Series(cells, dtype=dtype)
+
+
+def _polars_column(name: str, cells: list[Any], dtype: Any) -> Any:
+    unit = getattr(dtype, "time_unit", None)
+    if unit is not None:
+        kind = pd.Timestamp if dtype == _polars().Datetime else pd.Timedelta
+        counts = [x if x is None else int(kind(x).as_unit(unit).asm8.view("i8")) for x in cells]
+        return _polars().Series(name, counts, dtype=_polars().Int64).cast(dtype)
+    return _polars().Series(name, cells, dtype=dtype, strict=False)
+
+
+def _exactly(build: Callable[[], Any], cells: list[Any]) -> Any:
+    """The column that `build` makes, or None unless it holds exactly these cells."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            values = build()
+        pairs = zip(_cells(values), cells, strict=True)
+        return values if all(a == b or (a != a and b != b) for a, b in pairs) else None
+    except Exception:  # each library has its own errors for a value that does not fit a type
         return None
-    if isinstance(value, date):
-        return {"$time": value.isoformat()}
-    if isinstance(value, int | float | np.number | np.bool_ | pd.Interval):
-        return to_plain(value)
-    return to_plain(clean_label(value)) if hasattr(value, "__float__") else str(value)
 
 
-def _restore(value: Any) -> Any:
-    if isinstance(value, dict) and "$bytes" in value:
-        return bytes.fromhex(value["$bytes"])
-    if isinstance(value, dict) and "$time" in value:
-        return pd.Timestamp(value["$time"])
-    return from_plain(value)
+def _conform(early: Any, cells: list[Any]) -> list[Any]:
+    """New cells as Stage 1's column would spell them: 1 for "1", or a duration for its text."""
+    sample = next((x for x in _cells(early[:1000]) if x is not None), None)
+    if isinstance(sample, dt.timedelta):
+        return [pd.Timedelta(x) if isinstance(x, str) else x for x in cells]
+    if type(sample) is dt.date:
+        return [
+            x.date() if isinstance(x, pd.Timestamp) and x == x.normalize() else x for x in cells
+        ]
+    if isinstance(sample, dt.time):
+        return [dt.time.fromisoformat(x) if isinstance(x, str) else x for x in cells]
+    if all(x is None or isinstance(x, str) == isinstance(sample, str) for x in cells):
+        return cells
+    values = as_column(early, "X")
+    known = declared_labels(values) or factorise(values, "X")[1]
+    labels = [clean_label(x) for x in cells]
+    measured = declared_labels(values) is None and isinstance(sample, int | float)
+    spelt = [spelt_number(x) if measured else None for x in labels]
+    return [
+        known[place] if place is not None else number if number is not None or x is None else x
+        for x, number, place in zip(labels, spelt, match_labels(labels, known), strict=True)
+    ]
 
 
-def _comparable(value: Any) -> Any:
-    if isinstance(value, int | float):
-        return [f"{value:.12g}" if isinstance(value, float) else str(int(value))]
-    return None if value is None else str(value)
+def _extend(early: pd.Series, cells: list[Any]) -> pd.Series:
+    early = early.reset_index(drop=True)
+    cells = _conform(early, cells)
+    if isinstance(early.dtype, pd.CategoricalDtype):
+        new = [
+            x for x in dict.fromkeys(cells) if x is not None and x not in set(early.cat.categories)
+        ]
+        early = early.cat.add_categories(new) if new else early
+    late = _exactly(lambda: _pandas_column(cells, early.dtype), cells)
+    if late is None:
+        late = pd.Series([np.nan if x is None else x for x in cells])
+    return pd.concat([early, late], ignore_index=True)
+
+
+def _extend_polars(early: Any, cells: list[Any]) -> Any:
+    polars, cells = _polars(), _conform(early, cells)
+    if early.dtype == polars.Enum:
+        known = [*early.dtype.categories, *(x for x in cells if isinstance(x, str))]
+        early = early.cast(polars.String).cast(polars.Enum(list(dict.fromkeys(known))))
+    late = _exactly(lambda: _polars_column(early.name, cells, early.dtype), cells)
+    if late is None:
+        return polars.Series(early.name, _cells(early) + cells, strict=False)
+    return polars.concat([early, late])

@@ -10,6 +10,12 @@ import numpy as np
 from skenrich._data.problems import listing
 from skenrich._typing import Seed
 
+# Far above real use, and listed in docs/inputs.md.
+MAX_SUBJECTS = 10**9
+MAX_DRAWN_SUBJECTS = 10**7
+MAX_TRIALS = 10**8
+MAX_BLOCK_SIZE = 10**6
+
 
 def check_number(
     value: Any, name: str, low: float = -math.inf, high: float = math.inf, closed: str = "()"
@@ -26,12 +32,15 @@ def check_number(
     return number
 
 
-def check_count(value: Any, name: str, low: int = 1) -> int:
-    """Return a whole number of at least `low`."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
+def check_count(value: Any, name: str, low: int = 1, high: int = MAX_SUBJECTS) -> int:
+    """Return a whole number from `low` to `high`; 600.0 is one."""
+    whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
+    if isinstance(value, bool) or not whole:
         raise TypeError(f"{name} must be a whole number of at least {low}; got {value!r}.")
     if int(value) < low:
         raise ValueError(f"{name} must be a whole number of at least {low}; got {value}.")
+    if int(value) > high:
+        raise ValueError(f"{name} is over the limit of {high:,}; got {int(value):,}.")
     return int(value)
 
 
@@ -71,10 +80,3 @@ def entropy(random_state: Seed) -> int:
     if random_state < 0:
         raise ValueError("random_state must not be negative.")
     return int(random_state)
-
-
-def stream(seed: int, *key: int) -> np.random.Generator:
-    """An independent stream for each key, unrelated to the user's own `default_rng(seed)`."""
-    return np.random.Generator(
-        np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(7919, *key)))
-    )

@@ -8,9 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skenrich._data.columns import check_case, clean_label, factorise, read_numbers
+from skenrich._data.columns import read_numbers
 from skenrich._data.frames import column, column_names
-from skenrich._data.problems import TOO_FEW, InsufficientDataError, listing, rows_of
+from skenrich._data.labels import (
+    check_case,
+    clean_key,
+    declared_labels,
+    factorise,
+    label_order,
+    match_labels,
+)
+from skenrich._data.problems import TOO_FEW, InsufficientDataError, listing, rows_of, warn
 from skenrich._typing import Array
 
 MAX_SUBGROUPS = 1000
@@ -21,18 +29,23 @@ TILT_HINT = (
 
 @dataclass(frozen=True)
 class Subgroups:
-    """The columns that define subgroups, and the sorted labels: tuples if columns are crossed."""
+    """The columns that define subgroups, and the sorted labels: tuples if columns are crossed.
+
+    `shown` lists the subgroups' numbers in the order that the user's categories declare.
+    """
 
     positions: list[int]
     names: list[Any]
     labels: list[Any]
+    shown: list[int]
 
     @classmethod
     def learn(cls, X: Any, subgroup: Any, argument: str = "subgroup") -> tuple["Subgroups", Array]:
         """Find the subgroups in X; also return the subgroup of each row."""
         positions = locate(X, subgroup, argument)
         names = [column_names(X)[position] for position in positions]
-        codes, labels = cross([column(X, position) for position in positions], names)
+        parts = [column(X, position) for position in positions]
+        codes, labels = cross(parts, names)
         flat = [part for label in labels for part in (label if len(names) > 1 else [label])]
         fractional = len({part for part in flat if isinstance(part, float)})
         if len(labels) > MAX_SUBGROUPS or (fractional > 5 and 4 * len(labels) > len(codes)):
@@ -46,20 +59,20 @@ class Subgroups:
                 f"Subgroup labels must be text, numbers, booleans or intervals; got {odd[0]!r}. "
                 "Convert the column with .astype(str)."
             )
-        return cls(positions, names, labels), codes
+        return cls(positions, names, labels, _declared_order(parts, labels)), codes
 
     def codes(self, X: Any) -> Array:
         """The subgroup of each row."""
         codes, labels = cross([column(X, position) for position in self.positions], self.names)
-        known = {label: index for index, label in enumerate(self.labels)}
-        unseen = [label for label in labels if label not in known]
+        known = match_labels(labels, self.labels)
+        unseen = [label for label, index in zip(labels, known, strict=True) if index is None]
         if unseen:
             raise InsufficientDataError(
                 f"The subgroup {listing(unseen)} in {self.title} was not seen at the interim, so "
                 f"the design has no plan for it. Its subgroups are {listing(self.labels)}.",
                 TOO_FEW,
             )
-        return np.array([known[label] for label in labels], dtype=np.intp)[codes]
+        return np.array(known, dtype=np.intp)[codes]
 
     @property
     def title(self) -> str:
@@ -77,23 +90,32 @@ class Subgroups:
         """The labels as the index of a table."""
         return pd.Index(self.array(), name=self.title, tupleize_cols=False)
 
+    def find(self, label: Any) -> int | None:
+        """The number of the subgroup that a user's label names."""
+        return match_labels([clean_key(label)], self.labels)[0]
+
+    def arrange(self, values: Any, name: str, item: str) -> Any:
+        """A value for each subgroup: matched by label if they have labels, else as they came."""
+        if isinstance(values, Mapping | pd.Series):
+            return by_label(values, self.labels, name, item)
+        for caution in self.order_cautions(values, name):
+            warn(caution)
+        return values
+
+    def order_cautions(self, values: Any, name: str) -> list[str]:
+        """A message if a plain list could have been meant in the declared order."""
+        if isinstance(values, Mapping | pd.Series) or self.shown == sorted(self.shown):
+            return []
+        message = (
+            f"{name} is a list, so it is read in sorted order ({listing(self.labels)}) and not in "
+            f"the order that {self.title} declares ({listing(self.labels[j] for j in self.shown)}). "
+            "Give it as a dict, by label."
+        )
+        return [message] * (len(set(np.ravel(values).tolist())) > 1)
+
     def read_prevalence(self, prevalence: Any) -> Array:
         """Shares in label order, from a mapping or a sequence."""
-        if isinstance(prevalence, Mapping | pd.Series):
-            given = {clean_key(label): share for label, share in prevalence.items()}
-            if len(given) < len(prevalence):
-                raise ValueError(f"prevalence repeats a label: {listing(prevalence.keys())}.")
-            empty = [label for label in given if label not in self.labels]
-            if empty:
-                raise InsufficientDataError(
-                    f"prevalence names {listing(empty)}, which has no Stage 1 subjects. The "
-                    f"subgroups found are {listing(self.labels)}; merge or remove the others.",
-                    TOO_FEW,
-                )
-            absent = [label for label in self.labels if label not in given]
-            if absent:
-                raise ValueError(f"prevalence gives no share for the subgroup {listing(absent)}.")
-            prevalence = [given[label] for label in self.labels]
+        prevalence = self.arrange(prevalence, "prevalence", "share")
         size = len(read_numbers(prevalence, "prevalence"))
         if size != len(self.labels):
             message = (
@@ -106,6 +128,43 @@ class Subgroups:
         return read_shares(prevalence)
 
 
+def has_labels(values: Any) -> bool:
+    """Whether values are named by a dict's keys, or by an index other than pandas' default."""
+    if isinstance(values, pd.Series | pd.DataFrame):
+        return not values.index.equals(pd.RangeIndex(len(values)))
+    return isinstance(values, Mapping)
+
+
+def by_label(values: Any, labels: list[Any], name: str, item: str) -> list[Any]:
+    """The values of a dict or a Series, in the order of `labels`."""
+    keys = [clean_key(label) for label, _ in values.items()]
+    places = match_labels(keys, labels)
+    unknown = [key for key, place in zip(keys, places, strict=True) if place is None]
+    if unknown:
+        raise InsufficientDataError(
+            f"{name} names {listing(unknown)}, which has no Stage 1 subjects. The subgroups are "
+            f"{listing(labels)}; merge or remove the others.",
+            TOO_FEW,
+        )
+    given = {place: value for place, (_, value) in zip(places, values.items(), strict=True)}
+    if len(given) < len(keys):
+        raise ValueError(f"{name} repeats a label: {listing(values.keys())}.")
+    absent = [label for place, label in enumerate(labels) if place not in given]
+    if absent:
+        raise ValueError(f"{name} gives no {item} for the subgroup {listing(absent)}.")
+    return [given[place] for place in range(len(labels))]
+
+
+def _declared_order(parts: list[Any], labels: list[Any]) -> list[int]:
+    ranks = [{x: i for i, x in enumerate(declared_labels(part) or [])} for part in parts]
+
+    def place(index: int) -> list[Any]:
+        label = labels[index] if len(parts) > 1 else [labels[index]]
+        return [(rank.get(x, 0), label_order(x)) for rank, x in zip(ranks, label, strict=True)]
+
+    return sorted(range(len(labels)), key=place) if any(ranks) else list(range(len(labels)))
+
+
 def read_shares(prevalence: Any) -> Array:
     """Positive shares that sum to one, forgiving rounding to two decimals."""
     shares = read_numbers(prevalence, "prevalence")
@@ -114,11 +173,6 @@ def read_shares(prevalence: Any) -> Array:
     if abs(shares.sum() - 1) > min(0.005 * len(shares), 0.02) + 1e-12:
         raise ValueError(f"prevalence must sum to 1, but sums to {shares.sum():.6g}.")
     return np.asarray(shares / shares.sum())
-
-
-def clean_key(label: Any) -> Any:
-    """A label as the user typed it, cleaned as the data's labels are."""
-    return tuple(map(clean_label, label)) if isinstance(label, tuple) else clean_label(label)
 
 
 def locate(X: Any, keys: Any, argument: str) -> list[int]:

@@ -1,39 +1,85 @@
 """Writing a file so that it appears whole or not at all."""
 
 import os
+import stat
+import sys
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+_SQLITE_MAGIC = b"SQLite format 3\0"
 
 
 def write_atomically(path: Path, text: str, *, overwrite: bool) -> None:
-    """Write beside the target, flush to disk, then put the file in place in one step."""
-    scratch = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    """Write a text file."""
+    with staged(path, overwrite=overwrite) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="\n")
+
+
+@contextmanager
+def staged(path: Path, *, overwrite: bool) -> Iterator[Path]:
+    """An empty file beside the target, which takes its place in one step if the block succeeds.
+
+    A link is followed, and a file that is replaced hands on its owner and permissions.
+    """
+    target = Path(os.path.realpath(path))
+    scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with scratch.open("x", encoding="utf-8", newline="\n") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
+        old = _replaceable(target) if overwrite else None
+        scratch.touch(0o666 if old is None else 0o600, exist_ok=False)
+        yield scratch
+        _flush(scratch, os.O_RDWR)
+        if old is not None:
+            with suppress(OSError, AttributeError):  # only some users, on some systems, may
+                os.chown(scratch, -1, old.st_gid)
+                os.chown(scratch, old.st_uid, -1)
+            scratch.chmod(stat.S_IMODE(old.st_mode))
         if overwrite:
-            scratch.replace(path)
+            scratch.replace(target)
         else:
-            _publish_new(scratch, path)
+            _publish_new(scratch, target)
     except FileExistsError:
         raise FileExistsError(
             f"{path} already exists. Pass overwrite=True to replace it."
         ) from None
     except OSError as error:
+        if error.errno is None:  # already explained
+            raise
         message = f"Could not write {path}: {error.strerror}. Any existing file is unchanged"
         raise OSError(error.errno, message) from error
     finally:
         with suppress(OSError):
             scratch.unlink()
     with suppress(OSError):  # not every system lets a directory be flushed
-        directory = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(directory)
-        finally:
-            os.close(directory)
+        _flush(target.parent, os.O_RDONLY)
+
+
+def _replaceable(target: Path) -> os.stat_result | None:
+    """The status of the file that is there now, if any."""
+    if not target.exists():
+        return None
+    if not target.is_file():
+        raise OSError(f"Could not write {target}: it is not an ordinary file.")
+    with suppress(PermissionError), target.open("rb") as file:
+        if file.read(len(_SQLITE_MAGIC)) == _SQLITE_MAGIC:
+            raise ValueError(
+                f"{target} is a database, perhaps an enrolment log; it was left as it is."
+            )
+    return target.stat()
+
+
+def _flush(path: Path, mode: int) -> None:
+    descriptor = os.open(path, mode)
+    try:
+        os.fsync(descriptor)
+        if sys.platform == "darwin":  # where fsync stops at the drive's cache
+            import fcntl
+
+            with suppress(OSError):  # not every file system offers it
+                fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+    finally:
+        os.close(descriptor)
 
 
 def _publish_new(scratch: Path, path: Path) -> None:
@@ -43,4 +89,8 @@ def _publish_new(scratch: Path, path: Path) -> None:
         raise
     except OSError:  # no hard links here: claim the name, then fill it
         path.touch(exist_ok=False)
-        scratch.replace(path)
+        try:
+            scratch.replace(path)
+        except OSError:
+            path.unlink()
+            raise

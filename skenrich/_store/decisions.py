@@ -3,7 +3,7 @@
 import copy
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import Any, NamedTuple, Self
@@ -13,6 +13,7 @@ import pandas as pd
 
 from skenrich._data.frames import take
 from skenrich._data.records import record_digest, to_records
+from skenrich._stats.randomisation import block_arms
 from skenrich._typing import Array
 
 
@@ -81,6 +82,23 @@ class Terms(NamedTuple):
     block_size: int | None
 
 
+def with_blocks(
+    terms: Terms,
+    treated: Array,
+    accepted: Array,
+    strata: Array,
+    propensity: Array,
+    enrolled_in: Callable[[int], int],
+) -> Array:
+    """The arms under permuted blocks. `enrolled_in` counts those who came before in a subgroup."""
+    treated, size = treated.copy(), terms.block_size or 1
+    for stratum in np.unique(strata[accepted]).tolist():
+        rows = np.flatnonzero(accepted & (strata == stratum))
+        start, chance = enrolled_in(stratum), propensity[rows[0]]
+        treated[rows] = block_arms(terms.seed, stratum, start, len(rows), chance, size)
+    return treated
+
+
 def log_frame(decisions: Decisions, ids: Any, times: Any) -> pd.DataFrame:
     """All decisions so far."""
     return decisions.frame(id=ids, time=pd.to_datetime(times, utc=True).as_unit("us"))
@@ -117,9 +135,13 @@ class MemoryLog:
         for key in filter(self._positions.__contains__, keys):
             index = bisect_right(self._starts, self._positions[key]) - 1
             batch, row = self._batches[index], self._positions[key] - self._starts[index]
-            digest = record_digest(to_records(take(batch.X, np.array([row])))[0])
+            digest = self.records(take(batch.X, np.array([row])))[0][1]
             found[key] = Earlier(digest, *(values[row] for values in batch.decisions))
         return found
+
+    def records(self, X: Any) -> list[tuple[list[Any], str]]:
+        """Each row of covariates as JSON data, with its digest."""
+        return [(record, record_digest(record)) for record in to_records(X)]
 
     def append(self, candidates: Candidates, treatment: Array) -> None:
         """Record new decisions."""

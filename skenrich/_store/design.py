@@ -1,36 +1,35 @@
 """The locked design: one JSON file."""
 
-import base64
-import json
 import os
-import pickle
-import platform
-import sys
-import zlib
+from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 from sklearn.pipeline import Pipeline
 
-from skenrich._base import BaseDesigner
-from skenrich._data.plain import (
-    describe_object,
-    digest,
-    fingerprint,
-    from_plain,
-    plain_names,
-    to_plain,
-)
-from skenrich._rules.subgroup import SubgroupRule
+from skenrich._data.plain import describe_object, from_plain, plain_names, to_plain
+from skenrich._data.records import build_table, describe_table, to_records
+from skenrich._design.base import Fitted, adopt, blueprint_of, without_rule
+from skenrich._design.subgroups import SubgroupRule
+from skenrich._design.tilt import TiltRule
+from skenrich._design.unwrap import Unwrapped, unwrap_fitted
+from skenrich._store import format1
 from skenrich._store.atomic import write_atomically
+from skenrich._store.manifest import (
+    DESIGN_VERSION,
+    FORMAT,
+    library_versions,
+    package_versions,
+    parse,
+    read_file,
+    seal,
+)
+from skenrich._store.parts import Packer, unpack
 from skenrich._store.probes import agree, choose_probes, transformed
-from skenrich._unwrap import Unwrapped, unwrap_fitted
-from skenrich._version import __version__
 
-_FORMAT = "skenrich-design"
-_FORMAT_VERSION = 1
+_FOR_LOADING = ("state", "parts", "models")
 
 
 def save_design(
@@ -38,8 +37,10 @@ def save_design(
 ) -> str:
     """Lock a fitted design in one file.
 
-    A subgroup design is saved as plain data. A tilt or a pipeline also carries its fitted models,
-    which can hold subject-level data; see :doc:`/formats`.
+    A subgroup design, or a tilt whose learners are all skenrich's own, is saved as plain data.
+    Your own learners, functions and pipeline steps are pickled, and can hold subject-level data;
+    see :doc:`/formats`. This file, and not a ``pickle.dump`` of the design, is what later releases
+    promise to open.
 
     Parameters
     ----------
@@ -69,36 +70,13 @@ def save_design(
     >>> save_design(design, path) == load_design(path).fingerprint_
     True
     """
-    unwrapped = unwrap_fitted(design, "save_design")
-    designer, rule = unwrapped.designer, unwrapped.designer._rule
-    manifest: dict[str, Any] = {
-        "format": _FORMAT,
-        "format_version": _FORMAT_VERSION,
-        "fingerprint": designer.fingerprint_,
-        "checksum": None,
-        "created": datetime.now(UTC).isoformat(timespec="seconds"),
-        "versions": library_versions(),
-        "designer": type(designer).__name__,
-        "settings": {name: _setting(x) for name, x in designer._fitted_settings.items()},
-        "columns": plain_names(designer._columns),
-        "rule": to_plain(rule.state()),
-        "pipeline": None,
-        "models": None,
-    }
-    probes = None
-    if unwrapped.transformers:
-        probes = choose_probes(unwrapped, X)
-        steps = [_setting(step) for step in unwrapped.transformers]
-        manifest["pipeline"] = {"steps": steps, "probes": transformed(unwrapped, probes)}
-    plain = isinstance(rule, SubgroupRule) and type(designer) in _own_designers().values()
-    if unwrapped.transformers or not plain:
-        manifest["models"] = _pack(unwrapped, probes)
-        # A model that fails its own probes must fail now, not later.
-        _unpack(manifest, "The design")
-    manifest["checksum"] = digest(manifest)
-    text = json.dumps(manifest, indent=1, allow_nan=False) + "\n"
-    write_atomically(Path(path), text, overwrite=overwrite)
-    return str(designer.fingerprint_)
+    unwrapped, path = unwrap_fitted(design, "save_design"), Path(path)
+    manifest = _describe(unwrapped, X)
+    text = seal(manifest)
+    # A design that cannot be read back, or fails its own probes, must fail now and not later.
+    _restore(parse(text.encode(), path), "The design")
+    write_atomically(path, text, overwrite=overwrite)
+    return str(manifest["fingerprint"])
 
 
 def load_design(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
@@ -109,8 +87,9 @@ def load_design(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
     path : str or path-like
         A file from :func:`save_design`.
     trusted : bool, default=False
-        Allow fitted models to be loaded. They are pickled, so loading them can run any code. They
-        must then reproduce the predictions stored with them, or loading fails.
+        Allow your own learners, functions and pipeline steps to be loaded. They are pickled, so
+        loading them can run any code. They must then reproduce the predictions stored with them,
+        or loading fails.
 
     Returns
     -------
@@ -125,22 +104,16 @@ def load_design(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
     >>> tilt = KLEnrichmentDesigner(random_state=0).fit(*make_trial(300, random_state=0))
     >>> path = pathlib.Path(tempfile.mkdtemp(), "design.json")
     >>> _ = save_design(tilt, path)
-    >>> load_design(path, trusted=True).acceptance_rate_ == tilt.acceptance_rate_
+    >>> load_design(path).acceptance_rate_ == tilt.acceptance_rate_
     True
     """
-    manifest = _read(Path(path))
-    if manifest["models"] is not None:
-        if trusted is not True:
-            raise ValueError(
-                f"{path} holds fitted models, and loading them can run code. Pass trusted=True if "
-                "you know where the file came from; read_manifest reads the rest without that."
-            )
-        return _unpack(manifest, str(path))
-    designer = _own_designers()[manifest["designer"]](**from_plain(manifest["settings"]))
-    columns, state = from_plain(manifest["columns"]), from_plain(manifest["rule"])
-    policy: Any = type(designer._policy())
-    rule = SubgroupRule.from_state(state, columns, policy(**state["policy"]))
-    return designer._adopt(columns, rule, manifest["fingerprint"])
+    manifest = read_file(Path(path))
+    if manifest["models"] is not None and trusted is not True:
+        raise ValueError(
+            f"{path} holds pickled models, and loading them can run code. Pass trusted=True if "
+            "you know where the file came from; read_manifest reads the rest without that."
+        )
+    return _restore(manifest, str(path))
 
 
 def read_manifest(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -166,72 +139,101 @@ def read_manifest(path: str | os.PathLike[str]) -> dict[str, Any]:
     >>> read_manifest(path)["settings"]["penalty"]
     0.5
     """
-    return {key: from_plain(value) for key, value in _read(Path(path)).items() if key != "models"}
+    manifest = read_file(Path(path))
+    return {key: from_plain(x) for key, x in manifest.items() if key not in _FOR_LOADING}
 
 
-def library_versions() -> dict[str, str]:
-    """The versions that a result may depend on."""
-    versions = {"skenrich": __version__, "python": platform.python_version()}
-    for module in ("numpy", "scipy", "pandas", "sklearn", "econml"):
-        if sys.modules.get(module) is not None:
-            versions[module.replace("sklearn", "scikit-learn")] = sys.modules[module].__version__
-    return versions
+def _describe(design: Unwrapped, X: Any) -> dict[str, Any]:
+    """The manifest of a fitted design."""
+    fitted, rule, packer = design.fitted, design.rule, Packer()
+    state: dict[str, Any] = {"designer": without_rule(design.designer)}
+    with suppress(TypeError):  # other names are matched by their text
+        state["columns"] = from_plain(to_plain(fitted.columns))
+    if isinstance(rule, SubgroupRule):
+        state["shown"] = rule.subgroups.shown
+    else:
+        state |= {"surfaces": rule.surfaces, "utility": rule.utility.kind}
+        state["rows"] = describe_table(rule.probe_rows())
+        if rule.is_ours and fitted.state.get("probe_rows") != "made up":
+            state["probes"] = rule.replay()  # the rule's own were of subjects, who are left out
+    pipeline = None
+    if design.steps:
+        probes = choose_probes(design, X)
+        steps = [_setting(step) for step in design.transformers]
+        pipeline = {"steps": steps, "probes": transformed(design, probes)}
+        state |= {
+            "steps": design.steps,
+            "name": design.final_name,
+            "inputs": describe_table(probes),
+        }
+    packed = packer.pack(state)
+    return {
+        "format": FORMAT,
+        "format_version": DESIGN_VERSION,
+        "fingerprint": design.designer.fingerprint_,
+        "checksum": None,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "versions": library_versions() | package_versions(packer.modules),
+        "designer": type(design.designer).__name__,
+        "settings": {name: _setting(x) for name, x in fitted.settings.items()},
+        "columns": plain_names(fitted.columns),
+        "rule": fitted.state,
+        "pipeline": pipeline,
+        "state": packed,
+        "parts": packer.parts,
+        "models": packer.pickles or None,
+    }
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _restore(manifest: dict[str, Any], source: str) -> Any:
+    """The fitted design, once its models have repeated their probes."""
     try:
-        manifest = json.loads(path.read_bytes())
-    except ValueError as error:
-        raise ValueError(
-            f"{path} is truncated, damaged or not a design file ({error}). Restore it from a copy."
-        ) from None
-    if not isinstance(manifest, dict) or manifest.get("format") != _FORMAT:
-        raise ValueError(f"{path} is not a skenrich design file.")
-    found = manifest.get("format_version")
-    if isinstance(found, int) and found > _FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {found}, which is newer than the version {_FORMAT_VERSION} "
-            f"that skenrich {__version__} reads. Upgrade skenrich."
-        )
-    try:
-        whole = manifest["checksum"] == digest(manifest | {"checksum": None})
-        whole &= manifest["fingerprint"] == fingerprint(manifest["columns"], manifest["rule"])
-    except (KeyError, ValueError):
-        whole = False
-    if not whole:
-        raise ValueError(
-            f"{path} was edited or damaged after it was locked: its checksum or fingerprint no "
-            "longer matches its content. Restore it from a copy."
-        )
-    return manifest
-
-
-def _pack(unwrapped: Unwrapped, probes: Any) -> str:
-    design: Any = unwrapped.designer
-    if unwrapped.transformers:
-        design = Pipeline([*unwrapped.steps, (unwrapped.final_name, design)])
-    try:
-        models = cloudpickle.dumps({"design": design, "probes": probes})
-    except Exception as error:  # pickling can fail in any way that a user's object chooses
-        raise ValueError(f"The design's models cannot be saved: {error}") from error
-    return base64.b64encode(zlib.compress(models)).decode()
-
-
-def _unpack(manifest: dict[str, Any], source: str) -> Any:
-    try:
-        models = pickle.loads(zlib.decompress(base64.b64decode(manifest["models"])))
-        unwrapped = unwrap_fitted(models["design"], "load_design")
-        rule = unwrapped.designer._rule
-        same = agree(manifest["rule"], to_plain(rule.state() | rule.replay()))
+        python = manifest["versions"]["python"]
+        if manifest["format_version"] == 1:
+            state = format1.read_state(manifest)
+        else:
+            state = unpack(manifest["state"], manifest["parts"], manifest["models"] or [], python)
+            state |= {
+                name: build_table(state[name]) for name in ("rows", "inputs") if name in state
+            }
+        design = _assemble(manifest, state)
+        unwrapped = unwrap_fitted(design, "load_design")
+        rule, stored, same = unwrapped.rule, manifest["rule"], True
+        if isinstance(rule, TiltRule):
+            expected = (
+                stored["probes"]
+                if stored.get("probe_rows") == "made up"
+                else state.get("probes", stored["probes"])
+            )
+            same = agree(expected, replace(rule, rows=state["rows"]).replay())
         if manifest["pipeline"] is not None:
-            same &= agree(manifest["pipeline"]["probes"], transformed(unwrapped, models["probes"]))
-    except Exception as error:  # as can unpickling, in another environment
+            record = format1.to_records if manifest["format_version"] == 1 else to_records
+            same &= agree(
+                manifest["pipeline"]["probes"], transformed(unwrapped, state["inputs"], record)
+            )
+    except Exception as error:  # a user's models can fail in any way in another environment
         fault = f"cannot be loaded or run here ({type(error).__name__}: {error})"
         raise ValueError(_environment_message(manifest, source, fault)) from error
     if not same:
         fault = "no longer give the probe predictions stored with them"
         raise ValueError(_environment_message(manifest, source, fault))
-    return models["design"]
+    return design
+
+
+def _assemble(manifest: dict[str, Any], state: dict[str, Any]) -> Any:
+    designer, stored = state["designer"], from_plain(manifest["rule"])
+    columns, own = state.get("columns", from_plain(manifest["columns"])), dict(vars(designer))
+    rule: SubgroupRule | TiltRule
+    if stored["kind"] == "subgroups":
+        blueprint: Any = blueprint_of(designer)
+        rule = SubgroupRule.from_state(stored, columns, type(blueprint.policy), state.get("shown"))
+    else:
+        rule = TiltRule.from_state(stored, state["surfaces"], state["utility"], state["rows"])
+        if rule.is_ours and stored.get("probe_rows") != "made up":
+            rule = replace(rule, rows=None)
+    adopt(designer, Fitted(rule, columns, designer.get_params(deep=False), manifest["rule"]))
+    vars(designer).update(own)  # the fitted attributes of a subclass
+    return Pipeline([*state["steps"], (state["name"], designer)]) if "steps" in state else designer
 
 
 def _environment_message(manifest: dict[str, Any], source: str, fault: str) -> str:
@@ -251,12 +253,3 @@ def _setting(value: Any) -> Any:
         if type(value).__module__.startswith("numpy.random"):
             return None  # a generator has moved on, so its state would not repeat the fit
         return describe_object(value)
-
-
-def _own_designers(base: type[BaseDesigner] = BaseDesigner) -> dict[str, type[BaseDesigner]]:
-    """The package's designers by name, found without importing the layers above."""
-    found: dict[str, type[BaseDesigner]] = {}
-    for kind in base.__subclasses__():
-        if kind.__module__.startswith("skenrich."):
-            found |= {kind.__name__: kind} | _own_designers(kind)
-    return found

@@ -4,10 +4,10 @@ import json
 import os
 import sqlite3
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,27 +15,24 @@ import pandas as pd
 from skenrich._data.plain import from_plain, plain_names
 from skenrich._data.records import record_digest, to_records
 from skenrich._data.settings import entropy
+from skenrich._store import format1
+from skenrich._store.atomic import staged
+from skenrich._store.database import DamageError, transaction
 from skenrich._store.decisions import Candidates, Decisions, Earlier, Terms, log_frame
+from skenrich._store.log_format import (
+    APPLICATION_ID,
+    HEADER,
+    LOG_VERSION,
+    ROW,
+    Row,
+    check_content,
+    check_layout,
+    checksum,
+    schema,
+)
 from skenrich._typing import Array
 from skenrich._version import __version__
 
-_APPLICATION_ID = int.from_bytes(b"SKEN")
-_FORMAT_VERSION = 1
-_LOCK_TIMEOUT_SECONDS = 60
-_SCHEMA = (
-    f"PRAGMA application_id = {_APPLICATION_ID}",
-    f"PRAGMA user_version = {_FORMAT_VERSION}",
-    """CREATE TABLE trial (
-        fingerprint TEXT NOT NULL, greater_is_better INTEGER NOT NULL, columns TEXT NOT NULL,
-        seed TEXT NOT NULL, n_subjects INTEGER, block_size INTEGER,
-        created TEXT NOT NULL, skenrich_version TEXT NOT NULL)""",
-    """CREATE TABLE decisions (
-        position INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, id_is_number INTEGER NOT NULL,
-        time TEXT NOT NULL, acceptance_probability REAL NOT NULL, propensity REAL NOT NULL,
-        treatment INTEGER, n_enrolled INTEGER NOT NULL, stratum INTEGER, stratum_count INTEGER,
-        covariate_digest TEXT NOT NULL, covariates TEXT)""",
-    "CREATE INDEX blocks ON decisions (stratum, stratum_count) WHERE stratum IS NOT NULL",
-)
 _DECISION = "acceptance_probability, propensity, coalesce(treatment, -1)"
 
 
@@ -65,111 +62,152 @@ def read_log(path: str | os.PathLike[str]) -> pd.DataFrame:
     >>> read_log(path)["id"].tolist()
     ['A-1', 'A-2']
     """
-    with connect(Path(path)) as book:
-        book.header()
+    with open_log(Path(path)) as book:
         return book.frame()
 
 
+class Identity(NamedTuple):
+    """The design that a log belongs to."""
+
+    fingerprint: str
+    greater_is_better: bool
+    columns: list[Any]
+
+
 class Book:
-    """The log within one transaction."""
+    """The log within one transaction. Making one checks its layout, its header and its last row."""
 
     def __init__(self, connection: sqlite3.Connection, path: Path) -> None:
-        self._execute, self._connection, self._path = connection.execute, connection, path
+        self._connection, self._execute = connection, connection.execute
+        self.version = check_layout(connection, path)
+        # Format 1 has no checksums, and a log stays in the format that it began in.
+        self._checksum = "checksum" if self.version > 1 else "0"
+        headers = self._execute(f"SELECT {HEADER}, {self._checksum} FROM trial").fetchall()
+        self._last, self._running = self._row("ORDER BY position DESC")
+        if len(headers) != 1:
+            raise DamageError("it has no header")
+        *self._header, stored = headers[0]
+        if self.version > 1 and stored != checksum([self._header], self._running):
+            raise DamageError("its header or its last rows do not match their checksum")
+        with _as_damage():
+            fingerprint, greater, columns, seed, *sizes = self._header[:6]
+            self.identity = Identity(fingerprint, bool(greater), from_plain(json.loads(columns)))
+            self.terms = Terms(int(seed), *sizes)
 
-    def is_blank(self) -> bool:
-        """Whether the file holds nothing yet."""
-        return not self._execute("SELECT 1 FROM sqlite_master").fetchone()
+    def _row(self, clause: str, *values: Any) -> tuple[Row | None, int]:
+        """The first row that a clause finds, checked, with its running checksum."""
+        query = f"SELECT {ROW}, {self._checksum} FROM decisions {clause} LIMIT 1"
+        found = self._execute(query, values).fetchone()
+        if found is None:
+            return None, 0
+        row = Row(*found[:-1])
+        if self.version > 1:
+            query = "SELECT checksum FROM decisions WHERE position = ?"
+            (previous,) = self._execute(query, (row.position - 1,)).fetchone() or (0,)
+            if not isinstance(previous, int) or checksum([row], previous) != found[-1]:
+                raise DamageError(f"decision {row.position:,} does not match its checksum")
+        return row, found[-1]
 
-    def create(self, identity: dict[str, Any], terms: Terms) -> None:
-        """Lay out a new log."""
-        for statement in _SCHEMA:
-            self._execute(statement)
-        columns = json.dumps(plain_names(identity["columns"]))
-        row = (identity["fingerprint"], identity["greater_is_better"], columns, str(terms.seed))
-        self._execute(
-            "INSERT INTO trial VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-            (*row, *terms[1:], _now(), __version__),
-        )
-
-    def header(self) -> tuple[dict[str, Any], Terms]:
-        """Check the format; return the design's identity and the terms of enrolment."""
-        if self._execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
-            raise ValueError(f"{self._path} is not a skenrich enrolment log; it was left as it is.")
-        found = self._execute("PRAGMA user_version").fetchone()[0]
-        if found > _FORMAT_VERSION:
-            raise ValueError(
-                f"{self._path} has format version {found}, which is newer than the version "
-                f"{_FORMAT_VERSION} that skenrich {__version__} reads. Upgrade skenrich."
-            )
-        fingerprint, greater, columns, seed, *sizes = self._execute(
-            "SELECT fingerprint, greater_is_better, columns, seed, n_subjects, block_size FROM trial"
-        ).fetchone()
-        identity = {"fingerprint": fingerprint, "greater_is_better": bool(greater)}
-        return identity | {"columns": from_plain(json.loads(columns))}, Terms(int(seed), *sizes)
+    def check_content(self) -> None:
+        """Check all of it."""
+        with _as_damage():
+            check_content(self._connection, self.version, self.terms, self._running)
 
     def counts(self) -> tuple[int, int]:
-        """How many were screened, and how many enrolled; read off the last row."""
-        query = "SELECT position + 1, n_enrolled FROM decisions ORDER BY position DESC LIMIT 1"
-        return self._execute(query).fetchone() or (0, 0)
+        """How many were screened, and how many enrolled."""
+        return (0, 0) if self._last is None else (self._last.position + 1, self._last.n_enrolled)
 
     def enrolled_in(self, stratum: int) -> int:
         """How many were enrolled in one subgroup, under permuted blocks."""
-        query = "SELECT max(stratum_count) FROM decisions WHERE stratum = ?"
-        return self._execute(query, (stratum,)).fetchone()[0] or 0
+        row, _ = self._row("WHERE stratum = ? ORDER BY stratum_count DESC", stratum)
+        return 0 if row is None else row.stratum_count or 0
 
     def lookup(self, keys: Iterable[str]) -> dict[str, Earlier]:
         """The decisions already made on these ids."""
-        query = f"SELECT covariate_digest, {_DECISION} FROM decisions WHERE id = ?"
-        rows = ((key, self._execute(query, (key,)).fetchone()) for key in keys)
-        return {key: Earlier(*row) for key, row in rows if row}
+        rows = (self._row("WHERE id = ?", key)[0] for key in keys)
+        return {
+            x.id: Earlier(
+                x.covariate_digest,
+                x.acceptance_probability,
+                x.propensity,
+                -1 if x.treatment is None else x.treatment,
+            )
+            for x in rows
+            if x is not None
+        }
+
+    def records(self, X: Any) -> list[tuple[list[Any], str]]:
+        """Each row of covariates as this format keeps it, with its digest."""
+        if self.version == 1:
+            return [(record, format1.record_digest(record)) for record in format1.to_records(X)]
+        return [(record, record_digest(record)) for record in to_records(X)]
 
     def append(self, candidates: Candidates, treatment: Array) -> None:
         """Record new decisions. Covariates are kept only for those who are enrolled."""
-        start, n_enrolled = self.counts()
-        ids, strata, rows, now = candidates.ids or [], candidates.strata, [], _now()
+        (start, n_enrolled), now, rows = self.counts(), _now(), []
+        X, ids, acceptance, propensity, strata = candidates
         sizes = {} if strata is None else {j: self.enrolled_in(j) for j in set(strata.tolist())}
-        for row, (id_, record) in enumerate(zip(ids, to_records(candidates.X), strict=True)):
+        for index, (id_, (record, digest)) in enumerate(
+            zip(ids or [], self.records(X), strict=True)
+        ):
             arm = stratum = count = covariates = None
-            if treatment[row] >= 0:
-                arm, covariates, n_enrolled = (
-                    int(treatment[row]),
-                    json.dumps(record),
-                    n_enrolled + 1,
-                )
+            if treatment[index] >= 0:
+                arm, covariates = int(treatment[index]), json.dumps(record)
+                n_enrolled += 1
                 if strata is not None:
-                    stratum = int(strata[row])
+                    stratum = int(strata[index])
                     sizes[stratum] = count = sizes[stratum] + 1
-            who = start + row, str(id_), isinstance(id_, int), now
-            chances = float(candidates.acceptance[row]), float(candidates.propensity[row])
-            rows.append(
-                (*who, *chances, arm, n_enrolled, stratum, count, record_digest(record), covariates)
+            who = start + index, str(id_), int(isinstance(id_, int)), now
+            chances = float(acceptance[index]), float(propensity[index])
+            self._last = Row(*who, *chances, arm, n_enrolled, stratum, count, digest, covariates)
+            self._running = checksum([self._last], self._running)
+            rows.append((*self._last, self._running) if self.version > 1 else self._last)
+        marks = ", ".join("?" * len(rows[0]))
+        self._connection.executemany(f"INSERT INTO decisions VALUES ({marks})", rows)
+        if self.version > 1:
+            self._execute(
+                "UPDATE trial SET checksum = ?", [checksum([self._header], self._running)]
             )
-        self._connection.executemany(f"INSERT INTO decisions VALUES (?{', ?' * 11})", rows)
 
     def frame(self) -> pd.DataFrame:
         """All decisions so far."""
         query = f"SELECT id, id_is_number, time, {_DECISION} FROM decisions ORDER BY position"
         rows = self._execute(query).fetchall()
-        numbers = np.array([row[3:] for row in rows], dtype=float).reshape(-1, 3).T
-        ids = [int(row[0]) if row[1] else row[0] for row in rows]
-        return log_frame(Decisions(*numbers), ids, [row[2] for row in rows])
+        with _as_damage():
+            numbers = np.array([row[3:] for row in rows], dtype=float).reshape(-1, 3).T
+            ids = [int(row[0]) if row[1] else row[0] for row in rows]
+            return log_frame(Decisions(*numbers), ids, [row[2] for row in rows])
 
     def covariates(self) -> list[list[Any]]:
         """The covariates of the enrolled, in order."""
-        query = "SELECT covariates FROM decisions WHERE treatment IS NOT NULL ORDER BY position"
-        return [json.loads(text) for (text,) in self._execute(query)]
+        rows = self._execute(
+            "SELECT covariates, covariate_digest FROM decisions WHERE treatment IS NOT NULL "
+            "ORDER BY position"
+        ).fetchall()
+        with _as_damage():
+            records = [json.loads(text) for text, _ in rows]
+            if self.version == 1 and [*map(format1.record_digest, records)] != [x for _, x in rows]:
+                raise DamageError("some covariates do not match their digest")
+        return records
 
 
 class FileLog:
     """A sampler's log file. No connection outlives a call, so it is safe across forks and threads."""
 
-    def __init__(self, path: Path, identity: dict[str, Any], asked: dict[str, int | None]) -> None:
-        self.path, self._fingerprint = path.absolute(), identity["fingerprint"]
-        with connect(self.path, write=True, create=True) as book:
-            if book.is_blank():
-                seed = entropy(asked["random_state"])
-                book.create(identity, Terms(seed, asked["n_subjects"], asked["block_size"]))
-            self.terms = self._check(book)
+    def __init__(self, path: Path, identity: Identity, asked: dict[str, int | None]) -> None:
+        self.path, self._fingerprint = path.absolute(), identity.fingerprint
+        if not self.path.exists():
+            terms = Terms(entropy(asked["random_state"]), asked["n_subjects"], asked["block_size"])
+            try:
+                _create(self.path, identity, terms)
+            except OSError as error:
+                if not self.path.exists():  # else another process was quicker
+                    raise OSError(f"Could not use the enrolment log {path}: {error}.") from error
+        with open_log(self.path) as book:
+            self.terms, self._seen = (
+                self._check(book),
+                (book.counts(), self.path.stat().st_mtime_ns),
+            )
         if asked["random_state"] not in (None, self.terms.seed):
             raise ValueError(
                 f"{path} was started with another seed. Leave random_state=None to go on with it."
@@ -184,45 +222,57 @@ class FileLog:
     @contextmanager
     def transaction(self, *, write: bool = False) -> Iterator[Book]:
         """Read or write under one lock; a write is on disk when the block ends."""
-        with connect(self.path, write=write) as book:
-            if self._check(book) != self.terms:
-                raise ValueError(f"{self.path} was replaced by another log while it was in use.")
+        with transaction(self.path, write=write) as connection:
+            book, (counts, modified) = Book(connection, self.path), self._seen
+            if self._check(book) != self.terms or book.counts() < counts:
+                raise ValueError(
+                    f"{self.path} was replaced by another log, or an older copy, while it was in use."
+                )
+            if book.counts() == counts and self.path.stat().st_mtime_ns != modified:
+                book.check_content()  # something other than a sampler has written to it
             yield book
+        self._seen = book.counts(), self.path.stat().st_mtime_ns
 
     def _check(self, book: Book) -> Terms:
-        identity, terms = book.header()
-        if identity["fingerprint"] != self._fingerprint:
+        if book.identity.fingerprint != self._fingerprint:
             raise ValueError(
-                f"{self.path} belongs to the design with fingerprint {identity['fingerprint']}, not "
+                f"{self.path} belongs to the design with fingerprint {book.identity.fingerprint}, not "
                 f"{self._fingerprint}. Load the locked design that started it, or use a new log."
             )
-        return terms
+        return book.terms
 
 
 @contextmanager
-def connect(path: Path, *, write: bool = False, create: bool = False) -> Iterator[Book]:
-    """One transaction: committed if the block ends normally, and otherwise rolled back."""
-    uri = f"{path.absolute().as_uri()}?mode={'rwc' if create else 'rw'}"
+def open_log(path: Path) -> Iterator[Book]:
+    """A log to read, once all of it has been checked."""
+    with transaction(path) as connection:
+        book = Book(connection, path)
+        book.check_content()
+        yield book
+
+
+def _create(path: Path, identity: Identity, terms: Terms) -> None:
+    """A log appears whole, so an empty file is never one of ours that is about to begin."""
+    columns = json.dumps(plain_names(identity.columns))
+    header = [identity.fingerprint, int(identity.greater_is_better), columns, str(terms.seed)]
+    header += [*terms[1:], _now(), __version__]
+    with staged(path, overwrite=False) as scratch, transaction(scratch, name=path) as connection:
+        connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+        connection.execute(f"PRAGMA user_version = {LOG_VERSION}")
+        for statement in schema(LOG_VERSION):
+            connection.execute(statement)
+        connection.execute(
+            f"INSERT INTO trial VALUES (?{', ?' * 8})", [*header, checksum([header], 0)]
+        )
+
+
+@contextmanager
+def _as_damage() -> Iterator[None]:
+    """A stored value that cannot be read was not written by us."""
     try:
-        with closing(
-            sqlite3.connect(uri, uri=True, timeout=_LOCK_TIMEOUT_SECONDS, isolation_level=None)
-        ) as connection:
-            connection.execute("PRAGMA synchronous = EXTRA")
-            connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-            yield Book(connection, path)
-            connection.execute("COMMIT")
-    except sqlite3.OperationalError as error:
-        if not create and not path.exists():
-            raise FileNotFoundError(f"There is no enrolment log at {path}.") from error
-        raise OSError(
-            f"Could not use the enrolment log {path}: {error}. No new decision was returned, and "
-            "earlier ones are intact. Check that the disk is not full and that the file and its "
-            "folder are writable, then screen the same ids again."
-        ) from error
-    except sqlite3.DatabaseError as error:
-        raise ValueError(
-            f"{path} is damaged or is not an enrolment log ({error}); it was left as it is."
-        ) from error
+        yield
+    except (ArithmeticError, LookupError, MemoryError, TypeError, ValueError) as error:
+        raise DamageError(f"a value cannot be read: {error}") from error
 
 
 def _now() -> str:

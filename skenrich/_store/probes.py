@@ -1,7 +1,7 @@
 """Rows to pass through a pipeline's transformers, to notice later if they behave differently."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,16 @@ import pandas as pd
 
 from skenrich._data.frames import as_table, take
 from skenrich._data.records import to_records
-from skenrich._data.settings import stream
-from skenrich._unwrap import Unwrapped
-
-_N_PROBES = 64
+from skenrich._design.tilt import N_PROBES
+from skenrich._design.unwrap import Unwrapped
+from skenrich._stats.randomisation import stream
 
 
 def choose_probes(design: Unwrapped, X: Any) -> Any:
     """The first rows of X, or else made-up rows that the transformers accept."""
     if X is not None:
         X = as_table(X)
-        return take(X, np.arange(min(X.shape[0], _N_PROBES)))
+        return take(X, np.arange(min(X.shape[0], N_PROBES)))
     try:
         probes = _made_up(design)
         transformed(design, probes)
@@ -31,11 +30,13 @@ def choose_probes(design: Unwrapped, X: Any) -> Any:
     return probes
 
 
-def transformed(design: Unwrapped, probes: Any) -> list[list[Any]]:
+def transformed(
+    design: Unwrapped, probes: Any, record: Callable[[Any], list[Any]] = to_records
+) -> list[Any]:
     """What the designer receives for the probe rows."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        return to_records(design.features(probes))
+        return record(design.features(probes).table)
 
 
 def agree(stored: Any, found: Any) -> bool:
@@ -58,9 +59,9 @@ def _made_up(design: Unwrapped) -> Any:
     levels = dict(pair for step in design.transformers for pair in _levels(step, names))
     rng = stream(0, 2)
     columns = {
-        name: rng.choice(levels[name], _N_PROBES)
+        name: rng.choice(levels[name], N_PROBES)
         if name in levels
-        else 10 ** rng.uniform(-2, 3, _N_PROBES)
+        else 10 ** rng.uniform(-2, 3, N_PROBES)
         for name in names
     }
     frame = pd.DataFrame(columns)

@@ -1,77 +1,90 @@
 """The final estimate and its influence-function variance."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
-from skenrich._subgroups.cells import ARM_SIGN, Cells, arm_probabilities, contrast, weighted_sum
-from skenrich._subgroups.policy import Gradient, Interim, Parameters, Plan, Policy, over_both_stages
+from skenrich._stats.arms import ARM_SIGN, arm_probabilities, contrast
+from skenrich._stats.cells import Cells, weighted_sum
+from skenrich._stats.populations import over_both_stages
+from skenrich._stats.wald import Components, wald_pvalue
+from skenrich._subgroups.policy import Gradient, Interim, Parameters, Plan, Policy
 from skenrich._typing import Array
 
 
+class Stage(NamedTuple):
+    """One stage's cells, the propensity really used, and its realised share of all subjects."""
+
+    cells: Cells
+    propensity: Array
+    share: float
+
+
 @dataclass(frozen=True)
-class Trial:
-    """A finished trial. `stage1_share` is the realised κ; propensities are those really used."""
+class CellTrial:
+    """A finished trial, as the moments of its cells."""
 
     interim: Interim
     plan: Plan
-    stage1: Cells
-    stage2: Cells
-    stage1_propensity: Array
-    stage2_propensity: Array
-    stage1_share: float
+    stages: tuple[Stage, ...]
+
+    def pooled(self) -> Cells:
+        """The cells of all stages together."""
+        return reduce(Cells.merge, (stage.cells for stage in self.stages))
+
+    def population(self, estimand: str) -> Array:
+        """The weight that an estimand gives to each subgroup."""
+        return population(self.plan, estimand, self.stages[0].share)
 
 
 class ArmMeans(NamedTuple):
-    """The pooled means μ̂(d), their sampling variances, and Stage 2's share in each."""
+    """The pooled means μ̂(d), their sampling variances, and each stage's share in them."""
 
     mean: Array
     variance: Array
-    stage2_share: Array
+    shares: list[Array]
 
 
-class Components(NamedTuple):
-    """The parts of the variance of the estimate."""
-
-    outcome: Array
-    decision: Array
-    covariance: Array
-
-    def stderr(self) -> Array:
-        """The standard error that they add up to."""
-        stderr: Array = np.sqrt(np.maximum(self.outcome + self.decision + self.covariance, 0))
-        return stderr
-
-
-def arm_means(trial: Trial, stage_adjusted: bool) -> ArmMeans:
+def arm_means(trial: CellTrial, stage_adjusted: bool) -> ArmMeans:
     """Pool the stages: by inverse propensity, or by stage counts when `stage_adjusted`."""
-    first, second = trial.stage1, trial.stage2
-    gap = second.mean - first.mean
-    count, divisor = first.count + second.count, np.maximum(second.count, 1)
     if stage_adjusted:
-        # A Stage 2 subgroup with an empty arm has no difference in means to contribute.
-        usable = second.count.sum(axis=2, keepdims=True) * second.count.all(axis=2, keepdims=True)
-        share = usable / (usable + first.count.sum(axis=2, keepdims=True))
-        rest = 1 - share
-        early = first.variance()
-        late = np.where(second.squares > 0, second.squares / np.maximum(second.count - 1, 1), early)
-        variance = rest**2 * early / first.count + share**2 * late / divisor
-        return ArmMeans(first.mean + share * gap, variance, share)
-    odds = arm_probabilities(trial.stage1_propensity) / arm_probabilities(trial.stage2_propensity)
-    weight = second.count * odds
-    unit = 1 / (first.count + weight)  # the weight of one Stage 1 subject
-    share = weight * unit
-    shift = share * gap
-    squares = first.squares + first.count * shift**2
-    squares += odds**2 * (second.squares + second.count * (gap - shift) ** 2)
+        return _within_stages([stage.cells for stage in trial.stages])
+    (first, propensity, _), *later = trial.stages
+    chances = arm_probabilities(propensity)
+    # Weights are relative to that of a Stage 1 subject, and means are measured from Stage 1's.
+    odds = [chances / arm_probabilities(stage.propensity) for stage in later]
+    weights = [stage.cells.count * x for stage, x in zip(later, odds, strict=True)]
+    gaps = [stage.cells.mean - first.mean for stage in later]
+    unit = 1 / sum(weights, first.count)
+    shares = [weight * unit for weight in weights]
+    shift = reduce(np.add, map(np.multiply, shares, gaps))
+    squares, count = first.squares + first.count * shift**2, first.count
+    for (cells, _, _), ratio, gap in zip(later, odds, gaps, strict=True):
+        squares += ratio**2 * (cells.squares + cells.count * (gap - shift) ** 2)
+        count = count + cells.count
     # n / (n − 1) makes this the usual s² / n at equal weights; without it small cells undercover.
     variance = unit**2 * squares * count / (count - 1)
     if not variance.all():
-        shrunk = first.merge(second).variance() * unit**2 * (first.count + weight * odds)
-        variance = np.where(variance > 0, variance, shrunk)
-    return ArmMeans(first.mean + shift, variance, share)
+        exposure = unit**2 * sum(map(np.multiply, weights, odds), first.count)
+        variance = np.where(variance > 0, variance, trial.pooled().variance() * exposure)
+    return ArmMeans(first.mean + shift, variance, [first.count * unit, *shares])
+
+
+def _within_stages(stages: list[Cells]) -> ArmMeans:
+    # A subgroup with an empty arm in some stage has no difference in means to contribute there.
+    sizes = [
+        x.count.sum(axis=2, keepdims=True) * x.count.all(axis=2, keepdims=True) for x in stages
+    ]
+    total, first = sum(sizes), stages[0]
+    shares, early = [size / total for size in sizes], first.variance()
+    mean, variance = first.mean, shares[0] ** 2 * early / first.count
+    for cells, share in zip(stages[1:], shares[1:], strict=True):
+        own = np.where(cells.squares > 0, cells.squares / np.maximum(cells.count - 1, 1), early)
+        mean = mean + share * (cells.mean - first.mean)
+        variance += share**2 * own / np.maximum(cells.count, 1)
+    return ArmMeans(mean, variance, shares)
 
 
 def population(plan: Plan, estimand: str, stage1_share: float) -> Array:
@@ -81,19 +94,17 @@ def population(plan: Plan, estimand: str, stage1_share: float) -> Array:
     return plan.target if estimand == "optimal" else plan.prevalence
 
 
-def true_value(
-    policy: Policy, truth: Parameters, plan: Plan, estimand: str, stage1_share: float
-) -> Array:
-    """The estimand itself. Only the enrolled one depends on the plan that a trial chose."""
-    if estimand != "enrolled":
-        plan = policy.plan(truth)
+def true_value(truth: Parameters, plan: Plan, estimand: str, stage1_share: float) -> Array:
+    """The estimand itself. `plan` is the trial's own for the enrolled one, and else the oracle's."""
     return weighted_sum(population(plan, estimand, stage1_share), truth.effects)[:, 0]
 
 
-def influence_variance(trial: Trial, policy: Policy, means: ArmMeans, estimand: str) -> Components:
+def influence_variance(
+    trial: CellTrial, policy: Policy, means: ArmMeans, estimand: str
+) -> Components:
     """Sum the squared influence of every subject, from the moments of their cells."""
     interim, cells = trial.interim, trial.interim.cells
-    weights = population(trial.plan, estimand, trial.stage1_share)
+    weights = trial.population(estimand)
     outcome = weighted_sum(weights**2, means.variance.sum(axis=2))[:, 0]
     if estimand == "enrolled":
         return Components(outcome, np.zeros_like(outcome), np.zeros_like(outcome))
@@ -118,7 +129,7 @@ def influence_variance(trial: Trial, policy: Policy, means: ArmMeans, estimand: 
         pull /= interim.enrolled.sum(axis=1, keepdims=True)
         decision += weighted_sum(interim.enrolled, pull**2)[:, 0]
         with_residual += pull[..., None] * cells.count * (cells.mean - means.mean)
-    leverage = (1 - means.stage2_share) / trial.stage1.count
+    leverage = means.shares[0] / trial.stages[0].cells.count
     covariance = 2 * weighted_sum(weights, contrast(leverage * with_residual))[:, 0]
     # Cauchy-Schwarz can bind only if Stage 1 outcomes were revised after the interim.
     decision = np.maximum(decision, 0)
@@ -126,20 +137,8 @@ def influence_variance(trial: Trial, policy: Policy, means: ArmMeans, estimand: 
     return Components(outcome, decision, np.minimum(np.maximum(covariance, -limit), limit))
 
 
-def critical_value(alpha: float, alternative: str = "two-sided") -> float:
-    """The standard normal quantile that a test at level `alpha` must exceed."""
-    return -float(ndtri(alpha / 2 if alternative == "two-sided" else alpha))
-
-
-def wald_pvalue(statistic: Array | float, alternative: str) -> Array:
-    """The p-value of a standard normal statistic."""
-    if alternative == "two-sided":
-        return np.asarray(2 * ndtr(-np.abs(statistic)))
-    return np.asarray(ndtr(-statistic if alternative == "greater" else statistic))
-
-
 def final_pvalue(
-    trial: Trial, policy: Policy, means: ArmMeans, statistic: Array, alternative: str
+    trial: CellTrial, policy: Policy, means: ArmMeans, statistic: Array, alternative: str
 ) -> Array:
     """The Wald p-value, with Holm's adjustment if the design tests a family of populations."""
     pvalue = wald_pvalue(statistic, alternative)

@@ -1,13 +1,16 @@
 """The full-algorithm parametric bootstrap: both stages and the interim decision, run again."""
 
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import rankdata
 
-from skenrich._subgroups.analysis import ArmMeans, Components, Trial, arm_means, population
-from skenrich._subgroups.cells import Cells, contrast, weighted_sum
+from skenrich._stats.arms import contrast
+from skenrich._stats.cells import Cells, weighted_sum
+from skenrich._stats.wald import Components
+from skenrich._subgroups.analysis import ArmMeans, CellTrial, arm_means
 from skenrich._subgroups.objective import take_rows
 from skenrich._subgroups.sampling import Protocol, Truth, draw_trials
 from skenrich._typing import Array
@@ -26,7 +29,7 @@ class Bootstrap(NamedTuple):
 
 def bootstrap(
     protocol: Protocol,
-    trial: Trial,
+    trial: CellTrial,
     means: ArmMeans,
     *,
     levels: tuple[float, float] | None,
@@ -39,7 +42,7 @@ def bootstrap(
     fitted = _fitted_truth(trial, means, levels, stage_adjusted)
     size, n_subgroups = means.mean.shape[:2]
     true_effects = contrast(fitted.mean)
-    centre = weighted_sum(population(trial.plan, estimand, trial.stage1_share), true_effects)
+    centre = weighted_sum(trial.population(estimand), true_effects)
     sums = np.zeros((6 + n_subgroups, size))
     block = max(_BLOCK // n_subgroups, 1)
     for start in range(0, size * n_replicates, block):
@@ -49,7 +52,7 @@ def bootstrap(
         draw = draw_trials(protocol, truth, len(rows), rng)
         effects = contrast(truth.mean)
         errors = contrast(arm_means(draw.trial, stage_adjusted).mean) - effects
-        weights = population(draw.trial.plan, estimand, trial.stage1_share)
+        weights = draw.trial.population(estimand)
         outcome = weighted_sum(weights, errors)[:, 0]
         # The enrolled estimand moves with the decision, so only the error is its noise.
         decision = (weighted_sum(weights, effects) - centre[rows])[:, 0] * (estimand != "enrolled")
@@ -74,12 +77,12 @@ def bootstrap(
 
 
 def _fitted_truth(
-    trial: Trial, means: ArmMeans, levels: tuple[float, float] | None, stage_adjusted: bool
+    trial: CellTrial, means: ArmMeans, levels: tuple[float, float] | None, stage_adjusted: bool
 ) -> Truth:
-    stage2 = trial.stage2
+    stages = [stage.cells for stage in trial.stages]
     if stage_adjusted:
-        stage2 = replace(stage2, mean=trial.stage1.mean)  # drift is not noise
-    pooled: Cells = trial.stage1.merge(stage2)
+        stages = [replace(cells, mean=stages[0].mean) for cells in stages]  # drift is not noise
+    pooled = reduce(Cells.merge, stages)
     mean, variance = means.mean, pooled.variance()
     if levels is not None:
         # A cell without events draws them at the risk that has its shrunken variance.

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skenrich._subgroups.cells import effect_variance
-from skenrich._subgroups.policy import Gradient, Parameters, Plan, Policy, over_both_stages
+from skenrich._stats.arms import effect_variance
+from skenrich._stats.populations import over_both_stages
+from skenrich._subgroups.policy import Gradient, Parameters, Plan, Policy
 from skenrich._typing import Array
 
 

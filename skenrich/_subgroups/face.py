@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skenrich._subgroups.cells import weighted_sum
+from skenrich._stats.cells import weighted_sum
 from skenrich._subgroups.objective import Objective, slopes
 from skenrich._typing import Array
 

@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skenrich._stats.arms import contrast
+from skenrich._stats.cells import weighted_sum
+from skenrich._stats.wald import Components
 from skenrich._subgroups.analysis import (
     ArmMeans,
-    Components,
-    Trial,
+    CellTrial,
     arm_means,
     final_pvalue,
     influence_variance,
-    population,
 )
 from skenrich._subgroups.bootstrap import Bootstrap, bootstrap
-from skenrich._subgroups.cells import contrast, weighted_sum
 from skenrich._subgroups.sampling import Protocol
 from skenrich._typing import Array
 
@@ -42,7 +42,7 @@ class Result(NamedTuple):
 
 def infer(
     protocol: Protocol,
-    trial: Trial,
+    trial: CellTrial,
     method: Method,
     levels: tuple[float, float] | None,
     rng: np.random.Generator,
@@ -50,7 +50,7 @@ def infer(
     """Analyse each trial. `levels` are the two values of a binary outcome."""
     estimand, alternative, stage_adjusted, n_replicates = method
     means, resampled = arm_means(trial, stage_adjusted), None
-    weights = population(trial.plan, estimand, trial.stage1_share)
+    weights = trial.population(estimand)
     estimate = weighted_sum(weights, contrast(means.mean))[:, 0]
     if n_replicates is None:
         components = influence_variance(trial, protocol.policy, means, estimand)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skenrich._subgroups.cells import weighted_sum
+from skenrich._stats.cells import weighted_sum
 from skenrich._typing import Array
 
 # A share within this relative distance of a bound is on it.

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skenrich._subgroups.cells import by_arm, weighted_sum
+from skenrich._stats.arms import by_arm
+from skenrich._stats.cells import weighted_sum
 from skenrich._subgroups.objective import Objective, curvature, slopes, take_rows
 from skenrich._subgroups.search import search
 from skenrich._typing import Array

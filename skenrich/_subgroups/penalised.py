@@ -6,13 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from skenrich._subgroups.cells import (
-    ARM_SIGN,
-    arm_probabilities,
-    effect_variance,
-    neyman_propensity,
-    weighted_sum,
-)
+from skenrich._stats.arms import ARM_SIGN, arm_probabilities, effect_variance, neyman_propensity
+from skenrich._stats.cells import weighted_sum
 from skenrich._subgroups.face import polish, respond, stiffness
 from skenrich._subgroups.objective import Objective, curvature, is_open, slopes, take_rows
 from skenrich._subgroups.optimum import largest_effect, optimal_mixture, penalty_bound

@@ -7,7 +7,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from skenrich._subgroups.cells import Cells, contrast
+from skenrich._stats.arms import contrast
+from skenrich._stats.cells import Cells
 from skenrich._typing import Array
 
 
@@ -102,13 +103,3 @@ class Policy(ABC):
         """The largest planned benefit that the design could have chosen."""
         benefit: Array = self.direction * np.sum(plan.target * parameters.effects, axis=1)
         return benefit
-
-
-def planned_stage2(n_stage1: int, stage1_fraction: float) -> int:
-    """N⁽²⁾ = N⁽¹⁾ (1 − κ) / κ."""
-    return max(round(n_stage1 * (1 - stage1_fraction) / stage1_fraction), 1)
-
-
-def over_both_stages(prevalence: Array, stage2_mixture: Array, stage1_fraction: float) -> Array:
-    """The mixture p = κ q + (1 − κ) p⁽²⁾."""
-    return stage1_fraction * prevalence + (1 - stage1_fraction) * stage2_mixture

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skenrich._subgroups.analysis import Trial
-from skenrich._subgroups.cells import Cells, arm_probabilities
+from skenrich._stats.arms import arm_probabilities
+from skenrich._stats.cells import Cells
+from skenrich._subgroups.analysis import CellTrial, Stage
 from skenrich._subgroups.policy import Interim, Policy
 from skenrich._typing import Array
 
@@ -26,7 +27,7 @@ class FollowUp(NamedTuple):
 
     at_interim: Array
     later: Array  # among those pending at the interim
-    stage2: Array
+    stages: list[Array]  # of each stage after the first
 
 
 @dataclass(frozen=True)
@@ -34,22 +35,21 @@ class Protocol:
     """Everything about a trial that is fixed before it starts."""
 
     policy: Policy
-    n_stage1: int
-    n_stage2: int
+    sizes: tuple[int, ...]
     propensity: Array
     known_prevalence: Array | None
     follow_up: FollowUp | None = None
 
     @property
-    def stage1_share(self) -> float:
-        """The realised κ."""
-        return self.n_stage1 / (self.n_stage1 + self.n_stage2)
+    def shares(self) -> list[float]:
+        """Each stage's share of all subjects; the first is the realised κ."""
+        return [size / sum(self.sizes) for size in self.sizes]
 
 
 class Draw(NamedTuple):
     """Trials, the share of candidates each accepts, and which of them cannot be analysed."""
 
-    trial: Trial
+    trial: CellTrial
     acceptance_rate: Array
     too_few: Array
     constant: Array
@@ -58,7 +58,7 @@ class Draw(NamedTuple):
 def draw_trials(protocol: Protocol, truth: Truth, size: int, rng: np.random.Generator) -> Draw:
     """Run Stage 1, the interim decision and Stage 2, `size` times."""
     follow_up = protocol.follow_up
-    count = _draw_counts(protocol.n_stage1, truth.prevalence, protocol.propensity, size, rng)
+    count = _draw_counts(protocol.sizes[0], truth.prevalence, protocol.propensity, size, rng)
     seen = count if follow_up is None else _thin(count, follow_up.at_interim, rng)
     # A trial that cannot be analysed is flagged, and carries stand-in values through the algebra.
     too_few = seen.min(axis=(1, 2)) < 2
@@ -75,15 +75,18 @@ def draw_trials(protocol: Protocol, truth: Truth, size: int, rng: np.random.Gene
     # Candidates arrive at the true prevalence, which need not be the one that the plan assumed.
     accepted = truth.prevalence * plan.acceptance
     rate = accepted.sum(axis=1, keepdims=True)
-    late = _draw_counts(protocol.n_stage2, accepted / rate, plan.propensity, size, rng)
+    counts = [
+        _draw_counts(n, accepted / rate, plan.propensity, size, rng) for n in protocol.sizes[1:]
+    ]
     if follow_up is not None:
         pending = _thin(count - seen, follow_up.later, rng)
         stage1 = stage1.merge(_draw_cells(pending, truth.mean, truth, rng))
-        late = _thin(late, follow_up.stage2, rng)
-    stage2 = _draw_cells(late, truth.mean + truth.drift, truth, rng)
-    trial = Trial(
-        interim, plan, stage1, stage2, protocol.propensity, plan.propensity, protocol.stage1_share
-    )
+        counts = [_thin(*pair, rng) for pair in zip(counts, follow_up.stages, strict=True)]
+    stages = [Stage(stage1, protocol.propensity, protocol.shares[0])]
+    for late, share in zip(counts, protocol.shares[1:], strict=True):
+        cells = _draw_cells(late, truth.mean + truth.drift, truth, rng)
+        stages.append(Stage(cells, plan.propensity, share))
+    trial = CellTrial(interim, plan, tuple(stages))
     return Draw(trial, np.minimum(rate[:, 0], 1), too_few, constant)
 
 

@@ -1,1 +1,1 @@
-"""The statistics of the continuous tilt."""
+"""The statistics of the continuous tilt: learning it, calibrating it, and estimating after it."""

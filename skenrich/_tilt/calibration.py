@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import xlogy
 
 from skenrich._typing import Array
 
@@ -31,11 +30,6 @@ def find_cap(utility: Array, penalty: float, min_acceptance_rate: float | None) 
     while surplus(cap) < 0:  # the root may have been rounded to the wrong side of the budget
         cap -= max(1e-12 * penalty, abs(float(np.spacing(cap))))
     return cap
-
-
-def divergence(density_ratio: Array, weights: Array | None = None) -> float:
-    """KL(P ‖ Q) from dP / dQ at points drawn from Q, or weighted by Q."""
-    return max(float(np.average(xlogy(density_ratio, density_ratio), weights=weights)), 0.0)
 
 
 def carry_over(held_out: Array, fold_training: Array, final_training: Array, own: Array) -> Array:

@@ -9,18 +9,21 @@ from scipy.special import ndtr
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from skenrich._analysis.subgroups import read_cells
 from skenrich._data.frames import as_table
+from skenrich._data.labels import clean_key
 from skenrich._data.outcomes import read_outcomes
 from skenrich._data.problems import listing
 from skenrich._data.settings import check_choice, check_number
-from skenrich._data.subgroups import clean_key
-from skenrich._rules.subgroup import SubgroupRule
-from skenrich._rules.subgroup_analysis import read_trial
-from skenrich._rules.subgroup_cells import warn_of_constant_cells
+from skenrich._data.subgroups import Subgroups
+from skenrich._data.trial import read_trial
+from skenrich._design.subgroups import SubgroupRule
+from skenrich._design.table import warn_of_constant_cells
+from skenrich._design.unwrap import fitted_on_stage1, unwrap
+from skenrich._stats.combination import combine
+from skenrich._subgroups.closure import MAX_HYPOTHESES, MIN_STAGE2_ARM, Family
 from skenrich._subgroups.policy import Policy
 from skenrich._summary import SummaryDisplayMixin, summarise
-from skenrich._unwrap import fitted_on_stage1, unwrap
-from skenrich.confirmatory._closure import MAX_HYPOTHESES, MIN_STAGE2_ARM, Family, combine
 
 _BASELINE = "baseline"
 NEEDS_SUBGROUPS = (
@@ -108,26 +111,25 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
         self
             The fitted test.
         """
-        X = as_table(X)
-        outcomes = read_outcomes(X, y, treatment, stage, propensity)
-        outcomes.require_stages(final=True)
-        design = unwrap(fitted_on_stage1(self.design, X, outcomes, self.missing, None))
-        rule = design.designer._rule
+        table = as_table(X)
+        subjects = read_trial(table, read_outcomes(table, y, treatment, stage, propensity))
+        subjects.require_stages(final=True)
+        design = unwrap(fitted_on_stage1(self.design, subjects, self.missing, None))
+        rule = design.rule
         if not isinstance(rule, SubgroupRule):
             raise ValueError(NEEDS_SUBGROUPS)
-        names, family = self._family(rule.subgroups.labels, rule.policy)
-        features = design.features(X)
-        trial, _ = read_trial(
-            rule.subgroups, rule.interim, rule.plan, features, outcomes, self.missing
-        )
-        for cells in (trial.stage1, trial.stage2):
-            warn_of_constant_cells(cells, rule.subgroups.labels)
+        names, family = family_of(self, rule.subgroups, rule.policy)
+        trial, _ = read_cells(rule, design.prepare(subjects), self.missing)
+        for part in trial.stages:
+            warn_of_constant_cells(part.cells, rule.subgroups.labels)
         self._closed, self._fitted_family = family.test(trial), family
+        default = [*rule.subgroups.shown, len(names) - 1]
+        self._shown = default if self.populations is None else list(range(len(names)))
         self._level = float(self.alpha)
         self.populations_ = names
         self.pvalues_adjusted_ = self._closed.adjusted[0]
         self.rejected_ = self.pvalues_adjusted_ <= self.alpha
-        self.n_missing_ = int(np.isnan(outcomes.outcome).sum())
+        self.n_missing_ = int(np.isnan(subjects.outcome).sum())
         return self
 
     def summary(self) -> pd.DataFrame:
@@ -140,13 +142,11 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
             adjustment, ``pvalue_adjusted`` and ``rejected``.
         """
         check_is_fitted(self)
-        (first, second, _), family = self._closed, self._fitted_family
-        combined = combine(first.pvalue, second.pvalue, stage1_fraction=family.stage1_fraction)
-        columns = {
-            "effect_stage1": first.effect[0],
-            "effect_stage2": second.effect[0],
-            "z_stage1": first.statistic[0],
-            "z_stage2": second.statistic[0],
+        stages, family = self._closed.stages, self._fitted_family
+        combined = combine([stage.pvalue for stage in stages], family.fractions)
+        columns = {f"effect_stage{k}": x.effect[0] for k, x in enumerate(stages, start=1)}
+        columns |= {f"z_stage{k}": x.statistic[0] for k, x in enumerate(stages, start=1)}
+        columns |= {
             "pvalue": ndtr(-combined[0]),
             "pvalue_adjusted": self.pvalues_adjusted_,
             "rejected": self.rejected_,
@@ -159,7 +159,7 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
             f"the outcome, with {family.intersection.capitalize()} intersections. Effects are treated "
             "minus control, with subgroups weighted by baseline prevalence.",
         ]
-        untested = index[np.isnan(second.pvalue[0])]
+        untested = index[np.isnan(stages[-1].pvalue[0])]
         if len(untested):
             notes.append(
                 f"Stage 2 has fewer than {MIN_STAGE2_ARM} outcomes in an arm of a subgroup of "
@@ -167,44 +167,42 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
             )
         if self.n_missing_:
             notes.append(f"{self.n_missing_:,} subjects had no outcome and were left out.")
-        return summarise(pd.DataFrame(columns, index=index), "Closed test", notes)
+        return summarise(pd.DataFrame(columns, index=index).iloc[self._shown], "Closed test", notes)
 
-    def _family(self, labels: list[Any], policy: Policy) -> tuple[list[Any], Family]:
-        """Check the settings; return the names of the populations and their hypotheses."""
-        check_number(self.alpha, "alpha", 0, 1)
-        check_choice(self.intersection, "intersection", ("simes", "bonferroni"))
-        given = self.populations
-        if given is None:
-            if _BASELINE in labels:
-                raise ValueError(
-                    "A subgroup is labelled 'baseline'; name the populations yourself."
-                )
-            given = [*labels, _BASELINE]
-        if isinstance(given, list | tuple):
-            given = {clean_key(name): name for name in given}
-        if not isinstance(given, Mapping):
-            raise TypeError(f"populations must be a dict or a list; got {given!r}.")
-        if not 1 <= len(given) <= MAX_HYPOTHESES:
-            raise ValueError(
-                f"A closed test takes 1 to {MAX_HYPOTHESES} hypotheses, as its work doubles with "
-                f"each; got {len(given):,}. Choose the ones that matter with populations=."
-            )
-        members = np.array([_members(name, parts, labels) for name, parts in given.items()]).T
-        return list(given), Family(
-            members, self.intersection, policy.stage1_fraction, policy.direction
+
+def family_of(test: ClosedTest, subgroups: Subgroups, policy: Policy) -> tuple[list[Any], Family]:
+    """Check the settings; return the names of the populations and their hypotheses."""
+    check_number(test.alpha, "alpha", 0, 1)
+    check_choice(test.intersection, "intersection", ("simes", "bonferroni"))
+    given, labels = test.populations, subgroups.labels
+    if given is None:
+        if _BASELINE in labels:
+            raise ValueError("A subgroup is labelled 'baseline'; name the populations yourtest.")
+        given = [*labels, _BASELINE]
+    if isinstance(given, list | tuple):
+        given = {clean_key(name): name for name in given}
+    if not isinstance(given, Mapping):
+        raise TypeError(f"populations must be a dict or a list; got {given!r}.")
+    if not 1 <= len(given) <= MAX_HYPOTHESES:
+        raise ValueError(
+            f"A closed test takes 1 to {MAX_HYPOTHESES} hypotheses, as its work doubles with "
+            f"each; got {len(given):,}. Choose the ones that matter with populations=."
         )
+    members = np.array([_members(name, parts, subgroups) for name, parts in given.items()]).T
+    fractions = policy.stage1_fraction, 1 - policy.stage1_fraction
+    return list(given), Family(members, test.intersection, fractions, policy.direction)
 
 
-def _members(name: Any, parts: Any, labels: list[Any]) -> list[bool]:
+def _members(name: Any, parts: Any, subgroups: Subgroups) -> list[bool]:
     """Which subgroups a population holds."""
-    single = not isinstance(parts, list | tuple | set | frozenset | range | np.ndarray)
-    if single or (isinstance(parts, tuple) and clean_key(parts) in labels):
+    labels, single = subgroups.labels, not pd.api.types.is_list_like(parts)
+    if single or (isinstance(parts, tuple) and subgroups.find(parts) is not None):
         parts = labels if parts == _BASELINE and parts not in labels else [parts]
-    parts = [clean_key(part) for part in parts]
-    unknown = [part for part in parts if part not in labels]
-    if unknown or not parts:
+    places = {clean_key(part): subgroups.find(part) for part in parts}
+    unknown = [part for part, place in places.items() if place is None]
+    if unknown or not places:
         raise ValueError(
             f"The population {name!r} must list subgroups from {listing(labels)}; "
             f"got {listing(unknown) or 'none'}."
         )
-    return [label in parts for label in labels]
+    return [place in places.values() for place in range(len(labels))]

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from skenrich._analysis.estimator import AdaptiveATEEstimator, options_of
+from skenrich._analysis.forecast import forecast_of
 from skenrich._data.settings import check_count, check_number
-from skenrich._estimator import AdaptiveATEEstimator
-from skenrich._unwrap import unwrap_fitted
+from skenrich._design.unwrap import unwrap_fitted
 
 
 def conditional_power(
@@ -25,10 +26,10 @@ def conditional_power(
     ----------
     design : designer, pipeline, search or FrozenEstimator
         The fitted design.
-    effect : float or array-like, optional
+    effect : float, dict, Series or array-like, optional
         The true effect (treated minus control) to assume for subjects still to come: one number,
-        or one for each subgroup. The default is the interim estimate, which for subgroups is
-        optimistic about those that the design favours.
+        or one for each subgroup, by label or in the order of ``subgroups_``. The default is the
+        interim estimate, which for subgroups is optimistic about those that the design favours.
     n_stage2 : int, optional
         The size of Stage 2; by default, what `stage1_fraction` implies.
     alpha : float, default=0.05
@@ -51,9 +52,9 @@ def conditional_power(
     >>> conditional_power(design, effect=0.0) < conditional_power(design, effect=0.3)
     True
     """
-    rule = unwrap_fitted(design, "conditional_power").designer._rule
+    rule = unwrap_fitted(design, "conditional_power").rule
     analysis = AdaptiveATEEstimator(estimand=estimand, alternative=alternative)
-    options = analysis._options(rule.default_estimand, rule.direction)
+    options = options_of(analysis, rule)
     size = rule.n_stage2 if n_stage2 is None else check_count(n_stage2, "n_stage2")
-    forecast = rule.forecast(size, effect, options.estimand)
+    forecast = forecast_of(rule, size, effect, options.estimand)
     return float(forecast.power(options.alternative, check_number(alpha, "alpha", 0, 1))[0])

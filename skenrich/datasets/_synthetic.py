@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from skenrich._data.settings import check_choice, check_count, entropy, stream
+from skenrich._data.settings import check_choice, check_count, entropy
+from skenrich._stats.randomisation import stream
 from skenrich._typing import Array, Seed
 from skenrich.simulation import CovariateScenario
 from skenrich.simulation._subject_path import run_stage1, run_trial, stage_sizes
+from skenrich.simulation._world import world_of
 
+_MAX_FEATURES = 10**6
 _EFFECTS: dict[str, Callable[[pd.DataFrame], Any]] = {
     "null": lambda X: 0.0,
     "flat": lambda X: 0.3,
@@ -68,7 +71,9 @@ def make_trial(
     (['x0', 'x1', 'subgroup'], ('outcome', 'treatment', 'stage', 'propensity'))
     """
     n_subjects = check_count(n_subjects, "n_subjects")
-    names = [f"x{index}" for index in range(check_count(n_features, "n_features", 2))]
+    n_features = check_count(n_features, "n_features", 2, _MAX_FEATURES)
+    check_count(n_subjects * n_features, "n_subjects times n_features")
+    names = [f"x{index}" for index in range(n_features)]
     n_bands = None if n_subgroups is None else check_count(n_subgroups, "n_subgroups")
     benefit = _EFFECTS[check_choice(effect, "effect", list(_EFFECTS))]
 
@@ -88,7 +93,7 @@ def make_trial(
         )
     rng = stream(entropy(random_state), 9)
     if design is None:
-        cohort, y = run_stage1(scenario, n_subjects, 0.5, rng)
-        return cohort.X, y
-    trial = run_trial(design, scenario, *stage_sizes(design, n_subjects), 0.5, rng)
-    return trial.X, trial.y
+        cohort, outcomes = run_stage1(world_of(scenario), n_subjects, 0.5, rng)
+        return cohort.X, outcomes.pack()
+    trial = run_trial(design, world_of(scenario), stage_sizes(design, n_subjects), 0.5, rng).trial
+    return trial.X.table, trial.pack()

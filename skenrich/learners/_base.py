@@ -1,16 +1,20 @@
 """The scikit-learn conventions that every estimator in the package shares."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skenrich._data.frames import as_table, check_columns, column_names, take
+from skenrich._data.frames import as_table, check_columns, take
 from skenrich._data.outcomes import Outcomes, read_outcomes, read_weights
+from skenrich._data.trial import Covariates, Trial, read_trial
 from skenrich._typing import Array
 from skenrich.learners._crossfit import held_out_scores
+from skenrich.learners._regression import Model, check_predictions, describe
+
+L = TypeVar("L", bound="EffectLearner")
 
 _ROUTED = {"treatment": True, "stage": True, "propensity": True}
 
@@ -42,7 +46,7 @@ class TrialEstimator(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
         ndarray of shape (n_subjects,)
             The estimated effects.
         """
-        return self._effect(self._read_new(X))
+        return self._effect(read_new(self, X))
 
     def score(
         self,
@@ -75,39 +79,28 @@ class TrialEstimator(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
         float
             The score, in squared units of the outcome.
         """
-        X = self._read_new(X)
-        outcomes = self._read_outcomes(X, y, treatment, stage, propensity)
-        X, scores, weights = self._held_out(X, outcomes, sample_weight)
+        trial = read_scored(self, read_new(self, X), y, treatment, stage, propensity)
+        X, scores, weights = held_out(self, trial, sample_weight)
         effect = self._effect(X)
         return float(np.average(effect * (2 * scores - effect), weights=weights))
 
-    def _held_out(self, X: Any, outcomes: Outcomes, sample_weight: Any) -> tuple[Any, Array, Array]:
-        """The rows that have outcomes, with their φ and their weights."""
-        weights = read_weights(sample_weight, outcomes)
-        outcomes = self._with_propensity(X, outcomes)
-        rows = np.flatnonzero(outcomes.observed(getattr(self, "missing", "raise"), varying=False))
-        X = take(X, rows)
-        return X, held_out_scores(X, outcomes.take(rows), self._strata(X)), weights[rows]
-
     @abstractmethod
-    def _effect(self, X: Any) -> Array:
+    def _effect(self, X: Covariates) -> Array:
         """τ̂ for checked rows."""
 
-    def _strata(self, X: Any) -> Array | None:
+    def _strata(self, X: Covariates) -> Array | None:
         """The subgroup of each row, where there are subgroups."""
         return None
 
-    def _with_propensity(self, X: Any, outcomes: Outcomes) -> Outcomes:
-        return outcomes.with_stage1_propensity().require_propensity()
+    def _with_propensity(self, trial: Trial) -> Trial:
+        return trial.with_stage1_propensity().require_propensity()
 
     def _read_outcomes(self, X: Any, y: Any, *columns: Any) -> Outcomes:
         return read_outcomes(X, y, *columns)
 
-    def _read_new(self, X: Any) -> Any:
-        check_is_fitted(self)
-        X = as_table(X)
-        check_columns(X, self._columns, type(self).__name__)
-        return X
+    def _read_trial(self, X: Any, y: Any, *columns: Any) -> Trial:
+        table = as_table(X)
+        return read_trial(table, self._read_outcomes(table, y, *columns))
 
     def _publish(self, columns: list[Any], **fitted: Any) -> None:
         """Replace the fitted state in one step, so that a failed `fit` changes nothing."""
@@ -118,8 +111,46 @@ class TrialEstimator(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
             self.feature_names_in_ = np.array(columns, dtype=object)
 
 
+def fitted_columns(estimator: TrialEstimator) -> list[Any]:
+    """The names, or positions, of the columns seen in `fit`."""
+    if "_columns" not in vars(estimator):
+        check_is_fitted(estimator)
+    return estimator._columns
+
+
+def read_new(estimator: TrialEstimator, X: Any) -> Covariates:
+    """Check new rows against those that the estimator was fitted on."""
+    fitted, table = fitted_columns(estimator), as_table(X)
+    check_columns(table, fitted, type(estimator).__name__)
+    return Covariates(table)
+
+
+def read_scored(estimator: TrialEstimator, X: Covariates, y: Any, *columns: Any) -> Trial:
+    """Checked rows with their `y`, to score a fitted estimator on."""
+    return Trial.of(X, estimator._read_outcomes(X.table, y, *columns))
+
+
+def predict_effect(learner: Any, X: Covariates) -> Array:
+    """Any fitted learner's τ̂(x), for rows whose columns the caller has checked."""
+    if isinstance(learner, TrialEstimator):
+        return learner._effect(X)
+    return check_predictions(learner.predict(X.table), len(X), describe(learner, "cate_learner"))
+
+
+def held_out(
+    estimator: TrialEstimator, trial: Trial, sample_weight: Any = None
+) -> tuple[Covariates, Array, Array]:
+    """The scored rows that have outcomes, with their φ and their weights."""
+    weights, trial = read_weights(sample_weight, trial), estimator._with_propensity(trial)
+    rows = np.flatnonzero(trial.observed(getattr(estimator, "missing", "raise"), varying=False))
+    trial = Trial.of(Covariates(take(trial.X.table, rows)), trial.take(rows))
+    return trial.X, held_out_scores(trial, estimator._strata(trial.X)), weights[rows]
+
+
 class EffectLearner(TrialEstimator):
     """A learner of τ(x) from one randomised sample."""
+
+    _model: Model
 
     def fit(
         self, X: Any, y: Any, *, treatment: Any = None, stage: Any = None, propensity: Any = None
@@ -141,13 +172,37 @@ class EffectLearner(TrialEstimator):
         self
             The fitted learner.
         """
-        X = as_table(X)
-        outcomes = self._with_propensity(X, self._read_outcomes(X, y, treatment, stage, propensity))
-        observed = outcomes.observed(self.missing, varying=False)
-        fitted = self._learn(X, outcomes, observed)
-        self._publish(column_names(X), n_missing_=int((~observed).sum()), **fitted)
-        return self
+        trial = self._with_propensity(self._read_trial(X, y, treatment, stage, propensity))
+        observed = trial.observed(self.missing, varying=False)
+        learned = self._learn(trial, observed)
+        return restore(self, Learned(trial.X.names, int((~observed).sum()), learned))
 
     @abstractmethod
-    def _learn(self, X: Any, outcomes: Outcomes, observed: Array) -> dict[str, Any]:
-        """The fitted attributes."""
+    def _learn(self, trial: Trial, observed: Array) -> Model:
+        """The fitted model."""
+
+    @abstractmethod
+    def _attributes(self, model: Model) -> dict[str, Any]:
+        """The public attributes that show it."""
+
+
+class Learned(NamedTuple):
+    """All that a fitted effect learner holds."""
+
+    columns: list[Any]
+    n_missing: int
+    model: Model
+
+
+def learned_by(learner: Any) -> Learned | None:
+    """The fitted state of one of our effect learners; None for anything else."""
+    if not isinstance(learner, EffectLearner) or "_model" not in vars(learner):
+        return None
+    return Learned(learner._columns, learner.n_missing_, learner._model)
+
+
+def restore(learner: L, learned: Learned) -> L:
+    """Make a learner the fitted one that has this state."""
+    columns, n_missing, model = learned
+    learner._publish(columns, n_missing_=n_missing, _model=model, **learner._attributes(model))
+    return learner

@@ -5,14 +5,16 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone
 
-from skenrich._data.encoding import Encoder
-from skenrich._data.outcomes import Outcomes
+from skenrich._data.outcomes import two_levels
 from skenrich._data.problems import warn
 from skenrich._data.settings import entropy
+from skenrich._data.trial import Covariates, Trial
 from skenrich._typing import Array, Seed
 from skenrich.learners._base import EffectLearner
+from skenrich.learners._crossfit import check_covariates
 from skenrich.learners._meta import warn_if_uneven
-from skenrich.learners._regression import check_predictions, classifies, describe, seeded
+from skenrich.learners._regression import Model, check_predictions, classifies, describe
+from skenrich.learners._seeding import is_model, is_splitter, seeded
 
 _OWN_PARAMETERS = ("estimator", "missing", "random_state")
 
@@ -54,8 +56,6 @@ class EconMLLearner(EffectLearner):
     (300,)
     """
 
-    _encoder: Encoder
-
     def __init__(
         self, estimator: Any, *, missing: str = "raise", random_state: Seed = None, **params: Any
     ) -> None:
@@ -79,7 +79,7 @@ class EconMLLearner(EffectLearner):
         """
         params = {name: getattr(self, name) for name in _OWN_PARAMETERS} | self._params
         for name, value in self._params.items():
-            if deep and _is_model(value):
+            if deep and is_model(value):
                 params |= {f"{name}__{key}": inner for key, inner in value.get_params().items()}
         return params
 
@@ -98,7 +98,7 @@ class EconMLLearner(EffectLearner):
         """
         for key in sorted(params, key=lambda key: "__" in key):
             name, nested, inner = key.partition("__")
-            if nested and not _is_model(self._params.get(name)):
+            if nested and not is_model(self._params.get(name)):
                 raise ValueError(f"Invalid parameter {key!r}: give {name}= a model first.")
             if nested:
                 self._params[name].set_params(**{inner: params[key]})
@@ -124,20 +124,24 @@ class EconMLLearner(EffectLearner):
         for name, value in list(vars(estimator).items()):
             if name == "random_state" and (value is None or isinstance(value, np.random.Generator)):
                 estimator.random_state = seed if value is None else entropy(value) % 2**31
-            elif _is_model(value):
+            elif is_model(value) or is_splitter(value):
                 setattr(estimator, name, seeded(value, seed))
-            elif isinstance(value, list | tuple) and value and all(map(_is_model, value)):
+            elif isinstance(value, list | tuple) and any(map(is_model, value)):
                 setattr(estimator, name, [seeded(model, seed) for model in value])
         return estimator
 
-    def _learn(self, X: Any, outcomes: Outcomes, observed: Array) -> dict[str, Any]:
-        rows = np.flatnonzero(observed)
-        estimator, encoder, outcomes = self._build(), Encoder(X), outcomes.take(rows)
-        matrix, arm = (
-            np.array(encoder.transform(X)[rows], order="C"),
-            outcomes.treatment.astype(int),
-        )
-        outcome, propensity = outcomes.outcome, outcomes.propensity
+    def _learn(self, trial: Trial, observed: Array) -> Model:
+        estimator, trial = self._build(), trial.take(np.flatnonzero(observed))
+        encoder, arm = trial.X.encoder(), trial.treatment.astype(int)
+        matrix = np.array(trial.X.matrix(encoder), order="C")
+        outcome, propensity, levels = trial.outcome, trial.propensity, None
+        if getattr(estimator, "discrete_outcome", False):
+            # econml then gives a difference in risks, whatever the two values are.
+            levels = two_levels(outcome)
+            if levels is None:
+                raise ValueError("discrete_outcome=True needs an outcome with two values.")
+            outcome = (outcome == levels[1]).astype(float)
+        check_covariates(trial)
         _warn_of_hard_labels(estimator)
         if not hasattr(estimator, "effect"):
             if type(estimator).__name__ != "CausalForest":
@@ -146,27 +150,32 @@ class EconMLLearner(EffectLearner):
                 )
             estimator.fit(matrix, arm - propensity, outcome - outcome.mean())
         elif hasattr(estimator, "model_t") or hasattr(estimator, "model_propensity"):
-            known = _KnownClass() if estimator.discrete_treatment else _KnownMean()
+            known = KnownClass() if estimator.discrete_treatment else KnownMean()
             setattr(
                 estimator, "model_t" if hasattr(estimator, "model_t") else "model_propensity", known
             )
             estimator.fit(outcome, arm, X=matrix, W=propensity[:, None])
         else:
-            warn_if_uneven(outcomes, f"econml's {type(estimator).__name__}")
+            warn_if_uneven(trial, f"econml's {type(estimator).__name__}")
             if hasattr(estimator, "propensity_model") and np.ptp(propensity) == 0:
-                estimator.propensity_model = _KnownClass(float(propensity[0]))
+                estimator.propensity_model = KnownClass(float(propensity[0]))
             estimator.fit(outcome, arm, X=matrix)
-        return {"estimator_": estimator, "_encoder": encoder}
+        return Model([estimator], encoder, describe(estimator, "the econml estimator"), levels)
 
-    def _effect(self, X: Any) -> Array:
-        estimator, matrix = self.estimator_, np.array(self._encoder.transform(X), order="C")
+    def _attributes(self, model: Model) -> dict[str, Any]:
+        return {"estimator_": model.estimators[0]}
+
+    def _effect(self, X: Covariates) -> Array:
+        model, estimator = self._model, self.estimator_
+        matrix = np.array(model.inputs(X), order="C")
         values = (
             estimator.effect(matrix) if hasattr(estimator, "effect") else estimator.predict(matrix)
         )
-        return check_predictions(values, len(matrix), describe(estimator, "the econml estimator"))
+        low, high = model.levels or (0, 1)
+        return (high - low) * check_predictions(values, len(matrix), model.name)
 
 
-class _KnownMean(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+class KnownMean(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """Returns the propensity, which econml hands over as the last column, after X."""
 
     def fit(self, X: Array, y: Array, sample_weight: Any = None) -> Self:
@@ -176,7 +185,7 @@ class _KnownMean(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return X[:, -1]
 
 
-class _KnownClass(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
+class KnownClass(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     """The same as a classifier, or a constant `propensity` where no column can carry it."""
 
     def __init__(self, propensity: float | None = None) -> None:
@@ -201,10 +210,6 @@ def is_econml(learner: Any) -> bool:
     if any(module.startswith("econml.grf") for module in modules):
         return kind.__name__ != "RegressionForest"
     return hasattr(kind, "effect") and any(module.startswith("econml.") for module in modules)
-
-
-def _is_model(value: Any) -> bool:
-    return hasattr(value, "get_params") and not isinstance(value, type)
 
 
 def _warn_of_hard_labels(estimator: Any) -> None:

@@ -1,19 +1,22 @@
 """Effect learners built from ordinary regressors."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from skenrich._data.frames import column_names
 from skenrich._data.outcomes import Outcomes
 from skenrich._data.problems import warn
 from skenrich._data.settings import entropy
-from skenrich._subgroups.cells import contrast
+from skenrich._data.trial import Covariates, Trial
+from skenrich._kernels.forms import Kernel
+from skenrich._kernels.lasso import fit_lasso
+from skenrich._kernels.ridge import fit_ridge
+from skenrich._stats.arms import contrast
 from skenrich._typing import Array, Seed
 from skenrich.learners._base import EffectLearner
-from skenrich.learners._crossfit import Folds, aipw_scores
-from skenrich.learners._defaults import OutcomeRidge, SparseBasis
-from skenrich.learners._regression import Model, Regression
+from skenrich.learners._crossfit import check_covariates, outcome_means, scores_of
+from skenrich.learners._folds import Folding, Folds
+from skenrich.learners._regression import Model, Regression, arms
 
 
 class DRLearner(EffectLearner):
@@ -56,8 +59,6 @@ class DRLearner(EffectLearner):
     0
     """
 
-    _model: Model
-
     def __init__(
         self,
         regressor: Any = None,
@@ -75,28 +76,24 @@ class DRLearner(EffectLearner):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def _learn(self, X: Any, outcomes: Outcomes, observed: Array) -> dict[str, Any]:
-        folds = Folds.split(X, outcomes, observed, self.cv, entropy(self.random_state), self.n_jobs)
-        scores = aipw_scores(folds.outcomes, folds.outcome_means(self.outcome_learner))
-        return self._fitted(score_regression(self.regressor, folds, scores, "regressor"))
+    def _learn(self, trial: Trial, observed: Array) -> Model:
+        folds = Folds.split(trial, observed, Folding.of(self.cv, self.random_state, self.n_jobs))
+        scores = scores_of(folds.trial, outcome_means(folds, self.outcome_learner, folds.splits()))
+        regression = score_regression(self.regressor, folds, scores, "regressor")
+        return regression.fit([[np.ones(len(scores), bool)]])[0]
 
-    def _adopt(self, X: Any, regression: Regression) -> Self:
-        """Finish fitting from scores that the caller has already cross-fitted."""
-        self._publish(column_names(X), n_missing_=0, **self._fitted(regression))
-        return self
+    def _attributes(self, model: Model) -> dict[str, Any]:
+        return {"regressor_": model.estimators[0]}
 
-    @staticmethod
-    def _fitted(regression: Regression) -> dict[str, Any]:
-        model = regression.fit(np.ones(len(regression.target), bool))
-        return {"_model": model, "regressor_": model.estimators[0]}
-
-    def _effect(self, X: Any) -> Array:
+    def _effect(self, X: Covariates) -> Array:
         return self._model.predict(X)[:, 0]
 
 
-def score_regression(regressor: Any, folds: Folds, scores: Array, role: str) -> Regression:
+def score_regression(
+    regressor: Any, folds: Folds, scores: Array, role: str, default: Kernel = fit_lasso
+) -> Regression:
     """The regression of φ on the covariates."""
-    return folds.regression(regressor, SparseBasis(), scores, role)
+    return Regression.bind(regressor, default, folds.trial.X, scores, role, folds.seed)
 
 
 class TLearner(EffectLearner):
@@ -130,8 +127,6 @@ class TLearner(EffectLearner):
     True
     """
 
-    _model: Model
-
     def __init__(
         self, outcome_learner: Any = None, *, missing: str = "raise", random_state: Seed = None
     ) -> None:
@@ -139,23 +134,20 @@ class TLearner(EffectLearner):
         self.missing = missing
         self.random_state = random_state
 
-    def _learn(self, X: Any, outcomes: Outcomes, observed: Array) -> dict[str, Any]:
-        rows = np.flatnonzero(observed)
-        warn_if_uneven(outcomes, "TLearner")
-        model = Regression(
-            self.outcome_learner,
-            OutcomeRidge(),
-            X,
-            rows,
-            outcomes.outcome[rows],
-            role="outcome_learner",
-            seed=entropy(self.random_state),
-        ).fit_arms(outcomes.treatment[rows])
-        return {"_model": model, "estimators_": model.estimators}
+    def _learn(self, trial: Trial, observed: Array) -> Model:
+        warn_if_uneven(trial, "TLearner")
+        trial, seed = trial.take(np.flatnonzero(observed)), entropy(self.random_state)
+        regression = Regression.bind(
+            self.outcome_learner, fit_ridge, trial.X, trial.outcome, "outcome_learner", seed
+        )
+        check_covariates(trial)
+        return regression.fit([arms(trial.treatment)])[0]
 
-    def _effect(self, X: Any) -> Array:
-        means = self._model.predict(X)
-        return contrast(means)
+    def _attributes(self, model: Model) -> dict[str, Any]:
+        return {"estimators_": model.estimators}
+
+    def _effect(self, X: Covariates) -> Array:
+        return contrast(self._model.predict(X))
 
 
 def warn_if_uneven(outcomes: Outcomes, name: str) -> None:

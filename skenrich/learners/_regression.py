@@ -1,98 +1,129 @@
-"""Fitting a user's regressor or classifier, or a default, and checking what it predicts."""
+"""Fitting a user's regressor or classifier, or one of our kernels, and checking what it predicts."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone, is_classifier
-from sklearn.dummy import DummyRegressor
 
 from skenrich._data.encoding import Encoder
 from skenrich._data.frames import take
 from skenrich._data.outcomes import two_levels
+from skenrich._data.problems import quiet
+from skenrich._data.trial import Covariates
+from skenrich._kernels.forms import Constant, Form, Kernel, fit_mean
+from skenrich._parallel import run_tasks
 from skenrich._typing import Array
+from skenrich.learners._seeding import seeded
+
+T = TypeVar("T")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Model:
-    """One fitted estimator, or one for each arm."""
+    """One fitted estimator, or one for each arm. Without an `encoder`, they take raw rows."""
 
     estimators: list[Any]
     encoder: Encoder | None
     name: str
     levels: tuple[float, float] | None
 
-    def predict(self, X: Any) -> Array:
-        """A column of predictions for each estimator."""
-        return self.predict_prepared(X if self.encoder is None else self.encoder.transform(X))
+    @property
+    def is_ours(self) -> bool:
+        """Whether it is all plain arrays."""
+        return all(isinstance(estimator, Form) for estimator in self.estimators)
 
-    def predict_prepared(self, X: Any) -> Array:
-        """The same, for rows of `Regression.X`."""
+    def inputs(self, X: Covariates) -> Any:
+        """The rows in the form that the estimators take."""
+        return X.table if self.encoder is None else X.matrix(self.encoder)
+
+    def predict(self, X: Covariates, rows: Array | None = None) -> Array:
+        """A column of predictions for each estimator, for all of X or some rows."""
+        seen = self.inputs(X) if rows is None else take(self.inputs(X), rows)
         columns = []
         for estimator in self.estimators:
-            if self.levels is None or isinstance(estimator, DummyRegressor):
-                values = estimator.predict(X)
+            if self.levels is None or isinstance(estimator, Constant):
+                values = estimator.predict(seen)
             else:
                 low, high = self.levels
-                values = low + (high - low) * np.asarray(estimator.predict_proba(X))[:, 1]
-            columns.append(check_predictions(values, X.shape[0], self.name))
+                values = low + (high - low) * np.asarray(estimator.predict_proba(seen))[:, 1]
+            columns.append(check_predictions(values, seen.shape[0], self.name))
         return np.array(columns).T
 
 
-class Regression:
-    """A learner bound to some rows of a table. A default sees them encoded, a user's as they came."""
+class Regression(NamedTuple):
+    """A learner bound to some subjects and their target."""
 
-    def __init__(
-        self,
-        learner: Any,
-        default: Any,
-        X: Any,
-        rows: Array,
-        target: Array,
-        *,
-        role: str,
-        seed: int,
-    ) -> None:
-        self.encoder = Encoder(X) if learner is None else None
-        self.X = take(X if self.encoder is None else self.encoder.transform(X), rows)
-        self.target, self.levels = target, None
-        self.name = f"the default {role}" if learner is None else describe(learner, role)
-        if learner is not None:
-            if isinstance(learner, type) or not hasattr(learner, "fit"):
-                raise TypeError(f"{role} must be an estimator instance; got {learner!r}.")
-            if classifies(learner):
-                self.levels = self._check_classifier(learner, role)
-        self.template = default if learner is None else seeded(learner, seed)
+    template: Any
+    kernel: Kernel | None
+    X: Covariates
+    target: Array
+    name: str
+    levels: tuple[float, float] | None
 
-    def _check_classifier(self, learner: Any, role: str) -> tuple[float, float]:
-        if role != "outcome_learner":
-            raise TypeError(
-                f"{self.name} is a classifier, but must be a regressor. A classifier can model a "
-                "binary outcome, as outcome_learner= or inside TLearner."
-            )
-        if not hasattr(learner, "predict_proba"):
-            raise TypeError(f"{self.name} has no predict_proba; hard labels would hide the effect.")
-        levels = two_levels(self.target)
-        if levels is None:
-            raise ValueError(f"{self.name} is a classifier, but the outcome is not binary.")
-        return levels
+    @classmethod
+    def bind(
+        cls, learner: Any, default: Kernel, X: Covariates, target: Array, role: str, seed: int
+    ) -> "Regression":
+        """Check the learner given for a role. None means the `default` kernel."""
+        if learner is None:
+            return cls(None, default, X, target, f"the default {role}", None)
+        if isinstance(learner, type) or not hasattr(learner, "fit"):
+            raise TypeError(f"{role} must be an estimator instance; got {learner!r}.")
+        name = describe(learner, role)
+        levels = _check_classifier(learner, role, name, target) if classifies(learner) else None
+        return cls(seeded(learner, seed), None, X, target, name, levels)
 
-    def fit(self, *groups: Array) -> Model:
-        """Fit one estimator on each group of rows, given as masks."""
-        estimators = []
-        for rows in map(np.flatnonzero, groups):
-            estimator, target = clone(self.template, safe=False), self.target[rows]
-            if self.levels is not None and target.min() == target.max():
-                estimator = DummyRegressor()  # classifiers refuse a single class
-            elif self.levels is not None:
-                target = (target == self.levels[1]).astype(int)
-            estimator.fit(take(self.X, rows), target)
-            estimators.append(estimator)
-        return Model(estimators, self.encoder, self.name, self.levels)
+    def fit(self, tasks: Sequence[Sequence[Array]], n_jobs: int | None = None) -> list[Model]:
+        """A model for each task, with an estimator for each of the task's masks of rows."""
+        groups = [np.flatnonzero(mask) for task in tasks for mask in task]
+        if self.kernel is None:
+            encoder, fits = None, iter(map_quietly(self._fit_users, groups, n_jobs))
+        else:
+            encoder = None if self.kernel is fit_mean else self.X.encoder()
+            fits = iter(self.kernel(self.X.encoding.matrix, self.target, groups))
+        return [
+            Model([next(fits) for _ in task], encoder, self.name, self.levels) for task in tasks
+        ]
 
-    def fit_arms(self, treatment: Array, rows: Array | bool = True) -> Model:
-        """Fit the control arm and the treated arm apart."""
-        return self.fit(rows & ~treatment, rows & treatment)
+    def _fit_users(self, rows: Array) -> Any:
+        estimator, target = clone(self.template, safe=False), self.target[rows]
+        if self.levels is not None:
+            if target.min() == target.max():
+                return Constant(float(target[0]))  # classifiers refuse a single class
+            target = (target == self.levels[1]).astype(int)
+        estimator.fit(take(self.X.table, rows), target)
+        return estimator
+
+
+def map_quietly(function: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None) -> list[T]:
+    """Call `function` on each fold. Labels unseen in training are routine there, so it is quiet."""
+
+    def quietly(item: Any) -> T:
+        with quiet():
+            return function(item)
+
+    return list(run_tasks(quietly, items, n_jobs))
+
+
+def arms(treatment: Array, rows: Array | bool = True) -> list[Array]:
+    """The task of fitting the control arm and the treated arm apart."""
+    return [rows & ~treatment, rows & treatment]
+
+
+def _check_classifier(learner: Any, role: str, name: str, target: Array) -> tuple[float, float]:
+    if role != "outcome_learner":
+        raise TypeError(
+            f"{name} is a classifier, but must be a regressor. A classifier can model a binary "
+            "outcome, as outcome_learner= or inside TLearner."
+        )
+    if not hasattr(learner, "predict_proba"):
+        raise TypeError(f"{name} has no predict_proba; hard labels would hide the effect.")
+    levels = two_levels(target)
+    if levels is None:
+        raise ValueError(f"{name} is a classifier, but the outcome is not binary.")
+    return levels
 
 
 def classifies(learner: Any) -> bool:
@@ -111,20 +142,6 @@ def describe(learner: Any, role: str) -> str:
     steps = [step for _, step in getattr(learner, "steps", [])]
     inner = f" ending in {type(steps[-1]).__name__}" if steps else ""
     return f"{role} ({type(learner).__name__}{inner})"
-
-
-def seeded(learner: Any, seed: int) -> Any:
-    """An unfitted copy, in which every unset `random_state` has been set."""
-    learner = clone(learner, safe=False)
-    if hasattr(learner, "get_params"):
-        unset = [
-            name
-            for name, value in learner.get_params().items()
-            if name.split("__")[-1] == "random_state" and value is None
-        ]
-        if unset:
-            learner.set_params(**dict.fromkeys(unset, seed % 2**31))
-    return learner
 
 
 def check_predictions(values: Any, n_rows: int, name: str) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skenrich._subgroups.analysis import critical_value
+from skenrich._stats.wald import critical_value
 from skenrich.plotting._display import (
     COLOURS,
     MARKERS,

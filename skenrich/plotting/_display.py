@@ -49,12 +49,6 @@ class Display(ABC):
         self.ax_, self.figure_ = axes[0] if n_panels == 1 else axes, axes[0].figure
         return self
 
-    def _detached(self) -> Any:
-        """The display on a figure that pyplot does not track."""
-        n_panels, size = self._layout()
-        figure = _matplotlib("figure").Figure(figsize=size, layout="constrained")
-        return self.plot(figure.subplots(1, n_panels)).figure_
-
     @abstractmethod
     def _layout(self) -> tuple[int, tuple[float, float]]:
         """The number of panels, and the size of the figure in inches."""
@@ -62,6 +56,13 @@ class Display(ABC):
     @abstractmethod
     def _draw(self, *axes: Any) -> None:
         """Draw on one Axes for each panel."""
+
+
+def detached_figure(display: Display) -> Any:
+    """The display, drawn on a figure that pyplot does not track."""
+    n_panels, size = display._layout()
+    figure = _matplotlib("figure").Figure(figsize=size, layout="constrained")
+    return display.plot(figure.subplots(1, n_panels)).figure_
 
 
 def wrap(label: Any, width: int = 30) -> str:

@@ -6,11 +6,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skenrich._data.columns import factorise, is_numeric, read_numbers
+from skenrich._data.columns import is_numeric, read_numbers
 from skenrich._data.frames import as_table, column, column_names
+from skenrich._data.labels import declared_labels, factorise
 from skenrich._data.subgroups import locate
+from skenrich._design.unwrap import unwrap_fitted
 from skenrich._typing import Array
-from skenrich._unwrap import unwrap_fitted
 from skenrich.plotting._display import BLUE, ORANGE, Display, legend_above, wrap
 
 _MAX_BARS = 10
@@ -49,7 +50,7 @@ class EnrolmentDisplay(Display):
 
     def __init__(self, design: Any, X: Any, *, features: Sequence[Any] | None = None) -> None:
         unwrapped, X = unwrap_fitted(design, "EnrolmentDisplay"), as_table(X)
-        acceptance = unwrapped.designer._rule.enrolment(unwrapped.features(X)).acceptance
+        acceptance = unwrapped.rule.enrolment(unwrapped.features(X)).acceptance
         names = column_names(X)
         positions = range(len(names)) if features is None else locate(X, features, "features")
         self.tables = {names[i]: _distribution(column(X, i), acceptance) for i in positions}
@@ -137,7 +138,8 @@ def _distribution(values: Any, acceptance: Array) -> pd.DataFrame:
         common = pd.Series(names).value_counts().index
         if len(common) > _MAX_BARS:
             names[~np.isin(names, common[: _MAX_BARS - 1])] = "(others)"
-        order = dict.fromkeys([*map(str, labels), "(others)", "(missing)"])
+        declared = declared_labels(values) or []
+        order = dict.fromkeys([*map(str, declared + labels), "(others)", "(missing)"])
         present = set(names)
         index = pd.Index([name for name in order if name in present])
         codes = index.get_indexer(names)

@@ -4,11 +4,10 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
+from skenrich._analysis.estimator import AdaptiveATEEstimator, finished_state
 from skenrich._data.settings import check_number
-from skenrich._estimator import AdaptiveATEEstimator
-from skenrich._subgroups.analysis import Components, critical_value
+from skenrich._stats.wald import Components, critical_value
 from skenrich.plotting._display import (
     BLUE,
     GREEN,
@@ -66,10 +65,9 @@ class ForestDisplay(Display):
             raise TypeError(
                 f"estimator must be an AdaptiveATEEstimator; got {type(estimator).__name__}."
             )
-        check_is_fitted(estimator)
         rows = {
             name: [estimate, parts.stderr()[0], *np.ravel(parts)]
-            for name, (estimate, parts) in estimator._analysis.estimands().items()
+            for name, (estimate, parts) in finished_state(estimator).analysis.estimands().items()
         }
         columns = ["estimate", "stderr", *Components._fields]
         self.estimands = pd.DataFrame.from_dict(rows, orient="index", columns=columns)

@@ -10,11 +10,10 @@ import pandas as pd
 
 from skenrich._data.problems import listing
 from skenrich._data.settings import check_number
-from skenrich._data.subgroups import clean_key
-from skenrich._rules.subgroup import SubgroupRule
+from skenrich._design.subgroups import SubgroupRule
+from skenrich._design.unwrap import unwrap_fitted
+from skenrich._stats.populations import over_both_stages
 from skenrich._subgroups.penalised import PenalisedPolicy
-from skenrich._subgroups.policy import over_both_stages
-from skenrich._unwrap import unwrap_fitted
 from skenrich.plotting._display import (
     BLUE,
     COLOURS,
@@ -29,7 +28,7 @@ from skenrich.plotting._display import (
 
 def penalised_parts(design: Any) -> tuple[SubgroupRule, PenalisedPolicy] | None:
     """The rule and policy of a fitted KL-penalised design with two or more subgroups."""
-    rule = unwrap_fitted(design, "This display").designer._rule
+    rule = unwrap_fitted(design, "This display").rule
     if isinstance(rule, SubgroupRule) and isinstance(rule.policy, PenalisedPolicy):
         return (rule, rule.policy) if len(rule.subgroups.labels) > 1 else None
     return None
@@ -76,12 +75,12 @@ class ObjectiveDisplay(Display):
     def __init__(self, design: Any, *, subgroup: Any = None) -> None:
         rule, policy = _require_parts(design)
         plan, labels, fraction = rule.plan, rule.subgroups.labels, policy.stage1_fraction
-        if subgroup is not None and clean_key(subgroup) not in labels:
+        if subgroup is not None and rule.subgroups.find(subgroup) is None:
             raise ValueError(f"subgroup={subgroup!r} is not among {listing(labels)}.")
         index = (
             int(plan.density_ratio.argmax())
             if subgroup is None
-            else labels.index(clean_key(subgroup))
+            else rule.subgroups.find(subgroup) or 0
         )
         chosen = np.arange(len(labels)) == index
         others = plan.stage2_mixture * ~chosen
@@ -185,7 +184,7 @@ class PenaltyPathDisplay(Display):
         plans = [replace(policy, penalty=x).plan(rule.interim.parameters) for x in index]
         self.mixtures = pd.DataFrame(
             [plan.stage2_mixture[0] for plan in plans], index, rule.subgroups.index()
-        )
+        ).iloc[:, rule.subgroups.shown]
         self.n_screened = pd.Series(
             [rule.n_stage2 * plan.density_ratio.max() for plan in plans], index
         )

@@ -14,7 +14,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from skenrich._store.atomic import write_atomically
 from skenrich._summary import format_number
-from skenrich.plotting._display import Display
+from skenrich.plotting._display import Display, detached_figure
 
 Block = dict[str, Any]
 
@@ -47,7 +47,7 @@ def summary(frame: Any) -> list[Block]:
 
 def figure(display: Display, caption: str) -> Block:
     """A display, as an image inside the page."""
-    buffer, drawn = io.BytesIO(), display._detached()
+    buffer, drawn = io.BytesIO(), detached_figure(display)
     drawn.savefig(buffer, format="png", dpi=150)
     image = base64.b64encode(buffer.getvalue()).decode()
     return {

@@ -4,10 +4,10 @@ import os
 from pathlib import Path
 from typing import Any
 
+from skenrich._analysis.estimator import AdaptiveATEEstimator, finished_state
 from skenrich._data.plain import describe_object
-from skenrich._estimator import AdaptiveATEEstimator
-from skenrich._store.design import library_versions
-from skenrich._unwrap import Unwrapped, unwrap_fitted
+from skenrich._design.unwrap import Unwrapped, unwrap_fitted
+from skenrich._store.manifest import library_versions
 from skenrich.confirmatory import ClosedTest, conditional_power
 from skenrich.plotting import EnrolmentDisplay, ForestDisplay, ObjectiveDisplay, PenaltyPathDisplay
 from skenrich.plotting._objective import penalised_parts
@@ -129,17 +129,15 @@ def final_report(
     >>> final_report(result, pathlib.Path(tempfile.mkdtemp(), "final.html")).name
     'final.html'
     """
-    forest, design = (
-        ForestDisplay(estimator, alpha=alpha, outcome_name=outcome_name),
-        estimator._unwrapped,
-    )
+    forest = ForestDisplay(estimator, alpha=alpha, outcome_name=outcome_name)
+    _, design, options, _, _ = finished_state(estimator)
     explanation = (
         "Only the primary estimand was tested. 'enrolled' is the population that this trial was set "
         "to enrol, 'baseline' is the one before enrichment, and 'optimal' (subgroups only) is the one "
         "that the design would choose if it knew the truth. Each variance is split into the noise in "
         "the outcomes, the noise in the interim decision, and their covariance."
     )
-    settings = {name: _setting(value) for name, value in vars(estimator._fitted_options).items()}
+    settings = {name: _setting(value) for name, value in vars(options).items()}
     sections = {
         "Result": page.summary(estimator.summary(alpha)),
         "Estimands and subgroups": [
@@ -163,7 +161,7 @@ def _design_facts(design: Unwrapped) -> page.Block:
     designer = design.designer
     items = {"designer": type(designer).__name__, "fingerprint": designer.fingerprint_}
     items |= {f"step {name}": describe_object(step) for name, step in design.steps}
-    given = {name: value for name, value in designer._fitted_settings.items() if value is not None}
+    given = {name: value for name, value in design.fitted.settings.items() if value is not None}
     return page.facts(items | {name: _setting(value) for name, value in given.items()})
 
 

@@ -5,8 +5,9 @@ from skenrich.simulation._penalty import PenaltyTuning, tune_penalty
 from skenrich.simulation._resampled import ResampledScenario
 from skenrich.simulation._result import SimulationResult
 from skenrich.simulation._sample_size import SampleSize, sample_size
-from skenrich.simulation._scenarios import CovariateScenario, SubgroupScenario, SurvivalScenario
+from skenrich.simulation._scenarios import CovariateScenario, SubgroupScenario
 from skenrich.simulation._simulate import simulate
+from skenrich.simulation._survival import SurvivalScenario
 
 __all__ = [
     "CovariateScenario",

@@ -4,19 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skenrich._base import BaseDesigner
-from skenrich._data.problems import CONSTANT, NO_REPLICATES, TOO_FEW
-from skenrich._data.settings import stream
+from skenrich._analysis.estimator import AdaptiveATEEstimator
+from skenrich._analysis.subgroups import check_subgroup_options
+from skenrich._data.problems import CONSTANT, NO_REPLICATES, TOO_FEW, quiet
 from skenrich._data.subgroups import Subgroups
-from skenrich._estimator import AdaptiveATEEstimator
-from skenrich._rules.subgroup_analysis import check_subgroup_options
+from skenrich._design.base import BaseDesigner, blueprint_of
+from skenrich._design.subgroups import SubgroupBlueprint
+from skenrich._stats.arms import contrast
+from skenrich._stats.randomisation import stream
 from skenrich._subgroups.analysis import true_value
-from skenrich._subgroups.cells import contrast
 from skenrich._subgroups.forecast import forecast
 from skenrich._subgroups.inference import infer
-from skenrich._subgroups.policy import Parameters
+from skenrich._subgroups.policy import Parameters, Plan
 from skenrich._subgroups.sampling import Protocol, Truth, draw_trials
-from skenrich._typing import Array
+from skenrich.confirmatory._closed_test import family_of
+from skenrich.simulation._groups import Grouped
 from skenrich.simulation._study import (
     Chunk,
     Study,
@@ -34,38 +36,34 @@ class CellPath:
     """Runs chunks of a subgroup design under a subgroup scenario."""
 
     study: Study
+    subgroups: Subgroups
     protocol: Protocol
     truth: Truth
     parameters: Parameters
-    target: Array | None  # None where it depends on the trial
+    oracle: Plan
 
     @classmethod
     def prepare(cls, study: Study) -> "CellPath | None":
         """The fast path, or None if only the public estimators can run this study."""
-        design, truth = study.design, study.scenario._cells()
+        design, world = study.design, study.world
         plain = (
             type(design).fit is BaseDesigner.fit and type(study.estimator) is AdaptiveATEEstimator
         )
-        policy = design._policy() if plain else None
-        if truth is None or policy is None:
+        blueprint = blueprint_of(design) if plain else None
+        if not isinstance(world, Grouped) or not isinstance(blueprint, SubgroupBlueprint):
+            return None
+        subgroups, codes = Subgroups.learn(world.table(), blueprint.subgroup)
+        truth = world.cells(np.argsort(codes))
+        if truth is None:
             return None
         check_subgroup_options(study.options)
-        X = study.scenario._population(0, stream(0)).X
-        subgroups = Subgroups.learn(X, design.subgroup)[0]
-        known = (
-            None
-            if design.prevalence is None
-            else subgroups.read_prevalence(design.prevalence)[None]
-        )
+        with quiet():  # the study's cautions have said it
+            known = blueprint.known_prevalence(subgroups)
         propensity = np.full(truth.prevalence.shape, study.stage1_propensity)
-        protocol = Protocol(policy, study.n_stage1, study.n_stage2, propensity, known)
+        protocol = Protocol(blueprint.policy, study.sizes, propensity, known)
         prevalence = truth.prevalence if known is None else known
         parameters = Parameters(contrast(truth.mean), truth.variance, prevalence, propensity)
-        estimand, target = study.options.estimand, None
-        if estimand != "enrolled":
-            plan = policy.plan(parameters)
-            target = true_value(policy, parameters, plan, estimand, protocol.stage1_share)
-        return cls(study, protocol, truth, parameters, target)
+        return cls(study, subgroups, protocol, truth, parameters, blueprint.policy.plan(parameters))
 
     @property
     def chunk_size(self) -> int:
@@ -74,24 +72,27 @@ class CellPath:
         work = self.truth.prevalence.size
         if options.inference == "bootstrap":
             work *= max(options.n_bootstrap // 8, 1)
-        if self.protocol.policy.family(self.protocol.policy.plan(self.parameters)) is not None:
+        if self.protocol.policy.family(self.oracle) is not None:
             work *= self.truth.prevalence.size
         return max(_CHUNK // work, 1)
 
-    def run(self, start: int, size: int) -> Chunk:
-        """Simulate the trials numbered from `start`."""
+    def run(self, span: slice) -> Chunk:
+        """Simulate the trials with these numbers."""
+        start, size = span.start, span.stop - span.start
         study, protocol, options = self.study, self.protocol, self.study.options
         rng, policy = stream(study.seed, 5, start), protocol.policy
         trial, rate, too_few, constant = draw_trials(protocol, self.truth, size, rng)
         result = infer(
             protocol, trial, options.method, self.truth.levels, stream(study.seed, 6, start)
         )
-        target = self.target
-        if target is None:
-            target = true_value(policy, self.parameters, trial.plan, "enrolled", trial.stage1_share)
+        plan, n_later = (
+            trial.plan if options.estimand == "enrolled" else self.oracle,
+            sum(study.sizes[1:]),
+        )
+        target = true_value(self.parameters, plan, options.estimand, protocol.shares[0])
         columns = study.verdict(result.estimate, result.stderr, result.pvalue, target)
-        columns["n_screened"] = rng.negative_binomial(study.n_stage2, rate) + float(study.n_stage2)
-        columns |= mixture_columns(trial.plan.mixture)
+        columns["n_screened"] = rng.negative_binomial(n_later, rate) + float(n_later)
+        columns |= mixture_columns(trial.plan.mixture, self.subgroups, study.world)
         failures = {TOO_FEW: too_few, CONSTANT: constant & ~too_few}
         if result.bootstrap is not None:
             failures[NO_REPLICATES] = np.isnan(result.stderr) & ~(too_few | constant)
@@ -101,13 +102,13 @@ class CellPath:
                 trial.plan.density_ratio, effects, corrected, self.parameters.effects
             )
         if study.futility is not None:
-            sizes, trend = (study.n_stage1, study.n_stage2), trial.interim.parameters.effects
-            outlook = forecast(trial.interim, trial.plan, policy, sizes, trend, options.estimand)
+            trend = trial.interim.parameters.effects
+            outlook = forecast(
+                trial.interim, trial.plan, policy, study.sizes, trend, options.estimand
+            )
             columns["conditional_power"] = outlook.power(options.alternative, study.alpha)
         if study.closed_test is not None:
-            names, family = study.closed_test._family(
-                list(range(self.truth.prevalence.size)), policy
-            )
+            names, family = family_of(study.closed_test, self.subgroups, policy)
             rejected = family.test(trial).adjusted <= study.closed_test.alpha
             columns |= claim_columns(names, family, rejected, self.parameters)
         return Chunk(columns, failures)

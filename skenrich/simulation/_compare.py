@@ -9,7 +9,7 @@ from skenrich._data.plain import describe_object
 from skenrich._data.problems import quiet, warn
 from skenrich._data.settings import entropy
 from skenrich._typing import Seed
-from skenrich.simulation._result import SimulationResult, tabulate
+from skenrich.simulation._result import SimulationResult, cautions_of, tabulate
 from skenrich.simulation._simulate import simulate
 
 
@@ -61,7 +61,7 @@ def compare(
             for scenario_name, scenario in _named(scenarios, "scenarios").items():
                 with quiet():
                     result = simulate(design, scenario, **options | own)
-                for message in result._cautions():
+                for message in cautions_of(result):
                     warn(f"{design_name}, under {scenario_name}: {message}")
                 yield design_name, scenario_name, result
 

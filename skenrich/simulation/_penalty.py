@@ -10,9 +10,10 @@ import pandas as pd
 from sklearn.base import clone
 
 from skenrich._data.settings import check_choice, check_number
+from skenrich._design.unwrap import unwrap
 from skenrich._summary import ShowsSummary, summarise
-from skenrich._unwrap import unwrap
 from skenrich.simulation._compare import compare
+from skenrich.simulation._study import ignored_closed_test
 
 _PENALTIES = (0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 0.75, 1.0, 2.0, 5.0)
 
@@ -27,7 +28,7 @@ class PenaltyTuning(ShowsSummary):
         The best penalty within the budget.
     curve : DataFrame
         By penalty: the criterion as ``power``, its ``mc_error``, the largest mean ``n_screened``
-        over the scenarios, and ``within_budget``.
+        over the scenarios, among trials that go on to Stage 2, and ``within_budget``.
     results : DataFrame
         The table of :func:`compare`, with a ``penalty`` column in place of ``design``.
 
@@ -44,6 +45,7 @@ class PenaltyTuning(ShowsSummary):
     curve: pd.DataFrame
     results: pd.DataFrame
     _criterion: str = "average"
+    _cautions: tuple[str, ...] = ()
 
     def summary(self) -> pd.DataFrame:
         """Show the curve and the choice.
@@ -57,10 +59,16 @@ class PenaltyTuning(ShowsSummary):
         close = allowed.index[
             best["power"] - allowed["power"] <= 2 * np.hypot(best["mc_error"], allowed["mc_error"])
         ]
+        rivals = (
+            f"Penalties from {close.min():g} to {close.max():g} come within Monte Carlo error of it; "
+            "among those, a larger one screens fewer and stays closer to baseline."
+            if len(close) > 1
+            else "No other penalty that was allowed comes within Monte Carlo error of it."
+        )
         notes = [
             f"A penalty of {self.penalty:g} gives the best {self._criterion} power, "
-            f"{best['power']:.3f}. Penalties from {close.min():g} to {close.max():g} come within Monte "
-            "Carlo error of it; among those, a larger one screens fewer and stays closer to baseline."
+            f"{best['power']:.3f}. {rivals}",
+            *(f"Caution: {message}" for message in self._cautions),
         ]
         return summarise(self.curve, "Power along the penalty", notes)
 
@@ -90,7 +98,8 @@ def tune_penalty(
     criterion : {"average", "worst"}, default="average"
         Whether to maximise the mean power over the scenarios, or the lowest.
     max_screened : float, optional
-        The screening budget: the most candidates that Stage 2 may need, on average, in any scenario.
+        The screening budget: the most candidates that Stage 2 may need in any scenario, on
+        average over the trials that do not stop for futility.
     **options
         Passed to :func:`simulate`.
 
@@ -114,15 +123,21 @@ def tune_penalty(
     for penalty in sorted(check_number(value, "penalties", 0, closed="[)") for value in values):
         designs[penalty] = clone(design)
         unwrap(designs[penalty]).designer.set_params(penalty=penalty)
+    cautions = ignored_closed_test(options, "This penalty")
     results = compare(designs, scenarios, n_subjects=n_subjects, **options)
     results = results.rename(columns={"design": "penalty"})
+
+    # A trial that stops screens nobody, but the budget is for those that go on.
+    analysed = 1 - results["failure_rate"]
+    going_on = analysed - results.get("stopping_probability", 0)
+    screened = results["n_screened"] * (analysed / going_on).where(going_on > 1e-12, 1)
 
     rows = {}
     for penalty, group in results.groupby("penalty"):
         counted = group.nsmallest(1, "rejection_rate") if worst else group
         # Scenarios share their random numbers, so the mean error is the bound that always holds.
         power = counted[["rejection_rate", "rejection_rate_mc_error"]].mean().tolist()
-        rows[penalty] = [*power, group["n_screened"].max()]
+        rows[penalty] = [*power, screened[group.index].max()]
     curve = pd.DataFrame.from_dict(
         rows, orient="index", columns=["power", "mc_error", "n_screened"]
     )
@@ -134,4 +149,6 @@ def tune_penalty(
         )
     # Reversed, so that a tie goes to the larger penalty.
     best = curve.loc[curve["within_budget"], "power"].iloc[::-1].idxmax()
-    return PenaltyTuning(float(best), curve, results, "worst-case" if worst else "average")
+    return PenaltyTuning(
+        float(best), curve, results, "worst-case" if worst else "average", cautions
+    )

@@ -6,14 +6,13 @@ import numpy as np
 from sklearn.neighbors import BallTree
 from sklearn.preprocessing import scale
 
-from skenrich._data.encoding import encode
-from skenrich._data.frames import as_table, take
+from skenrich._data.frames import as_table
 from skenrich._data.outcomes import read_outcomes
 from skenrich._data.settings import check_count, check_flag
 from skenrich._data.subgroups import Subgroups
-from skenrich._rules.protocol import Population
+from skenrich._data.trial import Covariates, read_trial
 from skenrich._typing import Array
-from skenrich.simulation._cohort import Cohort, Scenario, describe, stack
+from skenrich.simulation._world import Cohort, Population, Scenario, World, describe, stack
 
 
 class ResampledScenario(Scenario):
@@ -63,13 +62,14 @@ class ResampledScenario(Scenario):
         null: bool = False,
         missing: str = "raise",
     ) -> None:
-        X = as_table(X)
-        outcomes = read_outcomes(X, y)
-        rows = np.flatnonzero(outcomes.observed(missing))
-        X, treated, self._outcome = take(X, rows), outcomes.treatment[rows], outcomes.outcome[rows]
+        table = as_table(X)
+        whole = read_trial(table, read_outcomes(table, y))
+        trial = whole.with_outcomes(missing)
+        X, treated = trial.X.table, trial.treatment
         pools = [np.flatnonzero(side | check_flag(null, "null")) for side in (~treated, treated)]
         if strata is None:
-            points, kind = np.unique(scale(encode(X)), axis=0, return_inverse=True)
+            own = Covariates(X)
+            points, kind = np.unique(scale(own.matrix(own.encoder())), axis=0, return_inverse=True)
             size = check_count(n_neighbors, "n_neighbors", 2)
             donors = [_neighbours(points, kind, pool, size) for pool in pools]
         else:
@@ -83,32 +83,34 @@ class ResampledScenario(Scenario):
                         f"The stratum {label!r} has fewer than two outcomes in an arm."
                     )
 
-        flat = [members for sides in zip(*donors, strict=True) for members in sides]
-        self._donors, self._sizes = (
-            np.concatenate(flat),
-            np.array([len(members) for members in flat]),
-        )
-        self._starts = np.cumsum(self._sizes) - self._sizes
-        means = np.array([self._outcome[members].mean() for members in flat]).reshape(-1, 2)
-        variances = np.array([self._outcome[members].var() for members in flat]).reshape(-1, 2)
-        variances = np.maximum(variances, 1e-12 * self._outcome.var())
-        self._subjects = Cohort(X, means[kind], variances[kind], kind)
+        self._world = _ResampledWorld(X, trial.outcome, kind, donors)
         by = {"n_neighbors": n_neighbors} if strata is None else {"strata": strata}
         self._description = describe(
-            n_subjects=len(rows), n_missing=len(outcomes) - len(rows), **by, null=null
+            n_subjects=len(trial), n_missing=len(whole) - len(trial), **by, null=null
         )
 
-    def _draw(self, size: int, rng: np.random.Generator) -> Cohort:
-        cohort = self._subjects.take(rng.integers(len(self._outcome), size=size))
+
+class _ResampledWorld(World):
+    """`donors` lists, for each arm and each `kind` of subject, those whose outcomes they can have."""
+
+    def __init__(self, X: Any, outcome: Array, kind: Array, donors: list[list[Array]]) -> None:
+        pools = [outcome[members] for sides in zip(*donors, strict=True) for members in sides]
+        self._outcomes, self._sizes = np.concatenate(pools), np.array([len(x) for x in pools])
+        self._starts = np.cumsum(self._sizes) - self._sizes
+        means = np.array([pool.mean() for pool in pools]).reshape(-1, 2)
+        variances = np.array([pool.var() for pool in pools]).reshape(-1, 2)
+        variances = np.maximum(variances, 1e-12 * outcome.var())
+        self._subjects = Cohort(X, means[kind], variances[kind], kind)
+
+    def draw(self, size: int, rng: np.random.Generator) -> Cohort:
+        cohort = self._subjects.take(rng.integers(len(self._subjects.source), size=size))
         return stack([cohort])  # renumbers the rows
 
-    def _respond(self, cohort: Cohort, arm: Array, stage: int, rng: np.random.Generator) -> Array:
+    def respond(self, cohort: Cohort, arm: Array, stage: int, rng: np.random.Generator) -> Array:
         pool = 2 * cohort.source + arm
-        return np.asarray(
-            self._outcome[self._donors[self._starts[pool] + rng.integers(self._sizes[pool])]]
-        )
+        return np.asarray(self._outcomes[self._starts[pool] + rng.integers(self._sizes[pool])])
 
-    def _population(self, n_subjects: int, rng: np.random.Generator) -> Population:
+    def population(self, n_subjects: int, rng: np.random.Generator) -> Population:
         X, means, variances, source = self._subjects
         return Population(X, np.ones(len(source)), means, variances)
 

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.stats import binom
 
-from skenrich._store.design import library_versions
-from skenrich._subgroups.analysis import critical_value
+from skenrich._design.subgroups import SubgroupBlueprint
+from skenrich._design.unwrap import unwrap
+from skenrich._stats.wald import critical_value
+from skenrich._store.manifest import library_versions
 from skenrich._summary import ShowsSummary, summarise
 from skenrich._typing import Array
 from skenrich.simulation._study import Study
@@ -27,9 +29,10 @@ class SimulationResult(ShowsSummary):
     trials : DataFrame
         A row for each trial: ``estimate``, ``stderr``, ``pvalue``, the true ``target``,
         ``rejected``, ``covered``, ``n_screened`` in Stage 2, and ``failure``, the cause if it could
-        not be analysed. Subgroup designs add ``mixture_0``, ``mixture_1``, …; the bootstrap, a
-        futility rule and a closed test add their own. A trial that failed or stopped has NaN for
-        what it did not produce, and has neither rejected nor covered.
+        not be analysed. Subgroup designs add ``mixture_0``, ``mixture_1``, …, or the scenario's
+        labels if it has any; the bootstrap, a futility rule and a closed test add their own. A
+        trial that failed or stopped has NaN for what it did not produce, and has neither rejected
+        nor covered.
 
     Examples
     --------
@@ -57,11 +60,13 @@ class SimulationResult(ShowsSummary):
             dict(self._measures()), orient="index", columns=["value", "mc_error"]
         )
         notes = [
-            f"{len(self.trials):,} trials of {study.n_stage1:,} + {study.n_stage2:,} subjects. The "
+            f"{len(self.trials):,} trials of {' + '.join(f'{n:,}' for n in study.sizes)} subjects. The "
             f"estimand is '{options.estimand}'; the test is '{options.alternative}' at level "
             f"{study.alpha:g}, and the interval is two-sided at {100 * (1 - study.alpha):g}%.",
             "Rates are over all trials. Bias, SD, RMSE, coverage and width describe the error "
-            "around each trial's target, among trials that reached a final analysis.",
+            "around each trial's target, among trials that reached a final analysis."
+            + " In n_screened, a trial that stopped counts as 0."
+            * (study.futility is not None),
             *self._cautions(),
         ]
         return summarise(table.rename_axis("measure"), "Operating characteristics", notes)
@@ -110,7 +115,8 @@ class SimulationResult(ShowsSummary):
         return bool(sides[self._study.options.alternative])
 
     def _cautions(self) -> Iterator[str]:
-        """Failed trials, and a test that rejects a true null too often."""
+        """The study's own, failed trials, and a test that rejects a true null too often."""
+        yield from self._study.cautions
         failure, n_failed = self.trials["failure"], 0
         if len(failure.cat.categories):
             counts = failure.value_counts()
@@ -125,9 +131,25 @@ class SimulationResult(ShowsSummary):
             if count > _SIZE_MARGIN * alpha * size and binom.sf(count - 1, size, alpha) < 1e-3:
                 yield (
                     f"There is no benefit in this scenario, yet {count / size:.1%} of analysed trials "
-                    f"rejected at the {alpha:g} level. Do not rely on this test here; try a larger "
-                    'penalty, estimand="enrolled", stage_adjusted=True under drift, or more subjects.'
+                    f"rejected at the {alpha:g} level. Do not rely on this test here; try "
+                    f"{', '.join(self._remedies())}."
                 )
+
+    def _remedies(self) -> Iterator[str]:
+        """Ways to a safer test that the study has not already taken."""
+        design, options = unwrap(self._study.design), self._study.options
+        if "penalty" in design.designer.get_params(deep=False):
+            yield "a larger penalty"
+        if options.estimand != "enrolled":
+            yield 'estimand="enrolled"'
+        if isinstance(design.blueprint, SubgroupBlueprint) and not options.stage_adjusted:
+            yield "stage_adjusted=True under drift"
+        yield "more subjects"
+
+
+def cautions_of(result: SimulationResult) -> list[str]:
+    """What a study warns of."""
+    return list(result._cautions())
 
 
 def tabulate(results: Iterable[tuple[Any, Any, SimulationResult]]) -> pd.DataFrame:

@@ -9,12 +9,14 @@ import pandas as pd
 from scipy.stats import norm
 
 from skenrich._data.problems import quiet, warn
-from skenrich._data.settings import check_count, check_number, entropy, stream
+from skenrich._data.settings import check_count, check_number, entropy
+from skenrich._stats.randomisation import stream
 from skenrich._summary import ShowsSummary, summarise
 from skenrich._typing import Seed
-from skenrich.simulation._cohort import Scenario
-from skenrich.simulation._result import rate
+from skenrich.simulation._result import cautions_of, rate
 from skenrich.simulation._simulate import simulate
+from skenrich.simulation._study import ignored_closed_test
+from skenrich.simulation._world import Scenario
 
 _FEWEST_SUBJECTS = 16
 
@@ -47,6 +49,7 @@ class SampleSize(ShowsSummary):
     interval: tuple[int, int]
     power: float
     curve: pd.DataFrame
+    _cautions: tuple[str, ...] = ()
 
     def summary(self) -> pd.DataFrame:
         """Show the simulated sizes and the answer.
@@ -60,7 +63,11 @@ class SampleSize(ShowsSummary):
             f"{self.n_subjects:,} subjects give a power of {self.power:g}; Monte Carlo error puts "
             f"that number between {self.interval[0]:,} and {self.interval[1]:,} (95% interval)."
         )
-        return summarise(self.curve, "Power along the sample size", [note])
+        return summarise(
+            self.curve,
+            "Power along the sample size",
+            [note, *(f"Caution: {x}" for x in self._cautions)],
+        )
 
 
 def sample_size(
@@ -107,6 +114,7 @@ def sample_size(
     """
     power = check_number(power, "power", 0, 1)
     max_subjects = check_count(max_subjects, "max_subjects", _FEWEST_SUBJECTS)
+    cautions = ignored_closed_test(options, "This size")
     rng, runs = stream(entropy(random_state), 8), {}
 
     def reaches(size: int) -> bool:
@@ -135,9 +143,9 @@ def sample_size(
     curve = pd.DataFrame.from_dict(rates, orient="index", columns=["power", "mc_error"])
     root, error = _crossing(curve.loc[window, "power"], len(runs[high].trials), power)
     size, lower, upper = (math.ceil(max(root + z * error, 1) ** 2) for z in (0, -1.96, 1.96))
-    for message in runs[min(window, key=lambda tried: abs(tried - size))]._cautions():
+    for message in cautions_of(runs[min(window, key=lambda tried: abs(tried - size))]):
         warn(f"Near {size:,} subjects: {message}")
-    return SampleSize(size, (lower, upper), power, curve.rename_axis("n_subjects"))
+    return SampleSize(size, (lower, upper), power, curve.rename_axis("n_subjects"), cautions)
 
 
 def _crossing(powers: pd.Series, n_trials: int, target: float) -> tuple[float, float]:

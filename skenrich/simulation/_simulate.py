@@ -1,24 +1,35 @@
 """Running many trials, in chunks with their own seeds."""
 
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from sklearn.base import clone
 from tqdm import tqdm
 
+from skenrich._analysis.estimator import AdaptiveATEEstimator, options_of
 from skenrich._data.problems import warn
-from skenrich._data.settings import check_count, check_flag, check_number, entropy
-from skenrich._estimator import AdaptiveATEEstimator
+from skenrich._data.settings import (
+    MAX_DRAWN_SUBJECTS,
+    MAX_TRIALS,
+    check_count,
+    check_flag,
+    check_number,
+    entropy,
+)
+from skenrich._data.subgroups import Subgroups
+from skenrich._design.subgroups import SubgroupBlueprint
+from skenrich._design.unwrap import Unwrapped, unwrap
+from skenrich._parallel import one_blas_thread, run_tasks
 from skenrich._typing import Array, Seed
-from skenrich._unwrap import unwrap
 from skenrich.confirmatory._closed_test import NEEDS_SUBGROUPS, ClosedTest
 from skenrich.simulation._cell_path import CellPath
-from skenrich.simulation._cohort import Scenario
-from skenrich.simulation._result import SimulationResult
+from skenrich.simulation._groups import Grouped
+from skenrich.simulation._result import SimulationResult, cautions_of
 from skenrich.simulation._study import Study, blank
 from skenrich.simulation._subject_path import SubjectPath, stage_sizes
+from skenrich.simulation._world import Scenario, World, world_of
 
 _PROGRESS_DELAY_SECONDS = 2
 _INTERIM_COLUMNS = ("conditional_power", "mixture_", "target")
@@ -42,8 +53,8 @@ def simulate(
     """Simulate a design's operating characteristics.
 
     A subgroup designer under a :class:`SubgroupScenario` runs on per-cell statistics, at a cost
-    that does not grow with `n_subjects`. Anything else runs subject by subject, thousands of times
-    slower.
+    that does not grow with `n_subjects`. Anything else runs subject by subject, at a few hundred
+    trials a second or fewer.
 
     Parameters
     ----------
@@ -67,7 +78,8 @@ def simulate(
     closed_test : ClosedTest or bool, optional
         A template for a closed test to run as well, at its own `alpha`; True for the default one.
     n_jobs : int, optional
-        The number of joblib workers. Results are the same for any number, and any backend.
+        The number of joblib workers. Results are the same for any number, and any backend. Each
+        worker uses one BLAS thread.
     random_state : int, Generator or RandomState, optional
         Seeds everything.
     progress : bool or "auto", default="auto"
@@ -87,47 +99,55 @@ def simulate(
     >>> round(float(result.summary().loc["rejection_rate", "value"]), 1)
     1.0
     """
-    n_trials = check_count(n_trials, "n_trials")
+    n_trials = check_count(n_trials, "n_trials", 1, MAX_TRIALS)
     if progress != "auto":
         check_flag(progress, "progress")
-    if not isinstance(scenario, Scenario):
-        raise TypeError(
-            f"scenario must be one from skenrich.simulation; got {type(scenario).__name__}."
-        )
+    world = world_of(scenario)
     design = clone(design) if hasattr(design, "get_params") else design
     unwrapped = unwrap(design)
     if unwrapped.is_fitted:
         raise ValueError("simulate fits the design in each trial, so it cannot take a frozen one.")
-    policy, direction = unwrapped.designer._policy(), unwrapped.designer._common()[1]
+    blueprint = unwrapped.blueprint
     estimator = _template(estimator, AdaptiveATEEstimator, "estimator")
     closed = None
     if closed_test is not None and closed_test is not False:
         closed = _template(None if closed_test is True else closed_test, ClosedTest, "closed_test")
-        if policy is None:
+        if not isinstance(blueprint, SubgroupBlueprint):
             raise ValueError(NEEDS_SUBGROUPS)
-    n_stage1, n_stage2 = stage_sizes(design, check_count(n_subjects, "n_subjects", 2))
     study = Study(
         design=design,
         scenario=scenario,
         estimator=estimator,
-        options=estimator._options("enrolled" if policy is None else "optimal", direction),
-        n_stage1=n_stage1,
-        n_stage2=n_stage2,
+        options=options_of(estimator, blueprint),
+        sizes=stage_sizes(design, check_count(n_subjects, "n_subjects", 2)),
         stage1_propensity=check_number(stage1_propensity, "stage1_propensity", 0, 1),
         alpha=check_number(alpha, "alpha", 0, 1),
         futility=None if futility is None else check_number(futility, "futility", 0, 1, "[]"),
         closed_test=closed,
         seed=entropy(random_state),
+        cautions=_cautions(unwrapped, world),
     )
-    columns, failure = _run(
-        CellPath.prepare(study) or SubjectPath(study), n_trials, n_jobs, progress
-    )
+    path = CellPath.prepare(study) or SubjectPath(study)
+    if isinstance(path, SubjectPath):
+        check_count(n_subjects, "n_subjects, drawn one by one,", 2, MAX_DRAWN_SUBJECTS)
+    columns, failure = _run(path, n_trials, n_jobs, progress)
     if study.futility is not None:
         _stop_for_futility(columns, study, np.asarray(failure.isna()))
     result = SimulationResult(pd.DataFrame(columns | {"failure": failure}, copy=False), study)
-    for message in result._cautions():
+    for message in cautions_of(result):
         warn(message)
     return result
+
+
+def _cautions(design: Unwrapped, world: World) -> list[str]:
+    """What the trials would each have warned of, were they not quiet."""
+    blueprint = design.blueprint
+    if design.steps or not (
+        isinstance(world, Grouped) and isinstance(blueprint, SubgroupBlueprint)
+    ):
+        return []
+    subgroups, _ = Subgroups.learn(world.table(), blueprint.subgroup)
+    return subgroups.order_cautions(blueprint.prevalence, "The design's prevalence")
 
 
 def _template(given: Any, kind: type, name: str) -> Any:
@@ -149,10 +169,11 @@ def _run(
     reasons: dict[str, int] = {}
     codes, size = np.full(n_trials, -1, dtype=np.int8), path.chunk_size
     spans = [slice(start, min(start + size, n_trials)) for start in range(0, n_trials, size)]
-    tasks = (delayed(path.run)(span.start, span.stop - span.start) for span in spans)
+    chunks = run_tasks(path.run, spans, n_jobs)
     delay = _PROGRESS_DELAY_SECONDS if progress == "auto" else 0
-    with tqdm(total=n_trials, unit="trial", delay=delay, disable=not progress, leave=False) as bar:
-        for span, chunk in zip(spans, Parallel(n_jobs, return_as="generator")(tasks), strict=True):
+    bar = tqdm(total=n_trials, unit="trial", delay=delay, disable=not progress, leave=False)
+    with bar, one_blas_thread(), closing(chunks):
+        for span, chunk in zip(spans, chunks, strict=True):
             for name, values in chunk.columns.items():
                 if name not in columns:
                     columns[name] = blank(n_trials, values.dtype)
@@ -171,7 +192,7 @@ def _stop_for_futility(columns: dict[str, Array], study: Study, analysed: Array)
     stopped, continued = power < study.futility, columns["rejected"].copy()
     _erase(columns, stopped, _INTERIM_COLUMNS)
     columns["n_screened"][stopped] = 0
-    sizes = np.where(analysed, study.n_stage1 + study.n_stage2 * ~stopped, np.nan)
+    sizes = np.where(analysed, np.where(stopped, study.sizes[0], sum(study.sizes)), np.nan)
     columns |= {"stopped": stopped, "n_subjects": sizes, "rejected_if_continued": continued}
 
 

@@ -1,21 +1,24 @@
 """One simulation study, and the record that either path makes of its trials."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from skenrich._analysis.estimator import AdaptiveATEEstimator
+from skenrich._analysis.options import Options
 from skenrich._data.plain import describe_object
-from skenrich._estimator import AdaptiveATEEstimator
-from skenrich._rules.protocol import Options
-from skenrich._subgroups.analysis import critical_value
-from skenrich._subgroups.cells import weighted_sum
+from skenrich._data.problems import warn
+from skenrich._data.subgroups import Subgroups
+from skenrich._design.unwrap import unwrap
+from skenrich._stats.cells import weighted_sum
+from skenrich._stats.wald import critical_value
+from skenrich._subgroups.closure import Family
 from skenrich._subgroups.policy import Parameters
 from skenrich._typing import Array
-from skenrich._unwrap import unwrap
 from skenrich.confirmatory import ClosedTest
-from skenrich.confirmatory._closure import Family
-from skenrich.simulation._cohort import Scenario
+from skenrich.simulation._world import Scenario, World, world_of
 
 
 @dataclass(frozen=True)
@@ -26,13 +29,18 @@ class Study:
     scenario: Scenario
     estimator: AdaptiveATEEstimator
     options: Options
-    n_stage1: int
-    n_stage2: int
+    sizes: tuple[int, ...]
     stage1_propensity: float
     alpha: float
     futility: float | None
     closed_test: ClosedTest | None
     seed: int
+    cautions: Sequence[str] = ()
+
+    @property
+    def world(self) -> World:
+        """The scenario's working part."""
+        return world_of(self.scenario)
 
     def describe(self) -> dict[str, Any]:
         """The settings, as plain data."""
@@ -46,7 +54,9 @@ class Study:
         if design.designer is not self.design:
             settings["Within"] = describe_object(self.design)
         settings |= {
-            "Subjects": f"{self.n_stage1:,} in Stage 1 and {self.n_stage2:,} in Stage 2",
+            "Subjects": " and ".join(
+                f"{n:,} in Stage {k}" for k, n in enumerate(self.sizes, start=1)
+            ),
             "Test": f"'{self.options.alternative}' at level {self.alpha:g}",
             "Stage 1 propensity": f"{self.stage1_propensity:g}",
         }
@@ -85,8 +95,10 @@ def blank(size: int, dtype: Any) -> Array:
     return np.zeros(size, bool) if np.dtype(dtype).kind == "b" else np.full(size, np.nan)
 
 
-def mixture_columns(mixture: Array) -> dict[str, Array]:
-    """A column for each subgroup's share."""
+def mixture_columns(mixture: Array, subgroups: Subgroups, world: World) -> dict[str, Array]:
+    """A column for each subgroup's share, by label if the scenario was given labels."""
+    if world.labelled:
+        return {f"mixture_{subgroups.labels[j]}": mixture[:, j] for j in subgroups.shown}
     return {f"mixture_{index}": shares for index, shares in enumerate(mixture.T)}
 
 
@@ -115,3 +127,15 @@ def claim_columns(
         "any_claim": rejected.max(axis=1),
         "false_claim": (rejected & is_null).any(axis=1),
     }
+
+
+def ignored_closed_test(options: dict[str, Any], user: str) -> tuple[str, ...]:
+    """A caution for a search that was given a closed test, which it does not optimise."""
+    if options.get("closed_test") in (None, False):
+        return ()
+    caution = (
+        f"{user} is for the power of the estimator's test of one average effect, not for the claims "
+        "of closed_test, whose power may be much lower. Check those with simulate."
+    )
+    warn(caution)
+    return (caution,)

@@ -1,21 +1,28 @@
 """The general path: trials run subject by subject, through the public estimators."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
 
+from skenrich._analysis.estimator import AdaptiveATEEstimator, analyse
+from skenrich._analysis.forecast import forecast_of
 from skenrich._data.outcomes import Outcomes
-from skenrich._data.problems import InsufficientDataError, quiet
-from skenrich._data.settings import stream
-from skenrich._rules.subgroup import SubgroupRule
-from skenrich._sampler import TiltSampler
+from skenrich._data.problems import NEVER_FILLED, InsufficientDataError, quiet
+from skenrich._data.settings import entropy
+from skenrich._data.trial import Covariates, Trial
+from skenrich._design.subgroups import SubgroupRule
+from skenrich._design.unwrap import Unwrapped, unwrap
+from skenrich._enrolment.screening import decide
+from skenrich._stats.randomisation import stream
+from skenrich._store.decisions import Candidates, MemoryLog, Terms
+from skenrich._subgroups.analysis import true_value
 from skenrich._typing import Array
-from skenrich._unwrap import unwrap
-from skenrich.confirmatory import conditional_power
-from skenrich.learners._regression import seeded
-from skenrich.simulation._cohort import Cohort, Scenario, stack
+from skenrich.confirmatory._closed_test import family_of
+from skenrich.learners._folds import Folding
+from skenrich.learners._seeding import seeded
 from skenrich.simulation._study import (
     Chunk,
     Study,
@@ -24,60 +31,77 @@ from skenrich.simulation._study import (
     mixture_columns,
     selection_columns,
 )
+from skenrich.simulation._truth import subgroup_truth, tilt_truth
+from skenrich.simulation._world import Cohort, World, stack
 
 _MAX_BATCH = 100_000
 _MAX_SCREENED_PER_SUBJECT = 10_000
 
 
 class Enrolled(NamedTuple):
-    """One finished trial."""
+    """One finished trial: its fitted design, and its subjects with what is true of them."""
 
     design: Any
-    X: Any
-    y: Array
+    cohort: Cohort
+    trial: Trial
     n_screened: int
 
 
 def run_stage1(
-    scenario: Scenario, size: int, propensity: float, rng: np.random.Generator
-) -> tuple[Cohort, Array]:
-    """Enrol everyone who comes; return them and their `y`."""
-    cohort, arm = scenario._draw(size, rng), (rng.random(size) < propensity).astype(int)
-    outcome = scenario._respond(cohort, arm, 1, rng)
-    return cohort, Outcomes(outcome, arm, np.full(size, 1), np.full(size, propensity)).pack()
+    world: World, size: int, propensity: float, rng: np.random.Generator
+) -> tuple[Cohort, Outcomes]:
+    """Enrol everyone who comes."""
+    cohort, arm = world.draw(size, rng), rng.random(size) < propensity
+    return cohort, _follow(world, cohort, arm, np.full(size, propensity), 1, rng)
 
 
 def run_trial(
-    design: Any,
-    scenario: Scenario,
-    n_stage1: int,
-    n_stage2: int,
-    propensity: float,
-    rng: np.random.Generator,
+    design: Any, world: World, sizes: Sequence[int], propensity: float, rng: np.random.Generator
 ) -> Enrolled:
-    """Run Stage 1, fit a copy of the design, and screen until Stage 2 is full."""
-    early, y = run_stage1(scenario, n_stage1, propensity, rng)
-    design = seeded(design, int(rng.integers(2**31))).fit(early.X, y)
-    sampler = TiltSampler(design, n_subjects=n_stage2, random_state=rng)
-    rate, cohorts, accepted = unwrap(design).designer.acceptance_rate_, [], []
-    while (places := n_stage2 - sampler.n_enrolled_) > 0:
-        if sampler.n_screened_ > _MAX_SCREENED_PER_SUBJECT * n_stage2:
-            raise InsufficientDataError("The design accepts almost nobody.", "Stage 2 never filled")
-        size = int(max(1.2 * places / rate + 20, sampler.n_screened_ / 2))
-        candidates = scenario._draw(min(size, _MAX_BATCH), rng)
-        decisions = sampler.screen(candidates.X)
-        rows = np.flatnonzero(decisions["accepted"])
+    """Run Stage 1, fit a copy of the design, and screen until each later stage is full."""
+    early, outcomes = run_stage1(world, sizes[0], propensity, rng)
+    design = seeded(design, int(rng.integers(2**31))).fit(early.X, outcomes.pack())
+    cohorts, stages, n_screened = [early], [outcomes], 0
+    for stage, size in enumerate(sizes[1:], start=2):
+        late, arm, chance, screened = _enrol(unwrap(design), world, size, rng)
+        cohorts.append(late)
+        stages.append(_follow(world, late, arm, chance, stage, rng))
+        n_screened += screened
+    cohort = stack(cohorts)
+    return Enrolled(
+        design, cohort, Trial.of(Covariates(cohort.X), Outcomes.join(stages)), n_screened
+    )
+
+
+def _follow(
+    world: World, cohort: Cohort, arm: Array, chance: Array, stage: int, rng: np.random.Generator
+) -> Outcomes:
+    outcome = world.respond(cohort, arm.astype(int), stage, rng)
+    return Outcomes(outcome, arm, np.full(len(arm), stage, np.int8), chance)
+
+
+def _enrol(
+    design: Unwrapped, world: World, size: int, rng: np.random.Generator
+) -> tuple[Cohort, Array, Array, int]:
+    """Fill a stage as the sampler does; return it with its arms, their chances, and its cost."""
+    log, cohorts, arms, chances = MemoryLog(Terms(entropy(rng), size, None)), [], [], []
+    while (counts := log.counts())[1] < size:
+        if counts[0] > _MAX_SCREENED_PER_SUBJECT * size:
+            raise InsufficientDataError(*NEVER_FILLED)
+        wanted = max(1.2 * (size - counts[1]) / design.rule.acceptance_rate + 20, counts[0] / 2)
+        candidates = world.draw(min(int(wanted), _MAX_BATCH), rng)
+        enrolment = design.rule.enrolment(design.features(candidates.X))
+        _, propensity, treatment = decide(log, Candidates(None, None, *enrolment, None))
+        rows = np.flatnonzero(treatment >= 0)
         cohorts.append(candidates.take(rows))
-        accepted.append(decisions[["treatment", "propensity"]].iloc[rows].to_numpy(dtype=float))
-    late, (arm, chance) = stack(cohorts), np.concatenate(accepted).T
-    outcome = scenario._respond(late, arm.astype(int), 2, rng)
-    y = np.concatenate([y, Outcomes(outcome, arm, np.full(n_stage2, 2), chance).pack()])
-    return Enrolled(design, stack([early, late]).X, y, sampler.n_screened_)
+        arms.append(treatment[rows] == 1)
+        chances.append(propensity[rows])
+    return stack(cohorts), np.concatenate(arms), np.concatenate(chances), counts[0]
 
 
-def stage_sizes(design: Any, n_subjects: int) -> tuple[int, int]:
+def stage_sizes(design: Any, n_subjects: int) -> tuple[int, ...]:
     """N⁽¹⁾ and N⁽²⁾."""
-    n_stage1 = round(n_subjects * unwrap(design).designer._common()[0])
+    n_stage1 = round(n_subjects * unwrap(design).blueprint.stage1_fraction)
     if not 0 < n_stage1 < n_subjects:
         raise ValueError(f"n_subjects={n_subjects} leaves a stage empty at this stage1_fraction.")
     return n_stage1, n_subjects - n_stage1
@@ -90,8 +114,9 @@ class SubjectPath:
     study: Study
     chunk_size = 10
 
-    def run(self, start: int, size: int) -> Chunk:
-        """Simulate the trials numbered from `start`."""
+    def run(self, span: slice) -> Chunk:
+        """Simulate the trials with these numbers."""
+        start, size = span.start, span.stop - span.start
         columns: dict[str, Array] = {}
         failures: dict[str, Array] = {}
         for row in range(size):
@@ -108,38 +133,39 @@ class SubjectPath:
 
     def _trial(self, rng: np.random.Generator) -> dict[str, Any]:
         study, options = self.study, self.study.options
-        sizes = study.n_stage1, study.n_stage2
-        design, X, y, n_screened = run_trial(
-            study.design, study.scenario, *sizes, study.stage1_propensity, rng
+        design, _, trial, n_screened = run_trial(
+            study.design, study.world, study.sizes, study.stage1_propensity, rng
         )
-        result = clone(study.estimator)
-        result.set_params(design=design, random_state=int(rng.integers(2**31))).fit(X, y)
-
-        unwrapped = unwrap(design)
-        rule, population = unwrapped.designer._rule, study.scenario._population(sum(sizes), rng)
-        population = population._replace(X=unwrapped.features(population.X))
-        target = rule.true_effect(population, options.estimand, sizes[0] / sum(sizes))
-        record = study.verdict(result.ate_, result.stderr_, result.pvalue_, target)
-        record["n_screened"] = n_screened
+        unwrapped, share = unwrap(design), study.sizes[0] / sum(study.sizes)
+        rule, result = unwrapped.rule, self._analyse(design, trial, int(rng.integers(2**31)))
+        population = study.world.population(sum(study.sizes), rng)
+        X = unwrapped.features(population.X)
+        record: dict[str, Any] = {"n_screened": n_screened}
         if isinstance(rule, SubgroupRule):
-            record |= mixture_columns(rule.plan.mixture)
+            truth = subgroup_truth(rule, X, population)
+            plan = rule.plan if options.estimand == "enrolled" else rule.policy.plan(truth)
+            target = float(true_value(truth, plan, options.estimand, share)[0])
+            record |= mixture_columns(rule.plan.mixture, rule.subgroups, study.world)
             if options.inference == "bootstrap":
-                effects = result.subgroup_effects_, result.subgroup_effects_corrected_
-                record |= selection_columns(
-                    rule.plan.density_ratio, *effects, rule.truth(population).effects
-                )
+                effects = result["subgroup_effects_"], result["subgroup_effects_corrected_"]
+                record |= selection_columns(rule.plan.density_ratio, *effects, truth.effects)
             if study.closed_test is not None:
-                test = clone(study.closed_test).set_params(design=design).fit(X, y)
-                truth = rule.truth(population)
-                record |= claim_columns(
-                    test.populations_, test._fitted_family, test.rejected_[None], truth
-                )
+                test = clone(study.closed_test).set_params(design=design)
+                names, family = family_of(test, rule.subgroups, rule.policy)
+                rejected = test.fit(trial.X.table, trial.pack()).rejected_[None]
+                record |= claim_columns(names, family, rejected, truth)
+        else:
+            target = tilt_truth(rule, X, population, options.estimand, share)
         if study.futility is not None:
-            record["conditional_power"] = conditional_power(
-                design,
-                n_stage2=study.n_stage2,
-                alpha=study.alpha,
-                estimand=options.estimand,
-                alternative=options.alternative,
-            )
-        return record
+            outlook = forecast_of(rule, sum(study.sizes[1:]), None, options.estimand)
+            record["conditional_power"] = outlook.power(options.alternative, study.alpha)
+        return study.verdict(result["ate_"], result["stderr_"], result["pvalue_"], target) | record
+
+    def _analyse(self, design: Any, trial: Trial, seed: int) -> dict[str, Any]:
+        """The estimator's fitted attributes, short of the effect learner that nothing here uses."""
+        estimator = self.study.estimator
+        if type(estimator) is not AdaptiveATEEstimator:  # a subclass may do anything in `fit`
+            estimator = clone(estimator).set_params(design=design, random_state=seed)
+            return dict(vars(estimator.fit(trial.X.table, trial.pack())))
+        options = replace(self.study.options, seed=seed, cv=Folding.of(estimator.cv, seed, None).cv)
+        return analyse(unwrap(design), trial, options, predicts=False).attributes()

@@ -9,6 +9,8 @@ from sklearn.linear_model import LinearRegression, Ridge
 from timing import best_times
 
 from skenrich import AdaptiveATEEstimator, KLEnrichmentDesigner, TiltSampler
+from skenrich._data.trial import Covariates
+from skenrich._design.base import fitted_state
 from skenrich.datasets import make_trial
 
 
@@ -67,10 +69,10 @@ def screening(name, **settings):
         make_trial(1_000_000, n_features=10, random_state=1)[0],
         np.random.default_rng(0),
     )
-    surfaces = design._rule.surfaces
+    surfaces = fitted_state(design).rule.surfaces
     total, predictions, uniforms = best_times(
         lambda: TiltSampler(design, random_state=0).screen(candidates),
-        lambda: (surfaces.effect(candidates), surfaces.variance_model.predict(candidates)),
+        lambda: (surfaces.effect(X := Covariates(candidates)), surfaces.variance_model.predict(X)),
         lambda: rng.random(len(candidates)),
         repeats=9,
     )

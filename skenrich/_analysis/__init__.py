@@ -1,0 +1,1 @@
+"""The final analysis, and the forecast of it from the interim."""

@@ -1,0 +1,326 @@
+"""The final analysis."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import Bunch
+from sklearn.utils.validation import check_is_fitted
+
+from skenrich._analysis.options import POPULATIONS, Analysis, Options
+from skenrich._analysis.subgroups import analyse_subgroups
+from skenrich._analysis.tilt import analyse_tilt
+from skenrich._data.problems import recorded, warn
+from skenrich._data.settings import (
+    MAX_TRIALS,
+    check_choice,
+    check_count,
+    check_flag,
+    check_number,
+    entropy,
+)
+from skenrich._data.trial import Covariates, Trial
+from skenrich._design.base import Blueprint
+from skenrich._design.rule import with_planned_propensity
+from skenrich._design.subgroups import SubgroupBlueprint, SubgroupRule
+from skenrich._design.tilt import TiltBlueprint, TiltRule
+from skenrich._design.unwrap import Unwrapped, fitted_on_stage1, unwrap
+from skenrich._stats.wald import critical_value
+from skenrich._summary import SummaryDisplayMixin, format_number, summarise
+from skenrich._typing import Array, Seed
+from skenrich.learners._base import TrialEstimator
+from skenrich.learners._folds import Folding
+
+_SIDES = {
+    "greater": "one-sided: it tests whether treatment raises the outcome",
+    "less": "one-sided: it tests whether treatment lowers the outcome",
+    "two-sided": "two-sided: it tests for an effect in either direction",
+}
+
+
+class Finished(NamedTuple):
+    """All that a fitted analysis holds, for its summary, figures and report."""
+
+    analysis: Analysis
+    design: Unwrapped | None
+    options: Options
+    cautions: list[str]
+    stage_sizes: list[int]
+
+
+class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
+    """Estimate the average treatment effect of a two-stage enrichment trial.
+
+    Parameters
+    ----------
+    design : designer, pipeline, search or FrozenEstimator, optional
+        The design that enrolled Stage 2. A fitted one is used as it is, and an unfitted one is
+        fitted on the Stage 1 rows. With None, the analysis runs from the recorded propensities.
+        Note that ``clone`` unfits a design, unless it is in a ``FrozenEstimator``.
+    estimand : {"auto", "optimal", "enrolled", "baseline"}, default="auto"
+        The population whose effect is estimated: the mixture that the true parameters would choose
+        (subgroups only, and their default), the one that this trial was set to enrol (the default
+        otherwise), or the baseline population.
+    inference : {"influence", "bootstrap"}, default="influence"
+        The source of the standard error. The bootstrap, for subgroups only, reruns both stages and
+        the interim decision.
+    alternative : {"auto", "greater", "less", "two-sided"}, default="auto"
+        The side that the p-value tests. "auto" is one-sided towards the design's direction of
+        benefit, and "greater" when there is no design.
+    stage_adjusted : bool, default=False
+        Subgroups only. Compare arms within each stage, which guards against drift.
+    outcome_learner : regressor or classifier, optional
+        Not for subgroups. Learns μ(d, x) for the AIPW scores; the default is ridge regression.
+        Under a pipeline, it sees the covariates as the designer does.
+    cate_learner : estimator, optional
+        Not for subgroups. Learns the τ̂(x) that `predict` gives; it does not affect `ate_`.
+    cv : int or splitter, default=5
+        Not for subgroups. The folds for cross-fitting. Stage 1 is cross-fitted on its own; Stage 2
+        is held out in two halves, the even and the odd folds.
+    n_bootstrap : int, default=2000
+        The number of bootstrap reruns, B.
+    missing : {"raise", "drop"}, default="raise"
+        "drop" leaves out subjects without an outcome, which assumes that they are like the rest.
+    n_jobs : int, optional
+        The number of folds fitted at once.
+    random_state : int, Generator or RandomState, optional
+        Seeds the folds, the learners and the bootstrap. Fix it in the protocol.
+
+    Attributes
+    ----------
+    ate_, stderr_, pvalue_ : float
+        The effect τ̂ (treated minus control), its standard error and the p-value.
+    estimand_, alternative_ : str
+        The estimand and the side that were used.
+    variance_components_ : Bunch
+        ``outcome``, ``decision`` and ``covariance``, which sum to ``stderr_ ** 2``.
+    design_ : estimator or None
+        The fitted design.
+    n_missing_ : int
+        The number of subjects left out for want of an outcome.
+    subgroups_, subgroup_effects_, subgroup_stderrs_ : ndarray
+        Subgroups only. The labels, and each subgroup's effect over both stages.
+    subgroup_effects_corrected_ : ndarray
+        With the bootstrap only. The same effects, less the bias from adaptive enrolment.
+    cate_learner_ : estimator
+        Not for subgroups. The effect learner, fitted on both stages.
+
+    Examples
+    --------
+    >>> from skenrich import AdaptiveATEEstimator, KLEnrichmentDesigner
+    >>> from skenrich.datasets import make_trial
+    >>> design = KLEnrichmentDesigner(subgroup="subgroup", penalty=1.0)
+    >>> X, y = make_trial(800, n_subgroups=2, design=design, random_state=0)
+    >>> result = AdaptiveATEEstimator(design).fit(X, y)
+    >>> result.estimand_
+    'optimal'
+    >>> low, high = result.conf_int()
+    >>> 0 < low < result.ate_ < high
+    True
+    """
+
+    _finished: Finished
+
+    def __init__(
+        self,
+        design: Any = None,
+        *,
+        estimand: str = "auto",
+        inference: str = "influence",
+        alternative: str = "auto",
+        stage_adjusted: bool = False,
+        outcome_learner: Any = None,
+        cate_learner: Any = None,
+        cv: Any = 5,
+        n_bootstrap: int = 2000,
+        missing: str = "raise",
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.design = design
+        self.estimand = estimand
+        self.inference = inference
+        self.alternative = alternative
+        self.stage_adjusted = stage_adjusted
+        self.outcome_learner = outcome_learner
+        self.cate_learner = cate_learner
+        self.cv = cv
+        self.n_bootstrap = n_bootstrap
+        self.missing = missing
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(
+        self, X: Any, y: Any, *, treatment: Any = None, stage: Any = None, propensity: Any = None
+    ) -> Self:
+        """Analyse the finished trial.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_subjects, n_features)
+            Covariates of everyone enrolled, in both stages.
+        y : structured array, DataFrame or array-like
+            Outcomes from :func:`~skenrich.trial_outcomes`, with their stages; a DataFrame with the
+            same columns; or a plain outcome.
+        treatment, stage, propensity : array-like, optional
+            The other columns, when `y` is a plain outcome.
+
+        Returns
+        -------
+        self
+            The fitted analysis.
+        """
+        with recorded() as cautions:
+            trial = self._read_trial(X, y, treatment, stage, propensity)
+            trial.require_stages(final=True)
+            design = self._fitted_design(trial)
+            unwrapped = None if design is None else unwrap(design).snapshot()
+            options = options_of(self, None if unwrapped is None else unwrapped.rule)
+            analysis = analyse(unwrapped, trial, options, predicts=True)
+        components = {name: float(x[0]) for name, x in analysis.components._asdict().items()}
+        self._publish(
+            trial.X.names,
+            _finished=Finished(
+                analysis, unwrapped, options, cautions, trial.stage_sizes().tolist()
+            ),
+            design_=design,
+            estimand_=options.estimand,
+            alternative_=options.alternative,
+            variance_components_=Bunch(**components),
+            n_missing_=int(np.isnan(trial.outcome).sum()),
+            **analysis.attributes(),
+        )
+        return self
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """A two-sided Wald interval for the effect.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        lower, upper : float
+            The limits.
+        """
+        check_is_fitted(self)
+        margin = critical_value(check_number(alpha, "alpha", 0, 1)) * self.stderr_
+        return self.ate_ - margin, self.ate_ + margin
+
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Say what the effect is, in which population, and which side the p-value tests.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for the estimand and one for each subgroup. It prints with a few sentences of
+            explanation.
+        """
+        low, high = self.conf_int(alpha)
+        analysis, _, _, cautions, sizes = self._finished
+        counted = " and ".join(f"{n:,} Stage {k}" for k, n in enumerate(sizes, start=1))
+        row = {"estimate": self.ate_, "stderr": self.stderr_, "pvalue": self.pvalue_}
+        row |= {"alternative": self.alternative_, "n": sum(sizes) - self.n_missing_}
+        table = pd.DataFrame(row, index=[self.estimand_])
+        left_out = f", of whom {self.n_missing_:,} had no outcome and were left out"
+        notes = [
+            f"The effect (treated minus control) is {format_number(self.ate_)}, with a "
+            f"{100 * (1 - alpha):g}% confidence interval from {format_number(low)} to "
+            f"{format_number(high)}. The estimand is '{self.estimand_}': the average effect in "
+            f"{analysis.population}.",
+            f"The p-value of {self.pvalue_:.3g} is {_SIDES[self.alternative_]}.",
+            f"Based on {counted} subjects"
+            f"{left_out * bool(self.n_missing_)}. The standard error comes from {analysis.method}.",
+        ]
+        if analysis.subgroups is not None:
+            table = pd.concat([table, analysis.subgroups()]).fillna({"alternative": ""})
+            notes.append(
+                "Subgroup rows describe the data and are not tests; 'weight' is each one's share in "
+                "the estimand. The subgroup that the interim favoured tends to look too good"
+                + ("; 'corrected' allows for that." if "corrected" in table else ".")
+            )
+        notes += [f"Caution: {message}" for message in cautions]
+        margin = critical_value(alpha) * table["stderr"]
+        table.insert(2, "ci_lower", table["estimate"] - margin)
+        table.insert(3, "ci_upper", table["estimate"] + margin)
+        return summarise(table.rename_axis("estimand"), "Final analysis", notes)
+
+    def _fitted_design(self, trial: Trial) -> Any:
+        if self.design is None:
+            return None
+        given = unwrap(self.design)
+        blueprint = None if given.is_fitted else given.blueprint
+        relearned = isinstance(blueprint, TiltBlueprint) and blueprint.allocation == "neyman"
+        if relearned and np.isnan(trial.propensity[trial.stage > 1]).any():
+            warn(
+                "The Stage 2 propensities come from refitting the tilt, and a refit need not "
+                "repeat the fit that randomised. Pass the fitted design, or record propensity=."
+            )
+        seed = None if self.random_state is None else entropy(self.random_state)
+        return fitted_on_stage1(self.design, trial, self.missing, seed)
+
+    def _effect(self, X: Covariates) -> Array:
+        design, effect = self._finished.design, self._finished.analysis.effect
+        assert effect is not None
+        return effect(X if design is None else design.features(X.table))
+
+    def _strata(self, X: Covariates) -> Array | None:
+        design = self._finished.design
+        return None if design is None else design.rule.strata(design.features(X.table))
+
+    def _with_propensity(self, trial: Trial) -> Trial:
+        design = self._finished.design
+        if design is None:
+            return super()._with_propensity(trial)
+        return replace(with_planned_propensity(design.rule, design.prepare(trial)), X=trial.X)
+
+
+def finished_state(estimator: AdaptiveATEEstimator) -> Finished:
+    """What a fitted analysis holds."""
+    check_is_fitted(estimator)
+    return estimator._finished
+
+
+def options_of(
+    estimator: AdaptiveATEEstimator, design: Blueprint | SubgroupRule | TiltRule | None
+) -> Options:
+    """The checked settings, with "auto" resolved for this design."""
+    estimand = check_choice(estimator.estimand, "estimand", ("auto", "optimal", *POPULATIONS))
+    if estimand == "auto":
+        estimand = "optimal" if isinstance(design, SubgroupBlueprint | SubgroupRule) else "enrolled"
+    side = check_choice(estimator.alternative, "alternative", ("auto", *_SIDES))
+    if side == "auto":
+        side = "greater" if design is None or design.direction > 0 else "less"
+    folding = Folding.of(estimator.cv, estimator.random_state, estimator.n_jobs)
+    return Options(
+        estimand=estimand,
+        inference=check_choice(estimator.inference, "inference", ("influence", "bootstrap")),
+        alternative=side,
+        stage_adjusted=check_flag(estimator.stage_adjusted, "stage_adjusted"),
+        outcome_learner=estimator.outcome_learner,
+        cate_learner=estimator.cate_learner,
+        cv=folding.cv,
+        n_bootstrap=check_count(estimator.n_bootstrap, "n_bootstrap", 2, MAX_TRIALS),
+        missing=check_choice(estimator.missing, "missing", ("raise", "drop")),
+        n_jobs=folding.n_jobs,
+        seed=folding.seed,
+    )
+
+
+def analyse(
+    design: Unwrapped | None, trial: Trial, options: Options, *, predicts: bool
+) -> Analysis:
+    """Analyse a finished trial, given with its raw covariates, in the way that its design needs."""
+    if design is None:
+        return analyse_tilt(None, trial, options, predicts=predicts)
+    if isinstance(design.rule, SubgroupRule):
+        return analyse_subgroups(design.rule, design.prepare(trial), options)
+    return analyse_tilt(design.rule, design.prepare(trial), options, predicts=predicts)

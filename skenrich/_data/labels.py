@@ -1,0 +1,151 @@
+"""Labels: one spelling for each, their order, and matching new ones to those already known."""
+
+import re
+from collections.abc import Hashable, Iterable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skenrich._typing import Array
+
+# pandas.read_sas turns the zero of a SAS transport file into 16 ** -65.
+SAS_ZERO = 16.0**-65
+_LEADING_ZERO = re.compile(r"0\d")
+
+
+def clean_label(value: Any) -> Any:
+    """One spelling for each label: unpadded text, 1 for 1.0, and None for a missing one."""
+    if isinstance(value, np.generic) and not isinstance(value, np.datetime64 | np.timedelta64):
+        value = value.item()
+    if isinstance(value, bytes):
+        try:
+            value = value.decode()
+        except UnicodeDecodeError:
+            raise ValueError(
+                f"The label {value!r} is not UTF-8 text; read the file with its encoding=."
+            ) from None
+    if isinstance(value, str):
+        return value.strip() or None
+    if isinstance(value, Decimal):
+        value = float(value)
+    if isinstance(value, float):
+        if value != value:
+            return None
+        return int(value) if value.is_integer() or value == SAS_ZERO else value
+    return None if value is None or value is pd.NA or value is pd.NaT else value
+
+
+def label_order(label: Any) -> tuple[Any, ...]:
+    """A sort key that puts numbers before intervals before text."""
+    if isinstance(label, tuple):
+        return (3, *map(label_order, label))
+    if isinstance(label, pd.Interval):
+        return (1, label.left, label.right)
+    return (0, label) if isinstance(label, int | float) else (2, str(label))
+
+
+def factorise(column: Any, name: str) -> tuple[Array, list[Any]]:
+    """Codes, −1 where missing, and the clean labels that occur, in sorted order."""
+    try:
+        codes, uniques = pd.factorize(column)
+    except TypeError as error:
+        raise TypeError(f"{name}: each argument must be a string or a number; {error}.") from None
+    cleaned = [clean_label(value) for value in uniques]
+    numbers = {label: label for label in cleaned if isinstance(label, int | float)}
+    if numbers:  # as after joining a typed file to one that is all text
+        cleaned = [numbers.get(_meaning(x), x) if isinstance(x, str) else x for x in cleaned]
+    labels = sorted(set(cleaned) - {None}, key=label_order)
+    position = {label: index for index, label in enumerate(labels)}
+    return np.array([*(position.get(label, -1) for label in cleaned), -1])[codes], labels
+
+
+def check_case(labels: Iterable[Hashable], name: str) -> None:
+    """Raise if two labels differ only by case: they are probably one, but we do not guess."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        if isinstance(label, str) and seen.setdefault(label.casefold(), label) != label:
+            raise ValueError(
+                f"{name} has labels that differ only by case: {seen[label.casefold()]!r} and "
+                f"{label!r}. Use one spelling, or names that differ."
+            )
+
+
+def tally(codes: Array, labels: list[Any]) -> str:
+    """Labels with their counts, for a message."""
+    counts = np.bincount(codes + 1, minlength=len(labels) + 1)
+    parts = [f"{label!r} ({count:,})" for label, count in zip(labels[:8], counts[1:], strict=False)]
+    if len(labels) > 8:
+        parts.append(f"{len(labels) - 8:,} more values")
+    return ", ".join(parts + [f"missing ({counts[0]:,})"] * bool(counts[0]))
+
+
+def parse_number(label: Any) -> float | None:
+    """The number that a clean label spells, if any."""
+    if isinstance(label, int | float):
+        return float(label)
+    if not isinstance(label, str) or "_" in label:
+        return None
+    try:
+        number = float(label)
+    except ValueError:
+        return None
+    return number if number == number else None
+
+
+def spelt_number(label: Any) -> Any:
+    """The number that a label is or spells, or None. A leading zero marks a code, such as "007"."""
+    if not isinstance(label, str):
+        return label if isinstance(label, int | float) else None
+    number = None if _LEADING_ZERO.match(label) else parse_number(label)
+    if number is not None and re.fullmatch(r"[+-]?\d+", label):
+        return int(label)  # a float would lose the last digits of a long one
+    return clean_label(number)
+
+
+def clean_key(label: Any) -> Any:
+    """A label as the user typed it, cleaned as the data's labels are."""
+    return tuple(map(clean_label, label)) if isinstance(label, tuple) else clean_label(label)
+
+
+def match_labels(labels: Iterable[Any], known: list[Any]) -> list[int | None]:
+    """Where each clean label is among the known ones. Failing an exact match, "1" is 1."""
+    exact = {label: index for index, label in enumerate(known)}
+    found = [(label, exact.get(label)) for label in labels]
+    if all(index is not None for _, index in found):
+        return [index for _, index in found]
+    alike: dict[Any, list[int]] = {}
+    for position, label in enumerate(known):
+        alike.setdefault(_meaning(label), []).append(position)
+
+    def nearest(label: Any) -> int | None:
+        others = alike.get(_meaning(label), [])
+        # Two texts that differ, such as "1.1" and "1.10", stay two labels.
+        single = len(others) == 1 and not _texts_differ(label, known[others[0]])
+        return others[0] if single else None
+
+    return [nearest(label) if index is None else index for label, index in found]
+
+
+def _meaning(label: Any) -> Any:
+    """What a label and its export as text have in common."""
+    if isinstance(label, tuple):
+        return tuple(map(_meaning, label))
+    number = spelt_number(label)
+    if number is not None:
+        return number
+    return {"true": True, "false": False}.get(str(label).casefold(), str(label))
+
+
+def _texts_differ(label: Any, other: Any) -> bool:
+    if isinstance(label, tuple):
+        return any(map(_texts_differ, label, other))
+    return isinstance(label, str) and isinstance(other, str) and label != other
+
+
+def declared_labels(column: Any) -> list[Any] | None:
+    """The categories of a categorical column, in their declared order."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return None
+    return list(dict.fromkeys(map(clean_label, column.dtype.categories)))

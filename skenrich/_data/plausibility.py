@@ -1,0 +1,86 @@
+"""Warnings for data that the stated design is very unlikely to have produced."""
+
+from typing import Any
+
+import numpy as np
+
+from skenrich._data.outcomes import N_STAGES, Outcomes, binomial_pvalue
+from skenrich._data.problems import is_quiet, warn
+from skenrich._typing import Array
+
+# The chance that one of these checks warns about a trial that followed its design.
+_FALSE_ALARM = 1e-4
+Z_LIMIT = 4.5
+_PROPENSITY_TOLERANCE = 0.01
+CHECK_DESIGN = "Check that this is the design that ran the trial, and that it was followed."
+
+
+def warn_of_counts(
+    counts: Array, shares: Array, labels: list[Any], subject: str, advice: str, inflation: float = 1
+) -> None:
+    """Compare subgroup counts with shares; `inflation` allows for noise in the shares."""
+    if is_quiet():
+        return
+    pvalues = binomial_pvalue(np.round(counts / inflation), round(counts.sum() / inflation), shares)
+    pvalues = np.where((shares == 0) & (counts > 0), 0, pvalues)
+    worst = int(pvalues.argmin())
+    if pvalues[worst] * len(labels) < _FALSE_ALARM:
+        warn(
+            f"{subject}: subgroup {labels[worst]!r} has {counts[worst]:,.0f} of {counts.sum():,.0f} "
+            f"subjects, where about {shares[worst] * counts.sum():,.0f} were expected. {advice}"
+        )
+
+
+def warn_of_arms(counts: Array, propensity: Array, labels: list[Any], stage: int) -> None:
+    """Compare each subgroup's arm counts, of shape (subgroup, arm), with its propensity."""
+    if is_quiet():
+        return
+    pvalues = binomial_pvalue(counts[:, 1], counts.sum(axis=1), propensity)
+    worst = int(pvalues.argmin())
+    if pvalues[worst] * len(labels) < _FALSE_ALARM:
+        warn(
+            f"Stage {stage} arms are implausible: in subgroup {labels[worst]!r}, "
+            f"{counts[worst, 1]:,.0f} of {counts[worst].sum():,.0f} were treated at a probability "
+            f"of {propensity[worst]:.2f}. Record the probability really used with propensity=."
+        )
+
+
+def warn_of_randomisation(outcomes: Outcomes) -> None:
+    """Compare arms with their propensities in each stage, overall and along the propensity."""
+    if is_quiet():
+        return
+    for stage in range(1, N_STAGES + 1):
+        rows = outcomes.stage == stage
+        propensity = outcomes.propensity[rows]
+        surplus, variance = outcomes.treatment[rows] - propensity, propensity * (1 - propensity)
+        for weights in (np.ones(len(surplus)), propensity - propensity.mean()):
+            if abs(weights @ surplus) > Z_LIMIT * np.sqrt(weights**2 @ variance) + 1e-9:
+                warn(
+                    f"Stage {stage} arms are implausible under their propensities: "
+                    f"{outcomes.treatment[rows].mean():.0%} were treated, at a mean probability of "
+                    f"{propensity.mean():.2f}. Record the probability really used with propensity=."
+                )
+                break
+
+
+def warn_of_other_propensity(recorded: Array, planned: Array) -> None:
+    """Say so when recorded Stage 2 propensities override the design's."""
+    gap = np.nan_to_num(np.abs(recorded - planned))
+    if gap.max(initial=0) > _PROPENSITY_TOLERANCE:
+        worst = gap.argmax()
+        warn(
+            f"A recorded Stage 2 propensity is {recorded[worst]:.3f} where the design gives "
+            f"{planned[worst]:.3f}. The recorded values are used. {CHECK_DESIGN}"
+        )
+
+
+def require_stage1_propensity(outcomes: Outcomes, at_interim: Array) -> None:
+    """Refuse to assume 0.5 for Stage 1 when the design was told something else."""
+    if (
+        np.abs(at_interim - 0.5).max() > 1e-9
+        and np.isnan(outcomes.propensity[outcomes.stage == 1]).any()
+    ):
+        raise ValueError(
+            "The design was fitted with a Stage 1 propensity other than 0.5, but y gives none for "
+            "Stage 1, which would mean 0.5. Pass the same values with propensity=."
+        )

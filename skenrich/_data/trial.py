@@ -1,0 +1,119 @@
+"""What the input layer passes down: checked covariates, encoded at most once, and their outcomes."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from skenrich._data.columns import read_numbers
+from skenrich._data.encoding import Encoder, Encoding, encode
+from skenrich._data.frames import column, column_names, describe_column, take
+from skenrich._data.outcomes import Outcomes
+from skenrich._data.problems import is_quiet, warn
+from skenrich._data.suspects import is_code, warn_of_codes, warn_of_repeated_ids
+from skenrich._typing import Array
+
+
+class Covariates:
+    """A checked table. A user's learner gets `table` as it came, and ours get it encoded."""
+
+    def __init__(self, table: Any) -> None:
+        self.table = table
+        self._matrices: dict[Encoder, Array] = {}
+
+    def __len__(self) -> int:
+        return int(self.table.shape[0])
+
+    @property
+    def names(self) -> list[Any]:
+        """The names of the columns, or their positions."""
+        return column_names(self.table)
+
+    def take(self, rows: Array) -> "Covariates":
+        """The given rows, which share this table's encoding."""
+        return _Rows(self, rows)
+
+    @cached_property
+    def encoding(self) -> Encoding:
+        """The encoding of every column that allows one: enough where any subset will serve."""
+        return encode(self.table)
+
+    def encoder(self) -> Encoder:
+        """The encoder of all the columns, for a model to keep."""
+        encoder, _, fault, cautions = self.encoding
+        if fault is not None:
+            raise fault
+        while cautions and not is_quiet():
+            warn(cautions.pop(0))
+        return encoder
+
+    def warn_of_codes(self) -> None:
+        """Name any number that looks like a code for a missing value."""
+        encoder, names = self.encoding.encoder, self.names
+        for position in encoder.numeric[is_code(encoder.low) | is_code(encoder.high)].tolist():
+            name = describe_column(names[position])
+            warn_of_codes(read_numbers(column(self.table, position), name), name)
+
+    def matrix(self, encoder: Encoder) -> Array:
+        """The rows as a fitted model's encoder reads them."""
+        if "encoding" in vars(self) and encoder is self.encoding.encoder:
+            return self.encoding.matrix
+        if encoder not in self._matrices:
+            self._matrices[encoder] = encoder.transform(self.table)
+        return self._matrices[encoder]
+
+
+class _Rows(Covariates):
+    """Some rows of a table. They are copied only in the forms that are asked for."""
+
+    def __init__(self, whole: Covariates, rows: Array) -> None:
+        self._whole, self._rows, self._matrices = whole, rows, {}
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    @property
+    def names(self) -> list[Any]:
+        return self._whole.names
+
+    def warn_of_codes(self) -> None:
+        self._whole.warn_of_codes()  # so that rows have the numbers that the user knows
+
+    @cached_property
+    def table(self) -> Any:
+        return take(self._whole.table, self._rows)
+
+    @cached_property
+    def encoding(self) -> Encoding:
+        encoder, matrix, fault, cautions = self._whole.encoding
+        return Encoding(encoder, matrix[self._rows], fault, cautions)
+
+
+@dataclass(frozen=True)
+class Trial(Outcomes):
+    """Checked subjects: the columns of `y`, and their covariates."""
+
+    X: Covariates
+
+    @classmethod
+    def of(cls, X: Covariates, outcomes: Outcomes) -> Self:
+        """Put the two together."""
+        return cls(outcomes.outcome, outcomes.treatment, outcomes.stage, outcomes.propensity, X)
+
+    def take(self, rows: Array) -> Self:
+        """The given subjects."""
+        return replace(super().take(rows), X=self.X.take(rows))
+
+    def with_outcomes(self, missing: str, *, varying: bool = True) -> Self:
+        """The subjects who have an outcome, under the policy for those who do not."""
+        observed = self.observed(missing, varying=varying)
+        return self if observed.all() else self.take(np.flatnonzero(observed))
+
+
+def read_trial(table: Any, outcomes: Outcomes) -> Trial:
+    """The subjects to fit on, with a warning of any value that looks like a mistake."""
+    if not is_quiet():
+        warn_of_codes(outcomes.outcome, "the outcome")
+        warn_of_repeated_ids(table, outcomes.treatment)
+    return Trial.of(Covariates(table), outcomes)

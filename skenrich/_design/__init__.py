@@ -1,0 +1,1 @@
+"""The interim: the designers, and the fitted rules that screen candidates."""

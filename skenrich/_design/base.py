@@ -1,0 +1,235 @@
+"""What every designer does with its fitted rule."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self, TypeAlias, TypeVar
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from skenrich._data.columns import check_aligned, check_lengths, read_indicator
+from skenrich._data.plain import fingerprint, plain_names, to_plain
+from skenrich._data.settings import check_choice, check_flag, check_number
+from skenrich._data.trial import Covariates, Trial
+from skenrich._design.rule import Rule, with_planned_propensity
+from skenrich._design.subgroups import SubgroupBlueprint, SubgroupRule
+from skenrich._design.summary import summarise_rule, warn_of_plan
+from skenrich._design.tilt import TiltBlueprint, TiltRule
+from skenrich._summary import SummaryDisplayMixin, summarise
+from skenrich._typing import Array
+from skenrich.learners._base import TrialEstimator, read_new
+
+D = TypeVar("D", bound="BaseDesigner")
+Blueprint: TypeAlias = SubgroupBlueprint | TiltBlueprint
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """All that a fitted designer holds. `locked` is the rule's state, if it came from a file."""
+
+    rule: SubgroupRule | TiltRule
+    columns: list[Any]
+    settings: dict[str, Any]
+    locked: Any = None
+
+    @cached_property
+    def state(self) -> Any:
+        """The rule as JSON data. It waits until asked for, which a simulated trial never does."""
+        return self.locked or to_plain(self.rule.state())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"state": self.state}  # another machine could differ in the last digits
+
+
+class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
+    """Fits one rule at the interim. A subclass says which, through `_blueprint`."""
+
+    _fitted: Fitted
+
+    @property
+    def fingerprint_(self) -> str:
+        """Identifies the fitted rule; short enough to quote in a protocol."""
+        fitted = fitted_state(self)
+        return fingerprint(plain_names(fitted.columns), fitted.state)
+
+    def fit(
+        self, X: Any, y: Any, *, treatment: Any = None, stage: Any = None, propensity: Any = None
+    ) -> Self:
+        """Plan Stage 2 from the Stage 1 data.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_subjects, n_features)
+            Covariates of everyone enrolled in Stage 1.
+        y : structured array, DataFrame or array-like
+            Outcomes from :func:`~skenrich.trial_outcomes`, a DataFrame with the same columns, or
+            a plain outcome. Outcomes still pending are NaN, with ``missing="drop"``.
+        treatment, stage, propensity : array-like, optional
+            The other columns, when `y` is a plain outcome.
+
+        Returns
+        -------
+        self
+            The fitted design.
+        """
+        blueprint = self._blueprint()
+        trial = self._read_trial(X, y, treatment, stage, propensity)
+        trial.require_stages(final=False)
+        trial = trial.with_stage1_propensity()
+        rule = blueprint.fit(trial, trial.observed(self.missing))
+        warn_of_plan(rule)
+        return adopt(self, Fitted(rule, trial.X.names, self.get_params(deep=False)))
+
+    def density_ratio(self, X: Any) -> Array:
+        """How much likelier a subject like this is in Stage 2 than at baseline.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_subjects, n_features)
+            Covariates.
+
+        Returns
+        -------
+        ndarray of shape (n_subjects,)
+            dP⁽²⁾ / dQ, which averages one over the baseline population.
+        """
+        return self.acceptance_probability(X) / self._fitted.rule.acceptance_rate
+
+    def acceptance_probability(self, X: Any) -> Array:
+        """The probability that Stage 2 accepts each candidate.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_subjects, n_features)
+            Covariates.
+
+        Returns
+        -------
+        ndarray of shape (n_subjects,)
+            The probabilities.
+        """
+        return fitted_state(self).rule.enrolment(read_new(self, X)).acceptance
+
+    def treatment_probability(self, X: Any) -> Array:
+        """The probability that Stage 2 treats each subject, once accepted.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_subjects, n_features)
+            Covariates.
+
+        Returns
+        -------
+        ndarray of shape (n_subjects,)
+            e⁽²⁾(x).
+        """
+        return np.array(fitted_state(self).rule.enrolment(read_new(self, X)).propensity)
+
+    def predict_variance(self, X: Any, treatment: Any) -> Array:
+        """Estimate the variance of the outcome in one arm.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_subjects, n_features)
+            Covariates.
+        treatment : {0, 1} or array-like of shape (n_subjects,)
+            The arm, for all rows or for each.
+
+        Returns
+        -------
+        ndarray of shape (n_subjects,)
+            σ̂²(d, x).
+        """
+        X = read_new(self, X)
+        check_aligned(X=X.table, treatment=treatment)
+        if np.ndim(treatment) == 0:
+            treatment = np.full(len(X), treatment)
+        treated = read_indicator(treatment, "treatment")
+        check_lengths(X=X, treatment=treated)
+        variances = self._fitted.rule.variances(X)
+        return np.where(treated, variances[:, 1], variances[:, 0])
+
+    def summary(self) -> pd.DataFrame:
+        """Say whom Stage 2 enrols and how many candidates that takes.
+
+        Returns
+        -------
+        DataFrame
+            A table that prints with a few sentences of explanation.
+        """
+        summary = summarise_rule(fitted_state(self).rule)
+        notes = [*summary.notes, f"Design fingerprint: {self.fingerprint_}."]
+        return summarise(summary, summary.title, notes)
+
+    @abstractmethod
+    def _blueprint(self) -> Blueprint:
+        """The checked settings."""
+
+    def _common(self) -> tuple[float, int]:
+        """κ, and 1 or −1 for the direction of benefit."""
+        check_choice(self.missing, "missing", ("raise", "drop"))
+        fraction = check_number(self.stage1_fraction, "stage1_fraction", 0, 1)
+        return fraction, 1 if check_flag(self.greater_is_better, "greater_is_better") else -1
+
+    def _effect(self, X: Covariates) -> Array:
+        return self._fitted.rule.effect(X)
+
+    def _strata(self, X: Covariates) -> Array | None:
+        return self._fitted.rule.strata(X)
+
+    def _with_propensity(self, trial: Trial) -> Trial:
+        return with_planned_propensity(self._fitted.rule, trial)
+
+    def _adopt(self, fitted: Fitted) -> None:
+        self._publish(fitted.columns, _fitted=fitted, **_attributes(fitted.rule))
+
+
+def blueprint_of(designer: BaseDesigner) -> Blueprint:
+    """Check a designer's settings."""
+    return designer._blueprint()
+
+
+def is_fitted(designer: BaseDesigner) -> bool:
+    """Whether a designer holds a rule."""
+    return "_fitted" in vars(designer)
+
+
+def fitted_state(designer: BaseDesigner) -> Fitted:
+    """What a fitted designer holds."""
+    if not is_fitted(designer):
+        check_is_fitted(designer)
+    return designer._fitted
+
+
+def adopt(designer: D, fitted: Fitted) -> D:
+    """Make a designer the fitted one that has this state."""
+    designer._adopt(fitted)
+    return designer
+
+
+def without_rule(designer: D) -> D:
+    """A copy with the settings of the fit and anything that a subclass added, but not the fit."""
+    fitted, bare = fitted_state(designer), copy.copy(designer)
+    for name in (
+        "_fitted",
+        "_columns",
+        "n_features_in_",
+        "feature_names_in_",
+        *_attributes(fitted.rule),
+    ):
+        bare.__dict__.pop(name, None)
+    for name, value in fitted.settings.items():
+        setattr(bare, name, [] if isinstance(value, Iterator) else value)  # its splits are spent
+    return bare
+
+
+def _attributes(rule: Rule) -> dict[str, Any]:
+    rate = rule.acceptance_rate
+    return {
+        "acceptance_rate_": rate,
+        "expected_screened_": rule.n_stage2 / rate,
+    } | rule.attributes()

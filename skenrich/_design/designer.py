@@ -1,0 +1,206 @@
+"""The KL-penalised enrichment designer."""
+
+from collections.abc import Callable
+from typing import Any
+
+from skenrich._data.settings import check_choice, check_number, refuse_settings
+from skenrich._design.base import BaseDesigner, Blueprint
+from skenrich._design.subgroups import SubgroupBlueprint
+from skenrich._design.tilt import TiltBlueprint
+from skenrich._subgroups.penalised import PenalisedPolicy
+from skenrich._tilt.learning import Learners
+from skenrich._typing import Seed
+
+_TILT_ONLY = {
+    "cate_learner": None,
+    "outcome_learner": None,
+    "variance_learner": None,
+    "utility": "standardized",
+    "cv": 5,
+}
+
+
+class KLEnrichmentDesigner(BaseDesigner):
+    """Choose whom Stage 2 enrols, trading power against distance from the baseline population.
+
+    With `subgroup`, the design is the mixture of subgroups that maximises the standardised effect
+    minus `penalty` times its KL divergence from baseline. Without it, the design is an exponential
+    tilt towards covariates with a high learned utility, and needs no cut-offs.
+
+    Parameters
+    ----------
+    cate_learner : estimator, optional
+        Tilt only. Learns τ(x): a scikit-learn regressor or pipeline (wrapped in
+        :class:`~skenrich.learners.DRLearner`), any learner from :mod:`skenrich.learners`, or a bare
+        econml estimator. The default is a sparse model that accepts text and missing values.
+    subgroup : str, int or list of them, optional
+        The name or position of the column that holds the subgroups, or several columns to cross.
+        None gives a continuous tilt.
+    penalty : float, default=0.5
+        λ. Larger values keep Stage 2 closer to baseline. Zero is allowed for subgroups only.
+    stage1_fraction : float, default=0.5
+        κ, the planned share of all subjects who are enrolled in Stage 1.
+    greater_is_better : bool, default=True
+        Whether a higher outcome is a benefit. Effects are reported as treated minus control
+        either way.
+    prevalence : dict or array-like, optional
+        Subgroups only. The baseline shares q, by label or in sorted label order. By default they
+        are estimated from Stage 1, and the standard error allows for that.
+    allocation : {"fixed", "neyman", "joint", "stagewise"}, default="fixed"
+        How Stage 2 randomises. "fixed" keeps Stage 1's probability of treatment (for a tilt, its
+        average), and "neyman" favours the noisier arm. The other two, for subgroups only, optimise
+        the probability together with the mixture; prefer "stagewise".
+    allocation_penalty : float, default=0.0
+        λ₂, which holds "joint" and "stagewise" near Stage 1's probability of treatment.
+    min_propensity : float, default=0.1
+        An adapted probability of treatment stays this far from 0 and 1.
+    min_acceptance_rate : float, optional
+        The screening budget r: at least this share of candidates is expected to be accepted.
+    utility : {"standardized", "effect"} or callable, default="standardized"
+        Tilt only. g(x): τ(x) / √V(x), τ(x), or ``utility(effect, variance, X)``. The `effect`
+        passed is signed so that greater is better, and `variance` is V(x).
+    outcome_learner : regressor or classifier, optional
+        Tilt only. Learns μ(d, x). The default is ridge regression.
+    variance_learner : regressor, optional
+        Tilt only. Learns σ²(d, x) from out-of-fold squared residuals.
+    cv : int or splitter, default=5
+        Tilt only. The folds for cross-fitting and calibration.
+    missing : {"raise", "drop"}, default="raise"
+        "drop" leaves subjects without an outcome out of the estimates. They still count towards
+        the prevalence and the size of Stage 1.
+    n_jobs : int, optional
+        The number of folds fitted at once.
+    random_state : int, Generator or RandomState, optional
+        Seeds the folds, and any learner that has no seed of its own.
+
+    Attributes
+    ----------
+    acceptance_rate_ : float
+        The expected share of candidates accepted.
+    expected_screened_ : float
+        The expected number of candidates needed to fill the planned Stage 2.
+    kl_divergence_ : float
+        The divergence of the Stage 2 population from baseline.
+    n_missing_ : int
+        The number of subjects without an outcome.
+    subgroups_ : ndarray
+        Subgroups only. The sorted labels, which order the arrays below.
+    prevalence_, effects_, variances_ : ndarray
+        q, τ̂ and V̂ = σ̂²(1) / e + σ̂²(0) / (1 − e), at the Stage 2 probability e.
+    mixture_, stage2_mixture_, stage2_propensity_ : ndarray
+        The optimal shares p̂* over both stages, the shares in Stage 2, and e.
+    penalty_bound_ : float
+        Two subgroups only. λ̃ of Lemma 1: above it the optimum is unique and interior.
+    cate_learner_ : estimator
+        Tilt only. The fitted effect learner.
+    effective_sample_size_ : float
+        Tilt only. Kish's effective size of Stage 1 when reweighted to the Stage 2 population.
+
+    References
+    ----------
+    Shao, Gong, Shen and Wei, *A Unified Adaptive Enrichment Design for Power Enhancement*.
+
+    Examples
+    --------
+    >>> from skenrich import KLEnrichmentDesigner
+    >>> from skenrich.datasets import make_trial
+    >>> X, y = make_trial(400, n_subgroups=2, random_state=0)
+    >>> design = KLEnrichmentDesigner(subgroup="subgroup").fit(X, y)
+    >>> bool(design.stage2_mixture_[1] > design.prevalence_[1])
+    True
+
+    The same data, with no subgroups:
+
+    >>> tilt = KLEnrichmentDesigner(random_state=0).fit(X, y)
+    >>> chance = tilt.acceptance_probability(X)
+    >>> bool(chance[X["x0"] > 0].mean() > chance[X["x0"] < 0].mean())
+    True
+    """
+
+    def __init__(
+        self,
+        cate_learner: Any = None,
+        *,
+        subgroup: Any = None,
+        penalty: float = 0.5,
+        stage1_fraction: float = 0.5,
+        greater_is_better: bool = True,
+        prevalence: Any = None,
+        allocation: str = "fixed",
+        allocation_penalty: float = 0.0,
+        min_propensity: float = 0.1,
+        min_acceptance_rate: float | None = None,
+        utility: str | Callable[..., Any] = "standardized",
+        outcome_learner: Any = None,
+        variance_learner: Any = None,
+        cv: Any = 5,
+        missing: str = "raise",
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.cate_learner = cate_learner
+        self.subgroup = subgroup
+        self.penalty = penalty
+        self.stage1_fraction = stage1_fraction
+        self.greater_is_better = greater_is_better
+        self.prevalence = prevalence
+        self.allocation = allocation
+        self.allocation_penalty = allocation_penalty
+        self.min_propensity = min_propensity
+        self.min_acceptance_rate = min_acceptance_rate
+        self.utility = utility
+        self.outcome_learner = outcome_learner
+        self.variance_learner = variance_learner
+        self.cv = cv
+        self.missing = missing
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def _blueprint(self) -> Blueprint:
+        rate = self.min_acceptance_rate
+        policy = PenalisedPolicy(
+            *self._common(),
+            penalty=check_number(self.penalty, "penalty", 0, closed="[)"),
+            allocation=check_choice(
+                self.allocation, "allocation", ("fixed", "neyman", "joint", "stagewise")
+            ),
+            allocation_penalty=check_number(
+                self.allocation_penalty, "allocation_penalty", 0, closed="[)"
+            ),
+            min_propensity=check_number(self.min_propensity, "min_propensity", 0, 0.5, "(]"),
+            min_acceptance_rate=(
+                None if rate is None else check_number(rate, "min_acceptance_rate", 0, 1, "(]")
+            ),
+        )
+        if self.allocation in ("fixed", "neyman"):
+            refuse_settings(
+                self, {"allocation_penalty": 0.0}, f"with allocation={self.allocation!r}"
+            )
+        if self.subgroup is not None:
+            refuse_settings(self, _TILT_ONLY, "when subgroup is given")
+            return SubgroupBlueprint(policy, self.subgroup, self.prevalence)
+        refuse_settings(self, {"prevalence": None}, "for a continuous tilt (subgroup=None)")
+        if self.allocation not in ("fixed", "neyman"):
+            raise ValueError(
+                f"allocation={self.allocation!r} needs subgroups; a tilt takes 'fixed' or 'neyman'."
+            )
+        if self.penalty == 0:
+            raise ValueError(
+                "penalty must be in (0, inf) for a continuous tilt: at 0 it would enrol a single "
+                "point. For a threshold, see skenrich.baselines.HardCutoff."
+            )
+        if not callable(self.utility):
+            check_choice(self.utility, "utility", ("standardized", "effect"))
+        return TiltBlueprint(
+            policy.stage1_fraction,
+            policy.direction,
+            Learners(self.cate_learner, self.outcome_learner, self.variance_learner),
+            policy.penalty,
+            policy.min_acceptance_rate,
+            self.utility,
+            policy.allocation,
+            policy.min_propensity,
+            self.cv,
+            self.n_jobs,
+            self.random_state,
+        )

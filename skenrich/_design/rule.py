@@ -1,0 +1,60 @@
+"""What every fitted design can do: screen candidates, and describe its state."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from skenrich._data.trial import Covariates, Trial
+from skenrich._typing import Array
+
+
+class Enrolment(NamedTuple):
+    """Per candidate: the chance of acceptance, and the chance of treatment."""
+
+    acceptance: Array
+    propensity: Array
+
+
+class Rule(Protocol):
+    """A fitted design."""
+
+    @property
+    def direction(self) -> int:
+        """1 if a greater outcome is better, else −1."""
+
+    @property
+    def acceptance_rate(self) -> float:
+        """The expected share of candidates accepted."""
+
+    @property
+    def n_stage2(self) -> int:
+        """The planned size of Stage 2."""
+
+    def effect(self, X: Covariates) -> Array:
+        """τ̂(x) from Stage 1."""
+
+    def variances(self, X: Covariates) -> Array:
+        """σ̂²(d, x), with a column for each arm."""
+
+    def enrolment(self, X: Covariates) -> Enrolment:
+        """How Stage 2 treats these candidates."""
+
+    def strata(self, X: Covariates) -> Array | None:
+        """The subgroup of each row, where there are subgroups."""
+
+    def attributes(self) -> dict[str, Any]:
+        """The designer's fitted attributes."""
+
+    def state(self) -> dict[str, Any]:
+        """Plain data that pins the rule down, for the manifest and the fingerprint."""
+
+
+def with_planned_propensity(rule: Rule, trial: Trial) -> Trial:
+    """Fill in what was not recorded: 0.5 in Stage 1, and the rule's value after it."""
+    trial = trial.with_stage1_propensity()
+    unknown = np.isnan(trial.propensity)
+    if not unknown.any():
+        return trial
+    planned = rule.enrolment(trial.X).propensity
+    return replace(trial, propensity=np.where(unknown, planned, trial.propensity))

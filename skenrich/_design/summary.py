@@ -1,0 +1,112 @@
+"""A fitted rule in words: its summary, and what deserves a warning at the interim."""
+
+import numpy as np
+import pandas as pd
+
+from skenrich._data.problems import is_quiet, warn
+from skenrich._design.rule import Rule
+from skenrich._design.subgroups import SubgroupRule
+from skenrich._design.tilt import TiltRule
+from skenrich._summary import Summary, summarise
+
+_NO_BENEFIT = (
+    "The interim data show no benefit in any population that this design could choose, so the plan "
+    "follows noise."
+)
+
+
+def warn_of_plan(rule: Rule) -> None:
+    """Warn of a plan that follows noise, or that would turn away nine candidates in ten."""
+    if is_quiet():
+        return
+    if isinstance(rule, SubgroupRule) and rule.shows_no_benefit:
+        warn(f"{_NO_BENEFIT} Consider stopping for futility, and check greater_is_better.")
+    if rule.acceptance_rate < 0.1 - 1e-9:
+        warn(
+            f"{_screening_note(rule.acceptance_rate, rule.n_stage2)} Set min_acceptance_rate, or a "
+            "larger penalty, to screen fewer."
+        )
+
+
+def summarise_rule(rule: SubgroupRule | TiltRule) -> Summary:
+    """The plan, in words and numbers."""
+    return _subgroup_summary(rule) if isinstance(rule, SubgroupRule) else _tilt_summary(rule)
+
+
+def _subgroup_summary(rule: SubgroupRule) -> Summary:
+    plan, parameters, count = rule.plan, rule.interim.parameters, rule.interim.cells.count
+    fitted = rule.attributes()
+    table = {
+        "n": count[0].sum(axis=1).astype(int),
+        "effect": parameters.effects[0],
+        "stderr": np.sqrt((parameters.variances / count)[0].sum(axis=1)),
+        "prevalence": plan.prevalence[0],
+        "stage2_share": plan.stage2_mixture[0],
+        "overall_share": plan.mixture[0],
+        "accept": plan.acceptance[0],
+        "treat": plan.propensity[0],
+    }
+    source = "estimated from Stage 1" if rule.interim.known_prevalence is None else "as given"
+    notes = [
+        "Whom to enrol: accept each candidate with the probability under 'accept' for their "
+        "subgroup, and give the treatment with the probability under 'treat'. This moves the "
+        f"subgroups from their prevalence ({source}) to the shares shown.",
+        _screening_note(rule.acceptance_rate, rule.n_stage2),
+        _divergence_note(fitted["kl_divergence_"]),
+        _interim_note(int(rule.interim.enrolled.sum()), fitted["n_missing_"], rule.direction),
+        *[_NO_BENEFIT] * rule.shows_no_benefit,
+    ]
+    shown = pd.DataFrame(table, index=rule.subgroups.index()).iloc[rule.subgroups.shown]
+    return summarise(shown, "Stage 2 plan, by subgroup", notes)
+
+
+def _tilt_summary(rule: TiltRule) -> Summary:
+    interim, utility = rule.interim, rule.utility
+    low, middle, high = interim.acceptance_quantiles
+    rows = {
+        "acceptance rate": rule.acceptance_rate,
+        "planned Stage 2 subjects": rule.n_stage2,
+        "expected number to screen": round(rule.n_stage2 / rule.acceptance_rate),
+        "KL divergence from baseline": interim.kl_divergence,
+        "effective sample size": interim.effective_sample_size,
+        "effect at baseline": interim.baseline_effect,
+        "effect in Stage 2 (out of fold)": interim.stage2_effect,
+    }
+    named = {"effect": "benefit", "standardized": "benefit relative to its noise"}
+    favoured = named[utility.kind] if isinstance(utility.kind, str) else "utility"
+    treat = f"a probability of {utility.stage1_propensity:.3g}, Stage 1's average"
+    if utility.allocation == "neyman":
+        treat = "a probability that favours their noisier arm"
+    notes = [
+        f"Whom to enrol: the greater a candidate's predicted {favoured}, the likelier they are "
+        f"to be accepted. The probability is {middle:.2f} for the median candidate, and {low:.2f} "
+        f"and {high:.2f} at the 10th and 90th percentiles. Subjects are treated with {treat}.",
+        _screening_note(rule.acceptance_rate, rule.n_stage2),
+        "The effective sample size is how many Stage 1 subjects stand for those whom Stage 2 "
+        "favours. The two effects are interim estimates, not results.",
+        _interim_note(interim.n_stage1, rule.attributes()["n_missing_"], rule.direction),
+    ]
+    table = pd.Series(rows, name="value", dtype=float).to_frame()
+    return summarise(table, "Stage 2 plan, by covariates", notes)
+
+
+def _screening_note(acceptance_rate: float, n_stage2: int) -> str:
+    """How many candidates Stage 2 needs."""
+    return (
+        f"Expect to accept {acceptance_rate:.1%} of candidates: screen about "
+        f"{n_stage2 / acceptance_rate:,.0f} to enrol the planned {n_stage2:,} in Stage 2."
+    )
+
+
+def _interim_note(n_stage1: int, n_missing: int, direction: int) -> str:
+    """What the design saw, and which way is up."""
+    missing = f", of whom {n_missing:,} had no outcome and were left out of the estimates"
+    return (
+        f"Based on {n_stage1:,} Stage 1 subjects{missing * bool(n_missing)}. Effects are treated "
+        f"minus control, and {'higher' if direction > 0 else 'lower'} outcomes are better."
+    )
+
+
+def _divergence_note(divergence: float) -> str:
+    """How far Stage 2 moves from baseline."""
+    return f"Stage 2 differs from baseline by a KL divergence of {divergence:.3g} (0 is no change)."

@@ -1,0 +1,81 @@
+"""From checked rows to the per-cell arrays of the subgroup kernel."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skenrich._data.outcomes import N_STAGES, Outcomes
+from skenrich._data.problems import TOO_FEW, InsufficientDataError, warn
+from skenrich._data.subgroups import TILT_HINT
+from skenrich._stats.cells import Cells
+from skenrich._typing import Array
+
+_ARMS = ("control", "treated")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Each stage's moments, its counts with or without an outcome, and its recorded propensity."""
+
+    cells: list[Cells]
+    enrolled: Array  # (stage, subgroup, arm)
+    propensity: Array  # (stage, subgroup); NaN where no subject has one
+
+
+def tabulate(
+    codes: Array, outcomes: Outcomes, observed: Array, labels: list[Any], *, higher: bool = False
+) -> Table:
+    """Summarise the rows in one pass, and require two outcomes in each Stage 1 cell."""
+    size = len(labels)
+    cell = codes + (outcomes.stage - 1) * np.int16(size)
+    propensity = _one_propensity(cell, outcomes.propensity, labels)
+    cell *= 2
+    cell += outcomes.treatment
+    complete = observed.all()
+    rows = slice(None) if complete else observed
+    both = Cells.from_rows(cell[rows], outcomes.outcome[rows], N_STAGES * size, higher=higher)
+    enrolled = (
+        both.count if complete else np.bincount(cell, minlength=both.count.size).astype(float)
+    )
+    parts = [np.broadcast_to(x, both.count.shape) for x in vars(both).values()]
+    starts = range(0, N_STAGES * size, size)
+    cells = [Cells(*(x[:, start : start + size] for x in parts)) for start in starts]
+    subgroup, arm = np.unravel_index(cells[0].count.argmin(), (size, 2))
+    if cells[0].count[0, subgroup, arm] < 2:
+        raise InsufficientDataError(
+            f"Stage 1 has {cells[0].count[0, subgroup, arm]:.0f} outcomes in subgroup "
+            f"{labels[subgroup]!r}, {_ARMS[arm]} arm; each of the {size:,} subgroups needs at least "
+            f"2 in each arm. {TILT_HINT}",
+            TOO_FEW,
+        )
+    return Table(cells, enrolled.reshape(-1, size, 2), propensity.reshape(-1, size))
+
+
+def _one_propensity(stratum: Array, propensity: Array, labels: list[Any]) -> Array:
+    low, high = np.full((2, N_STAGES * len(labels)), np.nan)
+    np.fmin.at(low, stratum, propensity)
+    np.fmax.at(high, stratum, propensity)
+    varying = np.flatnonzero(high - low > 1e-3)  # more than a rounded export explains
+    if len(varying):
+        stage, subgroup = divmod(varying[0], len(labels))
+        raise ValueError(
+            f"propensity varies within subgroup {labels[subgroup]!r} in Stage {stage + 1}, from "
+            f"{low[varying[0]]:.3g} to {high[varying[0]]:.3g}. A subgroup design needs one value "
+            "for each stage and subgroup: cross the subgroup with whatever the randomisation "
+            "depended on, or analyse with design=None."
+        )
+    return np.asarray(high)
+
+
+def warn_of_constant_cells(cells: Cells, labels: list[Any]) -> None:
+    """Say which cells have their variance shrunk."""
+    constant = np.argwhere((cells.squares[0] == 0) & (cells.count[0] > 1))
+    if len(constant):
+        names = "; ".join(f"subgroup {labels[j]!r}, {_ARMS[arm]} arm" for j, arm in constant[:4])
+        more = f" and {len(constant) - 4:,} more cells" if len(constant) > 4 else ""
+        warn(
+            f"The outcome has zero variance (no events, say) in {names}{more}. That variance is "
+            "shrunk towards the overall variance, so that it neither draws the enrolment nor "
+            "narrows the interval."
+        )

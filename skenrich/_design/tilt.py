@@ -1,0 +1,154 @@
+"""A continuous tilt: its checked settings, and its fitted rule."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skenrich._data.frames import take
+from skenrich._data.problems import quiet
+from skenrich._data.trial import Covariates, Trial
+from skenrich._design.rule import Enrolment
+from skenrich._tilt.calibration import acceptance, find_cap
+from skenrich._tilt.interim import TiltInterim
+from skenrich._tilt.learning import Learners, learn
+from skenrich._tilt.surfaces import Surfaces, Utility
+from skenrich._typing import Array, Seed
+from skenrich.learners._folds import Folding, Folds
+
+N_PROBES = 64
+_MAX_PROBE_CELLS = 100_000
+
+
+@dataclass(frozen=True)
+class TiltBlueprint:
+    """How to learn a tilt. Without a `penalty` it is a hard cut-off."""
+
+    stage1_fraction: float
+    direction: int
+    learners: Learners
+    penalty: float | None
+    min_acceptance_rate: float | None
+    utility: str | Callable[..., Any] = "effect"
+    allocation: str = "fixed"
+    min_propensity: float = 0.1
+    cv: Any = 5
+    n_jobs: int | None = None
+    random_state: Seed = 0
+
+    def fit(self, trial: Trial, observed: Array) -> "TiltRule":
+        """Learn the utility, and set the cap from its out-of-fold values."""
+        folds = Folds.split(trial, observed, Folding.of(self.cv, self.random_state, self.n_jobs))
+        propensity = round(float(trial.propensity.mean()), 12)
+        utility = Utility(
+            self.utility, self.direction, self.allocation, propensity, self.min_propensity
+        )
+        lessons, penalty = learn(folds, utility, self.learners), self.penalty
+        if penalty is None:  # ties at the cut-off are then accepted at random
+            penalty = 1e-9 * (float(np.abs(lessons.utility).max()) or 1.0)
+        cap = find_cap(lessons.utility, penalty, self.min_acceptance_rate)
+        accepted = acceptance(lessons.utility, cap, penalty)
+        interim = TiltInterim.of(lessons, accepted, trial.propensity, self.stage1_fraction)
+        rule = TiltRule(lessons.surfaces, utility, penalty, cap, interim, None)
+        # Only real rows are sure to suit a user's model.
+        return (
+            rule if rule.is_ours else replace(rule, rows=take(trial.X.table, folds.rows[:N_PROBES]))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class TiltRule:
+    """Accept a candidate with probability min(1, exp((ĝ(x) − cap) / λ)).
+
+    `rows` are those on which to probe the models; None means that they can be made up.
+    """
+
+    surfaces: Surfaces
+    utility: Utility
+    penalty: float
+    cap: float
+    interim: TiltInterim
+    rows: Any
+
+    @property
+    def direction(self) -> int:
+        return self.utility.direction
+
+    @property
+    def acceptance_rate(self) -> float:
+        return self.interim.acceptance_rate
+
+    @property
+    def n_stage2(self) -> int:
+        return self.interim.n_stage2
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether it screens without any model or function of a user's."""
+        return self.surfaces.is_ours and isinstance(self.utility.kind, str)
+
+    def effect(self, X: Covariates) -> Array:
+        return self.surfaces.effect(X)
+
+    def variances(self, X: Covariates) -> Array:
+        return self.surfaces.variances(X)
+
+    def _utility(self, X: Covariates) -> tuple[Array, Array]:
+        effect = self.effect(X)
+        variances = self.variances(X) if self.utility.needs_variance else np.empty((0, 2))
+        return self.utility(effect, variances, X)
+
+    def enrolment(self, X: Covariates) -> Enrolment:
+        utility, propensity = self._utility(X)
+        return Enrolment(acceptance(utility, self.cap, self.penalty), propensity)
+
+    def strata(self, X: Covariates) -> None:
+        return None
+
+    def attributes(self) -> dict[str, Any]:
+        return {
+            "cate_learner_": self.surfaces.cate_learner,
+            "kl_divergence_": self.interim.kl_divergence,
+            "effective_sample_size_": self.interim.effective_sample_size,
+            "n_missing_": self.interim.n_stage1 - self.interim.n_outcomes,
+        }
+
+    def probe_rows(self) -> Any:
+        """The rows that `replay` predicts."""
+        if self.rows is not None:
+            return self.rows
+        encoder = self.surfaces.variance_model.encoder
+        if encoder is None:  # a flat design reads no column
+            return np.zeros((1, 1))
+        width = len(encoder.numeric) + len(encoder.levels)
+        return encoder.make_up(min(N_PROBES, max(_MAX_PROBE_CELLS // width, 4)))
+
+    def replay(self) -> dict[str, list[float]]:
+        """What the models give for the probe rows, here and now."""
+        X = Covariates(self.probe_rows())
+        with quiet():
+            utility, propensity = self._utility(X)
+            values = {"effect": self.effect(X), "utility": utility, "propensity": propensity}
+        return {name: column.tolist() for name, column in values.items()}
+
+    def state(self) -> dict[str, Any]:
+        kind = self.utility.kind if isinstance(self.utility.kind, str) else "function"
+        return {
+            "kind": "tilt",
+            "utility": vars(self.utility) | {"kind": kind},
+            "penalty": self.penalty,
+            "cap": self.cap if np.isfinite(self.cap) else None,
+            "interim": self.interim._asdict(),
+            "probe_rows": "made up" if self.is_ours else "Stage 1",
+            "probes": self.replay(),
+        }
+
+    @classmethod
+    def from_state(
+        cls, state: dict[str, Any], surfaces: Surfaces, function: Any, rows: Any
+    ) -> "TiltRule":
+        """Restore the rule as it was locked, around its models and any utility `function`."""
+        utility = Utility(**state["utility"] | ({"kind": function} if callable(function) else {}))
+        cap = -np.inf if state["cap"] is None else state["cap"]
+        return cls(surfaces, utility, state["penalty"], cap, TiltInterim(**state["interim"]), rows)

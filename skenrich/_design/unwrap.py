@@ -1,0 +1,129 @@
+"""Finding the designer inside pipelines, searches and frozen estimators."""
+
+import copy
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+
+from skenrich._data.frames import as_table, check_columns
+from skenrich._data.trial import Covariates, Trial
+from skenrich._design.base import (
+    BaseDesigner,
+    Blueprint,
+    Fitted,
+    blueprint_of,
+    fitted_state,
+    is_fitted,
+)
+from skenrich._design.subgroups import SubgroupRule
+from skenrich._design.tilt import TiltRule
+from skenrich.learners._base import read_new
+from skenrich.learners._regression import is_search
+from skenrich.learners._seeding import seeded
+
+
+class Unwrapped(NamedTuple):
+    """A designer, and the named pipeline steps that come before it."""
+
+    steps: list[tuple[str, Any]]
+    designer: BaseDesigner
+    final_name: str
+
+    @property
+    def transformers(self) -> list[Any]:
+        """The steps without their names."""
+        return [step for _, step in self.steps]
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the designer has been fitted."""
+        return is_fitted(self.designer)
+
+    @property
+    def fitted(self) -> Fitted:
+        """What the fitted designer holds."""
+        return fitted_state(self.designer)
+
+    @property
+    def rule(self) -> SubgroupRule | TiltRule:
+        """The fitted rule."""
+        return self.fitted.rule
+
+    @property
+    def blueprint(self) -> Blueprint:
+        """The designer's checked settings."""
+        return blueprint_of(self.designer)
+
+    @property
+    def raw_columns(self) -> list[Any]:
+        """The columns that the whole design takes; empty if a pipeline did not record them."""
+        if not self.steps:
+            return self.fitted.columns
+        return list(getattr(self.steps[0][1], "feature_names_in_", []))
+
+    def features(self, X: Any) -> Covariates:
+        """Raw rows, as the fitted designer sees them."""
+        if self.steps and self.raw_columns:
+            check_columns(as_table(X), self.raw_columns, "The pipeline")
+        for _, transformer in self.steps:
+            X = transformer.transform(X)
+        return read_new(self.designer, X)
+
+    def prepare(self, trial: Trial) -> Trial:
+        """The same for subjects with their outcomes."""
+        return replace(trial, X=self.features(trial.X.table))
+
+    def snapshot(self) -> "Unwrapped":
+        """A copy that refitting the caller's design cannot change."""
+        return Unwrapped(copy.deepcopy(self.steps), copy.copy(self.designer), self.final_name)
+
+
+def unwrap(design: Any) -> Unwrapped:
+    """Look through every wrapper. An unfitted search gives its template."""
+    steps, prefix = [], ""
+    while not isinstance(design, BaseDesigner):
+        if isinstance(design, FrozenEstimator):
+            design = design.estimator
+        elif isinstance(design, Pipeline):
+            active = [
+                (k, v) for k, v in design.steps[:-1] if v is not None and not isinstance(v, str)
+            ]
+            steps += [(prefix + name, step) for name, step in active]
+            name, design = design.steps[-1]
+            prefix += f"{name}."
+        elif is_search(design):
+            if design.refit is False:
+                raise ValueError("A search holds a design only with refit=True.")
+            design = getattr(design, "best_estimator_", design.estimator)
+        else:
+            raise TypeError(
+                "design must be a KLEnrichmentDesigner or a baseline design, alone or as the last "
+                f"step of a Pipeline, a search or a FrozenEstimator; got {type(design).__name__}."
+            )
+    return Unwrapped(steps, design, prefix.removesuffix("."))
+
+
+def unwrap_fitted(design: Any, user: str) -> Unwrapped:
+    """The same, for a caller that cannot fit the design itself."""
+    unwrapped = unwrap(design)
+    if not unwrapped.is_fitted:
+        raise NotFittedError(
+            f"{user} needs a fitted design: call design.fit(X, y) on Stage 1 first."
+        )
+    return unwrapped
+
+
+def fitted_on_stage1(design: Any, trial: Trial, missing: str, seed: int | None) -> Any:
+    """The design as it is if fitted, else a copy fitted on the Stage 1 rows."""
+    if unwrap(design).is_fitted:
+        return design
+    design = clone(design) if seed is None else seeded(design, seed)
+    if missing == "drop":
+        unwrap(design).designer.set_params(missing="drop")
+    early = trial.take(np.flatnonzero(trial.stage == 1))
+    return design.fit(early.X.table, early.pack())

@@ -1,0 +1,1 @@
+"""Screening and randomising candidates, and joining their outcomes afterwards."""

@@ -1,0 +1,143 @@
+"""What the kernels return: functions of a numeric matrix, held as plain arrays.
+
+Their fields are part of the design format, and so is what they predict from them.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from skenrich._typing import Array
+
+# Products have long tails, and the largest utility sets the cost of screening. So their factors
+# are clipped at this many SDs.
+PRODUCT_LIMIT = 1.5
+BLOCK_ROWS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """Standardises some columns within their training range, so an outlier cannot extrapolate."""
+
+    columns: Array
+    low: Array
+    high: Array
+    mean: Array
+    sd: Array
+
+    def __call__(self, X: Array) -> Array:
+        """A row for each of the columns."""
+        scaled: Array = X.T[self.columns]
+        np.maximum(scaled, self.low[:, None], out=scaled)
+        np.minimum(scaled, self.high[:, None], out=scaled)
+        scaled -= self.mean[:, None]
+        scaled /= self.sd[:, None]
+        return scaled
+
+    def take(self, kept: Array) -> "Scale":
+        """The scale of fewer columns."""
+        return Scale(*(values[kept] for values in vars(self).values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Constant:
+    """The same value for everyone."""
+
+    intercept_: float
+
+    def predict(self, X: Array) -> Array:
+        """One value for each row."""
+        return np.full(len(X), self.intercept_)
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """A straight line in every standardised column."""
+
+    scale: Scale
+    coef_: Array
+    intercept_: float
+
+    def predict(self, X: Array) -> Array:
+        """One value for each row."""
+        return np.asarray(self.intercept_ + self.coef_ @ self.scale(np.asarray(X, float)))
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """A weighted sum of features of the standardised columns, and of products of features.
+
+    The features are the `lines`, the `steps` at their `cuts`, and the `clipped` columns, each given
+    by its place in `scale`. `coef_` weights the first two kinds, and `products` is a square matrix
+    over the last.
+    """
+
+    scale: Scale
+    lines: Array
+    steps: Array
+    cuts: Array
+    clipped: Array
+    coef_: Array
+    products: Array
+    intercept_: float
+
+    def predict(self, X: Array) -> Array:
+        """One value for each row."""
+        X = np.asarray(X, float)
+        values = np.full(len(X), self.intercept_)
+        for start in range(0, len(X), BLOCK_ROWS):
+            rows = slice(start, start + BLOCK_ROWS)
+            scaled = self.scale(X[rows])
+            singles = np.concatenate([scaled[self.lines], scaled[self.steps] > self.cuts[:, None]])
+            # Unlike BLAS, einsum gives equal rows exactly equal values, and calibration ranks them.
+            values[rows] += np.einsum("i,ij->j", self.coef_, singles)
+            if len(self.clipped):
+                factors = clip_factors(scaled[self.clipped])
+                values[rows] += np.einsum("ij,ij->j", self.products @ factors, factors)
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Squared:
+    """A variance: `factor` times the square of a fitted size, which stays above `floor`."""
+
+    size: "Constant | Expansion"
+    floor: float
+    factor: float
+
+    def predict(self, X: Array) -> Array:
+        """One value for each row."""
+        return np.asarray(self.factor * np.maximum(self.size.predict(X), self.floor) ** 2)
+
+
+def clip_factors(scaled: Array) -> Array:
+    """Standardised columns, as they enter a product."""
+    return np.asarray(np.minimum(np.maximum(scaled, -PRODUCT_LIMIT), PRODUCT_LIMIT))
+
+
+Form: TypeAlias = Constant | Linear | Expansion | Squared
+Kernel: TypeAlias = Callable[[Array, Array, Sequence[Array]], Sequence[Form]]
+
+
+def fit_mean(X: Array, y: Array, groups: Sequence[Array]) -> list[Constant]:
+    """The kernel that ignores the covariates."""
+    return [Constant(float(y[rows].mean())) for rows in groups]
+
+
+def prune(form: Expansion) -> Expansion:
+    """The same function, with a scale that holds only the columns that it uses."""
+    used = np.zeros(len(form.scale.columns), bool)
+    used[form.lines] = used[form.steps] = used[form.clipped] = True
+    place = used.cumsum() - 1
+    return Expansion(
+        form.scale.take(used),
+        place[form.lines],
+        place[form.steps],
+        form.cuts,
+        place[form.clipped],
+        form.coef_,
+        form.products,
+        form.intercept_,
+    )

@@ -1,1 +1,0 @@
-"""Fitted rules: the subgroup mixture and the tilt behind one protocol."""

@@ -1,0 +1,1 @@
+"""Formulas that subgroups and tilts share, in pure NumPy."""

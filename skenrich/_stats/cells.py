@@ -1,0 +1,84 @@
+"""Moments of the outcome in each subgroup and arm."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skenrich._typing import Array
+
+# A cell without any spread borrows this many observations' worth of the overall variance. At a
+# risk of one half that is close to adding two events and two non-events (Agresti and Coull).
+_BORROWED_OBSERVATIONS = 10
+
+# Rows are summed in blocks that stay in cache.
+_BLOCK = 65_536
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Counts, means and summed powers of deviations, each of shape (batch, subgroup, arm).
+
+    An empty cell has a finite, arbitrary mean. Only the interim needs `cubes` and `fourths`.
+    """
+
+    count: Array
+    mean: Array
+    squares: Array
+    cubes: Array | float = 0.0
+    fourths: Array | float = 0.0
+
+    @classmethod
+    def from_rows(
+        cls, cell: Array, outcome: Array, n_subgroups: int, *, higher: bool = False
+    ) -> "Cells":
+        """Summarise one trial, where `cell` is 2 * subgroup + arm for each row."""
+        size = 2 * n_subgroups
+
+        blocks = [slice(start, start + _BLOCK) for start in range(0, len(cell), _BLOCK)]
+        # Measuring from one of the cell's own outcomes survives a large offset, and gives a
+        # constant cell a variance of exactly zero.
+        mean, count, shift = np.zeros((3, size))
+        mean[cell] = outcome
+        for rows in blocks:
+            count += np.bincount(cell[rows], minlength=size)
+            shift += np.bincount(cell[rows], outcome[rows] - mean[cell[rows]], size)
+        mean += shift / np.maximum(count, 1)
+        sums = np.zeros((3 if higher else 1, size))
+        for rows in blocks:
+            power = deviation = outcome[rows] - mean[cell[rows]]
+            for total in sums:
+                power = power * deviation
+                total += np.bincount(cell[rows], power, size)
+        return cls(*(values.reshape(1, n_subgroups, 2) for values in (count, mean, *sums)))
+
+    def merge(self, other: "Cells") -> "Cells":
+        """Pool two sets of subjects, up to the second moment."""
+        count = self.count + other.count
+        share = other.count / np.maximum(count, 1)
+        gap = other.mean - self.mean
+        squares = self.squares + other.squares + self.count * share * gap * gap
+        return Cells(count, self.mean + share * gap, squares)
+
+    def overall_variance(self) -> Array:
+        """The variance of all outcomes together, of shape (batch, 1, 1)."""
+        size = self.count.sum(axis=(1, 2), keepdims=True)
+        gap = self.mean - self.mean[:, :1, :1]
+        gap = gap - (self.count * gap).sum(axis=(1, 2), keepdims=True) / np.maximum(size, 1)
+        squares = (self.squares + self.count * gap * gap).sum(axis=(1, 2), keepdims=True)
+        variance: Array = squares / np.maximum(size - 1, 1)
+        return variance
+
+    def variance(self) -> Array:
+        """The sample variance σ̂², shrunk away from zero where a cell is constant."""
+        freedom = np.maximum(self.count - 1, 1)
+        variance: Array = self.squares / freedom
+        if variance.all():
+            return variance
+        borrowed = _BORROWED_OBSERVATIONS / (freedom + _BORROWED_OBSERVATIONS)
+        return np.where(variance > 0, variance, borrowed * self.overall_variance())
+
+
+def weighted_sum(weights: Array, values: Array) -> Array:
+    """Sum over subgroups, keeping that axis."""
+    total: Array = (weights * values).sum(axis=1, keepdims=True)
+    return total

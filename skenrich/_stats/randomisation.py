@@ -1,0 +1,55 @@
+"""Seeded streams, and the random draws of enrolment.
+
+Each draw of enrolment is addressed by its position in a stream, not taken from a running
+generator. So it is the same however candidates are batched, and whichever process screens them.
+These addresses are part of the log format: a log must go on with the same draws in every later
+version. NumPy promises that for PCG64's raw output and for `RandomState`, but not for `Generator`.
+"""
+
+import numpy as np
+
+from skenrich._typing import Array
+
+
+def stream(seed: int, *key: int) -> np.random.Generator:
+    """An independent stream for each key, unrelated to the user's own `default_rng(seed)`."""
+    return np.random.Generator(_bits(seed, key))
+
+
+def shuffle(rows: Array, seed: int, *key: int) -> Array:
+    """A permutation that no upgrade of NumPy will change."""
+    return np.asarray(np.random.RandomState(_bits(seed, key)).permutation(rows))
+
+
+def draw_candidates(
+    seed: int, position: int, acceptance: Array, propensity: Array
+) -> tuple[Array, Array]:
+    """Whether each candidate from `position` on is accepted, and whether they would be treated."""
+    uniforms = _uniforms(seed, (3,), 2 * position, 2 * len(acceptance))
+    return uniforms[::2] < acceptance, uniforms[1::2] < propensity
+
+
+def block_arms(
+    seed: int, stratum: int, start: int, size: int, propensity: float, block_size: int
+) -> Array:
+    """The arms of a subgroup's subjects number `start` on, in permuted blocks.
+
+    Where propensity × block size is not whole, it is rounded up or down at random, so that each
+    subject's probability of treatment is exactly the propensity.
+    """
+    first, offset = divmod(start, block_size)
+    n_blocks, width = -(-(offset + size) // block_size), block_size + 1
+    draws = _uniforms(seed, (4, stratum), first * width, n_blocks * width).reshape(n_blocks, width)
+    n_treated = np.floor(propensity * block_size + draws[:, :1])
+    arms: Array = np.argsort(draws[:, 1:], axis=1) < n_treated
+    return arms.ravel()[offset : offset + size]
+
+
+def _bits(seed: int, key: tuple[int, ...]) -> np.random.PCG64:
+    return np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(7919, *key)))
+
+
+def _uniforms(seed: int, key: tuple[int, ...], skip: int, size: int) -> Array:
+    raw = _bits(seed, key).advance(skip).random_raw(size)
+    raw >>= 11
+    return np.asarray(raw.view(np.int64) * 2.0**-53)

@@ -1,0 +1,97 @@
+"""One transaction on an SQLite file: durable, safe across forks, and with errors in plain words."""
+
+import os
+import sqlite3
+import threading
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path, PurePath
+from urllib.parse import quote
+
+_LOCK_TIMEOUT_SECONDS = 60
+# Faults of the disk or of a lock. Any other comes from what the file holds.
+_PASSING = ("BUSY", "LOCKED", "FULL", "IOERR", "READONLY", "CANTOPEN", "PERM", "PROTOCOL", "NOLFS")
+
+
+class DamageError(Exception):
+    """The file does not hold what was written to it."""
+
+
+class _ForkGate:
+    """Makes a fork wait until no other thread has a connection open.
+
+    SQLite keeps its locks in memory too. A child would inherit them with no thread to free them.
+    """
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._changed, self._inside, self._forking = threading.Condition(), list[int](), 0
+
+    @contextmanager
+    def passage(self) -> Iterator[None]:
+        with self._changed:
+            self._changed.wait_for(lambda: not self._forking)
+            self._inside.append(threading.get_ident())
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._inside = [x for x in self._inside if x != threading.get_ident()]
+                self._changed.notify_all()
+
+    def close(self) -> None:
+        with self._changed:
+            self._forking += 1
+            self._changed.wait_for(lambda: set(self._inside) <= {threading.get_ident()})
+
+    def open(self) -> None:
+        with self._changed:
+            self._forking -= 1
+            self._changed.notify_all()
+
+
+_GATE = _ForkGate()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_GATE.close, after_in_parent=_GATE.open, after_in_child=_GATE.reset)
+
+
+@contextmanager
+def transaction(
+    path: Path, *, write: bool = False, name: Path | None = None
+) -> Iterator[sqlite3.Connection]:
+    """Committed if the block ends normally, and otherwise rolled back. Errors speak of `name`."""
+    name = name or path
+    try:
+        with _GATE.passage(), closing(_connect(path)) as connection:
+            connection.execute("PRAGMA synchronous = EXTRA")
+            connection.execute("PRAGMA fullfsync = ON")  # macOS flushes the drive only with this
+            connection.execute("PRAGMA cell_size_check = ON")
+            connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+            yield connection
+            connection.execute("COMMIT")
+    except (sqlite3.DatabaseError, UnicodeDecodeError, DamageError) as error:
+        if not path.exists():
+            raise FileNotFoundError(f"There is no enrolment log at {name}.") from error
+        if getattr(error, "sqlite_errorname", "").removeprefix("SQLITE_").startswith(_PASSING):
+            raise OSError(
+                f"Could not use the enrolment log {name}: {error}. No new decision was returned, and "
+                "earlier ones are intact. Check that the disk is not full and that the file and its "
+                "folder are writable, then screen the same ids again."
+            ) from error
+        raise ValueError(
+            f"{name} is damaged or is not an enrolment log ({error}); it was left as it is. Restore "
+            "it from a copy or, to start a new log, give a path where there is no file."
+        ) from error
+
+
+def file_uri(path: PurePath) -> str:
+    """An absolute path for SQLite, which refuses a host: a network path goes after an empty one."""
+    text = path.as_posix()
+    return "file://" + quote(os.fsencode(text if text.startswith("/") else f"/{text}"), safe="/:")
+
+
+def _connect(path: Path) -> sqlite3.Connection:
+    uri = f"{file_uri(path.absolute())}?mode=rw"
+    return sqlite3.connect(uri, uri=True, timeout=_LOCK_TIMEOUT_SECONDS, isolation_level=None)

@@ -1,0 +1,125 @@
+"""The layout of the enrolment log, and the checks that a file still has it."""
+
+import json
+import sqlite3
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skenrich._stats.randomisation import draw_candidates
+from skenrich._store.database import DamageError
+from skenrich._store.decisions import Terms, with_blocks
+from skenrich._version import __version__
+
+APPLICATION_ID = int.from_bytes(b"SKEN")
+LOG_VERSION = 2
+HEADER = "fingerprint, greater_is_better, columns, seed, n_subjects, block_size, created, skenrich_version"
+_ROWS_AT_ONCE = 10_000
+
+
+class Row(NamedTuple):
+    """A row of the table of decisions, before its checksum."""
+
+    position: int
+    id: str
+    id_is_number: int
+    time: str
+    acceptance_probability: float
+    propensity: float
+    treatment: int | None
+    n_enrolled: int
+    stratum: int | None
+    stratum_count: int | None
+    covariate_digest: str
+    covariates: str | None
+
+
+ROW = ", ".join(Row._fields)
+
+
+def schema(version: int) -> list[str]:
+    """The statements that lay out a log. Format 2 adds a checksum to each table."""
+    checksum = ", checksum INTEGER NOT NULL" * (version > 1)
+    return [
+        f"""CREATE TABLE trial (
+        fingerprint TEXT NOT NULL, greater_is_better INTEGER NOT NULL, columns TEXT NOT NULL,
+        seed TEXT NOT NULL, n_subjects INTEGER, block_size INTEGER,
+        created TEXT NOT NULL, skenrich_version TEXT NOT NULL{checksum})""",
+        f"""CREATE TABLE decisions (
+        position INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, id_is_number INTEGER NOT NULL,
+        time TEXT NOT NULL, acceptance_probability REAL NOT NULL, propensity REAL NOT NULL,
+        treatment INTEGER, n_enrolled INTEGER NOT NULL, stratum INTEGER, stratum_count INTEGER,
+        covariate_digest TEXT NOT NULL, covariates TEXT{checksum})""",
+        "CREATE INDEX blocks ON decisions (stratum, stratum_count) WHERE stratum IS NOT NULL",
+    ]
+
+
+def checksum(rows: Sequence[Sequence[Any]], previous: int) -> int:
+    """A running CRC-32. Many rows at once give what they give one by one, which keeps it quick."""
+    text = json.dumps(rows, separators=(",", ":"), default=repr)
+    return zlib.crc32(f"{text[1:-1]},".encode(), previous) if rows else previous
+
+
+def check_layout(connection: sqlite3.Connection, path: Path) -> int:
+    """The format version of a file that is ours and has all its pages."""
+    application, version, n_pages, page_size, journal = (
+        connection.execute(f"PRAGMA {name}").fetchone()[0]
+        for name in ("application_id", "user_version", "page_count", "page_size", "journal_mode")
+    )
+    size = path.stat().st_size
+    if size < page_size:
+        raise DamageError("it is empty, or too short to be a database")
+    if application != APPLICATION_ID:
+        raise ValueError(f"{path} is not a skenrich enrolment log; it was left as it is.")
+    if version > LOG_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, which is newer than the version {LOG_VERSION} "
+            f"that skenrich {__version__} reads. Upgrade skenrich."
+        )
+    # SQLite reads the missing end of a last page as zeros, and says nothing.
+    if size < n_pages * page_size and journal != "wal":
+        raise DamageError(f"it has {size:,} of its {n_pages * page_size:,} bytes")
+    found = {sql for (sql,) in connection.execute("SELECT sql FROM sqlite_master")}
+    if version < 1 or not found.issuperset(schema(version)):
+        raise DamageError(f"its tables are not those of format {version}")
+    return int(version)
+
+
+def check_content(connection: sqlite3.Connection, version: int, terms: Terms, last: int) -> None:
+    """Check every page, index and row. `last` is the checksum that the rows should come to."""
+    (verdict,) = connection.execute("PRAGMA integrity_check(1)").fetchone()
+    if verdict != "ok":
+        raise DamageError(" ".join(verdict.split()))
+    if version == 1:
+        _check_draws(connection, terms)
+        return
+    cursor, running = connection.execute(f"SELECT {ROW} FROM decisions ORDER BY position"), 0
+    while rows := cursor.fetchmany(_ROWS_AT_ONCE):
+        running = checksum(rows, running)
+    if running != last:
+        raise DamageError("its rows do not match their checksum")
+
+
+def _check_draws(connection: sqlite3.Connection, terms: Terms) -> None:
+    """Without checksums, the counts must still add up and the seed must give every decision."""
+    rows = connection.execute(
+        "SELECT position, acceptance_probability, propensity, treatment, n_enrolled, stratum, "
+        "stratum_count FROM decisions ORDER BY position"
+    ).fetchall()
+    position, acceptance, propensity, arm, n_enrolled, strata, counts = (
+        np.array(rows, dtype=float).reshape(-1, 7).T
+    )
+    accepted, treated = draw_candidates(terms.seed, 0, acceptance, propensity)
+    whole = (position == np.arange(len(rows))).all() and (n_enrolled == accepted.cumsum()).all()
+    if terms.block_size is not None:
+        whole &= (accepted == ~np.isnan(strata)).all()
+        treated = with_blocks(
+            terms, treated, accepted, np.nan_to_num(strata).astype(int), propensity, lambda _: 0
+        )
+        for stratum in np.unique(strata[accepted]):
+            whole &= (counts[strata == stratum] == 1 + np.arange(np.sum(strata == stratum))).all()
+    if not (whole and np.array_equal(arm, np.where(accepted, treated, np.nan), equal_nan=True)):
+        raise DamageError("its decisions do not follow from its seed")

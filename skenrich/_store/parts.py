@@ -1,0 +1,152 @@
+"""A design's objects as a list of parts: ours as plain data, and only a user's as pickles.
+
+Nothing here records a private module or class name, so the package can be rearranged freely.
+"""
+
+import inspect
+from collections.abc import Iterator
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from sklearn import model_selection
+
+from skenrich._data.encoding import Encoder, Levels
+from skenrich._data.plain import from_plain, to_plain
+from skenrich._design.base import BaseDesigner, is_fitted
+from skenrich._kernels.forms import Constant, Expansion, Linear, Scale, Squared
+from skenrich._store.names import public
+from skenrich._store.pickles import check_python, dumps, loads
+from skenrich._tilt.surfaces import Surfaces
+from skenrich.learners._base import Learned, learned_by, restore
+from skenrich.learners._econml import KnownClass, KnownMean
+from skenrich.learners._regression import Model
+from skenrich.learners._seeding import is_model
+
+# The names on the left, and the fields of these classes, are part of the format.
+_RECORDS: dict[str, Any] = {
+    "scale": Scale,
+    "constant": Constant,
+    "linear": Linear,
+    "expansion": Expansion,
+    "squared": Squared,
+    "levels": Levels,
+    "encoder": Encoder,
+    "model": Model,
+    "surfaces": Surfaces,
+}
+_PROPENSITIES = {"known mean": KnownMean, "known class": KnownClass}
+_KINDS = {kind: name for name, kind in (_RECORDS | _PROPENSITIES).items()}
+_SPLITTERS = ("KFold", "Split", "Out")
+
+
+class Packer:
+    """Collects parts. Each is written once, after the parts that it refers to."""
+
+    def __init__(self) -> None:
+        self.parts: list[dict[str, Any]] = []
+        self.pickles: list[str] = []
+        self.modules: set[str] = set()
+        self._places: dict[int, tuple[Any, int]] = {}
+
+    def pack(self, value: Any) -> Any:
+        """JSON data, in which ``$part`` stands for each object."""
+        return to_plain(value, self._refer)
+
+    def _refer(self, value: Any) -> Any:
+        if isinstance(value, np.random.Generator | np.random.RandomState):
+            return None  # it has moved on, so its state would not repeat the fit
+        if isinstance(value, Iterator):
+            return []  # its splits are spent
+        if isinstance(value, Real):
+            return float(value)
+        if hasattr(value, "__array__") and not isinstance(value, type):
+            return self.pack(np.asarray(value))
+        place = self._place_if_plain(value)
+        if place is None:
+            text, modules = dumps(value, self._place_if_ours)
+            self.pickles.append(text)
+            self.modules |= modules
+            place = self._add(value, {"kind": "pickle", "index": len(self.pickles) - 1})
+        return {"$part": place}
+
+    def _place_if_ours(self, value: Any) -> int | None:
+        """The part for one of our objects inside a user's."""
+        owner = value if isinstance(value, type) or inspect.isfunction(value) else type(value)
+        ours = (owner.__module__ or "").startswith("skenrich.")
+        return self._place_if_plain(value) if ours else None
+
+    def _place_if_plain(self, value: Any) -> int | None:
+        if id(value) in self._places:
+            return self._places[id(value)][1]
+        part = self._describe(value)
+        return None if part is None else self._add(value, part)
+
+    def _add(self, value: Any, part: dict[str, Any]) -> int:
+        self._places[id(value)] = value, len(self.parts)  # holding it keeps its id from reuse
+        self.parts.append(part)
+        return len(self.parts) - 1
+
+    def _describe(self, value: Any) -> dict[str, Any] | None:
+        kind = type(value)
+        if kind in _PROPENSITIES.values():
+            return {"kind": _KINDS[kind], "fields": value.get_params()}
+        if kind in _KINDS:
+            arrays = {
+                name: x.dtype.name for name, x in vars(value).items() if isinstance(x, np.ndarray)
+            }
+            return {"kind": _KINDS[kind], "arrays": arrays, "fields": self.pack(vars(value))}
+        if public(getattr(value, "__name__", "")) is value:
+            return {"kind": "name", "name": value.__name__}
+        if _constructible(kind.__name__) is not kind or (
+            isinstance(value, BaseDesigner) and is_fitted(value)
+        ):
+            return None
+        if is_model(value):
+            if "n_features_in_" in vars(value) and learned_by(value) is None:
+                return None
+            parameters = value.get_params(deep=False)
+        else:  # a splitter keeps its arguments as attributes, or in cvargs if it is repeated
+            held = vars(value) | getattr(value, "cvargs", {})
+            parameters = {name: held[name] for name in inspect.signature(kind).parameters}
+        fields = {"parameters": parameters, "learned": learned_by(value)}
+        return {"kind": "instance", "name": kind.__name__, "fields": self.pack(fields)}
+
+
+def unpack(value: Any, parts: list[dict[str, Any]], pickles: list[str], python: str) -> Any:
+    """The inverse of `Packer.pack`. Without pickles it runs no code but ours."""
+    for text in pickles:
+        check_python(text, python)
+    built: list[Any] = []
+    for part in parts:
+        kind, fields = part["kind"], from_plain(part.get("fields"), built.__getitem__)
+        if kind == "pickle":
+            built.append(loads(pickles[part["index"]], built.__getitem__))
+        elif kind == "name":
+            built.append(public(part["name"]))
+        elif kind == "instance":
+            instance, learned = (
+                _constructible(part["name"])(**fields["parameters"]),
+                fields["learned"],
+            )
+            built.append(instance if learned is None else restore(instance, Learned(*learned)))
+        elif kind in _PROPENSITIES:
+            built.append(_PROPENSITIES[kind](**fields).fit(*np.empty((2, 0))))
+        else:
+            arrays = {name: np.array(fields[name], dtype) for name, dtype in part["arrays"].items()}
+            built.append(_RECORDS[kind](**fields | arrays))
+    return from_plain(value, built.__getitem__)
+
+
+def _constructible(name: str) -> Any:
+    """Our estimator or splitter of this name, or scikit-learn's splitter. Making one does nothing."""
+    kind = public(name) or (
+        getattr(model_selection, name)
+        if name.endswith(_SPLITTERS) and name in model_selection.__all__
+        else None
+    )
+    return (
+        kind
+        if isinstance(kind, type) and (hasattr(kind, "get_params") or hasattr(kind, "split"))
+        else None
+    )

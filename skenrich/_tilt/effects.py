@@ -1,0 +1,64 @@
+"""Fitting whatever was given as `cate_learner`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.pipeline import Pipeline
+
+from skenrich._data.problems import quiet
+from skenrich._kernels.forms import Kernel
+from skenrich._typing import Array
+from skenrich.learners._base import Learned, TrialEstimator, predict_effect, restore
+from skenrich.learners._econml import EconMLLearner, is_econml
+from skenrich.learners._folds import Folds
+from skenrich.learners._meta import DRLearner, score_regression
+from skenrich.learners._regression import is_search, map_quietly
+from skenrich.learners._seeding import seeded
+
+
+def fit_effect(
+    learner: Any,
+    default: Kernel,
+    outcome_learner: Any,
+    folds: Folds,
+    scores: Array,
+    trainings: Sequence[Array] = (),
+) -> tuple[Any, list[Array]]:
+    """An estimator of τ(x) fitted on all subjects, and τ̂ for all as learned from each training mask.
+
+    An ordinary regressor, or the `default` kernel, is regressed on the `scores`.
+    """
+    trial, template = folds.trial, _as_effect_learner(learner)
+    everyone = np.ones(len(trial), bool)
+    if template is None:
+        regression = score_regression(learner, folds, scores, "cate_learner", default)
+        final, *models = regression.fit([[rows] for rows in (everyone, *trainings)], folds.n_jobs)
+        wrapper = DRLearner(learner, outcome_learner=outcome_learner)
+        with quiet():
+            effects = [model.predict(trial.X)[:, 0] for model in models]
+        return restore(wrapper, Learned(trial.X.names, 0, final)), effects
+
+    def fit(rows: Array) -> Any:
+        part = trial.take(np.flatnonzero(rows))
+        return seeded(template, folds.seed).fit(part.X.table, part.pack())
+
+    final = fit(everyone)
+    return final, map_quietly(
+        lambda rows: predict_effect(fit(rows), trial.X), trainings, folds.n_jobs
+    )
+
+
+def _as_effect_learner(learner: Any) -> Any:
+    """An estimator that takes the packed `y`, or None if this is an ordinary regressor."""
+    if isinstance(learner, TrialEstimator):
+        return learner
+    if is_econml(learner):
+        return EconMLLearner(learner)
+    if isinstance(learner, Pipeline):
+        name, last = learner.steps[-1]
+        last = _as_effect_learner(last)
+        return None if last is None else Pipeline([*learner.steps[:-1], (name, last)])
+    if is_search(learner) and _as_effect_learner(learner.estimator) is not None:
+        return learner
+    return None

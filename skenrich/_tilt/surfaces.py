@@ -1,0 +1,68 @@
+"""What a fitted tilt predicts for a candidate: the effect, the variances and the utility."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skenrich._data.trial import Covariates
+from skenrich._stats.arms import effect_variance, neyman_propensity
+from skenrich._typing import Array
+from skenrich.learners._base import learned_by, predict_effect
+from skenrich.learners._regression import Model, check_predictions
+
+
+@dataclass(frozen=True)
+class Utility:
+    """From τ̂(x) and σ̂²(d, x) to the Stage 2 propensity and the utility ĝ(x)."""
+
+    kind: str | Callable[..., Any]
+    direction: int
+    allocation: str
+    stage1_propensity: float
+    min_propensity: float
+
+    @property
+    def needs_variance(self) -> bool:
+        """Whether screening depends on σ̂²."""
+        return self.kind != "effect" or self.allocation == "neyman"
+
+    def __call__(self, effect: Array, variances: Array, X: Covariates) -> tuple[Array, Array]:
+        """The utility and the propensity."""
+        propensity = np.broadcast_to(self.stage1_propensity, effect.shape)
+        if self.allocation == "neyman":
+            propensity = neyman_propensity(variances, self.min_propensity)
+        benefit = self.direction * effect
+        if self.kind == "effect":
+            return benefit, propensity
+        variance = effect_variance(variances, propensity)
+        if callable(self.kind):
+            values = self.kind(benefit, variance, X.table)
+            return check_predictions(values, len(effect), "the utility function"), propensity
+        benefit /= np.sqrt(variance, out=variance)
+        return benefit, propensity
+
+
+@dataclass(frozen=True, eq=False)
+class Surfaces:
+    """The fitted τ̂(x) and σ̂²(d, x)."""
+
+    cate_learner: Any
+    variance_model: Model
+    variance_floor: Array
+
+    def effect(self, X: Covariates) -> Array:
+        """τ̂(x)."""
+        return predict_effect(self.cate_learner, X)
+
+    def variances(self, X: Covariates) -> Array:
+        """σ̂²(d, x), with a column for each arm."""
+        variances = self.variance_model.predict(X)
+        return np.asarray(np.maximum(variances, self.variance_floor, out=variances))
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether both are plain arrays, with no model of a user's."""
+        learned = learned_by(self.cate_learner)
+        return learned is not None and learned.model.is_ours and self.variance_model.is_ours

@@ -1,0 +1,134 @@
+"""Who is in which fold, and which rows may predict which."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.model_selection import (
+    RepeatedStratifiedKFold,
+    StratifiedKFold,
+    StratifiedShuffleSplit,
+    check_cv,
+)
+
+from skenrich._data.frames import take
+from skenrich._data.outcomes import N_STAGES
+from skenrich._data.problems import InsufficientDataError
+from skenrich._data.settings import check_count, entropy
+from skenrich._data.trial import Covariates, Trial
+from skenrich._stats.randomisation import shuffle
+from skenrich._typing import Array, Seed
+from skenrich.learners._seeding import seeded
+
+_STRATIFIED = (RepeatedStratifiedKFold, StratifiedKFold, StratifiedShuffleSplit)
+
+
+class Folding(NamedTuple):
+    """The checked settings of a cross-fit."""
+
+    cv: Any
+    seed: int
+    n_jobs: int | None
+
+    @classmethod
+    def of(cls, cv: Any, random_state: Seed, n_jobs: int | None) -> "Folding":
+        """Seed a splitter that has no seed, and keep the splits of a generator, which runs once."""
+        seed = entropy(random_state)
+        if isinstance(cv, Real):
+            cv = check_count(cv, "cv", 2)
+        elif isinstance(cv, Iterator):
+            cv = list(cv)
+        elif random_state is not None and getattr(cv, "random_state", 0) is None:
+            cv = seeded(cv, seed)
+        return cls(cv, seed, n_jobs)
+
+
+class Split(NamedTuple):
+    """Masks of the rows to train on, and of the rows to predict."""
+
+    training: Array
+    test: Array
+
+
+@dataclass(frozen=True)
+class Folds:
+    """The subjects with outcomes, each in one fold. `rows` are their positions in the whole trial."""
+
+    trial: Trial
+    fold: Array
+    rows: Array
+    seed: int
+    n_jobs: int | None
+
+    @classmethod
+    def split(cls, trial: Trial, observed: Array, folding: Folding) -> "Folds":
+        """Assign folds. A whole-number `cv` balances arms and stages, and ignores row order."""
+        rows, (cv, seed, n_jobs) = np.flatnonzero(observed), folding
+        if isinstance(cv, int):
+            rows = content_order(trial, rows, seed)
+            strata = N_STAGES * trial.treatment[rows] + trial.stage[rows]
+            fold = np.empty(len(rows), dtype=int)
+            fold[np.argsort(strata, kind="stable")] = np.arange(len(rows)) % cv
+        else:
+            fold = _given_folds(cv, trial)[rows]
+        return cls(trial.take(rows), fold, rows, seed, n_jobs)
+
+    def splits(self, *, staged: bool = False) -> list[Split]:
+        """Each fold against the rest; or, if `staged`, with no stage predicting an earlier one.
+
+        Who is in a later stage depends on the earlier outcomes. A model trained on that stage is
+        therefore not independent of an earlier held-out subject, and with a flexible learner that
+        biases φ. A later stage has all the earlier ones to learn from, so two halves are enough.
+        """
+        stage = self.trial.stage if staged else np.ones_like(self.trial.stage)
+        splits = []
+        for number in range(1, int(stage.max()) + 1):
+            own, allowed = stage == number, stage <= number
+            fold = self.fold if number == 1 else self.fold % 2
+            tests = (own & (fold == index) for index in np.unique(fold[own]))
+            splits += [Split(allowed & ~test, test) for test in tests]
+        for arm, name in enumerate(("control", "treated")):
+            members = self.trial.treatment == arm
+            if not all((members & split.training).any() for split in splits):
+                raise InsufficientDataError(
+                    f"The {name} arm has {np.sum(members & (stage == 1))} samples with outcomes"
+                    f"{' in Stage 1' * staged}, and cv leaves none to train on in some fold. Use "
+                    "more subjects, or ArmStratifiedKFold."
+                )
+        return splits
+
+
+def content_order(trial: Trial, rows: Array, seed: int) -> Array:
+    """A shuffle of some rows that depends on the seed and on what they hold, not on their order."""
+    # Subjects who are left out must not move the order through the medians that fill gaps.
+    X = trial.X if len(rows) == len(trial) else Covariates(take(trial.X.table, rows))
+    key = np.zeros(len(rows))
+    for position, values in enumerate(X.encoding.matrix.T):
+        key += np.sqrt(2 + np.pi * position) * values
+    order = np.argsort(key)
+    if not np.diff(key[order]).all():
+        order = np.lexsort([trial.outcome[rows], trial.treatment[rows], trial.stage[rows], key])
+    return np.asarray(rows[shuffle(order, seed, 0)])
+
+
+def _given_folds(cv: Any, trial: Trial) -> Array:
+    splitter, X = check_cv(cv), trial.X.table
+    try:
+        y = trial.treatment if isinstance(splitter, _STRATIFIED) else trial.pack()
+        splits = list(splitter.split(X, y))
+    except (TypeError, ValueError):  # another library's splitter may also want class labels
+        splits = list(splitter.split(X, trial.treatment.astype(int)))
+    if not splits:
+        raise ValueError("cv gives no splits. A generator runs once: make it a list to fit again.")
+    fold, times = np.zeros(len(trial), dtype=int), np.zeros(len(trial), dtype=int)
+    for index, (_, test) in enumerate(splits):
+        fold[test] = index
+        times[test] += 1
+    if (times != 1).any():
+        raise ValueError(
+            "cv must hold out every row exactly once, as k-fold splitters do; this one holds rows "
+            f"out {times.min()} to {times.max()} times. For a repeated splitter, set n_repeats=1."
+        )
+    return fold

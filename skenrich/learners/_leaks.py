@@ -1,0 +1,105 @@
+"""Signs that X holds something measured after randomisation, such as the outcome itself.
+
+Adjusting for such a column removes the effect that it carries, and narrows the interval too.
+"""
+
+import numpy as np
+from scipy.special import ndtri
+
+from skenrich._data.problems import is_quiet, listing, warn
+from skenrich._data.trial import Trial
+from skenrich._stats.arms import arm_probabilities, residuals
+from skenrich._typing import Array
+
+# The chance that each test of balance warns about a clean trial.
+_FALSE_ALARM = 1e-4
+# Baseline covariates can be strong, but they leave more than this share of the variance.
+_UNEXPLAINED = 0.005
+_MAX_NAMED = 5
+_MAX_SEARCHED_ROWS = 5000
+
+
+def warn_of_leaks(trial: Trial, means: Array) -> None:
+    """Check the covariates that gave these out-of-fold means, and name the columns at fault."""
+    if is_quiet():
+        return
+    encoder, matrix, _, _ = trial.X.encoding
+    trial.X.warn_of_codes()
+    arm, chance = trial.treatment, trial.propensity
+    centres = np.bincount(arm, trial.outcome) / np.bincount(arm)
+    spread = trial.outcome - centres[arm.astype(int)]
+    # Adjustment shifts the estimate by the imbalance in this one blend of the covariates.
+    blend = ((means - centres) / arm_probabilities(chance)).sum(axis=1)
+    imbalance = np.abs(_imbalance(matrix, trial))
+    if _is_exact(residuals(trial.outcome, arm, means), spread):
+        sign, culprits = "The covariates predict the outcome almost perfectly", _predictors(trial)
+    elif np.abs(_imbalance(blend[:, None], trial)) > -ndtri(_FALSE_ALARM / 2):
+        shift = np.mean(blend * (arm - chance))
+        sign = (
+            f"Adjusting for the covariates moves the effect by {-shift:.3g}, more than chance "
+            "imbalance between the arms allows"
+        )
+        culprits = _strongest(imbalance)
+    elif imbalance.max() > -ndtri(_FALSE_ALARM / 2 / len(imbalance)):
+        sign = "Some covariates differ between the arms more than randomisation allows"
+        culprits = _strongest(imbalance)
+    else:
+        culprits = np.flatnonzero(_squared_correlations(matrix, trial.outcome) > 1 - _UNEXPLAINED)
+        if not len(culprits):
+            return
+        sign = "A covariate is almost a copy of the outcome"
+    sources, names = encoder.sources(), trial.X.names
+    named = listing(dict.fromkeys(names[sources[j]] for j in culprits if len(sources)))
+    warn(
+        f"{sign}; look at the column {named} of X. X must hold only what was known before "
+        "randomisation: leave out the outcome, anything that it was computed from afterwards, and "
+        "the arm."
+    )
+
+
+def _imbalance(columns: Array, trial: Trial) -> Array:
+    """How far each column leans towards the treated arm, in standard errors under randomisation."""
+    surplus, noise = trial.treatment - trial.propensity, trial.propensity * (1 - trial.propensity)
+    centred = columns - columns.mean(axis=0)
+    # With uneven arms a rare value has a long tail, which the observed variance allows for.
+    variance = np.maximum(*np.array([noise, surplus**2]) @ centred**2)
+    varies = np.ptp(columns, axis=0) > 1e-12 * np.abs(columns[0])
+    return np.asarray(varies * (surplus @ centred) / np.sqrt(np.maximum(variance, 1e-300)))
+
+
+def _is_exact(errors: Array, spread: Array) -> bool:
+    """Whether next to nothing is left, but for the few rows beyond a fold's training range."""
+    typical = min(np.mean(errors**2), 10 * np.quantile(errors**2, 0.75))
+    variance = np.mean(spread**2)
+    return bool(typical < _UNEXPLAINED * variance and np.mean(errors**2) < 0.1 * variance)
+
+
+def _strongest(evidence: Array) -> Array:
+    order = np.argsort(-evidence, kind="stable")[:_MAX_NAMED]
+    return np.asarray(order[evidence[order] >= min(3.0, 0.8 * evidence.max())])
+
+
+def _squared_correlations(matrix: Array, target: Array) -> Array:
+    matrix, target = matrix - matrix.mean(axis=0), target - target.mean()
+    scale = np.einsum("ij,ij->j", matrix, matrix) * (target @ target)
+    return np.asarray((target @ matrix) ** 2 / np.maximum(scale, 1e-300))
+
+
+def _predictors(trial: Trial) -> Array:
+    """The few columns that give the outcome between them, by forward selection."""
+    rows = slice(None, None, 1 + len(trial) // _MAX_SEARCHED_ROWS)
+    left = np.column_stack([trial.X.encoding.matrix[rows], trial.outcome[rows]])
+    left -= left.mean(axis=0)
+    sizes, chosen = np.linalg.norm(left, axis=0), list[int]()
+    while (
+        len(chosen) < _MAX_NAMED
+        and np.linalg.norm(left[:, -1]) ** 2 > _UNEXPLAINED * sizes[-1] ** 2
+    ):
+        fresh = np.linalg.norm(left[:, :-1], axis=0) > 1e-6 * sizes[:-1]
+        gains = fresh * _squared_correlations(left[:, :-1], left[:, -1])
+        if not gains.any():
+            break
+        chosen.append(int(gains.argmax()))
+        direction = left[:, chosen[-1]] / np.linalg.norm(left[:, chosen[-1]])
+        left -= np.outer(direction, direction @ left)
+    return np.array(chosen, dtype=int)
