@@ -176,8 +176,11 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
             trial.require_stages(final=True)
             design = self._fitted_design(trial)
             unwrapped = None if design is None else unwrap(design).snapshot()
-            options = options_of(self, None if unwrapped is None else unwrapped.rule)
-            analysis = analyse(unwrapped, trial, options, predicts=True)
+            rule, subjects = None, trial
+            if unwrapped is not None:
+                rule, subjects = unwrapped.rule, unwrapped.prepare(trial)
+            options = options_of(self, rule)
+            analysis = analyse(rule, subjects, options, predicts=True)
         components = {name: float(x[0]) for name, x in analysis.components._asdict().items()}
         self._publish(
             trial.X.names,
@@ -316,11 +319,9 @@ def options_of(
 
 
 def analyse(
-    design: Unwrapped | None, trial: Trial, options: Options, *, predicts: bool
+    rule: SubgroupRule | TiltRule | None, trial: Trial, options: Options, *, predicts: bool
 ) -> Analysis:
-    """Analyse a finished trial, given with its raw covariates, in the way that its design needs."""
-    if design is None:
-        return analyse_tilt(None, trial, options, predicts=predicts)
-    if isinstance(design.rule, SubgroupRule):
-        return analyse_subgroups(design.rule, design.prepare(trial), options)
-    return analyse_tilt(design.rule, design.prepare(trial), options, predicts=predicts)
+    """Analyse a finished trial, with its covariates as the rule sees them."""
+    if isinstance(rule, SubgroupRule):
+        return analyse_subgroups(rule, trial, options)
+    return analyse_tilt(rule, trial, options, predicts=predicts)

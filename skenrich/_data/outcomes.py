@@ -16,7 +16,7 @@ from skenrich._data.labels import (
     parse_number,
     tally,
 )
-from skenrich._data.problems import CONSTANT, InsufficientDataError, listing, rows_of
+from skenrich._data.problems import CONSTANT, ONE_ARM, InsufficientDataError, listing, rows_of
 from skenrich._data.settings import check_choice
 from skenrich._typing import Array
 
@@ -247,7 +247,7 @@ def _read_arms(column: Any, control: Any) -> Array:
         raise InsufficientDataError(
             f"treatment has one arm only (one class): {tally(codes, labels)}. Both arms are needed; "
             "in cross-validation, split with ArmStratifiedKFold.",
-            "one arm only",
+            ONE_ARM,
         )
     if len(labels) != 2 or codes.min() < 0:
         raise ValueError(

@@ -36,19 +36,23 @@ def batches(X: Array, y: Array, groups: Sequence[Array]) -> Iterator[Batch]:
 
 def _stack(X: Array, y: Array, groups: Sequence[Array]) -> Batch:
     sizes = np.array([len(rows) for rows in groups])
-    index = np.empty((sizes.max(), len(groups)), dtype=np.intp)
-    for place, rows in enumerate(groups):
-        index[: len(rows), place], index[len(rows) :, place] = rows, rows[0]
-    padding = np.arange(len(index))[:, None] >= sizes
-    block = X.take(index, axis=0)  # rows come first, so that the sums run along long lines
-    low, high = block.min(axis=0), block.max(axis=0)
-    block[padding] = 0
-    mean = block.sum(axis=0) / sizes[:, None]
+    real = np.arange(sizes.max()) < sizes[:, None]
+    index = np.array([rows[:1] for rows in groups]).repeat(real.shape[1], axis=1)
+    index[real] = np.concatenate(groups)
+    present, counts, width = real.astype(float), sizes[:, None], X.shape[1]
+    block = X.take(index.T, axis=0)  # rows come first, so that the sums run along long lines
+    low, high, kept = (
+        block.min(axis=0),
+        block.max(axis=0),
+        present.T[..., None].repeat(width, axis=2),
+    )
+    block *= kept
+    mean = block.sum(axis=0) / counts
     block -= mean
-    block[padding] = 0
-    sd = np.where(high > low, np.sqrt((block * block).sum(axis=0) / sizes[:, None]), 1)
+    block *= kept
+    sd = np.where(high > low, np.sqrt(np.square(block, out=kept).sum(axis=0) / counts), 1)
     block /= sd
-    present, target, columns = 1.0 - padding.T, y[index.T], np.arange(X.shape[1])
+    target, columns = y[index], np.arange(width)
     centres = (target * present).sum(axis=1) / sizes
     return Batch(
         [Scale(columns, *parts) for parts in zip(low, high, mean, sd, strict=True)],

@@ -30,15 +30,16 @@ class Scale:
     def __call__(self, X: Array) -> Array:
         """A row for each of the columns."""
         scaled: Array = X.T[self.columns]
-        np.maximum(scaled, self.low[:, None], out=scaled)
-        np.minimum(scaled, self.high[:, None], out=scaled)
+        scaled.clip(self.low[:, None], self.high[:, None], out=scaled)
         scaled -= self.mean[:, None]
         scaled /= self.sd[:, None]
         return scaled
 
     def take(self, kept: Array) -> "Scale":
         """The scale of fewer columns."""
-        return Scale(*(values[kept] for values in vars(self).values()))
+        return Scale(
+            self.columns[kept], self.low[kept], self.high[kept], self.mean[kept], self.sd[kept]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,9 @@ class Linear:
 
     def predict(self, X: Array) -> Array:
         """One value for each row."""
-        return np.asarray(self.intercept_ + self.coef_ @ self.scale(np.asarray(X, float)))
+        scale = self.scale
+        centred = np.minimum(np.maximum(X, scale.low), scale.high) - scale.mean
+        return np.asarray(self.intercept_ + centred @ (self.coef_ / scale.sd))
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +106,7 @@ class Expansion:
 class Squared:
     """A variance: `factor` times the square of a fitted size, which stays above `floor`."""
 
-    size: "Constant | Expansion"
+    size: Expansion
     floor: float
     factor: float
 
@@ -114,7 +117,7 @@ class Squared:
 
 def clip_factors(scaled: Array) -> Array:
     """Standardised columns, as they enter a product."""
-    return np.asarray(np.minimum(np.maximum(scaled, -PRODUCT_LIMIT), PRODUCT_LIMIT))
+    return scaled.clip(-PRODUCT_LIMIT, PRODUCT_LIMIT)
 
 
 Form: TypeAlias = Constant | Linear | Expansion | Squared

@@ -7,6 +7,7 @@ proportion to the columns.
 
 from collections.abc import Iterable, Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy.optimize import nnls
@@ -30,21 +31,30 @@ def fit_lasso(
     X: Array, y: Array, groups: Sequence[Array], threshold: float = 1.5
 ) -> list[Constant | Expansion]:
     """One fit for each group of rows."""
-    fits = []
+    fits: list[Constant | Expansion] = []
     for batch in batches(X, y, groups):
         terms = _Terms(batch)
         coefficients = _solve(terms, threshold / np.sqrt(batch.sizes)[:, None])
-        fits += [terms.form(group, found) for group, found in enumerate(coefficients)]
+        intercepts = (batch.centres - (coefficients * terms.mean).sum(axis=1)).tolist()
+        for group, entered in enumerate(coefficients.any(axis=1).tolist()):
+            flat = Constant(intercepts[group])
+            fits.append(
+                terms.form(group, coefficients[group], flat.intercept_) if entered else flat
+            )
     return fits
 
 
-def fit_spread(X: Array, squares: Array, groups: Sequence[Array]) -> list[Squared]:
+def fit_spread(X: Array, squares: Array, groups: Sequence[Array]) -> list[Constant | Squared]:
     """Learn squared residuals through their roots, whose lighter tails mislead a fit less."""
-    sizes, fits = np.sqrt(squares), []
+    sizes, fits = np.sqrt(squares), list[Constant | Squared]()
     for rows, size in zip(groups, fit_lasso(X, sizes, groups, threshold=2.5), strict=True):
-        shape = Squared(size, 0.3 * float(sizes[rows].sum()) / len(rows), 1.0)
-        total = shape.predict(X.take(rows, axis=0)).sum() or len(rows)
-        fits.append(Squared(size, shape.floor, float(squares[rows].sum() / total)))
+        mean = float(squares[rows].sum()) / len(rows)
+        if isinstance(size, Constant):
+            fits.append(Constant(mean))
+        else:
+            floor = 0.3 * float(sizes[rows].mean())
+            shape = Squared(size, floor, 1.0).predict(X.take(rows, axis=0))
+            fits.append(Squared(size, floor, mean / float(shape.mean())))
     return fits
 
 
@@ -53,13 +63,16 @@ def quantile_cuts(columns: Array, batch: Batch, quantiles: Array) -> Array:
     stride = 1 + columns.shape[2] // _MAX_CUT_ROWS
     present = batch.present[:, None, ::stride] > 0
     ordered = np.sort(np.where(present, columns[..., ::stride], np.inf), axis=2)
-    rises = np.full(ordered.shape, np.inf)
-    np.copyto(rises[..., :-1], ordered[..., 1:], where=ordered[..., 1:] > ordered[..., :-1])
     ranks = (quantiles * present.sum(axis=2, keepdims=True)).astype(int)
-    below, above = (np.take_along_axis(x, ranks, axis=2) for x in (ordered, rises))
-    if np.isinf(above).any():  # ties: look further along for the next value
-        following = np.minimum.accumulate(rises[..., ::-1], axis=2)[..., ::-1]
-        above = np.take_along_axis(following, ranks, axis=2)
+    place = np.arange(len(ordered))[:, None, None], np.arange(ordered.shape[1])[:, None]
+    below, above = (
+        ordered[*place, ranks],
+        ordered[*place, np.minimum(ranks + 1, ordered.shape[2] - 1)],
+    )
+    if not (below < above).all() or ranks[..., 0].min() == 0:  # ties: look further along
+        rises = np.full(ordered.shape, np.inf)
+        np.copyto(rises[..., :-1], ordered[..., 1:], where=ordered[..., 1:] > ordered[..., :-1])
+        above = np.minimum.accumulate(rises[..., ::-1], axis=2)[..., ::-1][*place, ranks]
         above[np.isfinite(rises).sum(axis=2) < 2] = np.inf  # a step in two values is the line
     above[..., 1:][below[..., 1:] == below[..., :-1]] = np.inf
     return np.asarray(0.5 * (below + above))
@@ -91,23 +104,27 @@ class _Terms:
 
     def _features(self, rows: slice) -> Array:
         X = self.batch.X[..., rows]
-        chosen = X[self.groups, self.expanded]
-        steps = (chosen[:, :, None] > self.cuts[..., None]).reshape(len(X), -1, X.shape[2])
-        present = self.batch.present[:, None, rows]
-        return np.concatenate([X, steps, clip_factors(chosen), present], axis=1)
+        chosen, n_steps = X[self.groups, self.expanded], self.cuts.shape[2]
+        features = np.empty((len(X), self.n_singles + chosen.shape[1] + 1, X.shape[2]))
+        features[:, : self.n_lines], features[:, -1] = X, self.batch.present[:, rows]
+        steps = features[:, self.n_lines : self.n_singles].reshape(len(X), -1, n_steps, X.shape[2])
+        np.greater(chosen[:, :, None], self.cuts[..., None], out=steps)
+        features[:, self.n_singles : -1] = clip_factors(chosen)
+        return features
 
     def blocks(self) -> Iterable[tuple[slice, Array]]:
         """The features, a block of rows at a time, so that memory does not grow with the rows."""
         return zip(self.spans, self._kept or map(self._features, self.spans), strict=True)
 
-    def correlate(self, values: Array) -> Array:
-        """The mean of each term times `values`."""
-        total = np.zeros((len(values), len(self.first)))
+    def correlate(self, values: Array, groups: Array | slice = slice(None)) -> Array:
+        """The mean of each term times `values`, which has a row for each of the groups."""
+        total: Any = 0
         for rows, features in self.blocks():
-            factors, block = features[:, self.n_singles : -1], values[:, rows, None]
-            total[:, : self.n_singles] += (features[:, : self.n_singles] @ block)[..., 0]
-            total[:, self.n_singles :] += ((factors * block.mT) @ factors.mT)[:, *self.pairs]
-        return np.asarray(total / self.batch.sizes[:, None])
+            own, block = features[groups], values[:, rows, None]
+            factors = own[:, self.n_singles : -1]
+            products = ((factors * block.mT) @ factors.mT)[:, *self.pairs]
+            total += np.concatenate([(own[:, : self.n_singles] @ block)[..., 0], products], axis=1)
+        return np.asarray(total / self.batch.sizes[groups, None])
 
     def weights(self) -> Array:
         """What scales each term to an SD of one, less its handicap; zero for a constant one."""
@@ -126,11 +143,8 @@ class _Terms:
         for _, features in self.blocks():
             yield features[groups, self.first[chosen]] * features[groups, self.second[chosen]]
 
-    def form(self, group: int, coefficients: Array) -> Constant | Expansion:
+    def form(self, group: int, coefficients: Array, intercept: float) -> Expansion:
         """One group's fit, with only the terms that entered."""
-        intercept = float(self.batch.centres[group] - coefficients @ self.mean[group])
-        if not coefficients.any():
-            return Constant(intercept)
         expanded, ends = self.expanded[group], (self.n_lines, self.n_singles)
         singles = coefficients[: ends[1]]
         lines, steps = singles[: ends[0]].nonzero()[0], singles[ends[0] :].nonzero()[0]
@@ -156,8 +170,8 @@ def _solve(terms: _Terms, strength: Array) -> Array:
     """Solve exactly over a working set, and widen it until no other term wants to enter."""
     batch, weights = terms.batch, terms.weights()
     strength = strength * np.sqrt((batch.y**2).sum(axis=1) / batch.sizes)[:, None]
-    pull = products = weights * terms.correlate(batch.y)
-    solution, residual = np.zeros_like(products), np.zeros_like(batch.y)
+    products = weights * terms.correlate(batch.y)
+    pull, solution = products.copy(), np.zeros(products.shape)
     for _ in range(_MAX_ROUNDS):
         active = solution != 0
         pressure = np.abs(pull) / np.maximum(strength, 1e-300)
@@ -185,6 +199,8 @@ def _solve(terms: _Terms, strength: Array) -> Array:
         solution[groups, chosen] = signs * found
         found = (factor * found)[:, None]
         fitted = np.concatenate([found @ basis for basis in terms.bases(groups, chosen)], axis=2)
-        residual[rows] = batch.y[rows] - (fitted - found @ mean)[:, 0] * batch.present[rows]
-        pull = weights * terms.correlate(residual)
+        residual = batch.y[rows] - (fitted - found @ mean)[:, 0] * batch.present[rows]
+        pull[rows] = weights[rows] * terms.correlate(
+            residual, rows if len(rows) < len(pull) else slice(None)
+        )
     raise ArithmeticError("The default learner did not converge; pass a learner of your own.")

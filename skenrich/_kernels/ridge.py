@@ -28,9 +28,13 @@ def _solve(batch: Batch) -> Array:
     values = np.maximum(values, 0)
     components = vectors.mT * np.sqrt(values)[..., None] if wide else vectors.mT @ X
     shrink, along = 1 / (values[:, None] + _PENALTIES[:, None]), components @ y
-    errors = y.mT - (shrink * along.mT) @ components
-    errors /= np.maximum(1 - 1 / batch.sizes[:, None, None] - shrink @ components**2, 1e-300)
-    best = np.einsum("gpr,gpr,gr->gp", errors, errors, batch.present).argmin(axis=1)
+    errors, slack = (shrink * along.mT) @ components, shrink @ components**2
+    errors -= y.mT
+    # Leaving a row out divides its error by one less its leverage. A lone row has nothing to lose.
+    slack -= 1 - (batch.sizes > 1)[:, None, None] / batch.sizes[:, None, None]
+    errors /= slack
+    errors *= errors
+    best = (errors @ batch.present[..., None]).argmin(axis=1)[:, 0]
     shrink = shrink[np.arange(len(best)), best, :, None]
     coefficients = (
         X @ (vectors @ (shrink * (vectors.mT @ y))) if wide else vectors @ (shrink * along)

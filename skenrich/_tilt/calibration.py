@@ -44,4 +44,4 @@ def carry_over(held_out: Array, fold_training: Array, final_training: Array, own
     ladder = np.concatenate([[-np.inf], np.sort(final_training), [np.inf]])
     below = np.searchsorted(fold_training, held_out, side="left")
     above = np.searchsorted(fold_training, held_out, side="right")
-    return np.asarray(np.clip(own, ladder[below], ladder[above + 1]))
+    return np.asarray(np.minimum(np.maximum(own, ladder[below]), ladder[above + 1]))

@@ -35,7 +35,9 @@ class TiltInterim(NamedTuple):
         ratio, scores = accepted / accepted.mean(), lessons.scores
         # The effect to expect comes from weights that never saw the subject's own outcome.
         honest = np.empty(len(ratio))
-        honest[np.argsort(lessons.fold_utility, kind="stable")] = np.sort(ratio)
+        ordered = np.sort(accepted)
+        honest[np.argsort(lessons.fold_utility, kind="stable")] = ordered / accepted.mean()
+        deciles = np.array([0.1, 0.5, 0.9]) * (len(ordered) - 1)
         return cls(
             n_stage1=len(propensity),
             propensity_range=[float(propensity.min()), float(propensity.max())],
@@ -44,7 +46,7 @@ class TiltInterim(NamedTuple):
             acceptance_rate=float(accepted.mean()),
             kl_divergence=divergence(ratio),
             effective_sample_size=float(len(ratio) / np.mean(ratio**2)),
-            acceptance_quantiles=np.quantile(accepted, [0.1, 0.5, 0.9]).tolist(),
+            acceptance_quantiles=np.interp(deciles, np.arange(len(ordered)), ordered).tolist(),
             stage2_mean_acceptance=float(np.mean(ratio * accepted)),
             baseline_effect=float(scores.mean()),
             baseline_variance=float(scores.var(ddof=1)),

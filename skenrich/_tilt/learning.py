@@ -80,12 +80,14 @@ def _variance_floor(outcomes: Outcomes, squares: Array) -> Array:
 
 def borrowed_variance(outcomes: Outcomes) -> Array:
     """The shrunken variance of an arm whose outcome is constant, with a warning; else zero."""
-    arms = Cells.from_rows(outcomes.treatment.astype(int), outcomes.outcome, 1)
-    constant = arms.squares[0, 0] == 0
-    if constant.any():
-        warn(
-            f"The outcome has zero variance (no events, say) in the "
-            f"{'treated' if constant[1] else 'control'} arm. That variance is shrunk towards the "
-            "overall variance."
-        )
-    return np.asarray(constant * arms.variance()[0, 0])
+    sides = outcomes.outcome[~outcomes.treatment], outcomes.outcome[outcomes.treatment]
+    constant = np.array([side.min() == side.max() for side in sides])
+    if not constant.any():
+        return np.zeros(2)
+    cells = Cells.from_rows(outcomes.treatment.astype(int), outcomes.outcome, 1)
+    warn(
+        f"The outcome has zero variance (no events, say) in the "
+        f"{'treated' if constant[1] else 'control'} arm. That variance is shrunk towards the "
+        "overall variance."
+    )
+    return np.asarray(constant * cells.variance()[0, 0])

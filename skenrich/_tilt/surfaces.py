@@ -30,7 +30,7 @@ class Utility:
 
     def __call__(self, effect: Array, variances: Array, X: Covariates) -> tuple[Array, Array]:
         """The utility and the propensity."""
-        propensity = np.broadcast_to(self.stage1_propensity, effect.shape)
+        propensity = np.full(len(effect), self.stage1_propensity)
         if self.allocation == "neyman":
             propensity = neyman_propensity(variances, self.min_propensity)
         benefit = self.direction * effect

@@ -1,6 +1,7 @@
 """Synthetic trials with a known effect."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from skenrich._data.settings import check_choice, check_count, entropy
 from skenrich._stats.randomisation import stream
 from skenrich._typing import Array, Seed
 from skenrich.simulation import CovariateScenario
-from skenrich.simulation._subject_path import run_stage1, run_trial, stage_sizes
+from skenrich.simulation._subject_path import fit_copy, run_stage1, run_trial, stage_sizes
 from skenrich.simulation._world import world_of
 
 _MAX_FEATURES = 10**6
@@ -95,5 +96,7 @@ def make_trial(
     if design is None:
         cohort, outcomes = run_stage1(world_of(scenario), n_subjects, 0.5, rng)
         return cohort.X, outcomes.pack()
-    trial = run_trial(design, world_of(scenario), stage_sizes(design, n_subjects), 0.5, rng).trial
+    trial = run_trial(
+        partial(fit_copy, design), world_of(scenario), stage_sizes(design, n_subjects), 0.5, rng
+    ).trial
     return trial.X.table, trial.pack()

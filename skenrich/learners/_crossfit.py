@@ -27,9 +27,11 @@ def outcome_means(folds: Folds, learner: Any, splits: list[Split]) -> Array:
     )
     tasks = [arms(trial.treatment, split.training) for split in splits]
     means = np.empty((len(trial), 2))
-    for split, model in zip(splits, regression.fit(tasks, folds.n_jobs), strict=True):
-        with quiet():
-            means[split.test] = model.predict(trial.X, np.flatnonzero(split.test))
+    models = regression.fit(tasks, folds.n_jobs)
+    with quiet():
+        for split, model in zip(splits, models, strict=True):
+            rows = split.test.nonzero()[0]
+            means[rows] = model.predict(trial.X, rows)
     warn_of_leaks(trial, means)
     return means
 

@@ -83,21 +83,21 @@ class Folds:
         biases φ. A later stage has all the earlier ones to learn from, so two halves are enough.
         """
         stage = self.trial.stage if staged else np.ones_like(self.trial.stage)
-        splits = []
+        tests, trainings = [], []
         for number in range(1, int(stage.max()) + 1):
-            own, allowed = stage == number, stage <= number
-            fold = self.fold if number == 1 else self.fold % 2
-            tests = (own & (fold == index) for index in np.unique(fold[own]))
-            splits += [Split(allowed & ~test, test) for test in tests]
+            own, fold = stage == number, self.fold if number == 1 else self.fold % 2
+            tests.append(own & (fold == np.bincount(fold[own]).nonzero()[0][:, None]))
+            trainings.append((stage <= number) & ~tests[-1])
+        training = np.concatenate(trainings)
         for arm, name in enumerate(("control", "treated")):
             members = self.trial.treatment == arm
-            if not all((members & split.training).any() for split in splits):
+            if not (members & training).any(axis=1).all():
                 raise InsufficientDataError(
                     f"The {name} arm has {np.sum(members & (stage == 1))} samples with outcomes"
                     f"{' in Stage 1' * staged}, and cv leaves none to train on in some fold. Use "
                     "more subjects, or ArmStratifiedKFold."
                 )
-        return splits
+        return list(map(Split, training, np.concatenate(tests)))
 
 
 def content_order(trial: Trial, rows: Array, seed: int) -> Array:

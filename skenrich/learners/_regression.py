@@ -32,7 +32,7 @@ class Model:
     @property
     def is_ours(self) -> bool:
         """Whether it is all plain arrays."""
-        return all(isinstance(estimator, Form) for estimator in self.estimators)
+        return self.levels is None and isinstance(self.estimators[0], Form)
 
     def inputs(self, X: Covariates) -> Any:
         """The rows in the form that the estimators take."""
@@ -41,6 +41,8 @@ class Model:
     def predict(self, X: Covariates, rows: Array | None = None) -> Array:
         """A column of predictions for each estimator, for all of X or some rows."""
         seen = self.inputs(X) if rows is None else take(self.inputs(X), rows)
+        if self.is_ours:
+            return np.array([form.predict(seen) for form in self.estimators]).T
         columns = []
         for estimator in self.estimators:
             if self.levels is None or isinstance(estimator, Constant):
@@ -77,7 +79,7 @@ class Regression(NamedTuple):
 
     def fit(self, tasks: Sequence[Sequence[Array]], n_jobs: int | None = None) -> list[Model]:
         """A model for each task, with an estimator for each of the task's masks of rows."""
-        groups = [np.flatnonzero(mask) for task in tasks for mask in task]
+        groups = [mask.nonzero()[0] for task in tasks for mask in task]
         if self.kernel is None:
             encoder, fits = None, iter(map_quietly(self._fit_users, groups, n_jobs))
         else:

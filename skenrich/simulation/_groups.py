@@ -1,5 +1,6 @@
 """A scenario's subgroups, and the values that a user gives for each of them."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,7 @@ def _as_pairs(values: Any) -> Any:
 
 
 def some_numbers(values: Any, name: str) -> Array:
+    """One or more numbers, with none missing."""
     numbers = read_numbers(values, name)
     if not len(numbers) or np.isnan(numbers).any():
         raise ValueError(f"{name} must be one or more numbers, none of them missing (NaN).")
@@ -86,7 +88,10 @@ def some_numbers(values: Any, name: str) -> Array:
 
 
 def per_row(values: Any, name: str, size: int) -> Array:
+    """One number for all, or one for each."""
+    if isinstance(values, int | float) and math.isfinite(values):
+        return np.full(size, float(values))
     numbers = some_numbers([values] if np.ndim(values) == 0 else values, name)
     if np.ndim(values) and len(numbers) != size:
         raise ValueError(f"{name} must be one number or {size:,} of them; got {len(numbers):,}.")
-    return np.broadcast_to(numbers, size)
+    return numbers if len(numbers) == size else numbers.repeat(size)

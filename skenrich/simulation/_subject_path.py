@@ -1,20 +1,25 @@
 """The general path: trials run subject by subject, through the public estimators."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from numbers import Real
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from sklearn.base import clone
 
 from skenrich._analysis.estimator import AdaptiveATEEstimator, analyse
 from skenrich._analysis.forecast import forecast_of
+from skenrich._analysis.subgroups import read_cells
 from skenrich._data.outcomes import Outcomes
-from skenrich._data.problems import NEVER_FILLED, InsufficientDataError, quiet
+from skenrich._data.problems import NEVER_FILLED, ONE_ARM, InsufficientDataError, quiet
 from skenrich._data.settings import entropy
 from skenrich._data.trial import Covariates, Trial
+from skenrich._design.base import BaseDesigner, Blueprint, blueprint_of
 from skenrich._design.subgroups import SubgroupRule
-from skenrich._design.unwrap import Unwrapped, unwrap
+from skenrich._design.tilt import TiltBlueprint, TiltRule
+from skenrich._design.unwrap import unwrap
 from skenrich._enrolment.screening import decide
 from skenrich._stats.randomisation import stream
 from skenrich._store.decisions import Candidates, MemoryLog, Terms
@@ -38,13 +43,40 @@ _MAX_BATCH = 100_000
 _MAX_SCREENED_PER_SUBJECT = 10_000
 
 
-class Enrolled(NamedTuple):
-    """One finished trial: its fitted design, and its subjects with what is true of them."""
+class Planned(NamedTuple):
+    """An interim decision: the rule, how it sees raw rows, and the fitted design if one was made."""
 
-    design: Any
+    rule: SubgroupRule | TiltRule
+    features: Callable[[Any], Covariates] = Covariates
+    design: Any = None
+
+
+Planner: TypeAlias = Callable[[Any, Outcomes, int], Planned]
+
+
+class Enrolled(NamedTuple):
+    """One finished trial: its interim decision, and its subjects with what is true of them."""
+
+    planned: Planned
     cohort: Cohort
     trial: Trial
     n_screened: int
+
+
+def fit_copy(design: Any, X: Any, outcomes: Outcomes, seed: int) -> Planned:
+    """Fit a seeded copy of any design."""
+    fitted = seeded(design, seed).fit(X, outcomes.pack())
+    unwrapped = unwrap(fitted)
+    return Planned(unwrapped.rule, unwrapped.features, fitted)
+
+
+def _fit_blueprint(blueprint: Blueprint, X: Any, outcomes: Outcomes, seed: int) -> Planned:
+    """The same rule for a designer that has nothing to copy, without the estimator around it."""
+    if isinstance(blueprint, TiltBlueprint) and blueprint.random_state is None:
+        blueprint = replace(blueprint, random_state=seed)
+    if outcomes.treatment.all() or not outcomes.treatment.any():
+        raise InsufficientDataError("Stage 1 has one arm only.", ONE_ARM)
+    return Planned(blueprint.fit(Trial.of(Covariates(X), outcomes), outcomes.observed("raise")))
 
 
 def run_stage1(
@@ -56,20 +88,20 @@ def run_stage1(
 
 
 def run_trial(
-    design: Any, world: World, sizes: Sequence[int], propensity: float, rng: np.random.Generator
+    plan: Planner, world: World, sizes: Sequence[int], propensity: float, rng: np.random.Generator
 ) -> Enrolled:
-    """Run Stage 1, fit a copy of the design, and screen until each later stage is full."""
+    """Run Stage 1, plan, and screen until each later stage is full."""
     early, outcomes = run_stage1(world, sizes[0], propensity, rng)
-    design = seeded(design, int(rng.integers(2**31))).fit(early.X, outcomes.pack())
+    planned = plan(early.X, outcomes, int(rng.integers(2**31)))
     cohorts, stages, n_screened = [early], [outcomes], 0
     for stage, size in enumerate(sizes[1:], start=2):
-        late, arm, chance, screened = _enrol(unwrap(design), world, size, rng)
+        late, arm, chance, screened = _enrol(planned, world, size, rng)
         cohorts.append(late)
         stages.append(_follow(world, late, arm, chance, stage, rng))
         n_screened += screened
     cohort = stack(cohorts)
     return Enrolled(
-        design, cohort, Trial.of(Covariates(cohort.X), Outcomes.join(stages)), n_screened
+        planned, cohort, Trial.of(Covariates(cohort.X), Outcomes.join(stages)), n_screened
     )
 
 
@@ -81,7 +113,7 @@ def _follow(
 
 
 def _enrol(
-    design: Unwrapped, world: World, size: int, rng: np.random.Generator
+    design: Planned, world: World, size: int, rng: np.random.Generator
 ) -> tuple[Cohort, Array, Array, int]:
     """Fill a stage as the sampler does; return it with its arms, their chances, and its cost."""
     log, cohorts, arms, chances = MemoryLog(Terms(entropy(rng), size, None)), [], [], []
@@ -114,6 +146,14 @@ class SubjectPath:
     study: Study
     chunk_size = 10
 
+    @cached_property
+    def _planner(self) -> Planner:
+        design, estimator = self.study.design, self.study.estimator
+        bare = type(design).fit is BaseDesigner.fit and type(estimator) is AdaptiveATEEstimator
+        if bare and all(isinstance(x, Real | str | None) for x in design.get_params().values()):
+            return partial(_fit_blueprint, blueprint_of(design))
+        return partial(fit_copy, design)
+
     def run(self, span: slice) -> Chunk:
         """Simulate the trials with these numbers."""
         start, size = span.start, span.stop - span.start
@@ -133,13 +173,14 @@ class SubjectPath:
 
     def _trial(self, rng: np.random.Generator) -> dict[str, Any]:
         study, options = self.study, self.study.options
-        design, _, trial, n_screened = run_trial(
-            study.design, study.world, study.sizes, study.stage1_propensity, rng
+        planned, _, trial, n_screened = run_trial(
+            self._planner, study.world, study.sizes, study.stage1_propensity, rng
         )
-        unwrapped, share = unwrap(design), study.sizes[0] / sum(study.sizes)
-        rule, result = unwrapped.rule, self._analyse(design, trial, int(rng.integers(2**31)))
+        rule, share = planned.rule, study.sizes[0] / sum(study.sizes)
+        subjects = replace(trial, X=planned.features(trial.X.table))
+        result = self._analyse(planned, trial, subjects, int(rng.integers(2**31)))
         population = study.world.population(sum(study.sizes), rng)
-        X = unwrapped.features(population.X)
+        X = planned.features(population.X)
         record: dict[str, Any] = {"n_screened": n_screened}
         if isinstance(rule, SubgroupRule):
             truth = subgroup_truth(rule, X, population)
@@ -150,9 +191,9 @@ class SubjectPath:
                 effects = result["subgroup_effects_"], result["subgroup_effects_corrected_"]
                 record |= selection_columns(rule.plan.density_ratio, *effects, truth.effects)
             if study.closed_test is not None:
-                test = clone(study.closed_test).set_params(design=design)
-                names, family = family_of(test, rule.subgroups, rule.policy)
-                rejected = test.fit(trial.X.table, trial.pack()).rejected_[None]
+                names, family = family_of(study.closed_test, rule.subgroups, rule.policy)
+                cells, _ = read_cells(rule, subjects, "raise")
+                rejected = family.test(cells).adjusted <= study.closed_test.alpha
                 record |= claim_columns(names, family, rejected, truth)
         else:
             target = tilt_truth(rule, X, population, options.estimand, share)
@@ -161,11 +202,11 @@ class SubjectPath:
             record["conditional_power"] = outlook.power(options.alternative, study.alpha)
         return study.verdict(result["ate_"], result["stderr_"], result["pvalue_"], target) | record
 
-    def _analyse(self, design: Any, trial: Trial, seed: int) -> dict[str, Any]:
+    def _analyse(self, planned: Planned, raw: Trial, subjects: Trial, seed: int) -> dict[str, Any]:
         """The estimator's fitted attributes, short of the effect learner that nothing here uses."""
         estimator = self.study.estimator
         if type(estimator) is not AdaptiveATEEstimator:  # a subclass may do anything in `fit`
-            estimator = clone(estimator).set_params(design=design, random_state=seed)
-            return dict(vars(estimator.fit(trial.X.table, trial.pack())))
+            estimator = clone(estimator).set_params(design=planned.design, random_state=seed)
+            return dict(vars(estimator.fit(raw.X.table, raw.pack())))
         options = replace(self.study.options, seed=seed, cv=Folding.of(estimator.cv, seed, None).cv)
-        return analyse(unwrap(design), trial, options, predicts=False).attributes()
+        return analyse(planned.rule, subjects, options, predicts=False).attributes()
