@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from skenrich._analysis.subgroups import check_subgroup_estimand
 from skenrich._analysis.tilt import check_tilt_estimand
 from skenrich._data.columns import read_numbers
 from skenrich._data.settings import check_number
@@ -22,8 +23,14 @@ def forecast_of(
         check_tilt_estimand(estimand)
         if estimand == "baseline":
             raise ValueError("Stage 2 of a tilt adds nothing to the baseline estimand.")
+        if estimand == "weighted":
+            raise ValueError(
+                "Conditional power is not available for the weighted estimand, "
+                'whose weights are learned from outcomes still to come. Use estimand="enrolled" for it.'
+            )
         assumed = rule.interim.stage2_effect if effect is None else check_number(effect, "effect")
         return rule.interim.forecast(n_stage2, assumed)
+    check_subgroup_estimand(estimand)
     effects = rule.interim.parameters.effects
     if effect is not None:
         given = effect if has_labels(effect) else np.atleast_1d(effect)

@@ -16,6 +16,11 @@ POPULATIONS = {
     "enrolled": (
         "the population that this trial was set to enrol, Stage 1 and the enriched Stage 2 together"
     ),
+    "weighted": (
+        "the subjects of this trial, counting for more those whom the earlier subjects' outcomes "
+        "marked as likely to benefit, and those enrolled later. It is expected to exceed the effect "
+        "in an average patient"
+    ),
     "baseline": "the baseline population, as enrolled in Stage 1",
 }
 

@@ -48,8 +48,15 @@ class _Lookup:
         return np.asarray(self.effects[self.subgroups.codes(X.table)])
 
 
+def check_subgroup_estimand(estimand: str) -> None:
+    """Raise if the estimand needs a tilt."""
+    if estimand == "weighted":
+        raise ValueError('estimand="weighted" is for a tilt or design=None, and not for subgroups.')
+
+
 def check_subgroup_options(options: Options) -> None:
     """Raise if the analysis was given settings that only a tilt uses."""
+    check_subgroup_estimand(options.estimand)
     unused = {"outcome_learner": None, "cate_learner": None, "cv": 5}
     refuse_settings(options, unused, "in the analysis of a subgroup design")
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,10 @@ from skenrich._design.tilt import TiltRule
 from skenrich._kernels.lasso import fit_lasso
 from skenrich._stats.wald import wald_pvalue
 from skenrich._tilt.effects import fit_effect
-from skenrich._tilt.estimates import stage_averages
+from skenrich._tilt.estimates import stage_averages, weighted_average
+from skenrich._tilt.weights import assign_blocks, benefit_weights
+from skenrich._typing import Array
+from skenrich.learners._averaging import ModelAveragingRegressor
 from skenrich.learners._base import predict_effect
 from skenrich.learners._crossfit import outcome_means, scores_of
 from skenrich.learners._folds import Folds
@@ -34,7 +38,7 @@ def check_tilt_estimand(estimand: str) -> None:
     if estimand == "optimal":
         raise ValueError(
             'estimand="optimal" needs a subgroup design. For a tilt, or with design=None, use '
-            '"enrolled" or "baseline".'
+            '"weighted", "enrolled" or "baseline".'
         )
 
 
@@ -62,15 +66,21 @@ def analyse_tilt(
     means = outcome_means(folds, options.outcome_learner, folds.splits(staged=True))
     scores = scores_of(folds.trial, means)
     results = stage_averages(folds.trial, scores, trial.stage_sizes())
+    attributes: dict[str, Any] = {}
+    if options.estimand == "weighted":
+        weights = _weights(rule, trial, folds, options)
+        results["weighted"] = weighted_average(folds.trial, scores, weights[folds.rows])
+        attributes["weights_"] = weights / weights[folds.rows].mean()
     estimate, components = results[options.estimand]
     if not components.stderr()[0] > 0:
         raise InsufficientDataError("The covariates predict the outcome without any error.")
-    effect, attributes = None, {}
+    effect = None
     if predicts:
-        learner, _ = fit_effect(
-            options.cate_learner, fit_lasso, options.outcome_learner, folds, scores
-        )
-        effect, attributes = partial(predict_effect, learner), {"cate_learner_": learner}
+        given = options.cate_learner
+        if given is None and options.estimand == "weighted":
+            given = ModelAveragingRegressor()
+        learner, _ = fit_effect(given, fit_lasso, options.outcome_learner, folds, scores)
+        effect, attributes["cate_learner_"] = partial(predict_effect, learner), learner
     return Analysis(
         estimate,
         components,
@@ -81,6 +91,20 @@ def analyse_tilt(
         results.copy,
         attributes,
     )
+
+
+def _weights(rule: TiltRule | None, trial: Trial, folds: Folds, options: Options) -> Array:
+    """The weights, in the order of the trial's rows; zero for a subject without an outcome."""
+    if not isinstance(options.cv, int):  # a user's splitter leaves the rows in their given order
+        folds = Folds.split(trial, ~np.isnan(trial.outcome), options.folding._replace(cv=2))
+    direction = {"greater": 1, "less": -1}.get(
+        options.alternative, 1 if rule is None else rule.direction
+    )
+    block, weights = assign_blocks(folds.trial.stage), np.zeros(len(trial))
+    weights[folds.rows] = benefit_weights(
+        folds, block, options.cate_learner, options.outcome_learner, direction
+    )
+    return weights
 
 
 def _compare_with_plan(rule: TiltRule, trial: Trial) -> Trial:

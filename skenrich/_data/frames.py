@@ -80,6 +80,18 @@ def take(X: Any, rows: Array) -> Any:
     return X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
 
 
+def with_column_from(X: Any, position: int, rows: Array) -> Any:
+    """A copy in which one column has the values of other rows."""
+    if is_polars(X):
+        return X.with_columns(X.to_series(position).gather(rows))
+    changed = X.copy()
+    if is_frame(X):
+        changed.isetitem(position, X.iloc[rows, position].array)
+    else:
+        changed[:, position] = X[rows, position]
+    return changed
+
+
 def concatenate(tables: Sequence[Any]) -> Any:
     """Tables of one kind, end to end, with their rows numbered afresh."""
     if is_polars(tables[0]):

@@ -21,7 +21,8 @@ from skenrich._design.summary import summarise_rule, warn_of_plan
 from skenrich._design.tilt import TiltBlueprint, TiltRule
 from skenrich._summary import SummaryDisplayMixin, summarise
 from skenrich._typing import Array
-from skenrich.learners._base import TrialEstimator, read_new
+from skenrich.learners._base import TrialEstimator
+from skenrich.learners._fitted import read_new
 
 D = TypeVar("D", bound="BaseDesigner")
 Blueprint: TypeAlias = SubgroupBlueprint | TiltBlueprint

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from skenrich._data.settings import check_choice, check_number, refuse_settings
 from skenrich._design.base import BaseDesigner, Blueprint
 from skenrich._design.subgroups import SubgroupBlueprint
@@ -10,6 +12,7 @@ from skenrich._design.tilt import TiltBlueprint
 from skenrich._subgroups.penalised import PenalisedPolicy
 from skenrich._tilt.learning import Learners
 from skenrich._typing import Seed
+from skenrich.learners._averaging import ModelAveragingRegressor
 
 _TILT_ONLY = {
     "cate_learner": None,
@@ -32,12 +35,18 @@ class KLEnrichmentDesigner(BaseDesigner):
     cate_learner : estimator, optional
         Tilt only. Learns τ(x): a scikit-learn regressor or pipeline (wrapped in
         :class:`~skenrich.learners.DRLearner`), any learner from :mod:`skenrich.learners`, or a bare
-        econml estimator. The default is a sparse model that accepts text and missing values.
+        econml estimator. The default accepts text and missing values: it is
+        :class:`~skenrich.learners.ModelAveragingRegressor` with ``penalty="auto"``, and otherwise
+        a sparse model.
     subgroup : str, int or list of them, optional
         The name or position of the column that holds the subgroups, or several columns to cross.
         None gives a continuous tilt.
-    penalty : float, default=0.5
-        λ. Larger values keep Stage 2 closer to baseline. Zero is allowed for subgroups only.
+    penalty : float or "auto", default=0.5
+        λ. Larger values keep Stage 2 closer to baseline. Zero is allowed for subgroups only. For a
+        tilt, prefer "auto": it declines candidates only as far as the expected gain in power pays
+        for the screening, and within `min_acceptance_rate` (0.1 if that is not given).
+    screening_cost : float, default=0.2
+        Only with ``penalty="auto"``. c, the cost of one declined candidate, in enrolled subjects.
     stage1_fraction : float, default=0.5
         κ, the planned share of all subjects who are enrolled in Stage 1.
     greater_is_better : bool, default=True
@@ -91,6 +100,8 @@ class KLEnrichmentDesigner(BaseDesigner):
         The optimal shares p̂* over both stages, the shares in Stage 2, and e.
     penalty_bound_ : float
         Two subgroups only. λ̃ of Lemma 1: above it the optimum is unique and interior.
+    penalty_ : float
+        Tilt only. The λ in use; infinite if "auto" found no tilt worth its cost.
     cate_learner_ : estimator
         Tilt only. The fitted effect learner.
     effective_sample_size_ : float
@@ -111,7 +122,7 @@ class KLEnrichmentDesigner(BaseDesigner):
 
     The same data, with no subgroups:
 
-    >>> tilt = KLEnrichmentDesigner(random_state=0).fit(X, y)
+    >>> tilt = KLEnrichmentDesigner(penalty="auto", min_acceptance_rate=1 / 3, random_state=0).fit(X, y)
     >>> chance = tilt.acceptance_probability(X)
     >>> bool(chance[X["x0"] > 0].mean() > chance[X["x0"] < 0].mean())
     True
@@ -122,7 +133,8 @@ class KLEnrichmentDesigner(BaseDesigner):
         cate_learner: Any = None,
         *,
         subgroup: Any = None,
-        penalty: float = 0.5,
+        penalty: float | str = 0.5,
+        screening_cost: float = 0.2,
         stage1_fraction: float = 0.5,
         greater_is_better: bool = True,
         prevalence: Any = None,
@@ -141,6 +153,7 @@ class KLEnrichmentDesigner(BaseDesigner):
         self.cate_learner = cate_learner
         self.subgroup = subgroup
         self.penalty = penalty
+        self.screening_cost = screening_cost
         self.stage1_fraction = stage1_fraction
         self.greater_is_better = greater_is_better
         self.prevalence = prevalence
@@ -157,10 +170,19 @@ class KLEnrichmentDesigner(BaseDesigner):
         self.random_state = random_state
 
     def _blueprint(self) -> Blueprint:
-        rate = self.min_acceptance_rate
+        rate, automatic = (
+            self.min_acceptance_rate,
+            isinstance(self.penalty, str) and self.penalty == "auto",
+        )
+        if not automatic:
+            refuse_settings(self, {"screening_cost": 0.2}, 'unless penalty="auto"')
+        elif self.subgroup is not None:
+            raise ValueError(
+                'penalty="auto" is for a tilt. With subgroups, choose a number with tune_penalty.'
+            )
         policy = PenalisedPolicy(
             *self._common(),
-            penalty=check_number(self.penalty, "penalty", 0, closed="[)"),
+            penalty=np.inf if automatic else check_number(self.penalty, "penalty", 0, closed="[)"),
             allocation=check_choice(
                 self.allocation, "allocation", ("fixed", "neyman", "joint", "stagewise")
             ),
@@ -191,10 +213,14 @@ class KLEnrichmentDesigner(BaseDesigner):
             )
         if not callable(self.utility):
             check_choice(self.utility, "utility", ("standardized", "effect"))
+        learner, cost = self.cate_learner, None
+        if automatic:
+            learner = ModelAveragingRegressor() if learner is None else learner
+            cost = check_number(self.screening_cost, "screening_cost", 0, closed="[)")
         return TiltBlueprint(
             policy.stage1_fraction,
             policy.direction,
-            Learners(self.cate_learner, self.outcome_learner, self.variance_learner),
+            Learners(learner, self.outcome_learner, self.variance_learner),
             policy.penalty,
             policy.min_acceptance_rate,
             self.utility,
@@ -203,4 +229,5 @@ class KLEnrichmentDesigner(BaseDesigner):
             self.cv,
             self.n_jobs,
             self.random_state,
+            cost,
         )

@@ -40,6 +40,9 @@ class Rule(Protocol):
     def enrolment(self, X: Covariates) -> Enrolment:
         """How Stage 2 treats these candidates."""
 
+    def priority(self, X: Covariates) -> Array:
+        """What a stricter or a looser form of the rule would rank candidates by."""
+
     def strata(self, X: Covariates) -> Array | None:
         """The subgroup of each row, where there are subgroups."""
 

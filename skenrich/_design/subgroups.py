@@ -94,6 +94,9 @@ class SubgroupRule:
         codes = self.subgroups.codes(X.table)
         return Enrolment(self.plan.acceptance[0][codes], self.plan.propensity[0][codes])
 
+    def priority(self, X: Covariates) -> Array:
+        return self.direction * self.effect(X)
+
     def strata(self, X: Covariates) -> Array:
         return self.subgroups.codes(X.table)
 

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from skenrich._data.frames import take
-from skenrich._data.problems import quiet
+from skenrich._data.problems import is_quiet, quiet
 from skenrich._data.trial import Covariates, Trial
+from skenrich._design.influence import main_columns
 from skenrich._design.rule import Enrolment
+from skenrich._tilt.automatic import choose_tilt, detectable_effect
 from skenrich._tilt.calibration import acceptance, find_cap
 from skenrich._tilt.interim import TiltInterim
-from skenrich._tilt.learning import Learners, learn
+from skenrich._tilt.learning import Learners, Lessons, learn
 from skenrich._tilt.surfaces import Surfaces, Utility
 from skenrich._typing import Array, Seed
 from skenrich.learners._folds import Folding, Folds
@@ -23,7 +25,7 @@ _MAX_PROBE_CELLS = 100_000
 
 @dataclass(frozen=True)
 class TiltBlueprint:
-    """How to learn a tilt. Without a `penalty` it is a hard cut-off."""
+    """How to learn a tilt. A `screening_cost` chooses the penalty; with neither it is a hard cut-off."""
 
     stage1_fraction: float
     direction: int
@@ -36,21 +38,48 @@ class TiltBlueprint:
     cv: Any = 5
     n_jobs: int | None = None
     random_state: Seed = 0
+    screening_cost: float | None = None
 
     def fit(self, trial: Trial, observed: Array) -> "TiltRule":
-        """Learn the utility, and set the cap from its out-of-fold values."""
+        """Make the interim decision."""
+        return self.calibrate(trial, *self.learn(trial, observed))
+
+    def learn(self, trial: Trial, observed: Array) -> tuple[Folds, Utility, Lessons]:
+        """The costly part, which does not depend on the penalty."""
         folds = Folds.split(trial, observed, Folding.of(self.cv, self.random_state, self.n_jobs))
         propensity = round(float(trial.propensity.mean()), 12)
         utility = Utility(
             self.utility, self.direction, self.allocation, propensity, self.min_propensity
         )
-        lessons, penalty = learn(folds, utility, self.learners), self.penalty
-        if penalty is None:  # ties at the cut-off are then accepted at random
+        return folds, utility, learn(folds, utility, self.learners, self.screening_cost is not None)
+
+    def calibrate(
+        self, trial: Trial, folds: Folds, utility: Utility, lessons: Lessons
+    ) -> "TiltRule":
+        """Set the cap from the out-of-fold utilities."""
+        penalty, rate, cost = self.penalty, self.min_acceptance_rate, self.screening_cost
+        if cost is not None:
+            effect = detectable_effect(lessons.scores, len(lessons.scores) / self.stage1_fraction)
+            share = 1 - self.stage1_fraction
+            penalty, rate = choose_tilt(lessons.utility, lessons.benefit, effect, share, cost, rate)
+        elif penalty is None:  # ties at the cut-off are then accepted at random
             penalty = 1e-9 * (float(np.abs(lessons.utility).max()) or 1.0)
-        cap = find_cap(lessons.utility, penalty, self.min_acceptance_rate)
+        cap = find_cap(lessons.utility, penalty, rate)
         accepted = acceptance(lessons.utility, cap, penalty)
-        interim = TiltInterim.of(lessons, accepted, trial.propensity, self.stage1_fraction)
+        interim = TiltInterim.of(
+            lessons,
+            accepted,
+            trial.propensity,
+            self.stage1_fraction,
+            self.direction,
+            cost is not None,
+        )
         rule = TiltRule(lessons.surfaces, utility, penalty, cap, interim, None)
+        if not is_quiet():  # only a summary needs them
+            columns = main_columns(
+                lambda X: rule.enrolment(Covariates(X)).acceptance, folds.trial.X, accepted
+            )
+            rule = replace(rule, interim=interim._replace(main_columns=columns))
         # Only real rows are sure to suit a user's model.
         return (
             rule if rule.is_ours else replace(rule, rows=take(trial.X.table, folds.rows[:N_PROBES]))
@@ -103,12 +132,16 @@ class TiltRule:
         utility, propensity = self._utility(X)
         return Enrolment(acceptance(utility, self.cap, self.penalty), propensity)
 
+    def priority(self, X: Covariates) -> Array:
+        return self._utility(X)[0]
+
     def strata(self, X: Covariates) -> None:
         return None
 
     def attributes(self) -> dict[str, Any]:
         return {
             "cate_learner_": self.surfaces.cate_learner,
+            "penalty_": self.penalty,
             "kl_divergence_": self.interim.kl_divergence,
             "effective_sample_size_": self.interim.effective_sample_size,
             "n_missing_": self.interim.n_stage1 - self.interim.n_outcomes,

@@ -22,7 +22,7 @@ from skenrich._design.base import (
 )
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tilt import TiltRule
-from skenrich.learners._base import read_new
+from skenrich.learners._fitted import read_new
 from skenrich.learners._regression import is_search
 from skenrich.learners._seeding import seeded
 

@@ -10,6 +10,7 @@ from skenrich._typing import Array
 
 # Small groups are stacked up to this many cells. A large one has no overhead to share.
 _MAX_CELLS = 2**18
+_MAX_PADDING = 2**13
 
 
 class Batch(NamedTuple):
@@ -24,14 +25,18 @@ class Batch(NamedTuple):
 
 
 def batches(X: Array, y: Array, groups: Sequence[Array]) -> Iterator[Batch]:
-    """All the groups, in order."""
-    longest, width = max(map(len, groups)), X.shape[1]
-    # NumPy sums a lone column in another order. Alone, a group's scale is that of its own rows to
-    # the last bit, which decides the side for a value that lies exactly on a cut.
-    alone = longest > BLOCK_ROWS or width == 1
-    step = 1 if alone else max(_MAX_CELLS // (longest * width), 1)
-    for start in range(0, len(groups), step):
-        yield _stack(X, y, groups[start : start + step])
+    """All the groups, in order. `y` is one target for all of them, or has a row for each."""
+    start, longest, total, width = 0, 0, 0, X.shape[1]
+    for stop, size in enumerate([*map(len, groups), None]):
+        longest, total = max(longest, size or 0), total + (size or 0)
+        cells = longest * (stop + 1 - start) * width
+        # NumPy sums a lone column in another order. Alone, a group's scale is that of its own rows
+        # to the last bit, which decides the side for a value that lies exactly on a cut.
+        alone = longest > BLOCK_ROWS or width == 1
+        full = alone or cells > _MAX_CELLS or cells - total * width > _MAX_PADDING
+        if stop > start and (size is None or full):
+            yield _stack(X, y if y.ndim == 1 else y[start:stop], groups[start:stop])
+            start, longest, total = stop, size or 0, size or 0
 
 
 def _stack(X: Array, y: Array, groups: Sequence[Array]) -> Batch:
@@ -52,7 +57,8 @@ def _stack(X: Array, y: Array, groups: Sequence[Array]) -> Batch:
     block *= kept
     sd = np.where(high > low, np.sqrt(np.square(block, out=kept).sum(axis=0) / counts), 1)
     block /= sd
-    target, columns = y[index], np.arange(width)
+    target = y[index] if y.ndim == 1 else y[np.arange(len(y))[:, None], index]
+    columns = np.arange(width)
     centres = (target * present).sum(axis=1) / sizes
     return Batch(
         [Scale(columns, *parts) for parts in zip(low, high, mean, sd, strict=True)],
@@ -62,3 +68,19 @@ def _stack(X: Array, y: Array, groups: Sequence[Array]) -> Batch:
         sizes,
         centres,
     )
+
+
+def winsorised(batch: Batch, limit: float) -> Batch:
+    """The same groups, with each column cut off at `limit` SDs and standardised again."""
+    X, counts = batch.X.clip(-limit, limit), batch.sizes[:, None]
+    shift = X.sum(axis=2) / counts
+    X -= shift[..., None] * batch.present[:, None]
+    factor = np.sqrt(np.einsum("gcr,gcr->gc", X, X) / counts)
+    factor[factor < 1e-6] = 1
+    X /= factor[..., None]
+    low, high, mean, sd = np.array([(x.low, x.high, x.mean, x.sd) for x in batch.scales]).swapaxes(
+        0, 1
+    )
+    ends = np.maximum(low, mean - limit * sd), np.minimum(high, mean + limit * sd)
+    parts = zip(*ends, mean + shift * sd, sd * factor, strict=True)
+    return batch._replace(scales=[Scale(batch.scales[0].columns, *x) for x in parts], X=X)

@@ -5,7 +5,7 @@ Their fields are part of the design format, and so is what they predict from the
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from skenrich._typing import Array
 # are clipped at this many SDs.
 PRODUCT_LIMIT = 1.5
 BLOCK_ROWS = 4096
+_BLOCK_CELLS = 2**16
+NO_TERMS = np.empty(0, dtype=int)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,33 +75,42 @@ class Expansion:
     """A weighted sum of features of the standardised columns, and of products of features.
 
     The features are the `lines`, the `steps` at their `cuts`, and the `clipped` columns, each given
-    by its place in `scale`. `coef_` weights the first two kinds, and `products` is a square matrix
-    over the last.
+    by its place in `scale`. `coef_` weights the first two kinds. `products` is a square matrix over
+    the last kind, and `corners` is one over those steps that are `cornered`.
     """
 
     scale: Scale
     lines: Array
     steps: Array
-    cuts: Array
     clipped: Array
+    cuts: Array
+    cornered: Array
     coef_: Array
     products: Array
+    corners: Array
     intercept_: float
 
     def predict(self, X: Array) -> Array:
         """One value for each row."""
         X = np.asarray(X, float)
         values = np.full(len(X), self.intercept_)
-        for start in range(0, len(X), BLOCK_ROWS):
-            rows = slice(start, start + BLOCK_ROWS)
-            scaled = self.scale(X[rows])
-            singles = np.concatenate([scaled[self.lines], scaled[self.steps] > self.cuts[:, None]])
+        size = max(_BLOCK_CELLS // (len(self.coef_) + 1), 64)
+        for start in range(0, len(X), size):
+            scaled, block = self.scale(X[start : start + size]), values[start : start + size]
+            singles = np.empty((len(self.coef_), len(block)))
+            steps, singles[: len(self.lines)] = singles[len(self.lines) :], scaled[self.lines]
+            np.greater(scaled[self.steps], self.cuts[:, None], out=steps)
             # Unlike BLAS, einsum gives equal rows exactly equal values, and calibration ranks them.
-            values[rows] += np.einsum("i,ij->j", self.coef_, singles)
+            block += np.einsum("i,ij->j", self.coef_, singles)
             if len(self.clipped):
-                factors = clip_factors(scaled[self.clipped])
-                values[rows] += np.einsum("ij,ij->j", self.products @ factors, factors)
+                block += _quadratic(self.products, clip_factors(scaled[self.clipped]))
+            if len(self.cornered):
+                block += _quadratic(self.corners, steps[self.cornered])
         return values
+
+
+def _quadratic(weights: Array, features: Array) -> Array:
+    return np.asarray(np.einsum("ij,ij->j", weights @ features, features))
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,18 +140,9 @@ def fit_mean(X: Array, y: Array, groups: Sequence[Array]) -> list[Constant]:
     return [Constant(float(y[rows].mean())) for rows in groups]
 
 
-def prune(form: Expansion) -> Expansion:
-    """The same function, with a scale that holds only the columns that it uses."""
-    used = np.zeros(len(form.scale.columns), bool)
-    used[form.lines] = used[form.steps] = used[form.clipped] = True
+def pruned(scale: Scale, lines: Array, steps: Array, clipped: Array, **fields: Any) -> Expansion:
+    """An expansion whose scale holds only the columns that it uses."""
+    used = np.zeros(len(scale.columns), bool)
+    used[lines] = used[steps] = used[clipped] = True
     place = used.cumsum() - 1
-    return Expansion(
-        form.scale.take(used),
-        place[form.lines],
-        place[form.steps],
-        form.cuts,
-        place[form.clipped],
-        form.coef_,
-        form.products,
-        form.intercept_,
-    )
+    return Expansion(scale.take(used), place[lines], place[steps], place[clipped], **fields)

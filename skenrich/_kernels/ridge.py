@@ -20,14 +20,28 @@ def fit_ridge(X: Array, y: Array, groups: Sequence[Array]) -> list[Linear]:
     ]
 
 
+class Spectrum:
+    """One eigendecomposition, of a batch's shorter side, which serves every ridge penalty."""
+
+    def __init__(self, X: Array) -> None:
+        self._X, self._wide = X, X.shape[1] > X.shape[2]
+        values, self._vectors = np.linalg.eigh(X.mT @ X if self._wide else X @ X.mT)
+        self.values = np.maximum(values, 0)
+        rotated = self._vectors.mT
+        self.components = rotated * np.sqrt(self.values)[..., None] if self._wide else rotated @ X
+
+    def coefficients(self, y: Array, shrink: Array) -> Array:
+        """The slopes, given 1 / (value + penalty) for each component."""
+        vectors, y, shrink = self._vectors, y[..., None], shrink[..., None]
+        if self._wide:
+            return np.asarray((self._X @ (vectors @ (shrink * (vectors.mT @ y))))[..., 0])
+        return np.asarray((vectors @ (shrink * (self.components @ y)))[..., 0])
+
+
 def _solve(batch: Batch) -> Array:
-    """One eigendecomposition, of the shorter side, serves every penalty."""
-    X, y = batch.X, batch.y[..., None]
-    wide = X.shape[1] > X.shape[2]
-    values, vectors = np.linalg.eigh(X.mT @ X if wide else X @ X.mT)
-    values = np.maximum(values, 0)
-    components = vectors.mT * np.sqrt(values)[..., None] if wide else vectors.mT @ X
-    shrink, along = 1 / (values[:, None] + _PENALTIES[:, None]), components @ y
+    spectrum, y = Spectrum(batch.X), batch.y[..., None]
+    components = spectrum.components
+    shrink, along = 1 / (spectrum.values[:, None] + _PENALTIES[:, None]), components @ y
     errors, slack = (shrink * along.mT) @ components, shrink @ components**2
     errors -= y.mT
     # Leaving a row out divides its error by one less its leverage. A lone row has nothing to lose.
@@ -35,8 +49,4 @@ def _solve(batch: Batch) -> Array:
     errors /= slack
     errors *= errors
     best = (errors @ batch.present[..., None]).argmin(axis=1)[:, 0]
-    shrink = shrink[np.arange(len(best)), best, :, None]
-    coefficients = (
-        X @ (vectors @ (shrink * (vectors.mT @ y))) if wide else vectors @ (shrink * along)
-    )
-    return np.asarray(coefficients[..., 0])
+    return spectrum.coefficients(batch.y, shrink[np.arange(len(best)), best])

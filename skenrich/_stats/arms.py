@@ -38,7 +38,7 @@ def neyman_propensity(variances: Array, min_propensity: float) -> Array:
 
 def residuals(outcome: Array, treatment: Array, means: Array) -> Array:
     """Y − μ̂(D, x)."""
-    return np.asarray(outcome - np.where(treatment, means[:, 1], means[:, 0]))
+    return np.asarray(outcome - np.where(treatment, means[..., 1], means[..., 0]))
 
 
 def aipw_scores(outcome: Array, treatment: Array, propensity: Array, means: Array) -> Array:

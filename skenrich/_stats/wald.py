@@ -15,6 +15,11 @@ class Components(NamedTuple):
     decision: Array
     covariance: Array
 
+    @classmethod
+    def of(cls, variance: float) -> "Components":
+        """One trial's variance, when the interim decision adds nothing to it."""
+        return cls(np.array([variance]), np.zeros(1), np.zeros(1))
+
     def stderr(self) -> Array:
         """The standard error that they add up to."""
         stderr: Array = np.sqrt(np.maximum(self.outcome + self.decision + self.covariance, 0))

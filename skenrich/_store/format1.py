@@ -13,11 +13,13 @@ from skenrich._data.labels import clean_label, label_order
 from skenrich._data.plain import digest, from_plain, to_plain
 from skenrich._data.records import comparable, to_cells
 from skenrich._design.base import BaseDesigner
-from skenrich._kernels.forms import Constant, Expansion, Linear, Scale, Squared, prune
+from skenrich._kernels.forms import NO_TERMS, Constant, Expansion, Linear, Scale, Squared, pruned
 from skenrich._store.names import public
 from skenrich._store.pickles import check_python, loads
 from skenrich._tilt.surfaces import Surfaces
-from skenrich.learners._econml import EconMLLearner, KnownClass, KnownMean
+from skenrich.learners._base import EffectLearner
+from skenrich.learners._econml import KnownClass, KnownMean
+from skenrich.learners._fitted import Learned
 from skenrich.learners._regression import Model, describe
 
 
@@ -53,8 +55,8 @@ def _new_settings(designer: BaseDesigner) -> dict[str, Any]:
 def _find_class(module: str, name: str) -> Any:
     """Today's class, or a stand-in that turns into today's object once it has its fields."""
     current = public(name) or {"_KnownMean": KnownMean, "_KnownClass": KnownClass}.get(name)
-    if current is EconMLLearner:
-        return _OldEconML
+    if isinstance(current, type) and issubclass(current, EffectLearner):
+        return _old_learner(current)
     if current is not None:
         return current
 
@@ -70,16 +72,23 @@ def _find_class(module: str, name: str) -> Any:
     )
 
 
-class _OldEconML(EconMLLearner):
-    """It kept its encoder beside its estimator."""
+def _old_learner(current: type[EffectLearner]) -> type:
+    """It kept its model, or econml's and an encoder, beside its columns."""
 
-    def __setstate__(self, fields: dict[str, Any]) -> None:
+    def set_state(self: Any, fields: dict[str, Any]) -> None:
         if "_encoder" in fields:
             name = describe(fields["estimator_"], "the econml estimator")
             fields["_model"] = Model([fields["estimator_"]], fields.pop("_encoder"), name, None)
-        self.__dict__.update(fields)
-        if type(self) is _OldEconML:
-            self.__class__ = EconMLLearner
+        if "_model" in fields:
+            fields["_learned"] = Learned(
+                fields["_columns"], fields["n_missing_"], fields.pop("_model")
+            )
+        vars(self).update(fields)
+        if type(self) is old:
+            self.__class__ = current
+
+    old = type(current.__name__, (current,), {"__setstate__": set_state})
+    return old
 
 
 def _encoder(old: Any) -> Encoder:
@@ -100,8 +109,15 @@ def _expansion(old: Any) -> Expansion:
     singles, weights = np.split(old.coef_, [len(old.linear_) + len(old.steps_)])
     products = np.zeros((len(clipped), len(clipped)))
     products[*pairs.reshape(-1, 2).T] = weights
-    terms = old.linear_, old.steps_, old.cuts_, clipped
-    return prune(Expansion(old.scale_, *terms, singles, products, float(old.intercept_)))
+    fields = {
+        "cuts": old.cuts_,
+        "coef_": singles,
+        "products": products,
+        "intercept_": float(old.intercept_),
+    }
+    return pruned(
+        old.scale_, old.linear_, old.steps_, clipped, cornered=NO_TERMS, corners=NO_TERMS, **fields
+    )
 
 
 def _model(old: Any) -> Model:

@@ -18,8 +18,8 @@ from skenrich._kernels.forms import Constant, Expansion, Linear, Scale, Squared
 from skenrich._store.names import public
 from skenrich._store.pickles import check_python, dumps, loads
 from skenrich._tilt.surfaces import Surfaces
-from skenrich.learners._base import Learned, learned_by, restore
 from skenrich.learners._econml import KnownClass, KnownMean
+from skenrich.learners._fitted import Learned, learned_by, restore
 from skenrich.learners._regression import Model
 from skenrich.learners._seeding import is_model
 

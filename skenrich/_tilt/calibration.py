@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 from skenrich._typing import Array
 
 
-def acceptance(utility: Array, cap: float, penalty: float) -> Array:
+def acceptance(utility: Array, cap: Array | float, penalty: Array | float) -> Array:
     """The ratio w / M = min(1, exp((g − cap) / λ)), with cap = ν + λ log M. It cannot overflow."""
     exponent = np.minimum(utility - cap, 0)
     exponent /= penalty

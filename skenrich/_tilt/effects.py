@@ -9,8 +9,10 @@ from sklearn.pipeline import Pipeline
 from skenrich._data.problems import quiet
 from skenrich._kernels.forms import Kernel
 from skenrich._typing import Array
-from skenrich.learners._base import Learned, TrialEstimator, predict_effect, restore
+from skenrich.learners._averaging import ModelAveragingRegressor
+from skenrich.learners._base import TrialEstimator, predict_effect
 from skenrich.learners._econml import EconMLLearner, is_econml
+from skenrich.learners._fitted import Learned, restore
 from skenrich.learners._folds import Folds
 from skenrich.learners._meta import DRLearner, score_regression
 from skenrich.learners._regression import is_search, map_quietly
@@ -39,14 +41,42 @@ def fit_effect(
             effects = [model.predict(trial.X)[:, 0] for model in models]
         return restore(wrapper, Learned(trial.X.names, 0, final)), effects
 
-    def fit(rows: Array) -> Any:
-        part = trial.take(np.flatnonzero(rows))
-        return seeded(template, folds.seed).fit(part.X.table, part.pack())
+    return _fit_rows(template, folds, everyone), _predict_from(template, folds, trainings)
 
-    final = fit(everyone)
-    return final, map_quietly(
-        lambda rows: predict_effect(fit(rows), trial.X), trainings, folds.n_jobs
-    )
+
+def effects_from(
+    learner: Any, folds: Folds, scores: Array, trainings: Sequence[Array], wanted: Sequence[Array]
+) -> list[Array]:
+    """τ̂ for the `wanted` rows, as learned from each training mask with its own row of `scores`."""
+    template = _as_effect_learner(learner)
+    if template is not None:
+        return [
+            x[rows]
+            for x, rows in zip(_predict_from(template, folds, trainings), wanted, strict=True)
+        ]
+    regression = score_regression(learner, folds, scores, "cate_learner")
+    models = regression.fit([[rows] for rows in trainings], folds.n_jobs)
+    with quiet():
+        return [
+            x.predict(folds.trial.X, rows)[:, 0] for x, rows in zip(models, wanted, strict=True)
+        ]
+
+
+def _fit_rows(template: Any, folds: Folds, rows: Array) -> Any:
+    part = folds.trial.take(np.flatnonzero(rows))
+    return seeded(template, folds.seed).fit(part.X.table, part.pack())
+
+
+def _predict_from(template: Any, folds: Folds, trainings: Sequence[Array]) -> list[Array]:
+    def predict(rows: Array) -> Array:
+        return predict_effect(_fit_rows(template, folds, rows), folds.trial.X)
+
+    return map_quietly(predict, trainings, folds.n_jobs)
+
+
+def is_calibrated(learner: Any) -> bool:
+    """Whether a learner's τ̂ is a posterior mean, whose spread can be taken at its word."""
+    return isinstance(learner, ModelAveragingRegressor)
 
 
 def _as_effect_learner(learner: Any) -> Any:

@@ -24,7 +24,17 @@ def stage_averages(
     return {
         name: (
             float(share @ means),
-            Components(np.array([share**2 @ variances]), *np.zeros((2, 1))),
+            Components.of(share**2 @ variances),
         )
         for name, share in shares.items()
     }
+
+
+def weighted_average(outcomes: Outcomes, scores: Array, weights: Array) -> tuple[float, Components]:
+    """The `weighted` estimate, Σ h φ / Σ h."""
+    shares = weights / weights.sum()
+    estimate, squares = float(shares @ scores), shares**2
+    # Kish's effective size takes the place of n in the usual n / (n − 1).
+    spread = squares @ (scores - estimate) ** 2 / (1 - squares.sum())
+    unseen = squares @ effect_variance(borrowed_variance(outcomes), outcomes.propensity)
+    return estimate, Components.of(spread + unseen)

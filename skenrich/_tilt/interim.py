@@ -1,5 +1,6 @@
 """What a tilt keeps of Stage 1, and the final estimate that this leads one to expect."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -26,10 +27,20 @@ class TiltInterim(NamedTuple):
     baseline_variance: float
     stage2_effect: float
     stage2_variance: float
+    # Format 1 has none of these.
+    stderrs: list[float] | None = None  # of the Stage 2 effect, and of its gain over baseline
+    automatic: bool = False
+    main_columns: list[int] | None = None
 
     @classmethod
     def of(
-        cls, lessons: Lessons, accepted: Array, propensity: Array, stage1_fraction: float
+        cls,
+        lessons: Lessons,
+        accepted: Array,
+        propensity: Array,
+        stage1_fraction: float,
+        direction: int,
+        automatic: bool,
     ) -> "TiltInterim":
         """`accepted` is for the subjects with outcomes, and `propensity` for all of Stage 1."""
         ratio, scores = accepted / accepted.mean(), lessons.scores
@@ -38,6 +49,9 @@ class TiltInterim(NamedTuple):
         ordered = np.sort(accepted)
         honest[np.argsort(lessons.fold_utility, kind="stable")] = ordered / accepted.mean()
         deciles = np.array([0.1, 0.5, 0.9]) * (len(ordered) - 1)
+        effect = np.mean(honest * scores)
+        if not lessons.cross_fitted:  # or from the posterior mean, which has no winner's curse
+            effect = scores.mean() + direction * (ordered @ lessons.benefit) / ordered.sum()
         return cls(
             n_stage1=len(propensity),
             propensity_range=[float(propensity.min()), float(propensity.max())],
@@ -50,8 +64,13 @@ class TiltInterim(NamedTuple):
             stage2_mean_acceptance=float(np.mean(ratio * accepted)),
             baseline_effect=float(scores.mean()),
             baseline_variance=float(scores.var(ddof=1)),
-            stage2_effect=float(np.mean(honest * scores)),
+            stage2_effect=float(effect),
             stage2_variance=float(np.mean(ratio * lessons.variance)),
+            stderrs=[
+                math.sqrt(x**2 @ (scores - scores.mean()) ** 2) / len(x)
+                for x in (honest, honest - 1)
+            ],
+            automatic=automatic,
         )
 
     def forecast(self, n_stage2: int, effect: float) -> Forecast:

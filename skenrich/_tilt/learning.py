@@ -10,8 +10,9 @@ from skenrich._kernels.forms import Kernel
 from skenrich._kernels.lasso import fit_lasso, fit_spread
 from skenrich._stats.arms import effect_variance, residuals
 from skenrich._stats.cells import Cells
+from skenrich._tilt.automatic import calibration_slope
 from skenrich._tilt.calibration import carry_over
-from skenrich._tilt.effects import fit_effect
+from skenrich._tilt.effects import fit_effect, is_calibrated
 from skenrich._tilt.surfaces import Surfaces, Utility
 from skenrich._typing import Array
 from skenrich.learners._crossfit import outcome_means, scores_of
@@ -20,6 +21,7 @@ from skenrich.learners._regression import Regression, arms
 
 # σ̂²(d, x) stays above this share of the arm's mean squared residual, since g divides by it.
 _VARIANCE_FLOOR = 0.05
+_ROWS_PER_COLUMN = 10
 
 
 class Learners(NamedTuple):
@@ -40,13 +42,19 @@ class Lessons(NamedTuple):
     fold_utility: Array  # as the folds gave it: free of the subject's own outcome
     scores: Array
     variance: Array
+    benefit: Array  # to expect beyond the mean, from the lowest utility to the highest
+    cross_fitted: bool
 
 
-def learn(folds: Folds, utility: Utility, learners: Learners) -> Lessons:
-    """Fit the surfaces on all of Stage 1, and again without each fold."""
+def learn(folds: Folds, utility: Utility, learners: Learners, automatic: bool) -> Lessons:
+    """Fit the surfaces on all of Stage 1, and again without each fold unless that adds nothing."""
     trial, splits = folds.trial, folds.splits()
-    X, trainings = trial.X, [split.training for split in splits]
-    means = outcome_means(folds, learners.outcome, splits)
+    X, means = trial.X, outcome_means(folds, learners.outcome, splits)
+    # A posterior mean in a few columns treats its own subjects as it will treat new ones.
+    trusted = automatic and is_calibrated(learners.cate) and learners.variance is None
+    if trusted and _ROWS_PER_COLUMN * X.encoding.matrix.shape[1] <= len(X):
+        splits = []
+    trainings = [split.training for split in splits]
     scores, squares = scores_of(trial, means), residuals(trial.outcome, trial.treatment, means) ** 2
     cate_learner, effects = fit_effect(
         learners.cate, learners.effect_kernel, learners.outcome, folds, scores, trainings
@@ -61,15 +69,22 @@ def learn(folds: Folds, utility: Utility, learners: Learners) -> Lessons:
 
     surfaces = Surfaces(cate_learner, model, floor)
     variances = surfaces.variances(X)
-    final, propensity = utility(surfaces.effect(X), variances, X)
-    raw, carried = np.empty(len(final)), np.empty(len(final))
+    effect = surfaces.effect(X)
+    final, propensity = utility(effect, variances, X)
+    raw, carried, ranking, honest = np.array([final, final, final, effect - effect.mean()])
     with quiet():
         for index, (training, held) in enumerate(splits):
             own = np.maximum(others[index].predict(X), floor) if others else variances
             values = utility(effects[index], own, X)[0]
-            raw[held] = values[held]
+            raw[held], ranking[held] = values[held], values[held] - values.sum() / len(values)
+            honest[held] = effects[index][held] - effects[index].sum() / len(values)
             carried[held] = carry_over(values[held], values[training], final[training], final[held])
-    return Lessons(surfaces, carried, raw, scores, effect_variance(variances, propensity))
+    slope = 1.0 if is_calibrated(learners.cate) else calibration_slope(honest, scores)
+    benefit = utility.direction * slope * honest[np.argsort(ranking)]
+    variance = effect_variance(variances, propensity)
+    return Lessons(
+        surfaces, carried, ranking if automatic else raw, scores, variance, benefit, bool(splits)
+    )
 
 
 def _variance_floor(outcomes: Outcomes, squares: Array) -> Array:

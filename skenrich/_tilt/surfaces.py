@@ -9,7 +9,8 @@ import numpy as np
 from skenrich._data.trial import Covariates
 from skenrich._stats.arms import effect_variance, neyman_propensity
 from skenrich._typing import Array
-from skenrich.learners._base import learned_by, predict_effect
+from skenrich.learners._base import predict_effect
+from skenrich.learners._fitted import learned_by
 from skenrich.learners._regression import Model, check_predictions
 
 

@@ -1,35 +1,29 @@
 """The scikit-learn conventions that every estimator in the package shares."""
 
-from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from abc import abstractmethod
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils.validation import check_is_fitted
 
-from skenrich._data.frames import as_table, check_columns, take
+from skenrich._data.frames import as_table, take
 from skenrich._data.outcomes import Outcomes, read_outcomes, read_weights
 from skenrich._data.trial import Covariates, Trial, read_trial
 from skenrich._typing import Array
 from skenrich.learners._crossfit import held_out_scores
+from skenrich.learners._fitted import Learned, ModelHolder, TableEstimator, read_new, restore
 from skenrich.learners._regression import Model, check_predictions, describe
-
-L = TypeVar("L", bound="EffectLearner")
 
 _ROUTED = {"treatment": True, "stage": True, "propensity": True}
 
 
-class TrialEstimator(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
+class TrialEstimator(TableEstimator):
     """An estimator whose `y` carries the arm, and whose `predict` gives τ̂(x)."""
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = _ROUTED
     __metadata_request__score: ClassVar[dict[str, bool]] = _ROUTED
 
-    _columns: list[Any]
-
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.sparse = True
         tags.regressor_tags.poor_score = True  # the score is not an R²
         return tags
 
@@ -102,28 +96,6 @@ class TrialEstimator(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
         table = as_table(X)
         return read_trial(table, self._read_outcomes(table, y, *columns))
 
-    def _publish(self, columns: list[Any], **fitted: Any) -> None:
-        """Replace the fitted state in one step, so that a failed `fit` changes nothing."""
-        for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
-            delattr(self, name)
-        self.__dict__.update(fitted, _columns=columns, n_features_in_=len(columns))
-        if all(isinstance(name, str) for name in columns):
-            self.feature_names_in_ = np.array(columns, dtype=object)
-
-
-def fitted_columns(estimator: TrialEstimator) -> list[Any]:
-    """The names, or positions, of the columns seen in `fit`."""
-    if "_columns" not in vars(estimator):
-        check_is_fitted(estimator)
-    return estimator._columns
-
-
-def read_new(estimator: TrialEstimator, X: Any) -> Covariates:
-    """Check new rows against those that the estimator was fitted on."""
-    fitted, table = fitted_columns(estimator), as_table(X)
-    check_columns(table, fitted, type(estimator).__name__)
-    return Covariates(table)
-
 
 def read_scored(estimator: TrialEstimator, X: Covariates, y: Any, *columns: Any) -> Trial:
     """Checked rows with their `y`, to score a fitted estimator on."""
@@ -147,10 +119,8 @@ def held_out(
     return trial.X, held_out_scores(trial, estimator._strata(trial.X)), weights[rows]
 
 
-class EffectLearner(TrialEstimator):
+class EffectLearner(TrialEstimator, ModelHolder):
     """A learner of τ(x) from one randomised sample."""
-
-    _model: Model
 
     def fit(
         self, X: Any, y: Any, *, treatment: Any = None, stage: Any = None, propensity: Any = None
@@ -180,29 +150,3 @@ class EffectLearner(TrialEstimator):
     @abstractmethod
     def _learn(self, trial: Trial, observed: Array) -> Model:
         """The fitted model."""
-
-    @abstractmethod
-    def _attributes(self, model: Model) -> dict[str, Any]:
-        """The public attributes that show it."""
-
-
-class Learned(NamedTuple):
-    """All that a fitted effect learner holds."""
-
-    columns: list[Any]
-    n_missing: int
-    model: Model
-
-
-def learned_by(learner: Any) -> Learned | None:
-    """The fitted state of one of our effect learners; None for anything else."""
-    if not isinstance(learner, EffectLearner) or "_model" not in vars(learner):
-        return None
-    return Learned(learner._columns, learner.n_missing_, learner._model)
-
-
-def restore(learner: L, learned: Learned) -> L:
-    """Make a learner the fitted one that has this state."""
-    columns, n_missing, model = learned
-    learner._publish(columns, n_missing_=n_missing, _model=model, **learner._attributes(model))
-    return learner

@@ -12,6 +12,7 @@ from skenrich._data.trial import Covariates, Trial
 from skenrich._typing import Array, Seed
 from skenrich.learners._base import EffectLearner
 from skenrich.learners._crossfit import check_covariates
+from skenrich.learners._fitted import Learned
 from skenrich.learners._meta import warn_if_uneven
 from skenrich.learners._regression import Model, check_predictions, classifies, describe
 from skenrich.learners._seeding import is_model, is_splitter, seeded
@@ -162,11 +163,11 @@ class EconMLLearner(EffectLearner):
             estimator.fit(outcome, arm, X=matrix)
         return Model([estimator], encoder, describe(estimator, "the econml estimator"), levels)
 
-    def _attributes(self, model: Model) -> dict[str, Any]:
-        return {"estimator_": model.estimators[0]}
+    def _attributes(self, learned: Learned) -> dict[str, Any]:
+        return {"estimator_": learned.model.estimators[0]}
 
     def _effect(self, X: Covariates) -> Array:
-        model, estimator = self._model, self.estimator_
+        model, estimator = self._learned.model, self.estimator_
         matrix = np.array(model.inputs(X), order="C")
         values = (
             estimator.effect(matrix) if hasattr(estimator, "effect") else estimator.predict(matrix)

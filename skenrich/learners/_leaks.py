@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from skenrich._data.problems import is_quiet, listing, warn
 from skenrich._data.trial import Trial
 from skenrich._stats.arms import arm_probabilities, residuals
+from skenrich._stats.association import squared_correlations
 from skenrich._typing import Array
 
 # The chance that each test of balance warns about a clean trial.
@@ -44,7 +45,7 @@ def warn_of_leaks(trial: Trial, means: Array) -> None:
         sign = "Some covariates differ between the arms more than randomisation allows"
         culprits = _strongest(imbalance)
     else:
-        culprits = np.flatnonzero(_squared_correlations(matrix, trial.outcome) > 1 - _UNEXPLAINED)
+        culprits = np.flatnonzero(squared_correlations(matrix, trial.outcome) > 1 - _UNEXPLAINED)
         if not len(culprits):
             return
         sign = "A covariate is almost a copy of the outcome"
@@ -79,12 +80,6 @@ def _strongest(evidence: Array) -> Array:
     return np.asarray(order[evidence[order] >= min(3.0, 0.8 * evidence.max())])
 
 
-def _squared_correlations(matrix: Array, target: Array) -> Array:
-    matrix, target = matrix - matrix.mean(axis=0), target - target.mean()
-    scale = np.einsum("ij,ij->j", matrix, matrix) * (target @ target)
-    return np.asarray((target @ matrix) ** 2 / np.maximum(scale, 1e-300))
-
-
 def _predictors(trial: Trial) -> Array:
     """The few columns that give the outcome between them, by forward selection."""
     rows = slice(None, None, 1 + len(trial) // _MAX_SEARCHED_ROWS)
@@ -96,7 +91,7 @@ def _predictors(trial: Trial) -> Array:
         and np.linalg.norm(left[:, -1]) ** 2 > _UNEXPLAINED * sizes[-1] ** 2
     ):
         fresh = np.linalg.norm(left[:, :-1], axis=0) > 1e-6 * sizes[:-1]
-        gains = fresh * _squared_correlations(left[:, :-1], left[:, -1])
+        gains = fresh * squared_correlations(left[:, :-1], left[:, -1])
         if not gains.any():
             break
         chosen.append(int(gains.argmax()))

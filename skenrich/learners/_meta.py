@@ -15,6 +15,7 @@ from skenrich._stats.arms import contrast
 from skenrich._typing import Array, Seed
 from skenrich.learners._base import EffectLearner
 from skenrich.learners._crossfit import check_covariates, outcome_means, scores_of
+from skenrich.learners._fitted import Learned, as_estimators
 from skenrich.learners._folds import Folding, Folds
 from skenrich.learners._regression import Model, Regression, arms
 
@@ -82,11 +83,11 @@ class DRLearner(EffectLearner):
         regression = score_regression(self.regressor, folds, scores, "regressor")
         return regression.fit([[np.ones(len(scores), bool)]])[0]
 
-    def _attributes(self, model: Model) -> dict[str, Any]:
-        return {"regressor_": model.estimators[0]}
+    def _attributes(self, learned: Learned) -> dict[str, Any]:
+        return {"regressor_": as_estimators(self.regressor, learned)[0]}
 
     def _effect(self, X: Covariates) -> Array:
-        return self._model.predict(X)[:, 0]
+        return self._learned.model.predict(X)[:, 0]
 
 
 def score_regression(
@@ -143,11 +144,11 @@ class TLearner(EffectLearner):
         check_covariates(trial)
         return regression.fit([arms(trial.treatment)])[0]
 
-    def _attributes(self, model: Model) -> dict[str, Any]:
-        return {"estimators_": model.estimators}
+    def _attributes(self, learned: Learned) -> dict[str, Any]:
+        return {"estimators_": as_estimators(self.outcome_learner, learned)}
 
     def _effect(self, X: Covariates) -> Array:
-        return contrast(self._model.predict(X))
+        return contrast(self._learned.model.predict(X))
 
 
 def warn_if_uneven(outcomes: Outcomes, name: str) -> None:

@@ -1,5 +1,6 @@
 """Fitting a user's regressor or classifier, or one of our kernels, and checking what it predicts."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -54,8 +55,21 @@ class Model:
         return np.array(columns).T
 
 
+class KernelRegressor(ABC):
+    """A public regressor whose kernel can fit all the folds at once."""
+
+    @abstractmethod
+    def _kernel(self) -> Kernel:
+        """The kernel, with this regressor's checked settings."""
+
+
+def kernel_of(learner: Any) -> Kernel | None:
+    """The kernel behind one of our regressors. A user's subclass may have changed `fit`."""
+    return learner._kernel() if KernelRegressor in type(learner).__bases__ else None
+
+
 class Regression(NamedTuple):
-    """A learner bound to some subjects and their target."""
+    """A learner bound to some subjects and their target: one, or a row for each fit to come."""
 
     template: Any
     kernel: Kernel | None
@@ -73,7 +87,9 @@ class Regression(NamedTuple):
             return cls(None, default, X, target, f"the default {role}", None)
         if isinstance(learner, type) or not hasattr(learner, "fit"):
             raise TypeError(f"{role} must be an estimator instance; got {learner!r}.")
-        name = describe(learner, role)
+        name, kernel = describe(learner, role), kernel_of(learner)
+        if kernel is not None:
+            return cls(None, kernel, X, target, name, None)
         levels = _check_classifier(learner, role, name, target) if classifies(learner) else None
         return cls(seeded(learner, seed), None, X, target, name, levels)
 
@@ -81,7 +97,10 @@ class Regression(NamedTuple):
         """A model for each task, with an estimator for each of the task's masks of rows."""
         groups = [mask.nonzero()[0] for task in tasks for mask in task]
         if self.kernel is None:
-            encoder, fits = None, iter(map_quietly(self._fit_users, groups, n_jobs))
+            encoder, fits = (
+                None,
+                iter(map_quietly(self._fit_users, list(enumerate(groups)), n_jobs)),
+            )
         else:
             encoder = None if self.kernel is fit_mean else self.X.encoder()
             fits = iter(self.kernel(self.X.encoding.matrix, self.target, groups))
@@ -89,8 +108,9 @@ class Regression(NamedTuple):
             Model([next(fits) for _ in task], encoder, self.name, self.levels) for task in tasks
         ]
 
-    def _fit_users(self, rows: Array) -> Any:
-        estimator, target = clone(self.template, safe=False), self.target[rows]
+    def _fit_users(self, group: tuple[int, Array]) -> Any:
+        (index, rows), estimator = group, clone(self.template, safe=False)
+        target = self.target[rows] if self.target.ndim == 1 else self.target[index, rows]
         if self.levels is not None:
             if target.min() == target.max():
                 return Constant(float(target[0]))  # classifiers refuse a single class

@@ -74,7 +74,8 @@ def simulate(
         The probability of treatment in Stage 1.
     futility : float, optional
         Stop at the interim when conditional power is below this. The rule is non-binding: the
-        final test is not relaxed to make up for it.
+        final test is not relaxed to make up for it. With the "weighted" estimand, it is the
+        conditional power of the "enrolled" one.
     closed_test : ClosedTest or bool, optional
         A template for a closed test to run as well, at its own `alpha`; True for the default one.
     n_jobs : int, optional

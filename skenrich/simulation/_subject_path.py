@@ -21,6 +21,7 @@ from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tilt import TiltBlueprint, TiltRule
 from skenrich._design.unwrap import unwrap
 from skenrich._enrolment.screening import decide
+from skenrich._stats.arms import contrast
 from skenrich._stats.randomisation import stream
 from skenrich._store.decisions import Candidates, MemoryLog, Terms
 from skenrich._subgroups.analysis import true_value
@@ -173,14 +174,15 @@ class SubjectPath:
 
     def _trial(self, rng: np.random.Generator) -> dict[str, Any]:
         study, options = self.study, self.study.options
-        planned, _, trial, n_screened = run_trial(
+        planned, cohort, trial, n_screened = run_trial(
             self._planner, study.world, study.sizes, study.stage1_propensity, rng
         )
         rule, share = planned.rule, study.sizes[0] / sum(study.sizes)
         subjects = replace(trial, X=planned.features(trial.X.table))
         result = self._analyse(planned, trial, subjects, int(rng.integers(2**31)))
-        population = study.world.population(sum(study.sizes), rng)
-        X = planned.features(population.X)
+        if options.estimand != "weighted":  # whose target is about the trial's own subjects
+            population = study.world.population(sum(study.sizes), rng)
+            X = planned.features(population.X)
         record: dict[str, Any] = {"n_screened": n_screened}
         if isinstance(rule, SubgroupRule):
             truth = subgroup_truth(rule, X, population)
@@ -195,10 +197,13 @@ class SubjectPath:
                 cells, _ = read_cells(rule, subjects, "raise")
                 rejected = family.test(cells).adjusted <= study.closed_test.alpha
                 record |= claim_columns(names, family, rejected, truth)
+        elif options.estimand == "weighted":
+            target = float(np.average(contrast(cohort.means), weights=result["weights_"]))
         else:
             target = tilt_truth(rule, X, population, options.estimand, share)
         if study.futility is not None:
-            outlook = forecast_of(rule, sum(study.sizes[1:]), None, options.estimand)
+            estimand = "enrolled" if options.estimand == "weighted" else options.estimand
+            outlook = forecast_of(rule, sum(study.sizes[1:]), None, estimand)
             record["conditional_power"] = outlook.power(options.alternative, study.alpha)
         return study.verdict(result["ate_"], result["stderr_"], result["pvalue_"], target) | record
 

@@ -1,13 +1,16 @@
 """What the benchmarks share. Run each from the project's root: python tests/benchmarks/NAME.py."""
 
+import sys
 import time
 import tracemalloc
 import warnings
+from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
 from skenrich import EnrichmentWarning
 
+sys.path.append(str(Path(__file__).parents[1]))  # for what they share with the tests
 threadpool_limits(1)
 warnings.simplefilter("ignore", EnrichmentWarning)
 

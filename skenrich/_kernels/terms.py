@@ -1,0 +1,134 @@
+"""Candidate terms in the covariates: straight lines, steps at quantiles, and pairwise products."""
+
+from collections.abc import Iterable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from skenrich._kernels.batches import Batch
+from skenrich._kernels.forms import BLOCK_ROWS, NO_TERMS, Expansion, clip_factors, pruned
+from skenrich._typing import Array
+
+# The cuts are learned from at most this many rows.
+_MAX_CUT_ROWS = 10_000
+
+
+def strongest(evidence: Array, count: int) -> Array:
+    """The columns with the most evidence in each group, in their own order."""
+    return np.sort(np.argsort(-evidence, kind="stable")[:, :count])
+
+
+def quantile_cuts(batch: Batch, columns: Array, quantiles: Array) -> tuple[Array, Array]:
+    """Cuts half-way from each quantile to the next value, infinite where there is none.
+
+    Also, which of the columns have fewer than three values.
+    """
+    stride, groups = 1 + batch.X.shape[2] // _MAX_CUT_ROWS, np.arange(len(columns))[:, None]
+    present = batch.present[:, None, ::stride] > 0
+    ordered = np.sort(np.where(present, batch.X[groups, columns, ::stride], np.inf), axis=2)
+    ranks = (quantiles * present.sum(axis=2, keepdims=True)).astype(int)
+    place = groups[..., None], np.arange(columns.shape[1])[:, None]
+    below, above = (
+        ordered[*place, ranks],
+        ordered[*place, np.minimum(ranks + 1, ordered.shape[2] - 1)],
+    )
+    if (below < above).all() and ranks.min() > 0:
+        return 0.5 * (below + above), np.zeros(columns.shape, bool)
+    rises = np.full(ordered.shape, np.inf)  # with ties, the next value lies further along
+    np.copyto(rises[..., :-1], ordered[..., 1:], where=ordered[..., 1:] > ordered[..., :-1])
+    above = np.minimum.accumulate(rises[..., ::-1], axis=2)[..., ::-1][*place, ranks]
+    return 0.5 * (below + above), np.isfinite(rises).sum(axis=2) < 2
+
+
+@cache
+def pairs_of(size: int) -> tuple[Array, ...]:
+    """The two members of every pair."""
+    return np.triu_indices(size, 1)
+
+
+class TermSet:
+    """The terms of a batch: every line, then the steps and the products of the `expanded` columns."""
+
+    def __init__(self, batch: Batch, expanded: Array, cuts: Array) -> None:
+        self.batch, self.expanded, self.cuts = batch, expanded, cuts
+        self.n_lines = batch.X.shape[1]
+        self.n_singles, self.pairs = self.n_lines + cuts[0].size, pairs_of(expanded.shape[1])
+        self._spans = [slice(i, i + BLOCK_ROWS) for i in range(0, batch.X.shape[2], BLOCK_ROWS)]
+        self._kept = [self._features(self._spans[0])] if len(self._spans) == 1 else None
+        self.mean = self.correlate(batch.present)
+
+    def _features(self, rows: slice) -> Array:
+        X = self.batch.X[..., rows]
+        chosen, n_cuts = X[np.arange(len(X))[:, None], self.expanded], self.cuts.shape[2]
+        features = np.empty((len(X), self.n_singles + chosen.shape[1] + 1, X.shape[2]))
+        features[:, : self.n_lines], features[:, -1] = X, self.batch.present[:, rows]
+        steps = features[:, self.n_lines : self.n_singles].reshape(len(X), -1, n_cuts, X.shape[2])
+        np.greater(chosen[:, :, None], self.cuts[..., None], out=steps)
+        features[:, self.n_singles : -1] = clip_factors(chosen)
+        return features
+
+    def blocks(self) -> Iterable[tuple[slice, Array]]:
+        """The lines, steps, factors and `present`, by blocks of rows so that memory stays bounded."""
+        return zip(self._spans, self._kept or map(self._features, self._spans), strict=True)
+
+    def correlate(self, values: Array, groups: Array | slice = slice(None)) -> Array:
+        """The mean of each term times `values`, which has a row for each of the groups."""
+        total: Any = 0
+        for rows, features in self.blocks():
+            own, block = features[groups], values[:, rows, None]
+            factors = own[:, self.n_singles : -1]
+            products = ((factors * block.mT) @ factors.mT)[:, *self.pairs]
+            total += np.concatenate([(own[:, : self.n_singles] @ block)[..., 0], products], axis=1)
+        return np.asarray(total / self.batch.sizes[groups, None])
+
+    def variance(self) -> Array:
+        """The variance of each term."""
+        squares = self.mean.copy()  # a step is its own square
+        squares[:, : self.n_lines] = [scale.high > scale.low for scale in self.batch.scales]
+        factors = (features[:, self.n_singles : -1] ** 2 for _, features in self.blocks())
+        products = sum((x @ x.mT)[:, *self.pairs] for x in factors)
+        squares[:, self.n_singles :] = products / self.batch.sizes[:, None]
+        return np.asarray(np.maximum(squares - self.mean**2, 0))
+
+    def bases(self, groups: Array, chosen: Array) -> Iterable[Array]:
+        """The chosen terms of some groups, in blocks of rows."""
+        singles = np.arange(self.n_singles)  # each of these is a product with `present`
+        first = np.concatenate([singles, self.n_singles + self.pairs[0]])[chosen]
+        second = np.concatenate([np.full_like(singles, -1), self.n_singles + self.pairs[1]])[chosen]
+        return (features[groups, first] * features[groups, second] for _, features in self.blocks())
+
+    def form(
+        self,
+        group: int,
+        coefficients: Array,
+        intercept: float,
+        cornered: Array = NO_TERMS,
+        corners: Array = NO_TERMS,
+    ) -> Expansion:
+        """One group's fit, with only the terms that count. `corners` pairs the `cornered` steps."""
+        expanded, cuts, (start, stop) = (
+            self.expanded[group],
+            self.cuts[group].ravel(),
+            (self.n_lines, self.n_singles),
+        )
+        used = coefficients[:stop] != 0
+        finite = np.isfinite(cuts[cornered])
+        cornered, corners = cornered[finite], corners[finite][..., finite]
+        used[start + cornered] = True
+        lines, steps = used[:start].nonzero()[0], used[start:].nonzero()[0]
+        products = np.zeros((len(expanded), len(expanded)))
+        products[self.pairs] = coefficients[stop:]
+        paired = (products + products.T).any(axis=0)
+        return pruned(
+            self.batch.scales[group],
+            lines,
+            expanded[steps // self.cuts.shape[2]],
+            expanded[paired],
+            cuts=cuts[steps],
+            cornered=steps.searchsorted(cornered),
+            coef_=coefficients[:stop][used],
+            products=products[paired][:, paired],
+            corners=corners,
+            intercept_=intercept,
+        )

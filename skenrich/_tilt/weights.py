@@ -1,0 +1,104 @@
+"""The weights of the `weighted` estimand. None has seen its subject's outcome, or any later one."""
+
+from typing import Any
+
+import numpy as np
+
+from skenrich._data.problems import quiet
+from skenrich._data.trial import Trial
+from skenrich._kernels.ridge import fit_ridge
+from skenrich._stats.arms import by_arm
+from skenrich._tilt.automatic import calibration_slope, detectable_effect
+from skenrich._tilt.effects import effects_from, is_calibrated
+from skenrich._typing import Array
+from skenrich.learners._averaging import ModelAveragingRegressor
+from skenrich.learners._crossfit import scores_of
+from skenrich.learners._folds import Folds
+from skenrich.learners._regression import Regression
+
+_MAX_BLOCKS = 8
+_MIN_BLOCK = 25
+# The least weight, as a share of δ. It keeps the target an average, with no negative part.
+_FLOOR = 0.05
+_MIN_TRAINING_ARM = 10
+# So many Stage 1 subjects are enough to find the mean prediction at baseline.
+_N_BASELINE = 150
+
+
+def assign_blocks(stage: Array) -> Array:
+    """Cut rows, which are in a random order, into blocks that follow the stages."""
+    size, block, start = max(len(stage) / _MAX_BLOCKS, _MIN_BLOCK), np.empty(len(stage), int), 0
+    for number in range(1, int(stage.max()) + 1):
+        rows = np.flatnonzero(stage == number)
+        count = max(round(len(rows) / size), 1)
+        block[rows] = start + np.arange(len(rows)) * count // max(len(rows), 1)
+        start += count
+    return block
+
+
+def benefit_weights(
+    folds: Folds, block: Array, cate_learner: Any, outcome_learner: Any, direction: int
+) -> Array:
+    """The weight h of each subject: δ plus the benefit that the earlier blocks predict, beyond baseline's."""
+    trial, weights = folds.trial, np.ones(len(block))
+    cate_learner = ModelAveragingRegressor() if cate_learner is None else cate_learner
+    earlier = {number: block < number for number in range(1, int(block.max()) + 1)}
+    earlier = {k: rows for k, rows in earlier.items() if _can_learn_from(trial, rows)}
+    if earlier:
+        trainings = list(earlier.values())
+        scores = _training_scores(folds, outcome_learner, trainings)
+        baseline, honest = (
+            np.flatnonzero(trial.stage == 1)[:_N_BASELINE],
+            np.full(len(block), np.nan),
+        )
+        wanted = [np.concatenate([baseline, np.flatnonzero(block == number)]) for number in earlier]
+        effects = effects_from(cate_learner, folds, scores, trainings, wanted)
+        for (number, training), own, predicted in zip(
+            earlier.items(), scores, effects, strict=True
+        ):
+            level, effect = predicted[: len(baseline)].mean(), predicted[len(baseline) :]
+            rows, slope = block == number, 1.0
+            if not is_calibrated(cate_learner):
+                tested = ~np.isnan(honest)
+                slope = calibration_slope(honest[tested], own[tested])
+                honest[rows] = effect - effect.mean()
+            # δ stands in for the mean effect. Its estimate would cost power on a flat effect.
+            gain = direction * slope * (effect - level)
+            weights[rows] = np.maximum(
+                1 + gain / detectable_effect(own[training], len(block)), _FLOOR
+            )
+    # The sum of squares is now fixed in advance, which the martingale limit needs. Later blocks
+    # count for more, as their weights have learned from more subjects.
+    sizes = np.bincount(block)
+    scale = (1 + (sizes.cumsum() - sizes) / len(block)) / np.sqrt(
+        np.bincount(block, weights**2) / sizes
+    )
+    return np.asarray(weights * scale[block])
+
+
+def _can_learn_from(trial: Trial, rows: Array) -> bool:
+    outcome, n_treated = trial.outcome[rows], int(trial.treatment[rows].sum())
+    return min(n_treated, len(outcome) - n_treated) >= _MIN_TRAINING_ARM and bool(np.ptp(outcome))
+
+
+def _training_scores(folds: Folds, learner: Any, trainings: list[Array]) -> Array:
+    """φ for each set of training rows, from an outcome model of those rows alone.
+
+    The model does not see the arm. So ridge may predict its own rows; a user's learner, which could
+    learn them by heart, predicts each half from the other.
+    """
+    trial = folds.trial
+    regression = Regression.bind(
+        learner, fit_ridge, trial.X, trial.outcome, "outcome_learner", folds.seed
+    )
+    odd = np.arange(len(trial)) % 2 == 1
+    tasks = [[rows] if learner is None else [rows & odd, rows & ~odd] for rows in trainings]
+    means = np.zeros((len(tasks), len(trial)))
+    with quiet():
+        for mean, training, model in zip(
+            means, trainings, regression.fit(tasks, folds.n_jobs), strict=True
+        ):
+            rows = training.nonzero()[0]
+            predicted = model.predict(trial.X, rows)
+            mean[rows] = np.where(odd[rows], predicted[:, -1], predicted[:, 0])
+    return scores_of(trial, by_arm(means, means))
