@@ -39,7 +39,7 @@ def fit_average(
     fits: list[Expansion] = []
     for batch in batches(X, y, groups):
         models = _Models(winsorised(batch, _LINE_LIMIT), prior_scale)
-        total, going, left = 0.0, np.ones(len(batch.y), bool), batch.y.copy()
+        total, going, left = 0.0, np.ones(len(batch.y), bool), batch.y
         for passes_left in reversed(range(_MAX_PASSES)):
             coefficients, evidence = models.average(left)
             total += coefficients * going[:, None]
@@ -47,6 +47,7 @@ def fit_average(
             going &= evidence > _DECISIVE
             if not (passes_left and going.any()):
                 break
+            left = batch.y.copy()
             for group in going.nonzero()[0].tolist():
                 rows = groups[len(fits) + group]
                 fitted = forms[group].predict(X[rows]) - batch.centres[group]
@@ -134,7 +135,7 @@ class _Models:
         """The posterior mean of each term's coefficient, and the log of the total evidence."""
         sizes, spectrum = self.batch.sizes[:, None], self.spectrum
         noise = np.maximum((y * y).sum(axis=1, keepdims=True) / sizes, 1e-300)
-        moments = self.terms.correlate(y)
+        moments = self.terms.covariance if y is self.batch.y else self.terms.correlate(y[None])[0]
         indicators = self._indicators(
             np.concatenate([moments, self._correlate_corners(y)], axis=1), 0
         )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skenrich._kernels.forms import BLOCK_ROWS, Scale
+from skenrich._kernels.forms import BLOCK_ROWS
 from skenrich._typing import Array
 
 # Small groups are stacked up to this many cells. A large one has no overhead to share.
@@ -16,7 +16,7 @@ _MAX_PADDING = 2**13
 class Batch(NamedTuple):
     """Groups padded with zeros to one length. `present` is 1 for a real row, and `y` is centred."""
 
-    scales: list[Scale]
+    moments: Array  # (group, 4, column), as in Scale
     X: Array  # (group, column, row)
     y: Array  # (group, row)
     present: Array
@@ -42,8 +42,8 @@ def batches(X: Array, y: Array, groups: Sequence[Array]) -> Iterator[Batch]:
 def _stack(X: Array, y: Array, groups: Sequence[Array]) -> Batch:
     sizes = np.array([len(rows) for rows in groups])
     real = np.arange(sizes.max()) < sizes[:, None]
-    index = np.array([rows[:1] for rows in groups]).repeat(real.shape[1], axis=1)
-    index[real] = np.concatenate(groups)
+    # Padding repeats a group's last row, which leaves its range as it is.
+    index = np.concatenate(groups)[real.cumsum().reshape(real.shape) - 1]
     present, counts, width = real.astype(float), sizes[:, None], X.shape[1]
     block = X.take(index.T, axis=0)  # rows come first, so that the sums run along long lines
     low, high, kept = (
@@ -58,10 +58,9 @@ def _stack(X: Array, y: Array, groups: Sequence[Array]) -> Batch:
     sd = np.where(high > low, np.sqrt(np.square(block, out=kept).sum(axis=0) / counts), 1)
     block /= sd
     target = y[index] if y.ndim == 1 else y[np.arange(len(y))[:, None], index]
-    columns = np.arange(width)
     centres = (target * present).sum(axis=1) / sizes
     return Batch(
-        [Scale(columns, *parts) for parts in zip(low, high, mean, sd, strict=True)],
+        np.array([low, high, mean, sd]).swapaxes(0, 1),
         np.ascontiguousarray(block.transpose(1, 2, 0)),
         (target - centres[:, None]) * present,
         present,
@@ -78,9 +77,7 @@ def winsorised(batch: Batch, limit: float) -> Batch:
     factor = np.sqrt(np.einsum("gcr,gcr->gc", X, X) / counts)
     factor[factor < 1e-6] = 1
     X /= factor[..., None]
-    low, high, mean, sd = np.array([(x.low, x.high, x.mean, x.sd) for x in batch.scales]).swapaxes(
-        0, 1
-    )
+    low, high, mean, sd = batch.moments.swapaxes(0, 1)
     ends = np.maximum(low, mean - limit * sd), np.minimum(high, mean + limit * sd)
-    parts = zip(*ends, mean + shift * sd, sd * factor, strict=True)
-    return batch._replace(scales=[Scale(batch.scales[0].columns, *x) for x in parts], X=X)
+    moments = np.array([*ends, mean + shift * sd, sd * factor]).swapaxes(0, 1)
+    return batch._replace(moments=moments, X=X)

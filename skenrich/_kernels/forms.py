@@ -24,24 +24,16 @@ class Scale:
     """Standardises some columns within their training range, so an outlier cannot extrapolate."""
 
     columns: Array
-    low: Array
-    high: Array
-    mean: Array
-    sd: Array
+    moments: Array  # four rows: each column's lowest value, highest value, mean and SD
 
     def __call__(self, X: Array) -> Array:
         """A row for each of the columns."""
+        low, high, mean, sd = self.moments[..., None]
         scaled: Array = X.T[self.columns]
-        scaled.clip(self.low[:, None], self.high[:, None], out=scaled)
-        scaled -= self.mean[:, None]
-        scaled /= self.sd[:, None]
+        scaled.clip(low, high, out=scaled)
+        scaled -= mean
+        scaled /= sd
         return scaled
-
-    def take(self, kept: Array) -> "Scale":
-        """The scale of fewer columns."""
-        return Scale(
-            self.columns[kept], self.low[kept], self.high[kept], self.mean[kept], self.sd[kept]
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,15 +51,15 @@ class Constant:
 class Linear:
     """A straight line in every standardised column."""
 
-    scale: Scale
+    moments: Array  # as in Scale
     coef_: Array
     intercept_: float
 
     def predict(self, X: Array) -> Array:
         """One value for each row."""
-        scale = self.scale
-        centred = np.minimum(np.maximum(X, scale.low), scale.high) - scale.mean
-        return np.asarray(self.intercept_ + centred @ (self.coef_ / scale.sd))
+        low, high, mean, sd = self.moments
+        centred = np.minimum(np.maximum(X, low), high) - mean
+        return np.asarray(self.intercept_ + centred @ (self.coef_ / sd))
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,9 +132,10 @@ def fit_mean(X: Array, y: Array, groups: Sequence[Array]) -> list[Constant]:
     return [Constant(float(y[rows].mean())) for rows in groups]
 
 
-def pruned(scale: Scale, lines: Array, steps: Array, clipped: Array, **fields: Any) -> Expansion:
+def pruned(moments: Array, lines: Array, steps: Array, clipped: Array, **fields: Any) -> Expansion:
     """An expansion whose scale holds only the columns that it uses."""
-    used = np.zeros(len(scale.columns), bool)
+    used = np.zeros(moments.shape[1], bool)
     used[lines] = used[steps] = used[clipped] = True
     place = used.cumsum() - 1
-    return Expansion(scale.take(used), place[lines], place[steps], place[clipped], **fields)
+    scale = Scale(used.nonzero()[0], moments[:, used])
+    return Expansion(scale, place[lines], place[steps], place[clipped], **fields)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from skenrich._kernels.batches import batches
-from skenrich._kernels.forms import Constant, Expansion, Squared
+from skenrich._kernels.forms import BLOCK_ROWS, Constant, Expansion, Squared
 from skenrich._kernels.terms import TermSet, quantile_cuts, strongest
 from skenrich._typing import Array
 
@@ -65,7 +65,7 @@ def _solve(terms: TermSet, strength: Array) -> Array:
     weights = (spread > 1e-6) / np.maximum(spread, 1e-6)
     weights[:, terms.n_lines :] /= _NONLINEAR_HANDICAP
     strength = strength * np.sqrt((batch.y**2).sum(axis=1) / batch.sizes)[:, None]
-    products = weights * terms.correlate(batch.y)
+    products = weights * terms.covariance
     pull, solution = products.copy(), np.zeros(products.shape)
     for _ in range(_MAX_ROUNDS):
         active = solution != 0
@@ -75,12 +75,13 @@ def _solve(terms: TermSet, strength: Array) -> Array:
             return np.asarray(weights * solution)
         # TermSet just short of entering come along, which usually saves a round.
         pressure[active], rows = np.inf, groups[:, 0]
-        size = min((pressure[rows] > 0.7).sum(axis=1).max(), 40 + 3 * active.sum(axis=1).max() // 2)
+        size = min((pressure[rows] > 0.8).sum(axis=1).max(), 40 + 3 * active.sum(axis=1).max() // 2)
         chosen = np.argsort(-pressure[rows])[:, :size]
         # With each sign fixed, the lasso is a non-negative least-squares problem.
         signs = np.where(pull[groups, chosen] < 0, -1.0, 1.0)
         factor, mean = signs * weights[groups, chosen], terms.mean[groups, chosen, None]
-        gram = sum(basis @ basis.mT for basis in terms.bases(groups, chosen))
+        kept = list(terms.bases(groups, chosen)) if batch.y.shape[1] <= BLOCK_ROWS else None
+        gram = sum(basis @ basis.mT for basis in kept or terms.bases(groups, chosen))
         gram = gram / batch.sizes[groups, None] - mean * mean.mT
         root = np.linalg.cholesky(
             gram * factor[..., None] * factor[:, None] + _RIDGE * np.eye(size)
@@ -93,9 +94,10 @@ def _solve(terms: TermSet, strength: Array) -> Array:
         ]
         solution[groups, chosen] = signs * found
         found = (factor * found)[:, None]
-        fitted = np.concatenate([found @ basis for basis in terms.bases(groups, chosen)], axis=2)
-        residual = batch.y[rows] - (fitted - found @ mean)[:, 0] * batch.present[rows]
-        pull[rows] = weights[rows] * terms.correlate(
-            residual, rows if len(rows) < len(pull) else slice(None)
+        fitted = np.concatenate(
+            [found @ basis for basis in kept or terms.bases(groups, chosen)], axis=2
         )
+        residual = batch.y[rows] - (fitted - found @ mean)[:, 0] * batch.present[rows]
+        some = rows if len(rows) < len(pull) else slice(None)  # a slice copies nothing
+        pull[rows] = weights[rows] * terms.correlate(residual[None], some)[0]
     raise ArithmeticError("The default learner did not converge; pass a learner of your own.")

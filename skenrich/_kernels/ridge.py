@@ -16,7 +16,7 @@ def fit_ridge(X: Array, y: Array, groups: Sequence[Array]) -> list[Linear]:
     return [
         Linear(*parts)
         for batch in batches(X, y, groups)
-        for parts in zip(batch.scales, _solve(batch), batch.centres.tolist(), strict=True)
+        for parts in zip(batch.moments, _solve(batch), batch.centres.tolist(), strict=True)
     ]
 
 
@@ -25,7 +25,8 @@ class Spectrum:
 
     def __init__(self, X: Array) -> None:
         self._X, self._wide = X, X.shape[1] > X.shape[2]
-        values, self._vectors = np.linalg.eigh(X.mT @ X if self._wide else X @ X.mT)
+        gram = X.mT @ X if self._wide else X @ X.mT
+        values, self._vectors = np.linalg.eigh(gram)
         self.values = np.maximum(values, 0)
         rotated = self._vectors.mT
         self.components = rotated * np.sqrt(self.values)[..., None] if self._wide else rotated @ X

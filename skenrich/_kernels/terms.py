@@ -47,6 +47,13 @@ def pairs_of(size: int) -> tuple[Array, ...]:
     return np.triu_indices(size, 1)
 
 
+@cache
+def _factors_of(n_singles: int, n_expanded: int) -> Array:
+    """The two features whose product is each term. A line or a step is paired with `present`."""
+    singles = [np.arange(n_singles), np.full(n_singles, -1)]
+    return np.concatenate([singles, n_singles + np.array(pairs_of(n_expanded))], axis=1)
+
+
 class TermSet:
     """The terms of a batch: every line, then the steps and the products of the `expanded` columns."""
 
@@ -56,7 +63,7 @@ class TermSet:
         self.n_singles, self.pairs = self.n_lines + cuts[0].size, pairs_of(expanded.shape[1])
         self._spans = [slice(i, i + BLOCK_ROWS) for i in range(0, batch.X.shape[2], BLOCK_ROWS)]
         self._kept = [self._features(self._spans[0])] if len(self._spans) == 1 else None
-        self.mean = self.correlate(batch.present)
+        self.mean, self.covariance = self.correlate(np.stack([batch.present, batch.y]))
 
     def _features(self, rows: slice) -> Array:
         X = self.batch.X[..., rows]
@@ -64,7 +71,7 @@ class TermSet:
         features = np.empty((len(X), self.n_singles + chosen.shape[1] + 1, X.shape[2]))
         features[:, : self.n_lines], features[:, -1] = X, self.batch.present[:, rows]
         steps = features[:, self.n_lines : self.n_singles].reshape(len(X), -1, n_cuts, X.shape[2])
-        np.greater(chosen[:, :, None], self.cuts[..., None], out=steps)
+        steps[...] = (chosen[:, :, None] > self.cuts[..., None]).view(np.int8)
         features[:, self.n_singles : -1] = clip_factors(chosen)
         return features
 
@@ -73,19 +80,20 @@ class TermSet:
         return zip(self._spans, self._kept or map(self._features, self._spans), strict=True)
 
     def correlate(self, values: Array, groups: Array | slice = slice(None)) -> Array:
-        """The mean of each term times `values`, which has a row for each of the groups."""
+        """The mean of each term times `values`, of shape (any, group, row)."""
         total: Any = 0
         for rows, features in self.blocks():
-            own, block = features[groups], values[:, rows, None]
+            own, block = features[groups], values[..., rows]
             factors = own[:, self.n_singles : -1]
-            products = ((factors * block.mT) @ factors.mT)[:, *self.pairs]
-            total += np.concatenate([(own[:, : self.n_singles] @ block)[..., 0], products], axis=1)
+            singles = (own[:, : self.n_singles] @ block.transpose(1, 2, 0)).transpose(2, 0, 1)
+            products = ((factors * block[:, :, None]) @ factors.mT)[..., *self.pairs]
+            total += np.concatenate([singles, products], axis=2)
         return np.asarray(total / self.batch.sizes[groups, None])
 
     def variance(self) -> Array:
         """The variance of each term."""
         squares = self.mean.copy()  # a step is its own square
-        squares[:, : self.n_lines] = [scale.high > scale.low for scale in self.batch.scales]
+        squares[:, : self.n_lines] = self.batch.moments[:, 1] > self.batch.moments[:, 0]
         factors = (features[:, self.n_singles : -1] ** 2 for _, features in self.blocks())
         products = sum((x @ x.mT)[:, *self.pairs] for x in factors)
         squares[:, self.n_singles :] = products / self.batch.sizes[:, None]
@@ -93,9 +101,7 @@ class TermSet:
 
     def bases(self, groups: Array, chosen: Array) -> Iterable[Array]:
         """The chosen terms of some groups, in blocks of rows."""
-        singles = np.arange(self.n_singles)  # each of these is a product with `present`
-        first = np.concatenate([singles, self.n_singles + self.pairs[0]])[chosen]
-        second = np.concatenate([np.full_like(singles, -1), self.n_singles + self.pairs[1]])[chosen]
+        first, second = _factors_of(self.n_singles, self.expanded.shape[1])[:, chosen]
         return (features[groups, first] * features[groups, second] for _, features in self.blocks())
 
     def form(
@@ -113,15 +119,16 @@ class TermSet:
             (self.n_lines, self.n_singles),
         )
         used = coefficients[:stop] != 0
-        finite = np.isfinite(cuts[cornered])
-        cornered, corners = cornered[finite], corners[finite][..., finite]
-        used[start + cornered] = True
+        if len(cornered):
+            finite = np.isfinite(cuts[cornered])
+            cornered, corners = cornered[finite], corners[finite][:, finite]
+            used[start + cornered] = True
         lines, steps = used[:start].nonzero()[0], used[start:].nonzero()[0]
         products = np.zeros((len(expanded), len(expanded)))
         products[self.pairs] = coefficients[stop:]
         paired = (products + products.T).any(axis=0)
         return pruned(
-            self.batch.scales[group],
+            self.batch.moments[group],
             lines,
             expanded[steps // self.cuts.shape[2]],
             expanded[paired],

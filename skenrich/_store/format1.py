@@ -13,10 +13,11 @@ from skenrich._data.labels import clean_label, label_order
 from skenrich._data.plain import digest, from_plain, to_plain
 from skenrich._data.records import comparable, to_cells
 from skenrich._design.base import BaseDesigner
-from skenrich._kernels.forms import NO_TERMS, Constant, Expansion, Linear, Scale, Squared, pruned
+from skenrich._kernels.forms import NO_TERMS, Constant, Expansion, Linear, Squared, pruned
 from skenrich._store.names import public
 from skenrich._store.pickles import check_python, loads
 from skenrich._tilt.surfaces import Surfaces
+from skenrich._typing import Array
 from skenrich.learners._base import EffectLearner
 from skenrich.learners._econml import KnownClass, KnownMean
 from skenrich.learners._fitted import Learned
@@ -104,6 +105,10 @@ def _encoder(old: Any) -> Encoder:
     return Encoder(np.array(list(numbers), dtype=int), median, median, median, has_gaps, levels)
 
 
+def _moments(scale: Any) -> Array:
+    return np.array([scale.low, scale.high, scale.mean, scale.sd])
+
+
 def _expansion(old: Any) -> Expansion:
     clipped, pairs = np.unique(old.pairs_, return_inverse=True)
     singles, weights = np.split(old.coef_, [len(old.linear_) + len(old.steps_)])
@@ -116,7 +121,13 @@ def _expansion(old: Any) -> Expansion:
         "intercept_": float(old.intercept_),
     }
     return pruned(
-        old.scale_, old.linear_, old.steps_, clipped, cornered=NO_TERMS, corners=NO_TERMS, **fields
+        _moments(old.scale_),
+        old.linear_,
+        old.steps_,
+        clipped,
+        cornered=NO_TERMS,
+        corners=NO_TERMS,
+        **fields,
     )
 
 
@@ -130,8 +141,7 @@ def _model(old: Any) -> Model:
 
 _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     "Encoder": _encoder,
-    "_Scale": lambda x: Scale(np.arange(len(x.low)), x.low, x.high, x.mean, x.sd),
-    "OutcomeRidge": lambda x: Linear(x.scale_, x.coef_, float(x.centre_)),
+    "OutcomeRidge": lambda x: Linear(_moments(x.scale_), x.coef_, float(x.centre_)),
     "SparseBasis": _expansion,
     "ResidualSpread": lambda x: Squared(x.size_, float(x.floor_), float(x.factor_)),
     "Model": _model,

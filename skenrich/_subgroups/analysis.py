@@ -40,11 +40,16 @@ class CellTrial:
 
 
 class ArmMeans(NamedTuple):
-    """The pooled means μ̂(d), their sampling variances, and each stage's share in them."""
+    """The pooled means μ̂(d), their sampling variances, and each later stage's share in them."""
 
     mean: Array
     variance: Array
-    shares: list[Array]
+    later_shares: list[Array]
+
+    @property
+    def first_share(self) -> Array:
+        """What the later stages leave to Stage 1."""
+        return np.asarray(1 - reduce(np.add, self.later_shares))
 
 
 def arm_means(trial: CellTrial, stage_adjusted: bool) -> ArmMeans:
@@ -69,7 +74,7 @@ def arm_means(trial: CellTrial, stage_adjusted: bool) -> ArmMeans:
     if not variance.all():
         exposure = unit**2 * sum(map(np.multiply, weights, odds), first.count)
         variance = np.where(variance > 0, variance, trial.pooled().variance() * exposure)
-    return ArmMeans(first.mean + shift, variance, [first.count * unit, *shares])
+    return ArmMeans(first.mean + shift, variance, shares)
 
 
 def _within_stages(stages: list[Cells]) -> ArmMeans:
@@ -84,7 +89,7 @@ def _within_stages(stages: list[Cells]) -> ArmMeans:
         own = np.where(cells.squares > 0, cells.squares / np.maximum(cells.count - 1, 1), early)
         mean = mean + share * (cells.mean - first.mean)
         variance += share**2 * own / np.maximum(cells.count, 1)
-    return ArmMeans(mean, variance, shares)
+    return ArmMeans(mean, variance, shares[1:])
 
 
 def population(plan: Plan, estimand: str, stage1_share: float) -> Array:
@@ -129,7 +134,7 @@ def influence_variance(
         pull /= interim.enrolled.sum(axis=1, keepdims=True)
         decision += weighted_sum(interim.enrolled, pull**2)[:, 0]
         with_residual += pull[..., None] * cells.count * (cells.mean - means.mean)
-    leverage = means.shares[0] / trial.stages[0].cells.count
+    leverage = means.first_share / trial.stages[0].cells.count
     covariance = 2 * weighted_sum(weights, contrast(leverage * with_residual))[:, 0]
     # Cauchy-Schwarz can bind only if Stage 1 outcomes were revised after the interim.
     decision = np.maximum(decision, 0)

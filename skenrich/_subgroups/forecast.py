@@ -34,8 +34,8 @@ def forecast(
     stages += [Stage(expected(n * planned), plan.propensity, n / sum(sizes)) for n in sizes[1:]]
     trial = CellTrial(interim, plan, tuple(stages))
     means, weights = arm_means(trial, stage_adjusted=False), trial.population(estimand)
-    unseen = pending * (means.shares[0] / stages[0].cells.count) ** 2
-    for stage, share in zip(stages[1:], means.shares[1:], strict=True):
+    unseen = pending * (means.first_share / stages[0].cells.count) ** 2
+    for stage, share in zip(stages[1:], means.later_shares, strict=True):
         unseen += share**2 / np.maximum(stage.cells.count, 1e-300)
     return Forecast(
         weighted_sum(weights, contrast(means.mean))[:, 0],

@@ -42,7 +42,7 @@ class Lessons(NamedTuple):
     fold_utility: Array  # as the folds gave it: free of the subject's own outcome
     scores: Array
     variance: Array
-    benefit: Array  # to expect beyond the mean, from the lowest utility to the highest
+    benefit: Array  # for "auto": beyond the mean, from the lowest utility to the highest
     cross_fitted: bool
 
 
@@ -71,19 +71,30 @@ def learn(folds: Folds, utility: Utility, learners: Learners, automatic: bool) -
     variances = surfaces.variances(X)
     effect = surfaces.effect(X)
     final, propensity = utility(effect, variances, X)
-    raw, carried, ranking, honest = np.array([final, final, final, effect - effect.mean()])
+    raw, carried, honest = np.array([final, final, effect - effect.mean()])
     with quiet():
         for index, (training, held) in enumerate(splits):
-            own = np.maximum(others[index].predict(X), floor) if others else variances
-            values = utility(effects[index], own, X)[0]
-            raw[held], ranking[held] = values[held], values[held] - values.sum() / len(values)
-            honest[held] = effects[index][held] - effects[index].sum() / len(values)
-            carried[held] = carry_over(values[held], values[training], final[training], final[held])
-    slope = 1.0 if is_calibrated(learners.cate) else calibration_slope(honest, scores)
-    benefit = utility.direction * slope * honest[np.argsort(ranking)]
-    variance = effect_variance(variances, propensity)
+            spreads = np.maximum(others[index].predict(X), floor) if others else variances
+            values = utility(effects[index], spreads, X)[0]
+            raw[held] = own = values[held]
+            if automatic:  # each fold's model has its own level, which says nothing of who benefits
+                raw[held], honest[held] = (
+                    own - values.mean(),
+                    effects[index][held] - effects[index].mean(),
+                )
+            carried[held] = carry_over(own, values[training], final[training], final[held])
+    benefit = np.zeros(len(final))
+    if automatic:
+        slope = 1.0 if is_calibrated(learners.cate) else calibration_slope(honest, scores)
+        benefit = utility.direction * slope * honest[np.argsort(raw)]
     return Lessons(
-        surfaces, carried, ranking if automatic else raw, scores, variance, benefit, bool(splits)
+        surfaces,
+        carried,
+        raw,
+        scores,
+        effect_variance(variances, propensity),
+        benefit,
+        bool(splits),
     )
 
 

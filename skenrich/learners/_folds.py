@@ -104,9 +104,10 @@ def content_order(trial: Trial, rows: Array, seed: int) -> Array:
     """A shuffle of some rows that depends on the seed and on what they hold, not on their order."""
     # Subjects who are left out must not move the order through the medians that fill gaps.
     X = trial.X if len(rows) == len(trial) else Covariates(take(trial.X.table, rows))
-    key = np.zeros(len(rows))
-    for position, values in enumerate(X.encoding.matrix.T):
-        key += np.sqrt(2 + np.pi * position) * values
+    key, matrix = np.zeros(len(rows)), X.encoding.matrix
+    weights = np.sqrt(2 + np.pi * np.arange(matrix.shape[1])).tolist()
+    for weight, values in zip(weights, matrix.T, strict=True):
+        key += weight * values
     order = np.argsort(key)
     if not np.diff(key[order]).all():
         order = np.lexsort([trial.outcome[rows], trial.treatment[rows], trial.stage[rows], key])

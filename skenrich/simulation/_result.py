@@ -14,7 +14,7 @@ from skenrich._stats.wald import critical_value
 from skenrich._store.manifest import library_versions
 from skenrich._summary import ShowsSummary, summarise
 from skenrich._typing import Array
-from skenrich.simulation._study import Study
+from skenrich.simulation._study import SUBJECT_CHUNK, Study
 
 # Size counts as inflated when it is a fifth over nominal, and chance does not explain that.
 _SIZE_MARGIN = 1.2
@@ -77,8 +77,10 @@ class SimulationResult(ShowsSummary):
     def _measures(self) -> Iterator[tuple[str, tuple[float, float]]]:
         column, names = self._column, list(self.trials.columns)
         yield "rejection_rate", rate(column("rejected"))
-        errors = _present(column("estimate") - column("target"))
-        yield "bias", _mean(errors)
+        average = _mean_of_chunks if self._study.world.sampled else _mean
+        errors = column("estimate") - column("target")
+        yield "bias", average(errors)
+        errors = _present(errors)
         yield "sd", _sd(errors)
         yield "rmse", _root_mean_square(errors)
         del errors
@@ -86,7 +88,7 @@ class SimulationResult(ShowsSummary):
         width, error = _mean(column("stderr"))
         scale = 2 * critical_value(self._study.alpha)
         yield "interval_width", (scale * width, scale * error)
-        yield "target", _mean(column("target"))
+        yield "target", average(column("target"))
         for name in (name for name in names if name.startswith("mixture_")):
             yield f"{name}_mean", _mean(column(name))
             yield f"{name}_sd", _sd(column(name))
@@ -192,6 +194,15 @@ def _mean(values: Array) -> tuple[float, float]:
     if len(values) < 2:
         return float(values[0]) if len(values) else np.nan, np.nan
     return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values)))
+
+
+def _mean_of_chunks(values: Array) -> tuple[float, float]:
+    """The same, where each chunk of trials shares the sampling error in its true values."""
+    (mean, error), present = _mean(values), np.flatnonzero(~np.isnan(values))
+    totals = np.bincount(present // SUBJECT_CHUNK, values[present] - mean)
+    if len(totals) > 1:
+        error = max(error, float(totals.std(ddof=1)) * len(totals) ** 0.5 / len(present))
+    return mean, error
 
 
 def _root_mean_square(values: Array) -> tuple[float, float]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skenrich._data.frames import as_table
+from skenrich._data.frames import as_table, is_frame
 from skenrich._data.settings import check_choice, check_number
 from skenrich._stats.arms import by_arm
 from skenrich._subgroups.sampling import Truth
@@ -62,6 +62,8 @@ class _SubgroupWorld(Grouped, _MeanModel):
 
 
 class _CovariateWorld(_MeanModel):
+    sampled = True
+
     def __init__(
         self, covariates: Callable[[int, np.random.Generator], Any], *functions: Any
     ) -> None:
@@ -76,6 +78,7 @@ class _CovariateWorld(_MeanModel):
 
     def population(self, n_subjects: int, rng: np.random.Generator) -> Population:
         X, means, variances, source = self.draw(_REFERENCE_MULTIPLE * n_subjects, rng)
+        X = X if is_frame(X) else np.asfortranarray(X)  # it is read by columns, many times
         return Population(X, np.ones(len(source)), means, variances)
 
 

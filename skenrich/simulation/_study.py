@@ -20,6 +20,9 @@ from skenrich._typing import Array
 from skenrich.confirmatory import ClosedTest
 from skenrich.simulation._world import Scenario, World, world_of
 
+# So many trials that are run subject by subject share one sample of the baseline population.
+SUBJECT_CHUNK = 10
+
 
 @dataclass(frozen=True)
 class Study:

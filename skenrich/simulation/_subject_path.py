@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
@@ -30,6 +30,7 @@ from skenrich.confirmatory._closed_test import family_of
 from skenrich.learners._folds import Folding
 from skenrich.learners._seeding import seeded
 from skenrich.simulation._study import (
+    SUBJECT_CHUNK,
     Chunk,
     Study,
     blank,
@@ -38,7 +39,7 @@ from skenrich.simulation._study import (
     selection_columns,
 )
 from skenrich.simulation._truth import subgroup_truth, tilt_truth
-from skenrich.simulation._world import Cohort, World, stack
+from skenrich.simulation._world import Cohort, Population, World, stack
 
 _MAX_BATCH = 100_000
 _MAX_SCREENED_PER_SUBJECT = 10_000
@@ -145,7 +146,7 @@ class SubjectPath:
     """Runs chunks of any design under any scenario."""
 
     study: Study
-    chunk_size = 10
+    chunk_size = SUBJECT_CHUNK
 
     @cached_property
     def _planner(self) -> Planner:
@@ -160,10 +161,14 @@ class SubjectPath:
         start, size = span.start, span.stop - span.start
         columns: dict[str, Array] = {}
         failures: dict[str, Array] = {}
+        study = self.study
+        population = cache(
+            lambda: study.world.population(sum(study.sizes), stream(study.seed, 11, start))
+        )
         for row in range(size):
             try:
                 with quiet():
-                    record = self._trial(stream(self.study.seed, 7, start + row))
+                    record = self._trial(stream(study.seed, 7, start + row), population)
             except InsufficientDataError as error:
                 failures.setdefault(error.reason, np.zeros(size, bool))[row] = True
                 continue
@@ -172,7 +177,9 @@ class SubjectPath:
                 columns.setdefault(name, blank(size, value.dtype))[row] = value
         return Chunk(columns, failures)
 
-    def _trial(self, rng: np.random.Generator) -> dict[str, Any]:
+    def _trial(
+        self, rng: np.random.Generator, reference: Callable[[], Population]
+    ) -> dict[str, Any]:
         study, options = self.study, self.study.options
         planned, cohort, trial, n_screened = run_trial(
             self._planner, study.world, study.sizes, study.stage1_propensity, rng
@@ -180,12 +187,9 @@ class SubjectPath:
         rule, share = planned.rule, study.sizes[0] / sum(study.sizes)
         subjects = replace(trial, X=planned.features(trial.X.table))
         result = self._analyse(planned, trial, subjects, int(rng.integers(2**31)))
-        if options.estimand != "weighted":  # whose target is about the trial's own subjects
-            population = study.world.population(sum(study.sizes), rng)
-            X = planned.features(population.X)
         record: dict[str, Any] = {"n_screened": n_screened}
         if isinstance(rule, SubgroupRule):
-            truth = subgroup_truth(rule, X, population)
+            truth = subgroup_truth(rule, planned.features(reference().X), reference())
             plan = rule.plan if options.estimand == "enrolled" else rule.policy.plan(truth)
             target = float(true_value(truth, plan, options.estimand, share)[0])
             record |= mixture_columns(rule.plan.mixture, rule.subgroups, study.world)
@@ -200,7 +204,9 @@ class SubjectPath:
         elif options.estimand == "weighted":
             target = float(np.average(contrast(cohort.means), weights=result["weights_"]))
         else:
-            target = tilt_truth(rule, X, population, options.estimand, share)
+            target = tilt_truth(
+                rule, planned.features(reference().X), reference(), options.estimand, share
+            )
         if study.futility is not None:
             estimand = "enrolled" if options.estimand == "weighted" else options.estimand
             outlook = forecast_of(rule, sum(study.sizes[1:]), None, estimand)

@@ -42,6 +42,7 @@ class World(ABC):
     """What the simulator asks of a scenario."""
 
     labelled = False  # whether the user named its subgroups
+    sampled = False  # whether `population` is a sample, and not exact
 
     @abstractmethod
     def draw(self, size: int, rng: np.random.Generator) -> Cohort:

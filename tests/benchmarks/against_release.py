@@ -19,10 +19,10 @@ from sklearn.pipeline import make_pipeline
 from skenrich import AdaptiveATEEstimator, KLEnrichmentDesigner
 from skenrich.simulation import SubgroupScenario, simulate
 
-RELEASE, ROOT, N_ROUNDS = "88d496d", Path(__file__).parents[2], 4
+RELEASE, ROOT, N_ROUNDS = "88d496d", Path(__file__).parents[2], 2
 SUBGROUPS, GAP = KLEnrichmentDesigner(subgroup="subgroup", penalty=0.21), SubgroupScenario([0, 0.4])
 # For each workload: the design, the scenario, the trials to time, and the estimator.
-TILTS = {name: (KLEnrichmentDesigner(), x, 10, None) for name, x in (FLAT | SIX).items()}
+TILTS = {name: (KLEnrichmentDesigner(), x, 20, None) for name, x in (FLAT | SIX).items()}
 BOTH = TILTS | {
     "subgroups, fast path": (SUBGROUPS, GAP, 200_000, None),
     "subgroups, subject path": (make_pipeline(SUBGROUPS), GAP, 30, None),
@@ -32,11 +32,12 @@ BOTH = TILTS | {
 def automatic():
     design = KLEnrichmentDesigner(penalty="auto", min_acceptance_rate=1 / 3)
     estimator = AdaptiveATEEstimator(estimand="weighted")
-    return {f"auto, {name}": (design, x, 10, estimator) for name, x in (FLAT | SIX).items()}
+    return {f"auto, {name}": (design, x, 20, estimator) for name, x in (FLAT | SIX).items()}
 
 
 def serve():
     """Time each workload that is named on the standard input."""
+    simulate(*TILTS["linear"][:2], n_subjects=800, n_trials=2)  # so that no import is timed
     for line in sys.stdin:
         name = line.strip()
         design, scenario, n_trials, estimator = BOTH.get(name) or automatic()[name]
@@ -71,7 +72,7 @@ elif __name__ == "__main__":
                 for _ in range(N_ROUNDS)
                 for name in BOTH
             ]
-    seconds = pd.DataFrame(rows).groupby("workload", sort=False).min()
+    seconds = pd.DataFrame(rows).groupby("workload", sort=False).mean()
     seconds.loc["tilts, all seven"] = seconds.loc[list(TILTS)].mean()
     ratios = {
         "now / released": seconds["released"] / seconds["now"],
