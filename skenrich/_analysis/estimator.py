@@ -58,10 +58,11 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         The design that enrolled Stage 2. A fitted one is used as it is, and an unfitted one is
         fitted on the Stage 1 rows. With None, the analysis runs from the recorded propensities.
         Note that ``clone`` unfits a design, unless it is in a ``FrozenEstimator``.
-    estimand : {"auto", "optimal", "enrolled", "baseline"}, default="auto"
+    estimand : {"auto", "optimal", "enrolled", "weighted", "baseline"}, default="auto"
         The population whose effect is estimated: the mixture that the true parameters would choose
-        (subgroups only, and their default), the one that this trial was set to enrol (the default
-        otherwise), or the baseline population.
+        (subgroups only, and their default); the one that this trial was set to enrol (the default
+        otherwise); the subjects enrolled, weighted towards predicted benefit (not for subgroups,
+        and the most powerful when effects vary); or the baseline population.
     inference : {"influence", "bootstrap"}, default="influence"
         The source of the standard error. The bootstrap, for subgroups only, reruns both stages and
         the interim decision.
@@ -74,7 +75,9 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         Not for subgroups. Learns μ(d, x) for the AIPW scores; the default is ridge regression.
         Under a pipeline, it sees the covariates as the designer does.
     cate_learner : estimator, optional
-        Not for subgroups. Learns the τ̂(x) that `predict` gives; it does not affect `ate_`.
+        Not for subgroups. Learns the τ̂(x) that `predict` gives. It affects `ate_` only under
+        "weighted", where it also learns the weights and the default is
+        :class:`~skenrich.learners.ModelAveragingRegressor`.
     cv : int or splitter, default=5
         Not for subgroups. The folds for cross-fitting. Stage 1 is cross-fitted on its own; Stage 2
         is held out in two halves, the even and the odd folds.
@@ -103,6 +106,9 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         Subgroups only. The labels, and each subgroup's effect over both stages.
     subgroup_effects_corrected_ : ndarray
         With the bootstrap only. The same effects, less the bias from adaptive enrolment.
+    weights_ : ndarray of shape (n_subjects,)
+        With "weighted" only. h, in the order of the rows. It averages one over the subjects who
+        have an outcome, and is zero for the rest.
     cate_learner_ : estimator
         Not for subgroups. The effect learner, fitted on both stages.
 

@@ -70,6 +70,11 @@ def column(X: Any, position: int) -> Any:
     return as_column(X[:, int(position)], "X")
 
 
+def name_column(name: Any) -> str:
+    """How a sentence calls a column."""
+    return name if isinstance(name, str) else f"column {name}"
+
+
 def describe_column(name: Any) -> str:
     """How messages call a column."""
     return f"column {name!r} of X"

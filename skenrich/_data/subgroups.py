@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skenrich._data.columns import read_numbers
-from skenrich._data.frames import column, column_names
+from skenrich._data.frames import column, column_names, name_column
 from skenrich._data.labels import (
     check_case,
     clean_key,
@@ -77,7 +77,7 @@ class Subgroups:
     @property
     def title(self) -> str:
         """The columns, as a heading."""
-        return " × ".join(x if isinstance(x, str) else f"column {x}" for x in self.names)
+        return " × ".join(map(name_column, self.names))
 
     def array(self) -> Array:
         """The labels as a one-dimensional array."""

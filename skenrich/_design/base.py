@@ -162,7 +162,7 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
         DataFrame
             A table that prints with a few sentences of explanation.
         """
-        summary = summarise_rule(fitted_state(self).rule)
+        summary = summarise_rule(fitted_state(self).rule, self._columns)
         notes = [*summary.notes, f"Design fingerprint: {self.fingerprint_}."]
         return summarise(summary, summary.title, notes)
 

@@ -1,14 +1,20 @@
 """A fitted rule in words: its summary, and what deserves a warning at the interim."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from skenrich._data.frames import name_column
 from skenrich._data.problems import is_quiet, warn
 from skenrich._design.rule import Rule
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tilt import TiltRule
 from skenrich._summary import Summary, summarise
+from skenrich._tilt.automatic import LOWEST_RATE
 
+# A tilt that accepts more than this share of candidates costs too little to remark on.
+_NOTICEABLE = 0.95
 _NO_BENEFIT = (
     "The interim data show no benefit in any population that this design could choose, so the plan "
     "follows noise."
@@ -21,16 +27,18 @@ def warn_of_plan(rule: Rule) -> None:
         return
     if isinstance(rule, SubgroupRule) and rule.shows_no_benefit:
         warn(f"{_NO_BENEFIT} Consider stopping for futility, and check greater_is_better.")
-    if rule.acceptance_rate < 0.1 - 1e-9:
+    if rule.acceptance_rate < LOWEST_RATE - 1e-9:
         warn(
             f"{_screening_note(rule.acceptance_rate, rule.n_stage2)} Set min_acceptance_rate, or a "
             "larger penalty, to screen fewer."
         )
 
 
-def summarise_rule(rule: SubgroupRule | TiltRule) -> Summary:
+def summarise_rule(rule: SubgroupRule | TiltRule, columns: list[Any]) -> Summary:
     """The plan, in words and numbers."""
-    return _subgroup_summary(rule) if isinstance(rule, SubgroupRule) else _tilt_summary(rule)
+    return (
+        _subgroup_summary(rule) if isinstance(rule, SubgroupRule) else _tilt_summary(rule, columns)
+    )
 
 
 def _subgroup_summary(rule: SubgroupRule) -> Summary:
@@ -60,34 +68,59 @@ def _subgroup_summary(rule: SubgroupRule) -> Summary:
     return summarise(shown, "Stage 2 plan, by subgroup", notes)
 
 
-def _tilt_summary(rule: TiltRule) -> Summary:
-    interim, utility = rule.interim, rule.utility
-    low, middle, high = interim.acceptance_quantiles
+def _tilt_summary(rule: TiltRule, columns: list[Any]) -> Summary:
+    interim = rule.interim
+    how = "out of fold" if interim.cross_fitted else "expected"
+    late_stderr, gain_stderr = interim.stderrs or (np.nan, np.nan)
+    early_stderr = np.sqrt(interim.baseline_variance / interim.n_outcomes)
     rows = {
-        "acceptance rate": rule.acceptance_rate,
-        "planned Stage 2 subjects": rule.n_stage2,
-        "expected number to screen": round(rule.n_stage2 / rule.acceptance_rate),
-        "KL divergence from baseline": interim.kl_divergence,
-        "effective sample size": interim.effective_sample_size,
-        "effect at baseline": interim.baseline_effect,
-        "effect in Stage 2 (out of fold)": interim.stage2_effect,
+        "acceptance rate": [rule.acceptance_rate],
+        "planned Stage 2 subjects": [rule.n_stage2],
+        "expected number to screen": [round(rule.n_stage2 / rule.acceptance_rate)],
+        "KL divergence from baseline": [interim.kl_divergence],
+        "effective sample size": [interim.effective_sample_size],
+        "effect at baseline": [interim.baseline_effect, early_stderr],
+        f"effect in Stage 2 ({how})": [interim.stage2_effect, late_stderr],
     }
-    named = {"effect": "benefit", "standardized": "benefit relative to its noise"}
-    favoured = named[utility.kind] if isinstance(utility.kind, str) else "utility"
-    treat = f"a probability of {utility.stage1_propensity:.3g}, Stage 1's average"
-    if utility.allocation == "neyman":
-        treat = "a probability that favours their noisier arm"
     notes = [
-        f"Whom to enrol: the greater a candidate's predicted {favoured}, the likelier they are "
-        f"to be accepted. The probability is {middle:.2f} for the median candidate, and {low:.2f} "
-        f"and {high:.2f} at the 10th and 90th percentiles. Subjects are treated with {treat}.",
+        _whom_to_enrol(rule, columns),
         _screening_note(rule.acceptance_rate, rule.n_stage2),
         "The effective sample size is how many Stage 1 subjects stand for those whom Stage 2 "
         "favours. The two effects are interim estimates, not results.",
-        _interim_note(interim.n_stage1, rule.attributes()["n_missing_"], rule.direction),
+        _interim_note(interim.n_stage1, interim.n_stage1 - interim.n_outcomes, rule.direction),
     ]
-    table = pd.Series(rows, name="value", dtype=float).to_frame()
+    gain = rule.direction * (interim.stage2_effect - interim.baseline_effect)
+    if rule.acceptance_rate < _NOTICEABLE and gain < gain_stderr:
+        remedy = 'penalty="auto" declines candidates only as far as the expected gain pays for it.'
+        if interim.automatic:
+            remedy = 'With penalty="auto", a higher screening_cost would decline fewer.'
+        notes.insert(
+            2,
+            f"This design declines {1 - rule.acceptance_rate:.0%} of candidates for no visible gain: "
+            f"the benefit changes by {gain:+.2g}, with a standard error of {gain_stderr:.2g}. {remedy}",
+        )
+    table = pd.DataFrame(list(rows.values()), list(rows), ["value", "stderr"], dtype=float)
     return summarise(table, "Stage 2 plan, by covariates", notes)
+
+
+def _whom_to_enrol(rule: TiltRule, columns: list[Any]) -> str:
+    interim, utility = rule.interim, rule.utility
+    treat = f"a probability of {utility.stage1_propensity:.3g}, Stage 1's average"
+    if utility.allocation == "neyman":
+        treat = "a probability that favours their noisier arm"
+    if rule.cap == -np.inf:
+        why = " No tilt promised a gain that was worth its screening." * interim.automatic
+        return f"Whom to enrol: everyone.{why} Subjects are treated with {treat}."
+    named = {"effect": "benefit", "standardized": "benefit relative to its noise"}
+    favoured = named[utility.kind] if isinstance(utility.kind, str) else "utility"
+    main = ", then ".join(name_column(columns[position]) for position in interim.main_columns or [])
+    low, middle, high = interim.acceptance_quantiles
+    return (
+        f"Whom to enrol: the greater a candidate's predicted {favoured}, the likelier they are to be "
+        f"accepted.{f' That depends most on {main}.' * bool(main)} The probability is {middle:.2f} for "
+        f"the median candidate, and {low:.2f} and {high:.2f} at the 10th and 90th percentiles. "
+        f"Subjects are treated with {treat}."
+    )
 
 
 def _screening_note(acceptance_rate: float, n_stage2: int) -> str:

@@ -30,6 +30,7 @@ class TiltInterim(NamedTuple):
     # Format 1 has none of these.
     stderrs: list[float] | None = None  # of the Stage 2 effect, and of its gain over baseline
     automatic: bool = False
+    cross_fitted: bool = True
     main_columns: list[int] | None = None
 
     @classmethod
@@ -71,6 +72,7 @@ class TiltInterim(NamedTuple):
                 for x in (honest, honest - 1)
             ],
             automatic=automatic,
+            cross_fitted=lessons.cross_fitted,
         )
 
     def forecast(self, n_stage2: int, effect: float) -> Forecast:

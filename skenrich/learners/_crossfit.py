@@ -56,11 +56,19 @@ def own_means(trial: Trial) -> Array | None:
     return means
 
 
+def checked_scores(trial: Trial) -> Array:
+    """φ from these rows alone, with the warnings of `outcome_means`."""
+    means = own_means(trial)
+    if means is None:
+        return held_out_scores(trial, None)
+    warn_of_leaks(trial, means)
+    return scores_of(trial, means)
+
+
 def check_covariates(trial: Trial) -> None:
-    """The warnings of `outcome_means`, for a learner that adjusts in its own way."""
-    means = None if is_quiet() else own_means(trial)
-    if means is not None:
-        warn_of_leaks(trial, means)
+    """Only those warnings, for a learner that adjusts in its own way."""
+    if not is_quiet():
+        checked_scores(trial)
 
 
 def held_out_scores(trial: Trial, strata: Array | None) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skenrich._data.columns import is_numeric, read_numbers
-from skenrich._data.frames import as_table, column, column_names
+from skenrich._data.frames import as_table, column, column_names, name_column
 from skenrich._data.labels import declared_labels, factorise
 from skenrich._data.subgroups import locate
 from skenrich._design.unwrap import unwrap_fitted
@@ -108,9 +108,7 @@ class EnrolmentDisplay(Display):
             if not binned:
                 labels = [wrap(label, _LABEL_WIDTH) for label in table.index]
                 ax.set_xticks(x, labels, parse_math=False, rotation=90 * _is_crowded(table))
-            ax.set_xlabel(
-                wrap(name if isinstance(name, str) else f"column {name}"), parse_math=False
-            )
+            ax.set_xlabel(wrap(name_column(name)), parse_math=False)
             ax.set_ylabel("Share of subjects (bars)" if ax is axes[0] else "")
             twin.set_ylim(0, 1.05)
             twin.set_ylabel("Probability of acceptance (dots)" if ax is axes[-1] else "")

@@ -96,7 +96,7 @@ def simulation_report(
         *(
             page.paragraph(f"{x['design']}, under {x['scenario']}: {text}", caution=True)
             for x in studies
-            for text in x["cautions"]
+            for text in [*x.get("notes", []), *x["cautions"]]
         ),
         page.figure(
             ComparisonDisplay(table), "Power, size and bias, with 95% Monte Carlo intervals."

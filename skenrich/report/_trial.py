@@ -134,7 +134,8 @@ def final_report(
     explanation = (
         "Only the primary estimand was tested. 'enrolled' is the population that this trial was set "
         "to enrol, 'baseline' is the one before enrichment, and 'optimal' (subgroups only) is the one "
-        "that the design would choose if it knew the truth. Each variance is split into the noise in "
+        "that the design would choose if it knew the truth. 'weighted', where it was chosen, is the "
+        "enrolled population weighted towards predicted benefit. Each variance is split into the noise in "
         "the outcomes, the noise in the interim decision, and their covariance."
     )
     settings = {name: _setting(value) for name, value in vars(options).items()}

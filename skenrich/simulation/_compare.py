@@ -1,6 +1,6 @@
 """Several designs under several scenarios."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
@@ -9,7 +9,7 @@ from skenrich._data.plain import describe_object
 from skenrich._data.problems import quiet, warn
 from skenrich._data.settings import entropy
 from skenrich._typing import Seed
-from skenrich.simulation._result import SimulationResult, cautions_of, tabulate
+from skenrich.simulation._result import SimulationResult, tabulate
 from skenrich.simulation._simulate import simulate
 
 
@@ -54,21 +54,28 @@ def compare(
     options |= {"n_subjects": n_subjects, "random_state": entropy(random_state)}
 
     def results() -> Iterator[tuple[Any, Any, SimulationResult]]:
-        for design_name, item in _named(designs, "designs").items():
+        for design_name, item in named(designs, "designs").items():
             design, own = (
                 (item[0], {"estimator": item[1]}) if isinstance(item, tuple) else (item, {})
             )
-            for scenario_name, scenario in _named(scenarios, "scenarios").items():
+            for scenario_name, scenario in named(scenarios, "scenarios").items():
                 with quiet():
                     result = simulate(design, scenario, **options | own)
-                for message in cautions_of(result):
-                    warn(f"{design_name}, under {scenario_name}: {message}")
                 yield design_name, scenario_name, result
 
-    return tabulate(results())
+    return tabulate_with_warnings(results())
 
 
-def _named(items: Any, argument: str) -> dict[Any, Any]:
+def tabulate_with_warnings(results: Iterable[tuple[Any, Any, SimulationResult]]) -> pd.DataFrame:
+    """The table of named designs and scenarios. Each caution is raised under those names."""
+    table = tabulate(results)
+    for study in table.attrs["studies"]:
+        for message in study["cautions"]:
+            warn(f"{study['design']}, under {study['scenario']}: {message}")
+    return table
+
+
+def named(items: Any, argument: str) -> dict[Any, Any]:
     """A dict as it is; otherwise each item under its repr."""
     if not isinstance(items, Mapping):
         items = list(items) if isinstance(items, list | tuple) else [items]

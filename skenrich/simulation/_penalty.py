@@ -9,12 +9,19 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from skenrich._data.settings import check_choice, check_number
+from skenrich._data.settings import check_choice, check_count, check_number, entropy
+from skenrich._design.designer import KLEnrichmentDesigner
 from skenrich._design.unwrap import unwrap
 from skenrich._summary import ShowsSummary, summarise
-from skenrich.simulation._compare import compare
+from skenrich.learners._averaging import ModelAveragingRegressor
+from skenrich.simulation._compare import compare, named, tabulate_with_warnings
+from skenrich.simulation._result import SimulationResult
+from skenrich.simulation._runner import progress_bar, run_studies
+from skenrich.simulation._simulate import arguments_of
 from skenrich.simulation._study import ignored_closed_test
+from skenrich.simulation._world import Scenario, world_of
 
+_TILT_TRIALS = 1000
 _PENALTIES = (0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 0.75, 1.0, 2.0, 5.0)
 
 
@@ -46,6 +53,7 @@ class PenaltyTuning(ShowsSummary):
     results: pd.DataFrame
     _criterion: str = "average"
     _cautions: tuple[str, ...] = ()
+    _gap_errors: pd.Series | None = None
 
     def summary(self) -> pd.DataFrame:
         """Show the curve and the choice.
@@ -56,9 +64,10 @@ class PenaltyTuning(ShowsSummary):
             The curve, printed with a few sentences of explanation.
         """
         best, allowed = self.curve.loc[self.penalty], self.curve[self.curve["within_budget"]]
-        close = allowed.index[
-            best["power"] - allowed["power"] <= 2 * np.hypot(best["mc_error"], allowed["mc_error"])
-        ]
+        errors = np.hypot(best["mc_error"], allowed["mc_error"])
+        if self._gap_errors is not None:
+            errors = self._gap_errors[allowed.index]
+        close = allowed.index[best["power"] - allowed["power"] <= 2 * errors]
         rivals = (
             f"Penalties from {close.min():g} to {close.max():g} come within Monte Carlo error of it; "
             "among those, a larger one screens fewer and stays closer to baseline."
@@ -88,7 +97,7 @@ def tune_penalty(
     Parameters
     ----------
     design : KLEnrichmentDesigner or pipeline
-        A template; its own penalty is replaced.
+        A template; its own penalty is replaced. One with "auto" keeps that setting's learner.
     scenarios : dict, list or scenario
         The scenarios in which the trial should succeed. Check the choice under nulls afterwards.
     n_subjects : int
@@ -101,7 +110,8 @@ def tune_penalty(
         The screening budget: the most candidates that Stage 2 may need in any scenario, on
         average over the trials that do not stop for futility.
     **options
-        Passed to :func:`simulate`.
+        Passed to :func:`simulate`. For a tilt, `n_trials` is 1,000 by default. Every penalty then
+        meets the same Stage 1 and the same fitted learners, which sharpens the comparison.
 
     Returns
     -------
@@ -119,12 +129,24 @@ def tune_penalty(
     worst = check_choice(criterion, "criterion", ("average", "worst")) == "worst"
     budget = math.inf if max_screened is None else check_number(max_screened, "max_screened", 0)
     values = _PENALTIES if penalties is None else penalties
-    designs = {}
+    designs, template = {}, unwrap(design).designer
+    replaced: dict[str, Any] = {}
+    if (
+        getattr(template, "penalty", None) == "auto"
+    ):  # keep its learner, and drop what only it takes
+        learner = template.cate_learner
+        replaced = {"cate_learner": ModelAveragingRegressor() if learner is None else learner}
+        replaced["screening_cost"] = KLEnrichmentDesigner().screening_cost
     for penalty in sorted(check_number(value, "penalties", 0, closed="[)") for value in values):
         designs[penalty] = clone(design)
-        unwrap(designs[penalty]).designer.set_params(penalty=penalty)
+        unwrap(designs[penalty]).designer.set_params(penalty=penalty, **replaced)
     cautions = ignored_closed_test(options, "This penalty")
-    results = compare(designs, scenarios, n_subjects=n_subjects, **options)
+    scenarios, trials = named(scenarios, "scenarios"), None
+    cautions += tuple(dict.fromkeys(note for x in scenarios.values() for note in world_of(x).notes))
+    if getattr(template, "subgroup", None) is None and designs:
+        results, trials = _compare_tilts(designs, scenarios, {"n_subjects": n_subjects} | options)
+    else:
+        results = compare(designs, scenarios, n_subjects=n_subjects, **options)
     results = results.rename(columns={"design": "penalty"})
 
     # A trial that stops screens nobody, but the budget is for those that go on.
@@ -149,6 +171,31 @@ def tune_penalty(
         )
     # Reversed, so that a tie goes to the larger penalty.
     best = curve.loc[curve["within_budget"], "power"].iloc[::-1].idxmax()
-    return PenaltyTuning(
-        float(best), curve, results, "worst-case" if worst else "average", cautions
+    gap_errors = None
+    if trials is not None and not worst:
+        gap_errors = trials.sub(trials[best], axis=0).sem().fillna(1)
+    criterion = "worst-case" if worst else "average"
+    return PenaltyTuning(float(best), curve, results, criterion, cautions, gap_errors)
+
+
+def _compare_tilts(
+    designs: dict[float, Any], scenarios: dict[Any, Scenario], options: dict[str, Any]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The table of `compare`, and each trial's rejections by penalty, averaged over the scenarios."""
+    options = (
+        {"n_trials": _TILT_TRIALS}
+        | options
+        | {"random_state": entropy(options.get("random_state"))}
     )
+    found: dict[tuple[float, Any], SimulationResult] = {}
+    total = len(designs) * len(scenarios) * check_count(options["n_trials"], "n_trials")
+    with progress_bar(total, options.get("progress", "auto")) as bar:
+        for name, scenario in scenarios.items():
+            runs = run_studies(list(designs.values()), arguments_of(scenario, **options), bar)
+            found |= {(penalty, name): run for penalty, run in zip(designs, runs, strict=True)}
+    rejected = {
+        penalty: np.mean([found[penalty, name].trials["rejected"] for name in scenarios], axis=0)
+        for penalty in designs
+    }
+    table = tabulate_with_warnings((x, name, found[x, name]) for x in designs for name in scenarios)
+    return table, pd.DataFrame(rejected)

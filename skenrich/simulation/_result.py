@@ -67,6 +67,7 @@ class SimulationResult(ShowsSummary):
             "around each trial's target, among trials that reached a final analysis."
             + " In n_screened, a trial that stopped counts as 0."
             * (study.futility is not None),
+            *study.world.notes,
             *self._cautions(),
         ]
         return summarise(table.rename_axis("measure"), "Operating characteristics", notes)
@@ -170,6 +171,7 @@ def tabulate(results: Iterable[tuple[Any, Any, SimulationResult]]) -> pd.DataFra
         examples = json.loads(result.trials.head(_N_EXAMPLES).to_json(orient="records"))
         cautions = list(result._cautions())
         record = {"n_trials": len(result.trials), "examples": examples, "cautions": cautions}
+        record["notes"] = list(study.world.notes)
         studies.append(names | study.describe() | record)
     table = pd.DataFrame(rows)
     table.attrs = {"studies": studies, "versions": library_versions()}

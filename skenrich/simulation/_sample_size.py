@@ -2,23 +2,30 @@
 
 import math
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
 
-from skenrich._data.problems import quiet, warn
+from skenrich._data.problems import warn
 from skenrich._data.settings import check_count, check_number, entropy
+from skenrich._design.tilt import TiltBlueprint
+from skenrich._design.unwrap import unwrap
+from skenrich._stats.power_curve import pooled_size, probit_size
 from skenrich._stats.randomisation import stream
 from skenrich._summary import ShowsSummary, summarise
-from skenrich._typing import Seed
+from skenrich._typing import Array, Seed
 from skenrich.simulation._result import cautions_of, rate
-from skenrich.simulation._simulate import simulate
+from skenrich.simulation._runner import progress_bar, run_studies
+from skenrich.simulation._simulate import arguments_of
 from skenrich.simulation._study import ignored_closed_test
-from skenrich.simulation._world import Scenario
+from skenrich.simulation._world import Scenario, world_of
 
 _FEWEST_SUBJECTS = 16
+_FIRST_SIZE = 256
+_PRECISION = 0.05
+_EXPECTED_TRIALS, _MAX_TRIALS = 1500, 5000
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,8 +88,10 @@ def sample_size(
 ) -> SampleSize:
     """Find the smallest total sample size that reaches a target power.
 
-    The search brackets the answer, then fits a probit line in √N to five fresh simulations around
-    it. That uses every trial, where a plain bisection would stop at a lucky one.
+    For subgroups, the search brackets the answer, then fits a probit line in √N to five fresh
+    simulations around it. For a tilt, whose trials are costly, it pools every trial at every size
+    into one power curve, and simulates next where that curve puts the answer. It stops at an
+    interval of ±5%, or after 5,000 trials.
 
     Parameters
     ----------
@@ -97,12 +106,14 @@ def sample_size(
     random_state : int, Generator or RandomState, optional
         Seeds everything.
     **options
-        Passed to :func:`simulate`. Four times the `n_trials` halves the interval.
+        Passed to :func:`simulate`. Four times the `n_trials` halves the interval. Given
+        `n_trials`, a tilt runs five times as many in all.
 
     Returns
     -------
     SampleSize
-        The size, its uncertainty and the simulated curve.
+        The size, its uncertainty and the simulated curve. If the trials are too few to place the
+        answer, the interval is wide and there is a warning.
 
     Examples
     --------
@@ -115,50 +126,115 @@ def sample_size(
     power = check_number(power, "power", 0, 1)
     max_subjects = check_count(max_subjects, "max_subjects", _FEWEST_SUBJECTS)
     cautions = ignored_closed_test(options, "This size")
-    rng, runs = stream(entropy(random_state), 8), {}
-
-    def reaches(size: int) -> bool:
-        with quiet():
-            runs[size] = simulate(design, scenario, n_subjects=size, random_state=rng, **options)
-        return bool(runs[size].trials["rejected"].mean() >= power)
-
-    low, high = _FEWEST_SUBJECTS, min(256, max_subjects)
-    while not reaches(high):
-        if high == max_subjects:
-            raise ValueError(
-                f"Power is only {runs[high].trials['rejected'].mean():.3f} at max_subjects={high:,}, "
-                f"short of {power:g}. Check that the scenario has a benefit in the design's direction."
-            )
-        low, high = high, min(4 * high, max_subjects)
-    while high > 1.1 * low + 1:
-        middle = round(math.sqrt(low * high))
-        low, high = (low, middle) if reaches(middle) else (middle, high)
-    window = sorted(
-        {round(math.sqrt(low * high) * factor) for factor in (0.85, 0.92, 1, 1.08, 1.17)}
-    )
-    for size in window:
-        reaches(size)
-
-    rates = {size: rate(run.trials["rejected"].to_numpy()) for size, run in sorted(runs.items())}
-    curve = pd.DataFrame.from_dict(rates, orient="index", columns=["power", "mc_error"])
-    root, error = _crossing(curve.loc[window, "power"], len(runs[high].trials), power)
-    size, lower, upper = (math.ceil(max(root + z * error, 1) ** 2) for z in (0, -1.96, 1.96))
-    for message in cautions_of(runs[min(window, key=lambda tried: abs(tried - size))]):
-        warn(f"Near {size:,} subjects: {message}")
-    return SampleSize(size, (lower, upper), power, curve.rename_axis("n_subjects"), cautions)
-
-
-def _crossing(powers: pd.Series, n_trials: int, target: float) -> tuple[float, float]:
-    """Where a probit line in √N meets the target, and the standard error of that √N."""
-    rates = (powers.to_numpy() * n_trials + 0.5) / (n_trials + 1)
-    probits, roots = norm.ppf(rates), np.sqrt(powers.index.to_numpy(dtype=float))
-    errors = np.sqrt(rates * (1 - rates) / n_trials) / norm.pdf(probits)
-    (slope, intercept), covariance = np.polyfit(roots, probits, 1, w=1 / errors, cov="unscaled")
-    if slope < 2 * np.sqrt(covariance[0, 0]):
-        raise ValueError(
-            f"With n_trials={n_trials:,}, power near {powers.index[len(powers) // 2]:,} subjects is "
-            "too noisy or too flat to place the target. Use more trials."
+    arguments = arguments_of(scenario, n_subjects=None, **options)
+    search = _Search(design, arguments, power, max_subjects, stream(entropy(random_state), 8))
+    if isinstance(unwrap(design).blueprint, TiltBlueprint):
+        with progress_bar(_EXPECTED_TRIALS, arguments["progress"]) as bar:
+            size, lower, upper = search.pool(options.get("n_trials"), bar)
+    else:
+        size, lower, upper = search.bracket()
+    if upper > 2 * lower:
+        cautions += (
+            f"These trials are too few to place the size: it may be {lower:,} or {upper:,}. "
+            "Use more n_trials.",
         )
-    root = (norm.ppf(target) - intercept) / slope
-    gradient = np.array([root, 1]) / slope
-    return float(root), float(np.sqrt(gradient @ covariance @ gradient))
+        warn(cautions[-1])
+    nearest = min(search.cautions, key=lambda tried: abs(tried - size))
+    for message in search.cautions[nearest]:
+        warn(f"Near {size:,} subjects: {message}")
+    return SampleSize(
+        size, (lower, upper), power, search.curve(), cautions + world_of(scenario).notes
+    )
+
+
+class _Search:
+    """The trials run so far, by their size."""
+
+    def __init__(
+        self,
+        design: Any,
+        arguments: dict[str, Any],
+        power: float,
+        limit: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.design = design
+        self.arguments: dict[str, Any] = arguments | {"random_state": rng}
+        self.power, self.limit = power, limit
+        self.rejected: dict[int, Array] = {}
+        self.cautions: dict[int, list[str]] = {}
+
+    def _run(self, size: int, n_trials: int, bar: Any) -> Array:
+        arguments = self.arguments | {"n_subjects": size, "n_trials": n_trials}
+        (result,) = run_studies([self.design], arguments, bar)
+        self.cautions[size] = cautions_of(result)
+        return np.asarray(result.trials["rejected"])
+
+    def _give_up(self) -> ValueError:
+        return ValueError(
+            f"Power is only {self.rejected[self.limit].mean():.3f} at max_subjects={self.limit:,}, short "
+            f"of {self.power:g}. Check that the scenario has a benefit in the design's direction."
+        )
+
+    def curve(self) -> pd.DataFrame:
+        rates = {size: rate(flags) for size, flags in sorted(self.rejected.items())}
+        curve = pd.DataFrame.from_dict(rates, orient="index", columns=["power", "mc_error"])
+        return curve.rename_axis("n_subjects")
+
+    def bracket(self) -> tuple[int, ...]:
+        """The size and its interval, by bisection and then a line through five sizes."""
+        n_trials = self.arguments["n_trials"]
+
+        def reaches(size: int) -> bool:
+            with progress_bar(n_trials, self.arguments["progress"]) as bar:
+                self.rejected[size] = self._run(size, n_trials, bar)
+            return bool(self.rejected[size].mean() >= self.power)
+
+        low, high = _FEWEST_SUBJECTS, min(_FIRST_SIZE, self.limit)
+        while not reaches(high):
+            if high == self.limit:
+                raise self._give_up()
+            low, high = high, min(4 * high, self.limit)
+        while high > 1.1 * low + 1:
+            middle = round(math.sqrt(low * high))
+            low, high = (low, middle) if reaches(middle) else (middle, high)
+        window = sorted({round(math.sqrt(low * high) * x) for x in (0.85, 0.92, 1, 1.08, 1.17)})
+        for size in window:
+            reaches(size)
+        powers = np.array([self.rejected[size].mean() for size in window])
+        return probit_size(np.array(window), powers, n_trials, self.power) or self._pooled()
+
+    def pool(self, n_trials: int | None, bar: Any) -> tuple[int, ...]:
+        """The same, in growing rounds that each go where all the earlier ones point."""
+        budget = _MAX_TRIALS if n_trials is None else 5 * check_count(n_trials, "n_trials")
+        size, done, bar.total = (
+            min(_FIRST_SIZE, self.limit),
+            0,
+            bar.total if n_trials is None else budget,
+        )
+        for factor in cycle((0.9, 1.1)):
+            # Rounds stay small while the answer may still be far away.
+            count = min(
+                max(done // 2, min(30, -(-budget // 10))), max(budget // 10, 30), budget - done
+            )
+            if size >= max(self.rejected, default=0) * 2:
+                count = min(count, 30)
+            flags = self._run(size, count, bar)
+            self.rejected[size] = np.concatenate([self.rejected.get(size, flags[:0]), flags])
+            found, done = self._pooled(), done + count
+            middle, lower, upper = found
+            if size == self.limit and lower > self.limit:
+                raise self._give_up()
+            width = max(upper / middle - 1, 1 - lower / middle)
+            if done == budget or (n_trials is None and width <= _PRECISION):
+                break
+            if n_trials is None and done > 200:
+                bar.total = min(round(done * (width / _PRECISION) ** 2) + 1, budget)
+            size = min(
+                max(round(middle * factor), _FEWEST_SUBJECTS), 4 * max(self.rejected), self.limit
+            )
+        return found
+
+    def _pooled(self) -> tuple[int, ...]:
+        counts = {size: (int(flags.sum()), len(flags)) for size, flags in self.rejected.items()}
+        return pooled_size(counts, self.power, self.arguments["alpha"], 10 * self.limit)

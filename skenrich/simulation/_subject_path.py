@@ -17,8 +17,8 @@ from skenrich._data.problems import NEVER_FILLED, ONE_ARM, InsufficientDataError
 from skenrich._data.settings import entropy
 from skenrich._data.trial import Covariates, Trial
 from skenrich._design.base import BaseDesigner, Blueprint, blueprint_of
-from skenrich._design.subgroups import SubgroupRule
-from skenrich._design.tilt import TiltBlueprint, TiltRule
+from skenrich._design.subgroups import SubgroupBlueprint, SubgroupRule
+from skenrich._design.tilt import TiltRule
 from skenrich._design.unwrap import unwrap
 from skenrich._enrolment.screening import decide
 from skenrich._stats.arms import contrast
@@ -70,15 +70,6 @@ def fit_copy(design: Any, X: Any, outcomes: Outcomes, seed: int) -> Planned:
     fitted = seeded(design, seed).fit(X, outcomes.pack())
     unwrapped = unwrap(fitted)
     return Planned(unwrapped.rule, unwrapped.features, fitted)
-
-
-def _fit_blueprint(blueprint: Blueprint, X: Any, outcomes: Outcomes, seed: int) -> Planned:
-    """The same rule for a designer that has nothing to copy, without the estimator around it."""
-    if isinstance(blueprint, TiltBlueprint) and blueprint.random_state is None:
-        blueprint = replace(blueprint, random_state=seed)
-    if outcomes.treatment.all() or not outcomes.treatment.any():
-        raise InsufficientDataError("Stage 1 has one arm only.", ONE_ARM)
-    return Planned(blueprint.fit(Trial.of(Covariates(X), outcomes), outcomes.observed("raise")))
 
 
 def run_stage1(
@@ -149,26 +140,40 @@ class SubjectPath:
     chunk_size = SUBJECT_CHUNK
 
     @cached_property
-    def _planner(self) -> Planner:
-        design, estimator = self.study.design, self.study.estimator
-        bare = type(design).fit is BaseDesigner.fit and type(estimator) is AdaptiveATEEstimator
-        if bare and all(isinstance(x, Real | str | None) for x in design.get_params().values()):
-            return partial(_fit_blueprint, blueprint_of(design))
-        return partial(fit_copy, design)
+    def _blueprint(self) -> Blueprint | None:
+        """The checked settings, if they hold no learner or splitter that each trial must seed."""
+        settings = self.study.design.get_params().values()
+        plain = all(isinstance(value, Real | str | None) for value in settings)
+        return blueprint_of(self.study.design) if plain else None
 
-    def run(self, span: slice) -> Chunk:
-        """Simulate the trials with these numbers."""
-        start, size = span.start, span.stop - span.start
+    def _plan(self, shared: dict[Any, Any], X: Any, outcomes: Outcomes, seed: int) -> Planned:
+        """The rule that a seeded copy of the design would have, with no copy where none is needed."""
+        design, estimator = self.study.design, self.study.estimator
+        if type(design).fit is not BaseDesigner.fit or type(estimator) is not AdaptiveATEEstimator:
+            return fit_copy(design, X, outcomes, seed)
+        if outcomes.treatment.all() or not outcomes.treatment.any():
+            raise InsufficientDataError("Stage 1 has one arm only.", ONE_ARM)
+        blueprint = self._blueprint or blueprint_of(seeded(design, seed))
+        trial, observed = Trial.of(Covariates(X), outcomes), outcomes.observed("raise")
+        if isinstance(blueprint, SubgroupBlueprint):
+            return Planned(blueprint.fit(trial, observed))
+        if blueprint.random_state is None:
+            blueprint = replace(blueprint, random_state=seed)
+        if seed not in shared:
+            shared[seed] = blueprint.learn(trial, observed)
+        return Planned(blueprint.calibrate(trial, *shared[seed]))
+
+    def run(self, span: slice, shared: dict[Any, Any]) -> Chunk:
+        """Simulate the trials with these numbers. `shared` keeps what another penalty can reuse."""
+        study, start, size = self.study, span.start, span.stop - span.start
         columns: dict[str, Array] = {}
         failures: dict[str, Array] = {}
-        study = self.study
-        population = cache(
-            lambda: study.world.population(sum(study.sizes), stream(study.seed, 11, start))
-        )
+        draw = partial(study.world.population, sum(study.sizes), stream(study.seed, 11, start))
+        population, plan = shared.setdefault("population", cache(draw)), partial(self._plan, shared)
         for row in range(size):
             try:
                 with quiet():
-                    record = self._trial(stream(study.seed, 7, start + row), population)
+                    record = self._trial(stream(study.seed, 7, start + row), plan, population)
             except InsufficientDataError as error:
                 failures.setdefault(error.reason, np.zeros(size, bool))[row] = True
                 continue
@@ -178,11 +183,11 @@ class SubjectPath:
         return Chunk(columns, failures)
 
     def _trial(
-        self, rng: np.random.Generator, reference: Callable[[], Population]
+        self, rng: np.random.Generator, planner: Planner, reference: Callable[[], Population]
     ) -> dict[str, Any]:
         study, options = self.study, self.study.options
         planned, cohort, trial, n_screened = run_trial(
-            self._planner, study.world, study.sizes, study.stage1_propensity, rng
+            planner, study.world, study.sizes, study.stage1_propensity, rng
         )
         rule, share = planned.rule, study.sizes[0] / sum(study.sizes)
         subjects = replace(trial, X=planned.features(trial.X.table))

@@ -42,6 +42,7 @@ class World(ABC):
     """What the simulator asks of a scenario."""
 
     labelled = False  # whether the user named its subgroups
+    notes: tuple[str, ...] = ()  # for every summary; they are no fault, so they do not warn
     sampled = False  # whether `population` is a sample, and not exact
 
     @abstractmethod

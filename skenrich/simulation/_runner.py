@@ -1,0 +1,174 @@
+"""Running many trials, in chunks with their own seeds."""
+
+from collections.abc import Sequence
+from contextlib import closing
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from tqdm import tqdm
+
+from skenrich._analysis.estimator import AdaptiveATEEstimator, options_of
+from skenrich._data.settings import (
+    MAX_DRAWN_SUBJECTS,
+    MAX_TRIALS,
+    check_count,
+    check_flag,
+    check_number,
+    entropy,
+)
+from skenrich._data.subgroups import Subgroups
+from skenrich._design.subgroups import SubgroupBlueprint
+from skenrich._design.unwrap import Unwrapped, unwrap
+from skenrich._parallel import one_blas_thread, run_tasks
+from skenrich._typing import Array
+from skenrich.confirmatory._closed_test import NEEDS_SUBGROUPS, ClosedTest
+from skenrich.simulation._cell_path import CellPath
+from skenrich.simulation._groups import Grouped
+from skenrich.simulation._result import SimulationResult
+from skenrich.simulation._study import Chunk, Study, blank
+from skenrich.simulation._subject_path import SubjectPath, stage_sizes
+from skenrich.simulation._world import World, world_of
+
+_PROGRESS_DELAY_SECONDS = 2
+_INTERIM_COLUMNS = ("conditional_power", "mixture_", "target")
+
+
+def progress_bar(n_trials: int, progress: bool | str) -> tqdm:
+    """A bar that shows the time left."""
+    if progress != "auto":
+        check_flag(progress, "progress")
+    total = check_count(n_trials, "n_trials", 1, MAX_TRIALS)
+    delay = _PROGRESS_DELAY_SECONDS if progress == "auto" else 0
+    return tqdm(total=total, unit="trial", delay=delay, disable=not progress, leave=False)
+
+
+def run_studies(
+    designs: Sequence[Any], arguments: dict[str, Any], bar: tqdm
+) -> list[SimulationResult]:
+    """Simulate designs that differ only in their penalty, with the `arguments` of `simulate`.
+
+    They meet the same Stage 1 in each trial, so a tilt learns from it once for all of them.
+    """
+    given = SimpleNamespace(**arguments | {"random_state": entropy(arguments["random_state"])})
+    n_trials = check_count(given.n_trials, "n_trials", 1, MAX_TRIALS)
+    paths = [_prepare(design, given) for design in designs]
+    tables, size = [_Table(n_trials) for _ in paths], paths[0].chunk_size
+    spans = [slice(start, min(start + size, n_trials)) for start in range(0, n_trials, size)]
+    results = run_tasks(partial(_run_chunk, paths), spans, given.n_jobs)
+    with one_blas_thread(), closing(results):
+        for span, chunks in zip(spans, results, strict=True):
+            for table, chunk in zip(tables, chunks, strict=True):
+                table.fill(span, chunk)
+            bar.update(len(paths) * (span.stop - span.start))
+    return [table.result(path.study) for table, path in zip(tables, paths, strict=True)]
+
+
+def _run_chunk(paths: list[CellPath | SubjectPath], span: slice) -> list[Chunk]:
+    shared: dict[Any, Any] = {}
+    return [x.run(span) if isinstance(x, CellPath) else x.run(span, shared) for x in paths]
+
+
+def _prepare(design: Any, given: SimpleNamespace) -> CellPath | SubjectPath:
+    world = world_of(given.scenario)
+    design = clone(design) if hasattr(design, "get_params") else design
+    unwrapped = unwrap(design)
+    if unwrapped.is_fitted:
+        raise ValueError("simulate fits the design in each trial, so it cannot take a frozen one.")
+    blueprint = unwrapped.blueprint
+    estimator = _template(given.estimator, AdaptiveATEEstimator, "estimator")
+    closed = None
+    if given.closed_test is not None and given.closed_test is not False:
+        closed = _template(
+            None if given.closed_test is True else given.closed_test, ClosedTest, "closed_test"
+        )
+        if not isinstance(blueprint, SubgroupBlueprint):
+            raise ValueError(NEEDS_SUBGROUPS)
+    study = Study(
+        design=design,
+        scenario=given.scenario,
+        estimator=estimator,
+        options=options_of(estimator, blueprint),
+        sizes=stage_sizes(design, check_count(given.n_subjects, "n_subjects", 2)),
+        stage1_propensity=check_number(given.stage1_propensity, "stage1_propensity", 0, 1),
+        alpha=check_number(given.alpha, "alpha", 0, 1),
+        futility=None
+        if given.futility is None
+        else check_number(given.futility, "futility", 0, 1, "[]"),
+        closed_test=closed,
+        seed=given.random_state,
+        cautions=_cautions(unwrapped, world),
+    )
+    path = CellPath.prepare(study) or SubjectPath(study)
+    if isinstance(path, SubjectPath):
+        check_count(given.n_subjects, "n_subjects, drawn one by one,", 2, MAX_DRAWN_SUBJECTS)
+    return path
+
+
+def _cautions(design: Unwrapped, world: World) -> list[str]:
+    """What the trials would each have warned of, were they not quiet."""
+    blueprint = design.blueprint
+    if design.steps or not (
+        isinstance(world, Grouped) and isinstance(blueprint, SubgroupBlueprint)
+    ):
+        return []
+    subgroups, _ = Subgroups.learn(world.table(), blueprint.subgroup)
+    return subgroups.order_cautions(blueprint.prevalence, "The design's prevalence")
+
+
+def _template(given: Any, kind: type, name: str) -> Any:
+    if given is None:
+        return kind()
+    if not isinstance(given, kind):
+        raise TypeError(f"{name} must be an unfitted {kind.__name__}; got {type(given).__name__}.")
+    template = clone(given)
+    return template.set_params(design=None)  # each trial brings its own
+
+
+class _Table:
+    """The result columns, filled chunk by chunk so that little else is held in memory."""
+
+    def __init__(self, n_trials: int) -> None:
+        self._columns = {
+            x: blank(n_trials, float) for x in ("estimate", "stderr", "pvalue", "target")
+        }
+        self._columns |= {name: blank(n_trials, bool) for name in ("rejected", "covered")}
+        self._columns["n_screened"] = blank(n_trials, float)
+        self._codes, self._reasons = np.full(n_trials, -1, dtype=np.int8), dict[str, int]()
+
+    def fill(self, span: slice, chunk: Chunk) -> None:
+        for name, values in chunk.columns.items():
+            if name not in self._columns:
+                self._columns[name] = blank(len(self._codes), values.dtype)
+            self._columns[name][span] = values
+        for reason, struck in chunk.failures.items():
+            if struck.any():
+                self._codes[span][struck] = self._reasons.setdefault(reason, len(self._reasons))
+
+    def result(self, study: Study) -> SimulationResult:
+        if self._reasons:
+            _erase(self._columns, self._codes >= 0, ())
+        if study.futility is not None:
+            _stop_for_futility(self._columns, study, self._codes < 0)
+        failure = pd.Categorical.from_codes(self._codes, list(self._reasons))
+        return SimulationResult(
+            pd.DataFrame(self._columns | {"failure": failure}, copy=False), study
+        )
+
+
+def _stop_for_futility(columns: dict[str, Array], study: Study, analysed: Array) -> None:
+    power = columns.setdefault("conditional_power", blank(len(analysed), float))
+    stopped, continued = power < study.futility, columns["rejected"].copy()
+    _erase(columns, stopped, _INTERIM_COLUMNS)
+    columns["n_screened"][stopped] = 0
+    sizes = np.where(analysed, np.where(stopped, study.sizes[0], sum(study.sizes)), np.nan)
+    columns |= {"stopped": stopped, "n_subjects": sizes, "rejected_if_continued": continued}
+
+
+def _erase(columns: dict[str, Array], rows: Array, kept: tuple[str, ...]) -> None:
+    for name, values in columns.items():
+        if not name.startswith(kept):
+            values[rows] = blank(1, values.dtype)
