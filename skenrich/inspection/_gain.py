@@ -1,7 +1,7 @@
 """Would enrichment have raised the effect? An answer from subjects whom the rule has not seen."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -66,6 +66,7 @@ class EnrichmentGain(ShowsSummary):
     _direction: int
     _baseline_stderr: float
     _stage2_share: float
+    _variance_ratio: float
     _cautions: tuple[str, ...]
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
@@ -102,9 +103,10 @@ class EnrichmentGain(ShowsSummary):
             critical_value(alpha) * self._baseline_stderr,
         )
         benefit, share = self._direction * self.baseline_effect, self._stage2_share
-        # A trial's size goes as one over the square of its effect, and only Stage 2 gains.
+        # A trial's size goes as its variance over its squared effect, and only Stage 2 changes.
         effects = np.array([benefit + share * gain for gain in gains])
         sizes = (benefit / np.where((effects > 0) & (benefit > 0), effects, np.nan)) ** 2
+        sizes *= 1 - share + share * self._variance_ratio
         screened = 1 - share + share / max(self.acceptance_rate, 1e-9)
         rows: dict[str, Any] = {
             "gain in Stage 2's benefit": gains,
@@ -198,7 +200,7 @@ def enrichment_gain(design: Any, X: Any, y: Any, *, random_state: Seed = None) -
         tests = _test_blocks(design, trial, scores, seed)
 
     # Later blocks test rules that have learned more, and count for more.
-    weights, rates, means, variances = map(np.array, zip(*tests, strict=True))
+    weights, rates, spreads, means, variances = map(np.array, zip(*tests, strict=True))
     weights = weights / weights.sum()
     gains, stderrs = blueprint.direction * (weights @ means), np.sqrt(weights**2 @ variances)
     curve = pd.DataFrame(
@@ -214,6 +216,7 @@ def enrichment_gain(design: Any, X: Any, y: Any, *, random_state: Seed = None) -
         blueprint.direction,
         float(scores[observed].std(ddof=1) / np.sqrt(observed.sum())),
         1 - blueprint.stage1_fraction,
+        float(weights @ spreads[:, 0] / (weights @ spreads[:, 1])),
         tuple(cautions),
     )
 
@@ -236,10 +239,17 @@ def _baseline_subjects(X: Any, y: Any, missing: str) -> Trial:
     return trial.with_stage1_propensity()
 
 
-def _test_blocks(
-    design: Any, trial: Trial, scores: Array, seed: int
-) -> list[tuple[int, float, Array, Array]]:
-    """For each block: its weight, the acceptance rate, and each rule's gain with its variance."""
+class _Test(NamedTuple):
+    """One block. The gains are the design's, then those at each rate of the curve."""
+
+    weight: int
+    acceptance_rate: float
+    spreads: tuple[float, float]  # the variance of φ among the accepted, and among all
+    gains: Array
+    variances: Array
+
+
+def _test_blocks(design: Any, trial: Trial, scores: Array, seed: int) -> list[_Test]:
     block, tests, failures = assign_blocks(trial.stage), [], []
     for number in range(int(np.ceil(_UNTESTED * (block.max() + 1))), block.max() + 1):
         earlier = trial.take(np.flatnonzero(block < number))
@@ -267,7 +277,9 @@ def _test_blocks(
         )
         centred, size = scores[rows] - scores[rows].mean(), len(rows)
         variance = excess**2 @ centred**2 / (size * (size - 1))
-        tests.append((len(earlier) * size, float(level[0, 0]), excess @ centred / size, variance))
+        gains, everyone = excess @ centred / size, float(np.mean(centred**2))
+        spreads = float(np.mean((1 + excess[0]) * (centred - gains[0]) ** 2)), everyone
+        tests.append(_Test(len(earlier) * size, float(level[0, 0]), spreads, gains, variance))
     if not tests:
         raise ValueError(f"The design cannot be fitted on a part of these subjects: {failures[-1]}")
     if failures:
