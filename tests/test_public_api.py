@@ -15,9 +15,10 @@ PUBLIC = {
     "skenrich.baselines": "EnrichedGridHolm HardCutoff NonAdaptive PickTheWinner",
     "skenrich.confirmatory": "ClosedTest conditional_power",
     "skenrich.datasets": "load_actg175 load_opt make_trial",
-    "skenrich.learners": "DRLearner EconMLLearner TLearner",
+    "skenrich.inspection": "EnrichmentGain enrichment_gain explain",
+    "skenrich.learners": "DRLearner EconMLLearner ModelAveragingRegressor TLearner",
     "skenrich.model_selection": "ArmStratifiedKFold enrolled_effect_scorer",
-    "skenrich.plotting": "ComparisonDisplay EnrolmentDisplay ForestDisplay "
+    "skenrich.plotting": "ComparisonDisplay EnrolmentDisplay ForestDisplay GainDisplay "
     "ObjectiveDisplay PenaltyPathDisplay",
     "skenrich.report": "final_report interim_report simulation_report",
     "skenrich.simulation": "CovariateScenario PenaltyTuning ResampledScenario SampleSize SimulationResult "

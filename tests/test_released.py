@@ -5,6 +5,7 @@ import platform
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 from released import program
 
@@ -25,14 +26,27 @@ def assert_same(found, expected):
 def load_saved(kind):
     path = program.HERE / f"{kind}.json"
     written_by = read_manifest(path)["versions"]["python"].split(".")[:2]
-    if kind in ("function", "subclass") and written_by != [*platform.python_version_tuple()[:2]]:
+    if kind == "function" and written_by != [*platform.python_version_tuple()[:2]]:
         pytest.skip("its pickled code needs the Python that wrote it")
     return load_design(path, trusted=True)
 
 
-@pytest.mark.parametrize("part", program.PARTS)
+@pytest.mark.parametrize("part", ["real_trials", "synthetic_trials"])
 def test_the_program_gives_the_same_values(part):
     assert_same(program.PARTS[part](), VALUES[part])
+
+
+def test_seeded_studies_give_the_same_values():
+    found = program.studies()
+    # A tilt's true target comes from another sample of 4,000 candidates, whose effects have an SD
+    # of 0.4. Nothing else about its trials has changed.
+    moved, stored = (
+        ["target", "bias", "sd", "rmse"],
+        pd.Series(VALUES["studies"]["tilt"], found["tilt"].index),
+    )
+    assert (found["tilt"] - stored)[moved].abs().max() < 3.5 * 0.4 * np.sqrt(1.1 / 4000)
+    found["tilt"][moved] = stored[moved]
+    assert_same(found, VALUES["studies"])
 
 
 @pytest.mark.parametrize("kind", KINDS)

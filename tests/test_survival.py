@@ -103,3 +103,25 @@ def test_coverage_with_30_percent_censoring(subgroup, n_trials):
     )
     print(result)
     assert_rate(result.summary().loc["coverage", "value"], 0.95, n_trials)
+
+
+@given(st.lists(st.tuples(st.integers(1, 12), st.booleans()), max_size=20), st.integers(1, 3))
+def test_a_curve_that_reaches_zero_is_complete(subjects, n_last):
+    time, event = map(np.array, zip(*subjects, *[(13, True)] * n_last, strict=True))
+    values = restricted_mean(time, event, horizon=20)
+    assert values.mean() == pytest.approx(kaplan_meier_area(time, event, 20))
+    assert restricted_mean(time, event | True, horizon=20) == pytest.approx(time)
+    with pytest.raises(ValueError, match="beyond the follow-up"):
+        restricted_mean([*time, 13], [*event, False], horizon=20)
+
+
+def test_short_lives_without_censoring_fail_no_trial():
+    scenario = SurvivalScenario([0.8, 0.6], horizon=18, control_median=4, censoring=0)
+    result = simulate(
+        KLEnrichmentDesigner(subgroup=0, penalty=2),
+        scenario,
+        n_subjects=400,
+        n_trials=20,
+        random_state=0,
+    )
+    assert result.trials["failure"].isna().all()

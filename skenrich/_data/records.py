@@ -36,7 +36,12 @@ def to_records(X: Any) -> list[list[Any]]:
 
 def record_digest(record: list[Any]) -> str:
     """A digest that ignores padding, 1 against 1.0 or "1", and the last digits of a float."""
-    labels = [clean_label(value) for value in from_plain(record)]
+    # Bytes need not be text: a design may ignore their column, or a user's learner may read it.
+    cells = (
+        x.decode(errors="backslashreplace") if isinstance(x, bytes) else x
+        for x in from_plain(record)
+    )
+    labels = [clean_label(cell) for cell in cells]
     numbers = [spelt_number(label) for label in labels]
     return digest([comparable(x if n is None else n) for x, n in zip(labels, numbers, strict=True)])
 
@@ -52,7 +57,9 @@ def append_records(X: Any, records: list[list[Any]]) -> Any:
     """X with more rows, in its own library. A column's type widens only if a new value needs it."""
     late = [list(values) for values in zip(*from_plain(records), strict=True)]
     if is_polars(X):
-        return type(X)([_extend_polars(*pair) for pair in zip(X.get_columns(), late, strict=True)])
+        return type(X)(
+            {x.name: _extend_polars(x, new) for x, new in zip(X.get_columns(), late, strict=True)}
+        )
     early = X if is_frame(X) else pd.DataFrame(X)
     parts = [_extend(values, new) for (_, values), new in zip(early.items(), late, strict=True)]
     both = pd.concat(parts, axis=1).set_axis(early.columns, axis=1)
@@ -79,7 +86,7 @@ def build_table(table: dict[str, Any]) -> Any:
     columns, types = [list(values) for values in zip(*table["rows"], strict=True)], table["types"]
     if table["library"] == "polars":
         parts = zip(table["names"], columns, types, strict=True)
-        return _polars().DataFrame([_polars_column(*part) for part in parts])
+        return _polars().DataFrame({part[0]: _polars_column(*part) for part in parts})
     if table["library"] == "numpy":
         held = object if np.dtype(types[0]).kind in "US" else types[0]
         return np.array([_pandas_column(x, held).to_numpy() for x in columns], dtype=types[0]).T

@@ -73,7 +73,7 @@ def _warn_if_apart(values: Array, name: str, low: float, high: float) -> None:
 def _is_apart(code: float, count: int, low: float, high: float) -> bool:
     """A code of one digit is often a real value, so it must stand further out than a long one."""
     gap, span, long = max(low - code, code - high), high - low, abs(code) > 9
-    if not span:
+    if not span or (gap <= 2 and not long):
         return False
     if code < 0 <= low and (long or (count >= _MIN_REPEATS and gap >= 7)):
         return True

@@ -1,7 +1,6 @@
 """Where a simulated power curve reaches its target: the size, then its 95% limits."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -31,17 +30,24 @@ def probit_size(
     return tuple(math.ceil(max(root + z * error, 1) ** 2) for z in (0, -1.96, 1.96))
 
 
-def pooled_size(
-    counts: Mapping[int, tuple[int, int]], target: float, alpha: float, limit: int
-) -> tuple[int, ...]:
-    """From the rejections and trials at any sizes, by the posterior of a curve that starts at α."""
-    answers, start = np.arange(np.log(8), np.log(limit), _STEP), ndtri(min(alpha, target / 2))
-    evidence = np.zeros((len(_EXPONENTS), len(answers)))
-    for size, (rejected, total) in counts.items():
-        probit = start + (ndtri(target) - start) * np.exp(_EXPONENTS * (np.log(size) - answers))
+class PooledCurve:
+    """The posterior of a power curve that starts at α, from trials at any sizes."""
+
+    def __init__(self, target: float, alpha: float, limit: int) -> None:
+        self._target, self._start = target, ndtri(min(alpha, target / 2))
+        self._answers = np.arange(np.log(8), np.log(limit), _STEP)
+        self._evidence = np.zeros((len(_EXPONENTS), len(self._answers)))
+
+    def add(self, size: int, rejected: Array) -> None:
+        """Take in which trials of one size rejected."""
+        growth = np.exp(_EXPONENTS * (np.log(size) - self._answers))
+        power = ndtr(self._start + (ndtri(self._target) - self._start) * growth)
         # Failed or stopped trials can keep the power off the curve's extremes.
-        power = ndtr(probit).clip(0.002, max(0.998, (1 + target) / 2))
-        evidence += rejected * np.log(power) + (total - rejected) * np.log1p(-power)
-    mass = np.exp(evidence - evidence.max()).sum(axis=0).cumsum()
-    quantiles = np.interp(np.array([0.5, 0.025, 0.975]) * mass[-1], mass, answers + _STEP / 2)
-    return tuple(math.ceil(size) for size in np.exp(quantiles))
+        power = power.clip(0.002, max(0.998, (1 + self._target) / 2))
+        self._evidence += rejected.sum() * np.log(power) + (~rejected).sum() * np.log1p(-power)
+
+    def size(self) -> tuple[int, ...]:
+        """The median, and the limits."""
+        mass = np.exp(self._evidence - self._evidence.max()).sum(axis=0).cumsum()
+        shares = np.array([0.5, 0.025, 0.975]) * mass[-1]
+        return tuple(map(math.ceil, np.exp(np.interp(shares, mass, self._answers + _STEP / 2))))

@@ -74,7 +74,7 @@ def explain(design: Any, X: Any) -> pd.DataFrame:
     index = pd.Index(names, name="column", tupleize_cols=False)
     frame = pd.DataFrame(rows, index, ["influence", "read_as", "measure", "enrolled", "declined"])
     notes = [
-        *short_rule(covariates, accepted),
+        *short_rule(covariates, accepted, changes > 0),
         f"The design accepts {accepted.mean():.0%} of these {len(accepted):,} candidates. 'influence' "
         "is the mean change in a candidate's chance when that column is swapped for someone else's. "
         "A column without influence can still differ between the enrolled and the declined, if it "

@@ -17,8 +17,8 @@ _MIN_GAIN = 0.03
 Condition = tuple[int, bool, float]  # a column of the matrix, whether it is above, and the cut
 
 
-def short_rule(X: Covariates, accepted: Array) -> list[str]:
-    """The rule, and how closely it follows these chances of acceptance."""
+def short_rule(X: Covariates, accepted: Array, used: Array) -> list[str]:
+    """The rule in the `used` columns, and how closely it follows these chances of acceptance."""
     if np.ptp(accepted) < 1e-3:
         return [f"In short: accept every candidate with a probability of {accepted.mean():.2g}."]
     matrix = X.encoding.matrix
@@ -26,12 +26,13 @@ def short_rule(X: Covariates, accepted: Array) -> list[str]:
         matrix.mean(axis=0),
         np.where(np.ptp(matrix, axis=0) > 0, matrix.std(axis=0), 1),
     )
+    allowed = used[X.encoding.encoder.sources()] if X.encoding.encoder.sources() else False
     tree = DecisionTreeRegressor(
         max_leaf_nodes=_MAX_GROUPS,
         min_samples_leaf=0.02,
         min_impurity_decrease=_MIN_GAIN * accepted.var(),
         random_state=0,
-    ).fit((matrix - centre) / spread, accepted)  # a tree works in single precision
+    ).fit((matrix - centre) / spread * allowed, accepted)  # a tree works in single precision
 
     imitated, groups = np.empty(len(accepted)), []
     for path in _paths(tree.tree_, 0, []):

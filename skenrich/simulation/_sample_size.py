@@ -12,7 +12,7 @@ from skenrich._data.problems import warn
 from skenrich._data.settings import check_count, check_number, entropy
 from skenrich._design.tilt import TiltBlueprint
 from skenrich._design.unwrap import unwrap
-from skenrich._stats.power_curve import pooled_size, probit_size
+from skenrich._stats.power_curve import PooledCurve, probit_size
 from skenrich._stats.randomisation import stream
 from skenrich._summary import ShowsSummary, summarise
 from skenrich._typing import Array, Seed
@@ -202,26 +202,32 @@ class _Search:
         for size in window:
             reaches(size)
         powers = np.array([self.rejected[size].mean() for size in window])
-        return probit_size(np.array(window), powers, n_trials, self.power) or self._pooled()
+        found = probit_size(np.array(window), powers, n_trials, self.power)
+        if found is not None:
+            return found
+        pooled = self._new_curve()
+        for size, rejected in self.rejected.items():
+            pooled.add(size, rejected)
+        return pooled.size()
 
     def pool(self, n_trials: int | None, bar: Any) -> tuple[int, ...]:
         """The same, in growing rounds that each go where all the earlier ones point."""
         budget = _MAX_TRIALS if n_trials is None else 5 * check_count(n_trials, "n_trials")
-        size, done, bar.total = (
-            min(_FIRST_SIZE, self.limit),
-            0,
-            bar.total if n_trials is None else budget,
-        )
-        for factor in cycle((0.9, 1.1)):
+        size, done = min(_FIRST_SIZE, self.limit), 0
+        if n_trials is not None:
+            bar.total = budget
+        pooled = self._new_curve()
+        # Far enough apart to show the curve's slope, near enough for its shape not to matter.
+        for factor in cycle((0.8, 1.25)):
             # Rounds stay small while the answer may still be far away.
-            count = min(
-                max(done // 2, min(30, -(-budget // 10))), max(budget // 10, 30), budget - done
-            )
+            tenth = math.ceil(budget / 10)
+            count = min(max(done // 2, 30), tenth, budget - done)
             if size >= max(self.rejected, default=0) * 2:
                 count = min(count, 30)
             flags = self._run(size, count, bar)
             self.rejected[size] = np.concatenate([self.rejected.get(size, flags[:0]), flags])
-            found, done = self._pooled(), done + count
+            pooled.add(size, flags)
+            found, done = pooled.size(), done + count
             middle, lower, upper = found
             if size == self.limit and lower > self.limit:
                 raise self._give_up()
@@ -235,6 +241,7 @@ class _Search:
             )
         return found
 
-    def _pooled(self) -> tuple[int, ...]:
-        counts = {size: (int(flags.sum()), len(flags)) for size, flags in self.rejected.items()}
-        return pooled_size(counts, self.power, self.arguments["alpha"], 10 * self.limit)
+    def _new_curve(self) -> PooledCurve:
+        return PooledCurve(
+            self.power, check_number(self.arguments["alpha"], "alpha", 0, 1), 10 * self.limit
+        )

@@ -64,7 +64,8 @@ if __name__ == "__main__" and sys.argv[1:] == ["serve"]:
 elif __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE, "skenrich"], cwd=ROOT)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
         with start(folder) as released, start(ROOT) as current:
             rows = [  # they take turns, so that all meet the same load
                 {"workload": name, "released": ask(released, name), "now": ask(current, name)}
