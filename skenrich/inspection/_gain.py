@@ -112,7 +112,7 @@ class EnrichmentGain(ShowsSummary):
             "gain in Stage 2's benefit": gains,
             "effect at baseline": [self.baseline_effect + x * margin for x in (0, -1, 1)],
             "share of subjects saved": list(1 - sizes),
-            "acceptance rate": [self.acceptance_rate],
+            "acceptance rate": [self.acceptance_rate, np.nan, np.nan],
             "candidates screened, over a plain trial's": list(screened * sizes[[0, 2, 1]]),
         }
         table = pd.DataFrame(list(rows.values()), list(rows), ["estimate", "ci_lower", "ci_upper"])

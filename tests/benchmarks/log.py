@@ -10,7 +10,7 @@ from pathlib import Path
 
 import timing  # noqa: F401  (one thread)
 
-from skenrich import KLEnrichmentDesigner, TiltSampler
+from skenrich import KLEnrichmentDesigner, TiltSampler, read_log
 from skenrich.datasets import make_trial
 
 
@@ -49,6 +49,18 @@ def measure(name, design, folder):
         f"{name}: {small:.2f} ms = prediction ({prediction:.2f} ms) + "
         f"{(small - prediction) / floor:.2f} x a bare commit ({floor:.2f} ms); "
         f"{large / small:.2f} x that with 100,000 rows in place of 1,000"
+    )
+    path = folder / f"{name}1.sqlite"
+    with closing(sqlite3.connect(path)) as bare:
+        opening, reading, scan = median_times(
+            lambda: TiltSampler(design, log=path).n_screened_,
+            lambda: read_log(path),
+            lambda: bare.execute("SELECT * FROM decisions").fetchall(),
+            repeats=3,
+        )
+    print(
+        f"{name}, 100,000 rows: opening takes {opening / scan:.2f} x a bare read of every row "
+        f"({scan:.0f} ms), and read_log {reading / scan:.2f} x"
     )
 
 

@@ -1,4 +1,4 @@
-"""Files written by the first version of each format. They are never regenerated."""
+"""Files written by each version of each format. They are never regenerated."""
 
 import json
 import shutil
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from store import portable
 
 from skenrich import (
     AdaptiveATEEstimator,
@@ -60,3 +61,12 @@ def test_a_log_opens_and_goes_on_with_the_same_draws(tmp_path):
     pd.testing.assert_frame_equal(
         trial.X, pd.concat([X[:160], enrolled[X.columns]], ignore_index=True)
     )
+
+
+@pytest.mark.parametrize("kind", portable.PLAIN | portable.PICKLED)
+def test_format_2_trials_go_on_to_the_same_values(kind):
+    folder = V1.with_name("v2")
+    manifest = read_manifest(folder / f"{kind}.json")
+    expected = json.loads((folder / "expected.json").read_text())[kind]
+    assert (manifest["format_version"], manifest["fingerprint"]) == (2, expected["fingerprint"])
+    portable.resume(folder, [kind])
