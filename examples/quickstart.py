@@ -2,7 +2,7 @@
 Quickstart
 ==========
 
-Replay the OPT trial of periodontal therapy as an adaptive one: first by subgroups, then by a tilt.
+Replay the OPT trial of periodontal therapy as an adaptive one: first by a tilt, then by subgroups.
 """
 
 import pandas as pd
@@ -23,10 +23,11 @@ def outcomes(rows):
     return trial_outcomes(change, rows["arm"], stage=rows["stage"], control="control")
 
 
-for subgroup in ["depth", None]:
+plans = [({"penalty": "auto"}, "weighted"), ({"subgroup": "depth"}, "enrolled")]
+for settings, estimand in plans:
     design = KLEnrichmentDesigner(
-        subgroup=subgroup,
-        min_acceptance_rate=0.4,  # there are only 623 candidates for 200 places
+        **settings,
+        min_acceptance_rate=0.5,  # there are only 623 candidates for 200 places
         greater_is_better=False,
         missing="drop",
         random_state=0,
@@ -37,5 +38,5 @@ for subgroup in ["depth", None]:
     decisions = TiltSampler(design, n_subjects=200, random_state=0).screen(candidates[columns])
     enrolled = pd.concat([stage1, candidates[decisions["accepted"]]])
 
-    result = AdaptiveATEEstimator(design, missing="drop", random_state=0)
+    result = AdaptiveATEEstimator(design, estimand=estimand, missing="drop", random_state=0)
     print(f"\n{result.fit(enrolled[columns], outcomes(enrolled)).summary()}")

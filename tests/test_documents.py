@@ -14,6 +14,7 @@ from skenrich.datasets import load_opt
 
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = ["worth-it.md"]  # the gallery runs the same steps
 
 
 def python(*arguments, cwd, executable=sys.executable):
@@ -25,7 +26,12 @@ def python(*arguments, cwd, executable=sys.executable):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if CODE.search(p.read_text(encoding="utf-8"))], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
+        for page in PAGES
+        if CODE.search(page.read_text(encoding="utf-8"))
+    ],
 )
 def test_pages(page, tmp_path):
     export = load_opt()[["id", "arm", "age"]]
@@ -44,6 +50,7 @@ def test_pages(page, tmp_path):
         ("plan_a_trial", "subjects give a power of 0.9"),
         ("survival", "Benefit is shown in"),
         ("three_processes", "300 Stage 1 and 300 Stage 2 subjects"),
+        pytest.param("from_a_finished_trial", "Who is enrolled", marks=pytest.mark.slow),
         pytest.param("reproduce_paper", "Table 2", marks=pytest.mark.slow),
     ],
 )

@@ -99,7 +99,8 @@ def _tilt_summary(rule: TiltRule, columns: list[Any]) -> Summary:
             f"This design declines {1 - rule.acceptance_rate:.0%} of candidates for no visible gain: "
             f"the benefit changes by {gain:+.2g}, with a standard error of {gain_stderr:.2g}. {remedy}",
         )
-    table = pd.DataFrame(list(rows.values()), list(rows), ["value", "stderr"], dtype=float)
+    padded = [[*row, np.nan][:2] for row in rows.values()]
+    table = pd.DataFrame(padded, list(rows), ["value", "stderr"], dtype=float)
     return summarise(table, "Stage 2 plan, by covariates", notes)
 
 

@@ -132,7 +132,8 @@ class EnrichmentGain(ShowsSummary):
             f"(one-sided p = {self.pvalue:.2g}). {saving} {cost}",
             f"Intervals are at {100 * (1 - alpha):g}%; those of the saving and the screening take the "
             "baseline effect as known. Each rule was learned from only part of these subjects, so "
-            "the gain errs low for an interim that has as many as there are here.",
+            "the gain errs low for an interim that has as many as there are here. A much smaller "
+            "interim gains less, or nothing: simulate the trial that you plan.",
             *(f"Caution: {message}" for message in self._cautions),
         ]
         return summarise(table, "Is enrichment worth it?", notes)
