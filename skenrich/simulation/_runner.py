@@ -34,6 +34,7 @@ from skenrich.simulation._subject_path import SubjectPath, stage_sizes
 from skenrich.simulation._world import World, world_of
 
 _PROGRESS_DELAY_SECONDS = 2
+_BLOCK_BYTES = 2**24
 _INTERIM_COLUMNS = ("conditional_power", "mixture_", "target")
 
 
@@ -68,6 +69,9 @@ def run_studies(
 
 
 def _run_chunk(paths: list[CellPath | SubjectPath], span: slice) -> list[Chunk]:
+    # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise every
+    # temporary array comes back from the system as fresh pages, at about a tenth of the run's time.
+    np.empty(_BLOCK_BYTES, np.uint8)
     shared: dict[Any, Any] = {}
     return [x.run(span) if isinstance(x, CellPath) else x.run(span, shared) for x in paths]
 
