@@ -93,7 +93,7 @@ DESIGNS = {
     "default": (lambda _: KLEnrichmentDesigner(), enrolled, 200),
     "median": (lambda _: sharp(MedianSplit()), enrolled, 200),
     "oracle": (lambda scenario: sharp(Oracle(world_of(scenario).functions[0])), enrolled, 200),
-    "forest": (forest, enrolled, 40),
+    "forest": (forest, enrolled, 25),
 }
 
 if __name__ == "__main__":
