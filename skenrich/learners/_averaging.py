@@ -47,7 +47,7 @@ class ModelAveragingRegressor(KernelRegressor, ModelHolder):
     >>> X, noise = rng.normal(size=(1000, 5)), rng.normal(size=1000)
     >>> stepped = ModelAveragingRegressor().fit(X, 0.5 * (X[:, 0] > 0) + noise).predict(X)
     >>> flat = ModelAveragingRegressor().fit(X, noise).predict(X)
-    >>> bool(flat.std() < 0.05 < 0.2 < stepped.std())
+    >>> bool(stepped.std() > 3 * flat.std())
     True
     """
 

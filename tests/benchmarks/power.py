@@ -96,14 +96,20 @@ DESIGNS = {
     "forest": (forest, enrolled, 25),
 }
 
+
+def repeats(name, shape):
+    """The headline figures get twice the trials."""
+    return 2 if name.startswith("auto") and shape in SIX else 1
+
+
 if __name__ == "__main__":
     for name in sys.argv[1:] or DESIGNS:
         design, analyse, n_trials = DESIGNS[name]
         rows = {
-            shape: analyse(design(scenario), scenario, n_trials, seed)
+            shape: analyse(design(scenario), scenario, n_trials * repeats(name, shape), seed)
             for seed, (shape, scenario) in enumerate((FLAT | SIX | OTHER).items())
         }
         table = pd.DataFrame(rows).T
         for label, shapes in {"the six": list(SIX), "the other five": list(OTHER)}.items():
             table.loc[label] = table.loc[shapes].mean()
-        print(f"{name}, {n_trials:,} trials each\n{table.round(3)}\n", flush=True)
+        print(f"{name}, at least {n_trials:,} trials each\n{table.round(3)}\n", flush=True)
