@@ -46,10 +46,11 @@ def test_pages(page, tmp_path):
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("choose_a_learner", "The winner is"),
-        ("plan_a_trial", "subjects give a power of 0.9"),
-        ("survival", "Benefit is shown in"),
         ("three_processes", "300 Stage 1 and 300 Stage 2 subjects"),
+        # Building the manual runs these too.
+        pytest.param("choose_a_learner", "The winner is", marks=pytest.mark.slow),
+        pytest.param("plan_a_trial", "subjects give a power of 0.9", marks=pytest.mark.slow),
+        pytest.param("survival", "Benefit is shown in", marks=pytest.mark.slow),
         pytest.param("from_a_finished_trial", "Who is enrolled", marks=pytest.mark.slow),
         pytest.param("reproduce_paper", "Table 2", marks=pytest.mark.slow),
     ],

@@ -50,8 +50,11 @@ def site(path, answers, first, target):
 
 
 @POSIX
-def test_killed_processes_lose_nothing(tmp_path):
-    path, answers, target = tmp_path / "log.sqlite", tmp_path / "answers", 2000
+@pytest.mark.parametrize(
+    ("n_kills", "target"), [(8, 320), pytest.param(50, 2000, marks=pytest.mark.slow)]
+)
+def test_killed_processes_lose_nothing(n_kills, target, tmp_path):
+    path, answers = tmp_path / "log.sqlite", tmp_path / "answers"
     answers.touch()
     rng, context = np.random.default_rng(0), multiprocessing.get_context("fork")
 
@@ -66,7 +69,7 @@ def test_killed_processes_lose_nothing(tmp_path):
             process.start()
         return sites
 
-    for _ in range(50):
+    for _ in range(n_kills):
         size, sites, deadline = answers.stat().st_size, start_sites(), time.monotonic() + 60
         while answers.stat().st_size == size and time.monotonic() < deadline:
             time.sleep(0.002)
