@@ -78,7 +78,8 @@ def enrolled(design, scenario, n_trials, seed):
     trials = simulate(
         design, scenario, n_subjects=N_SUBJECTS, alpha=ALPHA, estimator=estimator, **options
     ).trials
-    return {"enrolled": trials["rejected"].mean(), "screened": trials["n_screened"].mean()}
+    screened = N_SUBJECTS / 2 + trials["n_screened"].mean()
+    return {"enrolled": trials["rejected"].mean(), "screened": screened}
 
 
 # For each: the design for a scenario, its analyses, and the trials in each scenario.
