@@ -48,9 +48,12 @@ def warn_of_new_codes(X: Any, positions: Array, numbers: Array, low: Array, high
     """The same for new rows, against the range that each column had in training."""
     if is_quiet():
         return
-    for j in np.flatnonzero(((numbers < low) | (numbers > high)).any(axis=0)).tolist():
-        name = describe_column(column_names(X)[positions[j]])
-        _warn_if_apart(numbers[:, j], name, low[j], high[j])
+    outside = (numbers < low) | (numbers > high)
+    outside[outside] = is_code(numbers[outside])
+    suspects = np.flatnonzero(outside.any(axis=0)).tolist()
+    names = column_names(X) if suspects else []
+    for j in suspects:
+        _warn_if_apart(numbers[:, j], describe_column(names[positions[j]]), low[j], high[j])
 
 
 def _warn_if_apart(values: Array, name: str, low: float, high: float) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import timing  # noqa: F401  (one thread)
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 
 from skenrich import AdaptiveATEEstimator, EnrichmentWarning, KLEnrichmentDesigner, trial_outcomes
 from skenrich.datasets import load_actg175, load_opt
@@ -39,7 +39,7 @@ def clinical(rng, n=200):
     )
     X["site"], arm = "site " + X["site"], rng.integers(2, size=n)
     return X, trial_outcomes(
-        rng.random(n) < expit((X["age"] - 65) / 12 + 0.4 * arm), arm, stage=stages(n)
+        rng.random(n) < special.expit((X["age"] - 65) / 12 + 0.4 * arm), arm, stage=stages(n)
     )
 
 

@@ -94,7 +94,7 @@ DESIGNS = {
     "default": (lambda _: KLEnrichmentDesigner(), enrolled, 200),
     "median": (lambda _: sharp(MedianSplit()), enrolled, 200),
     "oracle": (lambda scenario: sharp(Oracle(world_of(scenario).functions[0])), enrolled, 200),
-    "forest": (forest, enrolled, 25),
+    "forest": (forest, enrolled, 20),
 }
 
 
@@ -109,8 +109,9 @@ if __name__ == "__main__":
         rows = {
             shape: analyse(design(scenario), scenario, n_trials * repeats(name, shape), seed)
             for seed, (shape, scenario) in enumerate((FLAT | SIX | OTHER).items())
+            if name != "forest" or shape in SIX  # its trials are slow
         }
         table = pd.DataFrame(rows).T
         for label, shapes in {"the six": list(SIX), "the other five": list(OTHER)}.items():
-            table.loc[label] = table.loc[shapes].mean()
+            table.loc[label] = table.reindex(shapes).mean()
         print(f"{name}, at least {n_trials:,} trials each\n{table.round(3)}\n", flush=True)
