@@ -39,7 +39,10 @@ def clinical(rng, n=200):
     )
     X["site"], arm = "site " + X["site"], rng.integers(2, size=n)
     return X, trial_outcomes(
-        rng.random(n) < special.expit((X["age"] - 65) / 12 + 0.4 * arm), arm, stage=stages(n)
+        rng.random(n) < special.expit((X["age"] - 65) / 12 + 0.4 * arm),
+        arm,
+        stage=stages(n),
+        propensity=0.5,
     )
 
 
@@ -67,6 +70,7 @@ KINDS = {
 
 def shipped():
     opt, actg = load_opt(), load_actg175().query("arm in ['zidovudine', 'didanosine']")
+    opt["preterm"] = opt["preterm"].map({"no": 0.0, "yes": 1.0})
     for outcome in ("pocket_depth_change", "final_pocket_depth", "preterm", "birthweight"):
         y = trial_outcomes(
             opt[outcome], opt["arm"], stage=stages(len(opt)), propensity=0.5, control="control"
