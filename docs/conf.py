@@ -1,5 +1,7 @@
 """Sphinx settings. Build with: sphinx-build -W docs docs/_build."""
 
+from sklearn.base import RegressorMixin
+
 import skenrich
 
 project = "skenrich"
@@ -31,11 +33,12 @@ sphinx_gallery_conf = {
 }
 
 
-def _skip_routing(app, what, name, obj, skip, options):
-    """Leave out the methods that scikit-learn generates for metadata routing."""
-    return True if name.endswith(("_request", "_metadata_routing")) else None
+def _skip_inherited(app, what, name, obj, skip, options):
+    """Leave out scikit-learn's own methods for routing and R², which link into its manual."""
+    theirs = name.endswith(("_request", "_metadata_routing")) or obj is RegressorMixin.score
+    return True if theirs else None
 
 
 def setup(app):
     """Connect the hook above."""
-    app.connect("autodoc-skip-member", _skip_routing)
+    app.connect("autodoc-skip-member", _skip_inherited)

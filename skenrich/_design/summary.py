@@ -73,7 +73,7 @@ def _tilt_summary(rule: TiltRule, columns: list[Any]) -> Summary:
     how = "out of fold" if interim.cross_fitted else "expected"
     late_stderr, gain_stderr = interim.stderrs or (np.nan, np.nan)
     early_stderr = np.sqrt(interim.baseline_variance / interim.n_outcomes)
-    rows = {
+    rows: dict[str, list[float]] = {
         "acceptance rate": [rule.acceptance_rate],
         "planned Stage 2 subjects": [rule.n_stage2],
         "expected number to screen": [round(rule.n_stage2 / rule.acceptance_rate)],
