@@ -61,3 +61,13 @@ def summarise(table: Any, title: str, notes: Sequence[str]) -> Summary:
 def format_number(value: float) -> str:
     """Four significant digits, and whole numbers from a thousand up."""
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def in_words(items: Sequence[str]) -> str:
+    """A list as a phrase: "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def count_stages(sizes: Sequence[int]) -> str:
+    """Such as "200 Stage 1 and 200 Stage 2 subjects"."""
+    return in_words([f"{n:,} Stage {k}" for k, n in enumerate(sizes, start=1)]) + " subjects"

@@ -1,8 +1,9 @@
 """Designs to compare with. Each fits, enrols, saves and simulates as the KL-penalised one does."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
-from skenrich._data.settings import check_number, refuse_settings
+from skenrich._data.settings import check_number, refuse_settings, require_one_look
 from skenrich._design.base import BaseDesigner, Blueprint
 from skenrich._design.subgroups import SubgroupBlueprint
 from skenrich._design.tilt import TiltBlueprint
@@ -20,6 +21,9 @@ _SUBGROUP_PARAMETERS = """Parameters
         The name or position of the column that holds the subgroups, or several columns to cross.
     stage1_fraction : float, default=0.5
         κ, the planned share of all subjects who are enrolled in Stage 1.
+    looks : sequence of float, optional
+        In place of `stage1_fraction`: the shares of all subjects at which to plan again, such as
+        ``[0.25, 0.5, 0.75]``, for up to 20 stages.
     greater_is_better : bool, default=True
         Whether a higher outcome is a benefit.
     prevalence : dict or array-like, optional
@@ -40,12 +44,14 @@ class _SubgroupBaseline(BaseDesigner):
         *,
         subgroup: Any = None,
         stage1_fraction: float = 0.5,
+        looks: Sequence[float] | None = None,
         greater_is_better: bool = True,
         prevalence: Any = None,
         missing: str = "raise",
     ) -> None:
         self.subgroup = subgroup
         self.stage1_fraction = stage1_fraction
+        self.looks = looks
         self.greater_is_better = greater_is_better
         self.prevalence = prevalence
         self.missing = missing
@@ -53,9 +59,11 @@ class _SubgroupBaseline(BaseDesigner):
     def _blueprint(self) -> Blueprint:
         if self.subgroup is None:
             raise ValueError(f"{type(self).__name__} needs subgroup=, the column of subgroups.")
-        return SubgroupBlueprint(
-            self._policy_class(*self._common()), self.subgroup, self.prevalence
-        )
+        schedule, direction = self._common()
+        if self._policy_class is GridPolicy:
+            require_one_look(schedule, type(self).__name__, "ClaimDesigner can take more.")
+        policy = self._policy_class(schedule.looks[0], direction)
+        return SubgroupBlueprint(policy, schedule, self.subgroup, self.prevalence)
 
 
 class NonAdaptive(_SubgroupBaseline):
@@ -139,6 +147,9 @@ class HardCutoff(BaseDesigner):
         The share of candidates to accept; the cut-off is that quantile, found out of fold.
     stage1_fraction : float, default=0.5
         κ, the planned share of all subjects who are enrolled in Stage 1.
+    looks : sequence of float, optional
+        In place of `stage1_fraction`: the shares of all subjects at which to plan again, such as
+        ``[0.25, 0.5, 0.75]``, for up to 20 stages.
     greater_is_better : bool, default=True
         Whether a higher outcome is a benefit.
     outcome_learner : regressor or classifier, optional
@@ -167,6 +178,7 @@ class HardCutoff(BaseDesigner):
         *,
         acceptance_rate: float = 0.5,
         stage1_fraction: float = 0.5,
+        looks: Sequence[float] | None = None,
         greater_is_better: bool = True,
         outcome_learner: Any = None,
         cv: Any = 5,
@@ -177,6 +189,7 @@ class HardCutoff(BaseDesigner):
         self.cate_learner = cate_learner
         self.acceptance_rate = acceptance_rate
         self.stage1_fraction = stage1_fraction
+        self.looks = looks
         self.greater_is_better = greater_is_better
         self.outcome_learner = outcome_learner
         self.cv = cv

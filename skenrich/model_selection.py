@@ -131,7 +131,11 @@ def enrolled_effect_scorer(design: Any, X: Any, y: Any) -> float:
     """
     unwrapped = unwrap_fitted(design, "enrolled_effect_scorer")
     trial = read_scored(unwrapped.designer, unwrapped.features(X), y)
-    trial.require_stages(final=False)
+    if (trial.stage > 1).any():
+        raise ValueError(
+            "enrolled_effect_scorer takes Stage 1 alone, as an enriched stage does not stand for the "
+            "baseline population. With later stages, use the default score."
+        )
     features, scores, _ = held_out(unwrapped.designer, trial)
     weights = unwrapped.rule.enrolment(features).acceptance
     if not weights.any():

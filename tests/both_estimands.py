@@ -1,7 +1,7 @@
 """Simulated tilts, each analysed for two estimands at once, which halves the long runs."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -11,25 +11,24 @@ from skenrich import AdaptiveATEEstimator
 from skenrich._analysis.estimator import analyse, options_of
 from skenrich._data.problems import InsufficientDataError, quiet
 from skenrich._stats.arms import contrast
-from skenrich.simulation._subject_path import fit_copy, run_trial
-from skenrich.simulation._truth import tilt_truth
+from skenrich.simulation._trial import fit_copy, run_trial, stage_sizes
+from skenrich.simulation._truth import TrialTruth
 
 ESTIMANDS = ["enrolled", "weighted"]
 
 
 def one_trial(design, world, n_subjects, settings, effect, rng):
-    sizes = n_subjects // 2, n_subjects // 2
-    planned, cohort, trial, n_screened = run_trial(
-        partial(fit_copy, design), world, sizes, 0.5, rng
+    run = run_trial(
+        partial(fit_copy, design), world, sizes := stage_sizes(design, n_subjects), 0.5, rng
     )
+    planned, cohort, trial, n_screened = run.looks[-1], run.cohort, run.trial, sum(run.screened)
     options = options_of(AdaptiveATEEstimator(estimand="weighted", **settings), planned.rule)
     options = replace(options, seed=int(rng.integers(2**31)))
     analysis = analyse(planned.rule, trial, options, predicts=False)
     targets = dict.fromkeys(ESTIMANDS, effect)
     if effect is None:
-        population = world.population(n_subjects, rng)
-        X = planned.features(population.X)
-        targets["enrolled"] = tilt_truth(planned.rule, X, population, "enrolled", 0.5)
+        truth = TrialTruth(run, cache(partial(world.population, n_subjects, rng)), world.sampled)
+        targets["enrolled"] = contrast(truth.means("enrolled"))
         targets["weighted"] = np.average(
             contrast(cohort.means), weights=analysis.extras["weights_"]
         )

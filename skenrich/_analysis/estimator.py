@@ -8,9 +8,17 @@ import pandas as pd
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
-from skenrich._analysis.options import POPULATIONS, Analysis, Options
-from skenrich._analysis.subgroups import analyse_subgroups
+from skenrich._analysis.options import (
+    POPULATIONS,
+    Analysis,
+    Options,
+    check_scale,
+    describe_effect,
+    describe_null,
+)
+from skenrich._analysis.subgroups import analyse_subgroups, subgroup_estimands
 from skenrich._analysis.tilt import analyse_tilt
+from skenrich._data.plausibility import warn_of_sizes
 from skenrich._data.problems import recorded, warn
 from skenrich._data.settings import (
     MAX_TRIALS,
@@ -19,24 +27,20 @@ from skenrich._data.settings import (
     check_flag,
     check_number,
     entropy,
+    read_comparison,
 )
 from skenrich._data.trial import Covariates, Trial
 from skenrich._design.base import Blueprint
 from skenrich._design.rule import with_planned_propensity
 from skenrich._design.subgroups import SubgroupBlueprint, SubgroupRule
 from skenrich._design.tilt import TiltBlueprint, TiltRule
-from skenrich._design.unwrap import Unwrapped, fitted_on_stage1, unwrap
-from skenrich._stats.wald import critical_value
-from skenrich._summary import SummaryDisplayMixin, format_number, summarise
+from skenrich._design.unwrap import Unwrapped, fitted_on, unwrap
+from skenrich._stats.populations import Schedule
+from skenrich._stats.wald import wald_interval
+from skenrich._summary import SummaryDisplayMixin, count_stages, format_number, summarise
 from skenrich._typing import Array, Seed
 from skenrich.learners._base import TrialEstimator
 from skenrich.learners._folds import Folding
-
-_SIDES = {
-    "greater": "one-sided: it tests whether treatment raises the outcome",
-    "less": "one-sided: it tests whether treatment lowers the outcome",
-    "two-sided": "two-sided: it tests for an effect in either direction",
-}
 
 
 class Finished(NamedTuple):
@@ -50,18 +54,18 @@ class Finished(NamedTuple):
 
 
 class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
-    """Estimate the average treatment effect of a two-stage enrichment trial.
+    """Estimate the average treatment effect of an enrichment trial that ran to its planned end.
 
     Parameters
     ----------
     design : designer, pipeline, search or FrozenEstimator, optional
-        The design that enrolled Stage 2. A fitted one is used as it is, and an unfitted one is
-        fitted on the Stage 1 rows. With None, the analysis runs from the recorded propensities.
+        The design that enrolled the last stage. A fitted one is used as it is, and an unfitted one
+        is fitted on the earlier rows. With None, the analysis runs from the recorded propensities.
         Note that ``clone`` unfits a design, unless it is in a ``FrozenEstimator``.
     estimand : {"auto", "optimal", "enrolled", "weighted", "baseline"}, default="auto"
         The population whose effect is estimated: the mixture that the true parameters would choose
-        (subgroups only, and their default); the one that this trial was set to enrol (the default
-        otherwise); the subjects enrolled, weighted towards predicted benefit (not for subgroups,
+        (subgroups with one look, and their default); the one that this trial was set to enrol (the
+        default otherwise); the subjects enrolled, weighted towards predicted benefit (not for subgroups,
         and the most powerful when effects vary); or the baseline population.
     inference : {"influence", "bootstrap"}, default="influence"
         The source of the standard error. The bootstrap, for subgroups only, reruns both stages and
@@ -69,17 +73,24 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
     alternative : {"auto", "greater", "less", "two-sided"}, default="auto"
         The side that the p-value tests. "auto" is one-sided towards the design's direction of
         benefit, and "greater" when there is no design.
+    margin : float, default=0.0
+        The harm that the test tolerates, which makes it one of non-inferiority. For a ratio it is
+        a factor above 1: 1.25 puts the null at 1.25 if lower is better, and at 0.8 if higher is.
+    scale : {"difference", "ratio", "odds_ratio"}, default="difference"
+        How the population's two arm means are compared. For a ratio, `ate_` and the interval are
+        ratios, and `stderr_` is that of the log. `predict` always gives differences.
     stage_adjusted : bool, default=False
         Subgroups only. Compare arms within each stage, which guards against drift.
-    outcome_learner : regressor or classifier, optional
-        Not for subgroups. Learns μ(d, x) for the AIPW scores; the default is ridge regression.
+    outcome_learner : regressor, classifier or "ridge", optional
+        Adjusts for covariates. For a tilt it learns μ(d, x) for the AIPW scores, and the default
+        is "ridge", which takes text and missing values. Subgroups are adjusted only if it is given.
         Under a pipeline, it sees the covariates as the designer does.
     cate_learner : estimator, optional
         Not for subgroups. Learns the τ̂(x) that `predict` gives. It affects `ate_` only under
         "weighted", where it also learns the weights and the default is
         :class:`~skenrich.learners.ModelAveragingRegressor`.
     cv : int or splitter, default=5
-        Not for subgroups. The folds for cross-fitting. Stage 1 is cross-fitted on its own; Stage 2
+        The folds for cross-fitting. Stage 1 is cross-fitted on its own; each later stage
         is held out in two halves, the even and the odd folds.
     n_bootstrap : int, default=2000
         The number of bootstrap reruns, B.
@@ -103,14 +114,14 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
     n_missing_ : int
         The number of subjects left out for want of an outcome.
     subgroups_, subgroup_effects_, subgroup_stderrs_ : ndarray
-        Subgroups only. The labels, and each subgroup's effect over both stages.
+        Subgroups only. The labels, and each subgroup's effect over all stages.
     subgroup_effects_corrected_ : ndarray
         With the bootstrap only. The same effects, less the bias from adaptive enrolment.
     weights_ : ndarray of shape (n_subjects,)
         With "weighted" only. h, in the order of the rows. It averages one over the subjects who
         have an outcome, and is zero for the rest.
     cate_learner_ : estimator
-        Not for subgroups. The effect learner, fitted on both stages.
+        Not for subgroups. The effect learner, fitted on all stages.
 
     Examples
     --------
@@ -135,6 +146,8 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         estimand: str = "auto",
         inference: str = "influence",
         alternative: str = "auto",
+        margin: float = 0.0,
+        scale: str = "difference",
         stage_adjusted: bool = False,
         outcome_learner: Any = None,
         cate_learner: Any = None,
@@ -148,6 +161,8 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         self.estimand = estimand
         self.inference = inference
         self.alternative = alternative
+        self.margin = margin
+        self.scale = scale
         self.stage_adjusted = stage_adjusted
         self.outcome_learner = outcome_learner
         self.cate_learner = cate_learner
@@ -165,7 +180,7 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         Parameters
         ----------
         X : array-like or DataFrame of shape (n_subjects, n_features)
-            Covariates of everyone enrolled, in both stages.
+            Covariates of everyone enrolled, in all stages.
         y : structured array, DataFrame or array-like
             Outcomes from :func:`~skenrich.trial_outcomes`, with their stages; a DataFrame with the
             same columns; or a plain outcome.
@@ -179,7 +194,7 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         """
         with recorded() as cautions:
             trial = self._read_trial(X, y, treatment, stage, propensity)
-            trial.require_stages(final=True)
+            _check_stages(trial, None if self.design is None else unwrap(self.design).schedule)
             design = self._fitted_design(trial)
             unwrapped = None if design is None else unwrap(design).snapshot()
             rule, subjects = None, trial
@@ -216,8 +231,10 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
             The limits.
         """
         check_is_fitted(self)
-        margin = critical_value(check_number(alpha, "alpha", 0, 1)) * self.stderr_
-        return self.ate_ - margin, self.ate_ + margin
+        analysis = self._finished.analysis
+        limits = wald_interval(analysis.estimate, self.stderr_, check_number(alpha, "alpha", 0, 1))
+        lower, upper = map(analysis.comparison.reported, limits)
+        return float(lower), float(upper)
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
         """Say what the effect is, in which population, and which side the p-value tests.
@@ -234,20 +251,32 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
             explanation.
         """
         low, high = self.conf_int(alpha)
-        analysis, _, _, cautions, sizes = self._finished
-        counted = " and ".join(f"{n:,} Stage {k}" for k, n in enumerate(sizes, start=1))
-        row = {"estimate": self.ate_, "stderr": self.stderr_, "pvalue": self.pvalue_}
-        row |= {"alternative": self.alternative_, "n": sum(sizes) - self.n_missing_}
+        analysis, cautions, sizes = (
+            self._finished.analysis,
+            self._finished.cautions,
+            self._finished.stage_sizes,
+        )
+        comparison, side = analysis.comparison, self.alternative_
+        row = {"estimate": analysis.estimate, "stderr": self.stderr_, "pvalue": self.pvalue_}
+        row |= {"alternative": side, "n": sum(sizes) - self.n_missing_}
         table = pd.DataFrame(row, index=[self.estimand_])
         left_out = f", of whom {self.n_missing_:,} had no outcome and were left out"
+        test = (
+            "one-sided: it tests "
+            f"{'for ' * bool(comparison.margin)}{describe_null(comparison, -1 if side == 'less' else 1)}"
+        )
+        if side == "two-sided":
+            test = "two-sided: it tests for an effect in either direction"
         notes = [
-            f"The effect (treated minus control) is {format_number(self.ate_)}, with a "
+            f"The effect ({describe_effect(comparison)}) is {format_number(self.ate_)}, with a "
             f"{100 * (1 - alpha):g}% confidence interval from {format_number(low)} to "
             f"{format_number(high)}. The estimand is '{self.estimand_}': the average effect in "
             f"{analysis.population}.",
-            f"The p-value of {self.pvalue_:.3g} is {_SIDES[self.alternative_]}.",
-            f"Based on {counted} subjects"
-            f"{left_out * bool(self.n_missing_)}. The standard error comes from {analysis.method}.",
+            f"The p-value of {self.pvalue_:.3g} is {test}. The interval matches a "
+            f"{'two' if side == 'two-sided' else 'one'}-sided test at the level "
+            f"{alpha if side == 'two-sided' else alpha / 2:g}.",
+            f"Based on {count_stages(sizes)}{left_out * bool(self.n_missing_)}. The standard error"
+            f"{', which is that of the log,' * comparison.is_ratio} comes from {analysis.method}.",
         ]
         if analysis.subgroups is not None:
             table = pd.concat([table, analysis.subgroups()]).fillna({"alternative": ""})
@@ -257,24 +286,19 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
                 + ("; 'corrected' allows for that." if "corrected" in table else ".")
             )
         notes += [f"Caution: {message}" for message in cautions]
-        margin = critical_value(alpha) * table["stderr"]
-        table.insert(2, "ci_lower", table["estimate"] - margin)
-        table.insert(3, "ci_upper", table["estimate"] + margin)
+        lower, upper = map(
+            comparison.reported, wald_interval(table["estimate"], table["stderr"], alpha)
+        )
+        table.insert(2, "ci_lower", lower)
+        table.insert(3, "ci_upper", upper)
+        table["estimate"] = comparison.reported(table["estimate"])
         return summarise(table.rename_axis("estimand"), "Final analysis", notes)
 
     def _fitted_design(self, trial: Trial) -> Any:
         if self.design is None:
             return None
-        given = unwrap(self.design)
-        blueprint = None if given.is_fitted else given.blueprint
-        relearned = isinstance(blueprint, TiltBlueprint) and blueprint.allocation == "neyman"
-        if relearned and np.isnan(trial.propensity[trial.stage > 1]).any():
-            warn(
-                "The Stage 2 propensities come from refitting the tilt, and a refit need not "
-                "repeat the fit that randomised. Pass the fitted design, or record propensity=."
-            )
         seed = None if self.random_state is None else entropy(self.random_state)
-        return fitted_on_stage1(self.design, trial, self.missing, seed)
+        return enrolling_design(self.design, trial, self.missing, seed)
 
     def _effect(self, X: Covariates) -> Array:
         design, effect = self._finished.design, self._finished.analysis.effect
@@ -292,6 +316,32 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         return replace(with_planned_propensity(design.rule, design.prepare(trial)), X=trial.X)
 
 
+def enrolling_design(design: Any, trial: Trial, missing: str, seed: int | None) -> Any:
+    """The design as it is if fitted, else a copy fitted on all but the last of the stages."""
+    given, last = unwrap(design), int(trial.stage.max())
+    blueprint = None if given.is_fitted else given.blueprint
+    relearned = isinstance(blueprint, TiltBlueprint) and blueprint.allocation == "neyman"
+    if relearned and np.isnan(trial.propensity[trial.stage > 1]).any():
+        warn(
+            f"The Stage {last} propensities come from refitting the tilt, and a refit need not "
+            "repeat the fit that randomised. Pass the fitted design, or record propensity=."
+        )
+    return fitted_on(design, trial, max(last - 1, 1), missing, seed)
+
+
+def _check_stages(trial: Trial, schedule: Schedule | None) -> None:
+    n_stages = trial.require_stages(schedule, fewest=2)
+    if schedule is None:
+        return
+    warn_of_sizes(trial.stage_sizes(), schedule)
+    if n_stages < schedule.n_stages:
+        warn(
+            f"These are {n_stages} of the {schedule.n_stages} planned stages. If the trial stopped in "
+            "view of its results, this estimate is biased and its test is not valid: use "
+            "SequentialTest."
+        )
+
+
 def finished_state(estimator: AdaptiveATEEstimator) -> Finished:
     """What a fitted analysis holds."""
     check_is_fitted(estimator)
@@ -304,10 +354,19 @@ def options_of(
     """The checked settings, with "auto" resolved for this design."""
     estimand = check_choice(estimator.estimand, "estimand", ("auto", "optimal", *POPULATIONS))
     if estimand == "auto":
-        estimand = "optimal" if isinstance(design, SubgroupBlueprint | SubgroupRule) else "enrolled"
-    side = check_choice(estimator.alternative, "alternative", ("auto", *_SIDES))
+        estimand = "enrolled"
+        if isinstance(design, SubgroupBlueprint | SubgroupRule):
+            estimand = subgroup_estimands(design.policy, design.schedule)[0]
+    side = check_choice(
+        estimator.alternative, "alternative", ("auto", "greater", "less", "two-sided")
+    )
     if side == "auto":
         side = "greater" if design is None or design.direction > 0 else "less"
+    comparison = read_comparison(estimator.scale, estimator.margin)
+    if comparison.margin and side == "two-sided":
+        raise ValueError(
+            'A margin makes the test one-sided; leave alternative at "auto", or give the side of benefit.'
+        )
     folding = Folding.of(estimator.cv, estimator.random_state, estimator.n_jobs)
     return Options(
         estimand=estimand,
@@ -321,6 +380,7 @@ def options_of(
         missing=check_choice(estimator.missing, "missing", ("raise", "drop")),
         n_jobs=folding.n_jobs,
         seed=folding.seed,
+        comparison=comparison,
     )
 
 
@@ -328,6 +388,7 @@ def analyse(
     rule: SubgroupRule | TiltRule | None, trial: Trial, options: Options, *, predicts: bool
 ) -> Analysis:
     """Analyse a finished trial, with its covariates as the rule sees them."""
+    check_scale(trial.outcome, options.comparison)
     if isinstance(rule, SubgroupRule):
         return analyse_subgroups(rule, trial, options)
     return analyse_tilt(rule, trial, options, predicts=predicts)

@@ -13,29 +13,42 @@ from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tilt import TiltRule
 from skenrich._stats.wald import Forecast
 from skenrich._subgroups.forecast import forecast
+from skenrich._subgroups.sampling import Look
+from skenrich._typing import Array
 
 
 def forecast_of(
-    rule: SubgroupRule | TiltRule, n_stage2: int, effect: Any, estimand: str
+    rule: SubgroupRule | TiltRule,
+    n_remaining: int,
+    effect: Any,
+    estimand: str,
+    maturity: float = 1.0,
 ) -> Forecast:
     """Look ahead under an assumed `effect`, or under the interim's own."""
     if isinstance(rule, TiltRule):
         check_tilt_estimand(estimand)
         if estimand == "baseline":
-            raise ValueError("Stage 2 of a tilt adds nothing to the baseline estimand.")
+            raise ValueError(f"Stage {rule.stage} of a tilt adds nothing to the baseline estimand.")
         if estimand == "weighted":
             raise ValueError(
                 "Conditional power is not available for the weighted estimand, "
                 'whose weights are learned from outcomes still to come. Use estimand="enrolled" for it.'
             )
         assumed = rule.interim.stage2_effect if effect is None else check_number(effect, "effect")
-        return rule.interim.forecast(n_stage2, assumed)
-    check_subgroup_estimand(estimand)
-    effects = rule.interim.parameters.effects
-    if effect is not None:
-        given = effect if has_labels(effect) else np.atleast_1d(effect)
-        effects = read_numbers(rule.subgroups.arrange(given, "effect", "value"), "effect")[None]
-        if effects.size not in (1, len(rule.subgroups.labels)) or np.isnan(effects).any():
-            raise ValueError("effect must be one number, or one for each subgroup in subgroups_.")
-    sizes = int(rule.interim.enrolled.sum()), n_stage2
-    return forecast(rule.interim, rule.plan, rule.policy, sizes, effects, estimand)
+        return rule.interim.forecast(n_remaining, assumed, maturity)
+    check_subgroup_estimand(estimand, rule.policy, rule.schedule)
+    look = Look(rule.interim, rule.plan)
+    return forecast(
+        look, rule.policy, n_remaining, assumed_effects(rule, effect), estimand, maturity
+    )
+
+
+def assumed_effects(rule: SubgroupRule, effect: Any) -> Array:
+    """One number, or one for each subgroup; by default the interim's own."""
+    if effect is None:
+        return rule.interim.parameters.effects
+    given = effect if has_labels(effect) else np.atleast_1d(effect)
+    effects = read_numbers(rule.subgroups.arrange(given, "effect", "value"), "effect")[None]
+    if effects.size not in (1, len(rule.subgroups.labels)) or np.isnan(effects).any():
+        raise ValueError("effect must be one number, or one for each subgroup in subgroups_.")
+    return effects

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skenrich._analysis.options import POPULATIONS, Analysis, Options
+from skenrich._analysis.adjustment import adjust
+from skenrich._analysis.options import POPULATIONS, Analysis, Options, require_ratio
 from skenrich._data.outcomes import two_levels
 from skenrich._data.plausibility import (
     CHECK_DESIGN,
@@ -18,17 +19,18 @@ from skenrich._data.plausibility import (
     warn_of_other_propensity,
 )
 from skenrich._data.problems import NO_REPLICATES, InsufficientDataError, listing, warn
-from skenrich._data.settings import refuse_settings
+from skenrich._data.settings import refuse_settings, require_one_look
 from skenrich._data.subgroups import Subgroups
 from skenrich._data.trial import Covariates, Trial
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.table import Table, tabulate, warn_of_constant_cells
 from skenrich._stats.arms import contrast
+from skenrich._stats.populations import Schedule
 from skenrich._stats.randomisation import stream
 from skenrich._stats.wald import Components
-from skenrich._subgroups.analysis import CellTrial, Stage
+from skenrich._subgroups.analysis import CellTrial, Stage, subgroup_variances
 from skenrich._subgroups.inference import Result, infer
-from skenrich._subgroups.policy import Policy
+from skenrich._subgroups.policy import PluginPolicy, Policy
 from skenrich._subgroups.sampling import FollowUp, Protocol
 from skenrich._typing import Array
 
@@ -48,83 +50,123 @@ class _Lookup:
         return np.asarray(self.effects[self.subgroups.codes(X.table)])
 
 
-def check_subgroup_estimand(estimand: str) -> None:
-    """Raise if the estimand needs a tilt."""
+def subgroup_estimands(policy: Policy, schedule: Schedule) -> tuple[str, ...]:
+    """The estimands that a subgroup design has, with its default first."""
+    has_optimum = isinstance(policy, PluginPolicy) and schedule.n_stages == 2
+    return ("optimal", "enrolled", "baseline")[0 if has_optimum else 1 :]
+
+
+def check_subgroup_estimand(estimand: str, policy: Policy, schedule: Schedule) -> None:
+    """Raise if the design does not have the estimand."""
     if estimand == "weighted":
         raise ValueError('estimand="weighted" is for a tilt or design=None, and not for subgroups.')
+    if estimand not in subgroup_estimands(policy, schedule):
+        require_one_look(schedule, 'estimand="optimal"', 'Use "enrolled".')
+        raise ValueError(
+            'ClaimDesigner has no "optimal" estimand. Use "enrolled", or its ClosedTest.'
+        )
 
 
-def check_subgroup_options(options: Options) -> None:
-    """Raise if the analysis was given settings that only a tilt uses."""
-    check_subgroup_estimand(options.estimand)
-    unused = {"outcome_learner": None, "cate_learner": None, "cv": 5}
+def check_subgroup_options(options: Options, policy: Policy, schedule: Schedule) -> None:
+    """Raise if the analysis was given settings that this design cannot use."""
+    check_subgroup_estimand(options.estimand, policy, schedule)
+    unused = {"cate_learner": None} | ({"cv": 5} if options.outcome_learner is None else {})
     refuse_settings(options, unused, "in the analysis of a subgroup design")
+    if options.inference == "bootstrap":
+        require_one_look(schedule, 'inference="bootstrap"', 'Use "influence".')
+        refuse_settings(
+            options,
+            {"outcome_learner": None},
+            "with the bootstrap, which redraws cells without covariates",
+        )
 
 
 def read_cells(rule: SubgroupRule, subjects: Trial, missing: str) -> tuple[CellTrial, Table]:
-    """Summarise a finished trial, and warn where it does not look like this design's."""
+    """Summarise a trial, and warn where it does not look like this design's."""
     labels, interim, plan = rule.subgroups.labels, rule.interim, rule.plan
     completed = subjects.with_stage1_propensity()
     require_stage1_propensity(subjects, interim.propensity)
     table = tabulate(rule.strata(subjects.X), completed, completed.observed(missing), labels)
-    sizes = table.enrolled.sum(axis=(1, 2))
-    stages = [Stage(table.cells[0], table.propensity[:1], sizes[0] / sizes.sum())]
-    for index in range(1, len(sizes)):
-        if not table.cells[index].count.any():
-            raise InsufficientDataError(f"No Stage {index + 1} subject has an outcome yet.")
-        recorded = table.propensity[index]
-        warn_of_other_propensity(recorded, plan.propensity[0])
+    sizes, stages = table.enrolled.sum(axis=(1, 2)), []
+    for index, (seen, recorded) in enumerate(zip(table.seen(), table.propensity, strict=True)):
+        number, planned = index + 1, None if index else plan.prevalence
+        if not seen.cells.count.any():
+            raise InsufficientDataError(f"No Stage {number} subject has an outcome yet.")
+        if number == rule.stage:
+            _warn_unless_planned(rule, seen.enrolled[0], recorded)
+            planned = plan.stage2_mixture
+        elif rule.adapts_propensity:
+            completed.take(np.flatnonzero(completed.stage == number)).require_propensity()
         propensity = np.where(np.isnan(recorded), plan.propensity, recorded)
-        inflation = 1.0
-        if interim.known_prevalence is None:
-            inflation += plan.density_ratio.max() * sizes[index] / interim.enrolled.sum()
-        warn_of_counts(
-            table.enrolled[index].sum(axis=1),
-            np.minimum(plan.stage2_mixture[0], 1),
-            labels,
-            f"Stage {index + 1} counts are implausible under the design",
-            CHECK_DESIGN,
-            inflation,
+        if index:
+            warn_of_arms(table.enrolled[index], propensity[0], labels, stage=number)
+        stages.append(
+            Stage(seen.cells, propensity, sizes[index] / sizes.sum(), seen.enrolled, planned)
         )
-        warn_of_arms(table.enrolled[index], propensity[0], labels, stage=index + 1)
-        stages.append(Stage(table.cells[index], propensity, sizes[index] / sizes.sum()))
     return CellTrial(interim, plan, tuple(stages)), table
+
+
+def _warn_unless_planned(rule: SubgroupRule, counts: Array, propensity: Array) -> None:
+    interim, plan, inflation = rule.interim, rule.plan, 1.0
+    warn_of_other_propensity(propensity, plan.propensity[0], rule.stage)
+    if interim.known_prevalence is None:
+        inflation += plan.density_ratio.max() * counts.sum() / interim.enrolled.sum()
+    subject = f"Stage {rule.stage} counts are implausible under the design"
+    shares = np.minimum(plan.stage2_mixture[0], 1)
+    warn_of_counts(counts, shares, rule.subgroups.labels, subject, CHECK_DESIGN, inflation)
 
 
 def analyse_subgroups(rule: SubgroupRule, subjects: Trial, options: Options) -> Analysis:
     """Estimate the effect and its standard error."""
-    check_subgroup_options(options)
-    subgroups, policy, interim = rule.subgroups, rule.policy, rule.interim
-    trial, table = read_cells(rule, subjects, options.missing)
-    sizes, follow_up = tuple(subjects.stage_sizes().tolist()), _follow_up(trial, table)
-    protocol = Protocol(policy, sizes, interim.propensity, interim.known_prevalence, follow_up)
+    subgroups, policy, interim, comparison = (
+        rule.subgroups,
+        rule.policy,
+        rule.interim,
+        options.comparison,
+    )
+    check_subgroup_options(options, policy, rule.schedule)
+    raw, table = read_cells(rule, subjects, options.missing)
+    trial = adjust(rule, subjects, raw, options.outcome_learner, options.folding)
+    sizes = tuple(subjects.stage_sizes().tolist())
+    follow_up = _follow_up(raw, table) if options.inference == "bootstrap" else None
+    protocol = Protocol(
+        policy, rule.schedule, sizes, interim.propensity, interim.known_prevalence, follow_up
+    )
     levels = two_levels(subjects.outcome)
     result = _infer(protocol, trial, levels, options)
-    _warn_of_small_samples(trial, subgroups.labels, levels)
-    _warn_of_limits(trial, policy, result, subgroups.labels, options)
+    require_ratio(result.estimate[0], comparison)
+    _warn_of_small_samples(raw, subgroups.labels, levels)
+    _warn_of_limits(raw, policy, result, subgroups.labels, options)
 
-    effects, stderrs = contrast(result.means.mean)[0], np.sqrt(result.means.variance[0].sum(axis=1))
+    means = result.means
+    effects = comparison.effect(means.mean)[0]
+    stderrs = np.sqrt(subgroup_variances(means, comparison.slopes(means.mean))[0])
     counts = trial.pooled().count[0].sum(axis=1).astype(int)
     rows = {"estimate": effects, "stderr": stderrs, "weight": result.weights[0], "n": counts}
     attributes = {
         "subgroups_": subgroups.array(),
-        "subgroup_effects_": effects.copy(),
+        "subgroup_effects_": comparison.reported(effects.copy()),
         "subgroup_stderrs_": stderrs.copy(),
     }
     method = "the influence function"
     if result.bootstrap is not None:
-        corrected = effects - result.bootstrap.bias[0]
-        rows["corrected"], attributes["subgroup_effects_corrected_"] = corrected, corrected.copy()
         method = f"{result.bootstrap.n_usable[0]:,.0f} bootstrap reruns of the whole trial"
-    if options.stage_adjusted:
-        method += ", with arms compared within each stage"
+        if not comparison.is_ratio:
+            corrected = effects - result.bootstrap.bias[0]
+            rows["corrected"], attributes["subgroup_effects_corrected_"] = (
+                corrected,
+                corrected.copy(),
+            )
+    method += ", with arms compared within each stage" * options.stage_adjusted
+    method += ", after a cross-fitted adjustment for the covariates" * (trial is not raw)
     return Analysis(
         float(result.estimate[0]),
+        comparison,
         result.components,
         float(result.pvalue[0]),
-        POPULATIONS.get(options.estimand, policy.target_description),
+        POPULATIONS.get(options.estimand) or getattr(policy, "target_description", ""),
         method,
-        _Lookup(subgroups, effects),
+        _Lookup(subgroups, contrast(means.mean)[0]),
         partial(_every_estimand, protocol, trial, levels, options),
         attributes,
         partial(_subgroup_table, subgroups, rows),
@@ -145,23 +187,20 @@ def _infer(
 def _every_estimand(
     protocol: Protocol, trial: CellTrial, levels: tuple[float, float] | None, options: Options
 ) -> dict[str, tuple[float, Components]]:
-    names = "optimal", "enrolled", "baseline"
+    names = subgroup_estimands(protocol.policy, protocol.schedule)
     results = {x: _infer(protocol, trial, levels, replace(options, estimand=x)) for x in names}
     return {name: (float(found.estimate[0]), found.components) for name, found in results.items()}
 
 
 def _follow_up(trial: CellTrial, table: Table) -> FollowUp | None:
     """The observed shares of outcomes, which the bootstrap imitates."""
-    (first, *later), early = (stage.cells.count for stage in trial.stages), table.enrolled[:1]
+    (first, second), (early, late) = (stage.cells.count for stage in trial.stages), table.enrolled
     seen = np.minimum(trial.interim.cells.count, early)
-    if (np.concatenate([seen, *later]) == table.enrolled).all():
+    if (np.concatenate([seen, second]) == table.enrolled).all():
         return None
-    shares = [
-        np.where(enrolled > 0, count / np.maximum(enrolled, 1), first / early)
-        for count, enrolled in zip(later, table.enrolled[1:], strict=True)
-    ]
+    later = np.clip((first - seen) / np.maximum(early - seen, 1), 0, 1)
     return FollowUp(
-        seen / early, np.clip((first - seen) / np.maximum(early - seen, 1), 0, 1), shares
+        seen / early, later, np.where(late > 0, second / np.maximum(late, 1), first / early)
     )
 
 
@@ -203,15 +242,20 @@ def _warn_of_limits(
             warn(
                 f"{lost:,} of {options.n_bootstrap:,} bootstrap reruns had too few outcomes to use."
             )
-    reason = policy.irregularity(interim.parameters, trial.plan)
-    if options.estimand == "optimal" and reason:
+    optimal = options.estimand == "optimal"
+    if (
+        optimal
+        and isinstance(policy, PluginPolicy)
+        and (reason := policy.irregularity(interim.parameters, trial.plan))
+    ):
         warn(
             f"The interval for the optimal estimand may cover too rarely: {reason}. Use "
             'estimand="enrolled", which holds for any rule, or plan with a larger penalty.'
         )
-    same_size = first.count == interim.cells.count
-    moved = np.abs(first.mean - interim.cells.mean) > 1e-3 * np.sqrt(pooled.variance())
-    if (first.count < interim.cells.count).any() or (same_size & moved).any():
+    then = interim.stages[0].cells
+    same_size = first.count == then.count
+    moved = np.abs(first.mean - then.mean) > 1e-3 * np.sqrt(pooled.variance())
+    if (first.count < then.count).any() or (same_size & moved).any():
         advice = (
             ' If they were revised since, prefer estimand="enrolled", which does not rely on the '
             "interim values."

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skenrich._analysis.options import POPULATIONS, Analysis, Options
-from skenrich._data.outcomes import N_STAGES
+from skenrich._analysis.options import POPULATIONS, Analysis, Options, require_ratio
 from skenrich._data.plausibility import (
     CHECK_DESIGN,
     Z_LIMIT,
@@ -20,15 +19,17 @@ from skenrich._data.settings import refuse_settings
 from skenrich._data.trial import Trial
 from skenrich._design.tilt import TiltRule
 from skenrich._kernels.lasso import fit_lasso
-from skenrich._stats.wald import wald_pvalue
+from skenrich._stats.arms import contrast
+from skenrich._stats.comparison import Comparison
 from skenrich._tilt.effects import fit_effect
-from skenrich._tilt.estimates import stage_averages, weighted_average
+from skenrich._tilt.estimates import Scored, stage_average, weighted_average
 from skenrich._tilt.weights import assign_blocks, benefit_weights
 from skenrich._typing import Array
 from skenrich.learners._averaging import ModelAveragingRegressor
 from skenrich.learners._base import predict_effect
-from skenrich.learners._crossfit import outcome_means, scores_of
-from skenrich.learners._folds import Folds
+from skenrich.learners._crossfit import outcome_means
+from skenrich.learners._folds import Folding, Folds
+from skenrich.learners._stagewise import stagewise
 
 _N_CHECKED = 2000
 
@@ -52,26 +53,21 @@ def analyse_tilt(
         {"inference": "influence", "stage_adjusted": False},
         "without a subgroup design (the AIPW analysis is already valid under drift)",
     )
-    if rule is not None:
-        trial = _compare_with_plan(rule, trial)
-    trial = trial.with_stage1_propensity().require_propensity()
-    observed = trial.observed(options.missing)
-    counts = np.bincount(trial.stage[observed], minlength=N_STAGES + 1)[1:]
-    if counts.min() < 2:
-        raise InsufficientDataError(
-            f"Stage {counts.argmin() + 1} has {counts.min()} outcomes; each stage needs at least 2."
-        )
-    warn_of_randomisation(trial)
-    folds = Folds.split(trial, observed, options.folding)
-    means = outcome_means(folds, options.outcome_learner, folds.splits(staged=True))
-    scores = scores_of(folds.trial, means)
-    results = stage_averages(folds.trial, scores, trial.stage_sizes())
+    trial, comparison = with_propensities(rule, trial, options.missing), options.comparison
+    folds = Folds.split(trial, ~np.isnan(trial.outcome), options.folding)
+    scored = Scored.of(
+        folds.trial, outcome_means(folds, options.outcome_learner, folds.splits(staged=True))
+    )
+    sizes = trial.stage_sizes()
+    shares = {"enrolled": sizes / sizes.sum(), "baseline": np.eye(len(sizes))[0]}
+    results = {name: stage_average(scored, x, comparison)[:2] for name, x in shares.items()}
     attributes: dict[str, Any] = {}
     if options.estimand == "weighted":
         weights = _weights(rule, trial, folds, options)
-        results["weighted"] = weighted_average(folds.trial, scores, weights[folds.rows])
+        results["weighted"] = weighted_average(scored, weights[folds.rows], comparison)[:2]
         attributes["weights_"] = weights / weights[folds.rows].mean()
     estimate, components = results[options.estimand]
+    require_ratio(estimate if _has_ratio(folds.trial, comparison) else np.nan, comparison)
     if not components.stderr()[0] > 0:
         raise InsufficientDataError("The covariates predict the outcome without any error.")
     effect = None
@@ -79,18 +75,48 @@ def analyse_tilt(
         given = options.cate_learner
         if given is None and options.estimand == "weighted":
             given = ModelAveragingRegressor()
-        learner, _ = fit_effect(given, fit_lasso, options.outcome_learner, folds, scores)
+        learner, _ = fit_effect(
+            given, fit_lasso, options.outcome_learner, folds, contrast(scored.scores)
+        )
         effect, attributes["cate_learner_"] = partial(predict_effect, learner), learner
     return Analysis(
         estimate,
+        comparison,
         components,
-        float(wald_pvalue(estimate / components.stderr()[0], options.alternative)),
+        float(options.method.pvalue(np.array(estimate), components.stderr()[0])),
         POPULATIONS[options.estimand],
         "cross-fitted AIPW scores",
         effect,
         results.copy,
         attributes,
     )
+
+
+def with_propensities(rule: TiltRule | None, trial: Trial, missing: str) -> Trial:
+    """The trial with every propensity known, once it has been checked against its design."""
+    if rule is not None:
+        trial = _compare_with_plan(rule, trial)
+    trial = trial.with_stage1_propensity().require_propensity()
+    counts = np.bincount(trial.stage, trial.observed(missing))[1:]
+    if counts.min() < 2:
+        raise InsufficientDataError(
+            f"Stage {counts.argmin() + 1} has {counts.min():.0f} outcomes; each stage needs at least 2."
+        )
+    warn_of_randomisation(trial)
+    return trial
+
+
+def score_stages(trial: Trial, learner: Any, folding: Folding) -> tuple[Scored, Array]:
+    """Scores that later stages leave as they are, and the rows that they belong to."""
+    means = stagewise(trial, folding, lambda folds, splits: outcome_means(folds, learner, splits))
+    rows = np.flatnonzero(~np.isnan(trial.outcome))
+    return Scored.of(trial.take(rows), means[rows]), rows
+
+
+def _has_ratio(trial: Trial, comparison: Comparison) -> bool:
+    """Whether the raw arm means have one. Adjustment would give an arm without events a tiny risk."""
+    means = np.bincount(trial.treatment, trial.outcome) / np.bincount(trial.treatment)
+    return not np.isnan(comparison.effect(means))
 
 
 def _weights(rule: TiltRule | None, trial: Trial, folds: Folds, options: Options) -> Array:
@@ -110,16 +136,16 @@ def _weights(rule: TiltRule | None, trial: Trial, folds: Folds, options: Options
 def _compare_with_plan(rule: TiltRule, trial: Trial) -> Trial:
     """Fill in the propensities that were not recorded, and warn if the plan was not followed."""
     require_stage1_propensity(trial, np.array(rule.interim.propensity_range))
-    late, propensity = np.flatnonzero(trial.stage > 1), trial.propensity.copy()
-    unknown = np.isnan(propensity[late])
-    if rule.utility.allocation == "fixed" or not unknown.any():
+    late, propensity = np.flatnonzero(trial.stage == rule.stage), trial.propensity.copy()
+    if not rule.adapts_propensity:
+        propensity[np.isnan(propensity) & (trial.stage > 1)] = rule.utility.stage1_propensity
+    if not np.isnan(propensity[late]).any():
         # The models are then needed only for a check, which a sample of the rows can serve.
-        propensity[late[unknown]] = rule.utility.stage1_propensity
-        if is_quiet():
+        if is_quiet() or not len(late):
             return replace(trial, propensity=propensity)
         late = late[:: 1 + len(late) // _N_CHECKED]
     accepted, planned = rule.enrolment(trial.X.take(late))
-    warn_of_other_propensity(propensity[late], planned)
+    warn_of_other_propensity(propensity[late], planned, rule.stage)
     propensity[late] = np.where(np.isnan(propensity[late]), planned, propensity[late])
 
     expected = rule.interim.stage2_mean_acceptance
@@ -127,7 +153,7 @@ def _compare_with_plan(rule: TiltRule, trial: Trial) -> Trial:
     # The margin is the accuracy of the out-of-fold calibration itself.
     if expected - accepted.mean() > Z_LIMIT * noise + 0.05:
         warn(
-            "Stage 2 covariates are implausible under the design: its subjects' mean acceptance "
+            f"Stage {rule.stage} covariates are implausible under the design: its subjects' mean acceptance "
             f"probability is {accepted.mean():.2f}, where {expected:.2f} was expected. {CHECK_DESIGN}"
         )
     return replace(trial, propensity=propensity)

@@ -18,11 +18,10 @@ from skenrich._data.labels import (
 )
 from skenrich._data.problems import CONSTANT, ONE_ARM, InsufficientDataError, listing, rows_of
 from skenrich._data.settings import check_choice
+from skenrich._stats.populations import MAX_STAGES, Schedule
 from skenrich._typing import Array
 
 _FIELDS = {"outcome": "f8", "treatment": "i8", "stage": "i8", "propensity": "f8"}
-
-N_STAGES = 2
 
 # Counts less likely than this under the stated plan point to a mistake, not to chance.
 IMPLAUSIBLE = 1e-6
@@ -41,11 +40,11 @@ def trial_outcomes(
         Y: numbers or booleans, with NaN where an outcome is missing or still pending.
     treatment : array-like of shape (n_subjects,)
         D: 0 and 1, booleans, or any two labels together with `control`.
-    stage : {1, 2} or array-like of shape (n_subjects,), default=1
-        S: the stage in which each subject was enrolled.
+    stage : int or array-like of shape (n_subjects,), default=1
+        S: the stage in which each subject was enrolled, from 1 to at most 20.
     propensity : float or array-like of shape (n_subjects,), optional
         e: the probability of treatment with which each subject was randomised. Where it is not
-        given (NaN), it is 0.5 in Stage 1 and the design's value in Stage 2.
+        given (NaN), it is 0.5 in Stage 1 and the design's value after it.
     control : object, optional
         The label of the control arm.
 
@@ -86,8 +85,8 @@ class Outcomes:
         return Outcomes(*(np.concatenate([getattr(x, field) for x in parts]) for field in _FIELDS))
 
     def stage_sizes(self) -> Array:
-        """The number of rows in each stage."""
-        return np.bincount(self.stage, minlength=N_STAGES + 1)[1:]
+        """The number of rows in each stage, up to the last that has any."""
+        return np.bincount(self.stage)[1:]
 
     def pack(self) -> Array:
         """The structured array that `trial_outcomes` returns."""
@@ -115,19 +114,40 @@ class Outcomes:
             )
         return ~absent
 
-    def require_stages(self, *, final: bool) -> None:
-        """Raise unless these are the stages that the interim, or the final analysis, needs."""
-        n_late = int(np.count_nonzero(self.stage > 1))
-        if n_late and not final:
+    def require_stages(
+        self, schedule: Schedule | None, *, to_plan: bool = False, fewest: int = 1
+    ) -> int:
+        """The number of stages, if they are in order, within the plan and enough for the purpose."""
+        sizes, last = self.stage_sizes(), MAX_STAGES if schedule is None else schedule.n_stages
+        if to_plan and len(sizes) >= last:
+            allowed = "Stage 1 alone" if last == 2 else f"the stages before its last, Stage {last}"
             raise ValueError(
-                f"A design is fitted on Stage 1 alone, but stage is 2 in {n_late:,} rows. Pass only "
-                "the rows with stage 1; the whole trial goes to AdaptiveATEEstimator."
+                f"A design is fitted on {allowed}, but stage is {len(sizes)} in {sizes[-1]:,} rows. "
+                "The whole trial goes to AdaptiveATEEstimator; for more stages, give the design looks=."
             )
-        if final and n_late in (0, len(self)):
+        if len(sizes) > last:
             raise ValueError(
-                f"The final analysis needs both stages, but stage is {self.stage[0]} in every row, "
-                f"so there are no Stage {3 - self.stage[0]} rows. Pass all subjects, with stage=."
+                f"stage is {len(sizes)} in {sizes[-1]:,} rows, but {last} stages were planned. Give "
+                "the looks= that the trial ran with."
             )
+        if fewest > 1 and (len(sizes) < fewest or not sizes[:-1].any()):
+            found = (
+                f"stage is {len(sizes)} in every row"
+                if sizes[-1] == len(self)
+                else f"the last is Stage {len(sizes)}"
+            )
+            needed = f"all {last}" if fewest == last else f"{fewest} or more"
+            raise ValueError(
+                f"The final analysis needs {'both' if schedule is None or last == 2 else needed} "
+                f"stages, but {found}, so there are no Stage {len(sizes) + 1 if sizes[0] else 1} "
+                "rows. Pass all subjects, with stage=."
+            )
+        if not sizes.all():
+            raise ValueError(
+                f"stage skips Stage {sizes.argmin() + 1}: there are rows for Stage {len(sizes)}, but "
+                "none for that one. Pass every stage so far."
+            )
+        return len(sizes)
 
     def with_stage1_propensity(self) -> Self:
         """Take 0.5 where a Stage 1 propensity was not given, if the arms bear that out."""
@@ -149,8 +169,9 @@ class Outcomes:
         unknown = np.isnan(self.propensity)
         if unknown.any():
             raise ValueError(
-                f"{unknown.sum():,} Stage 2 rows have no propensity, and there is no design to "
-                "supply it. Record it with trial_outcomes(..., propensity=), or give the design."
+                f"{unknown.sum():,} Stage {self.stage[unknown].min()} rows have no propensity, and "
+                "there is no design to supply it. Record it with trial_outcomes(..., propensity=), "
+                "or give the design that planned that stage."
             )
         return self
 
@@ -214,9 +235,14 @@ def _read(outcome: Any, treatment: Any, stage: Any, propensity: Any, control: An
     check_lengths(outcome=outcome, treatment=treatment, stage=stage, propensity=propensity)
     if not size:
         raise ValueError("outcome is empty: found 0 samples (rows).")
-    if not ((stage == 1) | (stage == 2)).all():
+    if not (
+        stage.min() >= 1 and stage.max() <= MAX_STAGES and (stage.astype(np.int8) == stage).all()
+    ):
         found = listing("missing" if x != x else clean_label(x) for x in np.unique(stage))
-        raise ValueError(f"stage must be 1 or 2, but has the values {found}. Recode it.")
+        raise ValueError(
+            f"stage must be 1 or 2, or up to {MAX_STAGES} with more looks, but has the values "
+            f"{found}. Recode it."
+        )
     outside = (propensity <= 0) | (propensity >= 1)
     if outside.any():
         raise ValueError(

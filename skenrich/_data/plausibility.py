@@ -4,14 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from skenrich._data.outcomes import N_STAGES, Outcomes, binomial_pvalue
+from skenrich._data.outcomes import Outcomes, binomial_pvalue
 from skenrich._data.problems import is_quiet, warn
+from skenrich._stats.populations import Schedule
 from skenrich._typing import Array
 
 # The chance that one of these checks warns about a trial that followed its design.
 _FALSE_ALARM = 1e-4
 Z_LIMIT = 4.5
 _PROPENSITY_TOLERANCE = 0.01
+# A stage this many times larger or smaller than planned draws a warning.
+_OFF_PLAN = 1.5
 CHECK_DESIGN = "Check that this is the design that ran the trial, and that it was followed."
 
 
@@ -49,7 +52,7 @@ def warn_of_randomisation(outcomes: Outcomes) -> None:
     """Compare arms with their propensities in each stage, overall and along the propensity."""
     if is_quiet():
         return
-    for stage in range(1, N_STAGES + 1):
+    for stage in range(1, int(outcomes.stage.max()) + 1):
         rows = outcomes.stage == stage
         propensity = outcomes.propensity[rows]
         surplus, variance = outcomes.treatment[rows] - propensity, propensity * (1 - propensity)
@@ -63,13 +66,13 @@ def warn_of_randomisation(outcomes: Outcomes) -> None:
                 break
 
 
-def warn_of_other_propensity(recorded: Array, planned: Array) -> None:
-    """Say so when recorded Stage 2 propensities override the design's."""
+def warn_of_other_propensity(recorded: Array, planned: Array, stage: int) -> None:
+    """Say so when a later stage's recorded propensities override the design's."""
     gap = np.nan_to_num(np.abs(recorded - planned))
     if gap.max(initial=0) > _PROPENSITY_TOLERANCE:
         worst = gap.argmax()
         warn(
-            f"A recorded Stage 2 propensity is {recorded[worst]:.3f} where the design gives "
+            f"A recorded Stage {stage} propensity is {recorded[worst]:.3f} where the design gives "
             f"{planned[worst]:.3f}. The recorded values are used. {CHECK_DESIGN}"
         )
 
@@ -84,3 +87,18 @@ def require_stage1_propensity(outcomes: Outcomes, at_interim: Array) -> None:
             "The design was fitted with a Stage 1 propensity other than 0.5, but y gives none for "
             "Stage 1, which would mean 0.5. Pass the same values with propensity=."
         )
+
+
+def warn_of_sizes(sizes: Array, schedule: Schedule, last_may_grow: float = 1.0) -> None:
+    """Compare each later stage with the size that the plan gives it, beside this Stage 1."""
+    for stage, size in enumerate(sizes[1:].tolist(), start=2):
+        planned = schedule.planned(int(sizes[0]), stage)
+        most = _OFF_PLAN * (last_may_grow if stage == schedule.n_stages else 1)
+        if not planned / _OFF_PLAN <= size <= planned * most:
+            warn(
+                f"Stage {stage} has {size:,} subjects, far from the {planned:,} that the plan gives "
+                f"it beside {sizes[0]:,} in Stage 1. Check the stages, and stage1_fraction or looks. "
+                "If the size was changed in view of the results, only SequentialTest and ClosedTest "
+                "stay valid."
+            )
+            return

@@ -43,6 +43,7 @@ TOO_FEW = "fewer than two outcomes in a Stage 1 subgroup and arm"
 ONE_ARM = "one arm only"
 CONSTANT = "constant outcome"
 NEVER_FILLED = ("The design accepts almost nobody.", "Stage 2 never filled")
+NO_RATIO = "no ratio, as an arm has no events"
 NO_REPLICATES = "no usable bootstrap replicates"
 
 

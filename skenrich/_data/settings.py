@@ -1,13 +1,16 @@
 """Checks on settings, and the seeds made from them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from skenrich._data.problems import listing
+from skenrich._stats.boundaries import SPENDING
+from skenrich._stats.comparison import SCALES, Comparison
+from skenrich._stats.populations import MAX_STAGES, Schedule
 from skenrich._typing import Seed
 
 # Far above real use, and listed in docs/inputs.md.
@@ -80,3 +83,55 @@ def entropy(random_state: Seed) -> int:
     if random_state < 0:
         raise ValueError("random_state must not be negative.")
     return int(random_state)
+
+
+# Closer looks than this would leave a stage nearly empty.
+_LEAST_STAGE = 0.005
+
+
+def read_looks(looks: Any) -> Schedule:
+    """The shares of the trial at which to look, which must rise within (0, 1)."""
+    if isinstance(looks, str | Mapping | set) or np.ndim(looks) != 1:
+        raise TypeError(
+            f"looks must be a list of shares of the trial, such as [0.25, 0.5, 0.75]; got {looks!r}."
+        )
+    times = tuple(check_number(x, "Each of looks (the end is not one)", 0, 1) for x in looks)
+    if not 1 <= len(times) < MAX_STAGES:
+        raise ValueError(
+            f"looks must have 1 to {MAX_STAGES - 1} entries, for up to {MAX_STAGES} stages; got {len(times)}."
+        )
+    if np.diff([0, *times, 1]).min() < _LEAST_STAGE - 1e-12:
+        raise ValueError(
+            f"looks must be in increasing order, and leave each stage at least {_LEAST_STAGE:.1%} of "
+            f"the trial; got {listing(times, MAX_STAGES)}."
+        )
+    return Schedule(times)
+
+
+def read_efficacy(efficacy: Any) -> str | float | None:
+    """The name of a spending function, Hwang-Shih-DeCani's γ, or None."""
+    if efficacy is None or isinstance(efficacy, str):
+        return None if efficacy is None else check_choice(efficacy, "efficacy", SPENDING)
+    return check_number(efficacy, "efficacy, as Hwang-Shih-DeCani's γ,", -40, 10, "[]")
+
+
+def read_comparison(scale: Any, margin: Any) -> Comparison:
+    """The scale, and a margin that cannot be misread on it."""
+    comparison = Comparison(check_choice(scale, "scale", list(SCALES)))
+    margin = check_number(margin, "margin, the size of the harm that is tolerated,", 0, closed="[)")
+    if not comparison.is_ratio:
+        return comparison._replace(margin=margin)
+    if 0 < margin < 1:
+        raise ValueError(
+            f"With scale={scale!r}, margin is the factor of harm that is tolerated, and is above 1: 1.25 "
+            f"allows a ratio up to 1.25 if lower is better, and down to 0.8 if higher is. Got {margin:g}."
+        )
+    return comparison._replace(margin=math.log(margin or 1))
+
+
+def require_one_look(schedule: Schedule, option: str, remedy: str) -> None:
+    """Raise if an option that exists for one look meets a trial with more."""
+    if schedule.n_stages > 2:
+        raise ValueError(
+            f"{option} exists for one look only, and this trial has {len(schedule.looks)}. {remedy}"
+        )

@@ -21,7 +21,7 @@ from skenrich._data.labels import (
 from skenrich._data.problems import TOO_FEW, InsufficientDataError, listing, rows_of, warn
 from skenrich._typing import Array
 
-MAX_SUBGROUPS = 1000
+MAX_SUBGROUPS = 1000  # the log numbers its blocks by this
 TILT_HINT = (
     "Merge subgroups, or leave subgroup=None for a continuous tilt, which needs no cut-offs."
 )

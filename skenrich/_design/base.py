@@ -13,12 +13,20 @@ from sklearn.utils.validation import check_is_fitted
 
 from skenrich._data.columns import check_aligned, check_lengths, read_indicator
 from skenrich._data.plain import fingerprint, plain_names, to_plain
-from skenrich._data.settings import check_choice, check_flag, check_number
+from skenrich._data.plausibility import warn_of_sizes
+from skenrich._data.settings import (
+    check_choice,
+    check_flag,
+    check_number,
+    read_looks,
+    refuse_settings,
+)
 from skenrich._data.trial import Covariates, Trial
 from skenrich._design.rule import Rule, with_planned_propensity
 from skenrich._design.subgroups import SubgroupBlueprint, SubgroupRule
 from skenrich._design.summary import summarise_rule, warn_of_plan
 from skenrich._design.tilt import TiltBlueprint, TiltRule
+from skenrich._stats.populations import Schedule
 from skenrich._summary import SummaryDisplayMixin, summarise
 from skenrich._typing import Array
 from skenrich.learners._base import TrialEstimator
@@ -50,6 +58,7 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
     """Fits one rule at the interim. A subclass says which, through `_blueprint`."""
 
     _fitted: Fitted
+    looks: Any = None  # for a subclass, or a pickle, from before it was a setting
 
     @property
     def fingerprint_(self) -> str:
@@ -60,12 +69,12 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
     def fit(
         self, X: Any, y: Any, *, treatment: Any = None, stage: Any = None, propensity: Any = None
     ) -> Self:
-        """Plan Stage 2 from the Stage 1 data.
+        """Plan the next stage from the stages so far: Stage 2 from Stage 1, with one look.
 
         Parameters
         ----------
         X : array-like or DataFrame of shape (n_subjects, n_features)
-            Covariates of everyone enrolled in Stage 1.
+            Covariates of everyone enrolled so far.
         y : structured array, DataFrame or array-like
             Outcomes from :func:`~skenrich.trial_outcomes`, a DataFrame with the same columns, or
             a plain outcome. Outcomes still pending are NaN, with ``missing="drop"``.
@@ -79,7 +88,8 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
         """
         blueprint = self._blueprint()
         trial = self._read_trial(X, y, treatment, stage, propensity)
-        trial.require_stages(final=False)
+        trial.require_stages(blueprint.schedule, to_plan=True)
+        warn_of_sizes(trial.stage_sizes(), blueprint.schedule)
         trial = trial.with_stage1_propensity()
         rule = blueprint.fit(trial, trial.observed(self.missing))
         warn_of_plan(rule)
@@ -170,11 +180,16 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
     def _blueprint(self) -> Blueprint:
         """The checked settings."""
 
-    def _common(self) -> tuple[float, int]:
-        """κ, and 1 or −1 for the direction of benefit."""
+    def _common(self) -> tuple[Schedule, int]:
+        """The looks, and 1 or −1 for the direction of benefit."""
         check_choice(self.missing, "missing", ("raise", "drop"))
-        fraction = check_number(self.stage1_fraction, "stage1_fraction", 0, 1)
-        return fraction, 1 if check_flag(self.greater_is_better, "greater_is_better") else -1
+        schedule = Schedule((check_number(self.stage1_fraction, "stage1_fraction", 0, 1),))
+        if self.looks is not None:
+            refuse_settings(
+                self, {"stage1_fraction": 0.5}, "with looks, whose first entry takes its place"
+            )
+            schedule = read_looks(self.looks)
+        return schedule, 1 if check_flag(self.greater_is_better, "greater_is_better") else -1
 
     def _effect(self, X: Covariates) -> Array:
         return self._fitted.rule.effect(X)
@@ -231,6 +246,7 @@ def without_rule(designer: D) -> D:
 def _attributes(rule: Rule) -> dict[str, Any]:
     rate = rule.acceptance_rate
     return {
+        "stage_": rule.stage,
         "acceptance_rate_": rate,
         "expected_screened_": rule.n_stage2 / rate,
     } | rule.attributes()

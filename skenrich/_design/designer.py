@@ -1,11 +1,11 @@
 """The KL-penalised enrichment designer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from skenrich._data.settings import check_choice, check_number, refuse_settings
+from skenrich._data.settings import check_choice, check_number, refuse_settings, require_one_look
 from skenrich._design.base import BaseDesigner, Blueprint
 from skenrich._design.subgroups import SubgroupBlueprint
 from skenrich._design.tilt import TiltBlueprint
@@ -49,6 +49,9 @@ class KLEnrichmentDesigner(BaseDesigner):
         Only with ``penalty="auto"``. c, the cost of one declined candidate, in enrolled subjects.
     stage1_fraction : float, default=0.5
         κ, the planned share of all subjects who are enrolled in Stage 1.
+    looks : sequence of float, optional
+        In place of `stage1_fraction`: the shares of all subjects at which to plan again, such as
+        ``[0.25, 0.5, 0.75]``, for up to 20 stages.
     greater_is_better : bool, default=True
         Whether a higher outcome is a benefit. Effects are reported as treated minus control
         either way.
@@ -64,7 +67,7 @@ class KLEnrichmentDesigner(BaseDesigner):
     min_propensity : float, default=0.1
         An adapted probability of treatment stays this far from 0 and 1.
     min_acceptance_rate : float, optional
-        The screening budget r: at least this share of candidates is expected to be accepted.
+        The screening budget r: each stage expects to accept at least this share of candidates.
     utility : {"standardized", "effect"} or callable, default="standardized"
         Tilt only. g(x): τ(x) / √V(x), τ(x), or ``utility(effect, variance, X)``. The `effect`
         passed is signed so that greater is better, and `variance` is V(x).
@@ -84,6 +87,8 @@ class KLEnrichmentDesigner(BaseDesigner):
 
     Attributes
     ----------
+    stage_ : int
+        The stage that it plans: one more than it was fitted on. Below, "Stage 2" means that stage.
     acceptance_rate_ : float
         The expected share of candidates accepted.
     expected_screened_ : float
@@ -97,9 +102,9 @@ class KLEnrichmentDesigner(BaseDesigner):
     prevalence_, effects_, variances_ : ndarray
         q, τ̂ and V̂ = σ̂²(1) / e + σ̂²(0) / (1 − e), at the Stage 2 probability e.
     mixture_, stage2_mixture_, stage2_propensity_ : ndarray
-        The optimal shares p̂* over both stages, the shares in Stage 2, and e.
+        The optimal shares p̂* over all stages, the shares in Stage 2, and e.
     penalty_bound_ : float
-        Two subgroups only. λ̃ of Lemma 1: above it the optimum is unique and interior.
+        Two subgroups and one look only. λ̃ of Lemma 1: above it the optimum is unique and interior.
     penalty_ : float
         Tilt only. The λ in use; infinite if "auto" found no tilt worth its cost.
     cate_learner_ : estimator
@@ -136,6 +141,7 @@ class KLEnrichmentDesigner(BaseDesigner):
         penalty: float | str = 0.5,
         screening_cost: float = 0.2,
         stage1_fraction: float = 0.5,
+        looks: Sequence[float] | None = None,
         greater_is_better: bool = True,
         prevalence: Any = None,
         allocation: str = "fixed",
@@ -155,6 +161,7 @@ class KLEnrichmentDesigner(BaseDesigner):
         self.penalty = penalty
         self.screening_cost = screening_cost
         self.stage1_fraction = stage1_fraction
+        self.looks = looks
         self.greater_is_better = greater_is_better
         self.prevalence = prevalence
         self.allocation = allocation
@@ -180,8 +187,10 @@ class KLEnrichmentDesigner(BaseDesigner):
             raise ValueError(
                 'penalty="auto" is for a tilt. With subgroups, choose a number with tune_penalty.'
             )
+        schedule, direction = self._common()
         policy = PenalisedPolicy(
-            *self._common(),
+            schedule.looks[0],
+            direction,
             penalty=np.inf if automatic else check_number(self.penalty, "penalty", 0, closed="[)"),
             allocation=check_choice(
                 self.allocation, "allocation", ("fixed", "neyman", "joint", "stagewise")
@@ -198,9 +207,13 @@ class KLEnrichmentDesigner(BaseDesigner):
             refuse_settings(
                 self, {"allocation_penalty": 0.0}, f"with allocation={self.allocation!r}"
             )
+        else:
+            require_one_look(
+                schedule, f"allocation={self.allocation!r}", 'Use "fixed" or "neyman".'
+            )
         if self.subgroup is not None:
             refuse_settings(self, _TILT_ONLY, "when subgroup is given")
-            return SubgroupBlueprint(policy, self.subgroup, self.prevalence)
+            return SubgroupBlueprint(policy, schedule, self.subgroup, self.prevalence)
         refuse_settings(self, {"prevalence": None}, "for a continuous tilt (subgroup=None)")
         if self.allocation not in ("fixed", "neyman"):
             raise ValueError(
@@ -218,8 +231,8 @@ class KLEnrichmentDesigner(BaseDesigner):
             learner = ModelAveragingRegressor() if learner is None else learner
             cost = check_number(self.screening_cost, "screening_cost", 0, closed="[)")
         return TiltBlueprint(
-            policy.stage1_fraction,
-            policy.direction,
+            schedule,
+            direction,
             Learners(learner, self.outcome_learner, self.variance_learner),
             policy.penalty,
             policy.min_acceptance_rate,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from skenrich._data.trial import Covariates, Trial
+from skenrich._stats.populations import Schedule
 from skenrich._typing import Array
 
 
@@ -29,16 +30,28 @@ class Rule(Protocol):
 
     @property
     def n_stage2(self) -> int:
-        """The planned size of Stage 2."""
+        """The planned size of the stage that it enrols."""
+
+    @property
+    def stage(self) -> int:
+        """The stage that it enrols."""
+
+    @property
+    def schedule(self) -> Schedule:
+        """The planned looks."""
+
+    @property
+    def adapts_propensity(self) -> bool:
+        """Whether its chances of treatment can differ from those of other looks."""
 
     def effect(self, X: Covariates) -> Array:
-        """τ̂(x) from Stage 1."""
+        """τ̂(x) from the stages so far."""
 
     def variances(self, X: Covariates) -> Array:
         """σ̂²(d, x), with a column for each arm."""
 
     def enrolment(self, X: Covariates) -> Enrolment:
-        """How Stage 2 treats these candidates."""
+        """How its stage treats these candidates."""
 
     def priority(self, X: Covariates) -> Array:
         """What a stricter or a looser form of the rule would rank candidates by."""
@@ -57,7 +70,11 @@ def with_planned_propensity(rule: Rule, trial: Trial) -> Trial:
     """Fill in what was not recorded: 0.5 in Stage 1, and the rule's value after it."""
     trial = trial.with_stage1_propensity()
     unknown = np.isnan(trial.propensity)
+    if rule.adapts_propensity:
+        unknown &= trial.stage == rule.stage
     if not unknown.any():
-        return trial
+        return trial.require_propensity()
     planned = rule.enrolment(trial.X).propensity
-    return replace(trial, propensity=np.where(unknown, planned, trial.propensity))
+    return replace(
+        trial, propensity=np.where(unknown, planned, trial.propensity)
+    ).require_propensity()

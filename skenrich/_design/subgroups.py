@@ -1,19 +1,23 @@
 """A subgroup design: its checked settings, and its fitted rule."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from skenrich._data.plausibility import warn_of_arms, warn_of_counts
+from skenrich._data.populations import check_dunnett, read_populations
 from skenrich._data.subgroups import Subgroups
 from skenrich._data.trial import Covariates, Trial
 from skenrich._design.rule import Enrolment
 from skenrich._design.table import tabulate, warn_of_constant_cells
 from skenrich._stats.arms import effect_variance
 from skenrich._stats.cells import Cells
-from skenrich._stats.populations import divergence, planned_stage2
-from skenrich._subgroups.policy import Interim, Plan, Policy
+from skenrich._stats.populations import Schedule, divergence
+from skenrich._subgroups.claims import ClaimPolicy
+from skenrich._subgroups.evidence import expected_gain
+from skenrich._subgroups.penalised import PenalisedPolicy
+from skenrich._subgroups.policy import Interim, Plan, Policy, Seen
 from skenrich._typing import Array
 
 _PLAN_FIELDS = ("prevalence", "mixture", "stage2_mixture", "propensity", "target")
@@ -21,16 +25,13 @@ _PLAN_FIELDS = ("prevalence", "mixture", "stage2_mixture", "propensity", "target
 
 @dataclass(frozen=True)
 class SubgroupBlueprint:
-    """How to plan Stage 2 over the subgroups in some columns."""
+    """How to plan the next stage over the subgroups in some columns."""
 
     policy: Policy
+    schedule: Schedule
     subgroup: Any
     prevalence: Any
-
-    @property
-    def stage1_fraction(self) -> float:
-        """κ."""
-        return self.policy.stage1_fraction
+    populations: Any = None
 
     @property
     def direction(self) -> int:
@@ -41,21 +42,29 @@ class SubgroupBlueprint:
         """The baseline shares as a batch of one, if they were given."""
         return None if self.prevalence is None else subgroups.read_prevalence(self.prevalence)[None]
 
+    def policy_for(self, subgroups: Subgroups) -> Policy:
+        """The policy, with any family of populations matched to these subgroups."""
+        if not isinstance(self.policy, ClaimPolicy):
+            return self.policy
+        family = read_populations(self.populations, subgroups)
+        check_dunnett(len(family))
+        return replace(self.policy, names=list(family), members=list(family.values()))
+
     def fit(self, trial: Trial, observed: Array) -> "SubgroupRule":
-        """Make the interim decision."""
+        """Make the decision at a look."""
         subgroups, codes = Subgroups.learn(trial.X.table, self.subgroup)
         labels, known = subgroups.labels, self.known_prevalence(subgroups)
         table = tabulate(codes, trial, observed, labels, higher=True)
-        enrolled = table.enrolled[:1].sum(axis=2)
-        interim = Interim(table.cells[0], enrolled, table.propensity[:1], known)
+        interim = Interim(table.seen(), table.propensity[:1], known, self.schedule)
 
         warn_of_constant_cells(interim.cells, labels)
         warn_of_arms(table.enrolled[0], table.propensity[0], labels, stage=1)
         if known is not None:
             subject = "Stage 1 counts are implausible under prevalence"
             advice = "Check its shares and their order, or leave prevalence=None."
-            warn_of_counts(enrolled[0], known[0], labels, subject, advice)
-        return SubgroupRule(subgroups, self.policy, interim, self.policy.plan(interim.parameters))
+            warn_of_counts(interim.enrolled[0], known[0], labels, subject, advice)
+        policy = self.policy_for(subgroups)
+        return SubgroupRule(subgroups, policy, interim, policy.decide(interim))
 
 
 @dataclass(frozen=True)
@@ -76,13 +85,42 @@ class SubgroupRule:
         return min(float(1 / self.plan.density_ratio.max()), 1.0)
 
     @property
+    def stage(self) -> int:
+        return len(self.interim.stages) + 1
+
+    @property
+    def schedule(self) -> Schedule:
+        return self.interim.schedule
+
+    @property
+    def stage_sizes(self) -> list[int]:
+        """The subjects that it saw in each stage."""
+        return [int(x.enrolled.sum()) for x in self.interim.stages]
+
+    @property
     def n_stage2(self) -> int:
-        return planned_stage2(int(self.interim.enrolled.sum()), self.policy.stage1_fraction)
+        return self.schedule.planned(self.stage_sizes[0], self.stage)
+
+    @property
+    def adapts_propensity(self) -> bool:
+        return isinstance(self.policy, PenalisedPolicy) and self.policy.allocation != "fixed"
+
+    @property
+    def expected_gain(self) -> float:
+        """How far the effect in its stage should exceed that of the stages so far."""
+        return float(expected_gain(self.interim, self.plan)[0])
+
+    @property
+    def population(self) -> int | None:
+        """The position in the family of the population that a design for a claim chose."""
+        if not isinstance(self.policy, ClaimPolicy):
+            return None
+        return self.policy.members.index((self.plan.stage2_mixture[0] > 0).tolist())
 
     @property
     def shows_no_benefit(self) -> bool:
         """Whether no population that the design could choose had a benefit at the interim."""
-        return bool(self.policy.best_benefit(self.interim.parameters, self.plan)[0] <= 0)
+        return bool(self.policy.best_benefit(self.interim, self.plan)[0] <= 0)
 
     def effect(self, X: Covariates) -> Array:
         return np.asarray(self.interim.parameters.effects[0, self.subgroups.codes(X.table)])
@@ -113,27 +151,31 @@ class SubgroupRule:
         attributes: dict[str, Any] = {name: values[0].copy() for name, values in arrays.items()}
         attributes["subgroups_"] = self.subgroups.array()
         attributes["kl_divergence_"] = divergence(plan.density_ratio, plan.prevalence)
-        attributes["n_missing_"] = int(self.interim.enrolled.sum() - self.interim.cells.count.sum())
-        bound = self.policy.penalty_bound(parameters, plan)
+        attributes["n_missing_"] = sum(self.stage_sizes) - int(self.interim.cells.count.sum())
+        if isinstance(self.policy, ClaimPolicy):
+            attributes["populations_"] = list(self.policy.names)
+            attributes["population_"] = self.policy.names[self.population or 0]
+            attributes["predictive_power_"] = self.policy.prospects(self.interim).power[0]
+        bound = self.policy.penalty_bound(parameters, plan) if self.schedule.n_stages == 2 else None
         if bound is not None:
             attributes["penalty_bound_"] = float(bound[0])
         return attributes
 
     def state(self) -> dict[str, Any]:
-        interim, shape = self.interim, self.interim.cells.count.shape
-        cells = {k: np.broadcast_to(v, shape)[0] for k, v in vars(interim.cells).items()}
-        plan = {name: getattr(self.plan, name)[0] for name in _PLAN_FIELDS}
-        known = interim.known_prevalence
-        return {
+        interim, known = self.interim, self.interim.known_prevalence
+        first, *later = map(_describe, interim.stages)
+        state = {
             "kind": "subgroups",
             "columns": self.subgroups.positions,
             "labels": self.subgroups.labels,
-            "policy": dict(vars(self.policy)),
-            "interim": cells
-            | {"enrolled": interim.enrolled[0], "propensity": interim.propensity[0]},
+            "policy": asdict(self.policy),
+            "interim": first | {"propensity": interim.propensity[0]},
             "known_prevalence": None if known is None else known[0],
-            "plan": plan,
+            "plan": {name: getattr(self.plan, name)[0] for name in _PLAN_FIELDS},
         }
+        if self.schedule.n_stages > 2:
+            state |= {"looks": list(self.schedule.looks), "later_stages": later}
+        return state
 
     @classmethod
     def from_state(
@@ -141,13 +183,26 @@ class SubgroupRule:
     ) -> "SubgroupRule":
         """Restore the rule as it was locked, with a policy of this `kind`. Nothing is optimised."""
         names = [columns[position] for position in state["columns"]]
-        moments = {name: np.array([values], float) for name, values in state["interim"].items()}
-        enrolled, propensity = moments.pop("enrolled"), moments.pop("propensity")
+        stages = tuple(map(_restore, [state["interim"], *state.get("later_stages", [])]))
+        propensity = np.array([state["interim"]["propensity"]], float)
+        schedule = Schedule(tuple(state.get("looks", [state["policy"]["stage1_fraction"]])))
         labels, known = state["labels"], state["known_prevalence"]
         known = None if known is None else np.array([known], float)
         return cls(
             Subgroups(state["columns"], names, labels, shown or list(range(len(labels)))),
             kind(**state["policy"]),
-            Interim(Cells(**moments), enrolled, propensity, known),
+            Interim(stages, propensity, known, schedule),
             Plan(*(np.array([state["plan"][name]], float) for name in _PLAN_FIELDS)),
         )
+
+
+def _describe(stage: Seen) -> dict[str, Array]:
+    shape = stage.cells.count.shape
+    cells = {name: np.broadcast_to(x, shape)[0] for name, x in vars(stage.cells).items()}
+    return cells | {"enrolled": stage.enrolled[0]}
+
+
+def _restore(stored: dict[str, Any]) -> Seen:
+    arrays = {name: np.array([x], float) for name, x in stored.items() if name != "propensity"}
+    enrolled = arrays.pop("enrolled")
+    return Seen(Cells(**arrays), enrolled)

@@ -1,5 +1,6 @@
 """A fitted rule in words: its summary, and what deserves a warning at the interim."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from skenrich._data.problems import is_quiet, warn
 from skenrich._design.rule import Rule
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tilt import TiltRule
-from skenrich._summary import Summary, summarise
+from skenrich._subgroups.claims import ClaimPolicy
+from skenrich._summary import Summary, count_stages, summarise
 from skenrich._tilt.automatic import LOWEST_RATE
 
 # A tilt that accepts more than this share of candidates costs too little to remark on.
@@ -27,9 +29,16 @@ def warn_of_plan(rule: Rule) -> None:
         return
     if isinstance(rule, SubgroupRule) and rule.shows_no_benefit:
         warn(f"{_NO_BENEFIT} Consider stopping for futility, and check greater_is_better.")
+    if isinstance(rule, SubgroupRule) and isinstance(rule.policy, ClaimPolicy):
+        budget = rule.policy.min_acceptance_rate
+        if budget is not None and rule.acceptance_rate < budget - 1e-9:
+            warn(
+                f"No population of the family is as broad as min_acceptance_rate={budget:g}. "
+                f"{_screening_note(rule)}"
+            )
     if rule.acceptance_rate < LOWEST_RATE - 1e-9:
         warn(
-            f"{_screening_note(rule.acceptance_rate, rule.n_stage2)} Set min_acceptance_rate, or a "
+            f"{_screening_note(rule)} Set min_acceptance_rate, or a "
             "larger penalty, to screen fewer."
         )
 
@@ -56,41 +65,61 @@ def _subgroup_summary(rule: SubgroupRule) -> Summary:
     }
     source = "estimated from Stage 1" if rule.interim.known_prevalence is None else "as given"
     notes = [
+        *_choice_note(rule),
         "Whom to enrol: accept each candidate with the probability under 'accept' for their "
         "subgroup, and give the treatment with the probability under 'treat'. This moves the "
         f"subgroups from their prevalence ({source}) to the shares shown.",
-        _screening_note(rule.acceptance_rate, rule.n_stage2),
-        _divergence_note(fitted["kl_divergence_"]),
-        _interim_note(int(rule.interim.enrolled.sum()), fitted["n_missing_"], rule.direction),
+        _screening_note(rule),
+        f"Stage {rule.stage} differs from baseline by a KL divergence of "
+        f"{fitted['kl_divergence_']:.3g} (0 is no change).",
+        _interim_note(rule, fitted["n_missing_"]),
         *[_NO_BENEFIT] * rule.shows_no_benefit,
     ]
     shown = pd.DataFrame(table, index=rule.subgroups.index()).iloc[rule.subgroups.shown]
-    return summarise(shown, "Stage 2 plan, by subgroup", notes)
+    return summarise(shown, f"Stage {rule.stage} plan, by subgroup", notes)
+
+
+def _choice_note(rule: SubgroupRule) -> Iterator[str]:
+    """For a design for a claim: the population chosen, and what the others promised."""
+    policy = rule.policy
+    if isinstance(policy, ClaimPolicy):
+        power, _, allowed = (x[0] for x in policy.prospects(rule.interim))
+        chances = (
+            f"{name!r} {chance:.2f}" + " (beyond the screening budget)" * (not within)
+            for name, chance, within in zip(policy.names, power, allowed, strict=True)
+        )
+        yield (
+            f"Stage {rule.stage} enrols the population {policy.names[rule.population or 0]!r}. The "
+            f"predictive power of a claim at the one-sided level {policy.alpha:g}, for each "
+            f"population if it were the one enrolled, is: {'; '.join(chances)}."
+        )
 
 
 def _tilt_summary(rule: TiltRule, columns: list[Any]) -> Summary:
-    interim = rule.interim
+    interim, stage = rule.interim, f"Stage {rule.stage}"
     how = "out of fold" if interim.cross_fitted else "expected"
     late_stderr, gain_stderr = interim.stderrs or (np.nan, np.nan)
-    early_stderr = np.sqrt(interim.baseline_variance / interim.n_outcomes)
+    early_stderr = np.sqrt(
+        interim.baseline_variance / (interim.stage1_outcomes or interim.n_outcomes)
+    )
     rows: dict[str, list[float]] = {
         "acceptance rate": [rule.acceptance_rate],
-        "planned Stage 2 subjects": [rule.n_stage2],
+        f"planned {stage} subjects": [rule.n_stage2],
         "expected number to screen": [round(rule.n_stage2 / rule.acceptance_rate)],
         "KL divergence from baseline": [interim.kl_divergence],
         "effective sample size": [interim.effective_sample_size],
         "effect at baseline": [interim.baseline_effect, early_stderr],
-        f"effect in Stage 2 ({how})": [interim.stage2_effect, late_stderr],
+        f"effect in {stage} ({how})": [interim.stage2_effect, late_stderr],
     }
     notes = [
         _whom_to_enrol(rule, columns),
-        _screening_note(rule.acceptance_rate, rule.n_stage2),
-        "The effective sample size is how many Stage 1 subjects stand for those whom Stage 2 "
+        _screening_note(rule),
+        f"The effective sample size is how many Stage 1 subjects stand for those whom {stage} "
         "favours. The two effects are interim estimates, not results.",
-        _interim_note(interim.n_stage1, interim.n_stage1 - interim.n_outcomes, rule.direction),
+        _interim_note(rule, sum(rule.stage_sizes) - interim.n_outcomes),
     ]
     gain = rule.direction * (interim.stage2_effect - interim.baseline_effect)
-    if rule.acceptance_rate < _NOTICEABLE and gain < gain_stderr:
+    if rule.stage == 2 and rule.acceptance_rate < _NOTICEABLE and gain < gain_stderr:
         remedy = 'penalty="auto" declines candidates only as far as the expected gain pays for it.'
         if interim.automatic:
             remedy = 'With penalty="auto", a higher screening_cost would decline fewer.'
@@ -101,7 +130,7 @@ def _tilt_summary(rule: TiltRule, columns: list[Any]) -> Summary:
         )
     padded = [[*row, np.nan][:2] for row in rows.values()]
     table = pd.DataFrame(padded, list(rows), ["value", "stderr"], dtype=float)
-    return summarise(table, "Stage 2 plan, by covariates", notes)
+    return summarise(table, f"{stage} plan, by covariates", notes)
 
 
 def _whom_to_enrol(rule: TiltRule, columns: list[Any]) -> str:
@@ -124,23 +153,19 @@ def _whom_to_enrol(rule: TiltRule, columns: list[Any]) -> str:
     )
 
 
-def _screening_note(acceptance_rate: float, n_stage2: int) -> str:
-    """How many candidates Stage 2 needs."""
+def _screening_note(rule: Rule) -> str:
+    """How many candidates the next stage needs."""
     return (
-        f"Expect to accept {acceptance_rate:.1%} of candidates: screen about "
-        f"{n_stage2 / acceptance_rate:,.0f} to enrol the planned {n_stage2:,} in Stage 2."
+        f"Expect to accept {rule.acceptance_rate:.1%} of candidates: screen about "
+        f"{rule.n_stage2 / rule.acceptance_rate:,.0f} to enrol the planned {rule.n_stage2:,} in Stage "
+        f"{rule.stage}."
     )
 
 
-def _interim_note(n_stage1: int, n_missing: int, direction: int) -> str:
+def _interim_note(rule: SubgroupRule | TiltRule, n_missing: int) -> str:
     """What the design saw, and which way is up."""
     missing = f", of whom {n_missing:,} had no outcome and were left out of the estimates"
     return (
-        f"Based on {n_stage1:,} Stage 1 subjects{missing * bool(n_missing)}. Effects are treated "
-        f"minus control, and {'higher' if direction > 0 else 'lower'} outcomes are better."
+        f"Based on {count_stages(rule.stage_sizes)}{missing * bool(n_missing)}. Effects are treated "
+        f"minus control, and {'higher' if rule.direction > 0 else 'lower'} outcomes are better."
     )
-
-
-def _divergence_note(divergence: float) -> str:
-    """How far Stage 2 moves from baseline."""
-    return f"Stage 2 differs from baseline by a KL divergence of {divergence:.3g} (0 is no change)."

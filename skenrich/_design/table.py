@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from skenrich._data.outcomes import N_STAGES, Outcomes
+from skenrich._data.outcomes import Outcomes
 from skenrich._data.problems import TOO_FEW, InsufficientDataError, warn
 from skenrich._data.subgroups import TILT_HINT
 from skenrich._stats.cells import Cells
+from skenrich._subgroups.policy import Seen
 from skenrich._typing import Array
 
 _ARMS = ("control", "treated")
@@ -22,24 +23,30 @@ class Table:
     enrolled: Array  # (stage, subgroup, arm)
     propensity: Array  # (stage, subgroup); NaN where no subject has one
 
+    def seen(self) -> tuple[Seen, ...]:
+        """The stages, as a look sees them."""
+        return tuple(
+            Seen(x, n.sum(axis=1)[None]) for x, n in zip(self.cells, self.enrolled, strict=True)
+        )
+
 
 def tabulate(
     codes: Array, outcomes: Outcomes, observed: Array, labels: list[Any], *, higher: bool = False
 ) -> Table:
     """Summarise the rows in one pass, and require two outcomes in each Stage 1 cell."""
-    size = len(labels)
+    size, n_stages = len(labels), int(outcomes.stage.max())
     cell = codes + (outcomes.stage - 1) * np.int16(size)
-    propensity = _one_propensity(cell, outcomes.propensity, labels)
+    propensity = _one_propensity(cell, outcomes.propensity, labels, n_stages)
     cell *= 2
     cell += outcomes.treatment
     complete = observed.all()
     rows = slice(None) if complete else observed
-    both = Cells.from_rows(cell[rows], outcomes.outcome[rows], N_STAGES * size, higher=higher)
+    both = Cells.from_rows(cell[rows], outcomes.outcome[rows], n_stages * size, higher=higher)
     enrolled = (
         both.count if complete else np.bincount(cell, minlength=both.count.size).astype(float)
     )
     parts = [np.broadcast_to(x, both.count.shape) for x in vars(both).values()]
-    starts = range(0, N_STAGES * size, size)
+    starts = range(0, n_stages * size, size)
     cells = [Cells(*(x[:, start : start + size] for x in parts)) for start in starts]
     subgroup, arm = np.unravel_index(cells[0].count.argmin(), (size, 2))
     if cells[0].count[0, subgroup, arm] < 2:
@@ -52,8 +59,8 @@ def tabulate(
     return Table(cells, enrolled.reshape(-1, size, 2), propensity.reshape(-1, size))
 
 
-def _one_propensity(stratum: Array, propensity: Array, labels: list[Any]) -> Array:
-    low, high = np.full((2, N_STAGES * len(labels)), np.nan)
+def _one_propensity(stratum: Array, propensity: Array, labels: list[Any], n_stages: int) -> Array:
+    low, high = np.full((2, n_stages * len(labels)), np.nan)
     np.fmin.at(low, stratum, propensity)
     np.fmax.at(high, stratum, propensity)
     varying = np.flatnonzero(high - low > 1e-3)  # more than a rounded export explains

@@ -11,8 +11,9 @@ from skenrich._data.problems import is_quiet, quiet
 from skenrich._data.trial import Covariates, Trial
 from skenrich._design.influence import main_columns
 from skenrich._design.rule import Enrolment
+from skenrich._stats.populations import Schedule
 from skenrich._tilt.automatic import choose_tilt, detectable_effect
-from skenrich._tilt.calibration import acceptance, find_cap
+from skenrich._tilt.calibration import acceptance, find_cap, is_favoured
 from skenrich._tilt.interim import TiltInterim
 from skenrich._tilt.learning import Learners, Lessons, learn
 from skenrich._tilt.surfaces import Surfaces, Utility
@@ -27,7 +28,7 @@ _MAX_PROBE_CELLS = 100_000
 class TiltBlueprint:
     """How to learn a tilt. A `screening_cost` chooses the penalty; with neither it is a hard cut-off."""
 
-    stage1_fraction: float
+    schedule: Schedule
     direction: int
     learners: Learners
     penalty: float | None
@@ -46,8 +47,11 @@ class TiltBlueprint:
 
     def learn(self, trial: Trial, observed: Array) -> tuple[Folds, Utility, Lessons]:
         """The costly part, which does not depend on the penalty."""
-        folds = Folds.split(trial, observed, Folding.of(self.cv, self.random_state, self.n_jobs))
-        propensity = round(float(trial.propensity.mean()), 12)
+        propensity = round(float(trial.propensity[trial.stage == 1].mean()), 12)
+        if self.allocation == "fixed":
+            trial = replace(trial, propensity=np.nan_to_num(trial.propensity, nan=propensity))
+        folding = Folding.of(self.cv, self.random_state, self.n_jobs)
+        folds = Folds.split(trial.require_propensity(), observed, folding)
         utility = Utility(
             self.utility, self.direction, self.allocation, propensity, self.min_propensity
         )
@@ -59,8 +63,11 @@ class TiltBlueprint:
         """Set the cap from the out-of-fold utilities."""
         penalty, rate, cost = self.penalty, self.min_acceptance_rate, self.screening_cost
         if cost is not None:
-            effect = detectable_effect(lessons.scores, len(lessons.scores) / self.stage1_fraction)
-            share = 1 - self.stage1_fraction
+            so_far = self.schedule.looks[int(trial.stage.max()) - 1]
+            effect, share = (
+                detectable_effect(lessons.all_scores, len(lessons.all_scores) / so_far),
+                1 - so_far,
+            )
             penalty, rate = choose_tilt(lessons.utility, lessons.benefit, effect, share, cost, rate)
         elif penalty is None:  # ties at the cut-off are then accepted at random
             penalty = 1e-9 * (float(np.abs(lessons.utility).max()) or 1.0)
@@ -69,15 +76,16 @@ class TiltBlueprint:
         interim = TiltInterim.of(
             lessons,
             accepted,
-            trial.propensity,
-            self.stage1_fraction,
+            trial,
+            self.schedule,
             self.direction,
             cost is not None,
         )
         rule = TiltRule(lessons.surfaces, utility, penalty, cap, interim, None)
         if not is_quiet():  # only a summary needs them
+            baseline = folds.trial.X.take(np.flatnonzero(folds.trial.stage == 1))
             columns = main_columns(
-                lambda X: rule.enrolment(Covariates(X)).acceptance, folds.trial.X, accepted
+                lambda X: rule.enrolment(Covariates(X)).acceptance, baseline, accepted
             )
             rule = replace(rule, interim=interim._replace(main_columns=columns))
         # Only real rows are sure to suit a user's model.
@@ -113,6 +121,35 @@ class TiltRule:
         return self.interim.n_stage2
 
     @property
+    def stage(self) -> int:
+        return len(self.stage_sizes) + 1
+
+    @property
+    def schedule(self) -> Schedule:
+        interim = self.interim  # format 1 kept only the sizes
+        return Schedule(
+            tuple(interim.looks or [interim.n_stage1 / (interim.n_stage1 + interim.n_stage2)])
+        )
+
+    @property
+    def stage_sizes(self) -> list[int]:
+        """The subjects that it saw in each stage."""
+        return [self.interim.n_stage1, *self.interim.later_sizes]
+
+    @property
+    def adapts_propensity(self) -> bool:
+        return self.utility.allocation != "fixed"
+
+    @property
+    def expected_gain(self) -> float:
+        """How far the effect in its stage should exceed that of the stages so far."""
+        return self.interim.stage2_effect - self.interim.so_far[0]
+
+    def favours(self, acceptance: Array) -> Array:
+        """Whether a chance of acceptance is at least the mean one: a density ratio of 1 or more."""
+        return is_favoured(acceptance, self.acceptance_rate)
+
+    @property
     def is_ours(self) -> bool:
         """Whether it screens without any model or function of a user's."""
         return self.surfaces.is_ours and isinstance(self.utility.kind, str)
@@ -144,7 +181,7 @@ class TiltRule:
             "penalty_": self.penalty,
             "kl_divergence_": self.interim.kl_divergence,
             "effective_sample_size_": self.interim.effective_sample_size,
-            "n_missing_": self.interim.n_stage1 - self.interim.n_outcomes,
+            "n_missing_": sum(self.stage_sizes) - self.interim.n_outcomes,
         }
 
     def probe_rows(self) -> Any:

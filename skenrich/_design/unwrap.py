@@ -22,6 +22,7 @@ from skenrich._design.base import (
 )
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tilt import TiltRule
+from skenrich._stats.populations import Schedule
 from skenrich.learners._fitted import read_new
 from skenrich.learners._regression import is_search
 from skenrich.learners._seeding import seeded
@@ -58,6 +59,11 @@ class Unwrapped(NamedTuple):
     def blueprint(self) -> Blueprint:
         """The designer's checked settings."""
         return blueprint_of(self.designer)
+
+    @property
+    def schedule(self) -> Schedule:
+        """The planned looks: those of the fit, if there is one."""
+        return (self.rule if self.is_fitted else self.blueprint).schedule
 
     @property
     def raw_columns(self) -> list[Any]:
@@ -102,8 +108,9 @@ def unwrap(design: Any) -> Unwrapped:
             design = getattr(design, "best_estimator_", design.estimator)
         else:
             raise TypeError(
-                "design must be a KLEnrichmentDesigner or a baseline design, alone or as the last "
-                f"step of a Pipeline, a search or a FrozenEstimator; got {type(design).__name__}."
+                "design must be a KLEnrichmentDesigner, a ClaimDesigner or a baseline design, alone "
+                "or as the last step of a Pipeline, a search or a FrozenEstimator; got "
+                f"{type(design).__name__}."
             )
     return Unwrapped(steps, design, prefix.removesuffix("."))
 
@@ -118,12 +125,20 @@ def unwrap_fitted(design: Any, user: str) -> Unwrapped:
     return unwrapped
 
 
-def fitted_on_stage1(design: Any, trial: Trial, missing: str, seed: int | None) -> Any:
-    """The design as it is if fitted, else a copy fitted on the Stage 1 rows."""
+def fitted_on(design: Any, trial: Trial, n_stages: int, missing: str, seed: int | None) -> Any:
+    """The design as it is if fitted, else a copy fitted on the first stages."""
     if unwrap(design).is_fitted:
         return design
     design = clone(design) if seed is None else seeded(design, seed)
-    if missing == "drop":
-        unwrap(design).designer.set_params(missing="drop")
-    early = trial.take(np.flatnonzero(trial.stage == 1))
+    designer = unwrap(design).designer
+    if missing != "raise" and designer.missing == "raise":
+        designer.set_params(missing=missing)
+    early = trial.take(np.flatnonzero(trial.stage <= n_stages))
     return design.fit(early.X.table, early.pack())
+
+
+def template_of(given: Any, kind: type, name: str) -> Any:
+    """An unfitted copy of an analysis or a test, without its design."""
+    if not isinstance(given, kind):
+        raise TypeError(f"{name} must be an unfitted {kind.__name__}; got {type(given).__name__}.")
+    return clone(given).set_params(design=None)

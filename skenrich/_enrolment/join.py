@@ -26,16 +26,16 @@ def join_outcomes(
     outcome: str = "outcome",
     unmatched: str = "raise",
 ) -> Bunch:
-    """Assemble the whole trial from Stage 1, the enrolment log and Stage 2's outcomes.
+    """Assemble the whole trial from Stage 1, the enrolment log and the later outcomes.
 
-    Stage 2's covariates, arms and propensities come from the log, so no design is needed.
+    The later stages' covariates, arms and propensities come from the log, so no design is needed.
 
     Parameters
     ----------
     log : str or path-like
         The `log` of the :class:`~skenrich.TiltSampler`.
     outcomes : DataFrame
-        A row for each Stage 2 subject.
+        A row for each subject enrolled after Stage 1.
     stage1 : tuple of X and y
         The Stage 1 data in the form that the design was fitted on, with outcomes brought up to date.
     id, outcome : str
@@ -48,7 +48,8 @@ def join_outcomes(
     -------
     Bunch
         ``X``, in Stage 1's frame library and types, and ``y`` for the whole trial; ``ids`` of its
-        Stage 2 rows; the ``alternative`` that points towards benefit; the design's ``fingerprint``;
+        rows after Stage 1; the ``alternative`` that points towards benefit; the latest design's
+        ``fingerprint``, and all ``fingerprints`` by stage;
         and the unmatched ids, as ``without_outcome`` and ``not_enrolled``.
 
     Examples
@@ -83,7 +84,8 @@ def join_outcomes(
     X = as_table(stage1[0])
     check_columns(X, identity.columns or column_names(X), "The logged design")
     early = read_outcomes(X, stage1[1])
-    early.require_stages(final=False)
+    if (early.stage > 1).any():
+        raise ValueError("stage1 must hold Stage 1 alone; the later stages come from the log.")
 
     ids = read_ids(outcomes[id], f"column {id!r}")
     keys = [str(id_) for id_ in ids]
@@ -100,7 +102,7 @@ def join_outcomes(
     late = Outcomes(
         np.array([values.get(str(id_), np.nan) for id_ in enrolled_ids]),
         enrolled["treatment"].to_numpy(dtype=bool),
-        np.full(len(enrolled), 2),
+        np.broadcast_to(enrolled.get("stage", 2), len(enrolled)),
         enrolled["propensity"].to_numpy(),
     )
     return Bunch(
@@ -109,6 +111,7 @@ def join_outcomes(
         ids=enrolled_ids,
         alternative="greater" if identity.greater_is_better else "less",
         fingerprint=identity.fingerprint,
+        fingerprints={x.stage: x.fingerprint for x in book.stages},
         without_outcome=without_outcome,
         not_enrolled=not_enrolled,
     )
@@ -116,8 +119,8 @@ def join_outcomes(
 
 def _report(without_outcome: list[Any], not_enrolled: list[Any], unmatched: str) -> None:
     faults = {
-        "enrolled in Stage 2 but with no row in outcomes": without_outcome,
-        "in outcomes but not enrolled in Stage 2": not_enrolled,
+        "enrolled after Stage 1 but with no row in outcomes": without_outcome,
+        "in outcomes but not enrolled after Stage 1": not_enrolled,
     }
     found = "; ".join(
         f"{len(ids):,} {what}: {listing(ids, 20)}" for what, ids in faults.items() if ids

@@ -1,4 +1,4 @@
-"""Stage 2 enrolment."""
+"""Enrolment after a look."""
 
 import os
 from pathlib import Path
@@ -12,24 +12,26 @@ from skenrich._data.frames import as_candidates
 from skenrich._data.settings import MAX_BLOCK_SIZE, check_count, entropy
 from skenrich._design.unwrap import unwrap_fitted
 from skenrich._enrolment.screening import decide
+from skenrich._store.book import Identity
 from skenrich._store.decisions import Candidates, Decisions, MemoryLog, Terms
-from skenrich._store.log import FileLog, Identity
+from skenrich._store.log import FileLog, Opening
 from skenrich._typing import Seed
 
 
 class TiltSampler:
-    """Screen Stage 2 candidates by acceptance-rejection, and randomise those who are accepted.
+    """Screen a stage's candidates by acceptance-rejection, and randomise those who are accepted.
 
     Parameters
     ----------
     design : designer, pipeline, search or FrozenEstimator
         The fitted design, for subgroups or a tilt.
     n_subjects : int, optional
-        The size of Stage 2. Later candidates are not accepted, and do not count as screened.
+        The size of the design's stage. Later candidates are not accepted, and do not count as screened.
     log : str or path-like, optional
         An SQLite file that keeps every decision, made if there is no file there. Enrolment resumes
         from it, and several processes may share it. It also keeps `n_subjects`, `block_size` and
-        the seed, so these may be left out when resuming.
+        the seed, so these may be left out when resuming. With several looks, give every stage the
+        same file: the next stage's design opens that stage, and closes the one before for good.
     block_size : int, optional
         Subgroup designs only. Randomise in permuted blocks of this size within each subgroup. By
         default each subject is randomised independently.
@@ -59,7 +61,7 @@ class TiltSampler:
         random_state: Seed = None,
     ) -> None:
         self._design = unwrap_fitted(design, "TiltSampler").snapshot()
-        designer = self._design.designer
+        designer, rule = self._design.designer, self._design.rule
         n_subjects = None if n_subjects is None else check_count(n_subjects, "n_subjects")
         block_size = (
             None if block_size is None else check_count(block_size, "block_size", 2, MAX_BLOCK_SIZE)
@@ -70,14 +72,17 @@ class TiltSampler:
             )
         self._log: MemoryLog | FileLog
         if log is None:
-            self._log = MemoryLog(Terms(entropy(random_state), n_subjects, block_size))
+            self._log = MemoryLog(Terms(entropy(random_state), n_subjects, block_size, rule.stage))
         else:
-            identity = Identity(
-                designer.fingerprint_, self._design.rule.direction > 0, self._design.raw_columns
-            )
+            identity = Identity(designer.fingerprint_, rule.direction > 0, self._design.raw_columns)
             seed = None if random_state is None else entropy(random_state)
             asked = {"random_state": seed, "n_subjects": n_subjects, "block_size": block_size}
-            self._log = FileLog(Path(log), identity, asked)
+            self._log = FileLog(
+                Path(log),
+                identity,
+                Opening(rule.stage, rule.schedule.looks, rule.stage_sizes),
+                asked,
+            )
 
     def __repr__(self) -> str:
         log = str(self._log.path) if isinstance(self._log, FileLog) else None
@@ -88,19 +93,19 @@ class TiltSampler:
 
     @property
     def n_screened_(self) -> int:
-        """The number of candidates screened so far."""
+        """The number of candidates screened in this stage."""
         with self._log.transaction() as book:
             return book.counts()[0]
 
     @property
     def n_enrolled_(self) -> int:
-        """The number of subjects enrolled so far."""
+        """The number of subjects enrolled in this stage."""
         with self._log.transaction() as book:
             return book.counts()[1]
 
     @property
     def log_(self) -> pd.DataFrame:
-        """All decisions so far, with ``id`` and ``time``. Without `ids`, the id counts from 0."""
+        """All decisions of the log, with ``id`` and ``time``. Without `ids`, the id counts from 0."""
         with self._log.transaction() as book:
             return book.frame()
 
@@ -113,8 +118,8 @@ class TiltSampler:
             Covariates, with the columns that the design was fitted on. One candidate may also be
             a dict or a Series.
         ids : array-like of shape (n_candidates,), optional
-            Whole numbers or text; required with a log. An id that was screened before gets its
-            first decision again, and is an error if its covariates have changed.
+            Whole numbers or text; required with a log. An id that was screened before, in any
+            stage, gets its first decision again, and is an error if its covariates have changed.
 
         Returns
         -------

@@ -7,8 +7,8 @@ import numpy as np
 from skenrich._data.frames import take
 from skenrich._data.problems import listing
 from skenrich._stats.randomisation import draw_candidates
+from skenrich._store.book import Book
 from skenrich._store.decisions import Candidates, Decisions, Earlier, MemoryLog, with_blocks
-from skenrich._store.log import Book
 from skenrich._typing import Array
 
 
@@ -32,10 +32,10 @@ def decide(book: Book | MemoryLog, candidates: Candidates) -> Decisions:
 
 
 def _decide_new(book: Book | MemoryLog, candidates: Candidates) -> Decisions:
-    """Decide on candidates who are all new, and record those screened before the trial fills."""
+    """Decide on candidates who are all new, and record those screened before the stage fills."""
     terms, (_, _, acceptance, propensity, strata) = book.terms, candidates
     (position, n_enrolled), n_screened = book.counts(), len(acceptance)
-    accepted, treated = draw_candidates(terms.seed, position, acceptance, propensity)
+    accepted, treated = draw_candidates(terms.seed, position, acceptance, propensity, terms.stage)
     if terms.n_subjects is not None:
         places, taken = terms.n_subjects - n_enrolled, np.flatnonzero(accepted)
         if len(taken) >= places:
@@ -58,8 +58,8 @@ def _check_unchanged(
     repeats = np.flatnonzero((np.bincount(source)[source] > 1) | [str(x) in earlier for x in ids])
     digests = {key: decision.digest for key, decision in earlier.items()}
     changed = []
-    for row, (_, digest) in zip(repeats, book.records(take(X, repeats)), strict=True):
-        if digests.setdefault(str(ids[row]), digest) != digest:
+    for row, spellings in zip(repeats, book.digests(take(X, repeats)), strict=True):
+        if digests.setdefault(str(ids[row]), spellings[0]) not in spellings:
             changed.append(ids[row])
     if changed:
         raise ValueError(

@@ -43,5 +43,10 @@ def residuals(outcome: Array, treatment: Array, means: Array) -> Array:
 
 def aipw_scores(outcome: Array, treatment: Array, propensity: Array, means: Array) -> Array:
     """φ: with the known propensity, its mean given x is τ(x) whatever the outcome model."""
-    signed = np.where(treatment, propensity, propensity - 1)
-    return np.asarray(contrast(means) + residuals(outcome, treatment, means) / signed)
+    return contrast(arm_scores(outcome, treatment, propensity, means))
+
+
+def arm_scores(outcome: Array, treatment: Array, propensity: Array, means: Array) -> Array:
+    """The two parts of φ, along an arm axis. Their means given x are μ(d, x)."""
+    own = by_arm(~treatment / (1 - propensity), treatment / propensity)
+    return np.asarray(means + own * residuals(outcome, treatment, means)[..., None])

@@ -27,7 +27,18 @@ def intersect(pvalues: Array, sets: Array, method: str) -> Array:
     return np.where(rank[:, -1] > 0, np.minimum(smallest, 1), np.nan)
 
 
-def combine(pvalues: Sequence[Array], fractions: Sequence[float]) -> Array:
-    """The inverse-normal statistic. Each stage's weight is the root of its planned fraction."""
-    statistics = (np.clip(-ndtri(pvalue), -_Z_LIMIT, _Z_LIMIT) for pvalue in pvalues)
-    return np.asarray(sum(np.sqrt(x) * z for x, z in zip(fractions, statistics, strict=True)))
+def normal_score(pvalue: Array) -> Array:
+    """The z that has this one-sided p-value."""
+    return np.asarray(np.clip(-ndtri(pvalue), -_Z_LIMIT, _Z_LIMIT))
+
+
+def combine(pvalues: Sequence[Array], fractions: Sequence[float] | Array) -> Array:
+    """The inverse-normal statistic after each stage, along a new first axis.
+
+    Each stage's weight is the root of its planned fraction.
+    """
+    total, time, statistics = np.zeros(1), 0.0, []
+    for pvalue, fraction in zip(pvalues, fractions, strict=False):
+        total, time = total + np.sqrt(fraction) * normal_score(pvalue), time + fraction
+        statistics.append(total / np.sqrt(time))
+    return np.array(statistics)

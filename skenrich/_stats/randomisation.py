@@ -22,15 +22,21 @@ def shuffle(rows: Array, seed: int, *key: int) -> Array:
 
 
 def draw_candidates(
-    seed: int, position: int, acceptance: Array, propensity: Array
+    seed: int, position: int, acceptance: Array, propensity: Array, stage: int = 2
 ) -> tuple[Array, Array]:
     """Whether each candidate from `position` on is accepted, and whether they would be treated."""
-    uniforms = _uniforms(seed, (3,), 2 * position, 2 * len(acceptance))
+    uniforms = _uniforms(seed, (3, *_later(stage)), 2 * position, 2 * len(acceptance))
     return uniforms[::2] < acceptance, uniforms[1::2] < propensity
 
 
 def block_arms(
-    seed: int, stratum: int, start: int, size: int, propensity: float, block_size: int
+    seed: int,
+    stratum: int,
+    start: int,
+    size: int,
+    propensity: float,
+    block_size: int,
+    stage: int = 2,
 ) -> Array:
     """The arms of a subgroup's subjects number `start` on, in permuted blocks.
 
@@ -39,10 +45,17 @@ def block_arms(
     """
     first, offset = divmod(start, block_size)
     n_blocks, width = -(-(offset + size) // block_size), block_size + 1
-    draws = _uniforms(seed, (4, stratum), first * width, n_blocks * width).reshape(n_blocks, width)
+    draws = _uniforms(seed, (4, stratum, *_later(stage)), first * width, n_blocks * width).reshape(
+        n_blocks, width
+    )
     n_treated = np.floor(propensity * block_size + draws[:, :1])
     arms: Array = np.argsort(draws[:, 1:], axis=1) < n_treated
     return arms.ravel()[offset : offset + size]
+
+
+def _later(stage: int) -> tuple[int, ...]:
+    """Each stage has streams of its own. Stage 2 keeps the addresses of a trial with one look."""
+    return (stage,) * (stage > 2)
 
 
 def _bits(seed: int, key: tuple[int, ...]) -> np.random.PCG64:

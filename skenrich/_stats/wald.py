@@ -1,6 +1,6 @@
 """Wald tests: the variance, the p-value, and the power seen from the interim."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -29,6 +29,12 @@ class Components(NamedTuple):
 def critical_value(alpha: float, alternative: str = "two-sided") -> float:
     """The standard normal quantile that a test at level `alpha` must exceed."""
     return -float(ndtri(alpha / 2 if alternative == "two-sided" else alpha))
+
+
+def wald_interval(estimate: Any, stderr: Any, alpha: float) -> tuple[Any, Any]:
+    """The two-sided limits at the level 1 − `alpha`."""
+    margin = critical_value(alpha) * stderr
+    return estimate - margin, estimate + margin
 
 
 def wald_pvalue(statistic: Array | float, alternative: str) -> Array:

@@ -75,11 +75,12 @@ class _Batch(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """What is fixed when enrolment opens."""
+    """What is fixed when a stage opens."""
 
     seed: int
     n_subjects: int | None
     block_size: int | None
+    stage: int = 2
 
 
 def with_blocks(
@@ -95,7 +96,7 @@ def with_blocks(
     for stratum in np.unique(strata[accepted]).tolist():
         rows = np.flatnonzero(accepted & (strata == stratum))
         start, chance = enrolled_in(stratum), propensity[rows[0]]
-        treated[rows] = block_arms(terms.seed, stratum, start, len(rows), chance, size)
+        treated[rows] = block_arms(terms.seed, stratum, start, len(rows), chance, size, terms.stage)
     return treated
 
 
@@ -135,13 +136,13 @@ class MemoryLog:
         for key in filter(self._positions.__contains__, keys):
             index = bisect_right(self._starts, self._positions[key]) - 1
             batch, row = self._batches[index], self._positions[key] - self._starts[index]
-            digest = self.records(take(batch.X, np.array([row])))[0][1]
+            digest = self.digests(take(batch.X, np.array([row])))[0][0]
             found[key] = Earlier(digest, *(values[row] for values in batch.decisions))
         return found
 
-    def records(self, X: Any) -> list[tuple[list[Any], str]]:
-        """Each row of covariates as JSON data, with its digest."""
-        return [(record, record_digest(record)) for record in to_records(X)]
+    def digests(self, X: Any) -> list[list[str]]:
+        """The digest of each row of covariates, as a list of one."""
+        return [[record_digest(record)] for record in to_records(X)]
 
     def append(self, candidates: Candidates, treatment: Array) -> None:
         """Record new decisions."""

@@ -40,6 +40,48 @@ class Row(NamedTuple):
 ROW = ", ".join(Row._fields)
 
 
+class StageRow(NamedTuple):
+    """A row of the table of stages: its design and terms, and the counts when it opened."""
+
+    stage: int
+    fingerprint: str
+    looks: str | None
+    n_subjects: int | None
+    block_size: int | None
+    first_position: int
+    n_enrolled_before: int
+    opened: str
+
+
+# Only a trial with several looks has this table. The header's checksum covers its rows.
+STAGES = """CREATE TABLE stages (
+        stage INTEGER PRIMARY KEY, fingerprint TEXT NOT NULL, looks TEXT, n_subjects INTEGER,
+        block_size INTEGER, first_position INTEGER NOT NULL, n_enrolled_before INTEGER NOT NULL,
+        opened TEXT NOT NULL)"""
+
+
+def read_stages(connection: sqlite3.Connection) -> list[StageRow]:
+    """The table of stages; empty if there is none."""
+    if connection.execute("SELECT 1 FROM sqlite_master WHERE sql = ?", [STAGES]).fetchone() is None:
+        return []
+    return [StageRow(*row) for row in connection.execute("SELECT * FROM stages ORDER BY stage")]
+
+
+def migrate(connection: sqlite3.Connection) -> None:
+    """Give a log of format 1 its checksums, within the caller's transaction."""
+    header = connection.execute(f"SELECT {HEADER} FROM trial").fetchone()
+    rows, running = [], 0
+    for row in connection.execute(f"SELECT {ROW} FROM decisions ORDER BY position").fetchall():
+        rows.append((*row, running := checksum([row], running)))
+    for statement in ("DROP TABLE trial", "DROP TABLE decisions", *schema(LOG_VERSION)):
+        connection.execute(statement)
+    connection.execute(f"PRAGMA user_version = {LOG_VERSION}")
+    connection.execute(
+        f"INSERT INTO trial VALUES (?{', ?' * 8})", [*header, checksum([header], running)]
+    )
+    connection.executemany(f"INSERT INTO decisions VALUES (?{', ?' * len(Row._fields)})", rows)
+
+
 def schema(version: int) -> list[str]:
     """The statements that lay out a log. Format 2 adds a checksum to each table."""
     checksum = ", checksum INTEGER NOT NULL" * (version > 1)

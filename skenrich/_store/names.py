@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-_MODULES = ("", ".learners", ".baselines", ".model_selection", ".survival")
+_MODULES = ("", ".learners", ".baselines", ".model_selection", ".survival", ".confirmatory")
 
 
 def public(name: Any) -> Any:

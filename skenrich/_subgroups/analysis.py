@@ -8,27 +8,51 @@ import numpy as np
 
 from skenrich._stats.arms import ARM_SIGN, arm_probabilities, contrast
 from skenrich._stats.cells import Cells, weighted_sum
-from skenrich._stats.populations import over_both_stages
-from skenrich._stats.wald import Components, wald_pvalue
-from skenrich._subgroups.policy import Gradient, Interim, Parameters, Plan, Policy
+from skenrich._stats.comparison import Comparison
+from skenrich._stats.wald import Components
+from skenrich._subgroups.policy import (
+    Gradient,
+    Interim,
+    Plan,
+    PluginPolicy,
+    Policy,
+    Seen,
+)
 from skenrich._typing import Array
 
 
 class Stage(NamedTuple):
-    """One stage's cells, the propensity really used, and its realised share of all subjects."""
+    """One stage's cells, the propensity really used, and its realised share of all subjects.
+
+    `planned` is the mixture that it was set to enrol, where the design holds that. `shared` is what
+    an adjustment for covariates adds to the covariance of each subgroup's two arm means.
+    """
 
     cells: Cells
     propensity: Array
-    share: float
+    share: Array | float
+    enrolled: Array
+    planned: Array | None
+    shared: Array | None = None
+
+    @property
+    def mixture(self) -> Array:
+        """The planned mixture, or else the one that it enrolled."""
+        return Seen(self.cells, self.enrolled).mixture if self.planned is None else self.planned
 
 
 @dataclass(frozen=True)
 class CellTrial:
-    """A finished trial, as the moments of its cells."""
+    """A trial's stages as the moments of their cells, with the design's latest look.
+
+    Where the cells are of adjusted outcomes, `cross` has the covariance of Stage 1's with the raw
+    residual r, and with r².
+    """
 
     interim: Interim
     plan: Plan
     stages: tuple[Stage, ...]
+    cross: tuple[Array, Array] | None = None
 
     def pooled(self) -> Cells:
         """The cells of all stages together."""
@@ -36,7 +60,9 @@ class CellTrial:
 
     def population(self, estimand: str) -> Array:
         """The weight that an estimand gives to each subgroup."""
-        return population(self.plan, estimand, self.stages[0].share)
+        if estimand == "enrolled":
+            return reduce(np.add, (stage.share * stage.mixture for stage in self.stages))
+        return self.plan.target if estimand == "optimal" else self.plan.prevalence
 
 
 class ArmMeans(NamedTuple):
@@ -45,6 +71,7 @@ class ArmMeans(NamedTuple):
     mean: Array
     variance: Array
     later_shares: list[Array]
+    shared: Array | None = None
 
     @property
     def first_share(self) -> Array:
@@ -54,9 +81,17 @@ class ArmMeans(NamedTuple):
 
 def arm_means(trial: CellTrial, stage_adjusted: bool) -> ArmMeans:
     """Pool the stages: by inverse propensity, or by stage counts when `stage_adjusted`."""
-    if stage_adjusted:
-        return _within_stages([stage.cells for stage in trial.stages])
-    (first, propensity, _), *later = trial.stages
+    stages = trial.stages
+    means = _within_stages([x.cells for x in stages]) if stage_adjusted else _by_propensity(trial)
+    if stages[0].shared is None:
+        return means
+    shares = (x[..., None] * x[..., None, :] for x in (means.first_share, *means.later_shares))
+    parts = (share * x.shared for share, x in zip(shares, stages, strict=True))
+    return means._replace(shared=reduce(np.add, parts))
+
+
+def _by_propensity(trial: CellTrial) -> ArmMeans:
+    (first, propensity, *_), *later = trial.stages
     chances = arm_probabilities(propensity)
     # Weights are relative to that of a Stage 1 subject, and means are measured from Stage 1's.
     odds = [chances / arm_probabilities(stage.propensity) for stage in later]
@@ -66,7 +101,7 @@ def arm_means(trial: CellTrial, stage_adjusted: bool) -> ArmMeans:
     shares = [weight * unit for weight in weights]
     shift = reduce(np.add, map(np.multiply, shares, gaps))
     squares, count = first.squares + first.count * shift**2, first.count
-    for (cells, _, _), ratio, gap in zip(later, odds, gaps, strict=True):
+    for (cells, *_), ratio, gap in zip(later, odds, gaps, strict=True):
         squares += ratio**2 * (cells.squares + cells.count * (gap - shift) ** 2)
         count = count + cells.count
     # n / (n − 1) makes this the usual s² / n at equal weights; without it small cells undercover.
@@ -92,30 +127,50 @@ def _within_stages(stages: list[Cells]) -> ArmMeans:
     return ArmMeans(mean, variance, shares[1:])
 
 
-def population(plan: Plan, estimand: str, stage1_share: float) -> Array:
-    """The weight that an estimand gives to each subgroup."""
-    if estimand == "enrolled":
-        return over_both_stages(plan.prevalence, plan.stage2_mixture, stage1_share)
-    return plan.target if estimand == "optimal" else plan.prevalence
+def standardised(weights: Array, means: Array) -> Array:
+    """Each arm's mean in a mixture of the subgroups, keeping their axis."""
+    return weighted_sum(weights[..., None], means)
 
 
-def true_value(truth: Parameters, plan: Plan, estimand: str, stage1_share: float) -> Array:
-    """The estimand itself. `plan` is the trial's own for the enrolled one, and else the oracle's."""
-    return weighted_sum(population(plan, estimand, stage1_share), truth.effects)[:, 0]
+def effect_in(weights: Array, means: Array, comparison: Comparison) -> Array:
+    """The effect in a mixture of the subgroups."""
+    if comparison.is_ratio:
+        return comparison.effect(standardised(weights, means))[:, 0]
+    return weighted_sum(weights, contrast(means))[:, 0]
+
+
+def slopes_in(weights: Array, means: Array, comparison: Comparison) -> Array:
+    """What turns small changes in the arm means into changes in that effect."""
+    return comparison.slopes(standardised(weights, means) if comparison.is_ratio else means)
+
+
+def subgroup_variances(means: ArmMeans, slopes: Array) -> Array:
+    """The variance of each subgroup's contrast, with its arms scaled by these slopes."""
+    variance: Array = (slopes**2 * means.variance).sum(axis=2)
+    if means.shared is None:
+        return variance
+    signed = slopes * ARM_SIGN
+    return np.asarray(
+        variance + (signed[..., None] * means.shared * signed[..., None, :]).sum(axis=(2, 3))
+    )
 
 
 def influence_variance(
-    trial: CellTrial, policy: Policy, means: ArmMeans, estimand: str
+    trial: CellTrial, policy: Policy, means: ArmMeans, estimand: str, comparison: Comparison
 ) -> Components:
     """Sum the squared influence of every subject, from the moments of their cells."""
-    interim, cells = trial.interim, trial.interim.cells
+    interim, cells = trial.interim, trial.interim.stages[0].cells
     weights = trial.population(estimand)
-    outcome = weighted_sum(weights**2, means.variance.sum(axis=2))[:, 0]
+    slopes = slopes_in(weights, means.mean, comparison)
+    outcome = weighted_sum(weights**2, subgroup_variances(means, slopes))[:, 0]
+    effects, nothing = contrast(slopes * means.mean), np.zeros_like(outcome)
     if estimand == "enrolled":
-        return Components(outcome, np.zeros_like(outcome), np.zeros_like(outcome))
-    effects = contrast(means.mean)
+        # A stage that counts at the shares it enrolled has sampled them from its population.
+        sampled = (_mixture_variance(x, effects) for x in trial.stages if x.planned is None)
+        return Components(outcome, sum(sampled, nothing), nothing)
     gradient = Gradient(prevalence=effects)
     if estimand == "optimal":
+        assert isinstance(policy, PluginPolicy)
         gradient = policy.gradient(interim.parameters, trial.plan, effects)
 
     # A subject seen at the interim, with residual r, moves the decision by
@@ -126,6 +181,10 @@ def influence_variance(
     with_residual = linear * cells.squares + quadratic * cells.cubes
     with_square = linear * cells.cubes + quadratic * (cells.fourths - cells.squares**2 * inverse)
     decision = (linear * with_residual + quadratic * with_square).sum(axis=(1, 2))
+    early = cells.mean
+    if trial.cross is not None:
+        with_residual = cells.count * (linear * trial.cross[0] + quadratic * trial.cross[1])
+        early = trial.stages[0].cells.mean
     if interim.known_prevalence is None:
         # Everyone enrolled by the interim also moves it through q̂.
         pull = gradient.prevalence - weighted_sum(
@@ -133,8 +192,8 @@ def influence_variance(
         )
         pull /= interim.enrolled.sum(axis=1, keepdims=True)
         decision += weighted_sum(interim.enrolled, pull**2)[:, 0]
-        with_residual += pull[..., None] * cells.count * (cells.mean - means.mean)
-    leverage = means.first_share / trial.stages[0].cells.count
+        with_residual += pull[..., None] * cells.count * (early - means.mean)
+    leverage = slopes * means.first_share / trial.stages[0].cells.count
     covariance = 2 * weighted_sum(weights, contrast(leverage * with_residual))[:, 0]
     # Cauchy-Schwarz can bind only if Stage 1 outcomes were revised after the interim.
     decision = np.maximum(decision, 0)
@@ -142,20 +201,6 @@ def influence_variance(
     return Components(outcome, decision, np.minimum(np.maximum(covariance, -limit), limit))
 
 
-def final_pvalue(
-    trial: CellTrial, policy: Policy, means: ArmMeans, statistic: Array, alternative: str
-) -> Array:
-    """The Wald p-value, with Holm's adjustment if the design tests a family of populations."""
-    pvalue = wald_pvalue(statistic, alternative)
-    family = policy.family(trial.plan)
-    if family is None:
-        return pvalue
-    estimates = (family * contrast(means.mean)[..., None]).sum(axis=1)
-    variances = (family**2 * means.variance.sum(axis=2, keepdims=True)).sum(axis=1)
-    pvalues = wald_pvalue(estimates / np.sqrt(variances), alternative)
-    chosen = np.abs(family - trial.plan.target[..., None]).sum(axis=1).argmin(axis=1)
-    pvalues[np.arange(len(pvalues)), chosen] = pvalue
-    pvalues.sort(axis=1)
-    steps = pvalues * np.arange(pvalues.shape[1], 0, -1) * (pvalues <= pvalue[:, None])
-    adjusted: Array = np.minimum(steps.max(axis=1), 1)
-    return adjusted
+def _mixture_variance(stage: Stage, effects: Array) -> Array:
+    spread = weighted_sum(stage.mixture, (effects - weighted_sum(stage.mixture, effects)) ** 2)
+    return np.asarray(stage.share**2 * spread / stage.enrolled.sum(axis=1, keepdims=True))[:, 0]

@@ -9,10 +9,11 @@ from scipy.stats import rankdata
 
 from skenrich._stats.arms import contrast
 from skenrich._stats.cells import Cells, weighted_sum
+from skenrich._stats.comparison import Comparison
 from skenrich._stats.wald import Components
-from skenrich._subgroups.analysis import ArmMeans, CellTrial, arm_means
+from skenrich._subgroups.analysis import ArmMeans, CellTrial, arm_means, slopes_in
 from skenrich._subgroups.objective import take_rows
-from skenrich._subgroups.sampling import Protocol, Truth, draw_trials
+from skenrich._subgroups.sampling import CellSource, Protocol, Truth, draw_trials
 from skenrich._typing import Array
 
 # Replicates are drawn this many subgroups at a time, which bounds the memory.
@@ -35,23 +36,26 @@ def bootstrap(
     levels: tuple[float, float] | None,
     estimand: str,
     stage_adjusted: bool,
+    comparison: Comparison,
     n_replicates: int,
     rng: np.random.Generator,
 ) -> Bootstrap:
     """Bootstrap every trial in the batch from its own fitted cell distributions."""
     fitted = _fitted_truth(trial, means, levels, stage_adjusted)
     size, n_subgroups = means.mean.shape[:2]
-    true_effects = contrast(fitted.mean)
-    centre = weighted_sum(trial.population(estimand), true_effects)
+    # A ratio is linearised, so a rerun without events in an arm still counts.
+    slopes = slopes_in(trial.population(estimand), means.mean, comparison)
+    centre = weighted_sum(trial.population(estimand), contrast(slopes * fitted.mean))
     sums = np.zeros((6 + n_subgroups, size))
     block = max(_BLOCK // n_subgroups, 1)
     for start in range(0, size * n_replicates, block):
         rows = np.arange(start, min(start + block, size * n_replicates)) // n_replicates
         prevalence, mean, variance = (take_rows(values, rows) for values in fitted[:3])
         truth = Truth(prevalence, mean, variance, levels)
-        draw = draw_trials(protocol, truth, len(rows), rng)
-        effects = contrast(truth.mean)
-        errors = contrast(arm_means(draw.trial, stage_adjusted).mean) - effects
+        draw = draw_trials(protocol, CellSource(truth, len(rows), rng, protocol.follow_up))
+        scale = take_rows(slopes, rows) if comparison.is_ratio else slopes
+        effects = contrast(scale * truth.mean)
+        errors = contrast(scale * arm_means(draw.trial, stage_adjusted).mean) - effects
         weights = draw.trial.population(estimand)
         outcome = weighted_sum(weights, errors)[:, 0]
         # The enrolled estimand moves with the decision, so only the error is its noise.

@@ -5,18 +5,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from skenrich._stats.arms import effect_variance
-from skenrich._stats.populations import over_both_stages
-from skenrich._subgroups.policy import Gradient, Parameters, Plan, Policy
+from skenrich._stats.populations import overall_mixture
+from skenrich._subgroups.policy import (
+    Gradient,
+    Parameters,
+    Plan,
+    PluginPolicy,
+    Progress,
+    plan_of,
+)
 from skenrich._typing import Array
 
 
 @dataclass(frozen=True)
-class NonAdaptivePolicy(Policy):
+class NonAdaptivePolicy(PluginPolicy):
     """Stage 2 continues as Stage 1."""
 
     target_description = "the baseline population"
 
-    def plan(self, parameters: Parameters) -> Plan:
+    def plan(self, parameters: Parameters, progress: Progress) -> Plan:
         prevalence = parameters.prevalence + np.zeros_like(parameters.effects)
         return Plan(
             parameters.prevalence, prevalence, prevalence, parameters.propensity, prevalence
@@ -27,18 +34,17 @@ class NonAdaptivePolicy(Policy):
 
 
 @dataclass(frozen=True)
-class WinnerPolicy(Policy):
+class WinnerPolicy(PluginPolicy):
     """Stage 2 enrols the subgroup with the best interim effect; tied subgroups share it."""
 
     target_description = "the best subgroup, estimated by the one that led at the interim"
 
-    def plan(self, parameters: Parameters) -> Plan:
+    def plan(self, parameters: Parameters, progress: Progress) -> Plan:
         benefit = self.direction * parameters.effects
         margin = 1e-9 * np.sqrt(parameters.variances.mean(axis=(1, 2)))[:, None]
         stage2 = parameters.prevalence * (benefit >= benefit.max(axis=1, keepdims=True) - margin)
         stage2 /= stage2.sum(axis=1, keepdims=True)
-        mixture = over_both_stages(parameters.prevalence, stage2, self.stage1_fraction)
-        return Plan(parameters.prevalence, mixture, stage2, parameters.propensity, stage2)
+        return plan_of(parameters, progress, stage2)
 
     def gradient(self, parameters: Parameters, plan: Plan, effects: Array) -> Gradient:
         return Gradient()
@@ -48,15 +54,15 @@ class WinnerPolicy(Policy):
 
 
 @dataclass(frozen=True)
-class GridPolicy(Policy):
+class GridPolicy(PluginPolicy):
     """Stage 2 enrols everyone or one subgroup, whichever gives the best standardised effect."""
 
     target_description = "the best population on the grid, with Holm's adjustment of the p-value"
 
-    def plan(self, parameters: Parameters) -> Plan:
+    def plan(self, parameters: Parameters, progress: Progress) -> Plan:
         prevalence = parameters.prevalence + np.zeros_like(parameters.effects)
         options = self._stage2_options(prevalence)
-        grid = over_both_stages(prevalence[..., None], options, self.stage1_fraction)
+        grid = overall_mixture(prevalence[..., None], options, self.stage1_fraction)
         variances = effect_variance(parameters.variances, parameters.propensity)
         values = self.direction * (grid * parameters.effects[..., None]).sum(axis=1)
         values /= np.sqrt((grid * variances[..., None]).sum(axis=1))
@@ -70,7 +76,7 @@ class GridPolicy(Policy):
 
     def family(self, plan: Plan) -> Array:
         options = self._stage2_options(plan.prevalence)
-        return over_both_stages(plan.prevalence[..., None], options, self.stage1_fraction)
+        return overall_mixture(plan.prevalence[..., None], options, self.stage1_fraction)
 
     @staticmethod
     def _stage2_options(prevalence: Array) -> Array:

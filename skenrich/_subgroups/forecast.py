@@ -1,4 +1,4 @@
-"""Conditional power: what the final test is expected to show, seen from the interim."""
+"""Conditional power: what the final test is expected to show, seen from a look."""
 
 from collections.abc import Sequence
 
@@ -6,39 +6,107 @@ import numpy as np
 
 from skenrich._stats.arms import arm_probabilities, by_arm, contrast
 from skenrich._stats.cells import Cells, weighted_sum
+from skenrich._stats.comparison import Comparison
 from skenrich._stats.wald import Forecast
 from skenrich._subgroups.analysis import CellTrial, Stage, arm_means, influence_variance
-from skenrich._subgroups.policy import Interim, Plan, Policy
+from skenrich._subgroups.policy import Interim, Policy, Seen
+from skenrich._subgroups.sampling import Look, Truth, draw_cells, draw_counts
 from skenrich._typing import Array
 
 
+def _assumed_means(interim: Interim, effects: Array) -> Array:
+    control = interim.cells.mean[..., 0]
+    return by_arm(control, control + effects)
+
+
+def _pending(interim: Interim, stage: Seen, scale: Array | float) -> Array:
+    return np.asarray(np.maximum(scale * stage.enrolled - stage.cells.count.sum(axis=2), 0))
+
+
 def forecast(
-    interim: Interim,
-    plan: Plan,
+    look: Look,
     policy: Policy,
-    sizes: Sequence[int],
+    n_remaining: Array | int,
     effects: Array,
     estimand: str,
+    maturity: Array | float = 1.0,
 ) -> Forecast:
-    """Analyse the trial to expect at these stage sizes, if `effects` are the true effects."""
-    seen, variance = interim.cells, interim.parameters.variances
-    mean = by_arm(seen.mean[..., 0], seen.mean[..., 0] + effects)
+    """Analyse the trial to expect if `effects` are true, and the rest follows this plan.
+
+    An outcome that has only a share of its final information, its `maturity`, counts as that share
+    of the subjects having all of theirs.
+    """
+    interim, plan = look
+    mean, variance = _assumed_means(interim, effects), interim.parameters.variances
+    sizes = [x.enrolled.sum(axis=1, keepdims=True) for x in interim.stages]
+    total, chances = sum(sizes) + n_remaining, arm_probabilities(interim.propensity)
 
     def expected(count: Array) -> Cells:
         return Cells(count, mean, variance * count)
 
-    pending = (interim.enrolled - seen.count.sum(axis=2))[..., None]
-    pending = pending * arm_probabilities(interim.propensity)
-    planned = plan.stage2_mixture[..., None] * arm_probabilities(plan.propensity)
-    stages = [Stage(seen.merge(expected(pending)), interim.propensity, sizes[0] / sum(sizes))]
-    stages += [Stage(expected(n * planned), plan.propensity, n / sum(sizes)) for n in sizes[1:]]
+    unseen = [_pending(interim, x, 1 / maturity)[..., None] * chances for x in interim.stages]
+    stages = [
+        Stage(
+            x.cells.merge(expected(more)),
+            interim.propensity,
+            size / total,
+            x.enrolled,
+            None if k else plan.prevalence,
+        )
+        for k, (x, more, size) in enumerate(zip(interim.stages, unseen, sizes, strict=True))
+    ]
+    coming = n_remaining / maturity * plan.stage2_mixture
+    unseen.append(coming[..., None] * arm_probabilities(plan.propensity))
+    stages.append(
+        Stage(
+            expected(unseen[-1]), plan.propensity, n_remaining / total, coming, plan.stage2_mixture
+        )
+    )
     trial = CellTrial(interim, plan, tuple(stages))
     means, weights = arm_means(trial, stage_adjusted=False), trial.population(estimand)
-    unseen = pending * (means.first_share / stages[0].cells.count) ** 2
-    for stage, share in zip(stages[1:], means.later_shares, strict=True):
-        unseen += share**2 / np.maximum(stage.cells.count, 1e-300)
+    leverage = sum(
+        count * (share / np.maximum(stage.cells.count, 1e-100)) ** 2
+        for count, share, stage in zip(
+            unseen, [means.first_share, *means.later_shares], stages, strict=True
+        )
+    )
     return Forecast(
         weighted_sum(weights, contrast(means.mean))[:, 0],
-        np.sqrt(weighted_sum(weights**2, (variance * unseen).sum(axis=2)))[:, 0],
-        influence_variance(trial, policy, means, estimand).stderr(),
+        np.sqrt(weighted_sum(weights**2, (variance * leverage).sum(axis=2)))[:, 0],
+        influence_variance(trial, policy, means, estimand, Comparison()).stderr(),
     )
+
+
+def continuations(
+    look: Look,
+    sizes: Sequence[int],
+    effects: Array,
+    maturity: float,
+    n_draws: int,
+    rng: np.random.Generator,
+) -> CellTrial:
+    """Many ways in which one trial could end, with normal outcomes, if later stages follow this plan."""
+    interim, plan = look
+    truth = Truth(plan.prevalence, _assumed_means(interim, effects), interim.parameters.variances)
+    stages = []
+    for seen in interim.stages:
+        pending = np.round(_pending(interim, seen, 1 / maturity))
+        treated = rng.binomial(pending.astype(int), interim.propensity, (n_draws, pending.size))
+        cells = seen.cells.merge(
+            draw_cells(by_arm(pending - treated, 1.0 * treated), truth.mean, truth, rng)
+        )
+        stages.append(Stage(cells, interim.propensity, np.nan, seen.enrolled, None))
+    for size in sizes:
+        count = draw_counts(
+            round(size / maturity), plan.stage2_mixture, plan.propensity, n_draws, rng
+        )
+        stages.append(
+            Stage(
+                draw_cells(count, truth.mean, truth, rng),
+                plan.propensity,
+                np.nan,
+                count.sum(axis=2),
+                None,
+            )
+        )
+    return CellTrial(interim, plan, tuple(stages))

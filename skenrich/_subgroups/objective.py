@@ -1,6 +1,7 @@
-"""The penalised objective for the two-stage mixture, and its feasible set."""
+"""The penalised objective for the mixture over all stages, and its feasible set."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +16,8 @@ _ON_BOUND = 1e-9
 class Objective:
     """Maximise m / √v − λ KL(p ‖ q) − cost · p, where m = τ · p and v = V · p.
 
-    The mixture p sums to one and keeps each ratio p / q between `floor` (κ) and `ceiling`.
+    A `share` (κ) of the trial is already enrolled, at `so_far` times the prevalence. So the mixture
+    p, which sums to one, keeps each ratio p / q between a floor and that plus the `headroom`.
     `effects` has shape (batch, subgroup); the other arrays broadcast against it.
     """
 
@@ -24,8 +26,19 @@ class Objective:
     prevalence: Array
     cost: Array
     penalty: Array
-    floor: float
-    ceiling: float
+    share: float
+    so_far: Array
+    headroom: float
+
+    @cached_property
+    def floor(self) -> Array:
+        """The ratio p / q of a subgroup that enrols nobody more."""
+        return self.share * self.so_far
+
+    @cached_property
+    def ceiling(self) -> Array:
+        """The most that the screening budget allows."""
+        return self.floor + self.headroom
 
     def take(self, rows: Array) -> "Objective":
         """The problems in the given rows of the batch."""
@@ -36,11 +49,13 @@ class Objective:
             prevalence=take_rows(self.prevalence, rows),
             cost=take_rows(self.cost, rows),
             penalty=take_rows(self.penalty, rows),
+            so_far=take_rows(self.so_far, rows),
         )
 
     def baseline(self) -> Array:
-        """The baseline prevalence, as a mixture for every problem."""
-        return np.array(np.broadcast_to(self.prevalence, self.effects.shape), order="F")
+        """The mixture of every problem if it goes on at the baseline prevalence: always feasible."""
+        mixture = self.prevalence * (1 + self.share * (self.so_far - 1))
+        return np.array(np.broadcast_to(mixture, self.effects.shape), order="F")
 
     def moments(self, mixture: Array) -> tuple[Array, Array]:
         """The planned effect m and variance v."""
@@ -66,14 +81,14 @@ class Objective:
     def best_response(self, effect_slope: Array, variance_slope: Array) -> Array:
         """The maximiser once m / √v is replaced by a m − b v."""
         scores = self.scores(effect_slope, variance_slope) / self.penalty
-        return _clipped_tilt(scores, self.prevalence, self.floor, self.ceiling)
+        return _clipped_tilt(scores, self)
 
     def reach(self, values: Array) -> tuple[Array, Array]:
         """Bounds on `values` · p over the feasible set."""
-        fixed = self.floor * weighted_sum(self.prevalence, values)
+        fixed = self.share * weighted_sum(self.prevalence * self.so_far, values)
         return (
-            fixed + (1 - self.floor) * values.min(axis=1, keepdims=True),
-            fixed + (1 - self.floor) * values.max(axis=1, keepdims=True),
+            fixed + (1 - self.share) * values.min(axis=1, keepdims=True),
+            fixed + (1 - self.share) * values.max(axis=1, keepdims=True),
         )
 
     def is_free(self, mixture: Array) -> Array:
@@ -83,9 +98,9 @@ class Objective:
         return free
 
 
-def is_open(mixture: Array, prevalence: Array, stage1_fraction: float) -> Array:
-    """Which subgroups go on enrolling in Stage 2."""
-    return mixture > prevalence * (stage1_fraction * (1 + _ON_BOUND))
+def is_open(mixture: Array, prevalence: Array, floor: Array) -> Array:
+    """Which subgroups go on enrolling."""
+    return mixture > prevalence * (floor * (1 + _ON_BOUND))
 
 
 def slopes(effect: Array, variance: Array) -> tuple[Array, Array]:
@@ -108,20 +123,22 @@ def take_rows(values: Array, rows: Array) -> Array:
     return np.take(values.T, rows, axis=-1).T
 
 
-def _clipped_tilt(scores: Array, prevalence: Array, floor: float, ceiling: float) -> Array:
+def _clipped_tilt(scores: Array, objective: Objective) -> Array:
     """The mixture q · clip(exp(scores − ν), floor, ceiling), with ν set so that it sums to one."""
     scores = scores - scores.max(axis=1, keepdims=True)
-    if np.isinf(ceiling):
+    prevalence, floor = objective.prevalence, objective.floor
+    if np.isinf(objective.headroom):
         # Raising some shares to the floor only lowers the rest, so those shares stay there.
         ratio = np.exp(scores)
         tilt, free = prevalence * ratio, np.ones_like(scores, dtype=bool)
+        enrolled = prevalence * objective.so_far
         while True:
-            scale = (1 - floor * weighted_sum(~free, prevalence)) / weighted_sum(free, tilt)
+            scale = (1 - objective.share * weighted_sum(~free, enrolled)) / weighted_sum(free, tilt)
             sinking = free & (scale * ratio < floor)
             if not sinking.any():
                 return np.asarray(np.maximum(scale * tilt, floor * prevalence))
             free ^= sinking
-    ceiling = min(ceiling, 2 / prevalence.min())
+    ceiling = np.minimum(objective.ceiling, 2 / prevalence.min())
     low, high = np.log(floor), np.log(ceiling)
 
     def tilted(offset: Array) -> Array:

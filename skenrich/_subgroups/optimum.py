@@ -76,8 +76,8 @@ def _newton_for_two(objective: Objective) -> tuple[Array, Array]:
     """Newton's method on the log odds of the first subgroup."""
     (q0, q1), pair = objective.prevalence.T, _Pair.of(objective)
     penalty = objective.penalty[:, 0]
-    lowest = np.maximum(objective.floor * q0, 1 - objective.ceiling * q1)
-    highest = np.minimum(objective.ceiling * q0, 1 - objective.floor * q1)
+    floors, ceilings = ((x * objective.prevalence).T for x in (objective.floor, objective.ceiling))
+    lowest, highest = np.maximum(floors[0], 1 - ceilings[1]), np.minimum(ceilings[0], 1 - floors[1])
     lowest, highest = np.log(lowest / (1 - lowest)), np.log(highest / (1 - highest))
     log_odds, share = np.log(q0 / q1), q0
     anchor = penalty * log_odds - (objective.cost[:, 0] - objective.cost[:, -1])
@@ -99,7 +99,7 @@ def _best_vertex(objective: Objective) -> tuple[Array, Array]:
     m / √v is quasi-convex where positive, so the best vertex wins; it is quasi-concave where
     negative, so a local maximum is global.
     """
-    fixed, rest = objective.floor * objective.prevalence, 1 - objective.floor
+    fixed, rest = objective.floor * objective.prevalence, 1 - objective.share
     effect, variance = objective.moments(fixed)
     values = (effect + rest * objective.effects) / np.sqrt(variance + rest * objective.variances)
     best = values >= values.max(axis=1, keepdims=True) - 1e-8
@@ -113,26 +113,31 @@ def _best_vertex(objective: Objective) -> tuple[Array, Array]:
 def largest_effect(objective: Objective) -> Array:
     """The largest planned effect m of any feasible mixture."""
     order = np.argsort(-objective.effects, axis=1)
-    prevalence = np.take_along_axis(objective.baseline(), order, axis=1)
-    filled = np.cumsum((objective.ceiling - objective.floor) * prevalence, axis=1)
-    extra = np.diff(np.minimum(filled, 1 - objective.floor), axis=1, prepend=0)
-    effects = np.take_along_axis(objective.effects, order, axis=1)
-    return weighted_sum(objective.floor * prevalence + extra, effects)[:, 0]
+    parts = np.broadcast_arrays(objective.effects, objective.prevalence, objective.floor)
+    effects, prevalence, floor = (np.take_along_axis(x, order, axis=1) for x in parts)
+    filled = np.cumsum(objective.headroom * prevalence, axis=1)
+    extra = np.diff(np.minimum(filled, 1 - objective.share), axis=1, prepend=0)
+    return weighted_sum(floor * prevalence + extra, effects)[:, 0]
 
 
 def penalty_bound(objective: Objective) -> Array:
     """λ̃ of Lemma 1: for two subgroups, a larger penalty gives a unique interior optimum."""
     (q0, q1), pair = objective.prevalence.T, _Pair.of(objective)
     bound = np.maximum(_largest_curvature(objective) / 4, 0)
-    for share in (objective.floor * q0, 1 - objective.floor * q1):
+    for share in _ends(objective):
         bound = np.maximum(bound, pair.slope(share) / np.log(share / (1 - share) * q1 / q0))
     return np.asarray(bound)
 
 
+def _ends(objective: Objective) -> tuple[Array, Array]:
+    """The range of the first of two subgroups' shares, without a budget."""
+    first, second = (objective.floor * objective.prevalence).T
+    return first, 1 - second
+
+
 def _largest_curvature(objective: Objective) -> Array:
     """K_κ of Lemma 1, before its positive part: F″ is largest at an end or at p_c."""
-    (q0, q1), pair = objective.prevalence.T, _Pair.of(objective)
-    lowest, highest = objective.floor * q0, 1 - objective.floor * q1
+    (lowest, highest), pair = _ends(objective), _Pair.of(objective)
     product = pair.effect_gap * pair.variance_gap
     turning = 5 * pair.variance_gap * pair.effect - 6 * pair.variance * pair.effect_gap
     turning = np.minimum(np.maximum(turning / (product + (product == 0)), lowest), highest)

@@ -11,7 +11,14 @@ from skenrich._stats.cells import weighted_sum
 from skenrich._subgroups.face import polish, respond, stiffness
 from skenrich._subgroups.objective import Objective, curvature, is_open, slopes, take_rows
 from skenrich._subgroups.optimum import largest_effect, optimal_mixture, penalty_bound
-from skenrich._subgroups.policy import Gradient, Parameters, Plan, Policy
+from skenrich._subgroups.policy import (
+    Gradient,
+    Interim,
+    Parameters,
+    Plan,
+    PluginPolicy,
+    Progress,
+)
 from skenrich._typing import Array
 
 _MAX_ALTERNATIONS = 100
@@ -20,7 +27,7 @@ _MAX_ENUMERATED_SUBGROUPS = 6
 
 
 @dataclass(frozen=True)
-class PenalisedPolicy(Policy):
+class PenalisedPolicy(PluginPolicy):
     """Maximise the standardised effect less `penalty` (λ) times the divergence from baseline."""
 
     target_description = "the mixture that the design would choose if it knew the true effects"
@@ -35,9 +42,14 @@ class PenalisedPolicy(Policy):
     def _optimises_allocation(self) -> bool:
         return self.allocation in ("joint", "stagewise")
 
-    def objective(self, parameters: Parameters, propensity: Array) -> Objective:
-        """The problem for the mixture, given the Stage 2 propensity."""
-        fraction, rate = self.stage1_fraction, self.min_acceptance_rate
+    def objective(
+        self, parameters: Parameters, propensity: Array, progress: Progress | None = None
+    ) -> Objective:
+        """The problem for the mixture, given the next propensity; by default at the first look."""
+        (fraction, ratio), rate = (
+            progress or Progress(self.stage1_fraction),
+            self.min_acceptance_rate,
+        )
         variances, cost = effect_variance(parameters.variances, propensity), np.zeros((1, 1))
         if self.allocation == "stagewise":
             # Stage 1's variance is a constant, and Σ p = 1 lets it ride on every V.
@@ -52,28 +64,22 @@ class PenalisedPolicy(Policy):
             prevalence=parameters.prevalence,
             cost=cost,
             penalty=np.full((1, 1), float(self.penalty)),
-            floor=fraction,
-            ceiling=np.inf if rate is None else fraction + (1 - fraction) / rate,
+            share=fraction,
+            so_far=ratio,
+            headroom=np.inf if rate is None else (1 - fraction) / rate,
         )
 
-    def plan(self, parameters: Parameters) -> Plan:
+    def plan(self, parameters: Parameters, progress: Progress) -> Plan:
         if self._optimises_allocation:
             mixture, propensity = self._best_of_starts(parameters)
         else:
             propensity = parameters.propensity
             if self.allocation == "neyman":
                 propensity = neyman_propensity(parameters.variances, self.min_propensity)
-            mixture = optimal_mixture(self.objective(parameters, propensity))
-        stage2 = self._stage2_weight(parameters, mixture)
+            mixture = optimal_mixture(self.objective(parameters, propensity, progress))
+        stage2 = _still_to_come(mixture, parameters.prevalence, progress.share * progress.ratio)
         stage2 /= stage2.sum(axis=1, keepdims=True)
         return Plan(parameters.prevalence, mixture, stage2, propensity, mixture)
-
-    def _stage2_weight(self, parameters: Parameters, mixture: Array) -> Array:
-        """The share p − κ q that Stage 2 supplies; exactly zero for a closed subgroup."""
-        fraction, prevalence = self.stage1_fraction, parameters.prevalence
-        weight: Array = np.abs(mixture - fraction * prevalence)
-        weight *= is_open(mixture, prevalence, fraction)
-        return weight
 
     def _best_of_starts(self, parameters: Parameters) -> tuple[Array, Array]:
         """Alternate between mixture and allocation from several starts, and keep the best."""
@@ -141,7 +147,9 @@ class PenalisedPolicy(Policy):
         slope = slopes(*objective.moments(mixture))[1]
         weight = self.allocation_penalty / np.where(slope > 0, slope, 1)
         if self.allocation == "joint":
-            weight = weight * self._stage2_weight(parameters, mixture) / mixture
+            weight = (
+                weight * _still_to_come(mixture, parameters.prevalence, objective.floor) / mixture
+            )
         control, treated = parameters.variances[..., 0], parameters.variances[..., 1]
         anchor, limit = logit(parameters.propensity), logit(1 - self.min_propensity)
         log_odds = logit(neyman_propensity(parameters.variances, self.min_propensity))
@@ -176,7 +184,7 @@ class PenalisedPolicy(Policy):
             per_variance = -move.variance_slope * mixture - variance_slope * move.mixture
             by_variance, by_prevalence = per_variance[..., None] * exposure, mixture * move.pressure
         else:
-            stage2 = self._stage2_weight(parameters, mixture)
+            stage2 = _still_to_come(mixture, parameters.prevalence, objective.floor)
             weight = mixture if self.allocation == "joint" else stage2
             exposure_slope = -ARM_SIGN * exposure**2
             first = (parameters.variances * exposure_slope).sum(axis=2)
@@ -237,8 +245,15 @@ class PenalisedPolicy(Policy):
             )
         return None
 
-    def best_benefit(self, parameters: Parameters, plan: Plan) -> Array:
-        return largest_effect(self.objective(parameters, plan.propensity))
+    def best_benefit(self, interim: Interim, plan: Plan) -> Array:
+        return largest_effect(self.objective(interim.parameters, plan.propensity, interim.progress))
+
+
+def _still_to_come(mixture: Array, prevalence: Array, floor: Array) -> Array:
+    """The share p − κ q that later stages supply; exactly zero for a closed subgroup."""
+    weight: Array = np.abs(mixture - floor * prevalence)
+    weight *= is_open(mixture, prevalence, floor)
+    return weight
 
 
 def _divergence(propensity: Array, reference: Array) -> Array:

@@ -1,5 +1,7 @@
 """Whole trials drawn as per-cell sufficient statistics, at a cost that does not grow with N."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,8 +9,9 @@ import numpy as np
 
 from skenrich._stats.arms import arm_probabilities
 from skenrich._stats.cells import Cells
+from skenrich._stats.populations import Schedule
 from skenrich._subgroups.analysis import CellTrial, Stage
-from skenrich._subgroups.policy import Interim, Policy
+from skenrich._subgroups.policy import Interim, Plan, Policy, Seen
 from skenrich._typing import Array
 
 
@@ -23,11 +26,11 @@ class Truth(NamedTuple):
 
 
 class FollowUp(NamedTuple):
-    """Per cell, the chance that an outcome is observed."""
+    """Per cell of a trial with one look, the chance that an outcome is observed."""
 
     at_interim: Array
     later: Array  # among those pending at the interim
-    stages: list[Array]  # of each stage after the first
+    stage2: Array
 
 
 @dataclass(frozen=True)
@@ -35,63 +38,144 @@ class Protocol:
     """Everything about a trial that is fixed before it starts."""
 
     policy: Policy
+    schedule: Schedule
     sizes: tuple[int, ...]
     propensity: Array
     known_prevalence: Array | None
     follow_up: FollowUp | None = None
 
-    @property
-    def shares(self) -> list[float]:
-        """Each stage's share of all subjects; the first is the realised κ."""
-        return [size / sum(self.sizes) for size in self.sizes]
+
+class Source(ABC):
+    """The subjects of a batch of trials, stage by stage.
+
+    A trial that cannot be analysed is flagged, and carries stand-in values through the algebra.
+    """
+
+    prevalence: Array
+    too_few: Array
+    constant: Array
+
+    @abstractmethod
+    def enrol(self, size: Array | int, shares: Array, propensity: Array, rate: Array) -> None:
+        """Fill the next stage with these shares, accepting this share of candidates."""
+
+    @abstractmethod
+    def look(self) -> tuple[Seen, ...]:
+        """The stages so far, as they are known when the latest one closes."""
+
+    @abstractmethod
+    def final(self, index: int) -> Seen:
+        """A stage once its follow-up has ended."""
+
+
+class CellSource(Source):
+    """Draws whole cells."""
+
+    def __init__(
+        self,
+        truth: Truth,
+        n_trials: int,
+        rng: np.random.Generator,
+        follow_up: FollowUp | None = None,
+    ) -> None:
+        self._truth, self._n_trials, self._rng, self._follow_up = truth, n_trials, rng, follow_up
+        self.prevalence, self._stages = truth.prevalence, list[Seen]()
+
+    def enrol(self, size: Array | int, shares: Array, propensity: Array, rate: Array) -> None:
+        truth, rng, follow_up = self._truth, self._rng, self._follow_up
+        seen = count = draw_counts(size, shares, propensity, self._n_trials, rng)
+        if not self._stages:
+            self._begin(count)
+            return
+        if follow_up is not None:
+            late = draw_cells(_thin(self._pending, follow_up.later, rng), truth.mean, truth, rng)
+            self._stages[0] = Seen(self._stages[0].cells.merge(late), self._stages[0].enrolled)
+            seen = _thin(count, follow_up.stage2, rng)
+        self._stages.append(
+            Seen(draw_cells(seen, truth.mean + truth.drift, truth, rng), count.sum(axis=2))
+        )
+
+    def _begin(self, count: Array) -> None:
+        truth, follow_up = self._truth, self._follow_up
+        seen = count if follow_up is None else _thin(count, follow_up.at_interim, self._rng)
+        self.too_few = seen.min(axis=(1, 2)) < 2
+        if self.too_few.any():
+            count, seen = np.maximum(count, 2), np.maximum(seen, 2)
+        cells, self._pending = (
+            draw_cells(seen, truth.mean, truth, self._rng, higher=True),
+            count - seen,
+        )
+        self.constant = np.zeros(self._n_trials, bool)
+        if truth.levels is not None:
+            self.constant = cells.overall_variance()[:, 0, 0] == 0
+            cells.squares[self.constant] = 1
+        self._stages.append(Seen(cells, count.sum(axis=2)))
+
+    def look(self) -> tuple[Seen, ...]:
+        return tuple(self._stages)
+
+    def final(self, index: int) -> Seen:
+        return self._stages[index]
+
+
+class Look(NamedTuple):
+    """What the design saw, and what it decided."""
+
+    interim: Interim
+    plan: Plan
 
 
 class Draw(NamedTuple):
-    """Trials, the share of candidates each accepts, and which of them cannot be analysed."""
+    """Trials; by stage, the population really enrolled and the share of candidates accepted."""
 
     trial: CellTrial
-    acceptance_rate: Array
+    looks: list[Look]
+    populations: list[Array]
+    rates: list[Array]
     too_few: Array
     constant: Array
 
 
-def draw_trials(protocol: Protocol, truth: Truth, size: int, rng: np.random.Generator) -> Draw:
-    """Run Stage 1, the interim decision and Stage 2, `size` times."""
-    follow_up = protocol.follow_up
-    count = _draw_counts(protocol.sizes[0], truth.prevalence, protocol.propensity, size, rng)
-    seen = count if follow_up is None else _thin(count, follow_up.at_interim, rng)
-    # A trial that cannot be analysed is flagged, and carries stand-in values through the algebra.
-    too_few = seen.min(axis=(1, 2)) < 2
-    if too_few.any():
-        count, seen = np.maximum(count, 2), np.maximum(seen, 2)
-    stage1 = _draw_cells(seen, truth.mean, truth, rng, higher=True)
-    constant = np.zeros(size, bool)
-    if truth.levels is not None:
-        constant = stage1.overall_variance()[:, 0, 0] == 0
-        stage1.squares[constant] = 1
-    interim = Interim(stage1, count.sum(axis=2), protocol.propensity, protocol.known_prevalence)
-    plan = protocol.policy.plan(interim.parameters)
-
-    # Candidates arrive at the true prevalence, which need not be the one that the plan assumed.
-    accepted = truth.prevalence * plan.acceptance
-    rate = accepted.sum(axis=1, keepdims=True)
-    counts = [
-        _draw_counts(n, accepted / rate, plan.propensity, size, rng) for n in protocol.sizes[1:]
-    ]
-    if follow_up is not None:
-        pending = _thin(count - seen, follow_up.later, rng)
-        stage1 = stage1.merge(_draw_cells(pending, truth.mean, truth, rng))
-        counts = [_thin(*pair, rng) for pair in zip(counts, follow_up.stages, strict=True)]
-    stages = [Stage(stage1, protocol.propensity, protocol.shares[0])]
-    for late, share in zip(counts, protocol.shares[1:], strict=True):
-        cells = _draw_cells(late, truth.mean + truth.drift, truth, rng)
-        stages.append(Stage(cells, plan.propensity, share))
-    trial = CellTrial(interim, plan, tuple(stages))
-    return Draw(trial, np.minimum(rate[:, 0], 1), too_few, constant)
+def draw_trials(
+    protocol: Protocol, source: Source, last_size: Callable[[CellTrial], Array] | None = None
+) -> Draw:
+    """Run every stage and every look. `last_size` re-estimates the last stage from the trial so far."""
+    looks, populations, rates = list[Look](), [source.prevalence], [np.ones(1)]
+    source.enrol(protocol.sizes[0], source.prevalence, protocol.propensity, rates[0])
+    for stage, size in enumerate(protocol.sizes[1:], start=2):
+        seen = source.look()
+        earlier = looks[-1].interim if looks and looks[-1].interim.stages[-1] is seen[-2] else None
+        interim = Interim(
+            seen, protocol.propensity, protocol.known_prevalence, protocol.schedule, earlier
+        )
+        looks.append(Look(interim, plan := protocol.policy.decide(interim)))
+        # Candidates arrive at the true prevalence, which need not be the one that the plan assumed.
+        accepted = source.prevalence * plan.acceptance
+        rate = accepted.sum(axis=1, keepdims=True)
+        populations.append(accepted / rate)
+        rates.append(np.minimum(rate[:, 0], 1))
+        wanted: Array | int = size
+        if last_size is not None and stage == len(protocol.sizes):
+            wanted = last_size(_trial(protocol, source, looks, stage - 1))
+        source.enrol(wanted, populations[-1], plan.propensity, rates[-1])
+    trial = _trial(protocol, source, looks, len(protocol.sizes))
+    return Draw(trial, looks, populations, rates, source.too_few, source.constant)
 
 
-def _draw_counts(
-    n_subjects: int, shares: Array, propensity: Array, size: int, rng: np.random.Generator
+def _trial(protocol: Protocol, source: Source, looks: list[Look], n_stages: int) -> CellTrial:
+    (interim, plan), stages = looks[-1], [source.final(index) for index in range(n_stages)]
+    sizes = [x.enrolled.sum(axis=1, keepdims=True) for x in stages]
+    propensities, total = [protocol.propensity, *(x.plan.propensity for x in looks)], sum(sizes)
+    planned = {0: plan.prevalence, len(looks): plan.stage2_mixture}
+    parts = (
+        Stage(x.cells, propensities[k], sizes[k] / total, x.enrolled, planned.get(k))
+        for k, x in enumerate(stages)
+    )
+    return CellTrial(interim, plan, tuple(parts))
+
+
+def draw_counts(
+    n_subjects: Array | int, shares: Array, propensity: Array, size: int, rng: np.random.Generator
 ) -> Array:
     cells = shares[..., None] * arm_probabilities(propensity)
     flat = np.minimum(cells.reshape(len(cells), -1, order="F"), 1)
@@ -103,7 +187,7 @@ def _thin(count: Array, chance: Array, rng: np.random.Generator) -> Array:
     return np.asarray(rng.binomial(count.T.astype(int), chance.T), float).T
 
 
-def _draw_cells(
+def draw_cells(
     count: Array, mean: Array, truth: Truth, rng: np.random.Generator, *, higher: bool = False
 ) -> Cells:
     divisor = np.maximum(count, 1)

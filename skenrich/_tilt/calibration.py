@@ -45,3 +45,8 @@ def carry_over(held_out: Array, fold_training: Array, final_training: Array, own
     below = np.searchsorted(fold_training, held_out, side="left")
     above = np.searchsorted(fold_training, held_out, side="right")
     return np.asarray(np.minimum(np.maximum(own, ladder[below]), ladder[above + 1]))
+
+
+def is_favoured(accepted: Array, acceptance_rate: float) -> Array:
+    """Whether the density ratio is at least one, allowing for rounding where it is one throughout."""
+    return np.asarray(accepted >= acceptance_rate * (1 - 1e-12))

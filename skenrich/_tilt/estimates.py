@@ -1,40 +1,82 @@
 """The final estimates of a tilt: averages of cross-fitted AIPW scores."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from skenrich._data.outcomes import Outcomes
-from skenrich._stats.arms import effect_variance
+from skenrich._stats.arms import arm_scores, contrast, effect_variance
+from skenrich._stats.comparison import Comparison
+from skenrich._stats.evidence import Evidence
 from skenrich._stats.wald import Components
 from skenrich._tilt.learning import borrowed_variance
 from skenrich._typing import Array
 
 
-def stage_averages(
-    outcomes: Outcomes, scores: Array, enrolled: Array
-) -> dict[str, tuple[float, Components]]:
-    """The `enrolled` and `baseline` estimates. `enrolled` counts each stage, outcome or not.
+class Scored(NamedTuple):
+    """Subjects with outcomes, and each arm's AIPW score, whose mean given x is μ(d, x)."""
+
+    outcomes: Outcomes
+    scores: Array
+    borrowed: Array  # the variance to allow an arm whose outcome is constant
+
+    @classmethod
+    def of(cls, outcomes: Outcomes, means: Array) -> "Scored":
+        """Score the subjects with these out-of-fold predictions."""
+        scores = arm_scores(outcomes.outcome, outcomes.treatment, outcomes.propensity, means)
+        return cls(outcomes, scores, borrowed_variance(outcomes))
+
+    def take(self, rows: Array) -> "Scored":
+        """The given subjects."""
+        return Scored(self.outcomes.take(rows), self.scores[rows], self.borrowed)
+
+    def linearised(self, slopes: Array) -> tuple[Array, Array]:
+        """Each subject's score for the effect, and the variance that it cannot show."""
+        unseen = effect_variance(slopes**2 * self.borrowed, self.outcomes.propensity)
+        return contrast(slopes * self.scores), unseen
+
+
+class Estimate(NamedTuple):
+    """An effect, on the linked scale; its variance; and the two arm means that it compares."""
+
+    effect: float
+    components: Components
+    means: Array
+
+
+def stage_average(scored: Scored, shares: Array, comparison: Comparison) -> Estimate:
+    """The mean over the stages, by these shares.
 
     Reweighting the scores by the tilt would bring back the winner's curse.
     """
-    stages = [outcomes.stage == number for number in range(1, len(enrolled) + 1)]
-    unseen = effect_variance(borrowed_variance(outcomes), outcomes.propensity)
-    means = np.array([scores[rows].mean() for rows in stages])
+    stages = [scored.outcomes.stage == number for number in range(1, len(shares) + 1)]
+    means = shares @ np.array([scored.scores[rows].mean(axis=0) for rows in stages])
+    scores, unseen = scored.linearised(comparison.slopes(means))
     variances = np.array([(scores[x].var(ddof=1) + unseen[x].mean()) / x.sum() for x in stages])
-    shares = {"enrolled": enrolled / enrolled.sum(), "baseline": np.eye(len(enrolled))[0]}
-    return {
-        name: (
-            float(share @ means),
-            Components.of(share**2 @ variances),
-        )
-        for name, share in shares.items()
-    }
+    return Estimate(float(comparison.effect(means)), Components.of(shares**2 @ variances), means)
 
 
-def weighted_average(outcomes: Outcomes, scores: Array, weights: Array) -> tuple[float, Components]:
-    """The `weighted` estimate, Σ h φ / Σ h."""
+def weighted_average(scored: Scored, weights: Array, comparison: Comparison) -> Estimate:
+    """The weighted estimate, Σ h φ / Σ h."""
     shares = weights / weights.sum()
-    estimate, squares = float(shares @ scores), shares**2
+    means, squares = shares @ scored.scores, shares**2
+    scores, unseen = scored.linearised(comparison.slopes(means))
     # Kish's effective size takes the place of n in the usual n / (n − 1).
-    spread = squares @ (scores - estimate) ** 2 / (1 - squares.sum())
-    unseen = squares @ effect_variance(borrowed_variance(outcomes), outcomes.propensity)
-    return estimate, Components.of(spread + unseen)
+    spread = squares @ (scores - shares @ scores) ** 2 / (1 - squares.sum())
+    return Estimate(
+        float(comparison.effect(means)), Components.of(spread + squares @ unseen), means
+    )
+
+
+def weighted_evidence(
+    scored: Scored, weights: Array, comparison: Comparison, fewest: int
+) -> Evidence:
+    """The test of that estimate; none without the `fewest` weighted subjects in each arm."""
+    values = [np.nan] * 4
+    if np.bincount(scored.outcomes.treatment, weights > 0, 2).min() >= fewest:
+        effect, components, means = weighted_average(scored, weights, comparison)
+        size, stderr = weights.sum() ** 2 / (weights @ weights), components.stderr()[0]
+        if stderr > 0:
+            values = [effect, stderr, size - 1, comparison.slopes(means)[1]]
+    effects, stderrs, freedom, slope = np.reshape(values, (4, 1, 1))
+    return Evidence(effects, stderrs, freedom, slope)

@@ -1,18 +1,24 @@
-"""What a tilt keeps of Stage 1, and the final estimate that this leads one to expect."""
+"""What a tilt keeps of the stages so far, and the final estimate that this leads one to expect."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from skenrich._stats.populations import divergence, planned_stage2
+from skenrich._data.outcomes import Outcomes
+from skenrich._stats.populations import Schedule, divergence
 from skenrich._stats.wald import Forecast
+from skenrich._tilt.calibration import is_favoured
 from skenrich._tilt.learning import Lessons
 from skenrich._typing import Array
 
 
 class TiltInterim(NamedTuple):
-    """Stage 1 statistics, as plain numbers. Its fields are part of the design format."""
+    """A look's statistics, as plain numbers. They are part of the design format.
+
+    "Stage 2" is whichever stage comes next.
+    """
 
     n_stage1: int
     propensity_range: list[float]
@@ -32,32 +38,55 @@ class TiltInterim(NamedTuple):
     automatic: bool = False
     cross_fitted: bool = True
     main_columns: list[int] | None = None
+    looks: list[float] | None = None
+    later_sizes: Sequence[int] = ()
+    all_scores: list[float] | None = None  # their mean and variance
+    stage1_outcomes: int | None = None
+    favoured: list[float] | None = (
+        None  # its effect, and that effect's variance per subject to come
+    )
+
+    @property
+    def so_far(self) -> list[float]:
+        """The mean and variance of all the scores."""
+        return self.all_scores or [self.baseline_effect, self.baseline_variance]
 
     @classmethod
     def of(
         cls,
         lessons: Lessons,
         accepted: Array,
-        propensity: Array,
-        stage1_fraction: float,
+        outcomes: Outcomes,
+        schedule: Schedule,
         direction: int,
         automatic: bool,
     ) -> "TiltInterim":
-        """`accepted` is for the subjects with outcomes, and `propensity` for all of Stage 1."""
+        """`accepted` is for the Stage 1 subjects who have an outcome."""
+        sizes, propensity = (
+            outcomes.stage_sizes().tolist(),
+            outcomes.propensity[outcomes.stage == 1],
+        )
         ratio, scores = accepted / accepted.mean(), lessons.scores
         # The effect to expect comes from weights that never saw the subject's own outcome.
         honest = np.empty(len(ratio))
         ordered = np.sort(accepted)
         honest[np.argsort(lessons.fold_utility, kind="stable")] = ordered / accepted.mean()
         deciles = np.array([0.1, 0.5, 0.9]) * (len(ordered) - 1)
-        effect = np.mean(honest * scores)
+        region = is_favoured(accepted, accepted.mean())
+        top = np.arange(len(ordered)) >= np.count_nonzero(~region)
+        effect, favoured = (
+            np.mean(honest * scores),
+            scores[np.argsort(lessons.fold_utility, kind="stable")][top].mean(),
+        )
         if not lessons.cross_fitted:  # or from the posterior mean, which has no winner's curse
-            effect = scores.mean() + direction * (ordered @ lessons.benefit) / ordered.sum()
+            effect = lessons.level + direction * (ordered @ lessons.benefit) / ordered.sum()
+            favoured = lessons.level + direction * lessons.benefit[top].mean()
+        spread = np.mean(lessons.variance[region] / ratio[region]) / region.mean()
         return cls(
             n_stage1=len(propensity),
             propensity_range=[float(propensity.min()), float(propensity.max())],
-            n_outcomes=len(scores),
-            n_stage2=planned_stage2(len(propensity), stage1_fraction),
+            n_outcomes=len(lessons.all_scores),
+            n_stage2=schedule.planned(sizes[0], len(sizes) + 1),
             acceptance_rate=float(accepted.mean()),
             kl_divergence=divergence(ratio),
             effective_sample_size=float(len(ratio) / np.mean(ratio**2)),
@@ -73,11 +102,23 @@ class TiltInterim(NamedTuple):
             ],
             automatic=automatic,
             cross_fitted=lessons.cross_fitted,
+            looks=list(schedule.looks),
+            later_sizes=sizes[1:],
+            all_scores=[float(lessons.all_scores.mean()), float(lessons.all_scores.var(ddof=1))],
+            stage1_outcomes=len(scores),
+            favoured=[float(favoured), float(spread)],
         )
 
-    def forecast(self, n_stage2: int, effect: float) -> Forecast:
-        """The enrolled estimate to expect, if `effect` is the true one in Stage 2."""
-        size, seen = self.n_stage1 + n_stage2, self.baseline_variance * self.n_outcomes
-        unseen = self.baseline_variance * self.n_stage1 - seen + self.stage2_variance * n_stage2
-        total = np.array([self.n_stage1 * self.baseline_effect + n_stage2 * effect])
+    def forecast(self, n_remaining: int, effect: float, maturity: float = 1.0) -> Forecast:
+        """The enrolled estimate to expect, if `effect` is the true one in those still to come."""
+        (mean, variance), n_enrolled = (
+            self.so_far,
+            (self.n_stage1 + sum(self.later_sizes)) / maturity,
+        )
+        n_coming, seen = n_remaining / maturity, variance * self.n_outcomes
+        size, unseen = (
+            n_enrolled + n_coming,
+            variance * n_enrolled - seen + self.stage2_variance * n_coming,
+        )
+        total = np.array([n_enrolled * mean + n_coming * effect])
         return Forecast(total / size, np.sqrt([unseen]) / size, np.sqrt([seen + unseen]) / size)

@@ -1,4 +1,4 @@
-"""Learning the utility g(x) from Stage 1, in sample and out of fold."""
+"""Learning the utility g(x) from the stages so far, in sample and out of fold."""
 
 from typing import Any, NamedTuple
 
@@ -35,7 +35,10 @@ class Learners(NamedTuple):
 
 
 class Lessons(NamedTuple):
-    """The fitted surfaces, and for each Stage 1 subject what a new candidate like them would get."""
+    """The fitted surfaces, and for each Stage 1 subject what a new candidate like them would get.
+
+    Every stage trains the surfaces, but only Stage 1 stands for the candidates to come.
+    """
 
     surfaces: Surfaces
     utility: Array
@@ -44,12 +47,17 @@ class Lessons(NamedTuple):
     variance: Array
     benefit: Array  # for "auto": beyond the mean, from the lowest utility to the highest
     cross_fitted: bool
+    all_scores: Array
+    level: float  # the effect at baseline, as all the stages show it
 
 
 def learn(folds: Folds, utility: Utility, learners: Learners, automatic: bool) -> Lessons:
-    """Fit the surfaces on all of Stage 1, and again without each fold unless that adds nothing."""
+    """Fit the surfaces on all subjects, and again without each fold unless that adds nothing."""
     trial, splits = folds.trial, folds.splits()
     X, means = trial.X, outcome_means(folds, learners.outcome, splits)
+    early = trial.stage == 1
+    # After enriched stages, Stage 1 is too small a part to show the next one's effect by itself.
+    calibrated = automatic or not early.all()
     # A posterior mean in a few columns treats its own subjects as it will treat new ones.
     trusted = automatic and is_calibrated(learners.cate) and learners.variance is None
     if trusted and _ROWS_PER_COLUMN * X.encoding.matrix.shape[1] <= len(X):
@@ -77,24 +85,30 @@ def learn(folds: Folds, utility: Utility, learners: Learners, automatic: bool) -
             spreads = np.maximum(others[index].predict(X), floor) if others else variances
             values = utility(effects[index], spreads, X)[0]
             raw[held] = own = values[held]
-            if automatic:  # each fold's model has its own level, which says nothing of who benefits
+            if (
+                calibrated
+            ):  # each fold's model has its own level, which says nothing of who benefits
                 raw[held], honest[held] = (
                     own - values.mean(),
                     effects[index][held] - effects[index].mean(),
                 )
             carried[held] = carry_over(own, values[training], final[training], final[held])
-    benefit = np.zeros(len(final))
-    if automatic:
-        slope = 1.0 if is_calibrated(learners.cate) else calibration_slope(honest, scores)
-        benefit = utility.direction * slope * honest[np.argsort(raw)]
+    expected = np.zeros(len(final))
+    if calibrated:
+        expected = honest * (
+            1.0 if is_calibrated(learners.cate) else calibration_slope(honest, scores)
+        )
+    shift = expected[early].mean() - expected.mean()
     return Lessons(
         surfaces,
-        carried,
-        raw,
+        carried[early],
+        raw[early],
+        scores[early],
+        effect_variance(variances, propensity)[early],
+        utility.direction * (expected - shift)[early][np.argsort(raw[early])],
+        bool(splits) and bool(early.all()),
         scores,
-        effect_variance(variances, propensity),
-        benefit,
-        bool(splits),
+        float(scores.mean() + shift),
     )
 
 

@@ -1,6 +1,9 @@
-"""Claims about who benefits, and the outlook at the interim."""
+"""Claims about who benefits, stopping early, and the outlook at a look."""
 
+from skenrich.confirmatory._boundaries import boundaries
 from skenrich.confirmatory._closed_test import ClosedTest
+from skenrich.confirmatory._designer import ClaimDesigner
 from skenrich.confirmatory._power import conditional_power
+from skenrich.confirmatory._sequential_test import SequentialTest
 
-__all__ = ["ClosedTest", "conditional_power"]
+__all__ = ["ClaimDesigner", "ClosedTest", "SequentialTest", "boundaries", "conditional_power"]

@@ -1,70 +1,86 @@
 """Which populations benefit, with the familywise error controlled."""
 
-from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from skenrich._analysis.subgroups import read_cells
-from skenrich._data.frames import as_table
-from skenrich._data.labels import clean_key
-from skenrich._data.outcomes import read_outcomes
-from skenrich._data.problems import listing
-from skenrich._data.settings import check_choice, check_number
-from skenrich._data.subgroups import Subgroups
-from skenrich._data.trial import read_trial
+from skenrich._analysis.estimator import enrolling_design
+from skenrich._data.frames import as_candidates, take
+from skenrich._data.plausibility import warn_of_sizes
+from skenrich._data.problems import recorded, warn
 from skenrich._design.subgroups import SubgroupRule
-from skenrich._design.table import warn_of_constant_cells
-from skenrich._design.unwrap import fitted_on_stage1, unwrap
-from skenrich._stats.combination import combine
-from skenrich._subgroups.closure import MAX_HYPOTHESES, MIN_STAGE2_ARM, Family
-from skenrich._subgroups.policy import Policy
-from skenrich._summary import SummaryDisplayMixin, summarise
-
-_BASELINE = "baseline"
-NEEDS_SUBGROUPS = (
-    "A closed test needs a subgroup design: a tilt has no populations named in advance."
-)
+from skenrich._design.tilt import TiltRule
+from skenrich._design.unwrap import unwrap
+from skenrich._summary import SummaryDisplayMixin
+from skenrich._tilt.claims import FAVOURED
+from skenrich._typing import Seed
+from skenrich.confirmatory._claims import claims_of, level_cautions
+from skenrich.confirmatory._designer import ClaimDesigner
+from skenrich.confirmatory._findings import Findings
+from skenrich.confirmatory._stages import Reading, note_missing, read_subjects
+from skenrich.inspection._explain import explain
 
 
 class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
     """Test for benefit in several populations, with strong control of the familywise error.
 
-    Each stage is tested on its own, and the two are joined by the inverse-normal rule with the
-    planned weights √κ and √(1 − κ). A population of several subgroups weights them by baseline
-    prevalence in both stages, so its hypothesis keeps its meaning when the mixture shifts. Tests
-    are one-sided, towards the design's direction of benefit.
+    With subgroups, each stage is tested on its own, and the stages are joined by the inverse-normal
+    rule with the planned weights: √κ and √(1 − κ) for one look. A population of several subgroups
+    weights them by baseline prevalence in every stage, so its hypothesis keeps its meaning when the
+    mixture shifts. A tilt has two populations: "favoured", tested on the last stage, and
+    "baseline", tested on Stage 1. Tests are one-sided, towards the design's direction of benefit.
 
     Parameters
     ----------
     design : designer, pipeline, search or FrozenEstimator
-        The subgroup design that enrolled Stage 2; if unfitted, it is fitted on the Stage 1 rows.
-        Leave it out only in a template for :func:`~skenrich.simulation.simulate`.
+        The design that enrolled the last stage; if unfitted, it is fitted on the earlier rows.
+        Leave it out only in a template, as for :func:`~skenrich.simulation.simulate`.
     populations : dict or list, optional
         The whole family, at most 16 populations. A dict maps each name to a list of subgroup
         labels, to one label, or to ``"baseline"``; a list holds labels or ``"baseline"``. The
-        default is each subgroup and the baseline.
-    intersection : {"simes", "bonferroni"}, default="simes"
-        The test of each intersection hypothesis.
+        default is the family of a :class:`ClaimDesigner`, both populations of a tilt, and otherwise
+        each subgroup and the baseline.
+    intersection : {"auto", "dunnett", "simes", "bonferroni"}, default="auto"
+        The test of each intersection hypothesis. "dunnett" uses the populations' correlations, and
+        takes at most 8. "auto" is "dunnett" for a :class:`ClaimDesigner`, and otherwise "simes".
     alpha : float, default=0.025
         The one-sided familywise level.
+    efficacy : {"obrien-fleming", "pocock"} or float, optional
+        Subgroups only. Spend `alpha` over the looks, as in :func:`boundaries`, so that the test can
+        be fitted at each one. By default there are no claims before the end.
+    margin : float, default=0.0
+        The harm that the test tolerates, as in :class:`~skenrich.AdaptiveATEEstimator`.
+    scale : {"difference", "ratio", "odds_ratio"}, default="difference"
+        How a population's two arm means are compared.
+    outcome_learner : regressor, classifier or "ridge", optional
+        Adjusts for the covariates in X. By default subgroups are not adjusted, and a tilt uses
+        "ridge".
+    cv : int, default=5
+        The number of folds in which that learner is cross-fitted on Stage 1.
     missing : {"raise", "drop"}, default="raise"
         What to do with subjects who have no outcome.
+    random_state : int, Generator or RandomState, default=0
+        Seeds the folds and the learner. Keep it the same at every look.
 
     Attributes
     ----------
     populations_ : list
         The names of the populations.
     pvalues_adjusted_ : ndarray
-        For each population, the smallest `alpha` at which it is rejected.
+        For each population, the smallest `alpha` at which it is rejected by now.
     rejected_ : ndarray of bool
-        Whether benefit is shown.
+        Whether benefit is shown. A claim made at one look stands at the later ones.
+    effects_ : ndarray
+        Each population's effect, over the stages that tested it. It is not corrected for the
+        choice of population, nor for stopping.
+    decision_ : {"continue", "efficacy", "not rejected"}
+        At a look, "efficacy" once the claims cover every subgroup that its stage enrolled. At the
+        end, "efficacy" if there is any claim.
     n_missing_ : int
-        The number of subjects left out for want of an outcome.
+        The number of subjects without an outcome.
 
     Examples
     --------
@@ -82,25 +98,37 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
         design: Any = None,
         *,
         populations: Any = None,
-        intersection: str = "simes",
+        intersection: str = "auto",
         alpha: float = 0.025,
+        efficacy: str | float | None = None,
+        margin: float = 0.0,
+        scale: str = "difference",
+        outcome_learner: Any = None,
+        cv: int = 5,
         missing: str = "raise",
+        random_state: Seed = 0,
     ) -> None:
         self.design = design
         self.populations = populations
         self.intersection = intersection
         self.alpha = alpha
+        self.efficacy = efficacy
+        self.margin = margin
+        self.scale = scale
+        self.outcome_learner = outcome_learner
+        self.cv = cv
         self.missing = missing
+        self.random_state = random_state
 
     def fit(
         self, X: Any, y: Any, *, treatment: Any = None, stage: Any = None, propensity: Any = None
     ) -> Self:
-        """Run the closed test on the finished trial.
+        """Run the closed test on the finished trial or, with `efficacy`, on the stages so far.
 
         Parameters
         ----------
         X : array-like or DataFrame of shape (n_subjects, n_features)
-            Covariates of everyone enrolled, in both stages.
+            Covariates of everyone enrolled in the stages to be tested.
         y : structured array, DataFrame or array-like
             Outcomes from :func:`~skenrich.trial_outcomes`, with their stages.
         treatment, stage, propensity : array-like, optional
@@ -111,26 +139,92 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
         self
             The fitted test.
         """
-        table = as_table(X)
-        subjects = read_trial(table, read_outcomes(table, y, treatment, stage, propensity))
-        subjects.require_stages(final=True)
-        design = unwrap(fitted_on_stage1(self.design, subjects, self.missing, None))
-        rule = design.rule
-        if not isinstance(rule, SubgroupRule):
-            raise ValueError(NEEDS_SUBGROUPS)
-        names, family = family_of(self, rule.subgroups, rule.policy)
-        trial, _ = read_cells(rule, design.prepare(subjects), self.missing)
-        for part in trial.stages:
-            warn_of_constant_cells(part.cells, rule.subgroups.labels)
-        self._closed, self._fitted_family = family.test(trial), family
-        default = [*rule.subgroups.shown, len(names) - 1]
-        self._shown = default if self.populations is None else list(range(len(names)))
-        self._level = float(self.alpha)
-        self.populations_ = names
-        self.pvalues_adjusted_ = self._closed.adjusted[0]
+        with recorded() as cautions:
+            subjects, schedule = (
+                read_subjects(X, y, treatment, stage, propensity),
+                unwrap(self.design).schedule,
+            )
+            n_stages = subjects.require_stages(
+                schedule, fewest=schedule.n_stages if self.efficacy is None else 1
+            )
+            warn_of_sizes(subjects.stage_sizes(), schedule)
+            fitted = enrolling_design(
+                self.design, subjects, self.missing, Reading.of(self).folding.seed
+            )
+            design = unwrap(fitted).snapshot()
+            rule, features = design.rule, design.prepare(subjects)
+            claims = claims_of(self, rule)
+            for message in level_cautions(self, getattr(rule, "policy", None)):
+                warn(message)
+            stages = claims.evidence(rule, features)
+        favoured = None
+        if isinstance(rule, TiltRule) and FAVOURED in claims.names:
+            early = features.take(np.flatnonzero(subjects.stage == 1))
+            share = float(rule.favours(rule.enrolment(early.X).acceptance).mean())
+            favoured = (
+                share,
+                explain(fitted, take(subjects.X.table, np.flatnonzero(subjects.stage == 1))),
+            )
+        self._found = found = Findings(
+            design, claims, stages, claims.procedure.test(stages), favoured, cautions
+        )
+        self.populations_ = claims.names
+        self.pvalues_adjusted_ = found.closed.adjusted[-1, 0]
         self.rejected_ = self.pvalues_adjusted_ <= self.alpha
+        self.effects_ = found.effects()
+        self.decision_ = "efficacy" if self.rejected_.any() else "not rejected"
+        if n_stages < schedule.n_stages and isinstance(rule, SubgroupRule):
+            enrolled = np.bincount(rule.strata(features.X), subjects.stage == n_stages)
+            settled = claims.settled(self.rejected_[None, None], [enrolled[None]])
+            self.decision_ = "efficacy" if settled[0, 0] else "continue"
         self.n_missing_ = int(np.isnan(subjects.outcome).sum())
         return self
+
+    def conf_int(self) -> pd.DataFrame:
+        """Simultaneous confidence bounds.
+
+        All the lower bounds hold together with a chance of at least 1 − `alpha`, at every look, and
+        so do all the upper ones. They adjust for every population in a single step, while the test
+        goes step by step. So a claim can come with a bound that does not exclude the null; see
+        :doc:`/confirmatory`.
+
+        Returns
+        -------
+        DataFrame
+            By population, ``ci_lower`` and ``ci_upper``, from the last look that tested it. They
+            are infinite for one that was dropped before any `alpha` was spent.
+        """
+        return findings_of(self).bounds.copy()
+
+    def intersections(self) -> pd.DataFrame:
+        """The test of each intersection hypothesis.
+
+        Returns
+        -------
+        DataFrame
+            By subset of the family: each stage's p-value, the combined ``statistic`` at the latest
+            look, and whether it has been ``rejected``.
+        """
+        return findings_of(self).intersections()
+
+    def contains(self, X: Any) -> pd.DataFrame:
+        """Say which populations new patients belong to, such as a tilt's favoured one.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_subjects, n_features)
+            Covariates, with the columns that the design takes. One patient may also be a dict or a
+            Series.
+
+        Returns
+        -------
+        DataFrame
+            With X's index, and a column of booleans for each population.
+        """
+        found = findings_of(self)
+        X = as_candidates(X, found.design.raw_columns)
+        members = found.claims.members(found.design.rule, found.design.features(X))
+        return pd.DataFrame(members, X.index if isinstance(X, pd.DataFrame) else None, found.index)
 
     def summary(self) -> pd.DataFrame:
         """Say in which populations benefit is shown.
@@ -139,70 +233,24 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
         -------
         DataFrame
             By population: each stage's effect and statistic, the combined ``pvalue`` before
-            adjustment, ``pvalue_adjusted`` and ``rejected``.
+            adjustment, ``pvalue_adjusted`` and ``rejected``; then the ``estimate`` and its bounds.
         """
-        check_is_fitted(self)
-        stages, family = self._closed.stages, self._fitted_family
-        combined = combine([stage.pvalue for stage in stages], family.fractions)
-        columns = {f"effect_stage{k}": x.effect[0] for k, x in enumerate(stages, start=1)}
-        columns |= {f"z_stage{k}": x.statistic[0] for k, x in enumerate(stages, start=1)}
-        columns |= {
-            "pvalue": ndtr(-combined[0]),
-            "pvalue_adjusted": self.pvalues_adjusted_,
-            "rejected": self.rejected_,
-        }
-        index = pd.Index(self.populations_, dtype=object, name="population", tupleize_cols=False)
-        shown = listing(index[self.rejected_], MAX_HYPOTHESES) or "no population"
-        notes = [
-            f"Benefit is shown in: {shown}. The chance of any false claim is at most {self._level:g}.",
-            f"Each test is one-sided, of whether treatment {'raises' if family.direction > 0 else 'lowers'} "
-            f"the outcome, with {family.intersection.capitalize()} intersections. Effects are treated "
-            "minus control, with subgroups weighted by baseline prevalence.",
-        ]
-        untested = index[np.isnan(stages[-1].pvalue[0])]
-        if len(untested):
-            notes.append(
-                f"Stage 2 has fewer than {MIN_STAGE2_ARM} outcomes in an arm of a subgroup of "
-                f"{listing(untested, MAX_HYPOTHESES)}, so no claim can be made there."
-            )
-        if self.n_missing_:
-            notes.append(f"{self.n_missing_:,} subjects had no outcome and were left out.")
-        return summarise(pd.DataFrame(columns, index=index).iloc[self._shown], "Closed test", notes)
+        return findings_of(self).summary(self.decision_, note_missing(self.n_missing_))
 
 
-def family_of(test: ClosedTest, subgroups: Subgroups, policy: Policy) -> tuple[list[Any], Family]:
-    """Check the settings; return the names of the populations and their hypotheses."""
-    check_number(test.alpha, "alpha", 0, 1)
-    check_choice(test.intersection, "intersection", ("simes", "bonferroni"))
-    given, labels = test.populations, subgroups.labels
-    if given is None:
-        if _BASELINE in labels:
-            raise ValueError("A subgroup is labelled 'baseline'; name the populations yourtest.")
-        given = [*labels, _BASELINE]
-    if isinstance(given, list | tuple):
-        given = {clean_key(name): name for name in given}
-    if not isinstance(given, Mapping):
-        raise TypeError(f"populations must be a dict or a list; got {given!r}.")
-    if not 1 <= len(given) <= MAX_HYPOTHESES:
-        raise ValueError(
-            f"A closed test takes 1 to {MAX_HYPOTHESES} hypotheses, as its work doubles with "
-            f"each; got {len(given):,}. Choose the ones that matter with populations=."
-        )
-    members = np.array([_members(name, parts, subgroups) for name, parts in given.items()]).T
-    fractions = policy.stage1_fraction, 1 - policy.stage1_fraction
-    return list(given), Family(members, test.intersection, fractions, policy.direction)
+def findings_of(test: ClosedTest) -> Findings:
+    """What a fitted test holds."""
+    check_is_fitted(test)
+    return test._found
 
 
-def _members(name: Any, parts: Any, subgroups: Subgroups) -> list[bool]:
-    """Which subgroups a population holds."""
-    labels, single = subgroups.labels, not pd.api.types.is_list_like(parts)
-    if single or (isinstance(parts, tuple) and subgroups.find(parts) is not None):
-        parts = labels if parts == _BASELINE and parts not in labels else [parts]
-    places = {clean_key(part): subgroups.find(part) for part in parts}
-    unknown = [part for part, place in places.items() if place is None]
-    if unknown or not places:
-        raise ValueError(
-            f"The population {name!r} must list subgroups from {listing(labels)}; "
-            f"got {listing(unknown) or 'none'}."
-        )
-    return [place in places.values() for place in range(len(labels))]
+def is_for_claims(design: Any) -> bool:
+    """Whether a design's purpose is its closed test."""
+    return isinstance(unwrap(design).designer, ClaimDesigner)
+
+
+def default_test(design: Any) -> ClosedTest:
+    """The closed test that goes with a design: at its level, if it has one."""
+    return (
+        ClosedTest(alpha=unwrap(design).designer.alpha) if is_for_claims(design) else ClosedTest()
+    )

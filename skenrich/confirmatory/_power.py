@@ -1,11 +1,27 @@
 """Conditional power of a fitted design."""
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+from scipy.special import ndtr
+
 from skenrich._analysis.estimator import AdaptiveATEEstimator, options_of
-from skenrich._analysis.forecast import forecast_of
+from skenrich._analysis.forecast import assumed_effects, forecast_of
+from skenrich._data.populations import BASELINE
 from skenrich._data.settings import check_count, check_number
-from skenrich._design.unwrap import unwrap_fitted
+from skenrich._design.tilt import TiltRule
+from skenrich._design.unwrap import template_of, unwrap_fitted
+from skenrich._stats.randomisation import stream
+from skenrich._subgroups.forecast import continuations
+from skenrich._subgroups.sampling import Look
+from skenrich._tilt.claims import FAVOURED, SplitAlpha
+from skenrich._typing import Array
+from skenrich.confirmatory._claims import Claims, claims_of, wanted_claims
+from skenrich.confirmatory._closed_test import ClosedTest, default_test, is_for_claims
+
+# The Monte Carlo error of a claim's power is then at most 0.0025.
+_N_DRAWS = 40_000
 
 
 def conditional_power(
@@ -13,14 +29,18 @@ def conditional_power(
     *,
     effect: Any = None,
     n_stage2: int | None = None,
-    alpha: float = 0.05,
+    alpha: float | None = None,
     estimand: str = "auto",
     alternative: str = "auto",
+    claim: Any = None,
+    closed_test: ClosedTest | None = None,
 ) -> float:
-    """The probability that the final Wald test rejects, given the interim data.
+    """The probability that the final test succeeds, given the data that the design saw.
 
-    It is a normal approximation to the default analysis of
-    :class:`~skenrich.AdaptiveATEEstimator`, with no adjustment for multiplicity.
+    Without `claim`, that is the Wald test of :class:`~skenrich.AdaptiveATEEstimator`, with no
+    adjustment for multiplicity. With it, it is the closed test. Both are normal approximations.
+    They take the rest of the trial to follow this plan, and do not count on covariate adjustment
+    in subgroups.
 
     Parameters
     ----------
@@ -31,11 +51,17 @@ def conditional_power(
         or one for each subgroup, by label or in the order of ``subgroups_``. The default is the
         interim estimate, which for subgroups is optimistic about those that the design favours.
     n_stage2 : int, optional
-        The size of Stage 2; by default, what `stage1_fraction` implies.
-    alpha : float, default=0.05
-        The level of the final test.
+        The number of subjects still to enrol; by default, what the plan implies.
+    alpha : float, optional
+        The level of the final test. The default is 0.05, or for a claim the closed test's own.
     estimand, alternative : str, default="auto"
-        As in the final analysis.
+        As in the final analysis. Not for a claim.
+    claim : name, list or "any", optional
+        A population of the closed test, several that must all be claimed, or any one. It is "any"
+        by default for a :class:`ClaimDesigner`, or with `closed_test`. The chance
+        comes from 40,000 draws of the remaining data, which are the same in every call.
+    closed_test : ClosedTest, optional
+        A template for the test of that claim; by default, the design's own.
 
     Returns
     -------
@@ -53,8 +79,70 @@ def conditional_power(
     True
     """
     rule = unwrap_fitted(design, "conditional_power").rule
-    analysis = AdaptiveATEEstimator(estimand=estimand, alternative=alternative)
-    options = options_of(analysis, rule)
-    size = rule.n_stage2 if n_stage2 is None else check_count(n_stage2, "n_stage2")
-    forecast = forecast_of(rule, size, effect, options.estimand)
-    return float(forecast.power(options.alternative, check_number(alpha, "alpha", 0, 1))[0])
+    size = rule.schedule.remaining(rule.stage_sizes[0], rule.stage)
+    size = size if n_stage2 is None else check_count(n_stage2, "n_stage2")
+    plain = (estimand, alternative) != ("auto", "auto")
+    if claim is None and (closed_test is not None or (is_for_claims(design) and not plain)):
+        claim = "any"
+    if claim is None:
+        options = options_of(AdaptiveATEEstimator(estimand=estimand, alternative=alternative), rule)
+        level = 0.05 if alpha is None else check_number(alpha, "alpha", 0, 1)
+        return float(
+            forecast_of(rule, size, effect, options.estimand).power(options.alternative, level)[0]
+        )
+    if plain:
+        raise ValueError(
+            'estimand and alternative have no meaning for a claim; leave them at "auto".'
+        )
+    test = (
+        default_test(design)
+        if closed_test is None
+        else template_of(closed_test, ClosedTest, "closed_test")
+    )
+    if alpha is not None:
+        if closed_test is not None and alpha != test.alpha:
+            raise ValueError(
+                f"alpha={alpha!r} differs from closed_test's own {test.alpha!r}; give it once."
+            )
+        test.set_params(alpha=alpha)
+    claims = claims_of(test, rule)
+    wanted = wanted_claims(claim, claims.names)
+    if isinstance(rule, TiltRule):
+        return _tilt_power(rule, claims, wanted, size, effect)
+    shares = np.diff(rule.schedule.times[rule.stage - 2 :])
+    sizes = np.round(size * shares / shares.sum()).astype(int).tolist()
+    look, effects = Look(rule.interim, rule.plan), assumed_effects(rule, effect)
+    trials = continuations(look, sizes, effects, 1.0, _N_DRAWS, stream(0, 12))
+    assert claims.family is not None
+    return float(
+        wanted(
+            claims.procedure.claims(claims.family.stagewise(trials, claims.reading.comparison))[-1]
+        ).mean()
+    )
+
+
+def _tilt_power(
+    rule: TiltRule, claims: Claims, wanted: Callable[[Array], Array], size: int, effect: Any
+) -> float:
+    """Stage 1 has settled the baseline's test, or nearly, so both z statistics are normal."""
+    interim, procedure = rule.interim, claims.procedure
+    assert isinstance(procedure, SplitAlpha)
+    if (
+        interim.favoured is None
+        or claims.reading.comparison.is_ratio
+        or rule.stage < rule.schedule.n_stages
+    ):
+        raise ValueError(
+            "A tilt has a conditional power for a claim only on the scale of differences, at its last "
+            "look, and if it was not locked by the first release."
+        )
+    assumed = interim.favoured[0] if effect is None else check_number(effect, "effect")
+    seen = (interim.stage1_outcomes or 0) / interim.n_stage1
+    tests = {
+        FAVOURED: (assumed, interim.favoured[1] / size, 1.0),
+        BASELINE: (interim.baseline_effect, interim.baseline_variance / interim.n_stage1, 1 - seen),
+    }
+    mean, variance, unseen = np.array([tests[name] for name in claims.names]).T
+    noise = np.sqrt(unseen) * stream(0, 12).standard_normal((_N_DRAWS, len(mean)))
+    statistics = procedure.direction * (mean - procedure.null) / np.sqrt(variance) + noise
+    return float(wanted(procedure.adjust(ndtr(-statistics)) <= procedure.boundary.alpha).mean())

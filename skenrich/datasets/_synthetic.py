@@ -12,7 +12,7 @@ from skenrich._data.settings import check_choice, check_count, entropy
 from skenrich._stats.randomisation import stream
 from skenrich._typing import Array, Seed
 from skenrich.simulation import CovariateScenario
-from skenrich.simulation._subject_path import fit_copy, run_stage1, run_trial, stage_sizes
+from skenrich.simulation._trial import fit_copy, run_stage1, run_trial, stage_sizes
 from skenrich.simulation._world import world_of
 
 _MAX_FEATURES = 10**6
@@ -35,7 +35,7 @@ def make_trial(
     design: Any = None,
     random_state: Seed = None,
 ) -> tuple[pd.DataFrame, Array]:
-    """Make a randomised trial: Stage 1 alone, or both stages under a design.
+    """Make a randomised trial: Stage 1 alone, or every stage under a design.
 
     The covariates ``x0``, ``x1``, … are independent standard normals. The outcome is
     ``0.5 * x1``, plus the effect for the treated, plus standard normal noise.
@@ -53,7 +53,7 @@ def make_trial(
     outcome : {"normal", "binary"}, default="normal"
         "binary" says whether the normal outcome is positive.
     design : designer or pipeline, optional
-        A template. A copy is fitted on the Stage 1 rows, and enrols Stage 2.
+        A template. At each look a copy is fitted on the rows so far, and enrols the next stage.
     random_state : int, Generator or RandomState, optional
         Seeds everything.
 

@@ -12,7 +12,7 @@ from skenrich._data.problems import InsufficientDataError, quiet, recorded, warn
 from skenrich._data.settings import check_number, entropy
 from skenrich._data.trial import Trial, read_trial
 from skenrich._design.unwrap import unwrap
-from skenrich._stats.wald import critical_value, wald_pvalue
+from skenrich._stats.wald import wald_interval, wald_pvalue
 from skenrich._summary import ShowsSummary, format_number, summarise
 from skenrich._tilt.weights import assign_blocks
 from skenrich._typing import Array, Seed
@@ -82,8 +82,7 @@ class EnrichmentGain(ShowsSummary):
         lower, upper : float
             The limits.
         """
-        margin = critical_value(check_number(alpha, "alpha", 0, 1)) * self.stderr
-        return self.gain - margin, self.gain + margin
+        return wald_interval(self.gain, self.stderr, check_number(alpha, "alpha", 0, 1))
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
         """Say what the design gains, saves and costs, and what to do.
@@ -98,10 +97,7 @@ class EnrichmentGain(ShowsSummary):
         DataFrame
             A table that prints with a few sentences of explanation.
         """
-        gains, margin = (
-            [self.gain, *self.conf_int(alpha)],
-            critical_value(alpha) * self._baseline_stderr,
-        )
+        gains = [self.gain, *self.conf_int(alpha)]
         benefit, share = self._direction * self.baseline_effect, self._stage2_share
         # A trial's size goes as its variance over its squared effect, and only Stage 2 changes.
         effects = np.array([benefit + share * gain for gain in gains])
@@ -110,7 +106,10 @@ class EnrichmentGain(ShowsSummary):
         screened = 1 - share + share / max(self.acceptance_rate, 1e-9)
         rows: dict[str, Any] = {
             "gain in Stage 2's benefit": gains,
-            "effect at baseline": [self.baseline_effect + x * margin for x in (0, -1, 1)],
+            "effect at baseline": [
+                self.baseline_effect,
+                *wald_interval(self.baseline_effect, self._baseline_stderr, alpha),
+            ],
             "share of subjects saved": list(1 - sizes),
             "acceptance rate": [self.acceptance_rate, np.nan, np.nan],
             "candidates screened, over a plain trial's": list(screened * sizes[[0, 2, 1]]),
@@ -216,7 +215,7 @@ def enrichment_gain(design: Any, X: Any, y: Any, *, random_state: Seed = None) -
         curve,
         blueprint.direction,
         float(scores[observed].std(ddof=1) / np.sqrt(observed.sum())),
-        1 - blueprint.stage1_fraction,
+        1 - blueprint.schedule.looks[0],
         float(weights @ spreads[:, 0] / (weights @ spreads[:, 1])),
         tuple(cautions),
     )

@@ -19,20 +19,24 @@ _MIN_ADJUSTED_ARM = 10
 _OWN_FOLDING = Folding(5, 0, None)
 
 
-def outcome_means(folds: Folds, learner: Any, splits: list[Split]) -> Array:
-    """Out-of-fold μ̂(d, x), with a column for each arm."""
+def outcome_means(folds: Folds, learner: Any, splits: list[Split], *, blind: bool = False) -> Array:
+    """Out-of-fold μ̂(d, x), with a column for each arm. They are the same if the model is `blind`."""
     trial = folds.trial
     regression = Regression.bind(
         learner, fit_ridge, trial.X, trial.outcome, "outcome_learner", folds.seed
     )
-    tasks = [arms(trial.treatment, split.training) for split in splits]
-    means = np.empty((len(trial), 2))
+    tasks = [[x.training] if blind else arms(trial.treatment, x.training) for x in splits]
+    means = np.full((len(trial), 2), np.nan)
     models = regression.fit(tasks, folds.n_jobs)
     with quiet():
         for split, model in zip(splits, models, strict=True):
             rows = split.test.nonzero()[0]
             means[rows] = model.predict(trial.X, rows)
-    warn_of_leaks(trial, means)
+    if not is_quiet():
+        predicted = np.flatnonzero(~np.isnan(means[:, 0]))
+        warn_of_leaks(
+            trial if len(predicted) == len(trial) else trial.take(predicted), means[predicted]
+        )
     return means
 
 

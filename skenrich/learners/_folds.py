@@ -14,10 +14,10 @@ from sklearn.model_selection import (
 )
 
 from skenrich._data.frames import take
-from skenrich._data.outcomes import N_STAGES
 from skenrich._data.problems import InsufficientDataError
 from skenrich._data.settings import check_count, entropy
 from skenrich._data.trial import Covariates, Trial
+from skenrich._stats.populations import MAX_STAGES
 from skenrich._stats.randomisation import shuffle
 from skenrich._typing import Array, Seed
 from skenrich.learners._seeding import seeded
@@ -68,23 +68,24 @@ class Folds:
         rows, (cv, seed, n_jobs) = np.flatnonzero(observed), folding
         if isinstance(cv, int):
             rows = content_order(trial, rows, seed)
-            strata = N_STAGES * trial.treatment[rows] + trial.stage[rows]
+            strata = MAX_STAGES * trial.treatment[rows] + trial.stage[rows]
             fold = np.empty(len(rows), dtype=int)
             fold[np.argsort(strata, kind="stable")] = np.arange(len(rows)) % cv
         else:
             fold = _given_folds(cv, trial)[rows]
         return cls(trial.take(rows), fold, rows, seed, n_jobs)
 
-    def splits(self, *, staged: bool = False) -> list[Split]:
+    def splits(self, *, staged: bool = False, first: int = 1) -> list[Split]:
         """Each fold against the rest; or, if `staged`, with no stage predicting an earlier one.
 
         Who is in a later stage depends on the earlier outcomes. A model trained on that stage is
         therefore not independent of an earlier held-out subject, and with a flexible learner that
         biases φ. A later stage has all the earlier ones to learn from, so two halves are enough.
+        Stages before the `first` are not predicted.
         """
         stage = self.trial.stage if staged else np.ones_like(self.trial.stage)
         tests, trainings = [], []
-        for number in range(1, int(stage.max()) + 1):
+        for number in range(first, int(stage.max()) + 1):
             own, fold = stage == number, self.fold if number == 1 else self.fold % 2
             tests.append(own & (fold == np.bincount(fold[own]).nonzero()[0][:, None]))
             trainings.append((stage <= number) & ~tests[-1])

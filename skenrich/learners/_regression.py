@@ -19,6 +19,8 @@ from skenrich._typing import Array
 from skenrich.learners._seeding import seeded
 
 T = TypeVar("T")
+# Asks for the default outcome model, where None would mean no adjustment.
+RIDGE = "ridge"
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +85,9 @@ class Regression(NamedTuple):
         cls, learner: Any, default: Kernel, X: Covariates, target: Array, role: str, seed: int
     ) -> "Regression":
         """Check the learner given for a role. None means the `default` kernel."""
-        if learner is None:
+        if learner is None or (
+            role == "outcome_learner" and isinstance(learner, str) and learner == RIDGE
+        ):
             return cls(None, default, X, target, f"the default {role}", None)
         if isinstance(learner, type) or not hasattr(learner, "fit"):
             raise TypeError(f"{role} must be an estimator instance; got {learner!r}.")

@@ -3,7 +3,7 @@
 from typing import Any, Self
 
 from skenrich._data.settings import check_number
-from skenrich._stats.wald import critical_value
+from skenrich._stats.wald import critical_value, wald_interval
 from skenrich._typing import Seed
 from skenrich.inspection import EnrichmentGain, enrichment_gain
 from skenrich.plotting._display import BLUE, ORANGE, Display, legend_above
@@ -39,8 +39,8 @@ class GainDisplay(Display):
         if not isinstance(result, EnrichmentGain):
             raise TypeError(f"result must come from enrichment_gain; got {type(result).__name__}.")
         self._result, self._alpha = result, check_number(alpha, "alpha", 0, 1)
-        gain, margin = result.curve["gain"], critical_value(alpha) * result.curve["stderr"]
-        self.curve = result.curve.assign(ci_lower=gain - margin, ci_upper=gain + margin)
+        lower, upper = wald_interval(result.curve["gain"], result.curve["stderr"], alpha)
+        self.curve = result.curve.assign(ci_lower=lower, ci_upper=upper)
 
     @classmethod
     def from_estimator(

@@ -12,7 +12,8 @@ from skenrich._data.problems import listing
 from skenrich._data.settings import check_number
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.unwrap import unwrap_fitted
-from skenrich._stats.populations import over_both_stages
+from skenrich._stats.populations import overall_mixture
+from skenrich._subgroups.claims import ClaimPolicy
 from skenrich._subgroups.penalised import PenalisedPolicy
 from skenrich.plotting._display import (
     BLUE,
@@ -22,24 +23,25 @@ from skenrich.plotting._display import (
     ORANGE,
     Display,
     legend_above,
+    name_rows,
     wrap,
 )
 
 
-def penalised_parts(design: Any) -> tuple[SubgroupRule, PenalisedPolicy] | None:
-    """The rule and policy of a fitted KL-penalised design with two or more subgroups."""
+def penalised_parts(design: Any) -> tuple[SubgroupRule, PenalisedPolicy | ClaimPolicy] | None:
+    """The rule and policy of a fitted design that has a penalty and two or more subgroups."""
     rule = unwrap_fitted(design, "This display").rule
-    if isinstance(rule, SubgroupRule) and isinstance(rule.policy, PenalisedPolicy):
+    if isinstance(rule, SubgroupRule) and isinstance(rule.policy, PenalisedPolicy | ClaimPolicy):
         return (rule, rule.policy) if len(rule.subgroups.labels) > 1 else None
     return None
 
 
-def _require_parts(design: Any) -> tuple[SubgroupRule, PenalisedPolicy]:
+def _require_parts(design: Any) -> tuple[SubgroupRule, PenalisedPolicy | ClaimPolicy]:
     parts = penalised_parts(design)
     if parts is None:
         raise ValueError(
-            "This display needs a KLEnrichmentDesigner with two or more subgroups. For other "
-            "designs, see EnrolmentDisplay."
+            "This display needs a KLEnrichmentDesigner with two or more subgroups, or a ClaimDesigner. "
+            "For other designs, see EnrolmentDisplay."
         )
     return parts
 
@@ -47,11 +49,12 @@ def _require_parts(design: Any) -> tuple[SubgroupRule, PenalisedPolicy]:
 class ObjectiveDisplay(Display):
     """The interim objective along one subgroup's share, with its optimum and feasible range.
 
-    With more than two subgroups, the others keep the proportions that they have in Stage 2.
+    With more than two subgroups, the others keep the proportions that they have in Stage 2. For
+    a ClaimDesigner, it shows the objective of each population.
 
     Parameters
     ----------
-    design : KLEnrichmentDesigner, pipeline or search
+    design : KLEnrichmentDesigner, ClaimDesigner, pipeline or search
         A fitted subgroup design.
     subgroup : label, optional
         The subgroup whose share varies; by default, the most enriched.
@@ -60,6 +63,7 @@ class ObjectiveDisplay(Display):
     ----------
     curve : DataFrame
         By ``share``: the ``objective``, the ``standardized_effect``, and whether it is ``feasible``.
+        For a ClaimDesigner it is by ``population``, with ``predictive_power`` in place of the effect.
 
     Examples
     --------
@@ -74,7 +78,26 @@ class ObjectiveDisplay(Display):
 
     def __init__(self, design: Any, *, subgroup: Any = None) -> None:
         rule, policy = _require_parts(design)
-        plan, labels, fraction = rule.plan, rule.subgroups.labels, policy.stage1_fraction
+        self._penalty, self._chosen = policy.penalty, rule.population
+        if isinstance(policy, PenalisedPolicy):
+            self._trace(rule, policy, subgroup)
+            return
+        if subgroup is not None:
+            raise ValueError(
+                "subgroup has no meaning for a ClaimDesigner, which chooses among populations."
+            )
+        power, divergence, allowed = (x[0] for x in policy.prospects(rule.interim))
+        columns = {
+            "objective": power - policy.penalty * divergence,
+            "predictive_power": power,
+            "feasible": allowed,
+        }
+        self.curve = pd.DataFrame(
+            columns, pd.Index(policy.names, name="population", tupleize_cols=False)
+        )
+
+    def _trace(self, rule: SubgroupRule, policy: PenalisedPolicy, subgroup: Any) -> None:
+        plan, labels, progress = rule.plan, rule.subgroups.labels, rule.interim.progress
         if subgroup is not None and rule.subgroups.find(subgroup) is None:
             raise ValueError(f"subgroup={subgroup!r} is not among {listing(labels)}.")
         index = (
@@ -89,10 +112,12 @@ class ObjectiveDisplay(Display):
         # Beyond the feasible range, the Stage 2 share of someone would have to be negative.
         ends = np.linspace(0, 1, 401)
         late = np.unique(np.r_[ends - 1, ends, ends + 1, plan.stage2_mixture[0, index]])[:, None]
-        mixture = over_both_stages(
-            plan.prevalence, late * chosen + (1 - late) * others / others.sum(), fraction
+        mixture = overall_mixture(
+            plan.prevalence * progress.ratio,
+            late * chosen + (1 - late) * others / others.sum(),
+            progress.share,
         )
-        objective = policy.objective(rule.interim.parameters, plan.propensity)
+        objective = policy.objective(rule.interim.parameters, plan.propensity, progress)
         defined = (mixture > 0).all(axis=1) & (objective.moments(mixture)[1][:, 0] > 0)
         late, mixture = late[defined, 0], mixture[defined]
         within = (mixture <= objective.ceiling * plan.prevalence + 1e-9).all(axis=1)
@@ -104,7 +129,7 @@ class ObjectiveDisplay(Display):
         }
         self.curve = pd.DataFrame(columns, index=pd.Index(mixture[:, index], name="share"))
         self._optimum = plan.mixture[0, index], objective.value(plan.mixture)[0, 0]
-        self._baseline, self._penalty = plan.prevalence[0, index], policy.penalty
+        self._baseline = plan.prevalence[0, index]
         self._name = f"{rule.subgroups.title} = {labels[index]}"
 
     @classmethod
@@ -130,6 +155,9 @@ class ObjectiveDisplay(Display):
 
     def _draw(self, *axes: Any) -> None:
         (ax,), curve = axes, self.curve
+        if self._chosen is not None:
+            self._draw_populations(ax)
+            return
         feasible = curve.index[curve["feasible"]]
         entries = [
             (ax.plot(curve["objective"], color=BLUE)[0], f"Objective, λ = {self._penalty:g}"),
@@ -145,13 +173,34 @@ class ObjectiveDisplay(Display):
         ax.set_ylabel("Standardised benefit")
         legend_above(ax, entries, 3)
 
+    def _draw_populations(self, ax: Any) -> None:
+        curve, rows = self.curve, np.arange(len(self.curve))
+        entries = [(ax.barh(rows, curve["predictive_power"], 0.6, color=BLUE), "Predictive power")]
+        if self._penalty:
+            entries.append(
+                (
+                    ax.plot(curve["objective"], rows, "D", color=ORANGE)[0],
+                    f"Less the penalty, λ = {self._penalty:g}",
+                )
+            )
+        marks = [
+            " (chosen)" if row == self._chosen else "" if within else " (over budget)"
+            for row, within in enumerate(curve["feasible"])
+        ]
+        name_rows(
+            ax, [f"{name}{mark}" for name, mark in zip(curve.index, marks, strict=True)], len(rows)
+        )
+        ax.set_xlim(right=1)
+        ax.set_xlabel("Chance of a claim, if this population is enrolled")
+        legend_above(ax, entries, 2)
+
 
 class PenaltyPathDisplay(Display):
     """The Stage 2 mixture, and the cost of screening, that each penalty would give on these data.
 
     Parameters
     ----------
-    design : KLEnrichmentDesigner, pipeline or search
+    design : KLEnrichmentDesigner, ClaimDesigner, pipeline or search
         A fitted subgroup design.
     penalties : sequence of float, optional
         Positive values of λ; by default from 0.01 to 10.
@@ -181,14 +230,14 @@ class PenaltyPathDisplay(Display):
         index = pd.Index(
             sorted({check_number(x, "penalties", 0) for x in penalties}), name="penalty"
         )
-        plans = [replace(policy, penalty=x).plan(rule.interim.parameters) for x in index]
+        plans = [replace(policy, penalty=x).decide(rule.interim) for x in index]
         self.mixtures = pd.DataFrame(
             [plan.stage2_mixture[0] for plan in plans], index, rule.subgroups.index()
         ).iloc[:, rule.subgroups.shown]
         self.n_screened = pd.Series(
             [rule.n_stage2 * plan.density_ratio.max() for plan in plans], index
         )
-        self._penalty, self._n_stage2 = policy.penalty, rule.n_stage2
+        self._penalty, self._n_stage2, self._stage = policy.penalty, rule.n_stage2, rule.stage
 
     @classmethod
     def from_estimator(
@@ -235,7 +284,11 @@ class PenaltyPathDisplay(Display):
             (right.plot(self.n_screened, color=BLUE)[0], "Screened"),
             (right.axhline(self._n_stage2, color=GREY, linestyle="--"), "Enrolled"),
         ]
-        for ax, label in zip(axes, ("Share of Stage 2", "Candidates in Stage 2"), strict=True):
+        for ax, label in zip(
+            axes,
+            (f"Share of Stage {self._stage}", f"Candidates in Stage {self._stage}"),
+            strict=True,
+        ):
             ax.set(xscale="log", xlabel="Penalty λ", ylabel=label)
             ax.set_ylim(bottom=-0.03 * ax.get_ylim()[1])
             ax.xaxis.set_major_formatter("{x:g}")

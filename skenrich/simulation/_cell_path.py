@@ -5,27 +5,40 @@ from dataclasses import dataclass
 import numpy as np
 
 from skenrich._analysis.estimator import AdaptiveATEEstimator
+from skenrich._analysis.options import check_scale
 from skenrich._analysis.subgroups import check_subgroup_options
-from skenrich._data.problems import CONSTANT, NO_REPLICATES, TOO_FEW, quiet
+from skenrich._data.problems import CONSTANT, NO_RATIO, NO_REPLICATES, TOO_FEW, quiet
 from skenrich._data.subgroups import Subgroups
 from skenrich._design.base import BaseDesigner, blueprint_of
 from skenrich._design.subgroups import SubgroupBlueprint
 from skenrich._stats.arms import contrast
 from skenrich._stats.randomisation import stream
-from skenrich._subgroups.analysis import true_value
+from skenrich._subgroups.analysis import CellTrial, effect_in
+from skenrich._subgroups.claims import ClaimPolicy
+from skenrich._subgroups.comparators import GridPolicy
+from skenrich._subgroups.evidence import enrolled_stagewise, expected_gain
 from skenrich._subgroups.forecast import forecast
 from skenrich._subgroups.inference import infer
-from skenrich._subgroups.policy import Parameters, Plan
-from skenrich._subgroups.sampling import Protocol, Truth, draw_trials
-from skenrich.confirmatory._closed_test import family_of
+from skenrich._subgroups.sampling import CellSource, Draw, Protocol, Truth, draw_trials
+from skenrich._typing import Array
+from skenrich.confirmatory._claims import Claims, subgroup_claims
+from skenrich.simulation._conclusion import (
+    Course,
+    Monitoring,
+    Tested,
+    conclude,
+    enrolled_mixture,
+    last_size,
+)
 from skenrich.simulation._groups import Grouped
 from skenrich.simulation._study import (
     Chunk,
     Study,
-    claim_columns,
+    arrange,
     mixture_columns,
     selection_columns,
 )
+from skenrich.simulation._truth import false_claims, true_mixture, true_parameters
 
 # Subgroups in one chunk of trials: enough to hide Python's overhead, few enough to stay in cache.
 _CHUNK = 16_384
@@ -39,8 +52,7 @@ class CellPath:
     subgroups: Subgroups
     protocol: Protocol
     truth: Truth
-    parameters: Parameters
-    oracle: Plan
+    claims: Claims | None
 
     @classmethod
     def prepare(cls, study: Study) -> "CellPath | None":
@@ -53,62 +65,124 @@ class CellPath:
         if not isinstance(world, Grouped) or not isinstance(blueprint, SubgroupBlueprint):
             return None
         subgroups, codes = Subgroups.learn(world.table(), blueprint.subgroup)
-        truth = world.cells(np.argsort(codes))
-        if truth is None:
+        truth, analyses = (
+            world.cells(np.argsort(codes)),
+            (study.estimator, study.closed_test, study.sequential_test),
+        )
+        if truth is None or any(getattr(x, "outcome_learner", None) is not None for x in analyses):
             return None
-        check_subgroup_options(study.options)
+        policy, schedule = blueprint.policy_for(subgroups), blueprint.schedule
+        check_subgroup_options(study.options, policy, schedule)
         with quiet():  # the study's cautions have said it
             known = blueprint.known_prevalence(subgroups)
         propensity = np.full(truth.prevalence.shape, study.stage1_propensity)
-        protocol = Protocol(blueprint.policy, study.sizes, propensity, known)
-        prevalence = truth.prevalence if known is None else known
-        parameters = Parameters(contrast(truth.mean), truth.variance, prevalence, propensity)
-        return cls(study, subgroups, protocol, truth, parameters, blueprint.policy.plan(parameters))
+        claims = study.closed_test and subgroup_claims(
+            study.closed_test, subgroups, policy, schedule
+        )
+        for comparison in [study.comparison, *([claims.reading.comparison] if claims else [])]:
+            check_scale(np.array(truth.levels or truth.mean), comparison)
+        return cls(
+            study,
+            subgroups,
+            Protocol(policy, schedule, study.sizes, propensity, known),
+            truth,
+            claims,
+        )
 
     @property
     def chunk_size(self) -> int:
         """Trials in a chunk. It must not depend on the workers, since each chunk has its own seed."""
-        options = self.study.options
+        options, policy = self.study.options, self.protocol.policy
         work = self.truth.prevalence.size
         if options.inference == "bootstrap":
             work *= max(options.n_bootstrap // 8, 1)
-        if self.protocol.policy.family(self.oracle) is not None:
+        if isinstance(policy, GridPolicy):
             work *= self.truth.prevalence.size
+        if isinstance(policy, ClaimPolicy):
+            work = max(work, 2 ** len(policy.names) // 8)
         return max(_CHUNK // work, 1)
 
     def run(self, span: slice) -> Chunk:
         """Simulate the trials with these numbers."""
-        start, size = span.start, span.stop - span.start
-        study, protocol, options = self.study, self.protocol, self.study.options
-        rng, policy = stream(study.seed, 5, start), protocol.policy
-        trial, rate, too_few, constant = draw_trials(protocol, self.truth, size, rng)
-        result = infer(
-            protocol, trial, options.method, self.truth.levels, stream(study.seed, 6, start)
+        study, protocol, rng = self.study, self.protocol, stream(self.study.seed, 5, span.start)
+        grows = study.monitor is not None and study.monitor.target_power is not None
+        draw = draw_trials(
+            protocol,
+            CellSource(self.truth, span.stop - span.start, rng),
+            self._last_size if grows else None,
         )
-        plan, n_later = (
-            trial.plan if options.estimand == "enrolled" else self.oracle,
-            sum(study.sizes[1:]),
+        trial, counts = draw.trial, [stage.enrolled for stage in draw.trial.stages]
+        sizes = np.array([x.sum(axis=1) for x in counts])
+        screened = [
+            rng.negative_binomial(n, rate) + n
+            for n, rate in zip(sizes[1:], draw.rates[1:], strict=True)
+        ]
+        failures = {TOO_FEW: draw.too_few, CONSTANT: draw.constant & ~draw.too_few}
+        verdict, extra, monitoring = dict[str, Array](), dict[str, Array](), None
+        if study.monitor is None:
+            verdict, extra = self._estimate(draw, failures, stream(study.seed, 6, span.start))
+        else:
+            truths = [effect_in(x, self.truth.mean, study.comparison) for x in draw.populations]
+            gains = [expected_gain(*look) for look in draw.looks]
+            monitoring = Monitoring(enrolled_stagewise(trial, study.comparison), truths, gains)
+        course = Course.of(sizes, np.array(screened), counts)
+        columns, last = conclude(study, course, verdict, monitoring, self._tested(trial))
+        mixture = enrolled_mixture(counts, last) if study.is_sequential else trial.plan.mixture
+        return Chunk(
+            arrange(columns, mixture_columns(mixture, self.subgroups, study.world) | extra),
+            failures,
         )
-        target = true_value(self.parameters, plan, options.estimand, protocol.shares[0])
-        columns = study.verdict(result.estimate, result.stderr, result.pvalue, target)
-        columns["n_screened"] = rng.negative_binomial(n_later, rate) + float(n_later)
-        columns |= mixture_columns(trial.plan.mixture, self.subgroups, study.world)
-        failures = {TOO_FEW: too_few, CONSTANT: constant & ~too_few}
+
+    def _last_size(self, trial: CellTrial) -> Array:
+        stages = enrolled_stagewise(trial, self.study.comparison)
+        return last_size(self.study, stages, expected_gain(trial.interim, trial.plan))
+
+    def _tested(self, trial: CellTrial) -> Tested | None:
+        claims = self.claims
+        if claims is None or claims.family is None:
+            return None
+        weights = claims.family.weights(true_parameters(self.truth, self.protocol).prevalence)[0]
+        stages = claims.family.stagewise(trial, claims.reading.comparison)
+        return Tested(claims, stages, false_claims(claims, weights, self.truth.mean[0]))
+
+    def _estimate(
+        self, draw: Draw, failures: dict[str, Array], rng: np.random.Generator
+    ) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The estimator's columns, and those of a bootstrap or a futility rule; it adds to `failures`."""
+        study, options, trial, policy = (
+            self.study,
+            self.study.options,
+            draw.trial,
+            self.protocol.policy,
+        )
+        result = infer(self.protocol, trial, options.method, self.truth.levels, rng)
+        truth, shares = true_parameters(self.truth, self.protocol), [x.share for x in trial.stages]
+        mixture = true_mixture(
+            options.estimand, policy, truth, trial.plan, draw.populations, shares
+        )
+        target, sound, extra = (
+            effect_in(mixture, self.truth.mean, options.comparison),
+            ~(draw.too_few | draw.constant),
+            {},
+        )
+        failures[NO_RATIO] = np.isnan(result.estimate) & sound
         if result.bootstrap is not None:
-            failures[NO_REPLICATES] = np.isnan(result.stderr) & ~(too_few | constant)
-            effects = contrast(result.means.mean)
-            corrected = effects - result.bootstrap.bias
-            columns |= selection_columns(
-                trial.plan.density_ratio, effects, corrected, self.parameters.effects
-            )
+            failures[NO_REPLICATES] = np.isnan(result.stderr) & sound & ~failures[NO_RATIO]
+            if not options.comparison.is_ratio:
+                effects = contrast(result.means.mean)
+                extra = selection_columns(
+                    trial.plan.density_ratio,
+                    effects,
+                    effects - result.bootstrap.bias,
+                    truth.effects,
+                )
         if study.futility is not None:
-            trend = trial.interim.parameters.effects
             outlook = forecast(
-                trial.interim, trial.plan, policy, study.sizes, trend, options.estimand
+                draw.looks[0],
+                policy,
+                study.sizes[1],
+                trial.interim.parameters.effects,
+                options.estimand,
             )
-            columns["conditional_power"] = outlook.power(options.alternative, study.alpha)
-        if study.closed_test is not None:
-            names, family = family_of(study.closed_test, self.subgroups, policy)
-            rejected = family.test(trial).adjusted <= study.closed_test.alpha
-            columns |= claim_columns(names, family, rejected, self.parameters)
-        return Chunk(columns, failures)
+            extra["conditional_power"] = study.outlook(outlook)
+        return study.verdict(result.estimate, result.stderr, result.pvalue, target), extra

@@ -25,7 +25,7 @@ def compare(
     scenarios : dict, list or scenario
         Scenarios by name.
     n_subjects : int
-        N, over both stages.
+        N, over all stages.
     random_state : int, Generator or RandomState, optional
         One seed, used for every pair.
     **options

@@ -1,7 +1,7 @@
 """Choosing the penalty."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,15 +13,17 @@ from skenrich._data.settings import check_choice, check_count, check_number, ent
 from skenrich._design.designer import KLEnrichmentDesigner
 from skenrich._design.unwrap import unwrap
 from skenrich._summary import ShowsSummary, summarise
+from skenrich.confirmatory._closed_test import is_for_claims
 from skenrich.learners._averaging import ModelAveragingRegressor
-from skenrich.simulation._compare import compare, named, tabulate_with_warnings
-from skenrich.simulation._result import SimulationResult
+from skenrich.simulation._compare import named, tabulate_with_warnings
+from skenrich.simulation._goal import goal_of
+from skenrich.simulation._result import SimulationResult, rate, successes
 from skenrich.simulation._runner import progress_bar, run_studies
 from skenrich.simulation._simulate import arguments_of
-from skenrich.simulation._study import ignored_closed_test
 from skenrich.simulation._world import Scenario, world_of
 
 _TILT_TRIALS = 1000
+_CLAIM_PENALTIES = (0.0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
 _PENALTIES = (0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 0.75, 1.0, 2.0, 5.0)
 
 
@@ -35,7 +37,7 @@ class PenaltyTuning(ShowsSummary):
         The best penalty within the budget.
     curve : DataFrame
         By penalty: the criterion as ``power``, its ``mc_error``, the largest mean ``n_screened``
-        over the scenarios, among trials that go on to Stage 2, and ``within_budget``.
+        over the scenarios, among trials that do not stop early, and ``within_budget``.
     results : DataFrame
         The table of :func:`compare`, with a ``penalty`` column in place of ``design``.
 
@@ -51,7 +53,7 @@ class PenaltyTuning(ShowsSummary):
     penalty: float
     curve: pd.DataFrame
     results: pd.DataFrame
-    _criterion: str = "average"
+    _criterion: str = "average power"
     _cautions: tuple[str, ...] = ()
     _gap_errors: pd.Series | None = None
 
@@ -75,7 +77,7 @@ class PenaltyTuning(ShowsSummary):
             else "No other penalty that was allowed comes within Monte Carlo error of it."
         )
         notes = [
-            f"A penalty of {self.penalty:g} gives the best {self._criterion} power, "
+            f"A penalty of {self.penalty:g} gives the best {self._criterion}, "
             f"{best['power']:.3f}. {rivals}",
             *(f"Caution: {message}" for message in self._cautions),
         ]
@@ -88,6 +90,7 @@ def tune_penalty(
     *,
     n_subjects: int,
     penalties: Sequence[float] | None = None,
+    claim: Any = None,
     criterion: str = "average",
     max_screened: float | None = None,
     **options: Any,
@@ -96,19 +99,24 @@ def tune_penalty(
 
     Parameters
     ----------
-    design : KLEnrichmentDesigner or pipeline
+    design : KLEnrichmentDesigner, ClaimDesigner or pipeline
         A template; its own penalty is replaced. One with "auto" keeps that setting's learner.
     scenarios : dict, list or scenario
         The scenarios in which the trial should succeed. Check the choice under nulls afterwards.
     n_subjects : int
-        N, over both stages.
+        N, over all stages.
     penalties : sequence of float, optional
-        The values of λ to try; by default, eleven from 0.02 to 5.
+        The values of λ to try; by default, eleven from 0.02 to 5, or for a ClaimDesigner seven from
+        0 to 0.5.
+    claim : name, list or "any", optional
+        Aim at a claim of the closed test: in one population, in all of a list, or in any. It is
+        "any" by default for a :class:`~skenrich.confirmatory.ClaimDesigner`; otherwise the default
+        is the primary test.
     criterion : {"average", "worst"}, default="average"
         Whether to maximise the mean power over the scenarios, or the lowest.
     max_screened : float, optional
-        The screening budget: the most candidates that Stage 2 may need in any scenario, on
-        average over the trials that do not stop for futility.
+        The screening budget: the most candidates that the later stages may need in any scenario,
+        on average over the trials that do not stop early.
     **options
         Passed to :func:`simulate`. For a tilt, `n_trials` is 1,000 by default. Every penalty then
         meets the same Stage 1 and the same fitted learners, which sharpens the comparison.
@@ -128,7 +136,11 @@ def tune_penalty(
     """
     worst = check_choice(criterion, "criterion", ("average", "worst")) == "worst"
     budget = math.inf if max_screened is None else check_number(max_screened, "max_screened", 0)
-    values = _PENALTIES if penalties is None else penalties
+    values = (
+        (_CLAIM_PENALTIES if is_for_claims(design) else _PENALTIES)
+        if penalties is None
+        else penalties
+    )
     designs, template = {}, unwrap(design).designer
     replaced: dict[str, Any] = {}
     if (
@@ -140,26 +152,26 @@ def tune_penalty(
     for penalty in sorted(check_number(value, "penalties", 0, closed="[)") for value in values):
         designs[penalty] = clone(design)
         unwrap(designs[penalty]).designer.set_params(penalty=penalty, **replaced)
-    cautions = ignored_closed_test(options, "This penalty")
-    scenarios, trials = named(scenarios, "scenarios"), None
-    cautions += tuple(dict.fromkeys(note for x in scenarios.values() for note in world_of(x).notes))
-    if getattr(template, "subgroup", None) is None and designs:
-        results, trials = _compare_tilts(designs, scenarios, {"n_subjects": n_subjects} | options)
-    else:
-        results = compare(designs, scenarios, n_subjects=n_subjects, **options)
+    if not designs:
+        raise ValueError("penalties is empty.")
+    goal, scenarios = goal_of(design, claim, options, "This penalty"), named(scenarios, "scenarios")
+    cautions = goal.cautions + tuple(
+        dict.fromkeys(note for x in scenarios.values() for note in world_of(x).notes)
+    )
+    defaults = {"n_trials": _TILT_TRIALS} if getattr(template, "subgroup", None) is None else {}
+    found = _simulate_all(designs, scenarios, defaults | goal.options | {"n_subjects": n_subjects})
+    results = tabulate_with_warnings(
+        (x, name, found[x][name]) for x in designs for name in scenarios
+    )
     results = results.rename(columns={"design": "penalty"})
 
-    # A trial that stops screens nobody, but the budget is for those that go on.
-    analysed = 1 - results["failure_rate"]
-    going_on = analysed - results.get("stopping_probability", 0)
-    screened = results["n_screened"] * (analysed / going_on).where(going_on > 1e-12, 1)
-
-    rows = {}
-    for penalty, group in results.groupby("penalty"):
-        counted = group.nsmallest(1, "rejection_rate") if worst else group
+    rows, trials = {}, pd.DataFrame()
+    for penalty, runs in found.items():
+        passed = [successes(run, goal.claim) for run in runs.values()]
+        rates, trials[penalty] = np.array([rate(x) for x in passed]), np.mean(passed, axis=0)
         # Scenarios share their random numbers, so the mean error is the bound that always holds.
-        power = counted[["rejection_rate", "rejection_rate_mc_error"]].mean().tolist()
-        rows[penalty] = [*power, screened[group.index].max()]
+        power = rates[rates[:, 0].argmin()] if worst else rates.mean(axis=0)
+        rows[penalty] = [*power, _largest_mean(runs.values(), "n_screened")]
     curve = pd.DataFrame.from_dict(
         rows, orient="index", columns=["power", "mc_error", "n_screened"]
     )
@@ -171,31 +183,36 @@ def tune_penalty(
         )
     # Reversed, so that a tie goes to the larger penalty.
     best = curve.loc[curve["within_budget"], "power"].iloc[::-1].idxmax()
-    gap_errors = None
-    if trials is not None and not worst:
-        gap_errors = trials.sub(trials[best], axis=0).sem().fillna(1)
-    criterion = "worst-case" if worst else "average"
+    gap_errors = None if worst else trials.sub(trials[best], axis=0).sem().fillna(1)
+    criterion = f"{'worst-case' if worst else 'average'} power{goal.phrase}"
     return PenaltyTuning(float(best), curve, results, criterion, cautions, gap_errors)
 
 
-def _compare_tilts(
+def _simulate_all(
     designs: dict[float, Any], scenarios: dict[Any, Scenario], options: dict[str, Any]
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The table of `compare`, and each trial's rejections by penalty, averaged over the scenarios."""
-    options = (
-        {"n_trials": _TILT_TRIALS}
-        | options
-        | {"random_state": entropy(options.get("random_state"))}
+) -> dict[float, dict[Any, SimulationResult]]:
+    """By penalty and scenario, on the same random numbers."""
+    options = options | {"random_state": entropy(options.get("random_state"))}
+    arguments = {name: arguments_of(scenario, **options) for name, scenario in scenarios.items()}
+    first, found = (
+        next(iter(arguments.values())),
+        {x: dict[Any, SimulationResult]() for x in designs},
     )
-    found: dict[tuple[float, Any], SimulationResult] = {}
-    total = len(designs) * len(scenarios) * check_count(options["n_trials"], "n_trials")
-    with progress_bar(total, options.get("progress", "auto")) as bar:
-        for name, scenario in scenarios.items():
-            runs = run_studies(list(designs.values()), arguments_of(scenario, **options), bar)
-            found |= {(penalty, name): run for penalty, run in zip(designs, runs, strict=True)}
-    rejected = {
-        penalty: np.mean([found[penalty, name].trials["rejected"] for name in scenarios], axis=0)
-        for penalty in designs
-    }
-    table = tabulate_with_warnings((x, name, found[x, name]) for x in designs for name in scenarios)
-    return table, pd.DataFrame(rejected)
+    total = len(designs) * len(scenarios) * check_count(first["n_trials"], "n_trials")
+    with progress_bar(total, first["progress"]) as bar:
+        for name, given in arguments.items():
+            for penalty, run in zip(
+                designs, run_studies(list(designs.values()), given, bar), strict=True
+            ):
+                found[penalty][name] = run
+    return found
+
+
+def _largest_mean(runs: Iterable[SimulationResult], column: str) -> float:
+    """Over the scenarios. A trial that stops costs less, but a budget is for those that go on."""
+    means = []
+    for run in runs:
+        trials = run.trials[run.trials["failure"].isna()]
+        going_on = trials[~trials["stopped"]] if "stopped" in trials else trials
+        means.append((going_on if len(going_on) else trials).get(column, pd.Series()).mean())
+    return float(pd.Series(means, dtype=float).max())

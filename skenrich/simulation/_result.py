@@ -14,6 +14,7 @@ from skenrich._stats.wald import critical_value
 from skenrich._store.manifest import library_versions
 from skenrich._summary import ShowsSummary, summarise
 from skenrich._typing import Array
+from skenrich.confirmatory._claims import wanted_claims
 from skenrich.simulation._study import SUBJECT_CHUNK, Study
 
 # Size counts as inflated when it is a fifth over nominal, and chance does not explain that.
@@ -28,11 +29,13 @@ class SimulationResult(ShowsSummary):
     ----------
     trials : DataFrame
         A row for each trial: ``estimate``, ``stderr``, ``pvalue``, the true ``target``,
-        ``rejected``, ``covered``, ``n_screened`` in Stage 2, and ``failure``, the cause if it could
+        ``rejected``, ``covered``, ``n_screened`` after Stage 1, and ``failure``, the cause if it could
         not be analysed. Subgroup designs add ``mixture_0``, ``mixture_1``, …, or the scenario's
         labels if it has any; the bootstrap, a futility rule and a closed test add their own. A
         trial that failed or stopped has NaN for what it did not produce, and has neither rejected
-        nor covered.
+        nor covered. Under a sequential test, the estimate is median-unbiased, ``covered`` is for the
+        repeated interval, ``statistic`` stands for ``pvalue``, and ``last_stage``, ``n_subjects``,
+        ``stopped`` and ``stopped_for_futility`` say how the trial ended.
 
     Examples
     --------
@@ -55,19 +58,12 @@ class SimulationResult(ShowsSummary):
         DataFrame
             A row for each measure, with its ``value`` and its Monte Carlo standard error.
         """
-        study, options = self._study, self._study.options
         table = pd.DataFrame.from_dict(
             dict(self._measures()), orient="index", columns=["value", "mc_error"]
         )
         notes = [
-            f"{len(self.trials):,} trials of {' + '.join(f'{n:,}' for n in study.sizes)} subjects. The "
-            f"estimand is '{options.estimand}'; the test is '{options.alternative}' at level "
-            f"{study.alpha:g}, and the interval is two-sided at {100 * (1 - study.alpha):g}%.",
-            "Rates are over all trials. Bias, SD, RMSE, coverage and width describe the error "
-            "around each trial's target, among trials that reached a final analysis."
-            + " In n_screened, a trial that stopped counts as 0."
-            * (study.futility is not None),
-            *study.world.notes,
+            f"{len(self.trials):,} {self._study.plan()}",
+            *self._study.caveats(),
             *self._cautions(),
         ]
         return summarise(table.rename_axis("measure"), "Operating characteristics", notes)
@@ -79,16 +75,15 @@ class SimulationResult(ShowsSummary):
         column, names = self._column, list(self.trials.columns)
         yield "rejection_rate", rate(column("rejected"))
         average = _mean_of_chunks if self._study.world.sampled else _mean
-        errors = column("estimate") - column("target")
+        linked = self._study.comparison.linked
+        errors = linked(column("estimate")) - linked(column("target"))
         yield "bias", average(errors)
         errors = _present(errors)
         yield "sd", _sd(errors)
         yield "rmse", _root_mean_square(errors)
         del errors
         yield "coverage", rate(column("covered")[~np.isnan(column("estimate"))])
-        width, error = _mean(column("stderr"))
-        scale = 2 * critical_value(self._study.alpha)
-        yield "interval_width", (scale * width, scale * error)
+        yield "interval_width", _mean(2 * self._critical_values() * column("stderr"))
         yield "target", average(column("target"))
         for name in (name for name in names if name.startswith("mixture_")):
             yield f"{name}_mean", _mean(column(name))
@@ -101,7 +96,10 @@ class SimulationResult(ShowsSummary):
         if "stopped" in names:
             yield "stopping_probability", rate(column("stopped"))
             yield "expected_sample_size", _mean(column("n_subjects"))
+        if "rejected_if_continued" in names:
             yield "rejection_rate_without_stopping", rate(column("rejected_if_continued"))
+        if "last_stage" in names:
+            yield from self._stopping()
         if "false_claim" in names:
             for name in (name for name in names if name.startswith("claim_")):
                 yield name, rate(column(name))
@@ -109,9 +107,43 @@ class SimulationResult(ShowsSummary):
             yield "familywise_error", rate(column("false_claim"))
         yield "failure_rate", rate(np.asarray(self.trials["failure"].notna()))
 
+    def _critical_values(self) -> Array | float:
+        """Each interval's half-width in standard errors; NaN at a look that spends no alpha."""
+        monitor = self._study.monitor
+        if monitor is None or "last_stage" not in self.trials:
+            return critical_value(1 - self._study.confidence)
+        critical = monitor.boundary.critical[
+            np.nan_to_num(self._column("last_stage"), nan=1).astype(int) - 1
+        ]
+        return np.where(np.isfinite(critical), critical, np.nan)
+
+    def _stopping(self) -> Iterator[tuple[str, tuple[float, float]]]:
+        """The distribution of the size, and the chance of stopping at each look for each reason."""
+        sizes, futile = _present(self._column("n_subjects")), self._column("stopped_for_futility")
+        yield "sample_size_sd", _sd(sizes)
+        for name, share in {"p10": 0.1, "median": 0.5, "p90": 0.9, "max": 1}.items():
+            yield (
+                f"sample_size_{name}",
+                (
+                    np.quantile(sizes, share, method="inverted_cdf") if len(sizes) else np.nan,
+                    np.nan,
+                ),
+            )
+        monitor = self._study.monitor
+        for look in range(1, len(self._study.sizes)):
+            here = self._column("last_stage") == look
+            yield f"efficacy_at_look_{look}", rate(here & ~futile)
+            if monitor is not None and monitor.futility is not None:
+                yield f"futility_at_look_{look}", rate(here & futile)
+        if "enlarged" in self.trials:
+            yield "enlarged", rate(self._column("enlarged"))
+
     def _is_null(self) -> bool:
         """Whether the null hypothesis holds in every trial, so that rejections are errors."""
-        target = self._column("target")
+        comparison, side = self._study.comparison, self._study.options.alternative
+        target = comparison.linked(self._column("target")) - comparison.null(
+            -1 if side == "less" else 1
+        )
         low, high = np.fmin.reduce(target), np.fmax.reduce(target)
         below, above = high <= 1e-12, low >= -1e-12
         sides = {"greater": below, "less": above, "two-sided": below and above}
@@ -129,7 +161,7 @@ class SimulationResult(ShowsSummary):
                 "count as not rejecting."
             )
         alpha, size = self._study.alpha, len(failure) - n_failed
-        if self._is_null():
+        if self._is_null() and (self._study.monitor or not self._study.stops_for_claims):
             count = np.count_nonzero(self._column("rejected"))
             if count > _SIZE_MARGIN * alpha * size and binom.sf(count - 1, size, alpha) < 1e-3:
                 yield (
@@ -155,6 +187,15 @@ def cautions_of(result: SimulationResult) -> list[str]:
     return list(result._cautions())
 
 
+def successes(result: SimulationResult, claim: Any) -> Array:
+    """Which trials made the claim or, without one, passed the primary test."""
+    trials = result.trials
+    if claim is None or "any_claim" not in trials:  # if no trial could be analysed, none passed
+        return np.asarray(trials["rejected"])
+    claimed = trials.filter(regex="^claim_")
+    return wanted_claims(claim, [x.removeprefix("claim_") for x in claimed])(claimed.to_numpy())
+
+
 def tabulate(results: Iterable[tuple[Any, Any, SimulationResult]]) -> pd.DataFrame:
     """A row for each named design and scenario; `attrs` keeps what a report needs, as plain data."""
     rows, studies = [], []
@@ -163,6 +204,7 @@ def tabulate(results: Iterable[tuple[Any, Any, SimulationResult]]) -> pd.DataFra
         row = names | {
             "estimand": study.options.estimand,
             "alpha": study.alpha,
+            "confidence": study.confidence,
             "null": result._is_null(),
         }
         for measure, (value, error) in result._measures():

@@ -8,30 +8,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 from tqdm import tqdm
 
-from skenrich._analysis.estimator import AdaptiveATEEstimator, options_of
 from skenrich._data.settings import (
     MAX_DRAWN_SUBJECTS,
     MAX_TRIALS,
     check_count,
     check_flag,
-    check_number,
     entropy,
 )
-from skenrich._data.subgroups import Subgroups
-from skenrich._design.subgroups import SubgroupBlueprint
-from skenrich._design.unwrap import Unwrapped, unwrap
 from skenrich._parallel import one_blas_thread, run_tasks
 from skenrich._typing import Array
-from skenrich.confirmatory._closed_test import NEEDS_SUBGROUPS, ClosedTest
 from skenrich.simulation._cell_path import CellPath
-from skenrich.simulation._groups import Grouped
 from skenrich.simulation._result import SimulationResult
+from skenrich.simulation._settings import study_of
 from skenrich.simulation._study import Chunk, Study, blank
-from skenrich.simulation._subject_path import SubjectPath, stage_sizes
-from skenrich.simulation._world import World, world_of
+from skenrich.simulation._subject_path import SubjectPath
 
 _PROGRESS_DELAY_SECONDS = 2
 _BLOCK_BYTES = 2**24
@@ -77,59 +69,11 @@ def _run_chunk(paths: list[CellPath | SubjectPath], span: slice) -> list[Chunk]:
 
 
 def _prepare(design: Any, given: SimpleNamespace) -> CellPath | SubjectPath:
-    world = world_of(given.scenario)
-    design = clone(design) if hasattr(design, "get_params") else design
-    unwrapped = unwrap(design)
-    if unwrapped.is_fitted:
-        raise ValueError("simulate fits the design in each trial, so it cannot take a frozen one.")
-    blueprint = unwrapped.blueprint
-    estimator = _template(given.estimator, AdaptiveATEEstimator, "estimator")
-    closed = None
-    if given.closed_test is not None and given.closed_test is not False:
-        closed = _template(
-            None if given.closed_test is True else given.closed_test, ClosedTest, "closed_test"
-        )
-        if not isinstance(blueprint, SubgroupBlueprint):
-            raise ValueError(NEEDS_SUBGROUPS)
-    study = Study(
-        design=design,
-        scenario=given.scenario,
-        estimator=estimator,
-        options=options_of(estimator, blueprint),
-        sizes=stage_sizes(design, check_count(given.n_subjects, "n_subjects", 2)),
-        stage1_propensity=check_number(given.stage1_propensity, "stage1_propensity", 0, 1),
-        alpha=check_number(given.alpha, "alpha", 0, 1),
-        futility=None
-        if given.futility is None
-        else check_number(given.futility, "futility", 0, 1, "[]"),
-        closed_test=closed,
-        seed=given.random_state,
-        cautions=_cautions(unwrapped, world),
-    )
+    study = study_of(design, given)
     path = CellPath.prepare(study) or SubjectPath(study)
     if isinstance(path, SubjectPath):
         check_count(given.n_subjects, "n_subjects, drawn one by one,", 2, MAX_DRAWN_SUBJECTS)
     return path
-
-
-def _cautions(design: Unwrapped, world: World) -> list[str]:
-    """What the trials would each have warned of, were they not quiet."""
-    blueprint = design.blueprint
-    if design.steps or not (
-        isinstance(world, Grouped) and isinstance(blueprint, SubgroupBlueprint)
-    ):
-        return []
-    subgroups, _ = Subgroups.learn(world.table(), blueprint.subgroup)
-    return subgroups.order_cautions(blueprint.prevalence, "The design's prevalence")
-
-
-def _template(given: Any, kind: type, name: str) -> Any:
-    if given is None:
-        return kind()
-    if not isinstance(given, kind):
-        raise TypeError(f"{name} must be an unfitted {kind.__name__}; got {type(given).__name__}.")
-    template = clone(given)
-    return template.set_params(design=None)  # each trial brings its own
 
 
 class _Table:

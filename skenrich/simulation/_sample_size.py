@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from itertools import cycle
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,12 @@ from skenrich._stats.power_curve import PooledCurve, probit_size
 from skenrich._stats.randomisation import stream
 from skenrich._summary import ShowsSummary, summarise
 from skenrich._typing import Array, Seed
-from skenrich.simulation._result import cautions_of, rate
+from skenrich.simulation._goal import goal_of
+from skenrich.simulation._result import cautions_of, rate, successes
 from skenrich.simulation._runner import progress_bar, run_studies
+from skenrich.simulation._settings import study_of
 from skenrich.simulation._simulate import arguments_of
-from skenrich.simulation._study import ignored_closed_test
+from skenrich.simulation._trial import stage_sizes
 from skenrich.simulation._world import Scenario, world_of
 
 _FEWEST_SUBJECTS = 16
@@ -42,6 +45,10 @@ class SampleSize(ShowsSummary):
         The target.
     curve : DataFrame
         By every N simulated: ``power`` and its ``mc_error``.
+    expected_subjects : float
+        The mean number enrolled in this scenario, where a trial may stop early or grow.
+    max_subjects : int
+        The most that a trial can enrol: N, or more if its last stage can be enlarged.
 
     Examples
     --------
@@ -57,6 +64,9 @@ class SampleSize(ShowsSummary):
     power: float
     curve: pd.DataFrame
     _cautions: tuple[str, ...] = ()
+    expected_subjects: float = math.nan
+    max_subjects: int = 0
+    _aim: str = ""
 
     def summary(self) -> pd.DataFrame:
         """Show the simulated sizes and the answer.
@@ -67,9 +77,14 @@ class SampleSize(ShowsSummary):
             The curve, printed with a sentence of explanation.
         """
         note = (
-            f"{self.n_subjects:,} subjects give a power of {self.power:g}; Monte Carlo error puts "
+            f"{self.n_subjects:,} subjects give a power of {self.power:g}{self._aim}; Monte Carlo error puts "
             f"that number between {self.interval[0]:,} and {self.interval[1]:,} (95% interval)."
         )
+        if self.expected_subjects != self.n_subjects:
+            note += (
+                f" A trial enrols at most {self.max_subjects:,}, and {self.expected_subjects:,.0f} on "
+                "average in this scenario."
+            )
         return summarise(
             self.curve,
             "Power along the sample size",
@@ -82,6 +97,7 @@ def sample_size(
     scenario: Scenario,
     *,
     power: float = 0.8,
+    claim: Any = None,
     max_subjects: int = 100_000,
     random_state: Seed = None,
     **options: Any,
@@ -101,6 +117,10 @@ def sample_size(
         The scenario in which the trial should succeed.
     power : float, default=0.8
         The target.
+    claim : name, list or "any", optional
+        Aim at a claim of the closed test: in one population, in all of a list, or in any. It is
+        "any" by default for a :class:`~skenrich.confirmatory.ClaimDesigner`; otherwise the default
+        is the primary test.
     max_subjects : int, default=100_000
         The search gives up beyond this N.
     random_state : int, Generator or RandomState, optional
@@ -125,9 +145,11 @@ def sample_size(
     """
     power = check_number(power, "power", 0, 1)
     max_subjects = check_count(max_subjects, "max_subjects", _FEWEST_SUBJECTS)
-    cautions = ignored_closed_test(options, "This size")
-    arguments = arguments_of(scenario, n_subjects=None, **options)
-    search = _Search(design, arguments, power, max_subjects, stream(entropy(random_state), 8))
+    goal = goal_of(design, claim, options, "This size")
+    arguments, cautions = arguments_of(scenario, n_subjects=None, **goal.options), goal.cautions
+    search = _Search(
+        design, arguments, goal.claim, power, max_subjects, stream(entropy(random_state), 8)
+    )
     if isinstance(unwrap(design).blueprint, TiltBlueprint):
         with progress_bar(_EXPECTED_TRIALS, arguments["progress"]) as bar:
             size, lower, upper = search.pool(options.get("n_trials"), bar)
@@ -142,8 +164,21 @@ def sample_size(
     nearest = min(search.cautions, key=lambda tried: abs(tried - size))
     for message in search.cautions[nearest]:
         warn(f"Near {size:,} subjects: {message}")
+    study = study_of(design, SimpleNamespace(**arguments | {"n_subjects": nearest}))
+    last = stage_sizes(design, max(size, search.fewest))[-1]
+    growth = (
+        0 if study.monitor is None else math.floor(study.monitor.max_increase * last + 1e-9) - last
+    )
+    level = study.alpha if goal.claim is None else goal.options["closed_test"].alpha
     return SampleSize(
-        size, (lower, upper), power, search.curve(), cautions + world_of(scenario).notes
+        size,
+        (lower, upper),
+        power,
+        search.curve(),
+        cautions + world_of(scenario).notes,
+        size * search.share_enrolled(size),
+        size + growth,
+        f"{goal.phrase} at the level {level:g}",
     )
 
 
@@ -154,13 +189,20 @@ class _Search:
         self,
         design: Any,
         arguments: dict[str, Any],
+        claim: Any,
         power: float,
         limit: int,
         rng: np.random.Generator,
     ) -> None:
         self.design = design
         self.arguments: dict[str, Any] = arguments | {"random_state": rng}
-        self.power, self.limit = power, limit
+        self.claim, self.power, self.limit = claim, power, limit
+        # No stage may be empty.
+        times = unwrap(design).blueprint.schedule.times
+        self.fewest = max(
+            _FEWEST_SUBJECTS, math.ceil(2 / np.diff(times, prepend=0).min()) * (len(times) > 2)
+        )
+        self.shares: dict[int, list[Array]] = {}
         self.rejected: dict[int, Array] = {}
         self.cautions: dict[int, list[str]] = {}
 
@@ -168,7 +210,24 @@ class _Search:
         arguments = self.arguments | {"n_subjects": size, "n_trials": n_trials}
         (result,) = run_studies([self.design], arguments, bar)
         self.cautions[size] = cautions_of(result)
-        return np.asarray(result.trials["rejected"])
+        if "n_subjects" in result.trials:
+            self.shares.setdefault(size, []).append(
+                result.trials["n_subjects"].dropna().to_numpy() / size
+            )
+        return successes(result, self.claim)
+
+    def share_enrolled(self, size: int) -> float:
+        """The mean share of the planned size that is enrolled, by a line through the trials near it."""
+        near = {n: np.concatenate(x) for n, x in self.shares.items()}
+        near = {
+            n: near[n]
+            for n in sorted(near, key=lambda n: abs(math.log(n / size)))[:6]
+            if len(near[n])
+        }
+        if len(near) < 2:
+            return float(np.mean([x.mean() for x in near.values()] or 1))
+        means, weights = zip(*((x.mean(), math.sqrt(len(x))) for x in near.values()), strict=True)
+        return float(np.polyfit(np.log(np.array(list(near)) / size), means, 1, w=weights)[1])
 
     def _give_up(self) -> ValueError:
         return ValueError(
@@ -190,7 +249,7 @@ class _Search:
                 self.rejected[size] = self._run(size, n_trials, bar)
             return bool(self.rejected[size].mean() >= self.power)
 
-        low, high = _FEWEST_SUBJECTS, min(_FIRST_SIZE, self.limit)
+        low, high = self.fewest, min(max(_FIRST_SIZE, self.fewest), self.limit)
         while not reaches(high):
             if high == self.limit:
                 raise self._give_up()
@@ -213,7 +272,7 @@ class _Search:
     def pool(self, n_trials: int | None, bar: Any) -> tuple[int, ...]:
         """The same, in growing rounds that each go where all the earlier ones point."""
         budget = _MAX_TRIALS if n_trials is None else 5 * check_count(n_trials, "n_trials")
-        size, done = min(_FIRST_SIZE, self.limit), 0
+        size, done = min(max(_FIRST_SIZE, self.fewest), self.limit), 0
         if n_trials is not None:
             bar.total = budget
         pooled = self._new_curve()
@@ -236,12 +295,10 @@ class _Search:
                 break
             if n_trials is None and done > 200:
                 bar.total = min(round(done * (width / _PRECISION) ** 2) + 1, budget)
-            size = min(
-                max(round(middle * factor), _FEWEST_SUBJECTS), 4 * max(self.rejected), self.limit
-            )
+            size = min(max(round(middle * factor), self.fewest), 4 * max(self.rejected), self.limit)
         return found
 
     def _new_curve(self) -> PooledCurve:
-        return PooledCurve(
-            self.power, check_number(self.arguments["alpha"], "alpha", 0, 1), 10 * self.limit
-        )
+        test = self.arguments["sequential_test" if self.claim is None else "closed_test"]
+        level = self.arguments["alpha"] if test is None else test.alpha
+        return PooledCurve(self.power, check_number(level, "alpha", 0, 1), 10 * self.limit)

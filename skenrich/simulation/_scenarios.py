@@ -102,7 +102,7 @@ class SubgroupScenario(Scenario):
     outcome : {"normal", "binary"}, default="normal"
         "binary" reads the means as risks.
     drift : float, default=0.0
-        Added to the mean of both arms in Stage 2.
+        Added to the mean of both arms after Stage 1.
 
     Examples
     --------
@@ -156,7 +156,7 @@ class CovariateScenario(Scenario):
     outcome : {"normal", "binary"}, default="normal"
         "binary" reads the means as risks.
     drift : float, default=0.0
-        Added to the mean of both arms in Stage 2.
+        Added to the mean of both arms after Stage 1.
 
     Examples
     --------

@@ -7,6 +7,7 @@ from skenrich._analysis.estimator import AdaptiveATEEstimator
 from skenrich._data.problems import warn
 from skenrich._typing import Seed
 from skenrich.confirmatory._closed_test import ClosedTest
+from skenrich.confirmatory._sequential_test import SequentialTest
 from skenrich.simulation._result import SimulationResult, cautions_of
 from skenrich.simulation._runner import progress_bar, run_studies
 from skenrich.simulation._world import Scenario
@@ -20,9 +21,11 @@ def simulate(
     n_trials: int = 10_000,
     estimator: AdaptiveATEEstimator | None = None,
     alpha: float = 0.05,
+    confidence: float | None = None,
     stage1_propensity: float = 0.5,
     futility: float | None = None,
     closed_test: ClosedTest | bool | None = None,
+    sequential_test: SequentialTest | None = None,
     n_jobs: int | None = None,
     random_state: Seed = None,
     progress: bool | str = "auto",
@@ -40,21 +43,29 @@ def simulate(
     scenario : scenario
         The true state of the world.
     n_subjects : int
-        N, over both stages; the design's `stage1_fraction` divides it.
+        N, over all stages as planned; the design's `stage1_fraction` or `looks` divides it.
     n_trials : int, default=10_000
         The number of trials, R.
     estimator : AdaptiveATEEstimator, optional
         A template for the final analysis, without a design.
     alpha : float, default=0.05
-        The level of the test, on the estimator's side, and of the two-sided interval.
+        The level of the estimator's test, on its side: one-sided by default.
+    confidence : float, optional
+        The level of its two-sided interval; by default 1 − `alpha`. A protocol usually has
+        ``alpha=0.025, confidence=0.95``.
     stage1_propensity : float, default=0.5
         The probability of treatment in Stage 1.
     futility : float, optional
-        Stop at the interim when conditional power is below this. The rule is non-binding: the
+        One look only. Stop there when conditional power is below this. The rule is non-binding: the
         final test is not relaxed to make up for it. With the "weighted" estimand, it is the
         conditional power of the "enrolled" one.
     closed_test : ClosedTest or bool, optional
-        A template for a closed test to run as well, at its own `alpha`; True for the default one.
+        A template for a closed test to run as well, at its own `alpha`; True for the default one,
+        which a :class:`~skenrich.confirmatory.ClaimDesigner` runs unless this is False. With
+        `efficacy`, a trial stops once the claims cover every subgroup that it is enrolling.
+    sequential_test : SequentialTest, optional
+        A template for a test at each look, which takes the place of `estimator`, `alpha` and
+        `confidence`. Trials stop, or grow, as it says.
     n_jobs : int, optional
         The number of joblib workers. Results are the same for any number, and any backend. Each
         worker uses one BLAS thread.

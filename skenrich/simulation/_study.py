@@ -1,23 +1,25 @@
 """One simulation study, and the record that either path makes of its trials."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skenrich._analysis.estimator import AdaptiveATEEstimator
-from skenrich._analysis.options import Options
+from skenrich._analysis.options import Options, describe_null
 from skenrich._data.plain import describe_object
-from skenrich._data.problems import warn
 from skenrich._data.subgroups import Subgroups
 from skenrich._design.unwrap import unwrap
 from skenrich._stats.cells import weighted_sum
-from skenrich._stats.wald import critical_value
-from skenrich._subgroups.closure import Family
-from skenrich._subgroups.policy import Parameters
+from skenrich._stats.comparison import Comparison
+from skenrich._stats.monitoring import Monitor
+from skenrich._stats.wald import Forecast, critical_value
 from skenrich._typing import Array
 from skenrich.confirmatory import ClosedTest
+from skenrich.confirmatory._boundaries import describe_boundary
+from skenrich.confirmatory._sequential_test import SequentialTest
+from skenrich.confirmatory._stages import Reading
 from skenrich.simulation._world import Scenario, World, world_of
 
 # So many trials that are run subject by subject share one sample of the baseline population.
@@ -37,6 +39,9 @@ class Study:
     alpha: float
     futility: float | None
     closed_test: ClosedTest | None
+    sequential_test: SequentialTest | None
+    monitor: Monitor | None
+    confidence: float
     seed: int
     cautions: Sequence[str] = ()
 
@@ -45,12 +50,70 @@ class Study:
         """The scenario's working part."""
         return world_of(self.scenario)
 
+    @property
+    def comparison(self) -> Comparison:
+        """The scale and margin of the primary test."""
+        test = self.sequential_test
+        return self.options.comparison if test is None else Reading.of(test).comparison
+
+    @property
+    def stops_for_claims(self) -> bool:
+        """Whether the closed test can end a trial early."""
+        return self.closed_test is not None and self.closed_test.efficacy is not None
+
+    @property
+    def is_sequential(self) -> bool:
+        """Whether a trial's length depends on a test."""
+        return self.monitor is not None or self.stops_for_claims
+
+    def plan(self) -> str:
+        """The sizes and the levels, in words."""
+        options, kind = self.options, "repeated interval" if self.monitor else "interval"
+        test = f"the test is '{options.alternative}' at level {self.alpha:g}"
+        if self.comparison.margin:
+            test += f", for {describe_null(self.comparison, -1 if options.alternative == 'less' else 1)}"
+        closed = (
+            ""
+            if self.closed_test is None
+            else f" The closed test is one-sided at level {self.closed_test.alpha:g}."
+        )
+        return (
+            f"trials of {' + '.join(f'{n:,}' for n in self.sizes)} subjects. The estimand is "
+            f"'{options.estimand}'; {test}, and the {kind} is two-sided at "
+            f"{100 * self.confidence:g}%.{closed}"
+        )
+
+    def caveats(self) -> Iterator[str]:
+        """What a reader of the figures must know."""
+        errors = (
+            "Rates are over all trials. Bias, SD, RMSE, coverage and width describe the error around "
+            "each trial's target"
+        )
+        if self.monitor is not None:
+            yield (
+                f"{errors}, at the look where it ended. The estimate is median-unbiased, so its mean "
+                f"can be off. {describe_boundary(self.monitor.boundary)}"
+            )
+        else:
+            yield f"{errors}, among trials that reached a final analysis." + (
+                " Those that stopped are left out, so the rest are a selected group. In n_screened, "
+                "a trial that stopped counts as 0." * (self.futility is not None)
+            )
+            if self.stops_for_claims:
+                yield (
+                    "Trials stop for claims, so the rejection rate is that of any claim, and the "
+                    "estimates are of a selected group."
+                )
+        if self.comparison.is_ratio:
+            yield "The target is a ratio. Bias, SD, RMSE and width are those of its log."
+        yield from self.world.notes
+
     def describe(self) -> dict[str, Any]:
         """The settings, as plain data."""
         design = unwrap(self.design)
         parts = {
             "Design": design.designer,
-            "Analysis": self.estimator,
+            "Analysis": self.sequential_test or self.estimator,
             "Closed test": self.closed_test,
         }
         settings = {name: _in_full(part) for name, part in parts.items() if part is not None}
@@ -61,21 +124,29 @@ class Study:
                 f"{n:,} in Stage {k}" for k, n in enumerate(self.sizes, start=1)
             ),
             "Test": f"'{self.options.alternative}' at level {self.alpha:g}",
+            "Interval": f"two-sided at {100 * self.confidence:g}%",
             "Stage 1 propensity": f"{self.stage1_propensity:g}",
         }
         if self.futility is not None:
             settings["Futility"] = f"stop if conditional power is below {self.futility:g}"
         return {"settings": settings, "truth": repr(self.scenario), "seed": str(self.seed)}
 
+    def outlook(self, forecast: Forecast) -> Array:
+        """The conditional power of the estimator's test."""
+        side = self.options.alternative
+        null = self.comparison.null(-1 if side == "less" else 1)
+        return forecast._replace(mean=forecast.mean - null).power(side, self.alpha)
+
     def verdict(self, estimate: Any, stderr: Any, pvalue: Any, target: Any) -> dict[str, Any]:
-        """The columns that every trial has, for one trial or an array of them."""
+        """The columns that every trial has, for one trial or an array of them, from the linked scale."""
+        reported = self.comparison.reported
         return {
-            "estimate": estimate,
+            "estimate": reported(estimate),
             "stderr": stderr,
             "pvalue": pvalue,
-            "target": target,
+            "target": reported(target),
             "rejected": pvalue <= self.alpha,
-            "covered": abs(estimate - target) <= critical_value(self.alpha) * stderr,
+            "covered": abs(estimate - target) <= critical_value(1 - self.confidence) * stderr,
         }
 
 
@@ -98,6 +169,14 @@ def blank(size: int, dtype: Any) -> Array:
     return np.zeros(size, bool) if np.dtype(dtype).kind == "b" else np.full(size, np.nan)
 
 
+def arrange(columns: dict[str, Any], details: dict[str, Any]) -> dict[str, Any]:
+    """The columns that every study has, then the design's own, then the rest."""
+    names = list(columns)
+    return (
+        {name: columns[name] for name in names[: names.index("n_screened") + 1]} | details | columns
+    )
+
+
 def mixture_columns(mixture: Array, subgroups: Subgroups, world: World) -> dict[str, Array]:
     """A column for each subgroup's share, by label if the scenario was given labels."""
     if world.labelled:
@@ -115,30 +194,3 @@ def selection_columns(
         "selected_error": weighted_sum(favoured, plain - truth)[:, 0],
         "selected_error_corrected": weighted_sum(favoured, corrected - truth)[:, 0],
     }
-
-
-def claim_columns(
-    names: list[Any], family: Family, rejected: Array, truth: Parameters
-) -> dict[str, Array]:
-    """The closed test's claims, and whether any of them is false."""
-    benefit = family.direction * (family.weights(truth.prevalence) * truth.effects[..., None]).sum(
-        axis=1
-    )
-    is_null = benefit <= 1e-9 * np.sqrt(truth.variances.mean())
-    columns = {f"claim_{name}": claims for name, claims in zip(names, rejected.T, strict=True)}
-    return columns | {
-        "any_claim": rejected.max(axis=1),
-        "false_claim": (rejected & is_null).any(axis=1),
-    }
-
-
-def ignored_closed_test(options: dict[str, Any], user: str) -> tuple[str, ...]:
-    """A caution for a search that was given a closed test, which it does not optimise."""
-    if options.get("closed_test") in (None, False):
-        return ()
-    caution = (
-        f"{user} is for the power of the estimator's test of one average effect, not for the claims "
-        "of closed_test, whose power may be much lower. Check those with simulate."
-    )
-    warn(caution)
-    return (caution,)

@@ -64,7 +64,7 @@ def plain_components(table, design, seen):
     def target(theta):
         values = theta[0], theta[1:3].T, theta[3] / theta[3].sum(), np.full(size, 0.5)
         return (
-            blueprint_of(design).policy.plan(Parameters(*(x[None] for x in values))).mixture[0]
+            blueprint_of(design).policy.oracle(Parameters(*(x[None] for x in values))).mixture[0]
             @ effects
         )
 

@@ -28,7 +28,7 @@ def test_closure_matches_rpact(case):
     inputs, expected = case["inputs"], case["expected"]
     pvalues = np.array([expected["stagewise_p"][name] for name in ("S1", "F")], dtype=float).T
     stages = intersect(pvalues, subsets(2), inputs["intersection_test"].lower())
-    combined = combine(stages, np.diff(inputs["information_rates"], prepend=0))
+    combined = combine(stages, np.diff(inputs["information_rates"], prepend=0))[-1]
     for index, name in enumerate(["S1", "F", "S1&F"]):
         assert stages[:, index] == pytest.approx(
             np.array(expected["adjusted_stagewise_p"][name], float), nan_ok=True
@@ -142,7 +142,8 @@ def test_refusals():
         (ClosedTest(design), "1 to 16 hypotheses.*got 17"),
         (ClosedTest(design, populations={"a": [0, 99]}), "'a' must list subgroups.*99"),
         (ClosedTest(design, intersection="sidak"), "intersection"),
-        (ClosedTest(KLEnrichmentDesigner()), "needs a subgroup design"),
+        (ClosedTest(design, populations=list(range(9)), intersection="dunnett"), "at most 8"),
+        (ClosedTest(KLEnrichmentDesigner(), populations=[0]), "needs a subgroup design"),
     ]:
         with pytest.raises(ValueError, match=message):
             test.fit(X, y)

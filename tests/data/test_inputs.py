@@ -211,7 +211,7 @@ BAD_OUTCOMES = [
     ({"outcome": OUTCOME[::-1]}, "outcome and treatment have different indexes"),
     ({"outcome": OUTCOME.to_numpy()[1:]}, "outcome has 399, treatment has 400"),
     ({"stage": STAGE - 1}, "stage must be 1 or 2.*0, 1"),
-    ({"stage": changed(STAGE, 3)}, "stage must be 1 or 2.*3"),
+    ({"stage": changed(STAGE, 21)}, "stage must be 1 or 2.*21"),
     ({"treatment": TRIAL.index % 5 > 0}, "0.80.*propensity="),
     ({"propensity": 1.0}, r"propensity must lie in \(0, 1\)"),
 ]

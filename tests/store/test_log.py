@@ -233,7 +233,7 @@ def test_ids_that_do_not_match_are_reported(path):
     enrolled = log["id"][log["accepted"]].tolist()
     table = pd.DataFrame({"id": [*enrolled[1:], "ghost"], "outcome": 1.0})
     message = (
-        f"no row in outcomes: {enrolled[0]}; 1 in outcomes but not enrolled in Stage 2: 'ghost'"
+        f"no row in outcomes: {enrolled[0]}; 1 in outcomes but not enrolled after Stage 1: 'ghost'"
     )
     with pytest.raises(ValueError, match=message):
         join_outcomes(path, table, stage1=STAGE1)

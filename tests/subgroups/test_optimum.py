@@ -164,11 +164,11 @@ def policy(case):
 def test_decision_gradient_matches_finite_differences(case):
     theta, rule, rng = parameters(case), policy(case), np.random.default_rng(0)
     effects = rng.normal(size=theta.effects.shape)
-    for name, gradient in rule.gradient(theta, rule.plan(theta), effects)._asdict().items():
+    for name, gradient in rule.gradient(theta, rule.oracle(theta), effects)._asdict().items():
         value = getattr(theta, name)
         step = 1e-4 * rng.normal(size=value.shape) * np.abs(value).mean()
         step -= step.mean() * (name == "prevalence")
-        up, down = (rule.plan(theta._replace(**{name: value + s})).mixture for s in (step, -step))
+        up, down = (rule.oracle(theta._replace(**{name: value + s})).mixture for s in (step, -step))
         assert np.sum(gradient * step) == pytest.approx(
             np.sum((up - down) * effects) / 2, rel=2e-3, abs=1e-9
         )
@@ -178,9 +178,9 @@ def test_decision_gradient_matches_finite_differences(case):
 def test_a_batch_gives_what_its_rows_give_alone(size, penalty):
     drawn = [draw_case(seed, size, penalty, None) for seed in range(25)]
     rule, rows = policy(drawn[0]), [parameters(case) for case in drawn]
-    together = rule.plan(Parameters(*map(np.concatenate, zip(*rows, strict=True)))).mixture
+    together = rule.oracle(Parameters(*map(np.concatenate, zip(*rows, strict=True)))).mixture
     assert together == pytest.approx(
-        np.concatenate([rule.plan(row).mixture for row in rows]), abs=1e-8
+        np.concatenate([rule.oracle(row).mixture for row in rows]), abs=1e-8
     )
 
 

@@ -1,0 +1,85 @@
+"""Claims after a tilt: the baseline population from Stage 1, and the favoured one from the last stage."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skenrich._data.populations import BASELINE
+from skenrich._stats.boundaries import Boundary
+from skenrich._stats.closure import Closed, Closure
+from skenrich._stats.combination import intersect, normal_score, subsets
+from skenrich._stats.comparison import Comparison
+from skenrich._stats.evidence import Evidence
+from skenrich._tilt.estimates import Scored, weighted_evidence
+from skenrich._typing import Array
+
+FAVOURED = "favoured"
+_FEWEST = 5
+
+
+def tilt_evidence(
+    scored: Scored, weights: Array, names: Sequence[str], comparison: Comparison
+) -> list[Evidence]:
+    """Each stage's tests. `weights` take the last stage back to the baseline within the favoured region."""
+    stage = scored.outcomes.stage
+    own = {BASELINE: (1, np.ones(len(stage))), FAVOURED: (stage.max(), weights)}
+    stages = []
+    for number in range(1, stage.max() + 1):
+        rows = np.flatnonzero(stage == number)
+        tests = [
+            weighted_evidence(
+                scored.take(rows),
+                own[name][1][rows] * (own[name][0] == number),
+                comparison,
+                _FEWEST,
+            )
+            for name in names
+        ]
+        stages.append(Evidence(*(np.hstack([x[field] for x in tests]) for field in range(4))))  # type: ignore[misc]
+    return stages
+
+
+@dataclass(frozen=True)
+class SplitAlpha:
+    """Each population has an equal share of alpha, and a baseline claim passes its share on.
+
+    Nothing passes back: whether the favoured null is true depends on Stage 1, so Holm's argument
+    fails in that direction.
+    """
+
+    names: Sequence[str]
+    boundary: Boundary
+    direction: int
+    null: float
+
+    def test(self, stages: Sequence[Evidence]) -> Closed:
+        """The same parts as those of a closed combination test. Each subset has one test in all."""
+        own = np.array([x.pvalue(self.null, self.direction) for x in stages])
+        single, sets = np.nan_to_num(np.fmin.reduce(own), nan=1), subsets(len(self.names))
+        adjusted = self.adjust(single)
+        pvalues = np.where(sets.sum(axis=1) == 1, own[..., sets.argmax(axis=1)], np.nan)
+        statistics = np.full(pvalues.shape, np.nan)
+        statistics[-1] = normal_score(intersect(single, sets, "bonferroni"))
+        return Closed(
+            pvalues, statistics, np.array([*[np.ones_like(adjusted)] * (len(stages) - 1), adjusted])
+        )
+
+    def adjust(self, pvalues: Array) -> Array:
+        """The smallest alpha at which each population is claimed."""
+        adjusted: Array = np.minimum(len(self.names) * pvalues, 1)
+        if len(self.names) > 1:
+            baseline, favoured = self.names.index(BASELINE), self.names.index(FAVOURED)
+            passed = np.maximum(adjusted[:, baseline], pvalues[:, favoured])
+            adjusted[:, favoured] = np.minimum(adjusted[:, favoured], passed)
+        return adjusted
+
+    def claims(self, stages: Sequence[Evidence]) -> Array:
+        """The decisions, of shape (look, batch, population)."""
+        return np.asarray(self.test(stages).adjusted <= self.boundary.alpha)
+
+    def limits(self, stages: Sequence[Evidence]) -> tuple[Array, Array]:
+        """Bonferroni's bounds."""
+        alone = Boundary((1.0,), None, self.boundary.alpha / len(self.names))
+        own = [Closure("bonferroni", alone, self.direction, self.null).limits([x]) for x in stages]
+        return np.max([x[0] for x in own], axis=0), np.min([x[1] for x in own], axis=0)

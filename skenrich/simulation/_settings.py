@@ -1,0 +1,131 @@
+"""From the arguments of `simulate` to a checked study."""
+
+import math
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+from sklearn.base import clone
+
+from skenrich._analysis.estimator import AdaptiveATEEstimator, options_of
+from skenrich._data.settings import check_count, check_number, refuse_settings, require_one_look
+from skenrich._data.subgroups import Subgroups
+from skenrich._design.subgroups import SubgroupBlueprint
+from skenrich._design.unwrap import Unwrapped, template_of, unwrap
+from skenrich._stats.monitoring import Monitor
+from skenrich.confirmatory._claims import level_cautions, tilt_claims
+from skenrich.confirmatory._closed_test import ClosedTest, default_test, is_for_claims
+from skenrich.confirmatory._sequential_test import SequentialTest, monitor_of
+from skenrich.simulation._groups import Grouped
+from skenrich.simulation._study import Study
+from skenrich.simulation._trial import stage_sizes
+from skenrich.simulation._world import World, world_of
+
+
+def study_of(design: Any, given: SimpleNamespace) -> Study:
+    """Check the arguments against each other, and against the design."""
+    world = world_of(given.scenario)
+    design = clone(design) if hasattr(design, "get_params") else design
+    unwrapped = unwrap(design)
+    if unwrapped.is_fitted:
+        raise ValueError("simulate fits the design in each trial, so it cannot take a frozen one.")
+    blueprint, estimator = unwrapped.blueprint, given.estimator
+    estimator = template_of(
+        AdaptiveATEEstimator() if estimator is None else estimator,
+        AdaptiveATEEstimator,
+        "estimator",
+    )
+    options, closed = options_of(estimator, blueprint), _closed_test(design, given.closed_test)
+    alpha, futility = check_number(given.alpha, "alpha", 0, 1), given.futility
+    confidence = (
+        None if given.confidence is None else check_number(given.confidence, "confidence", 0, 1)
+    )
+    sequential = monitor = None
+    if given.sequential_test is not None:
+        sequential = template_of(given.sequential_test, SequentialTest, "sequential_test")
+        monitor = monitor_of(sequential, blueprint)
+        _check_beside_sequential(given, estimator, monitor)
+        alpha, confidence = monitor.boundary.alpha, 1 - 2 * monitor.boundary.alpha
+        options = replace(
+            options, estimand="enrolled", alternative="greater" if monitor.direction > 0 else "less"
+        )
+    if futility is not None:
+        futility, remedy = (
+            check_number(futility, "futility", 0, 1, "[]"),
+            "Use sequential_test=SequentialTest(futility=...).",
+        )
+        require_one_look(blueprint.schedule, "futility=", remedy)
+        if (
+            monitor is not None
+            or options.comparison.is_ratio
+            or getattr(closed, "efficacy", None) is not None
+        ):
+            raise ValueError(
+                f"futility= is for a difference, in a trial with no other stop. {remedy}"
+            )
+    cautions = _cautions(unwrapped, world)
+    if closed is not None and isinstance(blueprint, SubgroupBlueprint):
+        cautions += level_cautions(closed, blueprint.policy)
+    elif closed is not None:
+        tilt_claims(closed, blueprint.schedule, blueprint.direction)
+    return Study(
+        design=design,
+        scenario=given.scenario,
+        estimator=estimator,
+        options=options,
+        sizes=stage_sizes(design, check_count(given.n_subjects, "n_subjects", 2)),
+        stage1_propensity=check_number(given.stage1_propensity, "stage1_propensity", 0, 1),
+        alpha=alpha,
+        futility=futility,
+        closed_test=closed,
+        sequential_test=sequential,
+        monitor=monitor,
+        confidence=1 - alpha if confidence is None else confidence,
+        seed=given.random_state,
+        cautions=cautions,
+    )
+
+
+def _closed_test(design: Any, given: Any) -> ClosedTest | None:
+    if given is True or (given is None and is_for_claims(design)):
+        return default_test(design)
+    return (
+        None if given is None or given is False else template_of(given, ClosedTest, "closed_test")
+    )
+
+
+def _check_beside_sequential(
+    given: SimpleNamespace, estimator: AdaptiveATEEstimator, monitor: Monitor
+) -> None:
+    """A sequential test takes the estimator's place, so nothing else may ask for another analysis."""
+    context, level = "beside sequential_test, which has its own settings", monitor.boundary.alpha
+    unused = {
+        "margin": 0.0,
+        "scale": "difference",
+        "outcome_learner": None,
+        "inference": "influence",
+        "alternative": "auto",
+    }
+    refuse_settings(
+        estimator,
+        unused | ({} if estimator.estimand == "enrolled" else {"estimand": "auto"}),
+        context,
+    )
+    if given.alpha != level:
+        refuse_settings(given, {"alpha": 0.05}, context)
+    if given.confidence is not None and not math.isclose(given.confidence, 1 - 2 * level):
+        raise ValueError(
+            f"The repeated intervals of sequential_test are at {1 - 2 * level:g}, not "
+            f"confidence={given.confidence:g}."
+        )
+
+
+def _cautions(design: Unwrapped, world: World) -> list[str]:
+    """What the trials would each have warned of, were they not quiet."""
+    blueprint = design.blueprint
+    if design.steps or not (
+        isinstance(world, Grouped) and isinstance(blueprint, SubgroupBlueprint)
+    ):
+        return []
+    subgroups, _ = Subgroups.learn(world.table(), blueprint.subgroup)
+    return subgroups.order_cautions(blueprint.prevalence, "The design's prevalence")
