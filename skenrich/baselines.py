@@ -28,7 +28,7 @@ _SUBGROUP_PARAMETERS = """Parameters
         Whether a higher outcome is a benefit.
     prevalence : dict or array-like, optional
         The baseline shares q; by default, those of Stage 1.
-    missing : {"raise", "drop"}, default="raise"
+    missing : {"raise", "drop", "weight"}, default="raise"
         What to do with subjects who have no outcome."""
 
 
@@ -156,7 +156,7 @@ class HardCutoff(BaseDesigner):
         Learns μ(d, x).
     cv : int or splitter, default=5
         The folds for cross-fitting and calibration.
-    missing : {"raise", "drop"}, default="raise"
+    missing : {"raise", "drop", "weight"}, default="raise"
         What to do with subjects who have no outcome.
     n_jobs : int, optional
         The number of folds fitted at once.

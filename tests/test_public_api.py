@@ -21,9 +21,11 @@ PUBLIC = {
     "skenrich.plotting": "ComparisonDisplay EnrolmentDisplay ForestDisplay GainDisplay "
     "ObjectiveDisplay PenaltyPathDisplay",
     "skenrich.report": "final_report interim_report simulation_report",
-    "skenrich.simulation": "CovariateScenario PenaltyTuning ResampledScenario SampleSize SimulationResult "
-    "SubgroupScenario SurvivalScenario compare sample_size simulate tune_penalty",
-    "skenrich.survival": "restricted_mean",
+    "skenrich.simulation": (
+        "Accrual CovariateScenario PenaltyTuning ResampledScenario SampleSize SimulationResult "
+        "SubgroupScenario SurvivalScenario compare sample_size simulate tune_penalty"
+    ),
+    "skenrich.survival": "cut_follow_up hazard_ratios logrank_scores restricted_mean",
 }
 
 

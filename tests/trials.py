@@ -1,10 +1,12 @@
 """Trials for the tests, drawn without the library's simulator, and tolerances for simulations."""
 
+import itertools
 import json
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from skenrich import TiltSampler, trial_outcomes
 
@@ -101,3 +103,35 @@ def messy_trial(size=300, seed=0):
     X, arm = messy_covariates(size, rng), rng.integers(2, size=size)
     effect = 0.8 * X["marker"] + (X["site"] == "north").to_numpy(dtype=float, na_value=0)
     return X, trial_outcomes(arm * effect + rng.normal(size=size), arm)
+
+
+def assert_at_most(observed, level, n_trials):
+    """No more than 3.5 Monte Carlo errors above a nominal level."""
+    assert observed <= level + 3.5 * np.sqrt(level * (1 - level) / n_trials), observed
+
+
+def exact_trial(inputs):
+    """Rows with exactly the sizes, means and SDs of one of rpact's cases."""
+    rows = []
+    for group, (arm, name) in itertools.product(("S1", "R"), enumerate(("control", "treated"))):
+        moments = zip(*(inputs[group][f"{x}_{name}"] for x in ("n", "mean", "sd")), strict=True)
+        for stage, (size, mean, sd) in enumerate(moments, start=1):
+            rows += [(group, stage, arm, x) for x in (exact_sample(size, mean, sd) if size else [])]
+    return pd.DataFrame(rows, columns=["group", "stage", "treatment", "outcome"])
+
+
+def words(summary):
+    """A summary's text on one line."""
+    return " ".join(str(summary).split())
+
+
+def dropout_trial(seed, size, curved=False):
+    """An effect of 0.3, where the treated who gain most are likeliest to be lost."""
+    rng = np.random.default_rng(seed)
+    X, arm = (
+        np.column_stack([rng.integers(2, size=size), rng.normal(size=(size, 2))]),
+        rng.integers(2, size=size),
+    )
+    outcome = X[:, 1] + curved * 0.5 * X[:, 1] ** 2 + arm * (0.3 + X[:, 1]) + rng.normal(size=size)
+    outcome[rng.random(size) > expit(1.5 - 0.8 * arm * X[:, 1])] = np.nan
+    return X, trial_outcomes(outcome, arm, stage=1 + (np.arange(size) >= size / 2), propensity=0.5)

@@ -1,4 +1,4 @@
-"""Adjusting a subgroup trial for covariates: the cell kernel runs on what a prediction leaves."""
+"""What the covariates add to an analysis: precision in subgroups, and weights for missing outcomes."""
 
 from dataclasses import replace
 from functools import partial
@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 from sklearn.pipeline import Pipeline
 
+from skenrich._data.kinds import LOGRANK
 from skenrich._data.trial import Covariates, Trial
 from skenrich._design.subgroups import SubgroupRule
+from skenrich._design.tilt import TiltRule
 from skenrich._stats.cells import Cells
 from skenrich._subgroups.analysis import CellTrial
 from skenrich._typing import Array
 from skenrich.learners._crossfit import outcome_means
 from skenrich.learners._folds import Folding
+from skenrich.learners._missing import completed
 from skenrich.learners._regression import is_search
 from skenrich.learners._stagewise import stagewise
 
@@ -26,9 +29,12 @@ def adjust(
         return trial
     codes, size = rule.strata(subjects.X), len(rule.subgroups.labels)
     chances = np.concatenate([x.propensity for x in trial.stages])[subjects.stage - 1, codes]
-    seen = replace(subjects, X=_readable(rule, subjects.X, learner), propensity=chances)
+    seen = replace(subjects, X=readable(rule, subjects.X, learner), propensity=chances)
     predicted = stagewise(
-        seen, folding, lambda folds, splits: outcome_means(folds, learner, splits, blind=True)
+        seen,
+        folding,
+        lambda folds, splits: outcome_means(folds, learner, splits, blind=True),
+        ~np.isnan(seen.outcome),
     )[:, 0]
     stages, cross = [], None
     for number, stage in enumerate(trial.stages, start=1):
@@ -47,6 +53,7 @@ def adjust(
         shared = (spread[:, None, None] + joint[..., None] + joint[..., None, :]) / counts[
             :, None, None
         ]
+        cells = cells.exchangeable() if subjects.kind == LOGRANK else cells
         stages.append(stage._replace(cells=cells, shared=shared))
         if number == 1:
             residual = raw - stage.cells.mean.ravel()[cell]
@@ -60,12 +67,30 @@ def _covariance(cell: Array, centred: Array, count: Array, values: Array) -> Arr
     )
 
 
-def _readable(rule: SubgroupRule, X: Covariates, learner: Any) -> Covariates:
+def readable(rule: SubgroupRule | TiltRule | None, X: Covariates, learner: Any) -> Covariates:
     """A bare regressor could not read the subgroup's labels, so it gets indicators of them."""
-    if isinstance(learner, str | Pipeline) or is_search(learner):
+    if (
+        not isinstance(rule, SubgroupRule)
+        or isinstance(learner, str | Pipeline | None)
+        or is_search(learner)
+    ):
         return X
     encoder, matrix, fault, _ = X.encoding
     only_subgroups = set() < set(encoder.levels) <= set(rule.subgroups.positions)
     return (
         Covariates(matrix) if only_subgroups and fault is None and not encoder.has_gaps.any() else X
     )
+
+
+def with_weighting(
+    rule: SubgroupRule | TiltRule | None,
+    subjects: Trial,
+    missing: str,
+    learner: Any,
+    folding: Folding,
+) -> Trial:
+    """The subjects, with every outcome filled in if `missing` is "weight"."""
+    if missing != "weight":
+        return subjects
+    seen = replace(subjects, X=readable(rule, subjects.X, learner))
+    return replace(subjects, outcome=completed(seen, missing, learner, folding).outcome)

@@ -8,16 +8,18 @@ import pandas as pd
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
+from skenrich._analysis.adjustment import with_weighting
 from skenrich._analysis.options import (
     POPULATIONS,
     Analysis,
     Options,
-    check_scale,
-    describe_effect,
+    check_outcomes,
     describe_null,
 )
 from skenrich._analysis.subgroups import analyse_subgroups, subgroup_estimands
 from skenrich._analysis.tilt import analyse_tilt
+from skenrich._data.kinds import describe_effect, describe_missing
+from skenrich._data.outcomes import MISSING
 from skenrich._data.plausibility import warn_of_sizes
 from skenrich._data.problems import recorded, warn
 from skenrich._data.settings import (
@@ -41,6 +43,7 @@ from skenrich._summary import SummaryDisplayMixin, count_stages, format_number, 
 from skenrich._typing import Array, Seed
 from skenrich.learners._base import TrialEstimator
 from skenrich.learners._folds import Folding
+from skenrich.learners._missing import after_weighting
 
 
 class Finished(NamedTuple):
@@ -64,7 +67,8 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         Note that ``clone`` unfits a design, unless it is in a ``FrozenEstimator``.
     estimand : {"auto", "optimal", "enrolled", "weighted", "baseline"}, default="auto"
         The population whose effect is estimated: the mixture that the true parameters would choose
-        (subgroups with one look, and their default); the one that this trial was set to enrol (the
+        (subgroups with one look, and their default except for survival outcomes or "weight")
+       ; the one that this trial was set to enrol (the
         default otherwise); the subjects enrolled, weighted towards predicted benefit (not for subgroups,
         and the most powerful when effects vary); or the baseline population.
     inference : {"influence", "bootstrap"}, default="influence"
@@ -94,8 +98,10 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         is held out in two halves, the even and the odd folds.
     n_bootstrap : int, default=2000
         The number of bootstrap reruns, B.
-    missing : {"raise", "drop"}, default="raise"
+    missing : {"raise", "drop", "weight"}, default="raise"
         "drop" leaves out subjects without an outcome, which assumes that they are like the rest.
+        "weight" assumes that only of subjects with the same covariates and arm. It is right if
+        either `outcome_learner` or a logistic model of who has an outcome is right.
     n_jobs : int, optional
         The number of folds fitted at once.
     random_state : int, Generator or RandomState, optional
@@ -112,7 +118,7 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
     design_ : estimator or None
         The fitted design.
     n_missing_ : int
-        The number of subjects left out for want of an outcome.
+        The number of subjects without an outcome.
     subgroups_, subgroup_effects_, subgroup_stderrs_ : ndarray
         Subgroups only. The labels, and each subgroup's effect over all stages.
     subgroup_effects_corrected_ : ndarray
@@ -200,7 +206,7 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
             rule, subjects = None, trial
             if unwrapped is not None:
                 rule, subjects = unwrapped.rule, unwrapped.prepare(trial)
-            options = options_of(self, rule)
+            options = options_of(self, rule, trial.kind)
             analysis = analyse(rule, subjects, options, predicts=True)
         components = {name: float(x[0]) for name, x in analysis.components._asdict().items()}
         self._publish(
@@ -256,19 +262,22 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
             self._finished.cautions,
             self._finished.stage_sizes,
         )
-        comparison, side = analysis.comparison, self.alternative_
+        options, comparison, side = self._finished.options, analysis.comparison, self.alternative_
         row = {"estimate": analysis.estimate, "stderr": self.stderr_, "pvalue": self.pvalue_}
-        row |= {"alternative": side, "n": sum(sizes) - self.n_missing_}
+        row |= {
+            "alternative": side,
+            "n": sum(sizes) - self.n_missing_ * (not options.weights_missing),
+        }
         table = pd.DataFrame(row, index=[self.estimand_])
-        left_out = f", of whom {self.n_missing_:,} had no outcome and were left out"
+        left_out = f", of whom {self.n_missing_:,} {describe_missing(options.missing)}"
         test = (
             "one-sided: it tests "
-            f"{'for ' * bool(comparison.margin)}{describe_null(comparison, -1 if side == 'less' else 1)}"
+            f"{'for ' * bool(comparison.margin)}{describe_null(comparison, -1 if side == 'less' else 1, options.kind)}"
         )
         if side == "two-sided":
             test = "two-sided: it tests for an effect in either direction"
         notes = [
-            f"The effect ({describe_effect(comparison)}) is {format_number(self.ate_)}, with a "
+            f"The effect ({describe_effect(comparison, options.kind)}) is {format_number(self.ate_)}, with a "
             f"{100 * (1 - alpha):g}% confidence interval from {format_number(low)} to "
             f"{format_number(high)}. The estimand is '{self.estimand_}': the average effect in "
             f"{analysis.population}.",
@@ -349,14 +358,19 @@ def finished_state(estimator: AdaptiveATEEstimator) -> Finished:
 
 
 def options_of(
-    estimator: AdaptiveATEEstimator, design: Blueprint | SubgroupRule | TiltRule | None
+    estimator: AdaptiveATEEstimator,
+    design: Blueprint | SubgroupRule | TiltRule | None,
+    kind: str = "",
 ) -> Options:
     """The checked settings, with "auto" resolved for this design."""
     estimand = check_choice(estimator.estimand, "estimand", ("auto", "optimal", *POPULATIONS))
+    missing = check_choice(estimator.missing, "missing", MISSING)
     if estimand == "auto":
         estimand = "enrolled"
         if isinstance(design, SubgroupBlueprint | SubgroupRule):
-            estimand = subgroup_estimands(design.policy, design.schedule)[0]
+            estimand = subgroup_estimands(
+                design.policy, design.schedule, bool(kind) or missing == "weight"
+            )[0]
     side = check_choice(
         estimator.alternative, "alternative", ("auto", "greater", "less", "two-sided")
     )
@@ -377,10 +391,12 @@ def options_of(
         cate_learner=estimator.cate_learner,
         cv=folding.cv,
         n_bootstrap=check_count(estimator.n_bootstrap, "n_bootstrap", 2, MAX_TRIALS),
-        missing=check_choice(estimator.missing, "missing", ("raise", "drop")),
+        missing=missing,
         n_jobs=folding.n_jobs,
         seed=folding.seed,
         comparison=comparison,
+        kind=kind,
+        weights_missing=missing == "weight",
     )
 
 
@@ -388,7 +404,10 @@ def analyse(
     rule: SubgroupRule | TiltRule | None, trial: Trial, options: Options, *, predicts: bool
 ) -> Analysis:
     """Analyse a finished trial, with its covariates as the rule sees them."""
-    check_scale(trial.outcome, options.comparison)
+    check_outcomes(trial, options.comparison)
+    trial = with_weighting(rule, trial, options.missing, options.outcome_learner, options.folding)
+    missing, learner = after_weighting(options.missing, options.outcome_learner)
+    options = replace(options, missing=missing, outcome_learner=learner)
     if isinstance(rule, SubgroupRule):
         return analyse_subgroups(rule, trial, options)
     return analyse_tilt(rule, trial, options, predicts=predicts)

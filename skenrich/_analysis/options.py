@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skenrich._data.outcomes import two_levels
-from skenrich._data.problems import NO_RATIO, InsufficientDataError
+from skenrich._data.kinds import LOGRANK, describe_outcome
+from skenrich._data.outcomes import Outcomes, two_levels
+from skenrich._data.problems import NO_RATIO, InsufficientDataError, warn
 from skenrich._data.trial import Covariates
-from skenrich._stats.comparison import SCALES, Comparison
+from skenrich._stats.comparison import Comparison
 from skenrich._stats.wald import Components
 from skenrich._subgroups.inference import Method
 from skenrich._typing import Array
@@ -45,6 +46,13 @@ class Options:
     n_jobs: int | None
     seed: int
     comparison: Comparison
+    kind: str
+    weights_missing: bool = False
+
+    @property
+    def revises(self) -> bool:
+        """Whether Stage 1's outcomes are expected to differ from those that the interim saw."""
+        return bool(self.kind) or self.weights_missing
 
     @property
     def folding(self) -> Folding:
@@ -85,8 +93,28 @@ class Analysis:
         } | self.extras
 
 
-def check_scale(outcome: Array, comparison: Comparison) -> None:
+def check_outcomes(trial: Outcomes, comparison: Comparison) -> None:
+    """Check the scale, and that log-rank scores were taken within stages."""
+    check_scale(trial.outcome, comparison, trial.kind)
+    if (
+        trial.kind == LOGRANK
+        and np.abs(np.bincount(trial.stage, np.nan_to_num(trial.outcome))).max()
+        > 1e-4 * len(trial) ** 0.5
+    ):
+        warn(
+            "These log-rank scores do not sum to zero within each stage, so one stage's scores "
+            "depend on another's subjects, and the test may not be valid. Put the stage among the "
+            "strata of logrank_scores."
+        )
+
+
+def check_scale(outcome: Array, comparison: Comparison, kind: str) -> None:
     """Raise unless the outcome is one that the scale can compare."""
+    if kind == LOGRANK and comparison != Comparison():
+        raise ValueError(
+            "scale and margin have no meaning for log-rank scores, whose difference is not a hazard "
+            "ratio. For non-inferiority, or a ratio, use restricted_mean."
+        )
     if comparison.scale == "odds_ratio" and two_levels(outcome) != (0, 1):
         raise ValueError('scale="odds_ratio" needs an outcome of 0 and 1.')
     if comparison.is_ratio and np.nanmean(outcome) <= 0:
@@ -106,17 +134,14 @@ def require_ratio(estimate: float, comparison: Comparison) -> None:
         )
 
 
-def describe_null(comparison: Comparison, direction: int) -> str:
+def describe_null(comparison: Comparison, direction: int, kind: str) -> str:
     """What a one-sided test sets out to show."""
     if not comparison.margin:
-        return f"whether treatment {'raises' if direction > 0 else 'lowers'} the outcome"
+        return (
+            f"whether treatment {'raises' if direction > 0 else 'lowers'} {describe_outcome(kind)}"
+        )
     limit = comparison.reported(comparison.null(direction))
     return (
         f"non-inferiority, that is whether the effect is {'above' if direction > 0 else 'below'} "
         f"{limit:.4g}"
     )
-
-
-def describe_effect(comparison: Comparison) -> str:
-    """What the numbers of a summary compare."""
-    return SCALES[comparison.scale]

@@ -50,9 +50,11 @@ class _Lookup:
         return np.asarray(self.effects[self.subgroups.codes(X.table)])
 
 
-def subgroup_estimands(policy: Policy, schedule: Schedule) -> tuple[str, ...]:
-    """The estimands that a subgroup design has, with its default first."""
-    has_optimum = isinstance(policy, PluginPolicy) and schedule.n_stages == 2
+def subgroup_estimands(
+    policy: Policy, schedule: Schedule, revised: bool = False
+) -> tuple[str, ...]:
+    """A design's estimands, with its default first. `revised` outcomes differ from the interim's."""
+    has_optimum = isinstance(policy, PluginPolicy) and schedule.n_stages == 2 and not revised
     return ("optimal", "enrolled", "baseline")[0 if has_optimum else 1 :]
 
 
@@ -70,7 +72,13 @@ def check_subgroup_estimand(estimand: str, policy: Policy, schedule: Schedule) -
 def check_subgroup_options(options: Options, policy: Policy, schedule: Schedule) -> None:
     """Raise if the analysis was given settings that this design cannot use."""
     check_subgroup_estimand(options.estimand, policy, schedule)
-    unused = {"cate_learner": None} | ({"cv": 5} if options.outcome_learner is None else {})
+    if options.estimand == "optimal" and options.revises:
+        raise ValueError(
+            'estimand="optimal" needs the Stage 1 outcomes that the interim saw. Survival outcomes and '
+            'missing="weight" change them afterwards; use "enrolled".'
+        )
+    cross_fits = options.outcome_learner is not None or options.weights_missing
+    unused = {"cate_learner": None} | ({} if cross_fits else {"cv": 5})
     refuse_settings(options, unused, "in the analysis of a subgroup design")
     if options.inference == "bootstrap":
         require_one_look(schedule, 'inference="bootstrap"', 'Use "influence".')
@@ -187,7 +195,7 @@ def _infer(
 def _every_estimand(
     protocol: Protocol, trial: CellTrial, levels: tuple[float, float] | None, options: Options
 ) -> dict[str, tuple[float, Components]]:
-    names = subgroup_estimands(protocol.policy, protocol.schedule)
+    names = subgroup_estimands(protocol.policy, protocol.schedule, options.revises)
     results = {x: _infer(protocol, trial, levels, replace(options, estimand=x)) for x in names}
     return {name: (float(found.estimate[0]), found.components) for name, found in results.items()}
 
@@ -255,14 +263,15 @@ def _warn_of_limits(
     then = interim.stages[0].cells
     same_size = first.count == then.count
     moved = np.abs(first.mean - then.mean) > 1e-3 * np.sqrt(pooled.variance())
-    if (first.count < then.count).any() or (same_size & moved).any():
+    if not options.revises and ((first.count < then.count).any() or (same_size & moved).any()):
         advice = (
             ' If they were revised since, prefer estimand="enrolled", which does not rely on the '
             "interim values."
         )
         warn(
             "The Stage 1 outcomes differ from those that the design was fitted on."
-            f"{advice * (options.estimand != 'enrolled')} {CHECK_DESIGN}"
+            f"{advice * (options.estimand != 'enrolled')} For survival outcomes, give trial_outcomes "
+            f"their kind=. {CHECK_DESIGN}"
         )
     for number, stage in enumerate(trial.stages[1:] * options.stage_adjusted, start=2):
         lone = (stage.cells.count[0] > 0).sum(axis=1) == 1

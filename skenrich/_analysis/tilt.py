@@ -108,8 +108,11 @@ def with_propensities(rule: TiltRule | None, trial: Trial, missing: str) -> Tria
 
 def score_stages(trial: Trial, learner: Any, folding: Folding) -> tuple[Scored, Array]:
     """Scores that later stages leave as they are, and the rows that they belong to."""
-    means = stagewise(trial, folding, lambda folds, splits: outcome_means(folds, learner, splits))
-    rows = np.flatnonzero(~np.isnan(trial.outcome))
+    seen = ~np.isnan(trial.outcome)
+    means = stagewise(
+        trial, folding, lambda folds, splits: outcome_means(folds, learner, splits), seen
+    )
+    rows = np.flatnonzero(seen)
     return Scored.of(trial.take(rows), means[rows]), rows
 
 

@@ -1,13 +1,14 @@
 """Outcomes, arms, stages and propensities: the `y` of every estimator."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 from scipy.stats import binom
 
 from skenrich._data.columns import as_column, check_aligned, check_lengths, is_numeric, read_numbers
+from skenrich._data.kinds import FIELD, read_kind
 from skenrich._data.labels import (
     check_case,
     clean_label,
@@ -23,12 +24,20 @@ from skenrich._typing import Array
 
 _FIELDS = {"outcome": "f8", "treatment": "i8", "stage": "i8", "propensity": "f8"}
 
+MISSING = ("raise", "drop", "weight")
+
 # Counts less likely than this under the stated plan point to a mistake, not to chance.
 IMPLAUSIBLE = 1e-6
 
 
 def trial_outcomes(
-    outcome: Any, treatment: Any, *, stage: Any = 1, propensity: Any = None, control: Any = None
+    outcome: Any,
+    treatment: Any,
+    *,
+    stage: Any = 1,
+    propensity: Any = None,
+    control: Any = None,
+    kind: str | None = None,
 ) -> Array:
     """Pack outcomes, arms and stages into the `y` that every estimator takes.
 
@@ -47,11 +56,16 @@ def trial_outcomes(
         given (NaN), it is 0.5 in Stage 1 and the design's value after it.
     control : object, optional
         The label of the control arm.
+    kind : {"logrank", "restricted_mean"}, optional
+        Says that the outcome comes from :mod:`skenrich.survival`. Summaries then name it, and the
+        analysis expects Stage 1's values to change as follow-up grows. The array from
+        ``logrank_scores`` says so itself, but not once it has been through a frame.
 
     Returns
     -------
     ndarray of shape (n_subjects,)
-        A structured array with the fields ``outcome``, ``treatment``, ``stage``, ``propensity``.
+        A structured array with the fields ``outcome``, ``treatment``, ``stage``, ``propensity``;
+        and ``outcome_kind`` if there is one.
 
     Examples
     --------
@@ -60,7 +74,7 @@ def trial_outcomes(
     >>> y["treatment"]
     array([1, 0, 1])
     """
-    return _read(outcome, treatment, stage, propensity, control).pack()
+    return _read(outcome, treatment, stage, propensity, control, kind).pack()
 
 
 @dataclass(frozen=True)
@@ -71,18 +85,22 @@ class Outcomes:
     treatment: Array
     stage: Array
     propensity: Array
+    kind: str = field(default="", kw_only=True)
 
     def __len__(self) -> int:
         return len(self.outcome)
 
     def take(self, rows: Array) -> Self:
         """The given rows."""
-        return replace(self, **{field: getattr(self, field)[rows] for field in _FIELDS})
+        return replace(self, **{name: getattr(self, name)[rows] for name in _FIELDS})
 
     @staticmethod
     def join(parts: Sequence["Outcomes"]) -> "Outcomes":
         """Several sets of rows, end to end."""
-        return Outcomes(*(np.concatenate([getattr(x, field) for x in parts]) for field in _FIELDS))
+        return Outcomes(
+            *(np.concatenate([getattr(x, name) for x in parts]) for name in _FIELDS),
+            kind=parts[0].kind,
+        )
 
     def stage_sizes(self) -> Array:
         """The number of rows in each stage, up to the last that has any."""
@@ -90,9 +108,11 @@ class Outcomes:
 
     def pack(self) -> Array:
         """The structured array that `trial_outcomes` returns."""
-        packed = np.empty(len(self), dtype=list(_FIELDS.items()))
-        for field in _FIELDS:
-            packed[field] = getattr(self, field)
+        packed = np.empty(len(self), dtype=[*_FIELDS.items(), *[(FIELD, "U15")] * bool(self.kind)])
+        if self.kind:
+            packed[FIELD] = self.kind
+        for name in _FIELDS:
+            packed[name] = getattr(self, name)
         return packed
 
     def observed(self, missing: str, *, varying: bool = True) -> Array:
@@ -100,8 +120,9 @@ class Outcomes:
         absent = np.isnan(self.outcome)
         if check_choice(missing, "missing", ("raise", "drop")) == "raise" and absent.any():
             raise ValueError(
-                f"{absent.sum():,} of {len(self):,} outcomes are missing (NaN), in "
-                f'{rows_of(absent)}. Pass missing="drop" to leave these subjects out.'
+                f"{absent.sum():,} of {len(self):,} outcomes are missing (NaN), in {rows_of(absent)}. "
+                'Pass missing="drop" to leave these subjects out or, in a design or an analysis, '
+                '"weight" to allow for them.'
             )
         for arm, members in (("control", ~self.treatment), ("treated", self.treatment)):
             if not (members & ~absent).any():
@@ -188,14 +209,14 @@ def read_outcomes(
     parts = {"treatment": treatment, "stage": stage, "propensity": propensity}
     check_aligned(X=X, y=y, **parts)
     names = getattr(y, "columns", getattr(getattr(y, "dtype", None), "names", None))
-    outcome = y
+    outcome, kind = y, None
     if names is not None and (len(names) > 1 or "outcome" in names):
         if "outcome" not in names:
             raise ValueError(
                 f"y has the columns {listing(names)}, but needs 'outcome' and 'treatment'. Build "
                 "it with trial_outcomes(outcome, treatment)."
             )
-        outcome = y["outcome"]
+        outcome, kind = y["outcome"], y[FIELD] if FIELD in names else None
         for name in parts:
             if name in names and parts[name] is not None:
                 raise ValueError(
@@ -209,7 +230,7 @@ def read_outcomes(
             "treatment= does not reach score inside a search unless metadata routing is on."
         )
     stage = 1 if parts["stage"] is None else parts["stage"]
-    outcomes = _read(outcome, parts["treatment"], stage, parts["propensity"], None)
+    outcomes = _read(outcome, parts["treatment"], stage, parts["propensity"], None, kind)
     check_lengths(X=X, y=outcomes)
     return outcomes
 
@@ -226,7 +247,10 @@ def two_levels(outcome: Array) -> tuple[float, float] | None:
     return None if ((outcome > low) & (outcome < high)).any() else (low, high)
 
 
-def _read(outcome: Any, treatment: Any, stage: Any, propensity: Any, control: Any) -> Outcomes:
+def _read(
+    outcome: Any, treatment: Any, stage: Any, propensity: Any, control: Any, kind: Any
+) -> Outcomes:
+    kind = read_kind(outcome, kind)
     check_aligned(outcome=outcome, treatment=treatment, stage=stage, propensity=propensity)
     outcome, treatment = read_numbers(outcome, "outcome"), as_column(treatment, "treatment")
     size = len(outcome)
@@ -249,7 +273,13 @@ def _read(outcome: Any, treatment: Any, stage: Any, propensity: Any, control: An
             f"propensity must lie in (0, 1), but is {listing(np.unique(propensity[outside]))} in "
             f"{rows_of(outside)}. It is each subject's probability of being treated."
         )
-    return Outcomes(outcome, _read_arms(treatment, control), stage.astype(np.int8), propensity)
+    return Outcomes(
+        np.asarray(outcome),
+        read_arms(treatment, control),
+        stage.astype(np.int8),
+        propensity,
+        kind=kind,
+    )
 
 
 def _spread(values: Any, name: str, size: int) -> Array:
@@ -261,7 +291,7 @@ def _spread(values: Any, name: str, size: int) -> Array:
     return read_numbers(values, name)
 
 
-def _read_arms(column: Any, control: Any) -> Array:
+def read_arms(column: Any, control: Any) -> Array:
     """True for the treated."""
     if control is None and isinstance(column, np.ndarray) and is_numeric(column):
         treated = column == 1

@@ -14,7 +14,9 @@ from skenrich._stats.dunnett import MAX_DUNNETT
 BASELINE = "baseline"
 
 
-def read_populations(given: Any, subgroups: Subgroups) -> dict[Any, list[bool]]:
+def read_populations(
+    given: Any, subgroups: Subgroups, most: int = MAX_HYPOTHESES
+) -> dict[Any, list[bool]]:
     """By name, which subgroups each population holds. The default is each subgroup and the baseline."""
     if given is None:
         if BASELINE in subgroups.labels:
@@ -24,7 +26,7 @@ def read_populations(given: Any, subgroups: Subgroups) -> dict[Any, list[bool]]:
         given = {clean_key(name): name for name in given}
     if not isinstance(given, Mapping):
         raise TypeError(f"populations must be a dict or a list; got {given!r}.")
-    if not 1 <= len(given) <= MAX_HYPOTHESES:
+    if not 1 <= len(given) <= most:
         raise ValueError(
             f"A closed test takes 1 to {MAX_HYPOTHESES} hypotheses, as its work doubles with "
             f"each; got {len(given):,}. Choose the ones that matter with populations=."

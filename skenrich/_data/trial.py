@@ -99,7 +99,14 @@ class Trial(Outcomes):
     @classmethod
     def of(cls, X: Covariates, outcomes: Outcomes) -> Self:
         """Put the two together."""
-        return cls(outcomes.outcome, outcomes.treatment, outcomes.stage, outcomes.propensity, X)
+        return cls(
+            outcomes.outcome,
+            outcomes.treatment,
+            outcomes.stage,
+            outcomes.propensity,
+            X,
+            kind=outcomes.kind,
+        )
 
     def take(self, rows: Array) -> Self:
         """The given subjects."""

@@ -3,7 +3,7 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, TypeAlias, TypeVar
 
@@ -12,6 +12,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skenrich._data.columns import check_aligned, check_lengths, read_indicator
+from skenrich._data.outcomes import MISSING
 from skenrich._data.plain import fingerprint, plain_names, to_plain
 from skenrich._data.plausibility import warn_of_sizes
 from skenrich._data.settings import (
@@ -22,15 +23,17 @@ from skenrich._data.settings import (
     refuse_settings,
 )
 from skenrich._data.trial import Covariates, Trial
-from skenrich._design.rule import Rule, with_planned_propensity
+from skenrich._design.rule import with_planned_propensity
 from skenrich._design.subgroups import SubgroupBlueprint, SubgroupRule
-from skenrich._design.summary import summarise_rule, warn_of_plan
+from skenrich._design.summary import describe_basis, summarise_rule, warn_of_plan
 from skenrich._design.tilt import TiltBlueprint, TiltRule
 from skenrich._stats.populations import Schedule
 from skenrich._summary import SummaryDisplayMixin, summarise
 from skenrich._typing import Array
 from skenrich.learners._base import TrialEstimator
+from skenrich.learners._crossfit import OWN_FOLDING
 from skenrich.learners._fitted import read_new
+from skenrich.learners._missing import after_weighting, completed
 
 D = TypeVar("D", bound="BaseDesigner")
 Blueprint: TypeAlias = SubgroupBlueprint | TiltBlueprint
@@ -44,6 +47,8 @@ class Fitted:
     columns: list[Any]
     settings: dict[str, Any]
     locked: Any = None
+    kind: str = ""  # of the outcome
+    n_weighted: int = 0  # the missing outcomes that weighting allowed for
 
     @cached_property
     def state(self) -> Any:
@@ -91,9 +96,10 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
         trial.require_stages(blueprint.schedule, to_plan=True)
         warn_of_sizes(trial.stage_sizes(), blueprint.schedule)
         trial = trial.with_stage1_propensity()
-        rule = blueprint.fit(trial, trial.observed(self.missing))
+        rule, n_weighted = fit_rule(blueprint, trial, self.missing)
         warn_of_plan(rule)
-        return adopt(self, Fitted(rule, trial.X.names, self.get_params(deep=False)))
+        settings = self.get_params(deep=False)
+        return adopt(self, Fitted(rule, trial.X.names, settings, None, trial.kind, n_weighted))
 
     def density_ratio(self, X: Any) -> Array:
         """How much likelier a subject like this is in Stage 2 than at baseline.
@@ -172,8 +178,12 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
         DataFrame
             A table that prints with a few sentences of explanation.
         """
-        summary = summarise_rule(fitted_state(self).rule, self._columns)
-        notes = [*summary.notes, f"Design fingerprint: {self.fingerprint_}."]
+        fitted = fitted_state(self)
+        summary, basis = (
+            summarise_rule(fitted.rule, self._columns),
+            describe_basis(fitted.rule, fitted.kind, self.n_missing_, fitted.n_weighted),
+        )
+        notes = [*summary.notes, basis, f"Design fingerprint: {self.fingerprint_}."]
         return summarise(summary, summary.title, notes)
 
     @abstractmethod
@@ -182,7 +192,7 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
 
     def _common(self) -> tuple[Schedule, int]:
         """The looks, and 1 or −1 for the direction of benefit."""
-        check_choice(self.missing, "missing", ("raise", "drop"))
+        check_choice(self.missing, "missing", MISSING)
         schedule = Schedule((check_number(self.stage1_fraction, "stage1_fraction", 0, 1),))
         if self.looks is not None:
             refuse_settings(
@@ -201,7 +211,25 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
         return with_planned_propensity(self._fitted.rule, trial)
 
     def _adopt(self, fitted: Fitted) -> None:
-        self._publish(fitted.columns, _fitted=fitted, **_attributes(fitted.rule))
+        self._publish(fitted.columns, _fitted=fitted, **_attributes(fitted))
+
+
+def fit_rule(
+    blueprint: Blueprint, trial: Trial, missing: str
+) -> tuple[SubgroupRule | TiltRule, int]:
+    """The decision at a look, and how many missing outcomes weighting allowed for."""
+    if missing != "weight":
+        return blueprint.fit(trial, trial.observed(missing)), 0
+    learner = None
+    if isinstance(blueprint, TiltBlueprint):
+        learner = blueprint.learners.outcome
+        blueprint = replace(
+            blueprint,
+            learners=blueprint.learners._replace(outcome=after_weighting(missing, learner)[1]),
+        )
+    filled = completed(trial, missing, learner, OWN_FOLDING)
+    observed = filled.observed("drop")
+    return blueprint.fit(filled, observed), int(observed.sum() - trial.observed("drop").sum())
 
 
 def blueprint_of(designer: BaseDesigner) -> Blueprint:
@@ -235,7 +263,7 @@ def without_rule(designer: D) -> D:
         "_columns",
         "n_features_in_",
         "feature_names_in_",
-        *_attributes(fitted.rule),
+        *_attributes(fitted),
     ):
         bare.__dict__.pop(name, None)
     for name, value in fitted.settings.items():
@@ -243,10 +271,11 @@ def without_rule(designer: D) -> D:
     return bare
 
 
-def _attributes(rule: Rule) -> dict[str, Any]:
-    rate = rule.acceptance_rate
-    return {
+def _attributes(fitted: Fitted) -> dict[str, Any]:
+    rule, own = fitted.rule, fitted.rule.attributes()
+    return own | {
         "stage_": rule.stage,
-        "acceptance_rate_": rate,
-        "expected_screened_": rule.n_stage2 / rate,
-    } | rule.attributes()
+        "acceptance_rate_": rule.acceptance_rate,
+        "expected_screened_": rule.n_stage2 / rule.acceptance_rate,
+        "n_missing_": own["n_missing_"] + fitted.n_weighted,
+    }

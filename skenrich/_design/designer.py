@@ -77,9 +77,9 @@ class KLEnrichmentDesigner(BaseDesigner):
         Tilt only. Learns σ²(d, x) from out-of-fold squared residuals.
     cv : int or splitter, default=5
         Tilt only. The folds for cross-fitting and calibration.
-    missing : {"raise", "drop"}, default="raise"
+    missing : {"raise", "drop", "weight"}, default="raise"
         "drop" leaves subjects without an outcome out of the estimates. They still count towards
-        the prevalence and the size of Stage 1.
+        the prevalence and the size of their stage. "weight" allows for them by their covariates.
     n_jobs : int, optional
         The number of folds fitted at once.
     random_state : int, Generator or RandomState, optional

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from skenrich._data.frames import name_column
+from skenrich._data.kinds import describe_effect, describe_missing
 from skenrich._data.problems import is_quiet, warn
 from skenrich._design.rule import Rule
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tilt import TiltRule
+from skenrich._stats.comparison import Comparison
 from skenrich._subgroups.claims import ClaimPolicy
-from skenrich._summary import Summary, count_stages, summarise
+from skenrich._summary import Summary, count_stages, in_words, summarise
 from skenrich._tilt.automatic import LOWEST_RATE
 
 # A tilt that accepts more than this share of candidates costs too little to remark on.
@@ -72,7 +74,6 @@ def _subgroup_summary(rule: SubgroupRule) -> Summary:
         _screening_note(rule),
         f"Stage {rule.stage} differs from baseline by a KL divergence of "
         f"{fitted['kl_divergence_']:.3g} (0 is no change).",
-        _interim_note(rule, fitted["n_missing_"]),
         *[_NO_BENEFIT] * rule.shows_no_benefit,
     ]
     shown = pd.DataFrame(table, index=rule.subgroups.index()).iloc[rule.subgroups.shown]
@@ -116,7 +117,6 @@ def _tilt_summary(rule: TiltRule, columns: list[Any]) -> Summary:
         _screening_note(rule),
         f"The effective sample size is how many Stage 1 subjects stand for those whom {stage} "
         "favours. The two effects are interim estimates, not results.",
-        _interim_note(rule, sum(rule.stage_sizes) - interim.n_outcomes),
     ]
     gain = rule.direction * (interim.stage2_effect - interim.baseline_effect)
     if rule.stage == 2 and rule.acceptance_rate < _NOTICEABLE and gain < gain_stderr:
@@ -162,10 +162,17 @@ def _screening_note(rule: Rule) -> str:
     )
 
 
-def _interim_note(rule: SubgroupRule | TiltRule, n_missing: int) -> str:
+def describe_basis(
+    rule: SubgroupRule | TiltRule, kind: str, n_missing: int, n_weighted: int
+) -> str:
     """What the design saw, and which way is up."""
-    missing = f", of whom {n_missing:,} had no outcome and were left out of the estimates"
+    counts = {
+        f"{describe_missing('drop')} of the estimates": n_missing - n_weighted,
+        describe_missing("weight"): n_weighted,
+    }
+    missing = in_words([f"{n:,} {how}" for how, n in counts.items() if n])
     return (
-        f"Based on {count_stages(rule.stage_sizes)}{missing * bool(n_missing)}. Effects are treated "
-        f"minus control, and {'higher' if rule.direction > 0 else 'lower'} outcomes are better."
+        f"Based on {count_stages(rule.stage_sizes)}{', of whom ' * bool(missing)}{missing}. Each "
+        f"effect is {describe_effect(Comparison(), kind)}, and "
+        f"{'higher' if rule.direction > 0 else 'lower'} outcomes are better."
     )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from skenrich._data.kinds import LOGRANK
 from skenrich._data.outcomes import Outcomes
 from skenrich._data.problems import TOO_FEW, InsufficientDataError, warn
 from skenrich._data.subgroups import TILT_HINT
@@ -48,6 +49,10 @@ def tabulate(
     parts = [np.broadcast_to(x, both.count.shape) for x in vars(both).values()]
     starts = range(0, n_stages * size, size)
     cells = [Cells(*(x[:, start : start + size] for x in parts)) for start in starts]
+    if (
+        outcomes.kind == LOGRANK
+    ):  # with few events, an arm's own variance would make the test liberal
+        cells = [x.exchangeable() for x in cells]
     subgroup, arm = np.unravel_index(cells[0].count.argmin(), (size, 2))
     if cells[0].count[0, subgroup, arm] < 2:
         raise InsufficientDataError(

@@ -104,6 +104,7 @@ def join_outcomes(
         enrolled["treatment"].to_numpy(dtype=bool),
         np.broadcast_to(enrolled.get("stage", 2), len(enrolled)),
         enrolled["propensity"].to_numpy(),
+        kind=early.kind,
     )
     return Bunch(
         X=append_records(X, records),

@@ -59,6 +59,15 @@ class Cells:
         squares = self.squares + other.squares + self.count * share * gap * gap
         return Cells(count, self.mean + share * gap, squares)
 
+    def exchangeable(self) -> "Cells":
+        """With each subgroup's variance in both its arms: that of a permutation test."""
+        control, treated = (
+            Cells(self.count[..., x], self.mean[..., x], self.squares[..., x]) for x in (0, 1)
+        )
+        both = control.merge(treated)
+        variance = both.squares / np.maximum(both.count - 1, 1)
+        return Cells(self.count, self.mean, variance[..., None] * np.maximum(self.count - 1, 0))
+
     def overall_variance(self) -> Array:
         """The variance of all outcomes together, of shape (batch, 1, 1)."""
         size = self.count.sum(axis=(1, 2), keepdims=True)

@@ -147,6 +147,8 @@ def _describe(design: Unwrapped, X: Any) -> dict[str, Any]:
     """The manifest of a fitted design."""
     fitted, rule, packer = design.fitted, design.rule, Packer()
     state: dict[str, Any] = {"designer": without_rule(design.designer)}
+    if fitted.kind or fitted.n_weighted:
+        state["outcome"] = {"kind": fitted.kind, "n_weighted": fitted.n_weighted}
     with suppress(TypeError):  # other names are matched by their text
         state["columns"] = from_plain(to_plain(fitted.columns))
     if isinstance(rule, SubgroupRule):
@@ -231,7 +233,16 @@ def _assemble(manifest: dict[str, Any], state: dict[str, Any]) -> Any:
         rule = TiltRule.from_state(stored, state["surfaces"], state["utility"], state["rows"])
         if rule.is_ours and stored.get("probe_rows") != "made up":
             rule = replace(rule, rows=None)
-    adopt(designer, Fitted(rule, columns, designer.get_params(deep=False), manifest["rule"]))
+    adopt(
+        designer,
+        Fitted(
+            rule,
+            columns,
+            designer.get_params(deep=False),
+            manifest["rule"],
+            **state.get("outcome", {}),
+        ),
+    )
     vars(designer).update(own)  # the fitted attributes of a subclass
     return Pipeline([*state["steps"], (state["name"], designer)]) if "steps" in state else designer
 

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skenrich._data.kinds import LOGRANK
 from skenrich._data.outcomes import Outcomes
-from skenrich._stats.arms import arm_scores, contrast, effect_variance
+from skenrich._stats.arms import arm_scores, contrast, effect_variance, residuals
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.evidence import Evidence
 from skenrich._stats.wald import Components
@@ -19,21 +20,29 @@ class Scored(NamedTuple):
     outcomes: Outcomes
     scores: Array
     borrowed: Array  # the variance to allow an arm whose outcome is constant
+    correction: Array  # to each subject's variance
 
     @classmethod
     def of(cls, outcomes: Outcomes, means: Array) -> "Scored":
         """Score the subjects with these out-of-fold predictions."""
         scores = arm_scores(outcomes.outcome, outcomes.treatment, outcomes.propensity, means)
-        return cls(outcomes, scores, borrowed_variance(outcomes))
+        correction, chance = np.zeros(len(outcomes)), outcomes.propensity
+        if outcomes.kind == LOGRANK:  # the arms share a variance, as in the log-rank test itself
+            own = np.where(outcomes.treatment, chance, 1 - chance)
+            squares = residuals(outcomes.outcome, outcomes.treatment, means) ** 2
+            correction = squares * (1 / (chance * (1 - chance)) - 1 / own**2)
+        return cls(outcomes, scores, borrowed_variance(outcomes), correction)
 
     def take(self, rows: Array) -> "Scored":
         """The given subjects."""
-        return Scored(self.outcomes.take(rows), self.scores[rows], self.borrowed)
+        return Scored(
+            self.outcomes.take(rows), self.scores[rows], self.borrowed, self.correction[rows]
+        )
 
     def linearised(self, slopes: Array) -> tuple[Array, Array]:
         """Each subject's score for the effect, and the variance that it cannot show."""
         unseen = effect_variance(slopes**2 * self.borrowed, self.outcomes.propensity)
-        return contrast(slopes * self.scores), unseen
+        return contrast(slopes * self.scores), unseen + self.correction
 
 
 class Estimate(NamedTuple):

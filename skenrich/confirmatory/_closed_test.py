@@ -20,7 +20,7 @@ from skenrich._typing import Seed
 from skenrich.confirmatory._claims import claims_of, level_cautions
 from skenrich.confirmatory._designer import ClaimDesigner
 from skenrich.confirmatory._findings import Findings
-from skenrich.confirmatory._stages import Reading, note_missing, read_subjects
+from skenrich.confirmatory._stages import Reading, read_subjects
 from skenrich.inspection._explain import explain
 
 
@@ -60,7 +60,7 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
         "ridge".
     cv : int, default=5
         The number of folds in which that learner is cross-fitted on Stage 1.
-    missing : {"raise", "drop"}, default="raise"
+    missing : {"raise", "drop", "weight"}, default="raise"
         What to do with subjects who have no outcome.
     random_state : int, Generator or RandomState, default=0
         Seeds the folds and the learner. Keep it the same at every look.
@@ -166,7 +166,14 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
                 explain(fitted, take(subjects.X.table, np.flatnonzero(subjects.stage == 1))),
             )
         self._found = found = Findings(
-            design, claims, stages, claims.procedure.test(stages), favoured, cautions
+            design,
+            claims,
+            stages,
+            claims.procedure.test(stages),
+            favoured,
+            cautions,
+            subjects.kind,
+            int(np.isnan(subjects.outcome).sum()),
         )
         self.populations_ = claims.names
         self.pvalues_adjusted_ = found.closed.adjusted[-1, 0]
@@ -177,7 +184,7 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
             enrolled = np.bincount(rule.strata(features.X), subjects.stage == n_stages)
             settled = claims.settled(self.rejected_[None, None], [enrolled[None]])
             self.decision_ = "efficacy" if settled[0, 0] else "continue"
-        self.n_missing_ = int(np.isnan(subjects.outcome).sum())
+        self.n_missing_ = found.n_missing
         return self
 
     def conf_int(self) -> pd.DataFrame:
@@ -235,7 +242,7 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
             By population: each stage's effect and statistic, the combined ``pvalue`` before
             adjustment, ``pvalue_adjusted`` and ``rejected``; then the ``estimate`` and its bounds.
         """
-        return findings_of(self).summary(self.decision_, note_missing(self.n_missing_))
+        return findings_of(self).summary(self.decision_)
 
 
 def findings_of(test: ClosedTest) -> Findings:

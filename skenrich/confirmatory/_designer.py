@@ -47,7 +47,7 @@ class ClaimDesigner(BaseDesigner):
         can keep the population or narrow it.
     greater_is_better : bool, default=True
         Whether a higher outcome is a benefit.
-    missing : {"raise", "drop"}, default="raise"
+    missing : {"raise", "drop", "weight"}, default="raise"
         What to do with subjects who have no outcome.
 
     Attributes

@@ -35,6 +35,8 @@ class Findings:
     closed: Closed
     favoured: tuple[float, Any] | None
     cautions: list[str]
+    kind: str
+    n_missing: int
 
     @property
     def index(self) -> pd.Index:
@@ -77,7 +79,7 @@ class Findings:
         table = pd.DataFrame(columns, pd.Index(names, name="intersection"))
         return table.iloc[np.argsort(-sets.sum(axis=1), kind="stable")]
 
-    def summary(self, decision: str, remarks: list[str]) -> Summary:
+    def summary(self, decision: str) -> Summary:
         """A row for each population."""
         procedure, reported = self.claims.procedure, self.claims.reading.comparison.reported
         numbered, alone = list(enumerate(self.stages, start=1)), 2 ** np.arange(len(self.index)) - 1
@@ -94,7 +96,11 @@ class Findings:
         table = pd.DataFrame(
             columns | {name: x.to_numpy() for name, x in self.bounds.items()}, self.index
         )
-        notes = [*self._notes(decision), *remarks, *(f"Caution: {x}" for x in self.cautions)]
+        notes = [
+            *self._notes(decision),
+            *self.claims.reading.note_missing(self.n_missing),
+            *(f"Caution: {x}" for x in self.cautions),
+        ]
         return summarise(table.iloc[self.claims.shown], "Closed test", notes)
 
     def _notes(self, decision: str) -> Iterator[str]:
@@ -114,8 +120,8 @@ class Findings:
             yield f"After Stage {len(self.stages)} of {len(boundary.times)}, the decision is to {action}."
         if boundary.efficacy is not None:
             yield describe_boundary(boundary)
-        tests = f"Each test is one-sided, of {describe_null(comparison, procedure.direction)}"
-        effects = reading.describe(self.design.rule)
+        tests = f"Each test is one-sided, of {describe_null(comparison, procedure.direction, self.kind)}"
+        effects = reading.describe(self.design.rule, self.kind)
         if isinstance(procedure, Closure):
             yield (
                 f"{tests}, with {procedure.intersection.capitalize()} intersections. {effects}, with "

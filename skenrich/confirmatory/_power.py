@@ -8,7 +8,9 @@ from scipy.special import ndtr
 
 from skenrich._analysis.estimator import AdaptiveATEEstimator, options_of
 from skenrich._analysis.forecast import assumed_effects, forecast_of
+from skenrich._data.kinds import LOGRANK
 from skenrich._data.populations import BASELINE
+from skenrich._data.problems import warn
 from skenrich._data.settings import check_count, check_number
 from skenrich._design.tilt import TiltRule
 from skenrich._design.unwrap import template_of, unwrap_fitted
@@ -34,6 +36,7 @@ def conditional_power(
     alternative: str = "auto",
     claim: Any = None,
     closed_test: ClosedTest | None = None,
+    maturity: float | None = None,
 ) -> float:
     """The probability that the final test succeeds, given the data that the design saw.
 
@@ -62,6 +65,9 @@ def conditional_power(
         comes from 40,000 draws of the remaining data, which are the same in every call.
     closed_test : ClosedTest, optional
         A template for the test of that claim; by default, the design's own.
+    maturity : float, optional
+        For log-rank scores: the events seen so far, as a share of those that the same subjects will
+        have when their follow-up ends. `effect` is then in the units of the scores so far.
 
     Returns
     -------
@@ -78,17 +84,30 @@ def conditional_power(
     >>> conditional_power(design, effect=0.0) < conditional_power(design, effect=0.3)
     True
     """
-    rule = unwrap_fitted(design, "conditional_power").rule
+    fitted = unwrap_fitted(design, "conditional_power").fitted
+    if maturity is None and fitted.kind == LOGRANK:
+        warn(
+            "Conditional power takes these log-rank scores as final. If subjects are still at risk, "
+            "give maturity=."
+        )
+    rule, maturity = (
+        fitted.rule,
+        1.0 if maturity is None else check_number(maturity, "maturity", 0, 1, "(]"),
+    )
     size = rule.schedule.remaining(rule.stage_sizes[0], rule.stage)
     size = size if n_stage2 is None else check_count(n_stage2, "n_stage2")
     plain = (estimand, alternative) != ("auto", "auto")
     if claim is None and (closed_test is not None or (is_for_claims(design) and not plain)):
         claim = "any"
     if claim is None:
-        options = options_of(AdaptiveATEEstimator(estimand=estimand, alternative=alternative), rule)
+        options = options_of(
+            AdaptiveATEEstimator(estimand=estimand, alternative=alternative), rule, fitted.kind
+        )
         level = 0.05 if alpha is None else check_number(alpha, "alpha", 0, 1)
         return float(
-            forecast_of(rule, size, effect, options.estimand).power(options.alternative, level)[0]
+            forecast_of(rule, size, effect, options.estimand, maturity).power(
+                options.alternative, level
+            )[0]
         )
     if plain:
         raise ValueError(
@@ -108,11 +127,11 @@ def conditional_power(
     claims = claims_of(test, rule)
     wanted = wanted_claims(claim, claims.names)
     if isinstance(rule, TiltRule):
-        return _tilt_power(rule, claims, wanted, size, effect)
+        return _tilt_power(rule, claims, wanted, size, effect, maturity)
     shares = np.diff(rule.schedule.times[rule.stage - 2 :])
     sizes = np.round(size * shares / shares.sum()).astype(int).tolist()
     look, effects = Look(rule.interim, rule.plan), assumed_effects(rule, effect)
-    trials = continuations(look, sizes, effects, 1.0, _N_DRAWS, stream(0, 12))
+    trials = continuations(look, sizes, effects, maturity, _N_DRAWS, stream(0, 12))
     assert claims.family is not None
     return float(
         wanted(
@@ -122,7 +141,12 @@ def conditional_power(
 
 
 def _tilt_power(
-    rule: TiltRule, claims: Claims, wanted: Callable[[Array], Array], size: int, effect: Any
+    rule: TiltRule,
+    claims: Claims,
+    wanted: Callable[[Array], Array],
+    size: int,
+    effect: Any,
+    maturity: float,
 ) -> float:
     """Stage 1 has settled the baseline's test, or nearly, so both z statistics are normal."""
     interim, procedure = rule.interim, claims.procedure
@@ -137,10 +161,14 @@ def _tilt_power(
             "look, and if it was not locked by the first release."
         )
     assumed = interim.favoured[0] if effect is None else check_number(effect, "effect")
-    seen = (interim.stage1_outcomes or 0) / interim.n_stage1
+    seen = maturity * (interim.stage1_outcomes or 0) / interim.n_stage1
     tests = {
-        FAVOURED: (assumed, interim.favoured[1] / size, 1.0),
-        BASELINE: (interim.baseline_effect, interim.baseline_variance / interim.n_stage1, 1 - seen),
+        FAVOURED: (assumed, maturity * interim.favoured[1] / size, 1.0),
+        BASELINE: (
+            interim.baseline_effect,
+            maturity * interim.baseline_variance / interim.n_stage1,
+            1 - seen,
+        ),
     }
     mean, variance, unseen = np.array([tests[name] for name in claims.names]).T
     noise = np.sqrt(unseen) * stream(0, 12).standard_normal((_N_DRAWS, len(mean)))

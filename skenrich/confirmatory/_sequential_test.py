@@ -32,7 +32,7 @@ from skenrich._stats.populations import Schedule
 from skenrich._summary import SummaryDisplayMixin, format_number, summarise
 from skenrich._typing import Seed
 from skenrich.confirmatory._boundaries import boundary_of, describe_boundary
-from skenrich.confirmatory._stages import Reading, note_missing, read_subjects
+from skenrich.confirmatory._stages import Reading, read_subjects
 
 _ACTIONS = {
     "continue": "go on",
@@ -50,6 +50,7 @@ class Monitored(NamedTuple):
     design: Unwrapped | None
     table: pd.DataFrame
     cautions: list[str]
+    kind: str
 
 
 class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
@@ -94,7 +95,7 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
         "ridge".
     cv : int, default=5
         The number of folds in which that learner is cross-fitted on Stage 1.
-    missing : {"raise", "drop"}, default="raise"
+    missing : {"raise", "drop", "weight"}, default="raise"
         What to do with subjects who have no outcome.
     random_state : int, Generator or RandomState, default=0
         Seeds the folds and the learner. Keep it the same at every look.
@@ -233,7 +234,7 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
             conditional_power=powers[:, 0],
             decision=[DECISIONS[x] if k < end else "" for k, x in enumerate(codes)],
         )
-        self._monitored = Monitored(monitor, reading, design, table, cautions)
+        self._monitored = Monitored(monitor, reading, design, table, cautions, subjects.kind)
         self.decision_, self.stage_, self.rejected_ = (
             DECISIONS[codes[end - 1]],
             end,
@@ -286,15 +287,15 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
             over the stages so far, the ``statistic`` beside its ``critical_value``, the repeated
             ``pvalue``, the plain ``estimate`` with its repeated interval, and the ``decision``.
         """
-        monitor, reading, design, table, cautions = monitored_state(self)
+        monitor, reading, design, table, cautions, outcome = monitored_state(self)
         boundary, (low, high) = monitor.boundary, map(format_number, self.conf_int())
         kind = "estimate so far" if self.decision_ == "continue" else "median-unbiased estimate"
         notes = [
             f"After Stage {self.stage_} of {len(boundary.times)}: {_ACTIONS[self.decision_]}.",
             f"The {kind} is {format_number(self.ate_)}, with a repeated {100 * (1 - 2 * boundary.alpha):g}% "
             f"interval from {low} to {high}. It is for the population enrolled in these stages. "
-            f"{reading.describe(design and design.rule)}.",
-            f"The test is of {describe_null(reading.comparison, monitor.direction)}. "
+            f"{reading.describe(design and design.rule, outcome)}.",
+            f"The test is of {describe_null(reading.comparison, monitor.direction, outcome)}. "
             f"{describe_boundary(boundary)}",
         ]
         if self.next_stage_size_:
@@ -321,7 +322,7 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
                 f"The {table['n'].iloc[self.stage_ :].sum():,} subjects of later stages are shown, "
                 "but take no part in the decision or the estimate."
             )
-        notes += [*note_missing(self.n_missing_), *(f"Caution: {x}" for x in cautions)]
+        notes += [*reading.note_missing(self.n_missing_), *(f"Caution: {x}" for x in cautions)]
         return summarise(table.dropna(axis=1, how="all"), "Sequential test", notes)
 
 

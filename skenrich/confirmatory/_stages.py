@@ -4,12 +4,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from skenrich._analysis.adjustment import adjust
-from skenrich._analysis.options import check_scale, describe_effect
+from skenrich._analysis.adjustment import adjust, with_weighting
+from skenrich._analysis.options import check_outcomes
 from skenrich._analysis.subgroups import read_cells
 from skenrich._analysis.tilt import score_stages, with_propensities
 from skenrich._data.frames import as_table
-from skenrich._data.outcomes import read_outcomes
+from skenrich._data.kinds import describe_effect, describe_missing
+from skenrich._data.outcomes import MISSING, read_outcomes
 from skenrich._data.settings import check_choice, check_count, read_comparison
 from skenrich._data.trial import Trial, read_trial
 from skenrich._design.subgroups import SubgroupRule
@@ -22,6 +23,7 @@ from skenrich._subgroups.evidence import enrolled_stagewise
 from skenrich._tilt.estimates import Scored, weighted_evidence
 from skenrich._typing import Array
 from skenrich.learners._folds import Folding
+from skenrich.learners._missing import after_weighting
 
 AnyRule: TypeAlias = SubgroupRule | TiltRule | None
 
@@ -38,22 +40,26 @@ class Reading(NamedTuple):
     def of(cls, test: Any) -> "Reading":
         """Those of a closed or a sequential test."""
         folding = Folding.of(check_count(test.cv, "cv", 2), test.random_state, None)
-        missing = check_choice(test.missing, "missing", ("raise", "drop"))
+        missing = check_choice(test.missing, "missing", MISSING)
         return cls(read_comparison(test.scale, test.margin), test.outcome_learner, folding, missing)
 
     def cells(self, rule: SubgroupRule, subjects: Trial) -> CellTrial:
         """A subgroup trial, adjusted if that was asked for."""
-        trial, _ = read_cells(rule, subjects, self.missing)
-        check_scale(subjects.outcome, self.comparison)
+        subjects, missing, learner = self._completed(rule, subjects)
+        trial, _ = read_cells(rule, subjects, missing)
         for stage in trial.stages:
             warn_of_constant_cells(stage.cells, rule.subgroups.labels)
-        return adjust(rule, subjects, trial, self.outcome_learner, self.folding)
+        return adjust(rule, subjects, trial, learner, self.folding)
 
     def scores(self, rule: TiltRule | None, subjects: Trial) -> tuple[Scored, Array]:
         """Any other trial's AIPW scores, and their rows."""
-        subjects = with_propensities(rule, subjects, self.missing)
-        check_scale(subjects.outcome, self.comparison)
-        return score_stages(subjects, self.outcome_learner, self.folding)
+        subjects, missing, learner = self._completed(rule, subjects)
+        return score_stages(with_propensities(rule, subjects, missing), learner, self.folding)
+
+    def _completed(self, rule: AnyRule, subjects: Trial) -> tuple[Trial, str, Any]:
+        check_outcomes(subjects, self.comparison)
+        subjects = with_weighting(rule, subjects, self.missing, self.outcome_learner, self.folding)
+        return subjects, *after_weighting(self.missing, self.outcome_learner)
 
     def enrolled(self, rule: AnyRule, subjects: Trial) -> list[Evidence]:
         """Each stage's test of the population that it enrolled."""
@@ -67,21 +73,20 @@ class Reading(NamedTuple):
             weighted_evidence(scored.take(x), np.ones(len(x)), self.comparison, 2) for x in stages
         ]
 
-    def describe(self, rule: AnyRule) -> str:
+    def describe(self, rule: AnyRule, kind: str) -> str:
         """What the effects are."""
         adjusted = self.outcome_learner is not None or not isinstance(rule, SubgroupRule)
         return (
-            f"Effects are {describe_effect(self.comparison)}"
+            f"Each effect is {describe_effect(self.comparison, kind)}"
             + ", adjusted for the covariates by cross-fitting" * adjusted
         )
+
+    def note_missing(self, n_missing: int) -> list[str]:
+        """How subjects without an outcome were counted."""
+        return [f"{n_missing:,} subjects {describe_missing(self.missing)}."] * bool(n_missing)
 
 
 def read_subjects(X: Any, y: Any, *columns: Any) -> Trial:
     """The checked rows that a test is fitted on."""
     table = as_table(X)
     return read_trial(table, read_outcomes(table, y, *columns))
-
-
-def note_missing(n_missing: int) -> list[str]:
-    """How subjects without an outcome were counted."""
-    return [f"{n_missing:,} subjects had no outcome and were left out."] * bool(n_missing)

@@ -94,9 +94,8 @@ def make_trial(
         )
     rng = stream(entropy(random_state), 9)
     if design is None:
-        cohort, outcomes = run_stage1(world_of(scenario), n_subjects, 0.5, rng)
-        return cohort.X, outcomes.pack()
-    trial = run_trial(
-        partial(fit_copy, design), world_of(scenario), stage_sizes(design, n_subjects), 0.5, rng
-    ).trial
+        trial = run_stage1(world_of(scenario), n_subjects, 0.5, rng).trial(final=True)
+    else:
+        sizes = stage_sizes(design, n_subjects)
+        trial = run_trial(partial(fit_copy, design), world_of(scenario), sizes, 0.5, rng).trial
     return trial.X.table, trial.pack()

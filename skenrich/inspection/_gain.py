@@ -16,8 +16,9 @@ from skenrich._stats.wald import wald_interval, wald_pvalue
 from skenrich._summary import ShowsSummary, format_number, summarise
 from skenrich._tilt.weights import assign_blocks
 from skenrich._typing import Array, Seed
-from skenrich.learners._crossfit import checked_scores
+from skenrich.learners._crossfit import OWN_FOLDING, checked_scores
 from skenrich.learners._folds import content_order
+from skenrich.learners._missing import after_weighting, completed
 from skenrich.learners._seeding import seeded
 
 _RATES = np.linspace(0.1, 1, 10).round(1)
@@ -231,6 +232,10 @@ def _baseline_subjects(X: Any, y: Any, missing: str) -> Trial:
             "not stand for the baseline population. If it was not enriched, give them stage=1."
         )
         trial = trial.take(early)
+    trial, (missing, _) = (
+        completed(trial, missing, None, OWN_FOLDING),
+        after_weighting(missing, None),
+    )
     size = int(trial.observed(missing).sum()) if len(trial) else 0
     if size < _MIN_SUBJECTS:
         raise ValueError(

@@ -9,8 +9,9 @@ from skenrich._data.frames import as_table, take
 from skenrich._data.outcomes import Outcomes, read_outcomes, read_weights
 from skenrich._data.trial import Covariates, Trial, read_trial
 from skenrich._typing import Array
-from skenrich.learners._crossfit import held_out_scores
+from skenrich.learners._crossfit import OWN_FOLDING, held_out_scores
 from skenrich.learners._fitted import Learned, ModelHolder, TableEstimator, read_new, restore
+from skenrich.learners._missing import after_weighting, completed
 from skenrich.learners._regression import Model, check_predictions, describe
 
 _ROUTED = {"treatment": True, "stage": True, "propensity": True}
@@ -114,7 +115,12 @@ def held_out(
 ) -> tuple[Covariates, Array, Array]:
     """The scored rows that have outcomes, with their φ and their weights."""
     weights, trial = read_weights(sample_weight, trial), estimator._with_propensity(trial)
-    rows = np.flatnonzero(trial.observed(getattr(estimator, "missing", "raise"), varying=False))
+    missing = getattr(estimator, "missing", "raise")
+    trial, (missing, _) = (
+        completed(trial, missing, None, OWN_FOLDING),
+        after_weighting(missing, None),
+    )
+    rows = np.flatnonzero(trial.observed(missing, varying=False))
     trial = Trial.of(Covariates(take(trial.X.table, rows)), trial.take(rows))
     return trial.X, held_out_scores(trial, estimator._strata(trial.X)), weights[rows]
 

@@ -16,7 +16,7 @@ from skenrich.learners._regression import Regression, arms
 
 # Held-out sets with fewer subjects in an arm are scored without covariate adjustment.
 _MIN_ADJUSTED_ARM = 10
-_OWN_FOLDING = Folding(5, 0, None)
+OWN_FOLDING = Folding(5, 0, None)
 
 
 def outcome_means(folds: Folds, learner: Any, splits: list[Split], *, blind: bool = False) -> Array:
@@ -53,7 +53,7 @@ def own_means(trial: Trial) -> Array | None:
     if min(trial.treatment.sum(), (~trial.treatment).sum()) < _MIN_ADJUSTED_ARM:
         return None
     numeric = Trial.of(Covariates(trial.X.encoding.matrix), trial)
-    folds = Folds.split(numeric, np.ones(len(trial)), _OWN_FOLDING)
+    folds = Folds.split(numeric, np.ones(len(trial)), OWN_FOLDING)
     means = np.empty((len(trial), 2))
     with quiet():
         means[folds.rows] = outcome_means(folds, None, folds.splits())

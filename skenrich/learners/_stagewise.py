@@ -1,35 +1,36 @@
 """Predictions for one stage at a time, which no later stage can change."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from skenrich._data.problems import InsufficientDataError
 from skenrich._data.trial import Covariates, Trial
 from skenrich._typing import Array
 from skenrich.learners._folds import Folding, Folds, Split
 
 
 def stagewise(
-    trial: Trial, folding: Folding, predict: Callable[[Folds, list[Split]], Array], first: int = 1
+    trial: Trial,
+    folding: Folding,
+    predict: Callable[[Folds, list[Split]], Array],
+    used: Array,
+    stages: Iterable[int] | None = None,
 ) -> Array:
-    """Cross-fit each stage from the `first` on the trial as it stood at that stage's end.
+    """Cross-fit each of the `stages`, by default all, on the trial as it stood at that stage's end.
 
-    The result has a column for each arm, and NaN for a subject who has no outcome.
+    The result has the two columns that `predict` gives, and NaN for the rows that are not `used`.
     """
-    means = np.full((len(trial), 2), np.nan)
+    found = np.full((len(trial), 2), np.nan)
     if not isinstance(folding.cv, int):  # a splitter is for the rows that the user gave
-        folds = Folds.split(trial, ~np.isnan(trial.outcome), folding)
-        means[folds.rows] = predict(folds, folds.splits(staged=True))
-        return means
-    for stage in range(first, int(trial.stage.max()) + 1):
-        rows = np.flatnonzero((trial.stage <= stage) & ~np.isnan(trial.outcome))
-        if not (trial.stage[rows] == stage).any():
-            raise InsufficientDataError(f"No Stage {stage} subject has an outcome yet.")
+        folds = Folds.split(trial, used, folding)
+        found[folds.rows] = predict(folds, folds.splits(staged=True))
+        return found
+    for stage in np.unique(trial.stage[used]).tolist() if stages is None else stages:
+        rows = np.flatnonzero((trial.stage <= stage) & used)
         part = trial.take(rows)
         part = replace(part, X=Covariates(part.X.table))  # later rows must not reach the encoding
         folds = Folds.split(part, np.ones(len(rows), bool), folding)
         own = folds.trial.stage == stage
-        means[rows[folds.rows[own]]] = predict(folds, folds.splits(staged=True, first=stage))[own]
-    return means
+        found[rows[folds.rows[own]]] = predict(folds, folds.splits(staged=True, first=stage))[own]
+    return found

@@ -1,5 +1,6 @@
 """Planning a trial by simulating it."""
 
+from skenrich.simulation._accrual import Accrual
 from skenrich.simulation._compare import compare
 from skenrich.simulation._penalty import PenaltyTuning, tune_penalty
 from skenrich.simulation._resampled import ResampledScenario
@@ -10,6 +11,7 @@ from skenrich.simulation._simulate import simulate
 from skenrich.simulation._survival import SurvivalScenario
 
 __all__ = [
+    "Accrual",
     "CovariateScenario",
     "PenaltyTuning",
     "ResampledScenario",

@@ -1,4 +1,4 @@
-"""The fast path: trials drawn as per-cell sufficient statistics, through the kernel of `fit`."""
+"""The fast path: batches of trials as per-cell statistics, through the kernel of `fit`."""
 
 from dataclasses import dataclass
 
@@ -19,11 +19,11 @@ from skenrich._subgroups.comparators import GridPolicy
 from skenrich._subgroups.evidence import enrolled_stagewise, expected_gain
 from skenrich._subgroups.forecast import forecast
 from skenrich._subgroups.inference import infer
-from skenrich._subgroups.sampling import CellSource, Draw, Protocol, Truth, draw_trials
+from skenrich._subgroups.sampling import CellSource, Draw, Protocol, Source, Truth, draw_trials
 from skenrich._typing import Array
 from skenrich.confirmatory._claims import Claims, subgroup_claims
+from skenrich.simulation._batches import SubjectSource
 from skenrich.simulation._conclusion import (
-    Course,
     Monitoring,
     Tested,
     conclude,
@@ -31,6 +31,7 @@ from skenrich.simulation._conclusion import (
     last_size,
 )
 from skenrich.simulation._groups import Grouped
+from skenrich.simulation._hazards import Hazards
 from skenrich.simulation._study import (
     Chunk,
     Study,
@@ -38,10 +39,12 @@ from skenrich.simulation._study import (
     mixture_columns,
     selection_columns,
 )
+from skenrich.simulation._timeline import Course, Timeline
 from skenrich.simulation._truth import false_claims, true_mixture, true_parameters
 
 # Subgroups in one chunk of trials: enough to hide Python's overhead, few enough to stay in cache.
 _CHUNK = 16_384
+_SUBJECTS_IN_A_CHUNK = 2**17
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,7 @@ class CellPath:
     protocol: Protocol
     truth: Truth
     claims: Claims | None
+    hazards: Hazards | None
 
     @classmethod
     def prepare(cls, study: Study) -> "CellPath | None":
@@ -71,6 +75,10 @@ class CellPath:
         )
         if truth is None or any(getattr(x, "outcome_learner", None) is not None for x in analyses):
             return None
+        weights = any(getattr(x, "missing", None) == "weight" for x in (design, *analyses))
+        # Both depend on which outcomes each trial lacks.
+        if study.calendar is not None and (weights or study.options.inference == "bootstrap"):
+            return None
         policy, schedule = blueprint.policy_for(subgroups), blueprint.schedule
         check_subgroup_options(study.options, policy, schedule)
         with quiet():  # the study's cautions have said it
@@ -80,14 +88,20 @@ class CellPath:
             study.closed_test, subgroups, policy, schedule
         )
         for comparison in [study.comparison, *([claims.reading.comparison] if claims else [])]:
-            check_scale(np.array(truth.levels or truth.mean), comparison)
+            check_scale(np.array(truth.levels or truth.mean), comparison, world.kind)
         return cls(
             study,
             subgroups,
             Protocol(policy, schedule, study.sizes, propensity, known),
             truth,
             claims,
+            world.hazards(np.argsort(codes)),
         )
+
+    @property
+    def draws_subjects(self) -> bool:
+        """Whether the cells come from subjects, and so cost more as N grows."""
+        return self.hazards is not None or self.study.calendar is not None
 
     @property
     def chunk_size(self) -> int:
@@ -100,32 +114,40 @@ class CellPath:
             work *= self.truth.prevalence.size
         if isinstance(policy, ClaimPolicy):
             work = max(work, 2 ** len(policy.names) // 8)
+        if self.draws_subjects:
+            work = max(work, _CHUNK * sum(self.study.sizes) // _SUBJECTS_IN_A_CHUNK)
         return max(_CHUNK // work, 1)
 
     def run(self, span: slice) -> Chunk:
         """Simulate the trials with these numbers."""
         study, protocol, rng = self.study, self.protocol, stream(self.study.seed, 5, span.start)
         grows = study.monitor is not None and study.monitor.target_power is not None
-        draw = draw_trials(
-            protocol,
-            CellSource(self.truth, span.stop - span.start, rng),
-            self._last_size if grows else None,
-        )
+        n_trials = span.stop - span.start
+        timeline = study.calendar and Timeline(study.calendar, study.sizes, n_trials, rng)
+        source: Source = CellSource(self.truth, n_trials, rng)
+        if self.draws_subjects:
+            source = SubjectSource(self.truth, self.hazards, timeline, n_trials, rng)
+        draw = draw_trials(protocol, source, self._last_size if grows else None)
         trial, counts = draw.trial, [stage.enrolled for stage in draw.trial.stages]
-        sizes = np.array([x.sum(axis=1) for x in counts])
-        screened = [
-            rng.negative_binomial(n, rate) + n
-            for n, rate in zip(sizes[1:], draw.rates[1:], strict=True)
-        ]
         failures = {TOO_FEW: draw.too_few, CONSTANT: draw.constant & ~draw.too_few}
+        if timeline is None:
+            sizes = np.array([x.sum(axis=1) for x in counts])
+            screened = [
+                rng.negative_binomial(n, rate) + n
+                for n, rate in zip(sizes[1:], draw.rates[1:], strict=True)
+            ]
+            course = Course.of(sizes, np.array(screened), counts)
+        else:
+            course, failures = timeline.course(counts), failures | timeline.failures
         verdict, extra, monitoring = dict[str, Array](), dict[str, Array](), None
         if study.monitor is None:
-            verdict, extra = self._estimate(draw, failures, stream(study.seed, 6, span.start))
+            verdict, extra = self._estimate(
+                draw, course, failures, stream(study.seed, 6, span.start)
+            )
         else:
             truths = [effect_in(x, self.truth.mean, study.comparison) for x in draw.populations]
             gains = [expected_gain(*look) for look in draw.looks]
             monitoring = Monitoring(enrolled_stagewise(trial, study.comparison), truths, gains)
-        course = Course.of(sizes, np.array(screened), counts)
         columns, last = conclude(study, course, verdict, monitoring, self._tested(trial))
         mixture = enrolled_mixture(counts, last) if study.is_sequential else trial.plan.mixture
         return Chunk(
@@ -146,7 +168,7 @@ class CellPath:
         return Tested(claims, stages, false_claims(claims, weights, self.truth.mean[0]))
 
     def _estimate(
-        self, draw: Draw, failures: dict[str, Array], rng: np.random.Generator
+        self, draw: Draw, course: Course, failures: dict[str, Array], rng: np.random.Generator
     ) -> tuple[dict[str, Array], dict[str, Array]]:
         """The estimator's columns, and those of a bootstrap or a futility rule; it adds to `failures`."""
         study, options, trial, policy = (
@@ -177,12 +199,9 @@ class CellPath:
                     truth.effects,
                 )
         if study.futility is not None:
+            maturity, trend = study.maturity(course)[:, None], trial.interim.parameters.effects
             outlook = forecast(
-                draw.looks[0],
-                policy,
-                study.sizes[1],
-                trial.interim.parameters.effects,
-                options.estimand,
+                draw.looks[0], policy, course.sizes[1][:, None], trend, options.estimand, maturity
             )
             extra["conditional_power"] = study.outlook(outlook)
         return study.verdict(result.estimate, result.stderr, result.pvalue, target), extra

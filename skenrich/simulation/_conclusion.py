@@ -12,27 +12,9 @@ from skenrich._stats.monitoring import DECISIONS
 from skenrich._typing import Array
 from skenrich.confirmatory._claims import Claims
 from skenrich.simulation._study import Study, blank
+from skenrich.simulation._timeline import Course
 
 _EFFICACY, _FUTILITY = DECISIONS.index("efficacy"), DECISIONS.index("futility")
-
-
-class Course(NamedTuple):
-    """By stage and trial: its size, and the totals if the trial ends with that stage's test."""
-
-    sizes: Array
-    n_subjects: Array
-    n_screened: Array  # after Stage 1
-    counts: list[Array] | None  # by subgroup
-
-    @classmethod
-    def of(cls, sizes: Array, screened: Array, counts: list[Array] | None) -> "Course":
-        """A trial in which every outcome is known at once. `screened` leaves out Stage 1."""
-        return cls(
-            sizes,
-            sizes.cumsum(axis=0),
-            np.vstack([0 * screened[:1], screened]).cumsum(axis=0),
-            counts,
-        )
 
 
 class Monitoring(NamedTuple):
@@ -85,6 +67,7 @@ def conclude(
     if path is not None:
         columns |= _sequential_verdict(study, path, statistics, last)
     columns["n_screened"] = course.n_screened[last, trials].astype(float)
+    columns |= {name: x[last, trials].astype(float) for name, x in course.calendar.items()}
     if tested is not None:
         final = claimed[last, trials]
         columns |= {

@@ -1,6 +1,5 @@
 """Choosing the penalty."""
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,7 @@ from sklearn.base import clone
 from skenrich._data.settings import check_choice, check_count, check_number, entropy
 from skenrich._design.designer import KLEnrichmentDesigner
 from skenrich._design.unwrap import unwrap
-from skenrich._summary import ShowsSummary, summarise
+from skenrich._summary import ShowsSummary, format_number, summarise
 from skenrich.confirmatory._closed_test import is_for_claims
 from skenrich.learners._averaging import ModelAveragingRegressor
 from skenrich.simulation._compare import named, tabulate_with_warnings
@@ -37,7 +36,8 @@ class PenaltyTuning(ShowsSummary):
         The best penalty within the budget.
     curve : DataFrame
         By penalty: the criterion as ``power``, its ``mc_error``, the largest mean ``n_screened``
-        over the scenarios, among trials that do not stop early, and ``within_budget``.
+        over the scenarios, among trials that do not stop early, its ``duration`` likewise if there is
+        an accrual, and ``within_budget``.
     results : DataFrame
         The table of :func:`compare`, with a ``penalty`` column in place of ``design``.
 
@@ -93,6 +93,7 @@ def tune_penalty(
     claim: Any = None,
     criterion: str = "average",
     max_screened: float | None = None,
+    max_duration: float | None = None,
     **options: Any,
 ) -> PenaltyTuning:
     """Find the penalty with the best power over some scenarios.
@@ -117,6 +118,8 @@ def tune_penalty(
     max_screened : float, optional
         The screening budget: the most candidates that the later stages may need in any scenario,
         on average over the trials that do not stop early.
+    max_duration : float, optional
+        The same for the duration. It needs `accrual`.
     **options
         Passed to :func:`simulate`. For a tilt, `n_trials` is 1,000 by default. Every penalty then
         meets the same Stage 1 and the same fitted learners, which sharpens the comparison.
@@ -135,7 +138,18 @@ def tune_penalty(
     0.2
     """
     worst = check_choice(criterion, "criterion", ("average", "worst")) == "worst"
-    budget = math.inf if max_screened is None else check_number(max_screened, "max_screened", 0)
+    given = {
+        "n_screened": ("max_screened", max_screened),
+        "duration": ("max_duration", max_duration),
+    }
+    limits = {
+        column: (name, check_number(x, name, 0))
+        for column, (name, x) in given.items()
+        if x is not None
+    }
+    costs = ["n_screened", *["duration"] * (options.get("accrual") is not None)]
+    if "duration" in limits and "duration" not in costs:
+        raise ValueError("max_duration needs accrual=, which says how fast candidates come.")
     values = (
         (_CLAIM_PENALTIES if is_for_claims(design) else _PENALTIES)
         if penalties is None
@@ -171,16 +185,21 @@ def tune_penalty(
         rates, trials[penalty] = np.array([rate(x) for x in passed]), np.mean(passed, axis=0)
         # Scenarios share their random numbers, so the mean error is the bound that always holds.
         power = rates[rates[:, 0].argmin()] if worst else rates.mean(axis=0)
-        rows[penalty] = [*power, _largest_mean(runs.values(), "n_screened")]
-    curve = pd.DataFrame.from_dict(
-        rows, orient="index", columns=["power", "mc_error", "n_screened"]
-    )
-    curve = curve.rename_axis("penalty").assign(within_budget=curve["n_screened"] <= budget)
+        rows[penalty] = [*power, *(_largest_mean(runs.values(), x) for x in costs)]
+    curve = pd.DataFrame.from_dict(rows, orient="index", columns=["power", "mc_error", *costs])
+    curve = curve.rename_axis("penalty").assign(within_budget=curve["n_screened"].notna())
     if not curve["within_budget"].any():
         raise ValueError(
-            f"No penalty keeps within max_screened={budget:g}: the least that one needs is "
-            f"{curve['n_screened'].min():,.0f}. Try larger penalties, or set min_acceptance_rate."
+            f"No trial of n_subjects={n_subjects:,} could be analysed, so no penalty is best."
         )
+    for column, (name, limit) in limits.items():
+        least = curve.loc[curve["within_budget"], column].min()
+        curve["within_budget"] &= curve[column] <= limit
+        if not curve["within_budget"].any():
+            raise ValueError(
+                f"No penalty keeps within {name}={limit:g}: the least that one needs is "
+                f"{format_number(least)}. Try larger penalties, or set min_acceptance_rate."
+            )
     # Reversed, so that a tie goes to the larger penalty.
     best = curve.loc[curve["within_budget"], "power"].iloc[::-1].idxmax()
     gap_errors = None if worst else trials.sub(trials[best], axis=0).sem().fillna(1)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import binom
 
+from skenrich._data.kinds import LOGRANK
 from skenrich._design.subgroups import SubgroupBlueprint
 from skenrich._design.unwrap import unwrap
 from skenrich._stats.wald import critical_value
@@ -35,7 +36,9 @@ class SimulationResult(ShowsSummary):
         trial that failed or stopped has NaN for what it did not produce, and has neither rejected
         nor covered. Under a sequential test, the estimate is median-unbiased, ``covered`` is for the
         repeated interval, ``statistic`` stands for ``pvalue``, and ``last_stage``, ``n_subjects``,
-        ``stopped`` and ``stopped_for_futility`` say how the trial ended.
+        ``stopped`` and ``stopped_for_futility`` say how the trial ended. An accrual adds the
+        ``duration``, the outcomes or events of the last analysis as ``n_known``, and for each look
+        ``time_at_look_1``, ``enrolled_at_look_1``, ``known_at_look_1`` and so on.
 
     Examples
     --------
@@ -82,13 +85,22 @@ class SimulationResult(ShowsSummary):
         yield "sd", _sd(errors)
         yield "rmse", _root_mean_square(errors)
         del errors
-        yield "coverage", rate(column("covered")[~np.isnan(column("estimate"))])
+        yield "coverage", rate(column("covered")[~np.isnan(column("estimate") + column("target"))])
         yield "interval_width", _mean(2 * self._critical_values() * column("stderr"))
         yield "target", average(column("target"))
         for name in (name for name in names if name.startswith("mixture_")):
             yield f"{name}_mean", _mean(column(name))
             yield f"{name}_sd", _sd(column(name))
         yield "n_screened", _mean(column("n_screened"))
+        if "duration" in names:
+            yield "duration", _mean(column("duration"))
+            yield "duration_p90", (float(self.trials["duration"].quantile(0.9)), np.nan)
+            for name in (
+                name
+                for name in names
+                if name.startswith(("n_known", "time_at", "enrolled_at", "known_at"))
+            ):
+                yield name, _mean(column(name))
         if "selected_error" in names:
             for suffix in ("", "_corrected"):
                 yield f"selected_bias{suffix}", _mean(column(f"selected_error{suffix}"))
@@ -144,6 +156,11 @@ class SimulationResult(ShowsSummary):
         target = comparison.linked(self._column("target")) - comparison.null(
             -1 if side == "less" else 1
         )
+        if (
+            self._study.options.kind == LOGRANK
+            and (np.isnan(target) & ~np.isnan(self._column("estimate"))).any()
+        ):
+            return False
         low, high = np.fmin.reduce(target), np.fmax.reduce(target)
         below, above = high <= 1e-12, low >= -1e-12
         sides = {"greater": below, "less": above, "two-sided": below and above}

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from skenrich._data.kinds import LOGRANK
 from skenrich._data.settings import (
     MAX_DRAWN_SUBJECTS,
     MAX_TRIALS,
@@ -24,10 +25,11 @@ from skenrich.simulation._result import SimulationResult
 from skenrich.simulation._settings import study_of
 from skenrich.simulation._study import Chunk, Study, blank
 from skenrich.simulation._subject_path import SubjectPath
+from skenrich.simulation._timeline import EMPTY_STAGE, RAN_OUT
 
 _PROGRESS_DELAY_SECONDS = 2
 _BLOCK_BYTES = 2**24
-_INTERIM_COLUMNS = ("conditional_power", "mixture_", "target")
+_INTERIM_COLUMNS = ("conditional_power", "mixture_", "target", "time_at", "enrolled_at", "known_at")
 
 
 def progress_bar(n_trials: int, progress: bool | str) -> tqdm:
@@ -71,7 +73,7 @@ def _run_chunk(paths: list[CellPath | SubjectPath], span: slice) -> list[Chunk]:
 def _prepare(design: Any, given: SimpleNamespace) -> CellPath | SubjectPath:
     study = study_of(design, given)
     path = CellPath.prepare(study) or SubjectPath(study)
-    if isinstance(path, SubjectPath):
+    if isinstance(path, SubjectPath) or path.draws_subjects:
         check_count(given.n_subjects, "n_subjects, drawn one by one,", 2, MAX_DRAWN_SUBJECTS)
     return path
 
@@ -97,6 +99,11 @@ class _Table:
                 self._codes[span][struck] = self._reasons.setdefault(reason, len(self._reasons))
 
     def result(self, study: Study) -> SimulationResult:
+        _require_a_workable_calendar(
+            {reason: float(np.mean(self._codes == code)) for reason, code in self._reasons.items()}
+        )
+        if study.options.kind == LOGRANK:
+            self._columns["target"][np.abs(self._columns["target"]) > 1e-12] = np.nan
         if self._reasons:
             _erase(self._columns, self._codes >= 0, ())
         if study.futility is not None:
@@ -107,12 +114,28 @@ class _Table:
         )
 
 
+def _require_a_workable_calendar(shares: dict[str, float]) -> None:
+    """A few such failures are chance, and are counted. When most trials fail, the plan is at fault."""
+    remedies = {
+        RAN_OUT: "Accrue for longer, or decline fewer candidates.",
+        EMPTY_STAGE: "Set the looks at fewer events, or further apart.",
+    }
+    for reason, remedy in remedies.items():
+        if shares.get(reason, 0) > 0.5:
+            raise ValueError(
+                f"This plan cannot be kept: in {shares[reason]:.0%} of trials, {reason}. {remedy}"
+            )
+
+
 def _stop_for_futility(columns: dict[str, Array], study: Study, analysed: Array) -> None:
     power = columns.setdefault("conditional_power", blank(len(analysed), float))
     stopped, continued = power < study.futility, columns["rejected"].copy()
     _erase(columns, stopped, _INTERIM_COLUMNS)
     columns["n_screened"][stopped] = 0
-    sizes = np.where(analysed, np.where(stopped, study.sizes[0], sum(study.sizes)), np.nan)
+    first = columns.get("enrolled_at_look_1", study.sizes[0])
+    sizes = np.where(analysed, np.where(stopped, first, sum(study.sizes)), np.nan)
+    if "duration" in columns:
+        columns["duration"][stopped] = columns["time_at_look_1"][stopped]
     columns |= {"stopped": stopped, "n_subjects": sizes, "rejected_if_continued": continued}
 
 

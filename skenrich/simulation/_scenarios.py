@@ -5,16 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from skenrich._data.frames import as_table, is_frame
 from skenrich._data.settings import check_choice, check_number
 from skenrich._stats.arms import by_arm
 from skenrich._subgroups.sampling import Truth
 from skenrich._typing import Array
 from skenrich.simulation._groups import Grouped, align, per_row, some_numbers
-from skenrich.simulation._world import Cohort, Population, Scenario, World, describe
-
-# A covariate scenario's true effect is a mean over this many fresh draws for each trial subject.
-_REFERENCE_MULTIPLE = 10
+from skenrich.simulation._world import Cohort, Sampled, Scenario, World, describe
 
 
 class _MeanModel(World):
@@ -61,25 +57,10 @@ class _SubgroupWorld(Grouped, _MeanModel):
         return Truth(shares, means, variances, (0.0, 1.0) if self.binary else None, self.drift)
 
 
-class _CovariateWorld(_MeanModel):
-    sampled = True
-
-    def __init__(
-        self, covariates: Callable[[int, np.random.Generator], Any], *functions: Any
-    ) -> None:
-        self.covariates, self.functions = covariates, functions
-
-    def draw(self, size: int, rng: np.random.Generator) -> Cohort:
-        X = as_table(self.covariates(size, rng))
-        if X.shape[0] != size:
-            raise ValueError(f"covariates(n, rng) returned {X.shape[0]:,} rows for n={size:,}.")
-        effect, control_mean, sd = (f(X) if callable(f) else f for f in self.functions)
-        return Cohort(X, *self.moments(effect, control_mean, sd, size), np.arange(size))
-
-    def population(self, n_subjects: int, rng: np.random.Generator) -> Population:
-        X, means, variances, source = self.draw(_REFERENCE_MULTIPLE * n_subjects, rng)
-        X = X if is_frame(X) else np.asfortranarray(X)  # it is read by columns, many times
-        return Population(X, np.ones(len(source)), means, variances)
+class _CovariateWorld(Sampled, _MeanModel):
+    def cohort(self, X: Any, values: list[Any]) -> Cohort:
+        effect, control_mean, sd = values
+        return Cohort(X, *self.moments(effect, control_mean, sd, X.shape[0]), np.arange(X.shape[0]))
 
 
 class SubgroupScenario(Scenario):
@@ -178,8 +159,6 @@ class CovariateScenario(Scenario):
         outcome: str = "normal",
         drift: float = 0.0,
     ) -> None:
-        if not callable(covariates):
-            raise TypeError("covariates must be a function of (n, rng) that returns n rows.")
         self._world = world = _CovariateWorld(covariates, effect, control_mean, sd)
         world.set_outcome(outcome, sd, drift)
         self._description = describe(

@@ -8,6 +8,7 @@ from typing import Any
 from sklearn.base import clone
 
 from skenrich._analysis.estimator import AdaptiveATEEstimator, options_of
+from skenrich._data.kinds import RESTRICTED_MEAN
 from skenrich._data.settings import check_count, check_number, refuse_settings, require_one_look
 from skenrich._data.subgroups import Subgroups
 from skenrich._design.subgroups import SubgroupBlueprint
@@ -16,8 +17,10 @@ from skenrich._stats.monitoring import Monitor
 from skenrich.confirmatory._claims import level_cautions, tilt_claims
 from skenrich.confirmatory._closed_test import ClosedTest, default_test, is_for_claims
 from skenrich.confirmatory._sequential_test import SequentialTest, monitor_of
+from skenrich.simulation._accrual import calendar_of
 from skenrich.simulation._groups import Grouped
 from skenrich.simulation._study import Study
+from skenrich.simulation._survival import SurvivalWorld
 from skenrich.simulation._trial import stage_sizes
 from skenrich.simulation._world import World, world_of
 
@@ -35,7 +38,17 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
         AdaptiveATEEstimator,
         "estimator",
     )
-    options, closed = options_of(estimator, blueprint), _closed_test(design, given.closed_test)
+    sizes = stage_sizes(design, check_count(given.n_subjects, "n_subjects", 2))
+    calendar, closed = (
+        calendar_of(given.accrual, world, sizes),
+        _closed_test(design, given.closed_test),
+    )
+    kind = world.kind or RESTRICTED_MEAN * (
+        calendar is not None and isinstance(world, SurvivalWorld)
+    )
+    if calendar is not None:
+        _allow_missing(unwrapped.designer, estimator, closed)
+    options = options_of(estimator, blueprint, kind)
     alpha, futility = check_number(given.alpha, "alpha", 0, 1), given.futility
     confidence = (
         None if given.confidence is None else check_number(given.confidence, "confidence", 0, 1)
@@ -45,6 +58,12 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
         sequential = template_of(given.sequential_test, SequentialTest, "sequential_test")
         monitor = monitor_of(sequential, blueprint)
         _check_beside_sequential(given, estimator, monitor)
+        if calendar is not None:
+            _allow_missing(sequential)
+            if calendar.look_events and monitor.target_power is not None:
+                raise ValueError(
+                    "target_power needs looks that are set by enrolment; give events as one number."
+                )
         alpha, confidence = monitor.boundary.alpha, 1 - 2 * monitor.boundary.alpha
         options = replace(
             options, estimand="enrolled", alternative="greater" if monitor.direction > 0 else "less"
@@ -73,7 +92,7 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
         scenario=given.scenario,
         estimator=estimator,
         options=options,
-        sizes=stage_sizes(design, check_count(given.n_subjects, "n_subjects", 2)),
+        sizes=sizes,
         stage1_propensity=check_number(given.stage1_propensity, "stage1_propensity", 0, 1),
         alpha=alpha,
         futility=futility,
@@ -81,9 +100,18 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
         sequential_test=sequential,
         monitor=monitor,
         confidence=1 - alpha if confidence is None else confidence,
+        accrual=given.accrual,
+        calendar=calendar,
         seed=given.random_state,
         cautions=cautions,
     )
+
+
+def _allow_missing(*templates: Any) -> None:
+    """On a calendar some outcomes are pending or lost, completely at random. These are our own copies."""
+    for template in templates:
+        if template is not None and template.missing == "raise":
+            template.missing = "drop"
 
 
 def _closed_test(design: Any, given: Any) -> ClosedTest | None:

@@ -8,6 +8,7 @@ from skenrich._data.problems import warn
 from skenrich._typing import Seed
 from skenrich.confirmatory._closed_test import ClosedTest
 from skenrich.confirmatory._sequential_test import SequentialTest
+from skenrich.simulation._accrual import Accrual
 from skenrich.simulation._result import SimulationResult, cautions_of
 from skenrich.simulation._runner import progress_bar, run_studies
 from skenrich.simulation._world import Scenario
@@ -26,6 +27,7 @@ def simulate(
     futility: float | None = None,
     closed_test: ClosedTest | bool | None = None,
     sequential_test: SequentialTest | None = None,
+    accrual: Accrual | None = None,
     n_jobs: int | None = None,
     random_state: Seed = None,
     progress: bool | str = "auto",
@@ -33,8 +35,8 @@ def simulate(
     """Simulate a design's operating characteristics.
 
     A subgroup designer under a :class:`SubgroupScenario` runs on per-cell statistics, at a cost
-    that does not grow with `n_subjects`. Anything else runs subject by subject, at a few hundred
-    trials a second or fewer.
+    that does not grow with `n_subjects`. With `accrual`, or log-rank scores in subgroups, it draws
+    batches of subjects. Anything else runs trial by trial, at a few hundred a second or fewer.
 
     Parameters
     ----------
@@ -66,6 +68,9 @@ def simulate(
     sequential_test : SequentialTest, optional
         A template for a test at each look, which takes the place of `estimator`, `alpha` and
         `confidence`. Trials stop, or grow, as it says.
+    accrual : Accrual, optional
+        Puts the trials on a calendar, which adds their duration and what each look knows. By default
+        every outcome is known at once. Pending and lost outcomes count as under ``missing="drop"``.
     n_jobs : int, optional
         The number of joblib workers. Results are the same for any number, and any backend. Each
         worker uses one BLAS thread.

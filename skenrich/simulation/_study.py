@@ -8,6 +8,7 @@ import numpy as np
 
 from skenrich._analysis.estimator import AdaptiveATEEstimator
 from skenrich._analysis.options import Options, describe_null
+from skenrich._data.kinds import LOGRANK
 from skenrich._data.plain import describe_object
 from skenrich._data.subgroups import Subgroups
 from skenrich._design.unwrap import unwrap
@@ -20,6 +21,8 @@ from skenrich.confirmatory import ClosedTest
 from skenrich.confirmatory._boundaries import describe_boundary
 from skenrich.confirmatory._sequential_test import SequentialTest
 from skenrich.confirmatory._stages import Reading
+from skenrich.simulation._accrual import Accrual
+from skenrich.simulation._timeline import Calendar, Course
 from skenrich.simulation._world import Scenario, World, world_of
 
 # So many trials that are run subject by subject share one sample of the baseline population.
@@ -42,6 +45,8 @@ class Study:
     sequential_test: SequentialTest | None
     monitor: Monitor | None
     confidence: float
+    accrual: Accrual | None
+    calendar: Calendar | None
     seed: int
     cautions: Sequence[str] = ()
 
@@ -71,7 +76,10 @@ class Study:
         options, kind = self.options, "repeated interval" if self.monitor else "interval"
         test = f"the test is '{options.alternative}' at level {self.alpha:g}"
         if self.comparison.margin:
-            test += f", for {describe_null(self.comparison, -1 if options.alternative == 'less' else 1)}"
+            test += (
+                ", for "
+                f"{describe_null(self.comparison, -1 if options.alternative == 'less' else 1, options.kind)}"
+            )
         closed = (
             ""
             if self.closed_test is None
@@ -106,6 +114,21 @@ class Study:
                 )
         if self.comparison.is_ratio:
             yield "The target is a ratio. Bias, SD, RMSE and width are those of its log."
+        if self.options.kind == LOGRANK:
+            yield (
+                "The outcome is the log-rank score. Its mean difference is not a hazard ratio and has a "
+                "known true value only where it is zero, so bias and coverage are given only there."
+            )
+        if self.calendar is not None:
+            yield (
+                f"'known' counts the {'events' if self.options.kind else 'outcomes'} that had been "
+                "seen by then."
+                + (
+                    " A stage is tested once its follow-up has ended, and those enrolled meanwhile "
+                    "count in the size."
+                )
+                * self.is_sequential
+            )
         yield from self.world.notes
 
     def describe(self) -> dict[str, Any]:
@@ -127,9 +150,18 @@ class Study:
             "Interval": f"two-sided at {100 * self.confidence:g}%",
             "Stage 1 propensity": f"{self.stage1_propensity:g}",
         }
+        if self.accrual is not None:
+            settings["Accrual"] = repr(self.accrual)
         if self.futility is not None:
             settings["Futility"] = f"stop if conditional power is below {self.futility:g}"
         return {"settings": settings, "truth": repr(self.scenario), "seed": str(self.seed)}
+
+    def maturity(self, course: Course) -> Array:
+        """For survival on a calendar, the share of Stage 1's events that the first look has seen."""
+        if self.calendar is None or not self.options.kind:
+            return np.ones(1)
+        seen, final = course.calendar["known_at_look_1"][-1], course.calendar["n_known"][0]
+        return np.asarray(np.maximum(seen, 1) / np.maximum(final, 1))
 
     def outlook(self, forecast: Forecast) -> Array:
         """The conditional power of the estimator's test."""

@@ -11,12 +11,12 @@ from sklearn.base import clone
 
 from skenrich._analysis.estimator import AdaptiveATEEstimator, analyse
 from skenrich._analysis.forecast import forecast_of
-from skenrich._data.outcomes import Outcomes
 from skenrich._data.problems import ONE_ARM, InsufficientDataError, quiet
-from skenrich._data.trial import Covariates, Trial
-from skenrich._design.base import BaseDesigner, Blueprint, blueprint_of
+from skenrich._data.trial import Trial
+from skenrich._design.base import BaseDesigner, Blueprint, blueprint_of, fit_rule
 from skenrich._design.subgroups import SubgroupBlueprint, SubgroupRule
-from skenrich._design.tilt import TiltRule
+from skenrich._design.tilt import TiltBlueprint, TiltRule
+from skenrich._design.unwrap import unwrap
 from skenrich._stats.arms import contrast
 from skenrich._stats.evidence import Evidence
 from skenrich._stats.randomisation import stream
@@ -26,13 +26,13 @@ from skenrich.confirmatory._stages import Reading
 from skenrich.learners._folds import Folding
 from skenrich.learners._seeding import seeded
 from skenrich.simulation._conclusion import (
-    Course,
     Monitoring,
     Tested,
     conclude,
     enrolled_mixture,
     last_size,
 )
+from skenrich.simulation._following import Follower
 from skenrich.simulation._study import (
     SUBJECT_CHUNK,
     Chunk,
@@ -42,6 +42,7 @@ from skenrich.simulation._study import (
     mixture_columns,
     selection_columns,
 )
+from skenrich.simulation._timeline import Course, Timeline
 from skenrich.simulation._trial import Enrolled, Planned, Planner, fit_copy, run_trial
 from skenrich.simulation._truth import TrialTruth
 from skenrich.simulation._world import Population
@@ -63,23 +64,25 @@ class SubjectPath:
         )
         return blueprint_of(self.study.design) if plain else None
 
-    def _plan(self, shared: dict[Any, Any], X: Any, outcomes: Outcomes, seed: int) -> Planned:
+    def _plan(self, shared: dict[Any, Any], trial: Trial, seed: int) -> Planned:
         """The rule that a seeded copy of the design would have, with no copy where none is needed."""
         design, estimator = self.study.design, self.study.estimator
         if type(design).fit is not BaseDesigner.fit or type(estimator) is not AdaptiveATEEstimator:
-            return fit_copy(design, X, outcomes, seed)
-        if outcomes.treatment.all() or not outcomes.treatment.any():
+            return fit_copy(design, trial, seed)
+        if trial.treatment.all() or not trial.treatment.any():
             raise InsufficientDataError("Stage 1 has one arm only.", ONE_ARM)
         blueprint = self._blueprint or blueprint_of(seeded(design, seed))
-        trial, observed = Trial.of(Covariates(X), outcomes), outcomes.observed("raise")
-        if isinstance(blueprint, SubgroupBlueprint):
-            return Planned(blueprint.fit(trial, observed))
-        if blueprint.random_state is None:
+        if isinstance(blueprint, TiltBlueprint) and blueprint.random_state is None:
             blueprint = replace(blueprint, random_state=seed)
-        if outcomes.stage.max() > 1:  # later stages depend on the penalty
-            return Planned(blueprint.fit(trial, observed))
+        # Only a tilt's first fit is the same for every penalty, and costly enough to keep.
+        if (
+            isinstance(blueprint, SubgroupBlueprint)
+            or trial.stage.max() > 1
+            or design.missing == "weight"
+        ):
+            return Planned(fit_rule(blueprint, trial, design.missing)[0])
         if seed not in shared:
-            shared[seed] = blueprint.learn(trial, observed)
+            shared[seed] = blueprint.learn(trial, trial.observed(design.missing))
         return Planned(blueprint.calibrate(trial, *shared[seed]))
 
     def run(self, span: slice, shared: dict[Any, Any]) -> Chunk:
@@ -106,6 +109,12 @@ class SubjectPath:
     ) -> dict[str, Any]:
         study = self.study
         grows = study.monitor is not None and study.monitor.target_power is not None
+        timeline, design = (
+            study.calendar and Timeline(study.calendar, study.sizes, 1, rng),
+            unwrap(study.design),
+        )
+        subgroup = None if design.steps else getattr(design.designer, "subgroup", None)
+        follower = Follower(study.world, study.options.kind, rng, timeline, subgroup)
         run = run_trial(
             planner,
             study.world,
@@ -113,14 +122,26 @@ class SubjectPath:
             study.stage1_propensity,
             rng,
             self._last_size if grows else None,
+            follower,
         )
         planned, trial, seed = run.looks[-1], run.trial, int(rng.integers(2**31))
         rule, subjects = planned.rule, replace(trial, X=planned.features(trial.X.table))
         truth = TrialTruth(run, reference, study.world.sampled)
         verdict, extra = dict[str, Any](), dict[str, Any]()
         monitoring = tested = counts = None
+        sizes = trial.stage_sizes()
+        if isinstance(rule, SubgroupRule):
+            codes, width = rule.strata(subjects.X), len(rule.subgroups.labels)
+            counts = [
+                np.bincount(codes, trial.stage == k + 1, width)[None] for k in range(len(sizes))
+            ]
+        course = (
+            Course.of(sizes[:, None], np.array(run.screened)[:, None], counts)
+            if timeline is None
+            else timeline.course(counts)
+        )
         if study.monitor is None:
-            verdict, extra = self._estimate(run, subjects, truth, seed)
+            verdict, extra = self._estimate(run, course, subjects, truth, seed)
         else:
             truths = [study.comparison.effect(x) for x in truth.stage_means]
             monitoring = Monitoring(
@@ -129,13 +150,6 @@ class SubjectPath:
         if study.closed_test is not None:
             claims = claims_of(study.closed_test, rule)
             tested = Tested(claims, claims.evidence(rule, subjects), truth.false_claims(claims))
-        sizes = trial.stage_sizes()
-        if isinstance(rule, SubgroupRule):
-            codes, width = rule.strata(subjects.X), len(rule.subgroups.labels)
-            counts = [
-                np.bincount(codes, trial.stage == k + 1, width)[None] for k in range(len(sizes))
-            ]
-        course = Course.of(sizes[:, None], np.array(run.screened)[:, None], counts)
         columns, last = conclude(study, course, verdict, monitoring, tested)
         if isinstance(rule, SubgroupRule) and counts is not None:
             mixture = enrolled_mixture(counts, last) if study.is_sequential else rule.plan.mixture
@@ -153,7 +167,7 @@ class SubjectPath:
         return int(last_size(self.study, stages, planned.rule.expected_gain)[0])
 
     def _estimate(
-        self, run: Enrolled, subjects: Trial, truth: TrialTruth, seed: int
+        self, run: Enrolled, course: Course, subjects: Trial, truth: TrialTruth, seed: int
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         """The estimator's columns, and those of a bootstrap or a futility rule."""
         study, options, rule = self.study, self.study.options, run.looks[-1].rule
@@ -174,7 +188,9 @@ class SubjectPath:
         if study.futility is not None:
             estimand = "enrolled" if options.estimand == "weighted" else options.estimand
             extra["conditional_power"] = study.outlook(
-                forecast_of(rule, study.sizes[1], None, estimand)
+                forecast_of(
+                    rule, int(course.sizes[1, 0]), None, estimand, study.maturity(course)[0]
+                )
             )
         estimate = comparison.linked(result["ate_"])
         return study.verdict(

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from skenrich._data.outcomes import Outcomes
 from skenrich._data.problems import NEVER_FILLED, InsufficientDataError
 from skenrich._data.settings import entropy
 from skenrich._data.trial import Covariates, Trial
@@ -16,6 +15,7 @@ from skenrich._enrolment.screening import decide
 from skenrich._store.decisions import Candidates, MemoryLog, Terms
 from skenrich._typing import Array
 from skenrich.learners._seeding import seeded
+from skenrich.simulation._following import Follower
 from skenrich.simulation._world import Cohort, World, stack
 
 _MAX_BATCH = 100_000
@@ -30,7 +30,7 @@ class Planned(NamedTuple):
     design: Any = None
 
 
-Planner: TypeAlias = Callable[[Any, Outcomes, int], Planned]
+Planner: TypeAlias = Callable[[Trial, int], Planned]
 
 
 class Enrolled(NamedTuple):
@@ -42,19 +42,26 @@ class Enrolled(NamedTuple):
     screened: list[int]
 
 
-def fit_copy(design: Any, X: Any, outcomes: Outcomes, seed: int) -> Planned:
+def fit_copy(design: Any, trial: Trial, seed: int) -> Planned:
     """Fit a seeded copy of any design."""
-    fitted = seeded(design, seed).fit(X, outcomes.pack())
+    fitted = seeded(design, seed).fit(trial.X.table, trial.pack())
     unwrapped = unwrap(fitted)
     return Planned(unwrapped.rule, unwrapped.features, fitted)
 
 
 def run_stage1(
-    world: World, size: int, propensity: float, rng: np.random.Generator
-) -> tuple[Cohort, Outcomes]:
+    world: World,
+    size: int,
+    propensity: float,
+    rng: np.random.Generator,
+    follower: Follower | None = None,
+) -> Follower:
     """Enrol everyone who comes."""
+    follower = follower or Follower(world, world.kind, rng)
+    size = follower.places(size)
     cohort, arm = world.draw(size, rng), rng.random(size) < propensity
-    return cohort, _follow(world, cohort, arm, np.full(size, propensity), 1, rng)
+    follower.add(cohort, arm, np.full(size, propensity), np.arange(1, size + 1))
+    return follower
 
 
 def run_trial(
@@ -64,35 +71,29 @@ def run_trial(
     propensity: float,
     rng: np.random.Generator,
     last_size: Callable[[Enrolled], int] | None = None,
+    follower: Follower | None = None,
 ) -> Enrolled:
     """Run Stage 1; then, at each look, plan and screen until the next stage is full."""
-    cohort, outcomes = run_stage1(world, sizes[0], propensity, rng)
-    looks, screened = [], list[int]()
+    follower, looks, screened = (
+        run_stage1(world, sizes[0], propensity, rng, follower),
+        [],
+        list[int](),
+    )
     for stage, size in enumerate(sizes[1:], start=2):
-        looks.append(plan(cohort.X, outcomes, int(rng.integers(2**31))))
+        looks.append(plan(follower.trial(final=False), int(rng.integers(2**31))))
         if last_size is not None and stage == len(sizes):
-            size = last_size(
-                Enrolled(looks, cohort, Trial.of(Covariates(cohort.X), outcomes), screened)
-            )
-        late, arm, chance, cost = _enrol(looks[-1], world, size, rng)
-        outcomes = Outcomes.join([outcomes, _follow(world, late, arm, chance, stage, rng)])
-        cohort = stack([cohort, late])
-        screened.append(cost)
-    return Enrolled(looks, cohort, Trial.of(Covariates(cohort.X), outcomes), screened)
-
-
-def _follow(
-    world: World, cohort: Cohort, arm: Array, chance: Array, stage: int, rng: np.random.Generator
-) -> Outcomes:
-    outcome = world.respond(cohort, arm.astype(int), stage, rng)
-    return Outcomes(outcome, arm, np.full(len(arm), stage, np.int8), chance)
+            size = last_size(Enrolled(looks, follower.cohort, follower.trial(final=True), screened))
+        cohort, arm, chance, positions = _enrol(looks[-1], world, follower.places(size), rng)
+        follower.add(cohort, arm, chance, positions)
+        screened.append(int(positions[-1]))
+    return Enrolled(looks, follower.cohort, follower.trial(final=True), screened)
 
 
 def _enrol(
     design: Planned, world: World, size: int, rng: np.random.Generator
-) -> tuple[Cohort, Array, Array, int]:
-    """Fill a stage as the sampler does; return it with its arms, their chances, and its cost."""
-    log, cohorts, arms, chances = MemoryLog(Terms(entropy(rng), size, None)), [], [], []
+) -> tuple[Cohort, Array, Array, Array]:
+    """Fill a stage as the sampler does: its subjects, arms, chances, and places among the candidates."""
+    log, cohorts, parts = MemoryLog(Terms(entropy(rng), size, None)), [], []
     while (counts := log.counts())[1] < size:
         if counts[0] > _MAX_SCREENED_PER_SUBJECT * size:
             raise InsufficientDataError(*NEVER_FILLED)
@@ -102,9 +103,9 @@ def _enrol(
         _, propensity, treatment = decide(log, Candidates(None, None, *enrolment, None))
         rows = np.flatnonzero(treatment >= 0)
         cohorts.append(candidates.take(rows))
-        arms.append(treatment[rows] == 1)
-        chances.append(propensity[rows])
-    return stack(cohorts), np.concatenate(arms), np.concatenate(chances), counts[0]
+        parts.append((treatment[rows] == 1, propensity[rows], counts[0] + rows + 1))
+    arms, chances, positions = map(np.concatenate, zip(*parts, strict=True))
+    return stack(cohorts), arms, chances, positions
 
 
 def stage_sizes(design: Any, n_subjects: int) -> tuple[int, ...]:

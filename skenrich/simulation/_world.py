@@ -1,13 +1,18 @@
 """What every scenario provides: subjects with known outcome distributions."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from skenrich._data.frames import concatenate, take
+from skenrich._data.frames import as_table, concatenate, is_frame, take
 from skenrich._subgroups.sampling import Truth
 from skenrich._typing import Array
+from skenrich.simulation._hazards import Hazards
+
+# A covariate scenario's true effect is a mean over this many fresh draws for each trial subject.
+_REFERENCE_MULTIPLE = 10
 
 
 class Cohort(NamedTuple):
@@ -43,6 +48,7 @@ class World(ABC):
 
     labelled = False  # whether the user named its subgroups
     notes: tuple[str, ...] = ()  # for every summary; they are no fault, so they do not warn
+    kind = ""  # of the outcome, where the analysis must know it
     sampled = False  # whether `population` is a sample, and not exact
 
     @abstractmethod
@@ -60,6 +66,38 @@ class World(ABC):
     def cells(self, order: Array) -> Truth | None:
         """The distributions of the subgroups in this order, if whole cells can be drawn."""
         return None
+
+    def hazards(self, order: Array) -> Hazards | None:
+        """Those of the same subgroups, for a survival outcome."""
+        return None
+
+
+class Sampled(World):
+    """Covariates from a user's function, and settings that may be functions of them."""
+
+    sampled = True
+
+    def __init__(
+        self, covariates: Callable[[int, np.random.Generator], Any], *functions: Any
+    ) -> None:
+        if not callable(covariates):
+            raise TypeError("covariates must be a function of (n, rng) that returns n rows.")
+        self.covariates, self.functions = covariates, functions
+
+    @abstractmethod
+    def cohort(self, X: Any, values: list[Any]) -> Cohort:
+        """These rows, given the settings' values for them."""
+
+    def draw(self, size: int, rng: np.random.Generator) -> Cohort:
+        X = as_table(self.covariates(size, rng))
+        if X.shape[0] != size:
+            raise ValueError(f"covariates(n, rng) returned {X.shape[0]:,} rows for n={size:,}.")
+        return self.cohort(X, [f(X) if callable(f) else f for f in self.functions])
+
+    def population(self, n_subjects: int, rng: np.random.Generator) -> Population:
+        X, means, variances, source = self.draw(_REFERENCE_MULTIPLE * n_subjects, rng)
+        X = X if is_frame(X) else np.asfortranarray(X)  # it is read by columns, many times
+        return Population(X, np.ones(len(source)), means, variances)
 
 
 class Scenario:

@@ -9,7 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import norm, ttest_ind
 from sklearn.base import clone
-from trials import assert_rate, exact_sample, exact_stage1, reference, split, subgroup_trial
+from trials import (
+    assert_rate,
+    exact_stage1,
+    exact_trial,
+    reference,
+    split,
+    subgroup_trial,
+)
 
 from skenrich import AdaptiveATEEstimator, KLEnrichmentDesigner
 from skenrich._stats.combination import combine, intersect, subsets
@@ -44,16 +51,8 @@ def test_closure_matches_rpact(case):
 
 @rpact_cases
 def test_our_statistic_for_s1_matches_rpact(case):
-    inputs, rows = case["inputs"], []
-    for group, stage, (arm, name) in itertools.product(
-        ("S1", "R"), (0, 1), enumerate(("control", "treated"))
-    ):
-        size, mean, sd = (inputs[group][f"{x}_{name}"][stage] for x in ("n", "mean", "sd"))
-        rows += [
-            (group, stage + 1, arm, value)
-            for value in (exact_sample(size, mean, sd) if size else [])
-        ]
-    table = pd.DataFrame(rows, columns=["group", "stage", "treatment", "outcome"])
+    inputs = case["inputs"]
+    table = exact_trial(inputs)
     design = KLEnrichmentDesigner(subgroup="group", stage1_fraction=inputs["information_rates"][0])
     row = ClosedTest(design).fit(*split(table)).summary().loc["S1"]
     assert row[["z_stage1", "z_stage2"]].tolist() == pytest.approx(

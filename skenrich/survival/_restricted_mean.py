@@ -4,21 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from skenrich._data.columns import (
-    as_column,
-    check_aligned,
-    check_lengths,
-    read_indicator,
-    read_numbers,
-)
-from skenrich._data.frames import column, column_names
-from skenrich._data.problems import InsufficientDataError, is_quiet, listing, rows_of
+from skenrich._data.problems import InsufficientDataError
 from skenrich._data.settings import check_number
-from skenrich._data.subgroups import cross
-from skenrich._data.suspects import warn_of_censoring_flag, warn_of_codes
 from skenrich._typing import Array
-
-__all__ = ["restricted_mean"]
+from skenrich.survival._times import read_times
 
 
 def restricted_mean(time: Any, event: Any, *, horizon: float, strata: Any = None) -> Array:
@@ -54,19 +43,7 @@ def restricted_mean(time: Any, event: Any, *, horizon: float, strata: Any = None
     array([ 2.,  8.,  4., 12.])
     """
     horizon = check_number(horizon, "horizon", 0)
-    parts = _stratum_columns(strata)
-    check_aligned(time=time, event=event, **parts)
-    warn_of_censoring_flag(event)
-    time, event = read_numbers(time, "time"), read_indicator(event, "event")
-    check_lengths(time=time, event=event, **parts)
-    bad = ~(time >= 0)
-    if bad.any() or not len(time):
-        raise ValueError(f"time must be 0 or more, but is {listing(time[bad])} in {rows_of(bad)}.")
-    if not is_quiet():
-        warn_of_codes(time, "time")
-    codes, labels = np.zeros(len(time), dtype=int), ["all subjects"]
-    if parts:
-        codes, labels = cross(list(parts.values()), list(parts))
+    time, event, codes, labels = read_times(time, event, strata)
     order, values = np.argsort(codes, kind="stable"), np.empty(len(time))
     for label, rows in zip(
         labels, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True
@@ -81,19 +58,6 @@ def restricted_mean(time: Any, event: Any, *, horizon: float, strata: Any = None
         # A curve that has reached zero gains no more area.
         values[rows] = _pseudo_values(time[rows], event[rows], min(horizon, last))
     return values
-
-
-def _stratum_columns(strata: Any) -> dict[str, Any]:
-    if strata is None:
-        return {}
-    if len(getattr(strata, "shape", ())) == 2:
-        names = column_names(strata)
-        return {f"strata[{name!r}]": column(strata, i) for i, name in enumerate(names)}
-    if isinstance(strata, list | tuple) and len(strata) and np.ndim(strata[0]) == 1:
-        if isinstance(strata[0], tuple):  # a label for each subject, such as zip(stage, arm) gives
-            strata = list(zip(*strata, strict=True))
-        return {f"strata[{i}]": as_column(part, "strata") for i, part in enumerate(strata)}
-    return {"strata": as_column(strata, "strata")}
 
 
 def _pseudo_values(time: Array, event: Array, horizon: float) -> Array:

@@ -1,0 +1,196 @@
+"""Calendar time for a batch of trials: who enters when, and what is known at each look."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from skenrich._stats.events import cut_at, date_of_event
+from skenrich._typing import Array
+
+RAN_OUT = "accrual ended before the trial was full"
+EMPTY_STAGE = "the events set a look at which a stage is empty"
+
+
+class Calendar(NamedTuple):
+    """The checked settings of an `Accrual`."""
+
+    starts: Array
+    rates: Array
+    delay: float
+    follow_up: float
+    dropout: float
+    look_events: tuple[int, ...]
+    events: float | None
+
+    @property
+    def _totals(self) -> Array:
+        return np.append(0, np.cumsum(self.rates[:-1] * np.diff(self.starts)))
+
+    @property
+    def supply(self) -> float:
+        """The expected number of candidates who ever come."""
+        return np.inf if self.rates[-1] else float(self._totals[-1])
+
+    def candidates(self, date: Array) -> Array:
+        """The expected number by each date."""
+        period = np.searchsorted(self.starts, date, side="right") - 1
+        return np.asarray(self._totals[period] + self.rates[period] * (date - self.starts[period]))
+
+    def date(self, candidates: Array) -> Array:
+        """The inverse. Past the supply it gives a stand-in, as if the rate were one."""
+        rates = np.where(self.rates > 0, self.rates, 1)
+        if len(rates) == 1:
+            return np.asarray(candidates / rates[0])
+        period = np.searchsorted(self._totals, candidates, side="right") - 1
+        return np.asarray(self.starts[period] + (candidates - self._totals[period]) / rates[period])
+
+
+class Course(NamedTuple):
+    """By stage and trial: its size, and the totals if the trial ends with that stage's test."""
+
+    sizes: Array
+    n_subjects: Array
+    n_screened: Array  # after Stage 1
+    counts: list[Array] | None  # by subgroup
+    calendar: dict[str, Array]
+
+    @classmethod
+    def of(cls, sizes: Array, screened: Array, counts: list[Array] | None) -> "Course":
+        """A trial in which every outcome is known at once. `screened` leaves out Stage 1."""
+        return cls(
+            sizes,
+            sizes.cumsum(axis=0),
+            np.vstack([0 * screened[:1], screened]).cumsum(axis=0),
+            counts,
+            {},
+        )
+
+
+class Entries(NamedTuple):
+    """One stage, by trial and place. An `event` is an outcome that is seen; empty places have none."""
+
+    entry: Array
+    time: Array
+    event: Array
+    present: Array
+    screened: Array
+    closed: Array  # when enrolment passed to the next stage
+    end: Array  # of its follow-up
+
+    def known(self, date: Array) -> tuple[Array, Array]:
+        """The times and events as they stand at a date, or at the end if that is sooner."""
+        time, event = cut_at(self.entry, self.time, self.event, np.minimum(self.end, date)[:, None])
+        return np.maximum(time, 0), event
+
+
+class Timeline:
+    """Enters the stages one after another. Arrivals are measured in expected candidates."""
+
+    def __init__(
+        self, calendar: Calendar, sizes: Sequence[int], n_trials: int, rng: np.random.Generator
+    ) -> None:
+        self._calendar, self._sizes, self._rng = calendar, sizes, rng
+        self._clock, self.stages = np.zeros(n_trials), list[Entries]()
+        self.failures = {x: np.zeros(n_trials, bool) for x in (RAN_OUT, EMPTY_STAGE)}
+
+    def places(self, size: Array | int) -> Array:
+        """How many to draw for the next stage. Where events set the looks, that is all who are left."""
+        if self._calendar.look_events:
+            size = np.maximum(sum(self._sizes) - sum(x.present.sum(axis=1) for x in self.stages), 1)
+        return np.asarray(size + np.zeros(len(self._clock), int))
+
+    def enter(
+        self, places: Array, gaps: Array, screened: Array, times: tuple[Array, Array] | None
+    ) -> None:
+        """Add a stage. `gaps` lie between its arrivals, and `times` are survival times with their events."""
+        calendar, index = self._calendar, len(self.stages)
+        arrivals, trials = self._clock[:, None] + gaps.cumsum(axis=1), np.arange(len(gaps))
+        planned = self._sizes[index]
+        if (
+            index and not calendar.look_events and gaps.shape[1] > planned
+        ):  # an enlargement waits for its decision
+            decided = calendar.candidates(np.max([x.end for x in self.stages], axis=0))
+            arrivals[:, planned:] += np.maximum(decided - arrivals[:, planned - 1], 0)[:, None]
+        entry, present = calendar.date(arrivals), np.arange(gaps.shape[1]) < places[:, None]
+        time, event = times or (np.full(gaps.shape, calendar.delay), present)
+        limit: Array | float = calendar.follow_up
+        if calendar.dropout:
+            limit = np.minimum(self._rng.exponential(1 / calendar.dropout, gaps.shape), limit)
+        time, event = np.minimum(time, limit), event & (time <= limit) & present
+        self._clock, closed = arrivals[trials, places - 1], entry[trials, places - 1]
+        if index < len(calendar.look_events):
+            entries, waits, events = map(
+                np.hstack, zip(*(x[:3] for x in self.stages), (entry, time, event), strict=True)
+            )
+            look = date_of_event(
+                entries, waits, events, np.full(len(gaps), calendar.look_events[index])
+            )
+            self.failures[EMPTY_STAGE] |= (look >= closed) | (look <= entry[:, 0])
+            closed = np.clip(look, entry[:, 0], closed)
+            present = present & (entry <= closed[:, None])
+            self._clock, event = (
+                np.minimum(calendar.candidates(closed), self._clock),
+                event & present,
+            )
+        self.failures[RAN_OUT] |= self._clock > calendar.supply
+        size, end = present.sum(axis=1), np.where(present, entry + time, 0).max(axis=1)
+        if calendar.events is not None:
+            share = calendar.events if calendar.events < 1 else calendar.events / sum(self._sizes)
+            end = np.minimum(
+                date_of_event(entry, time, event, np.round(share * size).astype(int)), end
+            )
+        self.stages.append(
+            Entries(
+                entry,
+                time,
+                event,
+                present,
+                screened * size / places,
+                closed,
+                np.maximum(end, closed),
+            )
+        )
+
+    def known(self, index: int, *, final: bool) -> tuple[Array, Array]:
+        """A stage's times and events at the end of its follow-up, or else at the latest look."""
+        stage = self.stages[index]
+        return stage.known(stage.end if final else self.stages[-1].closed)
+
+    def course(self, counts: list[Array] | None) -> Course:
+        """The totals if the trial ends with each stage's test, which waits for that stage's outcomes."""
+        stages, dates = self.stages, np.maximum.accumulate([x.end for x in self.stages])
+        sizes, screened = (
+            np.array([x.present.sum(axis=1) for x in stages]),
+            np.array([x.screened for x in stages]),
+        )
+        entered = np.repeat(sizes[None], len(stages), axis=0)
+        for look, later in itertools.combinations(range(len(stages)), 2):
+            entered[look, later] = np.sum(
+                stages[later].present & (stages[later].entry <= dates[look, :, None]), axis=1
+            )
+        calendar = {
+            "duration": dates,
+            "n_known": np.cumsum(
+                [self.known(k, final=True)[1].sum(axis=1) for k in range(len(stages))], axis=0
+            ),
+        }
+        for look, stage in enumerate(stages[:-1]):
+            known = sum(x.known(stage.closed)[1].sum(axis=1) for x in stages[: look + 1])
+            values = {
+                "time": stage.closed,
+                "enrolled": sizes[: look + 1].sum(axis=0),
+                "known": known,
+            }
+            calendar |= {
+                f"{name}_at_look_{look + 1}": np.where(stage.closed <= dates, x, np.nan)
+                for name, x in values.items()
+            }
+        return Course(
+            sizes,
+            entered.sum(axis=1),
+            np.round(entered * screened / sizes)[:, 1:].sum(axis=1),
+            counts,
+            calendar,
+        )

@@ -1,0 +1,68 @@
+"""Checked event times, and their strata."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skenrich._data.columns import (
+    as_column,
+    check_aligned,
+    check_lengths,
+    read_indicator,
+    read_numbers,
+)
+from skenrich._data.frames import column, column_names
+from skenrich._data.problems import is_quiet, listing, rows_of
+from skenrich._data.subgroups import cross
+from skenrich._data.suspects import warn_of_censoring_flag, warn_of_codes
+from skenrich._typing import Array
+
+
+class Times(NamedTuple):
+    """Each subject's time, whether it is an event, and the number of their stratum."""
+
+    time: Array
+    event: Array
+    stratum: Array
+    labels: list[Any]
+
+
+def read_times(time: Any, event: Any, strata: Any, **others: Any) -> Times:
+    """Check them, and that the `others` are columns for the same subjects."""
+    parts, others = (
+        stratum_columns(strata),
+        {name: x for name, x in others.items() if x is not None},
+    )
+    check_aligned(time=time, event=event, **parts, **others)
+    warn_of_censoring_flag(event)
+    time, event = read_numbers(time, "time"), read_indicator(event, "event")
+    check_lengths(
+        time=time, event=event, **parts, **{name: as_column(x, name) for name, x in others.items()}
+    )
+    bad = ~(time >= 0)
+    if bad.any() or not len(time):
+        hint = " After cut_follow_up, keep only the rows that have 'entered'." * bool(
+            np.isnan(time).any()
+        )
+        raise ValueError(
+            f"time must be 0 or more, but is {listing(time[bad])} in {rows_of(bad)}.{hint}"
+        )
+    if not is_quiet():
+        warn_of_codes(time, "time")
+    if not parts:
+        return Times(time, event, np.zeros(len(time), dtype=int), ["all subjects"])
+    return Times(time, event, *cross(list(parts.values()), list(parts)))
+
+
+def stratum_columns(strata: Any) -> dict[str, Any]:
+    """One column of labels, or several, by name."""
+    if strata is None:
+        return {}
+    if len(getattr(strata, "shape", ())) == 2:
+        names = column_names(strata)
+        return {f"strata[{name!r}]": column(strata, i) for i, name in enumerate(names)}
+    if isinstance(strata, list | tuple) and len(strata) and np.ndim(strata[0]) == 1:
+        if isinstance(strata[0], tuple):  # a label for each subject, such as zip(stage, arm) gives
+            strata = list(zip(*strata, strict=True))
+        return {f"strata[{i}]": as_column(part, "strata") for i, part in enumerate(strata)}
+    return {"strata": as_column(strata, "strata")}
