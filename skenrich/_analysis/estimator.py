@@ -270,10 +270,8 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         }
         table = pd.DataFrame(row, index=[self.estimand_])
         left_out = f", of whom {self.n_missing_:,} {describe_missing(options.missing)}"
-        test = (
-            "one-sided: it tests "
-            f"{'for ' * bool(comparison.margin)}{describe_null(comparison, -1 if side == 'less' else 1, options.kind)}"
-        )
+        null = describe_null(comparison, -1 if side == "less" else 1, options.kind)
+        test = f"one-sided: it tests {'for ' * bool(comparison.margin)}{null}"
         if side == "two-sided":
             test = "two-sided: it tests for an effect in either direction"
         notes = [

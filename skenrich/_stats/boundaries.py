@@ -5,7 +5,7 @@ from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline, PchipInterpolator
+from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri, ndtri_exp
 
@@ -14,7 +14,8 @@ from skenrich._typing import Array
 SPENDING = ("obrien-fleming", "pocock")
 # The running sum is followed over this many of its SDs, which loses nothing that can be seen.
 _BELOW, _ABOVE = 10.0, 39.0
-_STATISTICS = np.linspace(-4, 10, 141)[:, None]
+_STATISTICS = np.linspace(-4, 10, 281)[:, None]
+_MAX_STEPS = 200
 _DRIFTS = np.linspace(-5, 11, 129)
 
 
@@ -76,15 +77,23 @@ class Boundary:
         score = CubicSpline(critical[:, look], scores)(np.clip(statistic, *critical[[0, -1], look]))
         return np.where(statistic > critical[0, look], ndtr(-score), 1.0)
 
-    def median_unbiased(self, statistic: Array, look: int) -> Array:
-        """The mean of the statistic at which this stop is the median, in the stage-wise ordering."""
+    def median_unbiased(self, statistic: Array, look: int, pace: Array) -> Array:
+        """The mean of the statistic at which this stop is the median, in the stage-wise ordering.
+
+        `pace` is the earlier stages' drift per unit of planned time, over that of all stages. It is
+        below one after the last stage was enlarged.
+        """
         if not np.isfinite(self.critical[:look]).any():
             return statistic
-        grid = _STATISTICS[:, 0]
-        medians = PchipInterpolator(grid, _medians(self, look))(
-            np.clip(statistic, grid[0], grid[-1])
-        )
-        return np.asarray(medians + np.minimum(statistic - grid[0], 0))
+        grid, medians, planned = _STATISTICS[:, 0], _medians(self, look), statistic
+        # Find the statistic that would be as extreme if every stage had the earlier ones' drift.
+        for _ in range(_MAX_STEPS):
+            mean = (np.interp(planned, grid, medians) + np.minimum(planned - grid[0], 0)) / pace
+            gap = statistic - (1 - pace) * mean - planned
+            if not (np.abs(gap) > 1e-7).any():
+                break
+            planned = planned + gap * np.minimum(pace, 1)
+        return np.asarray(mean)
 
 
 @lru_cache(maxsize=256)

@@ -100,5 +100,11 @@ class Monitor:
         """The median-unbiased effect if the trial ends with these stages, and the plain standard error."""
         effect, stderr = (x[:, 0] for x in pooled(stages, self.boundary.fractions))
         statistic = self.direction * (effect - self.null) / stderr
-        median = self.boundary.median_unbiased(statistic, len(stages) - 1)
+        look, fractions = len(stages) - 1, self.boundary.fractions
+        earlier = pooled(stages[: max(look, 1)], fractions)[1][:, 0] * np.sqrt(
+            self.boundary.times[max(look - 1, 0)]
+        )
+        median = self.boundary.median_unbiased(
+            statistic, look, stderr * np.sqrt(self.boundary.times[look]) / earlier
+        )
         return self.null + self.direction * median * stderr, stderr

@@ -20,6 +20,7 @@ from skenrich._store.database import DamageError
 from skenrich._store.decisions import Candidates, Decisions, Earlier, Terms, log_frame
 from skenrich._store.log_format import (
     HEADER,
+    LOG_VERSION,
     ROW,
     STAGES,
     Row,
@@ -27,6 +28,7 @@ from skenrich._store.log_format import (
     check_content,
     check_layout,
     checksum,
+    lay_out,
     read_stages,
 )
 from skenrich._typing import Array
@@ -85,6 +87,8 @@ class Book:
         self, fingerprint: str, looks: str, n_subjects: int | None, block_size: int | None
     ) -> None:
         """Record that the next stage begins with the next candidate."""
+        if self.version == 1:
+            self._migrate()
         if not self._recorded:
             self.record_stages(None)
         self._record(
@@ -98,6 +102,16 @@ class Book:
                 now(),
             )
         )
+
+    def _migrate(self) -> None:
+        """Give a log of format 1 its checksums. Until the transaction commits, the old log stands."""
+        self.check_content()
+        self.covariates()  # so that no damage is sealed in
+        rows = self._execute(f"SELECT {ROW} FROM decisions ORDER BY position").fetchall()
+        self._execute("DROP TABLE trial")
+        self._execute("DROP TABLE decisions")
+        self._running = lay_out(self._connection, self._header, rows)
+        self.version, self._checksum = LOG_VERSION, "checksum"
 
     def _record(self, stage: StageRow) -> None:
         self._recorded.append(stage)

@@ -19,10 +19,7 @@ from skenrich._store.database import transaction
 from skenrich._store.decisions import Terms
 from skenrich._store.log_format import (
     APPLICATION_ID,
-    LOG_VERSION,
-    checksum,
-    migrate,
-    schema,
+    lay_out,
 )
 from skenrich._version import __version__
 
@@ -123,9 +120,6 @@ class FileLog:
             if book.terms.stage >= opening.stage:  # another process was quicker
                 return
             self._check_opening(book, identity, opening)
-            if book.version == 1:
-                migrate(connection)
-                book = Book(connection, self.path)
             book.open_stage(
                 identity.fingerprint,
                 opening.recorded_looks,
@@ -210,14 +204,10 @@ def _create(path: Path, identity: Identity, opening: Opening, terms: Terms) -> N
     columns = json.dumps(plain_names(identity.columns))
     header = [identity.fingerprint, int(identity.greater_is_better), columns, str(terms.seed)]
     header += [terms.n_subjects, terms.block_size, now(), __version__]
-    with staged(path, overwrite=False) as scratch, transaction(scratch, name=path) as connection:
-        connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-        connection.execute(f"PRAGMA user_version = {LOG_VERSION}")
-        for statement in schema(LOG_VERSION):
-            connection.execute(statement)
-        connection.execute(
-            f"INSERT INTO trial VALUES (?{', ?' * 8})", [*header, checksum([header], 0)]
-        )
-
+    with staged(path, overwrite=False) as scratch:
+        with transaction(scratch, name=path) as connection:
+            connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+            lay_out(connection, header, [])
         if len(opening.looks) > 1:
-            Book(connection, scratch).record_stages(opening.recorded_looks)
+            with transaction(scratch, write=True, name=path) as connection:
+                Book(connection, scratch).record_stages(opening.recorded_looks)

@@ -67,19 +67,19 @@ def read_stages(connection: sqlite3.Connection) -> list[StageRow]:
     return [StageRow(*row) for row in connection.execute("SELECT * FROM stages ORDER BY stage")]
 
 
-def migrate(connection: sqlite3.Connection) -> None:
-    """Give a log of format 1 its checksums, within the caller's transaction."""
-    header = connection.execute(f"SELECT {HEADER} FROM trial").fetchone()
-    rows, running = [], 0
-    for row in connection.execute(f"SELECT {ROW} FROM decisions ORDER BY position").fetchall():
-        rows.append((*row, running := checksum([row], running)))
-    for statement in ("DROP TABLE trial", "DROP TABLE decisions", *schema(LOG_VERSION)):
-        connection.execute(statement)
+def lay_out(connection: sqlite3.Connection, header: Sequence[Any], rows: Sequence[Row]) -> int:
+    """Write the tables of today's format, and return the last row's checksum."""
     connection.execute(f"PRAGMA user_version = {LOG_VERSION}")
+    for statement in schema(LOG_VERSION):
+        connection.execute(statement)
+    running = 0
+    for row in rows:
+        running = checksum([row], running)
+        connection.execute(f"INSERT INTO decisions VALUES (?{', ?' * len(row)})", [*row, running])
     connection.execute(
-        f"INSERT INTO trial VALUES (?{', ?' * 8})", [*header, checksum([header], running)]
+        f"INSERT INTO trial VALUES (?{', ?' * len(header)})", [*header, checksum([header], running)]
     )
-    connection.executemany(f"INSERT INTO decisions VALUES (?{', ?' * len(Row._fields)})", rows)
+    return running
 
 
 def schema(version: int) -> list[str]:

@@ -54,7 +54,7 @@ def warn_of_leaks(trial: Trial, means: Array) -> None:
     warn(
         f"{sign}; look at the column {named} of X. X must hold only what was known before "
         "randomisation: leave out the outcome, anything that it was computed from afterwards, and "
-        "the arm."
+        'the arm. If outcomes were dropped, who was lost can also cause this; see missing="weight".'
     )
 
 

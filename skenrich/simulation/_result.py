@@ -98,7 +98,7 @@ class SimulationResult(ShowsSummary):
             for name in (
                 name
                 for name in names
-                if name.startswith(("n_known", "time_at", "enrolled_at", "known_at"))
+                if name.startswith(("n_known", "short_of", "time_at", "enrolled_at", "known_at"))
             ):
                 yield name, _mean(column(name))
         if "selected_error" in names:

@@ -100,7 +100,7 @@ class _Table:
 
     def result(self, study: Study) -> SimulationResult:
         _require_a_workable_calendar(
-            {reason: float(np.mean(self._codes == code)) for reason, code in self._reasons.items()}
+            self._columns, {x: self._codes == code for x, code in self._reasons.items()}
         )
         if study.options.kind == LOGRANK:
             self._columns["target"][np.abs(self._columns["target"]) > 1e-12] = np.nan
@@ -114,16 +114,19 @@ class _Table:
         )
 
 
-def _require_a_workable_calendar(shares: dict[str, float]) -> None:
-    """A few such failures are chance, and are counted. When most trials fail, the plan is at fault."""
+def _require_a_workable_calendar(columns: dict[str, Array], failures: dict[str, Array]) -> None:
+    """A few such trials are chance, and are counted. When most are like this, the plan is at fault."""
+    short = "a stage's subjects never reach their part of the events"
+    struck = failures | {short: columns.get("short_of_events", np.zeros(1)) == 1}
     remedies = {
         RAN_OUT: "Accrue for longer, or decline fewer candidates.",
         EMPTY_STAGE: "Set the looks at fewer events, or further apart.",
+        short: "Ask for fewer events, or enrol more subjects, or follow them for longer.",
     }
     for reason, remedy in remedies.items():
-        if shares.get(reason, 0) > 0.5:
+        if (share := np.mean(struck.get(reason, 0))) > 0.5:
             raise ValueError(
-                f"This plan cannot be kept: in {shares[reason]:.0%} of trials, {reason}. {remedy}"
+                f"This plan cannot be kept: in {share:.0%} of trials, {reason}. {remedy}"
             )
 
 

@@ -94,6 +94,9 @@ class Timeline:
         self._calendar, self._sizes, self._rng = calendar, sizes, rng
         self._clock, self.stages = np.zeros(n_trials), list[Entries]()
         self.failures = {x: np.zeros(n_trials, bool) for x in (RAN_OUT, EMPTY_STAGE)}
+        self.short = np.zeros(
+            n_trials, bool
+        )  # of events, so that a stage was followed to its very end
 
     def places(self, size: Array | int) -> Array:
         """How many to draw for the next stage. Where events set the looks, that is all who are left."""
@@ -138,6 +141,7 @@ class Timeline:
         size, end = present.sum(axis=1), np.where(present, entry + time, 0).max(axis=1)
         if calendar.events is not None:
             share = calendar.events if calendar.events < 1 else calendar.events / sum(self._sizes)
+            self.short |= event.sum(axis=1) < np.round(share * size)
             end = np.minimum(
                 date_of_event(entry, time, event, np.round(share * size).astype(int)), end
             )
@@ -176,6 +180,8 @@ class Timeline:
                 [self.known(k, final=True)[1].sum(axis=1) for k in range(len(stages))], axis=0
             ),
         }
+        if self._calendar.events is not None:
+            calendar["short_of_events"] = np.broadcast_to(self.short, dates.shape)
         for look, stage in enumerate(stages[:-1]):
             known = sum(x.known(stage.closed)[1].sum(axis=1) for x in stages[: look + 1])
             values = {

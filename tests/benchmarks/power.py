@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import timing  # noqa: F401  (one thread)
 
+from skenrich.confirmatory import SequentialTest
+
 # isort: split
 from both_estimands import ESTIMANDS, z_statistics
 from econml.dml import CausalForestDML
@@ -82,6 +84,30 @@ def enrolled(design, scenario, n_trials, seed):
     return {"enrolled": trials["rejected"].mean(), "screened": screened}
 
 
+def staged(n_stages):
+    """The same 1,600 screened, over more stages."""
+    rate = (n_stages - 1) / (2 * n_stages - 1)
+    return KLEnrichmentDesigner(
+        penalty="auto",
+        screening_cost=0,
+        looks=np.arange(1, n_stages) / n_stages,
+        min_acceptance_rate=rate,
+    )
+
+
+def stopping(design, scenario, n_trials, seed):
+    options = {"n_trials": n_trials, "random_state": seed, "n_jobs": -1, "progress": False}
+    trials = simulate(
+        design, scenario, n_subjects=N_SUBJECTS, sequential_test=SequentialTest(), **options
+    ).trials
+    screened = N_SUBJECTS * design.looks[0] + trials["n_screened"].mean()
+    return {
+        "enrolled": trials["rejected"].mean(),
+        "screened": screened,
+        "subjects": trials["n_subjects"].mean(),
+    }
+
+
 # For each: the design for a scenario, its analyses, and the trials in each scenario.
 DESIGNS = {
     "auto": (lambda _: KLEnrichmentDesigner(penalty="auto", **BUDGET), both, 1000),
@@ -90,12 +116,20 @@ DESIGNS = {
         both,
         1000,
     ),
+    "four": (lambda _: staged(4), both, 1000),
+    "eight": (lambda _: staged(8), both, 400),
+    "four-stopping": (lambda _: staged(4), stopping, 400),
+    "eight-stopping": (lambda _: staged(8), stopping, 200),
     "plain": (lambda _: NonAdaptive(), both, 400),
     "default": (lambda _: KLEnrichmentDesigner(), enrolled, 200),
     "median": (lambda _: sharp(MedianSplit()), enrolled, 200),
     "oracle": (lambda scenario: sharp(Oracle(world_of(scenario).functions[0])), enrolled, 200),
     "forest": (forest, enrolled, 20),
 }
+
+
+# Their trials are slow.
+ONLY_SIX, NO_OTHERS = ["forest"], ["four", "eight", "four-stopping", "eight-stopping"]
 
 
 def repeats(name, shape):
@@ -109,7 +143,7 @@ if __name__ == "__main__":
         rows = {
             shape: analyse(design(scenario), scenario, n_trials * repeats(name, shape), seed)
             for seed, (shape, scenario) in enumerate((FLAT | SIX | OTHER).items())
-            if name != "forest" or shape in SIX  # its trials are slow
+            if shape in SIX or not (name in ONLY_SIX or (shape in OTHER and name in NO_OTHERS))
         }
         table = pd.DataFrame(rows).T
         for label, shapes in {"the six": list(SIX), "the other five": list(OTHER)}.items():

@@ -1,29 +1,22 @@
 """Simulated trials per CPU second, against rpact and against NumPy's draws alone; and memory."""
 
-import shutil
-import subprocess
 import time
+from functools import partial
 
 import numpy as np
+import rpact
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from timing import best_times, peak_megabytes
 
 from skenrich import AdaptiveATEEstimator, KLEnrichmentDesigner
+from skenrich.confirmatory import ClaimDesigner, ClosedTest, SequentialTest
 from skenrich.simulation import SubgroupScenario, simulate
 
 N_TRIALS = 1_000_000
 DESIGN = KLEnrichmentDesigner(subgroup="subgroup", penalty=0.21)
 SCENARIO = SubgroupScenario([0, 0.4])
 BOOTSTRAP = AdaptiveATEEstimator(inference="bootstrap", n_bootstrap=200)
-RPACT = """
-suppressMessages(library(rpact))
-plan <- getDesignInverseNormal(kMax = 2, alpha = 0.05, typeOfDesign = "noEarlyEfficacy")
-truth <- list(subGroups = c("S", "R"), prevalences = c(0.5, 0.5), stDevs = 1, effects = cbind(0.4, 0))
-go <- function(n) getSimulationEnrichmentMeans(plan, effectList = truth, plannedSubjects = c(500, 1000),
-  intersectionTest = "Simes", typeOfSelection = "best", maxNumberOfIterations = n, seed = 1)
-invisible(go(20))
-cat(2000 / min(replicate(3, sum(system.time(go(2000))[1:2]))))
-"""
 
 
 def run(n_trials=N_TRIALS, design=DESIGN, scenario=SCENARIO, n_subjects=1000, **options):
@@ -43,13 +36,6 @@ def draws_alone(chunk=8000):
             rng.chisquare(count - 1) / (count - 1)
 
 
-def rpact_rate():
-    if shutil.which("Rscript") is None:
-        return None
-    done = subprocess.run(["Rscript", "-e", RPACT], capture_output=True, text=True)
-    return None if done.returncode else float(done.stdout)
-
-
 def rate(n_trials, clock=time.process_time, **options):
     return n_trials / best_times(lambda: run(n_trials, **options), repeats=3, clock=clock)[0]
 
@@ -57,11 +43,42 @@ def rate(n_trials, clock=time.process_time, **options):
 if __name__ == "__main__":
     ours, numpy = best_times(run, draws_alone, clock=time.process_time)
     print(f"2 subgroups: {N_TRIALS / ours:,.0f} trials/s, {ours / numpy:.2f} x NumPy's draws alone")
-    rpact = rpact_rate()
-    if rpact is None:
-        print("rpact: skipped, as R with the rpact package is not installed")
-    else:
-        print(f"rpact: {rpact:,.0f} trials/s; ours is {N_TRIALS / ours / rpact:,.0f} x that")
+    rpact.compare_speed("KL design", N_TRIALS / ours, partial(rpact.means, [(0.4, 0)]))
+    claims = ClaimDesigner(subgroup=0, populations={"S": [1], "F": "baseline"})
+    rpact.compare_speed(
+        "ClaimDesigner, closed test", rate(200_000, design=claims), partial(rpact.means, [(0.4, 0)])
+    )
+    stopping = {
+        "closed_test": ClosedTest(efficacy="obrien-fleming"),
+        "sequential_test": SequentialTest(),
+    }
+    for template in (claims, DESIGN):
+        rates = {
+            n: rate(
+                100_000,
+                design=clone(template).set_params(looks=np.arange(1, n) / n),
+                n_subjects=500 * n,
+                **stopping,
+            )
+            for n in (2, 3, 4, 8, 16)
+        }
+        print(
+            f"{type(template).__name__}, time for each look over one look's:",
+            {n: round(rates[2] / x / (n - 1), 2) for n, x in rates.items()},
+        )
+    three = rate(
+        100_000,
+        design=clone(claims).set_params(looks=[1 / 3, 2 / 3]),
+        closed_test=stopping["closed_test"],
+    )
+    rpact.compare_speed(
+        "three stages", three, partial(rpact.means, [(0.4, 0)], n_stages=3, efficacy="asOF")
+    )
+    nested = ClaimDesigner(subgroup=0, populations={k: list(range(k)) for k in range(1, 7)})
+    print(
+        "six nested populations: "
+        f"{rate(10_000, design=nested, scenario=SubgroupScenario([0.2] * 6)):,.0f} trials/s"
+    )
     for size in (100, 1000, 100_000, 10_000_000):
         print(f"N = {size:,}: {rate(200_000, n_subjects=size):,.0f} trials/s")
     five = SubgroupScenario(np.linspace(0, 0.4, 5))

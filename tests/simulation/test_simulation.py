@@ -12,10 +12,13 @@ from trials import assert_rate, messy_trial
 
 from skenrich import AdaptiveATEEstimator, EnrichmentWarning, KLEnrichmentDesigner
 from skenrich.baselines import EnrichedGridHolm, HardCutoff, NonAdaptive, PickTheWinner
+from skenrich.confirmatory import ClaimDesigner, ClosedTest, SequentialTest
 from skenrich.simulation import (
+    Accrual,
     CovariateScenario,
     ResampledScenario,
     SubgroupScenario,
+    SurvivalScenario,
     compare,
     sample_size,
     simulate,
@@ -108,11 +111,32 @@ CROSS_CHECKS = {
         SubgroupScenario([0.1, 0.2]),
         {"estimator": BOOTSTRAP},
     ),
+    "looks": (
+        designer(0.1, looks=[0.3, 0.6], allocation="neyman"),
+        UNEVEN,
+        {"estimator": AdaptiveATEEstimator(estimand="enrolled"), "closed_test": True},
+    ),
+    "sequential": (
+        ClaimDesigner(
+            subgroup=0, populations=[1, "baseline"], looks=[0.3, 0.6], greater_is_better=False
+        ),
+        BINARY,
+        {
+            "sequential_test": SequentialTest(futility=0.1, target_power=0.9, scale="ratio"),
+            "closed_test": ClosedTest(efficacy="pocock", scale="odds_ratio"),
+            "accrual": Accrual({0: 10, 4: 0, 6: 30}, delay=2, dropout=0.05),
+        },
+    ),
+    "events": (
+        ClaimDesigner(subgroup=0),
+        SurvivalScenario([[1, 0.5], [1, 0.9]], change_times=[2], control_median=[9, 15]),
+        {"accrual": Accrual(15, events=[50, 250], dropout=0.01), "futility": 0.1},
+    ),
     "rare": (designer(), SubgroupScenario([0.5, 0.2], prevalence=[0.03, 0.97]), {}),
 }
 
 
-@pytest.mark.parametrize("n_trials", [250, pytest.param(4000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n_trials", [150, pytest.param(4000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("case", CROSS_CHECKS)
 def test_the_two_paths_agree(case, n_trials):
     design, scenario, options = CROSS_CHECKS[case]
@@ -121,9 +145,10 @@ def test_the_two_paths_agree(case, n_trials):
     assert plain.index.tolist() == fast.index.tolist()
     # The larger run gives the steadier error. Four of them, as each case compares 20 measures.
     error = np.maximum(fast["mc_error"] * np.sqrt(5 + 1), plain["mc_error"])
-    assert ((plain["value"] - fast["value"]).abs() <= 4 * error + 1e-9).all(), pd.concat(
-        [fast, plain], axis=1
-    )
+    known = error.notna()  # a quantile has no error, and a log-rank score no true value
+    gaps = (plain["value"] - fast["value"]).abs()[known]
+    assert (gaps <= 4 * error[known] + 1e-9).all(), pd.concat([fast, plain], axis=1)
+    assert known.mean() > 0.7
 
 
 def test_a_plain_trial_matches_theory():

@@ -22,9 +22,11 @@ from skenrich import (
     TiltSampler,
     join_outcomes,
     load_design,
+    read_log,
     save_design,
     trial_outcomes,
 )
+from skenrich.confirmatory import ClaimDesigner, SequentialTest
 
 SUBJECTS = pd.read_csv(Path(__file__).parents[1] / "released" / "subjects.csv", index_col="id")
 SUBJECTS["risk"] = SUBJECTS["risk"].astype("category")
@@ -64,6 +66,56 @@ def lock(folder, designs=PLAIN):
         sampler.screen(X[240:280], ids=CANDIDATES.index[:40])
         expected[kind] = {"fingerprint": fingerprint, **finish(design, log, kind)}
     (folder / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
+
+
+WITH_LOOKS = {
+    "claims": ClaimDesigner(subgroup="risk", looks=[0.5, 0.75], penalty=1.0),
+    "tilt": KLEnrichmentDesigner(
+        penalty="auto", looks=[0.5, 0.75], min_acceptance_rate=0.6, random_state=0
+    ),
+}
+
+
+def joined(log):
+    enrolled = read_log(log).query("accepted").set_index("id")
+    subjects = SUBJECTS.loc[enrolled.index]
+    outcome = subjects["treated"].where(enrolled["treatment"] == 1, subjects["control"])
+    return join_outcomes(log, outcome.rename("outcome").reset_index(), stage1=(X[:120], Y1[:120]))
+
+
+def finish_looks(design, log):
+    with tempfile.TemporaryDirectory() as folder:
+        log = shutil.copy(log, folder)
+        TiltSampler(design, log=log).screen(X[120:], ids=X.index[120:])
+        trial = joined(log)
+    return [
+        *trial.y["treatment"].tolist(),
+        *SequentialTest(design).fit(trial.X, trial.y).summary()["statistic"],
+    ]
+
+
+def lock_looks(folder):
+    """The design of Stage 3, and a log that is part of the way through that stage."""
+    for kind, design in WITH_LOOKS.items():
+        log = folder / f"{kind}_looks.sqlite"
+        TiltSampler(design.fit(X[:120], Y1[:120]), n_subjects=60, log=log, random_state=1).screen(
+            X[120:], ids=X.index[120:]
+        )
+        trial, rest = joined(log), X[120 + len(read_log(log)) :][:20]
+        save_design(design.fit(trial.X, trial.y), folder / f"{kind}_looks.json")
+        TiltSampler(design, n_subjects=60, log=log).screen(rest, ids=rest.index)
+        (folder / f"{kind}_looks_expected.json").write_text(
+            json.dumps(finish_looks(design, log)) + "\n"
+        )
+
+
+def resume_looks(folder, kind):
+    found = finish_looks(
+        load_design(folder / f"{kind}_looks.json"), folder / f"{kind}_looks.sqlite"
+    )
+    np.testing.assert_allclose(
+        found, json.loads((folder / f"{kind}_looks_expected.json").read_text()), rtol=1e-6
+    )
 
 
 def resume(folder, kinds=PLAIN):
