@@ -2,9 +2,10 @@
 
 import html
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
 _MAX_ROWS = 60
@@ -71,3 +72,20 @@ def in_words(items: Sequence[str]) -> str:
 def count_stages(sizes: Sequence[int]) -> str:
     """Such as "200 Stage 1 and 200 Stage 2 subjects"."""
     return in_words([f"{n:,} Stage {k}" for k, n in enumerate(sizes, start=1)]) + " subjects"
+
+
+def spell(value: Any) -> str:
+    """A setting's value without Python's punctuation."""
+    if callable(value):
+        name = str(getattr(value, "__name__", type(value).__name__))
+        return "a function" + f" ({name})" * name.isidentifier()
+    if isinstance(value, Mapping | pd.Series):
+        return in_words([f"{spell(x)} in {label}" for label, x in value.items()])
+    if isinstance(value, list | tuple | np.ndarray):
+        return in_words(
+            [
+                "/".join(map(spell, x)) if isinstance(x, list | tuple | np.ndarray) else spell(x)
+                for x in value
+            ]
+        )
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -16,6 +16,7 @@ from skenrich._analysis.options import (
     check_outcomes,
     describe_null,
 )
+from skenrich._analysis.record import Record
 from skenrich._analysis.subgroups import analyse_subgroups, subgroup_estimands
 from skenrich._analysis.tilt import analyse_tilt
 from skenrich._data.kinds import describe_effect, describe_missing
@@ -36,7 +37,7 @@ from skenrich._design.base import Blueprint
 from skenrich._design.rule import with_planned_propensity
 from skenrich._design.subgroups import SubgroupBlueprint, SubgroupRule
 from skenrich._design.tilt import TiltBlueprint, TiltRule
-from skenrich._design.unwrap import Unwrapped, fitted_on, unwrap
+from skenrich._design.unwrap import fitted_on, unwrap
 from skenrich._stats.populations import Schedule
 from skenrich._stats.wald import wald_interval
 from skenrich._summary import SummaryDisplayMixin, count_stages, format_number, summarise
@@ -50,10 +51,8 @@ class Finished(NamedTuple):
     """All that a fitted analysis holds, for its summary, figures and report."""
 
     analysis: Analysis
-    design: Unwrapped | None
     options: Options
-    cautions: list[str]
-    stage_sizes: list[int]
+    record: Record
 
 
 class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
@@ -211,9 +210,7 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         components = {name: float(x[0]) for name, x in analysis.components._asdict().items()}
         self._publish(
             trial.X.names,
-            _finished=Finished(
-                analysis, unwrapped, options, cautions, trial.stage_sizes().tolist()
-            ),
+            _finished=Finished(analysis, options, Record.of(unwrapped, trial, subjects, cautions)),
             design_=design,
             estimand_=options.estimand,
             alternative_=options.alternative,
@@ -257,12 +254,8 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
             explanation.
         """
         low, high = self.conf_int(alpha)
-        analysis, cautions, sizes = (
-            self._finished.analysis,
-            self._finished.cautions,
-            self._finished.stage_sizes,
-        )
-        options, comparison, side = self._finished.options, analysis.comparison, self.alternative_
+        analysis, options, record = self._finished
+        comparison, side, sizes = analysis.comparison, self.alternative_, record.tally.stage_sizes
         row = {"estimate": analysis.estimate, "stderr": self.stderr_, "pvalue": self.pvalue_}
         row |= {
             "alternative": side,
@@ -292,7 +285,7 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
                 "the estimand. The subgroup that the interim favoured tends to look too good"
                 + ("; 'corrected' allows for that." if "corrected" in table else ".")
             )
-        notes += [f"Caution: {message}" for message in cautions]
+        notes += [f"Caution: {message}" for message in record.cautions]
         lower, upper = map(
             comparison.reported, wald_interval(table["estimate"], table["stderr"], alpha)
         )
@@ -308,16 +301,16 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         return enrolling_design(self.design, trial, self.missing, seed)
 
     def _effect(self, X: Covariates) -> Array:
-        design, effect = self._finished.design, self._finished.analysis.effect
+        design, effect = self._finished.record.design, self._finished.analysis.effect
         assert effect is not None
         return effect(X if design is None else design.features(X.table))
 
     def _strata(self, X: Covariates) -> Array | None:
-        design = self._finished.design
+        design = self._finished.record.design
         return None if design is None else design.rule.strata(design.features(X.table))
 
     def _with_propensity(self, trial: Trial) -> Trial:
-        design = self._finished.design
+        design = self._finished.record.design
         if design is None:
             return super()._with_propensity(trial)
         return replace(with_planned_propensity(design.rule, design.prepare(trial)), X=trial.X)

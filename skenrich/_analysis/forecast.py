@@ -1,5 +1,6 @@
 """The final estimate to expect, seen from the interim."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,26 @@ def forecast_of(
     return forecast(
         look, rule.policy, n_remaining, assumed_effects(rule, effect), estimand, maturity
     )
+
+
+def as_scores(rule: SubgroupRule | TiltRule, hazard_ratios: Any) -> Any:
+    """The difference in log-rank scores to expect: −log(ratio) times the share of subjects with an event.
+
+    That share is the variance of the scores.
+    """
+    if isinstance(rule, TiltRule):
+        chance = rule.utility.stage1_propensity
+        ratio = check_number(
+            hazard_ratios, "effect, which for log-rank scores is a hazard ratio,", 0
+        )
+        return -math.log(ratio) * rule.interim.stage2_variance * chance * (1 - chance)
+    ratios = assumed_effects(rule, hazard_ratios)
+    if ratios.min() <= 0:
+        raise ValueError(
+            "For log-rank scores, effect is a hazard ratio, so it must be positive; 1 is no effect."
+        )
+    scores = -np.log(ratios) * rule.interim.parameters.variances.mean(axis=2)
+    return dict(zip(rule.subgroups.labels, scores[0].tolist(), strict=True))
 
 
 def assumed_effects(rule: SubgroupRule, effect: Any) -> Array:

@@ -135,3 +135,9 @@ def require_one_look(schedule: Schedule, option: str, remedy: str) -> None:
         raise ValueError(
             f"{option} exists for one look only, and this trial has {len(schedule.looks)}. {remedy}"
         )
+
+
+def read_levels(alpha: Any, confidence: Any) -> tuple[float, float]:
+    """A test's level, and its interval's, which by default is one less the test's."""
+    alpha = check_number(alpha, "alpha", 0, 1)
+    return alpha, 1 - alpha if confidence is None else check_number(confidence, "confidence", 0, 1)

@@ -11,6 +11,7 @@ from skenrich._data.encoding import Encoder, Encoding, encode
 from skenrich._data.frames import column, column_names, describe_column, take
 from skenrich._data.outcomes import Outcomes
 from skenrich._data.problems import is_quiet, warn
+from skenrich._data.subgroups import Subgroups
 from skenrich._data.suspects import is_code, warn_of_codes, warn_of_repeated_ids
 from skenrich._typing import Array
 
@@ -21,6 +22,7 @@ class Covariates:
     def __init__(self, table: Any) -> None:
         self.table = table
         self._matrices: dict[Encoder, Array] = {}
+        self._codes: tuple[Subgroups, Array] | None = None
 
     def __len__(self) -> int:
         return int(self.table.shape[0])
@@ -55,6 +57,17 @@ class Covariates:
             name = describe_column(names[position])
             warn_of_codes(read_numbers(column(self.table, position), name), name)
 
+    def learn_subgroups(self, subgroup: Any) -> Subgroups:
+        """The subgroups in these columns."""
+        self._codes = Subgroups.learn(self.table, subgroup)
+        return self._codes[0]
+
+    def codes(self, subgroups: Subgroups) -> Array:
+        """The subgroup of each row. An analysis asks several times."""
+        if self._codes is None or self._codes[0] is not subgroups:
+            self._codes = subgroups, subgroups.codes(self.table)
+        return self._codes[1]
+
     def matrix(self, encoder: Encoder) -> Array:
         """The rows as a fitted model's encoder reads them."""
         if "encoding" in vars(self) and encoder is self.encoding.encoder:
@@ -68,7 +81,7 @@ class _Rows(Covariates):
     """Some rows of a table. They are copied only in the forms that are asked for."""
 
     def __init__(self, whole: Covariates, rows: Array) -> None:
-        self._whole, self._rows, self._matrices = whole, rows, {}
+        self._whole, self._rows, self._matrices, self._codes = whole, rows, {}, None
 
     def __len__(self) -> int:
         return len(self._rows)

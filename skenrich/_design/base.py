@@ -26,6 +26,7 @@ from skenrich._data.trial import Covariates, Trial
 from skenrich._design.rule import with_planned_propensity
 from skenrich._design.subgroups import SubgroupBlueprint, SubgroupRule
 from skenrich._design.summary import describe_basis, summarise_rule, warn_of_plan
+from skenrich._design.tally import Tally
 from skenrich._design.tilt import TiltBlueprint, TiltRule
 from skenrich._stats.populations import Schedule
 from skenrich._summary import SummaryDisplayMixin, summarise
@@ -49,6 +50,7 @@ class Fitted:
     locked: Any = None
     kind: str = ""  # of the outcome
     n_weighted: int = 0  # the missing outcomes that weighting allowed for
+    tally: Tally | None = None  # format 1 has none
 
     @cached_property
     def state(self) -> Any:
@@ -99,7 +101,12 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
         rule, n_weighted = fit_rule(blueprint, trial, self.missing)
         warn_of_plan(rule)
         settings = self.get_params(deep=False)
-        return adopt(self, Fitted(rule, trial.X.names, settings, None, trial.kind, n_weighted))
+        return adopt(
+            self,
+            Fitted(
+                rule, trial.X.names, settings, None, trial.kind, n_weighted, Tally.of(rule, trial)
+            ),
+        )
 
     def density_ratio(self, X: Any) -> Array:
         """How much likelier a subject like this is in Stage 2 than at baseline.

@@ -52,9 +52,9 @@ class SubgroupBlueprint:
 
     def fit(self, trial: Trial, observed: Array) -> "SubgroupRule":
         """Make the decision at a look."""
-        subgroups, codes = Subgroups.learn(trial.X.table, self.subgroup)
+        subgroups = trial.X.learn_subgroups(self.subgroup)
         labels, known = subgroups.labels, self.known_prevalence(subgroups)
-        table = tabulate(codes, trial, observed, labels, higher=True)
+        table = tabulate(trial.X.codes(subgroups), trial, observed, labels, higher=True)
         interim = Interim(table.seen(), table.propensity[:1], known, self.schedule)
 
         warn_of_constant_cells(interim.cells, labels)
@@ -123,20 +123,20 @@ class SubgroupRule:
         return bool(self.policy.best_benefit(self.interim, self.plan)[0] <= 0)
 
     def effect(self, X: Covariates) -> Array:
-        return np.asarray(self.interim.parameters.effects[0, self.subgroups.codes(X.table)])
+        return np.asarray(self.interim.parameters.effects[0, X.codes(self.subgroups)])
 
     def variances(self, X: Covariates) -> Array:
-        return np.asarray(self.interim.parameters.variances[0, self.subgroups.codes(X.table)])
+        return np.asarray(self.interim.parameters.variances[0, X.codes(self.subgroups)])
 
     def enrolment(self, X: Covariates) -> Enrolment:
-        codes = self.subgroups.codes(X.table)
+        codes = X.codes(self.subgroups)
         return Enrolment(self.plan.acceptance[0][codes], self.plan.propensity[0][codes])
 
     def priority(self, X: Covariates) -> Array:
         return self.direction * self.effect(X)
 
     def strata(self, X: Covariates) -> Array:
-        return self.subgroups.codes(X.table)
+        return X.codes(self.subgroups)
 
     def attributes(self) -> dict[str, Any]:
         plan, parameters = self.plan, self.interim.parameters

@@ -45,6 +45,23 @@ def warn_of_plan(rule: Rule) -> None:
         )
 
 
+def plan_cautions(rule: SubgroupRule | TiltRule) -> list[str]:
+    """What a reader of the plan must know before acting on it."""
+    if isinstance(rule, SubgroupRule):
+        return [_NO_BENEFIT] * rule.shows_no_benefit
+    interim = rule.interim
+    gain, stderr = (
+        rule.direction * (interim.stage2_effect - interim.baseline_effect),
+        (interim.stderrs or [np.nan])[-1],
+    )
+    if rule.stage > 2 or not (rule.acceptance_rate < _NOTICEABLE and gain < stderr):
+        return []
+    return [
+        f"This design declines {1 - rule.acceptance_rate:.0%} of candidates for no visible gain: "
+        f"the benefit changes by {gain:+.2g}, with a standard error of {stderr:.2g}."
+    ]
+
+
 def summarise_rule(rule: SubgroupRule | TiltRule, columns: list[Any]) -> Summary:
     """The plan, in words and numbers."""
     return (
@@ -74,7 +91,7 @@ def _subgroup_summary(rule: SubgroupRule) -> Summary:
         _screening_note(rule),
         f"Stage {rule.stage} differs from baseline by a KL divergence of "
         f"{fitted['kl_divergence_']:.3g} (0 is no change).",
-        *[_NO_BENEFIT] * rule.shows_no_benefit,
+        *plan_cautions(rule),
     ]
     shown = pd.DataFrame(table, index=rule.subgroups.index()).iloc[rule.subgroups.shown]
     return summarise(shown, f"Stage {rule.stage} plan, by subgroup", notes)
@@ -99,7 +116,7 @@ def _choice_note(rule: SubgroupRule) -> Iterator[str]:
 def _tilt_summary(rule: TiltRule, columns: list[Any]) -> Summary:
     interim, stage = rule.interim, f"Stage {rule.stage}"
     how = "out of fold" if interim.cross_fitted else "expected"
-    late_stderr, gain_stderr = interim.stderrs or (np.nan, np.nan)
+    late_stderr = (interim.stderrs or [np.nan])[0]
     early_stderr = np.sqrt(
         interim.baseline_variance / (interim.stage1_outcomes or interim.n_outcomes)
     )
@@ -118,16 +135,11 @@ def _tilt_summary(rule: TiltRule, columns: list[Any]) -> Summary:
         f"The effective sample size is how many Stage 1 subjects stand for those whom {stage} "
         "favours. The two effects are interim estimates, not results.",
     ]
-    gain = rule.direction * (interim.stage2_effect - interim.baseline_effect)
-    if rule.stage == 2 and rule.acceptance_rate < _NOTICEABLE and gain < gain_stderr:
+    for caution in plan_cautions(rule):
         remedy = 'penalty="auto" declines candidates only as far as the expected gain pays for it.'
         if interim.automatic:
             remedy = 'With penalty="auto", a higher screening_cost would decline fewer.'
-        notes.insert(
-            2,
-            f"This design declines {1 - rule.acceptance_rate:.0%} of candidates for no visible gain: "
-            f"the benefit changes by {gain:+.2g}, with a standard error of {gain_stderr:.2g}. {remedy}",
-        )
+        notes.insert(2, f"{caution} {remedy}")
     padded = [[*row, np.nan][:2] for row in rows.values()]
     table = pd.DataFrame(padded, list(rows), ["value", "stderr"], dtype=float)
     return summarise(table, f"{stage} plan, by covariates", notes)

@@ -36,22 +36,11 @@ def tabulate(
 ) -> Table:
     """Summarise the rows in one pass, and require two outcomes in each Stage 1 cell."""
     size, n_stages = len(labels), int(outcomes.stage.max())
-    cell = codes + (outcomes.stage - 1) * np.int16(size)
-    propensity = _one_propensity(cell, outcomes.propensity, labels, n_stages)
-    cell *= 2
-    cell += outcomes.treatment
-    complete = observed.all()
-    rows = slice(None) if complete else observed
-    both = Cells.from_rows(cell[rows], outcomes.outcome[rows], n_stages * size, higher=higher)
-    enrolled = (
-        both.count if complete else np.bincount(cell, minlength=both.count.size).astype(float)
-    )
-    parts = [np.broadcast_to(x, both.count.shape) for x in vars(both).values()]
-    starts = range(0, n_stages * size, size)
-    cells = [Cells(*(x[:, start : start + size] for x in parts)) for start in starts]
-    if (
-        outcomes.kind == LOGRANK
-    ):  # with few events, an arm's own variance would make the test liberal
+    stratum = codes + (outcomes.stage - 1) * np.int16(size)
+    propensity = _one_propensity(stratum, outcomes.propensity, labels, n_stages)
+    cells, enrolled = stage_cells(codes, outcomes, observed, size, higher=higher)
+    # With few events, an arm's own variance would make the log-rank test liberal.
+    if outcomes.kind == LOGRANK:
         cells = [x.exchangeable() for x in cells]
     subgroup, arm = np.unravel_index(cells[0].count.argmin(), (size, 2))
     if cells[0].count[0, subgroup, arm] < 2:
@@ -61,7 +50,30 @@ def tabulate(
             f"2 in each arm. {TILT_HINT}",
             TOO_FEW,
         )
-    return Table(cells, enrolled.reshape(-1, size, 2), propensity.reshape(-1, size))
+    return Table(cells, enrolled, propensity.reshape(-1, size))
+
+
+def stage_cells(
+    codes: Array | int, outcomes: Outcomes, observed: Array, size: int, *, higher: bool = False
+) -> tuple[list[Cells], Array]:
+    """Each stage's moments, and its counts with or without an outcome."""
+    cell, n_groups = (
+        np.add(codes, (outcomes.stage - 1) * np.int16(size), dtype=np.intp),
+        int(outcomes.stage.max()) * size,
+    )
+    cell *= 2
+    cell += outcomes.treatment
+    complete = observed.all()
+    rows = slice(None) if complete else observed
+    both = Cells.from_rows(cell[rows], outcomes.outcome[rows], n_groups, higher=higher)
+    enrolled = (
+        both.count if complete else np.bincount(cell, minlength=both.count.size).astype(float)
+    )
+    parts = [np.broadcast_to(x, both.count.shape) for x in vars(both).values()]
+    cells = [
+        Cells(*(x[:, start : start + size] for x in parts)) for start in range(0, n_groups, size)
+    ]
+    return cells, enrolled.reshape(-1, size, 2)
 
 
 def _one_propensity(stratum: Array, propensity: Array, labels: list[Any], n_stages: int) -> Array:

@@ -9,7 +9,7 @@ from scipy.special import ndtr, stdtr
 from skenrich._typing import Array
 
 # Below this many degrees of freedom a normal p-value is noticeably too small, and Welch's is used.
-_LARGE_SAMPLE_FREEDOM = 200
+LARGE_SAMPLE_FREEDOM = 200
 _HALVINGS = 48
 
 
@@ -36,7 +36,7 @@ class Evidence(NamedTuple):
         """Its one-sided p-value."""
         statistic = self.statistic(null, direction)
         pvalue = ndtr(-statistic)
-        small = (self.freedom < _LARGE_SAMPLE_FREEDOM) & ~np.isnan(statistic)
+        small = (self.freedom < LARGE_SAMPLE_FREEDOM) & ~np.isnan(statistic)
         pvalue[small] = stdtr(self.freedom[small], -statistic[small])
         return np.asarray(pvalue)
 

@@ -13,6 +13,7 @@ from skenrich._data.plain import describe_object, from_plain, plain_names, to_pl
 from skenrich._data.records import build_table, describe_table, to_records
 from skenrich._design.base import Fitted, adopt, blueprint_of, without_rule
 from skenrich._design.subgroups import SubgroupRule
+from skenrich._design.tally import Tally
 from skenrich._design.tilt import TiltRule
 from skenrich._design.unwrap import Unwrapped, unwrap_fitted
 from skenrich._store import format1
@@ -149,6 +150,8 @@ def _describe(design: Unwrapped, X: Any) -> dict[str, Any]:
     state: dict[str, Any] = {"designer": without_rule(design.designer)}
     if fitted.kind or fitted.n_weighted:
         state["outcome"] = {"kind": fitted.kind, "n_weighted": fitted.n_weighted}
+    if fitted.tally is not None:
+        state["tally"] = list(fitted.tally)
     with suppress(TypeError):  # other names are matched by their text
         state["columns"] = from_plain(to_plain(fitted.columns))
     if isinstance(rule, SubgroupRule):
@@ -233,16 +236,9 @@ def _assemble(manifest: dict[str, Any], state: dict[str, Any]) -> Any:
         rule = TiltRule.from_state(stored, state["surfaces"], state["utility"], state["rows"])
         if rule.is_ours and stored.get("probe_rows") != "made up":
             rule = replace(rule, rows=None)
-    adopt(
-        designer,
-        Fitted(
-            rule,
-            columns,
-            designer.get_params(deep=False),
-            manifest["rule"],
-            **state.get("outcome", {}),
-        ),
-    )
+    tally = Tally.restore(state["tally"]) if "tally" in state else None
+    settings, outcome = designer.get_params(deep=False), state.get("outcome", {})
+    adopt(designer, Fitted(rule, columns, settings, manifest["rule"], **outcome, tally=tally))
     vars(designer).update(own)  # the fitted attributes of a subclass
     return Pipeline([*state["steps"], (state["name"], designer)]) if "steps" in state else designer
 

@@ -79,11 +79,7 @@ def claims_of(test: Any, rule: SubgroupRule | TiltRule) -> Claims:
 def subgroup_claims(test: Any, subgroups: Subgroups, policy: Policy, schedule: Schedule) -> Claims:
     """The family is the test's, or else the design's, or else the default one."""
     reading, focused = Reading.of(test), isinstance(policy, ClaimPolicy)
-    method = check_choice(
-        test.intersection, "intersection", ("auto", "simes", "bonferroni", "dunnett")
-    )
-    if method == "auto":
-        method = "dunnett" if focused else "simes"
+    method = intersection_of(test, focused)
     if isinstance(policy, ClaimPolicy) and test.populations is None:
         populations = dict(zip(policy.names, policy.members, strict=True))
     else:
@@ -98,6 +94,14 @@ def subgroup_claims(test: Any, subgroups: Subgroups, policy: Policy, schedule: S
     return Claims(
         names, shown, Family(np.array(list(populations.values())).T, focused), closure, reading
     )
+
+
+def intersection_of(test: Any, focused: bool) -> str:
+    """The test of each intersection. "auto" keeps what other designs had before there was Dunnett's."""
+    method = check_choice(
+        test.intersection, "intersection", ("auto", "simes", "bonferroni", "dunnett")
+    )
+    return ("dunnett" if focused else "simes") if method == "auto" else method
 
 
 def tilt_claims(test: Any, schedule: Schedule, direction: int) -> Claims:

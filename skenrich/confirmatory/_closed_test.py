@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from skenrich._analysis.estimator import enrolling_design
+from skenrich._analysis.record import Record
 from skenrich._data.frames import as_candidates, take
 from skenrich._data.plausibility import warn_of_sizes
 from skenrich._data.problems import recorded, warn
@@ -165,15 +166,9 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
                 share,
                 explain(fitted, take(subjects.X.table, np.flatnonzero(subjects.stage == 1))),
             )
+        record = Record.of(design, subjects, features, cautions)
         self._found = found = Findings(
-            design,
-            claims,
-            stages,
-            claims.procedure.test(stages),
-            favoured,
-            cautions,
-            subjects.kind,
-            int(np.isnan(subjects.outcome).sum()),
+            design, record, claims, stages, claims.procedure.test(stages), favoured
         )
         self.populations_ = claims.names
         self.pvalues_adjusted_ = found.closed.adjusted[-1, 0]
@@ -181,10 +176,11 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
         self.effects_ = found.effects()
         self.decision_ = "efficacy" if self.rejected_.any() else "not rejected"
         if n_stages < schedule.n_stages and isinstance(rule, SubgroupRule):
-            enrolled = np.bincount(rule.strata(features.X), subjects.stage == n_stages)
-            settled = claims.settled(self.rejected_[None, None], [enrolled[None]])
+            settled = claims.settled(
+                self.rejected_[None, None], [record.tally.enrolled[-1:].sum(axis=2)]
+            )
             self.decision_ = "efficacy" if settled[0, 0] else "continue"
-        self.n_missing_ = found.n_missing
+        self.n_missing_ = record.tally.n_missing
         return self
 
     def conf_int(self) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from skenrich._analysis.options import describe_null
+from skenrich._analysis.record import Record
 from skenrich._data.frames import name_column
 from skenrich._data.populations import BASELINE
 from skenrich._data.problems import listing
@@ -30,13 +31,11 @@ class Findings:
     """All that a fitted closed test holds. `favoured` is that population's share, and its explanation."""
 
     design: Unwrapped
+    record: Record
     claims: Claims
     stages: list[Evidence]
     closed: Closed
     favoured: tuple[float, Any] | None
-    cautions: list[str]
-    kind: str
-    n_missing: int
 
     @property
     def index(self) -> pd.Index:
@@ -98,8 +97,8 @@ class Findings:
         )
         notes = [
             *self._notes(decision),
-            *self.claims.reading.note_missing(self.n_missing),
-            *(f"Caution: {x}" for x in self.cautions),
+            *self.claims.reading.note_missing(self.record.tally.n_missing),
+            *(f"Caution: {x}" for x in self.record.cautions),
         ]
         return summarise(table.iloc[self.claims.shown], "Closed test", notes)
 
@@ -120,8 +119,11 @@ class Findings:
             yield f"After Stage {len(self.stages)} of {len(boundary.times)}, the decision is to {action}."
         if boundary.efficacy is not None:
             yield describe_boundary(boundary)
-        tests = f"Each test is one-sided, of {describe_null(comparison, procedure.direction, self.kind)}"
-        effects = reading.describe(self.design.rule, self.kind)
+        tests = (
+            "Each test is one-sided, of "
+            f"{describe_null(comparison, procedure.direction, self.record.kind)}"
+        )
+        effects = reading.describe(self.design.rule, self.record.kind)
         if isinstance(procedure, Closure):
             yield (
                 f"{tests}, with {procedure.intersection.capitalize()} intersections. {effects}, with "

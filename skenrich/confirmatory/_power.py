@@ -7,13 +7,14 @@ import numpy as np
 from scipy.special import ndtr
 
 from skenrich._analysis.estimator import AdaptiveATEEstimator, options_of
-from skenrich._analysis.forecast import assumed_effects, forecast_of
+from skenrich._analysis.forecast import as_scores, assumed_effects, forecast_of
 from skenrich._data.kinds import LOGRANK
 from skenrich._data.populations import BASELINE
 from skenrich._data.problems import warn
 from skenrich._data.settings import check_count, check_number
 from skenrich._design.tilt import TiltRule
 from skenrich._design.unwrap import template_of, unwrap_fitted
+from skenrich._stats.comparison import Comparison
 from skenrich._stats.randomisation import stream
 from skenrich._subgroups.forecast import continuations
 from skenrich._subgroups.sampling import Look
@@ -53,6 +54,7 @@ def conditional_power(
         The true effect (treated minus control) to assume for subjects still to come: one number,
         or one for each subgroup, by label or in the order of ``subgroups_``. The default is the
         interim estimate, which for subgroups is optimistic about those that the design favours.
+        For log-rank scores, give a hazard ratio.
     n_stage2 : int, optional
         The number of subjects still to enrol; by default, what the plan implies.
     alpha : float, optional
@@ -67,7 +69,7 @@ def conditional_power(
         A template for the test of that claim; by default, the design's own.
     maturity : float, optional
         For log-rank scores: the events seen so far, as a share of those that the same subjects will
-        have when their follow-up ends. `effect` is then in the units of the scores so far.
+        have when their follow-up ends.
 
     Returns
     -------
@@ -94,6 +96,8 @@ def conditional_power(
         fitted.rule,
         1.0 if maturity is None else check_number(maturity, "maturity", 0, 1, "(]"),
     )
+    if effect is not None and fitted.kind == LOGRANK:
+        effect = as_scores(rule, effect)
     size = rule.schedule.remaining(rule.stage_sizes[0], rule.stage)
     size = size if n_stage2 is None else check_count(n_stage2, "n_stage2")
     plain = (estimand, alternative) != ("auto", "auto")
@@ -140,6 +144,15 @@ def conditional_power(
     )
 
 
+def can_forecast_claims(rule: TiltRule, comparison: Comparison) -> bool:
+    """Whether a tilt holds what the conditional power of its claims needs."""
+    return (
+        rule.interim.favoured is not None
+        and not comparison.is_ratio
+        and rule.stage == rule.schedule.n_stages
+    )
+
+
 def _tilt_power(
     rule: TiltRule,
     claims: Claims,
@@ -151,11 +164,7 @@ def _tilt_power(
     """Stage 1 has settled the baseline's test, or nearly, so both z statistics are normal."""
     interim, procedure = rule.interim, claims.procedure
     assert isinstance(procedure, SplitAlpha)
-    if (
-        interim.favoured is None
-        or claims.reading.comparison.is_ratio
-        or rule.stage < rule.schedule.n_stages
-    ):
+    if interim.favoured is None or not can_forecast_claims(rule, claims.reading.comparison):
         raise ValueError(
             "A tilt has a conditional power for a claim only on the scale of differences, at its last "
             "look, and if it was not locked by the first release."

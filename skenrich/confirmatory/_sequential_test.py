@@ -11,6 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from skenrich._analysis.estimator import enrolling_design
 from skenrich._analysis.options import describe_null
+from skenrich._analysis.record import Record
+from skenrich._data.kinds import LOGRANK
 from skenrich._data.plausibility import warn_of_sizes
 from skenrich._data.problems import InsufficientDataError, quiet, recorded
 from skenrich._data.settings import (
@@ -47,10 +49,9 @@ class Monitored(NamedTuple):
 
     monitor: Monitor
     reading: Reading
-    design: Unwrapped | None
+    record: Record
+    stages: list[Evidence]
     table: pd.DataFrame
-    cautions: list[str]
-    kind: str
 
 
 class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
@@ -194,7 +195,9 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
             subjects, reading = read_subjects(X, y, treatment, stage, propensity), Reading.of(self)
             given = None if self.design is None else unwrap(self.design)
             monitor = monitor_of(
-                self, None if given is None else given.rule if given.is_fitted else given.blueprint
+                self,
+                None if given is None else given.rule if given.is_fitted else given.blueprint,
+                subjects.kind,
             )
             schedule, sizes = Schedule(monitor.boundary.times[:-1]), subjects.stage_sizes().tolist()
             last, design = subjects.require_stages(schedule), None
@@ -203,9 +206,8 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
                 design = unwrap(
                     enrolling_design(self.design, subjects, self.missing, reading.folding.seed)
                 ).snapshot()
-            stages = reading.enrolled(
-                *((None, subjects) if design is None else (design.rule, design.prepare(subjects)))
-            )
+            prepared = subjects if design is None else design.prepare(subjects)
+            stages = reading.enrolled(design and design.rule, prepared)
         untested = np.flatnonzero(np.isnan([x.effect[0, 0] for x in stages]))
         if len(untested):
             raise InsufficientDataError(
@@ -234,7 +236,9 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
             conditional_power=powers[:, 0],
             decision=[DECISIONS[x] if k < end else "" for k, x in enumerate(codes)],
         )
-        self._monitored = Monitored(monitor, reading, design, table, cautions, subjects.kind)
+        self._monitored = Monitored(
+            monitor, reading, Record.of(design, subjects, prepared, cautions), stages, table
+        )
         self.decision_, self.stage_, self.rejected_ = (
             DECISIONS[codes[end - 1]],
             end,
@@ -287,7 +291,7 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
             over the stages so far, the ``statistic`` beside its ``critical_value``, the repeated
             ``pvalue``, the plain ``estimate`` with its repeated interval, and the ``decision``.
         """
-        monitor, reading, design, table, cautions, outcome = monitored_state(self)
+        monitor, reading, (design, _, _, outcome, cautions), _, table = monitored_state(self)
         boundary, (low, high) = monitor.boundary, map(format_number, self.conf_int())
         kind = "estimate so far" if self.decision_ == "continue" else "median-unbiased estimate"
         notes = [
@@ -332,7 +336,9 @@ def monitored_state(test: SequentialTest) -> Monitored:
     return test._monitored
 
 
-def monitor_of(test: SequentialTest, design: Blueprint | SubgroupRule | TiltRule | None) -> Monitor:
+def monitor_of(
+    test: SequentialTest, design: Blueprint | SubgroupRule | TiltRule | None, kind: str
+) -> Monitor:
     """Check the rules, and match them to a design."""
     side = check_choice(test.alternative, "alternative", ("auto", "greater", "less"))
     direction = {"greater": 1, "less": -1}.get(side, 1 if design is None else design.direction)
@@ -352,6 +358,10 @@ def monitor_of(test: SequentialTest, design: Blueprint | SubgroupRule | TiltRule
         comparison.null(direction),
         None if test.futility is None else check_number(test.futility, "futility", 0, 1, "[]"),
     )
+    if kind == LOGRANK:
+        refuse_settings(
+            test, {"effect": None}, "for log-rank scores, where the test follows the trend"
+        )
     if test.effect is not None:
         effect = check_number(test.effect, "effect", 0 if comparison.is_ratio else -np.inf)
         monitor = replace(monitor, assumed=comparison.linked(effect))

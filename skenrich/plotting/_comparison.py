@@ -67,7 +67,7 @@ class ComparisonDisplay(Display):
         panels = [
             ("Power", "rejection_rate", self.table[~null]),
             ("Size (type I error)", "rejection_rate", self.table[null]),
-            ("Bias of the estimate", "bias", self.table),
+            ("Bias of the estimate", "bias", self.table.dropna(subset="bias")),
         ]
         return [panel for panel in panels if len(panel[2])]
 

@@ -82,6 +82,37 @@ def name_rows(ax: Any, labels: Iterable[Any] | None, n_rows: int) -> None:
     ax.set_ylim(n_rows - 0.5, -0.5)
 
 
+def draw_intervals(ax: Any, rows: Any, estimate: Any, lower: Any, upper: Any, **style: Any) -> Any:
+    """Estimates with their limits. An infinite limit is left undrawn."""
+    spans = np.abs(np.array([lower, upper], float) - np.asarray(estimate, float))
+    return ax.errorbar(
+        estimate,
+        rows,
+        xerr=np.where(np.isfinite(spans) & (np.asarray(upper) < np.inf), spans, np.nan),
+        **style,
+    )
+
+
+def mark_no_effect(ax: Any, is_ratio: bool) -> None:
+    """The line of no effect, on a logarithmic axis for ratios."""
+    ax.axvline(int(is_ratio), color="black", linewidth=0.8)
+    if is_ratio:
+        ax.set_xscale("log")
+        low, high = np.log(ax.get_xlim())
+        ticks = np.unique(
+            [
+                1,
+                *(
+                    float(f"{x:.2g}")
+                    for x in np.exp(np.linspace(low, high, 7)[1:-1])
+                    if abs(np.log(x)) > (high - low) / 12
+                ),
+            ]
+        )
+        ax.set_xticks(ticks, [f"{x:g}" for x in ticks])
+        ax.set_xticks([], minor=True)
+
+
 def legend_above(
     ax: Any, entries: list[tuple[Any, Any]], n_columns: int, title: str | None = None
 ) -> None:

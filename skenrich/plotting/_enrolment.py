@@ -15,12 +15,15 @@ from skenrich._typing import Array
 from skenrich.plotting._display import BLUE, ORANGE, Display, legend_above, wrap
 
 _MAX_BARS = 10
+_FULL_BIN = 25
 _LABEL_WIDTH = 18
 _N_DEFAULT_FEATURES = 3
 
 
 class EnrolmentDisplay(Display):
     """Baseline against Stage 2 covariate distributions, with the acceptance curve.
+
+    The curve is smoothed where a bin has fewer than 25 subjects; `tables` has the plain means.
 
     Parameters
     ----------
@@ -54,6 +57,7 @@ class EnrolmentDisplay(Display):
         names = column_names(X)
         positions = range(len(names)) if features is None else locate(X, features, "features")
         self.tables = {names[i]: _distribution(column(X, i), acceptance) for i in positions}
+        self._stage, self._n_rows = unwrapped.rule.stage, len(acceptance)
         if features is None:
             shift = {
                 name: (t["enrolled"] - t["baseline"]).abs().sum() for name, t in self.tables.items()
@@ -95,14 +99,17 @@ class EnrolmentDisplay(Display):
             seen = (table["baseline"] > 0).to_numpy()
             line = twin.plot(
                 x[seen],
-                table["acceptance"][seen],
+                (_smoothed(table, self._n_rows) if binned else table["acceptance"])[seen],
                 "o-" if binned else "o",
                 color="black",
                 markeredgecolor="white",
             )
             entries = [
                 (ax.bar(x - 0.2 * width, table["baseline"], 0.4 * width, color=ORANGE), "Baseline"),
-                (ax.bar(x + 0.2 * width, table["enrolled"], 0.4 * width, color=BLUE), "Stage 2"),
+                (
+                    ax.bar(x + 0.2 * width, table["enrolled"], 0.4 * width, color=BLUE),
+                    f"Stage {self._stage}",
+                ),
                 (line[0], "Acceptance"),
             ]
             if not binned:
@@ -114,6 +121,15 @@ class EnrolmentDisplay(Display):
             twin.set_ylabel("Probability of acceptance (dots)" if ax is axes[-1] else "")
             twin.spines["top"].set_visible(False)
             legend_above(ax, entries, 2)
+
+
+def _smoothed(table: pd.DataFrame, n_rows: int) -> Array:
+    """Each bin's acceptance. A nearly empty bin leans on those around it; a full one does not move."""
+    counts, places = n_rows * table["baseline"].to_numpy(), np.arange(len(table))
+    totals = counts * table["acceptance"].fillna(0).to_numpy()
+    near = np.exp(-np.abs(places[:, None] - places))
+    around, borrowed = near @ totals / (near @ counts), np.maximum(_FULL_BIN - counts, 0)
+    return np.asarray((totals + borrowed * around) / (counts + borrowed))
 
 
 def _is_crowded(table: pd.DataFrame) -> bool:

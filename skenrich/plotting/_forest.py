@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from skenrich._analysis.estimator import AdaptiveATEEstimator, finished_state
+from skenrich._data.kinds import describe_outcome
 from skenrich._data.settings import check_number
-from skenrich._stats.wald import Components, critical_value
+from skenrich._stats.comparison import SCALES
+from skenrich._stats.wald import Components, wald_interval
 from skenrich.plotting._display import (
     BLUE,
     GREEN,
@@ -16,12 +18,14 @@ from skenrich.plotting._display import (
     VERMILION,
     Display,
     count_lines,
+    draw_intervals,
     legend_above,
+    mark_no_effect,
     name_rows,
     wrap,
 )
 
-_MAX_SUBGROUP_ROWS = 30
+MAX_SUBGROUP_ROWS = 30
 
 
 class ForestDisplay(Display):
@@ -40,6 +44,7 @@ class ForestDisplay(Display):
     ----------
     estimands : DataFrame
         For every estimand that the design has: ``estimate``, ``stderr`` and the variance's parts.
+        For a ratio, all but the first are those of its log.
     subgroups : DataFrame
         The subgroups' rows of the summary. Of more than 30, the largest are drawn.
 
@@ -73,7 +78,12 @@ class ForestDisplay(Display):
         self.estimands = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
         self._alpha, self._primary = check_number(alpha, "alpha", 0, 1), estimator.estimand_
         self.subgroups = estimator.summary(self._alpha).iloc[1:]
-        self._outcome = outcome_name or "outcome"
+        options = finished_state(estimator).options
+        self._comparison, self._outcome = (
+            options.comparison,
+            outcome_name or describe_outcome(options.kind).removeprefix("the "),
+        )
+        self.estimands["estimate"] = self._comparison.reported(self.estimands["estimate"])
 
     @classmethod
     def from_estimator(
@@ -102,7 +112,7 @@ class ForestDisplay(Display):
 
     def _shown(self) -> tuple[pd.DataFrame, list[str]]:
         """The subgroups to draw, and the name of every row."""
-        largest = np.argsort(-self.subgroups["n"].to_numpy(), kind="stable")[:_MAX_SUBGROUP_ROWS]
+        largest = np.argsort(-self.subgroups["n"].to_numpy(), kind="stable")[:MAX_SUBGROUP_ROWS]
         subgroups = self.subgroups.iloc[np.sort(largest)]
         names = [x + " (primary)" * (x == self._primary) for x in self.estimands.index]
         return subgroups, [*names, *subgroups.index]
@@ -114,16 +124,23 @@ class ForestDisplay(Display):
     def _draw(self, *axes: Any) -> None:
         (left, right), (subgroups, names) = axes, self._shown()
         first, rows = len(self.estimands), np.arange(len(names))
-        margin, entries = critical_value(self._alpha), []
+        comparison, entries = self._comparison, []
         for table, where, style, label in [
             (self.estimands, rows[:first], {"fmt": "D", "color": BLUE}, "Estimand"),
             (subgroups, rows[first:], {"fmt": "s", "color": GREY}, "Subgroup"),
         ]:
             if len(table):
+                limits = wald_interval(
+                    comparison.linked(table["estimate"]), table["stderr"], self._alpha
+                )
                 entries.append(
                     (
-                        left.errorbar(
-                            table["estimate"], where, xerr=margin * table["stderr"], **style
+                        draw_intervals(
+                            left,
+                            where,
+                            table["estimate"],
+                            *map(comparison.reported, limits),
+                            **style,
                         ),
                         label,
                     )
@@ -131,12 +148,12 @@ class ForestDisplay(Display):
         if "corrected" in subgroups:
             marks = left.plot(subgroups["corrected"], rows[first:] + 0.25, "^", color=VERMILION)
             entries.append((marks[0], "Corrected"))
-        left.axvline(0, color="black", linewidth=0.8)
+        mark_no_effect(left, comparison.is_ratio)
         note = f"{100 * (1 - self._alpha):g}% intervals"
         if len(subgroups) < len(self.subgroups):
             note += f"; the {len(subgroups)} largest subgroups"
         left.set_xlabel(
-            wrap(f"Effect on {self._outcome}, treated minus control", 42) + f"\n({note})",
+            wrap(f"Effect on {self._outcome}, {SCALES[comparison.scale]}", 42) + f"\n({note})",
             parse_math=False,
         )
         name_rows(left, names, len(names))

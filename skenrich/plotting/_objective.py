@@ -12,6 +12,7 @@ from skenrich._data.problems import listing
 from skenrich._data.settings import check_number
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.unwrap import unwrap_fitted
+from skenrich._design.words import name_population
 from skenrich._stats.populations import overall_mixture
 from skenrich._subgroups.claims import ClaimPolicy
 from skenrich._subgroups.penalised import PenalisedPolicy
@@ -151,7 +152,7 @@ class ObjectiveDisplay(Display):
         return cls(design, subgroup=subgroup).plot(ax)
 
     def _layout(self) -> tuple[int, tuple[float, float]]:
-        return 1, (6.4, 4.2)
+        return 1, (6.4, 4.2 if self._chosen is None else 1.3 + 0.45 * len(self.curve))
 
     def _draw(self, *axes: Any) -> None:
         (ax,), curve = axes, self.curve
@@ -180,7 +181,7 @@ class ObjectiveDisplay(Display):
             entries.append(
                 (
                     ax.plot(curve["objective"], rows, "D", color=ORANGE)[0],
-                    f"Less the penalty, λ = {self._penalty:g}",
+                    "Less the penalty",
                 )
             )
         marks = [
@@ -188,7 +189,12 @@ class ObjectiveDisplay(Display):
             for row, within in enumerate(curve["feasible"])
         ]
         name_rows(
-            ax, [f"{name}{mark}" for name, mark in zip(curve.index, marks, strict=True)], len(rows)
+            ax,
+            [
+                f"{name_population(name)}{mark}"
+                for name, mark in zip(curve.index, marks, strict=True)
+            ],
+            len(rows),
         )
         ax.set_xlim(right=1)
         ax.set_xlabel("Chance of a claim, if this population is enrolled")

@@ -3,36 +3,38 @@
 import base64
 import io
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from skenrich._store.atomic import write_atomically
-from skenrich._summary import format_number
 from skenrich.plotting._display import Display, detached_figure
 
 Block = dict[str, Any]
 
 
-def paragraph(text: str, *, caution: bool = False) -> Block:
-    """A paragraph, set off if it is a caution."""
-    return {"kind": "paragraph", "text": text, "caution": caution or text.startswith("Caution:")}
+def paragraph(text: str, style: str = "") -> Block:
+    """A paragraph. Its style may be "verdict", "caution" or "note"."""
+    return {"kind": "paragraph", "text": text, "style": style}
 
 
-def table(frame: pd.DataFrame, caption: str = "") -> Block:
-    """A table whose index names its rows."""
-    header = [*(name or "" for name in frame.index.names), *frame.columns]
-    levels = frame.index.nlevels
-    rows = [
-        (label if levels > 1 else [label], [_cell(value) for value in values])
-        for label, *values in frame.itertuples(name=None)
-    ]
-    return {"kind": "table", "caption": caption, "header": header, "levels": levels, "rows": rows}
+def cautions(messages: Iterable[str]) -> list[Block]:
+    """Paragraphs that are set off."""
+    return [paragraph(f"Caution: {x}", "caution") for x in dict.fromkeys(messages)]
+
+
+def table(
+    corner: str, names: Iterable[Any], columns: Mapping[str, Iterable[str]], caption: str = ""
+) -> Block:
+    """Named rows of cells that are already text. A column with nothing in it is left out."""
+    filled = {
+        header: cells for header, cells in ((x, list(y)) for x, y in columns.items()) if any(cells)
+    }
+    rows = list(zip(map(str, names), zip(*filled.values(), strict=True), strict=True))
+    return {"kind": "table", "caption": caption, "header": [corner, *filled], "rows": rows}
 
 
 def facts(items: Mapping[str, Any]) -> Block:
@@ -40,9 +42,9 @@ def facts(items: Mapping[str, Any]) -> Block:
     return {"kind": "facts", "pairs": [(name, str(value)) for name, value in items.items()]}
 
 
-def summary(frame: Any) -> list[Block]:
-    """A summary's sentences, then its table."""
-    return [*map(paragraph, frame.notes), table(frame)]
+def versions(found: Mapping[str, str]) -> dict[str, str]:
+    """The software, as one fact."""
+    return {"Software": ", ".join(f"{name} {number}" for name, number in found.items())}
 
 
 def figure(display: Display, caption: str) -> Block:
@@ -59,9 +61,13 @@ def figure(display: Display, caption: str) -> Block:
 
 
 def write(
-    path: str | os.PathLike[str], title: str, sections: Mapping[str, list[Block]], overwrite: bool
+    path: str | os.PathLike[str],
+    title: str,
+    sections: Mapping[str, list[Block]],
+    overwrite: bool,
+    banner: str = "",
 ) -> Path:
-    """Render the page and put it on disk."""
+    """Render the page and put it on disk. A `banner` is "unblinded" or "open"."""
     environment = Environment(
         loader=PackageLoader("skenrich.report"),
         autoescape=True,
@@ -70,14 +76,8 @@ def write(
         lstrip_blocks=True,
     )
     made = datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC")
-    page = environment.get_template("report.html").render(title=title, sections=sections, made=made)
+    page = environment.get_template("report.html").render(
+        title=title, sections=sections, made=made, banner=banner
+    )
     write_atomically(Path(path), page, overwrite=overwrite)
     return Path(path)
-
-
-def _cell(value: Any) -> str:
-    if pd.isna(value):
-        return ""
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    return format_number(value) if isinstance(value, float) else str(value)

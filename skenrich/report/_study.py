@@ -1,25 +1,74 @@
 """The report of a simulation study."""
 
 import os
+import re
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skenrich.plotting import ComparisonDisplay
+from skenrich._summary import in_words
+from skenrich.plotting._results import PowerDisplay
 from skenrich.report import _page as page
+from skenrich.report._numbers import count, number, percent, pvalue, with_error
+from skenrich.report._page import Block
 from skenrich.simulation._result import SimulationResult, tabulate
 
 _ERROR = "_mc_error"
-_EXAMPLE_COLUMNS = [
-    "estimate",
-    "stderr",
-    "pvalue",
-    "target",
-    "rejected",
+_RATES = {
+    "rejection_rate": "Overall test passes",
+    "rejection_rate_without_stopping": "Overall test passes, if no trial stopped",
+    "any_claim": "Any claim",
+    "familywise_error": "A false claim",
+    "coverage": "Interval covers",
+    "stopping_probability": "Stops early",
+    "enlarged": "Last stage is enlarged",
+    "short_of_events": "A stage falls short of its events",
+    "failure_rate": "Cannot be analysed",
+}
+_AMOUNTS = {
+    "target": "True effect",
+    "bias": "Bias",
+    "sd": "SD of the error",
+    "rmse": "Root mean square error",
+    "interval_width": "Width of the interval",
+    "n_screened": "Screened after Stage\N{NO-BREAK SPACE}1",
+    "expected_sample_size": "Subjects",
+    "sample_size_sd": "Subjects: SD",
+    "sample_size_p10": "Subjects: 10th percentile",
+    "sample_size_median": "Subjects: median",
+    "sample_size_p90": "Subjects: 90th percentile",
+    "sample_size_max": "Subjects: most",
+    "duration": "Duration",
+    "duration_p90": "Duration: 90th percentile",
+    "n_known": "Known at the end",
+    "selected_bias": "Bias in the favoured subgroup",
+    "selected_bias_corrected": "Bias in the favoured subgroup, corrected",
+    "selected_rmse": "Root mean square error in the favoured subgroup",
+    "selected_rmse_corrected": "Root mean square error in the favoured subgroup, corrected",
+}
+# Measures that carry a name or a look: their pattern, their label, and whether they are shares.
+_PATTERNS = [
+    (r"claim_baseline()", "Claim for everyone", True),
+    (r"claim_(.*)", "Claim for {}", True),
+    (r"mixture_(.*)_mean", "Share of subgroup {}", True),
+    (r"mixture_(.*)_sd", "Share of subgroup {}: SD", True),
+    (r"efficacy_at_look_(.*)", "Stops for efficacy at look {}", True),
+    (r"futility_at_look_(.*)", "Stops for futility at look {}", True),
+    (r"time_at_look_(.*)", "Time of look {}", False),
+    (r"enrolled_at_look_(.*)", "Enrolled by look {}", False),
+    (r"known_at_look_(.*)", "Known at look {}", False),
+]
+_HEADLINE = [
+    "any_claim",
+    "familywise_error",
+    "rejection_rate",
+    "coverage",
+    "expected_sample_size",
     "n_screened",
-    "stopped",
-    "failure",
+    "duration",
 ]
 
 
@@ -30,7 +79,7 @@ def simulation_report(
     title: str = "Simulation study",
     overwrite: bool = False,
 ) -> Path:
-    """Write a simulation study: designs, scenarios, operating characteristics, examples and seeds.
+    """Write a simulation study: its main figures first, and last the design in words for a protocol.
 
     Parameters
     ----------
@@ -63,7 +112,7 @@ def simulation_report(
     'study.html'
     """
     table = (
-        tabulate([("design", "scenario", results)])
+        tabulate([("The design", "The scenario", results)])
         if isinstance(results, SimulationResult)
         else results
     )
@@ -82,74 +131,157 @@ def simulation_report(
         )
     studies = [recorded[pair] for pair in pairs]
 
-    designs = []
-    for index, (name, study) in enumerate({x["design"]: x for x in studies}.items()):
-        designs.append(
-            page.facts({"Comparator" if index else "Proposed": name} | study["settings"])
+    table = table.copy()
+    table["expected_sample_size"] = table.get(
+        "expected_sample_size", pd.Series(np.nan, table.index)
+    ).fillna(pd.Series([x["n_subjects"] for x in studies], table.index))
+    designs, scenarios = ({x[key]: x for x in studies} for key in ("design", "scenario"))
+    names = [
+        ", ".join(
+            [
+                *[str(x.scenario)] * (len(scenarios) > 1 or len(designs) == 1),
+                *[str(x.design)] * (len(designs) > 1),
+            ]
         )
-    characteristics = [
-        page.paragraph(
-            "Each figure has its Monte Carlo standard error in brackets. The rejection rate is the "
-            "type I error where there is no benefit, and the power elsewhere. Bias, SD, RMSE and "
-            "coverage refer to each design's own target."
+        + " (no benefit)" * x.null
+        for x in table[["design", "scenario", "null"]].itertuples()
+    ]
+    order = np.argsort([list(scenarios).index(x) for x in table["scenario"]], kind="stable")
+    headline = dict(_cells(table.iloc[order], _HEADLINE, errors=False))
+    n_trials = min(x["n_trials"] for x in studies)
+    reading = (
+        f"Each row has {count(n_trials)} simulated trials, so a percentage is good to about "
+        f"±{98 / n_trials**0.5:.1f} points, and better near 0% or 100%. Subjects, screening and "
+        "duration are means. Where there is no benefit, a pass is a type I error."
+    )
+    summary = [
+        page.table(
+            "Scenario and design" if len(designs) > 1 else "Scenario",
+            [names[k] for k in order],
+            headline,
         ),
-        *(
-            page.paragraph(f"{x['design']}, under {x['scenario']}: {text}", caution=True)
-            for x in studies
-            for text in [*x.get("notes", []), *x["cautions"]]
-        ),
+        page.paragraph(reading, "note"),
+        *map(page.paragraph, _said_of(studies, lambda x: [x["levels"]])),
+        *page.cautions(_said_of(studies, lambda x: x["cautions"])),
         page.figure(
-            ComparisonDisplay(table), "Power, size and bias, with 95% Monte Carlo intervals."
-        ),
-        *(
-            page.table(_measures(rows), f"{name}" + " (no benefit)" * bool(rows["null"].all()))
-            for name, rows in table.groupby("scenario", sort=False)
+            PowerDisplay(table),
+            "The power or, where there is no benefit, the type I error; with 95% Monte Carlo intervals.",
         ),
     ]
-    examples = pd.DataFrame(
-        [
-            {"design": x["design"], "scenario": x["scenario"]} | row
-            for x in studies
-            for row in x["examples"]
+    protocol = [
+        block
+        for index, (name, study) in enumerate(designs.items())
+        for block in [page.paragraph(f"{'Comparator' if index else 'Proposed'}: {name}", "lead")]
+        * (len(designs) > 1)
+        + [*map(page.paragraph, study["protocol"])]
+    ]
+    details = [_details(table, "scenario", "")]
+    if len(designs) > 1:
+        details = [
+            _details(rows, "design", str(name))
+            for name, rows in table.groupby("scenario", sort=False)
         ]
-    )
-    examples = (
-        examples.set_index(["design", "scenario"])
-        .filter(_EXAMPLE_COLUMNS)
-        .dropna(axis=1, how="all")
-    )
-    provenance = {
-        "trials for each pair": f"{studies[0]['n_trials']:,}",
-        "random_state": studies[0]["seed"],
-    }
     sections = {
-        "Designs": designs,
-        "Scenarios": [page.facts({x["scenario"]: x["truth"] for x in studies})],
-        "Operating characteristics": characteristics,
-        "Example trials": [
-            page.paragraph("The first few simulated trials of each pair."),
-            page.table(examples),
+        "Summary": summary,
+        "How to read the figures": [*map(page.paragraph, _said_of(studies, lambda x: x["notes"]))],
+        "Scenarios": [page.facts({name: x["truth"] for name, x in scenarios.items()})],
+        "All measures, with their Monte Carlo errors": details,
+        "Example trials": [_examples(studies)],
+        "Reproducing the study": [
+            page.facts({"Random seed": studies[0]["seed"]} | page.versions(table.attrs["versions"]))
         ],
-        "Seeds and versions": [page.facts(provenance | table.attrs["versions"])],
+        "The design in words": protocol,
     }
     return page.write(path, title, sections, overwrite)
 
 
-def _measures(rows: pd.DataFrame) -> pd.DataFrame:
-    """A row for each measure and a column for each design."""
-    names = [name.removesuffix(_ERROR) for name in rows.columns if name.endswith(_ERROR)]
-    cells = {"estimand": rows["estimand"].tolist()}
-    for name in names:
-        if rows[name].notna().any():
-            cells[name] = list(map(_with_error, rows[name], rows[name + _ERROR]))
-    return pd.DataFrame(cells, index=rows["design"].tolist()).T.rename_axis("measure")
+def _said_of(
+    studies: list[dict[str, Any]], texts: Callable[[dict[str, Any]], list[str]]
+) -> Iterator[str]:
+    """Each text once, with the designs and scenarios that it is about unless that is all of them."""
+    about: dict[str, list[dict[str, Any]]] = {}
+    for study in studies:
+        for text in texts(study):
+            about.setdefault(text, []).append(study)
+    for text, own in about.items():
+        parts = []
+        for key in ("design", "scenario"):
+            names = list(dict.fromkeys(str(x[key]) for x in own))
+            parts += [in_words(names)] * (len(names) < len({str(x[key]) for x in studies}))
+        yield f"For {', under '.join(parts)}: {text}" if parts else text
 
 
-def _with_error(value: float, error: float) -> str:
-    """Both to the second significant digit of the error."""
-    if np.isnan(value):
-        return ""
-    if not error > 1e-9 * abs(value):
-        return f"{value:.4g}"
-    digits = max(1 - int(np.floor(np.log10(error))), 0)
-    return f"{value:,.{digits}f} ({error:,.{digits}f})"
+def _label(measure: str) -> tuple[str, bool]:
+    """A measure in words, and whether it is a share."""
+    for pattern, label, is_share in _PATTERNS:
+        if found := re.fullmatch(pattern, measure, re.DOTALL):
+            return label.format(found[1]), is_share
+    return (_RATES | _AMOUNTS)[measure], measure in _RATES
+
+
+def _cells(
+    rows: pd.DataFrame, measures: Iterable[str], *, errors: bool
+) -> Iterator[tuple[str, list[str]]]:
+    for measure in (x for x in measures if x in rows):
+        (label, is_share), values = _label(measure), rows[measure]
+        if errors:
+            scale, unit = (100, "%") if is_share else (1, "")
+            yield (
+                label,
+                [
+                    with_error(x, error, scale, unit)
+                    for x, error in zip(
+                        values, rows.get(measure + _ERROR, np.nan * values), strict=True
+                    )
+                ],
+            )
+        else:
+            yield (
+                label,
+                [
+                    percent(x, 1) if is_share else number(x) if measure == "duration" else count(x)
+                    for x in values
+                ],
+            )
+
+
+def _details(rows: pd.DataFrame, across: str, caption: str) -> Block:
+    """A row for each measure that has something to say, and a column for each design or scenario."""
+    measures = [x.removesuffix(_ERROR) for x in rows.columns if x.endswith(_ERROR)]
+    measures = [
+        x
+        for x in measures
+        if rows[x].notna().any() and (x not in ("failure_rate", "short_of_events") or rows[x].any())
+    ]
+    labels, cells = zip(*_cells(rows, measures, errors=True), strict=True)
+    columns = dict(zip(map(str, rows[across]), zip(*cells, strict=True), strict=True))
+    return page.table("Measure", labels, columns, caption)
+
+
+def _examples(studies: list[dict[str, Any]]) -> Block:
+    """The proposed design's first few trials under each scenario."""
+    own = [x for x in studies if x["design"] == studies[0]["design"]]
+    names = [f"{x['scenario']}, trial {k}" for x in own for k in range(1, len(x["examples"]) + 1)]
+    trials = pd.DataFrame([row for x in own for row in x["examples"]])
+    shown = {
+        "estimate": ("Estimate", number),
+        "stderr": ("Standard error", number),
+        "pvalue": ("P-value", pvalue),
+        "n_subjects": ("Subjects", count),
+        "n_screened": ("Screened after Stage\N{NO-BREAK SPACE}1", count),
+    }
+    columns: dict[str, Iterable[str]] = {
+        label: map(form, trials[x].astype(float))
+        for x, (label, form) in shown.items()
+        if x in trials
+    }
+    columns |= {
+        label: ["yes" if x else "no" for x in trials[flag]]
+        for flag, label in {
+            "rejected": "Passed",
+            "any_claim": "Any claim",
+            "stopped": "Stopped",
+        }.items()
+        if flag in trials
+    }
+    return page.table("Trial", names, columns | {"Not analysed": trials["failure"].fillna("")})

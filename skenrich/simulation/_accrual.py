@@ -73,7 +73,7 @@ class Accrual:
         )
 
     def __repr__(self) -> str:
-        return f"Accrual({self._description})"
+        return f"Accrual({self._description.code})"
 
 
 def _read_rates(rate: Any) -> tuple[Array, Array]:

@@ -230,7 +230,6 @@ def tabulate(results: Iterable[tuple[Any, Any, SimulationResult]]) -> pd.DataFra
         examples = json.loads(result.trials.head(_N_EXAMPLES).to_json(orient="records"))
         cautions = list(result._cautions())
         record = {"n_trials": len(result.trials), "examples": examples, "cautions": cautions}
-        record["notes"] = list(study.world.notes)
         studies.append(names | study.describe() | record)
     table = pd.DataFrame(rows)
     table.attrs = {"studies": studies, "versions": library_versions()}

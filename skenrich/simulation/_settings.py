@@ -9,7 +9,13 @@ from sklearn.base import clone
 
 from skenrich._analysis.estimator import AdaptiveATEEstimator, options_of
 from skenrich._data.kinds import RESTRICTED_MEAN
-from skenrich._data.settings import check_count, check_number, refuse_settings, require_one_look
+from skenrich._data.settings import (
+    check_count,
+    check_number,
+    read_levels,
+    refuse_settings,
+    require_one_look,
+)
 from skenrich._data.subgroups import Subgroups
 from skenrich._design.subgroups import SubgroupBlueprint
 from skenrich._design.unwrap import Unwrapped, template_of, unwrap
@@ -49,14 +55,11 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
     if calendar is not None:
         _allow_missing(unwrapped.designer, estimator, closed)
     options = options_of(estimator, blueprint, kind)
-    alpha, futility = check_number(given.alpha, "alpha", 0, 1), given.futility
-    confidence = (
-        None if given.confidence is None else check_number(given.confidence, "confidence", 0, 1)
-    )
+    (alpha, confidence), futility = read_levels(given.alpha, given.confidence), given.futility
     sequential = monitor = None
     if given.sequential_test is not None:
         sequential = template_of(given.sequential_test, SequentialTest, "sequential_test")
-        monitor = monitor_of(sequential, blueprint)
+        monitor = monitor_of(sequential, blueprint, kind)
         _check_beside_sequential(given, estimator, monitor)
         if calendar is not None:
             _allow_missing(sequential)
@@ -99,8 +102,7 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
         closed_test=closed,
         sequential_test=sequential,
         monitor=monitor,
-        confidence=1 - alpha if confidence is None else confidence,
-        accrual=given.accrual,
+        confidence=confidence,
         calendar=calendar,
         seed=given.random_state,
         cautions=cautions,

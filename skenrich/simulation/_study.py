@@ -9,21 +9,24 @@ import numpy as np
 from skenrich._analysis.estimator import AdaptiveATEEstimator
 from skenrich._analysis.options import Options, describe_null
 from skenrich._data.kinds import LOGRANK
-from skenrich._data.plain import describe_object
 from skenrich._data.subgroups import Subgroups
+from skenrich._design.subgroups import SubgroupBlueprint
 from skenrich._design.unwrap import unwrap
+from skenrich._design.words import describe_design
 from skenrich._stats.cells import weighted_sum
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.monitoring import Monitor
 from skenrich._stats.wald import Forecast, critical_value
+from skenrich._summary import count_stages
 from skenrich._typing import Array
 from skenrich.confirmatory import ClosedTest
 from skenrich.confirmatory._boundaries import describe_boundary
+from skenrich.confirmatory._closed_test import is_for_claims
 from skenrich.confirmatory._sequential_test import SequentialTest
 from skenrich.confirmatory._stages import Reading
-from skenrich.simulation._accrual import Accrual
+from skenrich.confirmatory._words import describe_closed, describe_estimator, describe_sequential
 from skenrich.simulation._timeline import Calendar, Course
-from skenrich.simulation._world import Scenario, World, world_of
+from skenrich.simulation._world import Scenario, World, scenario_in_words, world_of
 
 # So many trials that are run subject by subject share one sample of the baseline population.
 SUBJECT_CHUNK = 10
@@ -45,7 +48,6 @@ class Study:
     sequential_test: SequentialTest | None
     monitor: Monitor | None
     confidence: float
-    accrual: Accrual | None
     calendar: Calendar | None
     seed: int
     cautions: Sequence[str] = ()
@@ -104,7 +106,7 @@ class Study:
             )
         else:
             yield f"{errors}, among trials that reached a final analysis." + (
-                " Those that stopped are left out, so the rest are a selected group. In n_screened, "
+                " Those that stopped are left out, so the rest are a selected group. In the number screened, "
                 "a trial that stopped counts as 0." * (self.futility is not None)
             )
             if self.stops_for_claims:
@@ -121,8 +123,8 @@ class Study:
             )
         if self.calendar is not None:
             yield (
-                f"'known' counts the {'events' if self.options.kind else 'outcomes'} that had been "
-                "seen by then."
+                "What is known at a look, or at the end, is counted in "
+                f"{'events' if self.options.kind else 'outcomes'}."
                 + (
                     " A stage is tested once its follow-up has ended, and those enrolled meanwhile "
                     "count in the size."
@@ -132,29 +134,51 @@ class Study:
         yield from self.world.notes
 
     def describe(self) -> dict[str, Any]:
-        """The settings, as plain data."""
-        design = unwrap(self.design)
-        parts = {
-            "Design": design.designer,
-            "Analysis": self.sequential_test or self.estimator,
-            "Closed test": self.closed_test,
-        }
-        settings = {name: _in_full(part) for name, part in parts.items() if part is not None}
-        if design.designer is not self.design:
-            settings["Within"] = describe_object(self.design)
-        settings |= {
-            "Subjects": " and ".join(
-                f"{n:,} in Stage {k}" for k, n in enumerate(self.sizes, start=1)
-            ),
-            "Test": f"'{self.options.alternative}' at level {self.alpha:g}",
-            "Interval": f"two-sided at {100 * self.confidence:g}%",
-            "Stage 1 propensity": f"{self.stage1_propensity:g}",
-        }
-        if self.accrual is not None:
-            settings["Accrual"] = repr(self.accrual)
+        """The study in words, as plain data."""
+        design, options = unwrap(self.design), self.options
+        subgroups, sizes = isinstance(design.blueprint, SubgroupBlueprint), count_stages(self.sizes)
+        enrolment = [
+            *describe_design(design),
+            f"The plan is for {sizes}, {sum(self.sizes):,} in all. In Stage 1 the chance of treatment "
+            f"is {self.stage1_propensity:.3g}.",
+            *([self.calendar.describe()] if self.calendar else []),
+        ]
+        if self.monitor is not None:
+            overall = describe_sequential(
+                self.monitor, Reading.of(self.sequential_test), options.kind, subgroups
+            )
+        else:
+            overall = describe_estimator(options, self.alpha, self.confidence, subgroups)
         if self.futility is not None:
-            settings["Futility"] = f"stop if conditional power is below {self.futility:g}"
-        return {"settings": settings, "truth": repr(self.scenario), "seed": str(self.seed)}
+            overall.append(
+                "The trial may stop at the look if that test's conditional power is below "
+                f"{self.futility:g}; this is not binding."
+            )
+        claims = (
+            []
+            if self.closed_test is None
+            else describe_closed(self.closed_test, design, options.kind)
+        )
+        paragraphs = (
+            [enrolment, claims, overall]
+            if is_for_claims(self.design)
+            else [enrolment, overall, claims]
+        )
+        side = "two-sided" if options.alternative == "two-sided" else "one-sided"
+        levels = (
+            f"The overall test is {side} at the level {self.alpha:g}, and intervals are two-sided at "
+            f"{100 * self.confidence:g}%."
+        )
+        if self.closed_test is not None:
+            levels += f" Claims are one-sided at a familywise level of {self.closed_test.alpha:g}."
+        return {
+            "protocol": [" ".join(x) for x in paragraphs if x],
+            "levels": levels,
+            "notes": list(self.caveats()),
+            "n_subjects": sum(self.sizes),
+            "truth": scenario_in_words(self.scenario),
+            "seed": str(self.seed),
+        }
 
     def maturity(self, course: Course) -> Array:
         """For survival on a calendar, the share of Stage 1's events that the first look has seen."""
@@ -180,13 +204,6 @@ class Study:
             "rejected": pvalue <= self.alpha,
             "covered": abs(estimate - target) <= critical_value(1 - self.confidence) * stderr,
         }
-
-
-def _in_full(estimator: Any) -> str:
-    """A repr that also shows the defaults, which a protocol must state."""
-    given = {name: x for name, x in estimator.get_params(deep=False).items() if x is not None}
-    arguments = ", ".join(f"{name}={describe_object(value)}" for name, value in given.items())
-    return f"{type(estimator).__name__}({arguments})"
 
 
 class Chunk(NamedTuple):

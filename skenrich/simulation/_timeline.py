@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skenrich._stats.events import cut_at, date_of_event
+from skenrich._summary import in_words, spell
 from skenrich._typing import Array
 
 RAN_OUT = "accrual ended before the trial was full"
@@ -32,6 +33,33 @@ class Calendar(NamedTuple):
     def supply(self) -> float:
         """The expected number of candidates who ever come."""
         return np.inf if self.rates[-1] else float(self._totals[-1])
+
+    def describe(self) -> str:
+        """The calendar in a few sentences."""
+        rates = [
+            f"{rate:g} from time {start:g}"
+            for start, rate in zip(self.starts, self.rates, strict=True)
+        ]
+        rate = f"{self.rates[0]:g}" if len(rates) == 1 else in_words(rates)
+        parts = [f"The number of candidates who arrive in a unit of time is {rate}."]
+        parts += [f"An outcome is known {self.delay:g} units after entry."] * bool(self.delay)
+        parts += [f"Each subject is followed for at most {self.follow_up:g} units."] * (
+            self.follow_up < np.inf
+        )
+        parts += [f"Subjects are lost at a rate of {self.dropout:g} per unit."] * bool(self.dropout)
+        parts += [f"The looks come at {spell(self.look_events)} events in all."] * bool(
+            self.look_events
+        )
+        if self.events is not None:
+            count = (
+                f"{self.events:.0%} of its subjects have had the event"
+                if self.events < 1
+                else f"it has its part, by its size, of {self.events:,} events"
+            )
+            parts.append(
+                f"Each stage is followed until {count}, or until it closes if that is later."
+            )
+        return " ".join(parts)
 
     def candidates(self, date: Array) -> Array:
         """The expected number by each date."""

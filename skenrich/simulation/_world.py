@@ -8,11 +8,27 @@ import numpy as np
 
 from skenrich._data.frames import as_table, concatenate, is_frame, take
 from skenrich._subgroups.sampling import Truth
+from skenrich._summary import spell
 from skenrich._typing import Array
 from skenrich.simulation._hazards import Hazards
 
 # A covariate scenario's true effect is a mean over this many fresh draws for each trial subject.
 _REFERENCE_MULTIPLE = 10
+
+
+_SWITCHES = ("drift", "null", "n_missing", "censoring")
+_WORDS = {
+    "effects": "effects by subgroup",
+    "sd": "SD",
+    "control_mean": "mean under control",
+    "control_median": "median time under control",
+    "censoring": "share censored",
+    "change_times": "hazards change at",
+    "n_subjects": "subjects resampled from a finished trial",
+    "n_missing": "left out for want of an outcome",
+    "n_neighbors": "neighbours who lend their outcomes",
+    "null": "arms made alike",
+}
 
 
 class Cohort(NamedTuple):
@@ -104,10 +120,10 @@ class Scenario:
     """A true state of the world."""
 
     _world: World
-    _description: str
+    _description: "Description"
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._description})"
+        return f"{type(self).__name__}({self._description.code})"
 
 
 def world_of(scenario: Scenario) -> World:
@@ -119,12 +135,33 @@ def world_of(scenario: Scenario) -> World:
     return scenario._world
 
 
-def describe(**settings: Any) -> str:
-    """Arguments as they would be typed, for a repr."""
+class Description(NamedTuple):
+    """Some arguments: as they would be typed, for a repr, and in words, for a report."""
+
+    code: str
+    words: str
+
+
+def describe(**settings: Any) -> Description:
+    """Both forms. The words leave out what is switched off."""
 
     def short(value: Any) -> str:
         if callable(value):
             return str(getattr(value, "__name__", type(value).__name__))
         return repr(value.round(6).tolist() if isinstance(value, np.ndarray) else value)
 
-    return ", ".join(f"{name}={short(value)}" for name, value in settings.items())
+    on = {
+        name: x for name, x in settings.items() if not (x is None or (name in _SWITCHES and not x))
+    }
+    words = "; ".join(
+        f"{_WORDS.get(name, name.replace('_', ' '))}: {spell(x)}" for name, x in on.items()
+    )
+    return Description(
+        ", ".join(f"{name}={short(x)}" for name, x in settings.items()),
+        f"{words[0].upper()}{words[1:]}.",
+    )
+
+
+def scenario_in_words(scenario: Scenario) -> str:
+    """Its settings, for a report."""
+    return scenario._description.words

@@ -92,7 +92,7 @@ def hazard_ratios(
     DataFrame
         By population: ``n``, ``events``, the ``hazard_ratio`` (treated over control) with
         ``ci_lower`` and ``ci_upper``, the ``stderr`` of its log, and the ``logrank_z``, which is
-        positive if the treated have fewer events.
+        positive if the treated have fewer events; then the events in each arm.
 
     Examples
     --------
@@ -131,9 +131,26 @@ def hazard_ratios(
         estimate, stderr = sets.cox(ties)
         ratios = np.exp([estimate, *wald_interval(estimate, stderr, 1 - level)])
         rows.append(
-            [int(inside.sum()), int(event[inside].sum()), *ratios, stderr, sets.statistic()]
+            [
+                int(inside.sum()),
+                int(event[inside].sum()),
+                *ratios,
+                stderr,
+                sets.statistic(),
+                *sets.events.sum(axis=0).astype(int),
+            ]
         )
-    columns = ["n", "events", "hazard_ratio", "ci_lower", "ci_upper", "stderr", "logrank_z"]
+    columns = [
+        "n",
+        "events",
+        "hazard_ratio",
+        "ci_lower",
+        "ci_upper",
+        "stderr",
+        "logrank_z",
+        "events_control",
+        "events_treated",
+    ]
     table = pd.DataFrame(
         rows, pd.Index(list(members), dtype=object, name="population", tupleize_cols=False), columns
     )

@@ -1,6 +1,13 @@
-"""Size and coverage over a grid of nulls, at 100,000 trials a cell. Prints Markdown tables."""
+"""Size and coverage over a grid of nulls, at 100,000 trials a cell.
+
+It writes docs/validation.csv, and prints the tables of docs/validation.md.
+"""
+
+import itertools
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import timing  # noqa: F401  (one thread, and no warnings)
 
 from skenrich import AdaptiveATEEstimator, KLEnrichmentDesigner
@@ -8,7 +15,7 @@ from skenrich.baselines import PickTheWinner
 from skenrich.confirmatory import ClosedTest
 from skenrich.simulation import SubgroupScenario, simulate
 
-N_TRIALS, ALPHA = 100_000, 0.05
+N_TRIALS = 100_000
 SIZES, PENALTIES = (100, 200, 500, 2000), (0, 0.05, 0.2, 0.5, 2)
 UNEVEN = [[1, 3], [2, 0.5]]
 NULLS = {
@@ -39,26 +46,34 @@ def table(title, header, rows):
         print("| " + " | ".join(map(str, row)) + " |")
 
 
-def null_rows(estimand):
-    for name, (settings, allocation) in NULLS.items():
+def null_rows():
+    for estimand, name, size, penalty in itertools.product(
+        ["optimal", "enrolled"], NULLS, SIZES, PENALTIES
+    ):
+        settings, allocation = NULLS[name]
+        design = KLEnrichmentDesigner(subgroup=0, penalty=penalty, allocation=allocation)
         scenario = SubgroupScenario(**{"effects": [0, 0]} | settings)
-        for size in SIZES:
-            cells = []
-            for penalty in PENALTIES:
-                design = KLEnrichmentDesigner(subgroup=0, penalty=penalty, allocation=allocation)
-                trials = run(
-                    design, scenario, size, estimator=AdaptiveATEEstimator(estimand=estimand)
-                ).trials
-                analysed = trials[trials["failure"].isna()]
-                rate = analysed["rejected"].mean()
-                shown = f"**{100 * rate:.1f}**" if rate > 1.2 * ALPHA else f"{100 * rate:.1f}"
-                cells.append(f"{shown} / {100 * analysed['covered'].mean():.1f}")
-            yield [
-                name if size == SIZES[0] else "",
-                size,
-                *cells,
-                f"{1 - len(analysed) / N_TRIALS:.0%}",
-            ]
+        trials = run(
+            design, scenario, size, estimator=AdaptiveATEEstimator(estimand=estimand)
+        ).trials
+        analysed = trials[trials["failure"].isna()]
+        row = {
+            "estimand": estimand,
+            "null": name,
+            "n_subjects": size,
+            "penalty": penalty,
+            "n_analysed": len(analysed),
+        }
+        sizes = {
+            f"size_at_{level}": (analysed["pvalue"] <= level).mean() for level in (0.025, 0.05)
+        }
+        yield row | sizes | {"coverage_at_0.95": analysed["covered"].mean()}
+
+
+def largest_sizes(grid):
+    """By null and N, the largest size at 2.5% over the penalties and both estimands."""
+    worst = grid.pivot_table("size_at_0.025", "null", "n_subjects", aggfunc="max", sort=False)
+    return [[name, *(f"{100 * x:.1f}" for x in row)] for name, row in worst.iterrows()]
 
 
 def familywise_rows():
@@ -115,9 +130,9 @@ def correction_rows():
 
 
 if __name__ == "__main__":
-    header = ["Null", "N", *(f"λ = {penalty}" for penalty in PENALTIES), "Not analysed"]
-    for estimand in ("optimal", "enrolled"):
-        table(f"The `{estimand}` estimand", header, null_rows(estimand))
+    grid = pd.DataFrame(null_rows())
+    grid.round(5).to_csv(Path(__file__).parents[2] / "docs" / "validation.csv", index=False)
+    table("The largest size at 2.5%", ["Null", *(f"N = {x:,}" for x in SIZES)], largest_sizes(grid))
     table("Familywise error", ["Effects", "N", "λ", "Simes, %", "Bonferroni, %"], familywise_rows())
     header = ["Design", "Effects", "Bias", "Bias, corrected", "RMSE", "RMSE, corrected"]
     table("The selected subgroup", header, correction_rows())

@@ -137,7 +137,7 @@ def test_the_three_stage_closed_test_matches_rpact(case):
     test = ClosedTest(design, populations={"S1": "S1", "F": "baseline"}, **settings).fit(
         *split(exact_trial(inputs))
     )
-    assert test.summary().filter(like="z_stage").to_numpy().T == pytest.approx(z, nan_ok=True)
+    np.testing.assert_allclose(test.summary().filter(like="z_stage").T, z, rtol=1e-6, atol=1e-9)
     assert test.rejected_.tolist() == [expected["rejected"][x][-1] for x in names]
 
 

@@ -4,10 +4,13 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from awkward_trial import COLUMN, LABELS, awkward_results
 from matplotlib.text import Text
 
+from skenrich import trial_outcomes
+from skenrich.baselines import PickTheWinner
 from skenrich.plotting import (
     ComparisonDisplay,
     EnrolmentDisplay,
@@ -85,6 +88,21 @@ def test_enrolled_shares_are_the_plans(results):
     assert table["enrolled"].to_numpy() == pytest.approx(results.design.stage2_mixture_)
     binned = EnrolmentDisplay(results.tilt, stage1, features=["x0"]).tables["x0"]
     assert binned[["baseline", "enrolled"]].sum().tolist() == pytest.approx([1, 1])
+
+
+def test_the_acceptance_line_is_smooth_where_bins_are_nearly_empty():
+    X = pd.DataFrame({"group": np.arange(400) % 2, "age": np.r_[np.linspace(0, 1, 398), 1.5, 2]})
+    design = PickTheWinner(subgroup="group").fit(
+        X, trial_outcomes(np.arange(400) % 4 == 3, np.arange(400) // 2 % 2)
+    )
+    display = EnrolmentDisplay.from_estimator(design, X, features=["age"])
+    raw, drawn = (
+        display.tables["age"]["acceptance"].dropna(),
+        display.figure_.axes[-1].lines[0].get_ydata(),
+    )
+    assert raw.iloc[-2:].tolist() == [0, 1]
+    assert np.ptp(drawn[-2:]) < 0.5
+    assert drawn[:5] == pytest.approx(raw.iloc[:5].to_numpy())
 
 
 def test_the_forest_shows_what_each_estimand_would_report(results):

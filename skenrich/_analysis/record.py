@@ -1,0 +1,66 @@
+"""What an analysis keeps of its trial, for its summary and its report. It holds no subject's row."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skenrich._data.columns import read_numbers
+from skenrich._data.frames import column, name_column
+from skenrich._data.trial import Trial
+from skenrich._design.subgroups import SubgroupRule
+from skenrich._design.tally import Tally
+from skenrich._design.unwrap import Unwrapped
+
+_N_SHIFTS = 6
+
+
+class Record(NamedTuple):
+    """`shifts` describes who was enrolled, where there are no subgroups to do so."""
+
+    design: Unwrapped | None
+    tally: Tally
+    shifts: dict[str, list[float]]
+    kind: str
+    cautions: list[str]
+
+    @classmethod
+    def of(
+        cls, design: Unwrapped | None, raw: Trial, prepared: Trial, cautions: list[str]
+    ) -> "Record":
+        """From the subjects as they were given, and as the design sees them."""
+        rule = design and design.rule
+        shifts = (
+            {}
+            if isinstance(rule, SubgroupRule)
+            else _shifts(raw if design and design.steps else prepared)
+        )
+        return cls(design, Tally.of(rule, prepared), shifts, raw.kind, cautions)
+
+
+def _shifts(trial: Trial) -> dict[str, list[float]]:
+    """By stage, the mean or share of the few covariates that moved furthest from Stage 1."""
+    encoder, matrix, _, _ = trial.X.encoding
+    sources, early = encoder.sources(), trial.stage == 1
+    if not sources or early.all():
+        return {}
+    spread = matrix.std(axis=0)
+    moved = np.abs((~early / np.sum(~early) - early / early.sum()) @ matrix) / np.where(
+        spread > 0, spread, np.inf
+    )
+    shifts, taken = dict[str, list[float]](), set()
+    for j in np.argsort(-moved, kind="stable").tolist():
+        position, place = sources[j], j - sources.index(sources[j])
+        if position in taken or (place and position not in encoder.levels):
+            continue
+        name, values = name_column(trial.X.names[position]), matrix[:, j]
+        if position in encoder.levels:
+            label = encoder.levels[position].common[place]
+            name = f"{name}: share {'missing' if label is None else label}"
+        else:  # the matrix has gaps filled in
+            name, values = f"{name}: mean", read_numbers(column(trial.X.table, position), name)
+        shifts[name] = pd.Series(values).groupby(trial.stage).mean().tolist()
+        taken.add(position)
+        if len(shifts) == _N_SHIFTS:
+            break
+    return shifts
