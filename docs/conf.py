@@ -26,7 +26,7 @@ numpydoc_show_class_members = False
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
-    "filename_pattern": r"^(?!.*three_processes)",  # that one starts itself from its own file
+    "filename_pattern": r"^(?!.*three_)",  # those start themselves from their own files
     "abort_on_example_error": True,
     "write_computation_times": False,
     "capture_repr": (),

@@ -1,45 +1,74 @@
 """
-A time-to-event outcome, and who benefits
-=========================================
+An event-driven trial
+=====================
 
-Replay ACTG 175, zidovudine against the three other regimens, as an adaptive trial. The outcome is
-event-free days in the first two years. This is an illustration: the subgroups and the horizon were
-chosen afterwards, and a real interim would have less follow-up.
+Plan a trial in hazard ratios, events and days, and replay ACTG 175 under that plan: zidovudine
+against the three other regimens. This is an illustration. The subgroups were chosen afterwards, and
+the entry dates are made up, since the data have none.
 """
 
+import numpy as np
 import pandas as pd
 
-from skenrich import AdaptiveATEEstimator, KLEnrichmentDesigner, TiltSampler, trial_outcomes
-from skenrich.confirmatory import ClosedTest, conditional_power
+from skenrich import TiltSampler, trial_outcomes
+from skenrich.confirmatory import ClaimDesigner, ClosedTest, conditional_power
 from skenrich.datasets import load_actg175
-from skenrich.survival import restricted_mean
+from skenrich.simulation import Accrual, SurvivalScenario, simulate
+from skenrich.survival import cut_follow_up, hazard_ratios, logrank_scores
+
+RATE, N_STAGE, EVENTS = 1.2, 700, 140  # candidates a day; and each stage's subjects and events
+
+design = ClaimDesigner(
+    subgroup="cd4_band", populations={"low CD4": "low", "everyone": "baseline"}, penalty=0.1
+)
+scenario = SurvivalScenario({"low": 0.55, "high": 0.8}, control_median={"low": 1200, "high": 2400})
+accrual = Accrual(RATE, follow_up=1200, dropout=1e-4, events=2 * EVENTS)
+plan = simulate(
+    design,
+    scenario,
+    n_subjects=2 * N_STAGE,
+    n_trials=2000,
+    accrual=accrual,
+    stage1_propensity=0.75,
+    random_state=0,
+)
+print(plan.summary().loc[["any_claim", "claim_everyone", "known_at_look_1", "n_known", "duration"]])
+
+# %%
+# The look comes when Stage 1 is full, and sees only the follow-up so far.
 
 trial = load_actg175().sample(frac=1, random_state=0)  # the file is not in enrolment order
+trial["entry"] = np.arange(len(trial)) / RATE
 trial["treated"] = trial["arm"] != "zidovudine"
-trial["cd4_band"] = trial["cd4"].lt(350).map({True: "under 350", False: "350 or more"})
-stage1, candidates = trial[:700].assign(stage=1), trial[700:].assign(stage=2)
-columns = ["cd4_band"]
+trial["cd4_band"] = np.where(trial["cd4"] < 350, "low", "high")
+stage1, candidates = trial[:N_STAGE].assign(stage=1), trial[N_STAGE:].assign(stage=2)
 
 
-def outcomes(rows):
-    strata = rows[["stage", "treated", "cd4_band"]]
-    days = restricted_mean(rows["days"], rows["event"], horizon=730, strata=strata)
-    return trial_outcomes(days, rows["treated"], stage=rows["stage"], propensity=0.75)
+def followed(rows, **rule):
+    rows = rows.assign(**cut_follow_up(rows["entry"], rows["days"], rows["event"], **rule))
+    scores = logrank_scores(rows["time"], rows["event"], strata=rows[["stage", "cd4_band"]])
+    return rows, trial_outcomes(scores, rows["treated"], stage=rows["stage"], propensity=0.75)
 
 
-design = KLEnrichmentDesigner(subgroup="cd4_band", min_acceptance_rate=0.6)
-print(design.fit(stage1[columns], outcomes(stage1)).summary())
-print(f"Conditional power if the trend holds: {conditional_power(design):.2f}")
+seen, y = followed(stage1, until=N_STAGE / RATE)
+print(design.fit(seen[["cd4_band"]], y).summary())
+power = conditional_power(design, effect=0.65, maturity=seen["event"].sum() / EVENTS)
+print(f"Conditional power at a hazard ratio of 0.65: {power:.2f}")
 
 # %%
-# Those accepted keep their recorded arms.
+# Those accepted keep their recorded arms. Each stage is followed to its own 140th event, a rule that
+# the look could not move.
 
-decisions = TiltSampler(design, n_subjects=700, random_state=0).screen(candidates[columns])
+decisions = TiltSampler(design, n_subjects=N_STAGE, random_state=0).screen(candidates[["cd4_band"]])
 enrolled = pd.concat([stage1, candidates[decisions["accepted"]]])
-X, y = enrolled[columns], outcomes(enrolled)
-print(AdaptiveATEEstimator(design, estimand="enrolled").fit(X, y).summary())
-
-# %%
-# The closed test says in which populations benefit is shown.
-
-print(ClosedTest(design).fit(X, y).summary())
+rows, y = followed(enrolled, stage=enrolled["stage"], events={1: EVENTS, 2: EVENTS})
+print(ClosedTest(design).fit(rows[["cd4_band"]], y).summary())
+print(
+    hazard_ratios(
+        rows["time"],
+        rows["event"],
+        rows["treated"],
+        subgroup=rows["cd4_band"],
+        strata=rows["stage"],
+    )
+)

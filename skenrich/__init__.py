@@ -1,4 +1,4 @@
-"""Two-stage adaptive enrichment trials, with a scikit-learn interface.
+"""Adaptive enrichment trials, with a scikit-learn interface.
 
 The method is that of Shao, Gong, Shen and Wei, *A Unified Adaptive Enrichment Design for Power
 Enhancement*.

@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+import time
 import venv
 
 import pyreadstat
@@ -14,7 +15,8 @@ from skenrich.datasets import load_opt
 
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = ["worth-it.md"]  # the gallery runs the same steps
+PATHS = ["for-analysts.md", "for-statisticians.md"]
+SLOW_PAGES = PATHS[:1]
 
 
 def python(*arguments, cwd, executable=sys.executable):
@@ -23,6 +25,11 @@ def python(*arguments, cwd, executable=sys.executable):
     )
     assert done.returncode == 0, done.stderr
     return " ".join(done.stdout.split())
+
+
+def code_of(page):
+    strict = "import warnings, skenrich; warnings.simplefilter('error', skenrich.EnrichmentWarning)"
+    return "\n".join([strict, *CODE.findall(page.read_text(encoding="utf-8")), "print('finished')"])
 
 
 @pytest.mark.parametrize(
@@ -38,15 +45,16 @@ def test_pages(page, tmp_path):
     export.to_csv(tmp_path / "export.csv", sep=";", decimal=",", index=False)
     export.to_excel(tmp_path / "export.xlsx", index=False)
     pyreadstat.write_xport(export, tmp_path / "export.xpt", file_format_version=5)
-    strict = "import warnings, skenrich; warnings.simplefilter('error', skenrich.EnrichmentWarning)"
-    code = "\n".join([strict, *CODE.findall(page.read_text(encoding="utf-8")), "print('finished')"])
-    assert python("-c", code, cwd=tmp_path).endswith("finished")
+    assert python("-c", code_of(page), cwd=tmp_path).endswith("finished")
 
 
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("three_processes", "300 Stage 1 and 300 Stage 2 subjects"),
+        ("three_looks", "Look 3: go on"),
+        pytest.param(
+            "three_processes", "300 Stage 1 and 300 Stage 2 subjects", marks=pytest.mark.slow
+        ),
         # Building the manual runs these too.
         pytest.param("choose_a_learner", "The winner is", marks=pytest.mark.slow),
         pytest.param("plan_a_trial", "subjects give a power of 0.9", marks=pytest.mark.slow),
@@ -71,7 +79,7 @@ def test_the_quickstart_needs_no_extra(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_quickstart_runs_from_an_installed_copy(source, tmp_path):
+def test_the_quickstart_and_both_paths_run_from_an_installed_copy(source, tmp_path):
     venv.create(tmp_path / "env", with_pip=True)
     where = {"cwd": tmp_path, "executable": tmp_path / "env" / "bin" / "python"}
     package = f"git+{ROOT.as_uri()}"
@@ -80,3 +88,10 @@ def test_the_quickstart_runs_from_an_installed_copy(source, tmp_path):
         (package,) = tmp_path.glob("*.whl")
     python("-m", "pip", "install", package, **where)
     check_quickstart(python(shutil.copy(ROOT / "examples" / "quickstart.py", tmp_path), **where))
+    if source == "wheel":
+        python("-m", "pip", "install", f"{package}[plot]", **where)
+        for name in PATHS:
+            (folder := tmp_path / name).mkdir()
+            start, code = time.monotonic(), code_of(ROOT / "docs" / name)
+            assert python("-c", code, **where | {"cwd": folder}).endswith("finished")
+            print(f"{name}: {time.monotonic() - start:.0f} s")

@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import pkgutil
+import re
 
 import pytest
 from trials import ROOT
@@ -44,6 +45,11 @@ def test_public_names_are_documented_with_examples(name):
     for item in (getattr(module, x) for x in module.__all__ if x != "__version__"):
         assert ">>>" in item.__doc__
         assert item.__name__ in manual
+        assert f"{name}.{item.__name__}\n" in (ROOT / "docs" / "reference.rst").read_text()
+        listed = re.search(rf"\| `{item.__name__}\((.+)\)`", manual)
+        assert not listed or set(re.findall(r"\w+", listed[1])) <= set(
+            inspect.signature(item).parameters
+        )
         if "Parameters\n" in item.__doc__:
             assert all(
                 parameter in item.__doc__ for parameter in inspect.signature(item).parameters

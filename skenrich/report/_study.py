@@ -52,6 +52,7 @@ _AMOUNTS = {
 # Measures that carry a name or a look: their pattern, their label, and whether they are shares.
 _PATTERNS = [
     (r"claim_baseline()", "Claim for everyone", True),
+    (r"claim_(\d+)", "Claim for subgroup {}", True),
     (r"claim_(.*)", "Claim for {}", True),
     (r"mixture_(.*)_mean", "Share of subgroup {}", True),
     (r"mixture_(.*)_sd", "Share of subgroup {}: SD", True),

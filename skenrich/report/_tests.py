@@ -82,8 +82,8 @@ def claims_section(found: Findings) -> list[Block]:
     notes = [
         "The p-values are one-sided, and the chance of any false claim is at most "
         f"{procedure.boundary.alpha:g}. Estimates are not corrected for the choice of population. An "
-        "interval adjusts for the whole family in one step, so it can disagree with a claim; the "
-        "claim stands."
+        "interval adjusts for the whole family in one step, so it can disagree with the test; only "
+        "the test makes a claim."
     ]
     if len(tested) < len(results):
         notes.append(

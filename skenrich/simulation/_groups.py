@@ -1,5 +1,6 @@
 """A scenario's subgroups, and the values that a user gives for each of them."""
 
+import copy
 import math
 from typing import Any
 
@@ -15,8 +16,9 @@ from skenrich.simulation._world import Cohort, Population, World
 
 
 class Grouped(World):
-    """One column, "subgroup". Without `labels`, they count from 0."""
+    """One column of subgroups. Without `labels`, they count from 0."""
 
+    column = "subgroup"
     means: Array
     variances: Array
 
@@ -30,8 +32,14 @@ class Grouped(World):
 
     def _cohort(self, groups: Array) -> Cohort:
         values = groups if self.labels is None else pd.Categorical.from_codes(groups, self.labels)
-        X = pd.DataFrame({"subgroup": values})
+        X = pd.DataFrame({self.column: values})
         return Cohort(X, self.means[groups], self.variances[groups], groups)
+
+    def renamed(self, column: str) -> "Grouped":
+        """The same world, with its column under the name that a design knows."""
+        world = copy.copy(self)
+        world.column = column
+        return world
 
     def table(self) -> pd.DataFrame:
         """A row for each subgroup."""

@@ -39,6 +39,9 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
     if unwrapped.is_fitted:
         raise ValueError("simulate fits the design in each trial, so it cannot take a frozen one.")
     blueprint, estimator = unwrapped.blueprint, given.estimator
+    column = getattr(blueprint, "subgroup", None)
+    if isinstance(world, Grouped) and isinstance(column, str) and not unwrapped.steps:
+        world = world.renamed(column)
     estimator = template_of(
         AdaptiveATEEstimator() if estimator is None else estimator,
         AdaptiveATEEstimator,
@@ -93,6 +96,7 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
     return Study(
         design=design,
         scenario=given.scenario,
+        world=world,
         estimator=estimator,
         options=options,
         sizes=sizes,

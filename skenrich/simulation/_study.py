@@ -26,7 +26,7 @@ from skenrich.confirmatory._sequential_test import SequentialTest
 from skenrich.confirmatory._stages import Reading
 from skenrich.confirmatory._words import describe_closed, describe_estimator, describe_sequential
 from skenrich.simulation._timeline import Calendar, Course
-from skenrich.simulation._world import Scenario, World, scenario_in_words, world_of
+from skenrich.simulation._world import Scenario, World, scenario_in_words
 
 # So many trials that are run subject by subject share one sample of the baseline population.
 SUBJECT_CHUNK = 10
@@ -38,6 +38,7 @@ class Study:
 
     design: Any
     scenario: Scenario
+    world: World
     estimator: AdaptiveATEEstimator
     options: Options
     sizes: tuple[int, ...]
@@ -51,11 +52,6 @@ class Study:
     calendar: Calendar | None
     seed: int
     cautions: Sequence[str] = ()
-
-    @property
-    def world(self) -> World:
-        """The scenario's working part."""
-        return world_of(self.scenario)
 
     @property
     def comparison(self) -> Comparison:

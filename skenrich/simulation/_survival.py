@@ -32,8 +32,8 @@ class SurvivalScenario(Scenario):
     log-rank scores of the follow-up so far.
 
     Give the values for the subgroups as dicts or Series, and they are matched by label. The
-    scenario's one column, "subgroup", and the results then use those labels; otherwise they count
-    from 0.
+    scenario's one column and the results then use those labels; otherwise they count from 0. That
+    column takes the name that the design gives as `subgroup`; a pipeline sees it as "subgroup".
 
     Parameters
     ----------

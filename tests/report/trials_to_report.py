@@ -92,7 +92,7 @@ def subgroups(folder):
         "no effect": {"positive": 0, "negative": 0},
         "marker matters": {"positive": 0.4, "negative": 0},
     }
-    designs = {"enriched": design.set_params(subgroup=0), "plain": NonAdaptive(subgroup=0)}
+    designs = {"enriched": design, "plain": NonAdaptive(**MARKED)}
     return compare(
         designs,
         {k: SubgroupScenario(x) for k, x in scenarios.items()},
@@ -155,7 +155,7 @@ def claims(folder):
         for k, x in scenarios.items()
     }
     return compare(
-        {"for a claim": design.set_params(subgroup=0)},
+        {"for a claim": design},
         scenarios,
         n_subjects=480,
         n_trials=2000,
@@ -180,7 +180,7 @@ def looks(folder):
     sequential, closed = (x.fit(*trial) for x in tests.values())
     final_report(sequential, folder / "final.html", closed_test=closed, log=log)
     return simulate(
-        design.set_params(subgroup=0),
+        design,
         SubgroupScenario([0.1, 0.35]),
         n_subjects=640,
         n_trials=2000,
