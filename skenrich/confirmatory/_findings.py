@@ -150,6 +150,8 @@ class Findings:
             )
 
     def _subgroup_notes(self) -> Iterator[str]:
+        assert self.claims.family is not None
+        members = self.claims.family.members
         untested = np.isnan([x.effect[0] for x in self.stages]) & ~self.rejected
         for number, stage in enumerate(self.stages, start=1):
             if stage.leader is not None and stage.leader.any():
@@ -158,11 +160,17 @@ class Findings:
                     "stands for every intersection that holds it."
                 )
             lost = untested[number - 1] & ~untested[: number - 1].any(axis=0)
-            if lost.any():
-                yield (
-                    f"Stage {number} has fewer than {MIN_LATER_ARM} outcomes in an arm of a subgroup of "
-                    f"{listing(self.index[lost], MAX_HYPOTHESES)}, so no claim can be made there."
-                )
+            closed = (self.record.tally.enrolled[number - 1].sum(axis=1) == 0) @ members
+            for populations, reason in [
+                (lost & closed, "left out"),
+                (lost & ~closed, f"has fewer than {MIN_LATER_ARM} outcomes in an arm of"),
+            ]:
+                if populations.any():
+                    yield (
+                        f"Stage {number} {reason} a subgroup of "
+                        f"{listing(self.index[populations], MAX_HYPOTHESES)}, so no claim can be "
+                        "made there."
+                    )
 
     def _tilt_notes(self) -> Iterator[str]:
         if self.favoured is not None:
@@ -171,7 +179,7 @@ class Findings:
                 explained["influence"] > 0.2 * explained["influence"].max()
             ]
             columns = (
-                f" That depends most on {in_words([name_column(x) for x in influential[:3]])}."
+                f" Acceptance depends most on {in_words([name_column(x) for x in influential[:3]])}."
                 * bool(len(influential))
             )
             yield (

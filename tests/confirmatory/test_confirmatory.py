@@ -131,7 +131,7 @@ def test_a_closed_subgroup_cannot_be_claimed():
     )
     assert summary["rejected"].to_dict() == {0: False, 1: True, "baseline": False}
     assert summary["pvalue_adjusted"].tolist()[::2] == [1, 1]
-    assert "no claim can be made" in " ".join(str(summary).split())
+    assert "Stage 2 left out a subgroup of 0, 'baseline', so no" in " ".join(str(summary).split())
 
 
 def test_refusals():
