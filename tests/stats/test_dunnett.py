@@ -27,13 +27,20 @@ def family(rng, size, n_subgroups):
 @pytest.mark.parametrize(
     "seed", [*range(10), *(pytest.param(x, marks=pytest.mark.slow) for x in range(10, 80))]
 )
-def test_it_matches_scipy(seed):
+def test_it_matches_scipy(seed, monkeypatch):
     rng, size = np.random.default_rng(seed), 2 + seed % (5 if seed < 10 else 7)
     correlation, threshold = family(rng, size, rng.integers(2, 8)), rng.uniform(-0.5, 3, 1)
-    below = multivariate_normal.cdf(
-        np.repeat(threshold, size), cov=correlation, allow_singular=True, abseps=1e-5, releps=0
-    )
-    assert exceedance(threshold, correlation[None]) == pytest.approx(1 - below, abs=1e-4)
+    monkeypatch.setattr(multivariate_normal, "random_state", seed)
+    # Sum over which variable is the first to exceed. In one piece, SciPy's first random points can
+    # miss a thin slice of a singular normal, and it then stops with a wrong value.
+    expected = norm.sf(threshold[0])
+    for n in range(2, size + 1):
+        signs = np.append(np.ones(n - 1), -1)
+        flipped = correlation[:n, :n] * np.outer(signs, signs)
+        expected += multivariate_normal.cdf(
+            signs * threshold, cov=flipped, allow_singular=True, abseps=5e-6, releps=0
+        )
+    assert exceedance(threshold, correlation[None]) == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize("threshold", [0.0, 2.0, 6.0])

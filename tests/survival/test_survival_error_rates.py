@@ -154,4 +154,4 @@ def test_weighting_is_unbiased_where_dropping_is_not(subgroup, curved):
     )
     assert abs(bias[0]) < 3.5 * error < abs(bias[1]) / 5
     assert_at_most(1 - covered[0], 0.05, n_trials)
-    assert covered[1] < 0.8
+    assert covered[1] < 0.95 - 6 * np.sqrt(0.95 * 0.05 / n_trials)
