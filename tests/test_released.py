@@ -1,15 +1,15 @@
 """The two promises: a program and files from the first release give what they gave then."""
 
 import json
-import platform
 import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
 from released import program
+from released.saved import load_saved
 
-from skenrich import load_design, read_manifest, save_design
+from skenrich import load_design, save_design
 
 VALUES = json.loads((program.HERE / "values.json").read_text())
 KINDS = list(program.designs())
@@ -21,14 +21,6 @@ def assert_same(found, expected):
             assert value == expected[name], name
         else:
             np.testing.assert_allclose(value, expected[name], rtol=1e-6, atol=1e-6, err_msg=name)
-
-
-def load_saved(kind):
-    path = program.HERE / f"{kind}.json"
-    written_by = read_manifest(path)["versions"]["python"].split(".")[:2]
-    if kind == "function" and written_by != [*platform.python_version_tuple()[:2]]:
-        pytest.skip("its pickled code needs the Python that wrote it")
-    return load_design(path, trusted=True)
 
 
 @pytest.mark.parametrize("part", ["real_trials", "synthetic_trials"])

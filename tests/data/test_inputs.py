@@ -18,7 +18,7 @@ from skenrich import (
     trial_outcomes,
 )
 from skenrich.confirmatory import ClosedTest
-from skenrich.simulation import ResampledScenario, SubgroupScenario, simulate
+from skenrich.simulation import CovariateScenario, ResampledScenario, SubgroupScenario, simulate
 
 SUBGROUPS = KLEnrichmentDesigner(subgroup=0, penalty=1.0)
 TILT = KLEnrichmentDesigner(penalty=1.0, cv=2, random_state=0)
@@ -336,7 +336,6 @@ def test_rounded_prevalences_are_rescaled():
         (SUBGROUPS, {"cate_learner": BaseEstimator()}, "cate_learner has no meaning"),
         (SUBGROUPS, {"cv": 3}, "cv has no meaning"),
         (SUBGROUPS, {"prevalence": [0.5, 0.4]}, "sums to 0.9"),
-        (SUBGROUPS, {"subgroup": "sex"}, "'sex' is not among"),
         (TILT, {"penalty": 0}, "penalty must be in"),
         (TILT, {"prevalence": np.array([0.5, 0.5])}, "prevalence has no meaning"),
         (TILT, {"allocation": "joint"}, "needs subgroups"),
@@ -351,6 +350,26 @@ def test_bad_settings_in_fit_and_simulate(design, settings, message):
     with pytest.raises((ValueError, TypeError), match=message):
         simulate(design, SubgroupScenario([0, 1]), n_subjects=100, n_trials=2)
     assert not hasattr(design, "n_features_in_")
+
+
+def test_an_unknown_column_is_refused_unless_a_scenario_has_only_subgroups():
+    design, options = (
+        clone(SUBGROUPS).set_params(subgroup="sex"),
+        {"n_subjects": 100, "n_trials": 2, "random_state": 0},
+    )
+    with pytest.raises(ValueError, match="'sex' is not among"):
+        design.fit(X0[:200], TRIAL[:200])
+    with pytest.raises(ValueError, match="'sex' is not among"):
+        simulate(
+            design,
+            CovariateScenario(lambda n, rng: X0.sample(n, replace=True, random_state=rng), 1.0),
+            **options,
+        )
+    named, placed = (
+        simulate(x, SubgroupScenario([0, 1]), **options).trials
+        for x in (design, clone(design).set_params(subgroup=0))
+    )
+    pd.testing.assert_frame_equal(named, placed)
 
 
 class Broken(RegressorMixin, BaseEstimator):

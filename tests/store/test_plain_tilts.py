@@ -14,6 +14,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from released import program
+from released.saved import load_saved
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -110,7 +111,7 @@ def test_only_the_users_objects_are_pickled(kind, path):
 
 
 def test_a_format_1_default_tilt_becomes_plain_data_without_its_rows(path):
-    old = load_design(program.HERE / "default_tilt.json", trusted=True)
+    old = load_saved("default_tilt")
     save_design(old, path)
     assert load_design(path).fingerprint_ == old.fingerprint_
     assert sum(f"[{value!r}, " in path.read_text() for value in X["marker"]) <= 2
@@ -168,6 +169,8 @@ def test_code_from_another_python_is_refused_before_unpickling(version, kind, pa
         save_design(program.designs()[kind].fit(X, Y), path)
     rewrite(path, lambda manifest: manifest["versions"].update(python="3.99.0"))
     if kind == "users_learner":  # it holds no code
+        if version == 1:
+            load_saved(kind)
         assert load_design(path, trusted=True).fingerprint_ == read_manifest(path)["fingerprint"]
         return
     monkeypatch.setattr(pickle, "Unpickler", None)
