@@ -66,10 +66,10 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         Note that ``clone`` unfits a design, unless it is in a ``FrozenEstimator``.
     estimand : {"auto", "optimal", "enrolled", "weighted", "baseline"}, default="auto"
         The population whose effect is estimated: the mixture that the true parameters would choose
-        (subgroups with one look, and their default except for survival outcomes or "weight")
-       ; the one that this trial was set to enrol (the
-        default otherwise); the subjects enrolled, weighted towards predicted benefit (not for subgroups,
-        and the most powerful when effects vary); or the baseline population.
+        (subgroups with one look, and their default except for survival outcomes or "weight"); the
+        one that this trial was set to enrol (the default otherwise); the subjects enrolled,
+        weighted towards predicted benefit (not for subgroups, and the most powerful when effects
+        vary); or the baseline population.
     inference : {"influence", "bootstrap"}, default="influence"
         The source of the standard error. The bootstrap, for subgroups only, reruns both stages and
         the interim decision.
