@@ -134,6 +134,11 @@ def analyse_subgroups(rule: SubgroupRule, subjects: Trial, options: Options) -> 
     )
     check_subgroup_options(options, policy, rule.schedule)
     raw, table = read_cells(rule, subjects, options.missing)
+    if rule.stage < len(raw.stages):
+        warn(
+            f"This design planned Stage {rule.stage}, so Stage {len(raw.stages)} counts at its "
+            "realised shares. Pass the design that enrolled the last stage, or an unfitted one."
+        )
     trial = adjust(rule, subjects, raw, options.outcome_learner, options.folding)
     sizes = tuple(subjects.stage_sizes().tolist())
     follow_up = _follow_up(raw, table) if options.inference == "bootstrap" else None

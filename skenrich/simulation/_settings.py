@@ -93,6 +93,16 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
         cautions += level_cautions(closed, blueprint.policy)
     elif closed is not None:
         tilt_claims(closed, blueprint.schedule, blueprint.direction)
+    if (
+        monitor is not None
+        and closed is not None
+        and closed.efficacy is None
+        and monitor.boundary.efficacy is not None
+    ):
+        cautions.append(
+            "A trial that sequential_test stops for efficacy makes no claim, as the closed test "
+            "has no early boundary. To stop for a claim, give only closed_test=ClosedTest(efficacy=...)."
+        )
     return Study(
         design=design,
         scenario=given.scenario,

@@ -417,3 +417,30 @@ def test_bad_input(tilt):
         AdaptiveATEEstimator(design).fit(*until(3, X, y))
     with pytest.warns(EnrichmentWarning, match="Stage 2 has 200 subjects, far from the 500"):
         AdaptiveATEEstimator(NonAdaptive()).fit(X[:700], y[:700])
+
+
+def test_a_stop_that_forfeits_the_claims_draws_a_caution():
+    design, caution = ClaimDesigner(subgroup=0, looks=LOOKS), "stops for efficacy makes no claim"
+    run = partial(
+        simulate,
+        design,
+        SubgroupScenario([1, 1]),
+        n_subjects=800,
+        n_trials=20,
+        sequential_test=SequentialTest(efficacy="pocock"),
+        random_state=0,
+    )
+    summary = run().summary()
+    assert summary.loc["any_claim", "value"] == 0
+    assert caution in words(summary)
+    assert caution not in words(run(closed_test=ClosedTest(efficacy="pocock")).summary())
+
+
+def test_analysing_with_an_earlier_stages_design_warns():
+    design = KLEnrichmentDesigner(subgroup="subgroup", penalty=2.0, looks=LOOKS)
+    X, y = make_trial(800, n_subgroups=2, design=design, random_state=0)
+    design.fit(X[y["stage"] == 1], y[y["stage"] == 1])
+    with pytest.warns(
+        EnrichmentWarning, match="planned Stage 2, so Stage 4 counts at its realised"
+    ):
+        AdaptiveATEEstimator(design).fit(X, y)
