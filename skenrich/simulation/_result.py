@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.stats import binom
 
 from skenrich._data.kinds import LOGRANK
+from skenrich._data.problems import TOO_FEW
 from skenrich._design.subgroups import SubgroupBlueprint
 from skenrich._design.unwrap import unwrap
 from skenrich._stats.wald import critical_value
@@ -177,6 +178,12 @@ class SimulationResult(ShowsSummary):
                 f"{n_failed:,} of {len(failure):,} trials could not be analysed ({causes}). They "
                 "count as not rejecting."
             )
+            calendar = self._study.calendar
+            if TOO_FEW in counts and calendar is not None and calendar.delay:
+                yield (
+                    f"A look has no outcomes from those enrolled within delay={calendar.delay:g} of "
+                    "it. Look later, or accrue more slowly."
+                )
         alpha, size = self._study.alpha, len(failure) - n_failed
         if self._is_null() and (self._study.monitor or not self._study.stops_for_claims):
             count = np.count_nonzero(self._column("rejected"))

@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import quad
 from scipy.optimize import brentq
 from scipy.stats import norm
-from trials import assert_rate
+from trials import assert_rate, words
 
 from skenrich import KLEnrichmentDesigner
 from skenrich.baselines import NonAdaptive, PickTheWinner
@@ -197,3 +197,9 @@ def test_tune_penalty_can_limit_the_duration():
 def test_impossible_plans(rate, settings, scenario, message):
     with pytest.raises(ValueError, match=message):
         run(PickTheWinner(subgroup=0), scenario, n_trials=20, accrual=Accrual(rate, **settings))
+
+
+def test_a_look_before_any_outcome_names_the_delay():
+    result = run(PickTheWinner(subgroup=0), None, n_trials=20, accrual=Accrual(100, delay=12))
+    assert result.trials["failure"].notna().all()
+    assert "within delay=12 of it" in words(result.summary())
