@@ -12,6 +12,7 @@ from skenrich._data.trial import Covariates, Trial
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tilt import TiltRule
 from skenrich._stats.cells import Cells
+from skenrich._stats.stratified import Adjustment
 from skenrich._subgroups.analysis import CellTrial
 from skenrich._typing import Array
 from skenrich.learners._crossfit import outcome_means
@@ -54,7 +55,7 @@ def adjust(
             :, None, None
         ]
         cells = cells.exchangeable() if subjects.kind == LOGRANK else cells
-        stages.append(stage._replace(cells=cells, shared=shared))
+        stages.append(stage._replace(cells=cells, adjustment=Adjustment(stage.cells, shared)))
         if number == 1:
             residual = raw - stage.cells.mean.ravel()[cell]
             cross = covariance(residual), covariance(residual**2)
@@ -88,9 +89,15 @@ def with_weighting(
     missing: str,
     learner: Any,
     folding: Folding,
+    groups: Array | None = None,
 ) -> Trial:
-    """The subjects, with every outcome filled in if `missing` is "weight"."""
+    """The subjects, with their outcomes filled in if `missing` is "weight".
+
+    Weights are normalised within the `groups` that will be tested; by default, any subgroups.
+    """
     if missing != "weight":
         return subjects
+    if groups is None and rule is not None:
+        groups = rule.strata(subjects.X)
     seen = replace(subjects, X=readable(rule, subjects.X, learner))
-    return replace(subjects, outcome=completed(seen, missing, learner, folding).outcome)
+    return replace(completed(seen, missing, learner, folding, groups), X=subjects.X)

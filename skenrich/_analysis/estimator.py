@@ -9,14 +9,19 @@ from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
 from skenrich._analysis.adjustment import with_weighting
+from skenrich._analysis.agreement import warn_of_direction
+from skenrich._analysis.liberal import Part, PlannedTest, warn_if_liberal
+from skenrich._analysis.losses import warn_of_heavy_weights, warn_of_selective_loss
 from skenrich._analysis.options import (
     POPULATIONS,
+    SCORE_TEST,
     Analysis,
     Options,
     check_outcomes,
     describe_null,
 )
 from skenrich._analysis.record import Record
+from skenrich._analysis.repeatable import fixed_seed, warn_of_generator
 from skenrich._analysis.subgroups import analyse_subgroups, subgroup_estimands
 from skenrich._analysis.tilt import analyse_tilt
 from skenrich._data.kinds import describe_effect, describe_missing
@@ -45,6 +50,9 @@ from skenrich._typing import Array, Seed
 from skenrich.learners._base import TrialEstimator
 from skenrich.learners._folds import Folding
 from skenrich.learners._missing import after_weighting
+
+# An estimator has no level of its own, so its cautions are for this one.
+_USUAL_LEVEL = 0.025
 
 
 class Finished(NamedTuple):
@@ -82,6 +90,9 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
     scale : {"difference", "ratio", "odds_ratio"}, default="difference"
         How the population's two arm means are compared. For a ratio, `ate_` and the interval are
         ratios, and `stderr_` is that of the log. `predict` always gives differences.
+    statistic : {"wald", "score"}, default="wald"
+        For a binary outcome, prefer "score". Its variance is taken under the null, so it keeps its
+        level with unequal arms, a margin or few events. It changes the p-value and the interval.
     stage_adjusted : bool, default=False
         Subgroups only. Compare arms within each stage, which guards against drift.
     outcome_learner : regressor, classifier or "ridge", optional
@@ -104,7 +115,8 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
     n_jobs : int, optional
         The number of folds fitted at once.
     random_state : int, Generator or RandomState, optional
-        Seeds the folds, the learners and the bootstrap. Fix it in the protocol.
+        Seeds the folds, the learners and the bootstrap. None is the same as 0. Fix a whole number
+        in the protocol.
 
     Attributes
     ----------
@@ -153,6 +165,7 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         alternative: str = "auto",
         margin: float = 0.0,
         scale: str = "difference",
+        statistic: str = "wald",
         stage_adjusted: bool = False,
         outcome_learner: Any = None,
         cate_learner: Any = None,
@@ -168,6 +181,7 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         self.alternative = alternative
         self.margin = margin
         self.scale = scale
+        self.statistic = statistic
         self.stage_adjusted = stage_adjusted
         self.outcome_learner = outcome_learner
         self.cate_learner = cate_learner
@@ -202,15 +216,16 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
             _check_stages(trial, None if self.design is None else unwrap(self.design).schedule)
             design = self._fitted_design(trial)
             unwrapped = None if design is None else unwrap(design).snapshot()
-            rule, subjects = None, trial
-            if unwrapped is not None:
-                rule, subjects = unwrapped.rule, unwrapped.prepare(trial)
-            options = options_of(self, rule, trial.kind)
+            subjects = trial if unwrapped is None else unwrapped.prepare(trial)
+            record = Record.of(unwrapped, trial, subjects, cautions)
+            options = options_of(self, None if unwrapped is None else unwrapped.rule, trial.kind)
+            rule = record.rule(options.direction)
             analysis = analyse(rule, subjects, options, predicts=True)
+            _warn_of_analysis(rule, subjects, options, analysis, self.random_state)
         components = {name: float(x[0]) for name, x in analysis.components._asdict().items()}
         self._publish(
             trial.X.names,
-            _finished=Finished(analysis, options, Record.of(unwrapped, trial, subjects, cautions)),
+            _finished=Finished(analysis, options, record),
             design_=design,
             estimand_=options.estimand,
             alternative_=options.alternative,
@@ -221,7 +236,7 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         return self
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """A two-sided Wald interval for the effect.
+        """A two-sided interval for the effect, which agrees with its test.
 
         Parameters
         ----------
@@ -235,7 +250,7 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         """
         check_is_fitted(self)
         analysis = self._finished.analysis
-        limits = wald_interval(analysis.estimate, self.stderr_, check_number(alpha, "alpha", 0, 1))
+        limits = analysis.limits(check_number(alpha, "alpha", 0, 1))
         lower, upper = map(analysis.comparison.reported, limits)
         return float(lower), float(upper)
 
@@ -278,6 +293,8 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
             f"Based on {count_stages(sizes)}{left_out * bool(self.n_missing_)}. The standard error"
             f"{', which is that of the log,' * comparison.is_ratio} comes from {analysis.method}.",
         ]
+        if analysis.score is not None:
+            notes.insert(2, f"The p-value and that interval come from {SCORE_TEST}.")
         if analysis.subgroups is not None:
             table = pd.concat([table, analysis.subgroups()]).fillna({"alternative": ""})
             notes.append(
@@ -289,15 +306,15 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         lower, upper = map(
             comparison.reported, wald_interval(table["estimate"], table["stderr"], alpha)
         )
-        table.insert(2, "ci_lower", lower)
-        table.insert(3, "ci_upper", upper)
+        table.insert(2, "ci_lower", [low, *lower.iloc[1:]])
+        table.insert(3, "ci_upper", [high, *upper.iloc[1:]])
         table["estimate"] = comparison.reported(table["estimate"])
         return summarise(table.rename_axis("estimand"), "Final analysis", notes)
 
     def _fitted_design(self, trial: Trial) -> Any:
         if self.design is None:
             return None
-        seed = None if self.random_state is None else entropy(self.random_state)
+        seed = entropy(fixed_seed(self.random_state))
         return enrolling_design(self.design, trial, self.missing, seed)
 
     def _effect(self, X: Covariates) -> Array:
@@ -327,6 +344,34 @@ def enrolling_design(design: Any, trial: Trial, missing: str, seed: int | None) 
             "repeat the fit that randomised. Pass the fitted design, or record propensity=."
         )
     return fitted_on(design, trial, max(last - 1, 1), missing, seed)
+
+
+def _warn_of_analysis(
+    rule: SubgroupRule | TiltRule | None,
+    trial: Trial,
+    options: Options,
+    analysis: Analysis,
+    random_state: Seed,
+) -> None:
+    """What could make this analysis mislead, on these subjects."""
+    warn_of_direction(rule, options.alternative)
+    is_adjusted = analysis.subgroups is None or options.outcome_learner is not None
+    lacks_outcomes = np.isnan(trial.outcome).any()
+    if (
+        is_adjusted
+        or options.inference == "bootstrap"
+        or (options.weights_missing and lacks_outcomes)
+    ):
+        warn_of_generator(random_state)
+    if options.missing == "drop":
+        warn_of_selective_loss(rule, trial)
+    weights = np.ones(len(trial))
+    if options.estimand == "baseline" and analysis.subgroups is None:
+        weights = 1.0 * (trial.stage == 1)
+    populations = {"the overall effect": [Part(1.0, weights)]}
+    for direction in [1, -1] if options.direction is None else [options.direction]:
+        test = PlannedTest(options.comparison, direction, _USUAL_LEVEL, is_adjusted)
+        warn_if_liberal(rule, trial, test, populations)
 
 
 def _check_stages(trial: Trial, schedule: Schedule | None) -> None:
@@ -367,12 +412,12 @@ def options_of(
     )
     if side == "auto":
         side = "greater" if design is None or design.direction > 0 else "less"
-    comparison = read_comparison(estimator.scale, estimator.margin)
+    comparison = read_comparison(estimator.scale, estimator.margin, estimator.statistic)
     if comparison.margin and side == "two-sided":
         raise ValueError(
             'A margin makes the test one-sided; leave alternative at "auto", or give the side of benefit.'
         )
-    folding = Folding.of(estimator.cv, estimator.random_state, estimator.n_jobs)
+    folding = Folding.of(estimator.cv, fixed_seed(estimator.random_state), estimator.n_jobs)
     return Options(
         estimand=estimand,
         inference=check_choice(estimator.inference, "inference", ("influence", "bootstrap")),
@@ -397,6 +442,7 @@ def analyse(
     """Analyse a finished trial, with its covariates as the rule sees them."""
     check_outcomes(trial, options.comparison)
     trial = with_weighting(rule, trial, options.missing, options.outcome_learner, options.folding)
+    warn_of_heavy_weights(trial)
     missing, learner = after_weighting(options.missing, options.outcome_learner)
     options = replace(options, missing=missing, outcome_learner=learner)
     if isinstance(rule, SubgroupRule):

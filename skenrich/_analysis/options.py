@@ -12,7 +12,9 @@ from skenrich._data.outcomes import Outcomes, two_levels
 from skenrich._data.problems import NO_RATIO, InsufficientDataError, warn
 from skenrich._data.trial import Covariates
 from skenrich._stats.comparison import Comparison
-from skenrich._stats.wald import Components
+from skenrich._stats.evidence import invert
+from skenrich._stats.score import ScoreTest
+from skenrich._stats.wald import Components, critical_value, wald_interval
 from skenrich._subgroups.inference import Method
 from skenrich._typing import Array
 from skenrich.learners._folds import Folding
@@ -28,6 +30,7 @@ POPULATIONS = {
     ),
     "baseline": "the baseline population, as enrolled in Stage 1",
 }
+SCORE_TEST = "the score test, whose variance is taken at the likeliest risks under the null"
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,11 @@ class Options:
     comparison: Comparison
     kind: str
     weights_missing: bool = False
+
+    @property
+    def direction(self) -> int | None:
+        """1 if the test is for a greater outcome, and −1 for a lesser; None if it is two-sided."""
+        return {"greater": 1, "less": -1}.get(self.alternative)
 
     @property
     def revises(self) -> bool:
@@ -82,6 +90,20 @@ class Analysis:
     estimands: Callable[[], dict[str, tuple[float, Components]]]  # all of them, on demand
     extras: dict[str, Any] = field(default_factory=dict)
     subgroups: Callable[[], pd.DataFrame] | None = None
+    score: ScoreTest | None = None
+
+    def limits(self, alpha: float) -> tuple[float, float]:
+        """The two-sided interval of the nulls that its test does not reject, on the linked scale."""
+        stderr = self.components.stderr()
+        score = self.score
+        if score is None:
+            lower, upper = wald_interval(self.estimate, stderr[0], alpha)
+            return float(lower), float(upper)
+        critical = critical_value(alpha)
+        centre = np.full((1, 1), self.estimate)
+        lower = invert(lambda null: score.statistic(null) >= critical, centre, stderr, -1)
+        upper = invert(lambda null: score.statistic(null) <= -critical, centre, stderr, 1)
+        return lower.item(), upper.item()
 
     def attributes(self) -> dict[str, Any]:
         """The estimator's fitted attributes."""
@@ -110,6 +132,8 @@ def check_outcomes(trial: Outcomes, comparison: Comparison) -> None:
 
 def check_scale(outcome: Array, comparison: Comparison, kind: str) -> None:
     """Raise unless the outcome is one that the scale can compare."""
+    if comparison.statistic == "score":
+        _check_binary(outcome, comparison, kind)
     if kind == LOGRANK and comparison != Comparison():
         raise ValueError(
             "scale and margin have no meaning for log-rank scores, whose difference is not a hazard "
@@ -121,6 +145,25 @@ def check_scale(outcome: Array, comparison: Comparison, kind: str) -> None:
         raise ValueError(
             'scale="ratio" needs an outcome with positive means, such as 0 and 1; its mean is '
             f"{np.nanmean(outcome):.3g}."
+        )
+
+
+def _check_binary(outcome: Array, comparison: Comparison, kind: str) -> None:
+    levels = two_levels(outcome)
+    if kind or levels is None:
+        raise ValueError(
+            'statistic="score" needs a binary outcome, such as 0 and 1. For any other, leave it at '
+            '"wald".'
+        )
+    low, high = levels
+    if comparison.is_ratio and low != 0 and low < high:
+        raise ValueError(
+            f'statistic="score" needs 0 for no event in a ratio; the outcome is {low:g} or {high:g}.'
+        )
+    if not comparison.is_ratio and comparison.margin >= high - low > 0:
+        raise ValueError(
+            f"margin={comparison.margin:g} is as large as any difference can be in an outcome of "
+            f"{low:g} and {high:g}. Give a difference in risks as a share, such as 0.1."
         )
 
 

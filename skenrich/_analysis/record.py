@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from skenrich._analysis.agreement import units_between, warn_of_disagreement, warn_of_search
 from skenrich._data.columns import read_numbers
 from skenrich._data.frames import column, name_column
 from skenrich._data.trial import Trial
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tally import Tally
+from skenrich._design.tilt import TiltRule
 from skenrich._design.unwrap import Unwrapped
 
 _N_SHIFTS = 6
@@ -28,14 +30,30 @@ class Record(NamedTuple):
     def of(
         cls, design: Unwrapped | None, raw: Trial, prepared: Trial, cautions: list[str]
     ) -> "Record":
-        """From the subjects as they were given, and as the design sees them."""
+        """From the subjects as they were given, and as the design sees them. It warns if they disagree."""
         rule = design and design.rule
         shifts = (
             {}
             if isinstance(rule, SubgroupRule)
             else _shifts(raw if design and design.steps else prepared)
         )
-        return cls(design, Tally.of(rule, prepared), shifts, raw.kind, cautions)
+        tally = Tally.of(rule, prepared)
+        if design is not None:
+            warn_of_search(design.fitted.chosen)
+            warn_of_disagreement(design.fitted, prepared, tally)
+        return cls(design, tally, shifts, raw.kind, cautions)
+
+    def rule(self, direction: int | None = None) -> SubgroupRule | TiltRule | None:
+        """The design's rule, in the units of this trial's outcome, whose benefit has this `direction`."""
+        if self.design is None:
+            return None
+        fitted = self.design.fitted
+        units = units_between(fitted.seen, fitted.kind, self.tally, self.kind)
+        if units is None:
+            return fitted.rule
+        if direction is not None and direction != fitted.rule.direction:
+            units = units.mirrored(self.tally.whole(fitted.rule.stage - 1).mean.item())
+        return fitted.rule.in_units(units)
 
 
 def _shifts(trial: Trial) -> dict[str, list[float]]:

@@ -10,7 +10,6 @@ import pandas as pd
 
 from skenrich._analysis.adjustment import adjust
 from skenrich._analysis.options import POPULATIONS, Analysis, Options, require_ratio
-from skenrich._data.outcomes import two_levels
 from skenrich._data.plausibility import (
     CHECK_DESIGN,
     require_stage1_propensity,
@@ -25,6 +24,7 @@ from skenrich._data.trial import Covariates, Trial
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.table import Table, tabulate, warn_of_constant_cells
 from skenrich._stats.arms import contrast
+from skenrich._stats.comparison import Comparison
 from skenrich._stats.populations import Schedule
 from skenrich._stats.randomisation import stream
 from skenrich._stats.wald import Components
@@ -37,6 +37,9 @@ from skenrich._typing import Array
 # Below these, the study in docs/validation.md finds that the one-sided test can be too liberal.
 _MIN_STAGE1_CELL = 5
 _MIN_EVENTS = 25
+# The share of an estimate that earlier outcomes may take over from later ones, and in standard errors.
+_MAX_STAND_IN = 0.05
+_EVIDENT = 3.3
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,7 @@ def read_cells(rule: SubgroupRule, subjects: Trial, missing: str) -> tuple[CellT
     require_stage1_propensity(subjects, interim.propensity)
     table = tabulate(rule.strata(subjects.X), completed, completed.observed(missing), labels)
     sizes, stages = table.enrolled.sum(axis=(1, 2)), []
+    levels = subjects.levels
     for index, (seen, recorded) in enumerate(zip(table.seen(), table.propensity, strict=True)):
         number, planned = index + 1, None if index else plan.prevalence
         if not seen.cells.count.any():
@@ -109,7 +113,15 @@ def read_cells(rule: SubgroupRule, subjects: Trial, missing: str) -> tuple[CellT
         if index:
             warn_of_arms(table.enrolled[index], propensity[0], labels, stage=number)
         stages.append(
-            Stage(seen.cells, propensity, sizes[index] / sizes.sum(), seen.enrolled, planned)
+            Stage(
+                table.cells[index],
+                propensity,
+                sizes[index] / sizes.sum(),
+                seen.enrolled,
+                planned,
+                support=table.supports[index],
+                levels=levels,
+            )
         )
     return CellTrial(interim, plan, tuple(stages)), table
 
@@ -145,10 +157,11 @@ def analyse_subgroups(rule: SubgroupRule, subjects: Trial, options: Options) -> 
     protocol = Protocol(
         policy, rule.schedule, sizes, interim.propensity, interim.known_prevalence, follow_up
     )
-    levels = two_levels(subjects.outcome)
+    levels = subjects.levels
     result = _infer(protocol, trial, levels, options)
     require_ratio(result.estimate[0], comparison)
-    _warn_of_small_samples(raw, subgroups.labels, levels)
+    _warn_of_small_samples(raw, subgroups.labels, levels, comparison)
+    _warn_of_stand_ins(raw, result.weights[0], subgroups.labels, options.estimand)
     _warn_of_limits(raw, policy, result, subgroups.labels, options)
 
     means = result.means
@@ -171,7 +184,7 @@ def analyse_subgroups(rule: SubgroupRule, subjects: Trial, options: Options) -> 
                 corrected.copy(),
             )
     method += ", with arms compared within each stage" * options.stage_adjusted
-    method += ", after a cross-fitted adjustment for the covariates" * (trial is not raw)
+    method += ", after a cross-fitted adjustment for the covariates" * (means.shared is not None)
     return Analysis(
         float(result.estimate[0]),
         comparison,
@@ -183,6 +196,7 @@ def analyse_subgroups(rule: SubgroupRule, subjects: Trial, options: Options) -> 
         partial(_every_estimand, protocol, trial, levels, options),
         attributes,
         partial(_subgroup_table, subgroups, rows),
+        result.score,
     )
 
 
@@ -218,17 +232,18 @@ def _follow_up(trial: CellTrial, table: Table) -> FollowUp | None:
 
 
 def _warn_of_small_samples(
-    trial: CellTrial, labels: list[Any], levels: tuple[float, float] | None
+    trial: CellTrial, labels: list[Any], levels: tuple[float, float] | None, comparison: Comparison
 ) -> None:
     caution = "so the test may reject too often. Check its size for this trial with simulate."
-    small = trial.stages[0].cells.count[0].min(axis=1) < _MIN_STAGE1_CELL
+    small = trial.stages[0].n_observed[0].min(axis=1) < _MIN_STAGE1_CELL
     if small.any():
         warn(
             f"Stage 1 has fewer than {_MIN_STAGE1_CELL} outcomes in an arm of subgroup "
             f"{listing(compress(labels, small))}, {caution}"
         )
     propensity = np.concatenate([stage.propensity for stage in trial.stages])
-    if levels is not None and np.abs(propensity - 0.5).max() > 0.01:
+    is_wald = comparison.statistic == "wald"
+    if is_wald and levels is not None and np.abs(propensity - 0.5).max() > 0.01:
         pooled = trial.pooled()
         events = np.sum(pooled.count * (pooled.mean - levels[0])) / (levels[1] - levels[0])
         rarer = round(min(events, pooled.count.sum() - events))
@@ -236,6 +251,27 @@ def _warn_of_small_samples(
             warn(
                 f"Only {rarer} subjects have the rarer outcome and the arms are unequal, {caution}"
             )
+
+
+def _warn_of_stand_ins(trial: CellTrial, weights: Array, labels: list[Any], estimand: str) -> None:
+    """Pooling lets earlier outcomes stand for later missing ones, though they drew that enrolment."""
+    if estimand == "baseline" or np.ptp(trial.population(estimand) / trial.plan.prevalence) < 1e-6:
+        return
+    counted = np.cumsum([x.cells.count[0].sum(axis=1) for x in trial.stages], axis=0)
+    enrolled = np.cumsum([x.enrolled[0] for x in trial.stages], axis=0)
+    expected = enrolled / enrolled[-1]
+    excess = counted / counted[-1] - expected
+    # The variance of that share, if outcomes were lost at random.
+    noise = expected * (1 - expected) * (1 / counted[-1] - 1 / enrolled[-1])
+    stands_in = (excess * weights > _MAX_STAND_IN) & (excess > _EVIDENT * np.sqrt(noise))
+    if stands_in.any():
+        named = listing(compress(labels, stands_in.any(axis=0)))
+        warn(
+            f"Later stages lack many outcomes in subgroup {named}, "
+            "so the earlier outcomes that the design chose by count in their place. The estimate is "
+            'then too favourable, and the test may reject too often. Use missing="weight", '
+            "SequentialTest or ClosedTest."
+        )
 
 
 def _warn_of_limits(
@@ -264,19 +300,6 @@ def _warn_of_limits(
         warn(
             f"The interval for the optimal estimand may cover too rarely: {reason}. Use "
             'estimand="enrolled", which holds for any rule, or plan with a larger penalty.'
-        )
-    then = interim.stages[0].cells
-    same_size = first.count == then.count
-    moved = np.abs(first.mean - then.mean) > 1e-3 * np.sqrt(pooled.variance())
-    if not options.revises and ((first.count < then.count).any() or (same_size & moved).any()):
-        advice = (
-            ' If they were revised since, prefer estimand="enrolled", which does not rely on the '
-            "interim values."
-        )
-        warn(
-            "The Stage 1 outcomes differ from those that the design was fitted on."
-            f"{advice * (options.estimand != 'enrolled')} For survival outcomes, give trial_outcomes "
-            f"their kind=. {CHECK_DESIGN}"
         )
     for number, stage in enumerate(trial.stages[1:] * options.stage_adjusted, start=2):
         lone = (stage.cells.count[0] > 0).sum(axis=1) == 1

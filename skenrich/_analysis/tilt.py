@@ -20,9 +20,9 @@ from skenrich._data.trial import Trial
 from skenrich._design.tilt import TiltRule
 from skenrich._kernels.lasso import fit_lasso
 from skenrich._stats.arms import contrast
-from skenrich._stats.comparison import Comparison
+from skenrich._stats.wald import Components
 from skenrich._tilt.effects import fit_effect
-from skenrich._tilt.estimates import Scored, stage_average, weighted_average
+from skenrich._tilt.estimates import Estimate, Scored, stage_average, weighted_average
 from skenrich._tilt.weights import assign_blocks, benefit_weights
 from skenrich._typing import Array
 from skenrich.learners._averaging import ModelAveragingRegressor
@@ -60,14 +60,14 @@ def analyse_tilt(
     )
     sizes = trial.stage_sizes()
     shares = {"enrolled": sizes / sizes.sum(), "baseline": np.eye(len(sizes))[0]}
-    results = {name: stage_average(scored, x, comparison)[:2] for name, x in shares.items()}
+    results = {name: stage_average(scored, x, comparison) for name, x in shares.items()}
     attributes: dict[str, Any] = {}
     if options.estimand == "weighted":
         weights = _weights(rule, trial, folds, options)
-        results["weighted"] = weighted_average(scored, weights[folds.rows], comparison)[:2]
+        results["weighted"] = weighted_average(scored, weights[folds.rows], comparison)
         attributes["weights_"] = weights / weights[folds.rows].mean()
-    estimate, components = results[options.estimand]
-    require_ratio(estimate if _has_ratio(folds.trial, comparison) else np.nan, comparison)
+    estimate, components, score = results[options.estimand]
+    require_ratio(estimate, comparison)
     if not components.stderr()[0] > 0:
         raise InsufficientDataError("The covariates predict the outcome without any error.")
     effect = None
@@ -83,13 +83,18 @@ def analyse_tilt(
         estimate,
         comparison,
         components,
-        float(options.method.pvalue(np.array(estimate), components.stderr()[0])),
+        float(options.method.pvalue(np.array([estimate]), components.stderr(), score)[0]),
         POPULATIONS[options.estimand],
         "cross-fitted AIPW scores",
         effect,
-        results.copy,
+        partial(_effects_of, results),
         attributes,
+        score=score,
     )
+
+
+def _effects_of(results: dict[str, Estimate]) -> dict[str, tuple[float, Components]]:
+    return {name: (result.effect, result.components) for name, result in results.items()}
 
 
 def with_propensities(rule: TiltRule | None, trial: Trial, missing: str) -> Trial:
@@ -97,7 +102,7 @@ def with_propensities(rule: TiltRule | None, trial: Trial, missing: str) -> Tria
     if rule is not None:
         trial = _compare_with_plan(rule, trial)
     trial = trial.with_stage1_propensity().require_propensity()
-    counts = np.bincount(trial.stage, trial.observed(missing))[1:]
+    counts = np.bincount(trial.stage, trial.observed(missing) & (trial.weights > 0))[1:]
     if counts.min() < 2:
         raise InsufficientDataError(
             f"Stage {counts.argmin() + 1} has {counts.min():.0f} outcomes; each stage needs at least 2."
@@ -114,12 +119,6 @@ def score_stages(trial: Trial, learner: Any, folding: Folding) -> tuple[Scored, 
     )
     rows = np.flatnonzero(seen)
     return Scored.of(trial.take(rows), means[rows]), rows
-
-
-def _has_ratio(trial: Trial, comparison: Comparison) -> bool:
-    """Whether the raw arm means have one. Adjustment would give an arm without events a tiny risk."""
-    means = np.bincount(trial.treatment, trial.outcome) / np.bincount(trial.treatment)
-    return not np.isnan(comparison.effect(means))
 
 
 def _weights(rule: TiltRule | None, trial: Trial, folds: Folds, options: Options) -> Array:

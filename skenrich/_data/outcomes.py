@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.stats import binom
@@ -17,7 +17,7 @@ from skenrich._data.labels import (
     parse_number,
     tally,
 )
-from skenrich._data.problems import CONSTANT, ONE_ARM, InsufficientDataError, listing, rows_of
+from skenrich._data.problems import CONSTANT, ONE_ARM, InsufficientDataError, listing, rows_of, warn
 from skenrich._data.settings import check_choice
 from skenrich._stats.populations import MAX_STAGES, Schedule
 from skenrich._typing import Array
@@ -28,6 +28,8 @@ MISSING = ("raise", "drop", "weight")
 
 # Counts less likely than this under the stated plan point to a mistake, not to chance.
 IMPLAUSIBLE = 1e-6
+# A propensity that was only assumed is doubted much sooner.
+_DOUBTFUL = 0.002
 
 
 def trial_outcomes(
@@ -77,22 +79,45 @@ def trial_outcomes(
     return _read(outcome, treatment, stage, propensity, control, kind).pack()
 
 
+class Weighting(NamedTuple):
+    """What is left of the observed outcomes once the missing ones have been filled in."""
+
+    weights: Array
+    levels: tuple[float, float] | None
+
+
 @dataclass(frozen=True)
 class Outcomes:
-    """Checked columns of `y`."""
+    """Checked columns of `y`. `weighting` is there once missing outcomes have been filled in."""
 
     outcome: Array
     treatment: Array
     stage: Array
     propensity: Array
     kind: str = field(default="", kw_only=True)
+    weighting: Weighting | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.outcome)
 
     def take(self, rows: Array) -> Self:
         """The given rows."""
-        return replace(self, **{name: getattr(self, name)[rows] for name in _FIELDS})
+        columns = {name: getattr(self, name)[rows] for name in _FIELDS}
+        if self.weighting is not None:
+            columns["weighting"] = self.weighting._replace(weights=self.weighting.weights[rows])
+        return replace(self, **columns)
+
+    @property
+    def weights(self) -> Array:
+        """How many subjects each one's own outcome stands for: none, if it is missing."""
+        if self.weighting is None:
+            return np.asarray(~np.isnan(self.outcome), float)
+        return self.weighting.weights
+
+    @property
+    def levels(self) -> tuple[float, float] | None:
+        """The two values that a binary outcome was observed at, or None for any other."""
+        return two_levels(self.outcome) if self.weighting is None else self.weighting.levels
 
     @staticmethod
     def join(parts: Sequence["Outcomes"]) -> "Outcomes":
@@ -176,13 +201,19 @@ class Outcomes:
         size, treated = np.count_nonzero(assumed), np.count_nonzero(self.treatment & assumed)
         if not size:
             return self
-        if binomial_pvalue(treated, size, 0.5) < IMPLAUSIBLE:
-            raise InsufficientDataError(
+        pvalue = binomial_pvalue(treated, size, 0.5)
+        if pvalue < _DOUBTFUL:
+            found = (
                 f"{treated:,} of {size:,} Stage 1 subjects were treated (a share of "
-                f"{treated / size:.2f}), which is implausible at the assumed probability of 0.5. "
-                "Give the true probability of treatment with propensity=.",
-                "implausible arm sizes",
+                f"{treated / size:.2f})"
             )
+            remedy = "Give the true probability of treatment with propensity=."
+            if pvalue < IMPLAUSIBLE:
+                raise InsufficientDataError(
+                    f"{found}, which is implausible at the assumed probability of 0.5. {remedy}",
+                    "implausible arm sizes",
+                )
+            warn(f"{found}, which is unlikely at the assumed probability of 0.5. {remedy}")
         return replace(self, propensity=np.where(assumed, 0.5, self.propensity))
 
     def require_propensity(self) -> Self:

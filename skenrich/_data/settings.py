@@ -9,7 +9,7 @@ import numpy as np
 
 from skenrich._data.problems import listing
 from skenrich._stats.boundaries import SPENDING
-from skenrich._stats.comparison import SCALES, Comparison
+from skenrich._stats.comparison import SCALES, STATISTICS, Comparison
 from skenrich._stats.populations import MAX_STAGES, Schedule
 from skenrich._typing import Seed
 
@@ -115,9 +115,12 @@ def read_efficacy(efficacy: Any) -> str | float | None:
     return check_number(efficacy, "efficacy, as Hwang-Shih-DeCani's γ,", -40, 10, "[]")
 
 
-def read_comparison(scale: Any, margin: Any) -> Comparison:
-    """The scale, and a margin that cannot be misread on it."""
-    comparison = Comparison(check_choice(scale, "scale", list(SCALES)))
+def read_comparison(scale: Any, margin: Any, statistic: Any) -> Comparison:
+    """The scale, the statistic, and a margin that cannot be misread on that scale."""
+    comparison = Comparison(
+        scale=check_choice(scale, "scale", list(SCALES)),
+        statistic=check_choice(statistic, "statistic", STATISTICS),
+    )
     margin = check_number(margin, "margin, the size of the harm that is tolerated,", 0, closed="[)")
     if not comparison.is_ratio:
         return comparison._replace(margin=margin)

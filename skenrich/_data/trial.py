@@ -119,6 +119,7 @@ class Trial(Outcomes):
             outcomes.propensity,
             X,
             kind=outcomes.kind,
+            weighting=outcomes.weighting,
         )
 
     def take(self, rows: Array) -> Self:

@@ -3,7 +3,7 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self, TypeAlias, TypeVar
 
@@ -24,6 +24,7 @@ from skenrich._data.settings import (
 )
 from skenrich._data.trial import Covariates, Trial
 from skenrich._design.rule import with_planned_propensity
+from skenrich._design.searches import chosen_by_search
 from skenrich._design.subgroups import SubgroupBlueprint, SubgroupRule
 from skenrich._design.summary import describe_basis, summarise_rule, warn_of_plan
 from skenrich._design.tally import Tally
@@ -51,6 +52,14 @@ class Fitted:
     kind: str = ""  # of the outcome
     n_weighted: int = 0  # the missing outcomes that weighting allowed for
     tally: Tally | None = None  # format 1 has none
+    chosen: list[str] = field(default_factory=list)  # by a search, though a test needs them fixed
+
+    @property
+    def seen(self) -> Tally | None:
+        """The tally; for format 1, what the rule itself says of the subjects who had an outcome."""
+        if self.tally is not None or (counted := self.rule.counted()) is None:
+            return self.tally
+        return Tally(counted[0], *counted, binary=False)
 
     @cached_property
     def state(self) -> Any:
@@ -100,13 +109,16 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
         trial = trial.with_stage1_propensity()
         rule, n_weighted = fit_rule(blueprint, trial, self.missing)
         warn_of_plan(rule)
-        settings = self.get_params(deep=False)
-        return adopt(
-            self,
-            Fitted(
-                rule, trial.X.names, settings, None, trial.kind, n_weighted, Tally.of(rule, trial)
-            ),
+        fitted = Fitted(
+            rule,
+            trial.X.names,
+            self.get_params(deep=False),
+            kind=trial.kind,
+            n_weighted=n_weighted,
+            tally=Tally.of(rule, trial),
+            chosen=chosen_by_search(self),
         )
+        return adopt(self, fitted)
 
     def density_ratio(self, X: Any) -> Array:
         """How much likelier a subject like this is in Stage 2 than at baseline.
@@ -234,7 +246,7 @@ def fit_rule(
             blueprint,
             learners=blueprint.learners._replace(outcome=after_weighting(missing, learner)[1]),
         )
-    filled = completed(trial, missing, learner, OWN_FOLDING)
+    filled = completed(trial, missing, learner, OWN_FOLDING, blueprint.strata(trial.X))
     observed = filled.observed("drop")
     return blueprint.fit(filled, observed), int(observed.sum() - trial.observed("drop").sum())
 
@@ -284,5 +296,5 @@ def _attributes(fitted: Fitted) -> dict[str, Any]:
         "stage_": rule.stage,
         "acceptance_rate_": rule.acceptance_rate,
         "expected_screened_": rule.n_stage2 / rule.acceptance_rate,
-        "n_missing_": own["n_missing_"] + fitted.n_weighted,
+        "n_missing_": own["n_missing_"] if fitted.tally is None else fitted.tally.n_missing,
     }

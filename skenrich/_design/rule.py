@@ -1,11 +1,12 @@
 """What every fitted design can do: screen candidates, and describe its state."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from skenrich._data.trial import Covariates, Trial
+from skenrich._stats.cells import Units
 from skenrich._stats.populations import Schedule
 from skenrich._typing import Array
 
@@ -43,6 +44,13 @@ class Rule(Protocol):
     @property
     def adapts_propensity(self) -> bool:
         """Whether its chances of treatment can differ from those of other looks."""
+
+    @property
+    def stage1_propensity_range(self) -> tuple[float, float]:
+        """The least and the greatest chance of treatment that it was told of in Stage 1."""
+
+    def in_units(self, units: Units) -> Self:
+        """The same plan, with what it saw of the outcome converted to other units."""
 
     def effect(self, X: Covariates) -> Array:
         """τ̂(x) from the stages so far."""

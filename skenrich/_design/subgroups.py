@@ -1,7 +1,7 @@
 """A subgroup design: its checked settings, and its fitted rule."""
 
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from skenrich._data.trial import Covariates, Trial
 from skenrich._design.rule import Enrolment
 from skenrich._design.table import tabulate, warn_of_constant_cells
 from skenrich._stats.arms import effect_variance
-from skenrich._stats.cells import Cells
+from skenrich._stats.cells import Cells, Units
 from skenrich._stats.populations import Schedule, divergence
 from skenrich._subgroups.claims import ClaimPolicy
 from skenrich._subgroups.evidence import expected_gain
@@ -49,6 +49,10 @@ class SubgroupBlueprint:
         family = read_populations(self.populations, subgroups)
         check_dunnett(len(family))
         return replace(self.policy, names=list(family), members=list(family.values()))
+
+    def strata(self, X: Covariates) -> Array:
+        """The subgroup of each row."""
+        return X.codes(X.learn_subgroups(self.subgroup))
 
     def fit(self, trial: Trial, observed: Array) -> "SubgroupRule":
         """Make the decision at a look."""
@@ -104,6 +108,23 @@ class SubgroupRule:
     @property
     def adapts_propensity(self) -> bool:
         return isinstance(self.policy, PenalisedPolicy) and self.policy.allocation != "fixed"
+
+    @property
+    def stage1_propensity_range(self) -> tuple[float, float]:
+        return float(self.interim.propensity.min()), float(self.interim.propensity.max())
+
+    def in_units(self, units: Units) -> Self:
+        stages = tuple(Seen(x.cells.in_units(units), x.enrolled) for x in self.interim.stages)
+        return replace(self, interim=replace(self.interim, stages=stages, earlier=None))
+
+    def counted(self) -> tuple[Array, Array, Array]:
+        """By stage, subgroup and arm: the outcomes that it saw, their means, and their squares."""
+        cells = [stage.cells for stage in self.interim.stages]
+        return (
+            np.concatenate([x.count for x in cells]),
+            np.concatenate([x.mean for x in cells]),
+            np.concatenate([x.squares for x in cells]),
+        )
 
     @property
     def expected_gain(self) -> float:

@@ -9,7 +9,7 @@ from skenrich._data.kinds import LOGRANK
 from skenrich._data.outcomes import Outcomes
 from skenrich._data.problems import TOO_FEW, InsufficientDataError, warn
 from skenrich._data.subgroups import TILT_HINT
-from skenrich._stats.cells import Cells
+from skenrich._stats.cells import Cells, Support
 from skenrich._subgroups.policy import Seen
 from skenrich._typing import Array
 
@@ -23,12 +23,15 @@ class Table:
     cells: list[Cells]
     enrolled: Array  # (stage, subgroup, arm)
     propensity: Array  # (stage, subgroup); NaN where no subject has one
+    supports: list[Support | None]  # by stage, where weighting filled in its missing outcomes
 
     def seen(self) -> tuple[Seen, ...]:
-        """The stages, as a look sees them."""
-        return tuple(
-            Seen(x, n.sum(axis=1)[None]) for x, n in zip(self.cells, self.enrolled, strict=True)
-        )
+        """The stages, as a look sees them. Only observed outcomes are counted."""
+        stages = []
+        for cells, enrolled, support in zip(self.cells, self.enrolled, self.supports, strict=True):
+            observed = cells if support is None else support.observed(cells)
+            stages.append(Seen(observed, enrolled.sum(axis=1)[None]))
+        return tuple(stages)
 
 
 def tabulate(
@@ -50,7 +53,17 @@ def tabulate(
             f"2 in each arm. {TILT_HINT}",
             TOO_FEW,
         )
-    return Table(cells, enrolled, propensity.reshape(-1, size))
+    supports = [_support(codes, outcomes, stage, size) for stage in range(1, n_stages + 1)]
+    return Table(cells, enrolled, propensity.reshape(-1, size), supports)
+
+
+def _support(codes: Array, outcomes: Outcomes, stage: int, size: int) -> Support | None:
+    if outcomes.weighting is None:
+        return None
+    rows = np.flatnonzero(outcomes.stage == stage)
+    return Support.from_rows(
+        2 * codes[rows] + outcomes.treatment[rows], outcomes.weights[rows], size
+    )
 
 
 def stage_cells(

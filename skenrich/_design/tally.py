@@ -60,6 +60,14 @@ class Tally(NamedTuple):
         """Those without an outcome."""
         return int(self.enrolled.sum() - self.known.sum())
 
+    def whole(self, n_stages: int) -> Cells:
+        """Every outcome of the first stages, as one cell."""
+        known, mean, squares = (x[:n_stages].reshape(1, -1, 1) for x in self[1:4])
+        count = known.sum(axis=1, keepdims=True)
+        centre = (known * mean).sum(axis=1, keepdims=True) / np.maximum(count, 1)
+        variance = Cells(known, mean, squares).overall_variance()
+        return Cells(count, centre, variance * np.maximum(count - 1, 1))
+
     def pooled(self) -> Cells:
         """All stages together: a batch of one, with a last subgroup that holds everyone."""
         cells = reduce(

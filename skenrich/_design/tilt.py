@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from skenrich._data.problems import is_quiet, quiet
 from skenrich._data.trial import Covariates, Trial
 from skenrich._design.influence import main_columns
 from skenrich._design.rule import Enrolment
+from skenrich._stats.cells import Units
 from skenrich._stats.populations import Schedule
 from skenrich._tilt.automatic import choose_tilt, detectable_effect
 from skenrich._tilt.calibration import acceptance, find_cap, is_favoured
@@ -40,6 +41,10 @@ class TiltBlueprint:
     n_jobs: int | None = None
     random_state: Seed = 0
     screening_cost: float | None = None
+
+    def strata(self, X: Covariates) -> None:
+        """A tilt has no subgroups."""
+        return None
 
     def fit(self, trial: Trial, observed: Array) -> "TiltRule":
         """Make the interim decision."""
@@ -139,6 +144,18 @@ class TiltRule:
     @property
     def adapts_propensity(self) -> bool:
         return self.utility.allocation != "fixed"
+
+    @property
+    def stage1_propensity_range(self) -> tuple[float, float]:
+        low, high = self.interim.propensity_range
+        return low, high
+
+    def in_units(self, units: Units) -> Self:
+        return replace(self, interim=self.interim.scaled(units.factor))
+
+    def counted(self) -> None:
+        """It keeps no moments of the outcome."""
+        return None
 
     @property
     def expected_gain(self) -> float:

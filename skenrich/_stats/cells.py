@@ -1,6 +1,7 @@
 """Moments of the outcome in each subgroup and arm."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,17 @@ _BORROWED_OBSERVATIONS = 10
 
 # Rows are summed in blocks that stay in cache.
 _BLOCK = 65_536
+
+
+class Units(NamedTuple):
+    """Another outcome's units: it is `factor` times this one, plus `shift`."""
+
+    factor: float
+    shift: float
+
+    def mirrored(self, centre: float) -> "Units":
+        """The same, if the other outcome runs the opposite way around this centre."""
+        return Units(-self.factor, 2 * centre - self.shift)
 
 
 @dataclass(frozen=True)
@@ -59,6 +71,17 @@ class Cells:
         squares = self.squares + other.squares + self.count * share * gap * gap
         return Cells(count, self.mean + share * gap, squares)
 
+    def in_units(self, units: Units) -> "Cells":
+        """The same cells, of an outcome in other units."""
+        factor, shift = units
+        return Cells(
+            self.count,
+            self.mean * factor + shift,
+            self.squares * factor**2,
+            self.cubes * factor**3,
+            self.fourths * factor**4,
+        )
+
     def exchangeable(self) -> "Cells":
         """With each subgroup's variance in both its arms: that of a permutation test."""
         control, treated = (
@@ -83,8 +106,44 @@ class Cells:
         variance: Array = self.squares / freedom
         if variance.all():
             return variance
-        borrowed = _BORROWED_OBSERVATIONS / (freedom + _BORROWED_OBSERVATIONS)
-        return np.where(variance > 0, variance, borrowed * self.overall_variance())
+        return np.where(variance > 0, variance, self.borrowed_share() * self.overall_variance())
+
+    def borrowed_share(self) -> Array:
+        """How much of a wider variance a constant cell takes for its own."""
+        freedom = np.maximum(self.count - 1, 1)
+        return np.asarray(_BORROWED_OBSERVATIONS / (freedom + _BORROWED_OBSERVATIONS))
+
+
+class Support(NamedTuple):
+    """The observed outcomes behind each cell, where weighting lets them stand for missing ones."""
+
+    n_observed: Array
+    size: Array  # Kish's effective one
+    freedom: Array  # Satterthwaite's
+
+    @classmethod
+    def from_rows(cls, cell: Array, weights: Array, n_subgroups: int) -> "Support":
+        """Summarise one trial. A subject without an outcome has the weight zero."""
+
+        def total(values: Array) -> Array:
+            return np.bincount(cell, values, 2 * n_subgroups).reshape(1, n_subgroups, 2)
+
+        squares = total(weights**2)
+        size = total(weights) ** 2 / np.maximum(squares, 1e-300)
+        freedom = squares**2 / np.maximum(total(weights**4), 1e-300) - 1
+        return cls(total(weights > 0), size, freedom)
+
+    def observed(self, cells: Cells) -> Cells:
+        """Cells that count the observed outcomes alone. Each mean, and its variance, is as it was."""
+        pairs = cells.count * (cells.count - 1)
+        shrink = np.sqrt(self.n_observed * (self.n_observed - 1) / np.maximum(pairs, 1))
+        return Cells(
+            self.n_observed,
+            cells.mean,
+            cells.squares * shrink**2,
+            cells.cubes * shrink**3,
+            cells.fourths * shrink**4,
+        )
 
 
 def weighted_sum(weights: Array, values: Array) -> Array:

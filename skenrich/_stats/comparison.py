@@ -1,4 +1,4 @@
-"""How two arms are compared: as a difference or a ratio, and against which null."""
+"""How two arms are compared: as a difference or a ratio, against which null, and by which statistic."""
 
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ SCALES = {
     "ratio": "treated over control",
     "odds_ratio": "odds if treated over odds under control",
 }
+STATISTICS = ("wald", "score")
 
 
 class Comparison(NamedTuple):
@@ -20,11 +21,17 @@ class Comparison(NamedTuple):
 
     scale: str = "difference"
     margin: float = 0.0
+    statistic: str = "wald"
 
     @property
     def is_ratio(self) -> bool:
         """Whether the link is a log or a logit."""
         return self.scale != "difference"
+
+    @property
+    def reads_counts(self) -> bool:
+        """Whether its test depends on how many events each arm has."""
+        return self.is_ratio or self.statistic == "score"
 
     def null(self, direction: int) -> float:
         """The effect at the edge of the null hypothesis."""

@@ -1,11 +1,12 @@
 """What one stage shows about each population, whichever kind of design enrolled it."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, stdtr
 
+from skenrich._stats.score import ScoreTest
 from skenrich._typing import Array
 
 # Below this many degrees of freedom a normal p-value is noticeably too small, and Welch's is used.
@@ -22,15 +23,41 @@ class Evidence(NamedTuple):
     slope: Array  # of the effect in the treated mean: one, unless the effect is a log ratio
     correlation: Array | None = None  # (batch, population, population)
     leader: Array | None = None  # flags the population that stands for every set that holds it
+    score: ScoreTest | None = None  # takes the place of the Wald statistic
 
     def take(self, rows: Array | slice) -> "Evidence":
         """The given trials."""
-        parts: Any = (None if x is None else x[rows] for x in self)
-        return Evidence(*parts)
+        return Evidence(
+            self.effect[rows],
+            self.stderr[rows],
+            self.freedom[rows],
+            self.slope[rows],
+            None if self.correlation is None else self.correlation[rows],
+            None if self.leader is None else self.leader[rows],
+            None if self.score is None else self.score.take(rows),
+        )
+
+    @staticmethod
+    def join(parts: Sequence["Evidence"]) -> "Evidence":
+        """Several populations of the same trials side by side, without their correlations."""
+        scores = [part.score for part in parts if part.score is not None]
+        return Evidence(
+            np.hstack([part.effect for part in parts]),
+            np.hstack([part.stderr for part in parts]),
+            np.hstack([part.freedom for part in parts]),
+            np.hstack([part.slope for part in parts]),
+            score=ScoreTest.join(scores) if scores else None,
+        )
+
+    def scored_by(self, score: ScoreTest) -> "Evidence":
+        """With a score test, whose variance is no estimate that degrees of freedom must allow for."""
+        return self._replace(freedom=np.full(self.effect.shape, np.inf), score=score)
 
     def statistic(self, null: Array | float, direction: int) -> Array:
-        """The Wald statistic, which is positive for a benefit."""
-        return np.asarray(direction * (self.effect - null) / self.stderr)
+        """The test statistic, which is positive for a benefit."""
+        if self.score is None:
+            return np.asarray(direction * (self.effect - null) / self.stderr)
+        return np.where(np.isnan(self.effect), np.nan, direction * self.score.statistic(null))
 
     def pvalue(self, null: Array | float, direction: int) -> Array:
         """Its one-sided p-value."""

@@ -150,6 +150,8 @@ def _describe(design: Unwrapped, X: Any) -> dict[str, Any]:
     state: dict[str, Any] = {"designer": without_rule(design.designer)}
     if fitted.kind or fitted.n_weighted:
         state["outcome"] = {"kind": fitted.kind, "n_weighted": fitted.n_weighted}
+    if fitted.chosen:
+        state["chosen"] = fitted.chosen
     if fitted.tally is not None:
         state["tally"] = list(fitted.tally)
     with suppress(TypeError):  # other names are matched by their text
@@ -238,7 +240,8 @@ def _assemble(manifest: dict[str, Any], state: dict[str, Any]) -> Any:
             rule = replace(rule, rows=None)
     tally = Tally.restore(state["tally"]) if "tally" in state else None
     settings, outcome = designer.get_params(deep=False), state.get("outcome", {})
-    adopt(designer, Fitted(rule, columns, settings, manifest["rule"], **outcome, tally=tally))
+    fitted = Fitted(rule, columns, settings, manifest["rule"], **outcome, tally=tally)
+    adopt(designer, replace(fitted, chosen=state.get("chosen", [])))
     vars(designer).update(own)  # the fitted attributes of a subclass
     return Pipeline([*state["steps"], (state["name"], designer)]) if "steps" in state else designer
 

@@ -1,14 +1,17 @@
 """The final estimate and its influence-function variance."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from skenrich._stats.arms import ARM_SIGN, arm_probabilities, contrast
-from skenrich._stats.cells import Cells, weighted_sum
+from skenrich._stats.cells import Cells, Support, weighted_sum
 from skenrich._stats.comparison import Comparison
+from skenrich._stats.few_events import cell_variances, event_size
+from skenrich._stats.stratified import Adjustment
 from skenrich._stats.wald import Components
 from skenrich._subgroups.policy import (
     Gradient,
@@ -20,12 +23,16 @@ from skenrich._subgroups.policy import (
 )
 from skenrich._typing import Array
 
+# From cells to each one's variance per outcome, which says what a constant cell borrows.
+VarianceRule: TypeAlias = Callable[[Cells], Array]
+
 
 class Stage(NamedTuple):
     """One stage's cells, the propensity really used, and its realised share of all subjects.
 
-    `planned` is the mixture that it was set to enrol, where the design holds that. `shared` is what
-    an adjustment for covariates adds to the covariance of each subgroup's two arm means.
+    `planned` is the mixture that it was set to enrol, where the design holds that. Where weighting
+    allowed for missing outcomes, the cells count everyone and `support` counts the observed.
+    `levels` are the outcome's two values, which only a score test reads.
     """
 
     cells: Cells
@@ -33,7 +40,25 @@ class Stage(NamedTuple):
     share: Array | float
     enrolled: Array
     planned: Array | None
-    shared: Array | None = None
+    adjustment: Adjustment | None = None
+    support: Support | None = None
+    levels: tuple[float, float] | None = (0.0, 1.0)
+
+    @property
+    def n_observed(self) -> Array:
+        """The outcomes that each cell really has."""
+        return self.cells.count if self.support is None else self.support.n_observed
+
+    @property
+    def effective_size(self) -> Array:
+        """How many outcomes of equal weight each cell is worth."""
+        return self.cells.count if self.support is None else self.support.size
+
+    def unadjusted(self) -> "Stage":
+        """The stage as it was before any adjustment for covariates."""
+        if self.adjustment is None:
+            return self
+        return self._replace(cells=self.adjustment.unadjusted, adjustment=None)
 
     @property
     def mixture(self) -> Array:
@@ -58,6 +83,10 @@ class CellTrial:
         """The cells of all stages together."""
         return reduce(Cells.merge, (stage.cells for stage in self.stages))
 
+    def unadjusted(self) -> "CellTrial":
+        """The trial as it was before any adjustment for covariates."""
+        return replace(self, stages=tuple(x.unadjusted() for x in self.stages), cross=None)
+
     def population(self, estimand: str) -> Array:
         """The weight that an estimand gives to each subgroup."""
         if estimand == "enrolled":
@@ -78,19 +107,54 @@ class ArmMeans(NamedTuple):
         """What the later stages leave to Stage 1."""
         return np.asarray(1 - reduce(np.add, self.later_shares))
 
+    @property
+    def shares(self) -> list[Array]:
+        """Every stage's share."""
+        return [self.first_share, *self.later_shares]
 
-def arm_means(trial: CellTrial, stage_adjusted: bool) -> ArmMeans:
+
+def arm_means(
+    trial: CellTrial, stage_adjusted: bool, variance_of: VarianceRule = Cells.variance
+) -> ArmMeans:
     """Pool the stages: by inverse propensity, or by stage counts when `stage_adjusted`."""
-    stages = trial.stages
-    means = _within_stages([x.cells for x in stages]) if stage_adjusted else _by_propensity(trial)
-    if stages[0].shared is None:
+    if stage_adjusted:
+        means = _within_stages([stage.cells for stage in trial.stages], variance_of)
+    else:
+        means = _by_propensity(trial, variance_of)
+    adjustments = [stage.adjustment for stage in trial.stages if stage.adjustment is not None]
+    if not adjustments:
         return means
-    shares = (x[..., None] * x[..., None, :] for x in (means.first_share, *means.later_shares))
-    parts = (share * x.shared for share, x in zip(shares, stages, strict=True))
+    parts = (
+        share[..., None] * share[..., None, :] * adjustment.shared
+        for share, adjustment in zip(means.shares, adjustments, strict=True)
+    )
     return means._replace(shared=reduce(np.add, parts))
 
 
-def _by_propensity(trial: CellTrial) -> ArmMeans:
+def variance_rule(trial: CellTrial, weights: Array, comparison: Comparison) -> VarianceRule:
+    """What a constant cell borrows, in an analysis of the population with these weights."""
+    if not comparison.is_ratio:
+        return Cells.variance
+    pooled = trial.pooled()
+    means = standardised(weights, pooled.mean)
+    size = event_size(pooled)
+
+    def variance_of(cells: Cells) -> Array:
+        return cell_variances(cells, cells.variance(), means, means, comparison, size)[:, :, 0]
+
+    return variance_of
+
+
+def effective_sizes(trial: CellTrial, means: ArmMeans) -> Array:
+    """How many outcomes of equal weight each pooled mean is worth."""
+    parts = (
+        share**2 / np.maximum(stage.effective_size, 1)
+        for share, stage in zip(means.shares, trial.stages, strict=True)
+    )
+    return np.asarray(1 / reduce(np.add, parts))
+
+
+def _by_propensity(trial: CellTrial, variance_of: VarianceRule) -> ArmMeans:
     (first, propensity, *_), *later = trial.stages
     chances = arm_probabilities(propensity)
     # Weights are relative to that of a Stage 1 subject, and means are measured from Stage 1's.
@@ -108,17 +172,17 @@ def _by_propensity(trial: CellTrial) -> ArmMeans:
     variance = unit**2 * squares * count / (count - 1)
     if not variance.all():
         exposure = unit**2 * sum(map(np.multiply, weights, odds), first.count)
-        variance = np.where(variance > 0, variance, trial.pooled().variance() * exposure)
+        variance = np.where(variance > 0, variance, variance_of(trial.pooled()) * exposure)
     return ArmMeans(first.mean + shift, variance, shares)
 
 
-def _within_stages(stages: list[Cells]) -> ArmMeans:
+def _within_stages(stages: list[Cells], variance_of: VarianceRule) -> ArmMeans:
     # A subgroup with an empty arm in some stage has no difference in means to contribute there.
     sizes = [
         x.count.sum(axis=2, keepdims=True) * x.count.all(axis=2, keepdims=True) for x in stages
     ]
     total, first = sum(sizes), stages[0]
-    shares, early = [size / total for size in sizes], first.variance()
+    shares, early = [size / total for size in sizes], variance_of(first)
     mean, variance = first.mean, shares[0] ** 2 * early / first.count
     for cells, share in zip(stages[1:], shares[1:], strict=True):
         own = np.where(cells.squares > 0, cells.squares / np.maximum(cells.count - 1, 1), early)

@@ -11,7 +11,7 @@ from skenrich._stats.arms import contrast
 from skenrich._stats.cells import Cells, weighted_sum
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.wald import Components
-from skenrich._subgroups.analysis import ArmMeans, CellTrial, arm_means, slopes_in
+from skenrich._subgroups.analysis import ArmMeans, CellTrial, VarianceRule, arm_means, slopes_in
 from skenrich._subgroups.objective import take_rows
 from skenrich._subgroups.sampling import CellSource, Protocol, Truth, draw_trials
 from skenrich._typing import Array
@@ -37,11 +37,12 @@ def bootstrap(
     estimand: str,
     stage_adjusted: bool,
     comparison: Comparison,
+    variance_of: VarianceRule,
     n_replicates: int,
     rng: np.random.Generator,
 ) -> Bootstrap:
     """Bootstrap every trial in the batch from its own fitted cell distributions."""
-    fitted = _fitted_truth(trial, means, levels, stage_adjusted)
+    fitted = _fitted_truth(trial, means, levels, stage_adjusted, variance_of)
     size, n_subgroups = means.mean.shape[:2]
     # A ratio is linearised, so a rerun without events in an arm still counts.
     slopes = slopes_in(trial.population(estimand), means.mean, comparison)
@@ -81,13 +82,17 @@ def bootstrap(
 
 
 def _fitted_truth(
-    trial: CellTrial, means: ArmMeans, levels: tuple[float, float] | None, stage_adjusted: bool
+    trial: CellTrial,
+    means: ArmMeans,
+    levels: tuple[float, float] | None,
+    stage_adjusted: bool,
+    variance_of: VarianceRule,
 ) -> Truth:
     stages = [stage.cells for stage in trial.stages]
     if stage_adjusted:
         stages = [replace(cells, mean=stages[0].mean) for cells in stages]  # drift is not noise
     pooled = reduce(Cells.merge, stages)
-    mean, variance = means.mean, pooled.variance()
+    mean, variance = means.mean, variance_of(pooled)
     if levels is not None:
         # A cell without events draws them at the risk that has its shrunken variance.
         span = levels[1] - levels[0]

@@ -12,6 +12,7 @@ from skenrich._stats.cells import weighted_sum
 from skenrich._stats.closure import Intersections
 from skenrich._stats.combination import normal_score, subsets
 from skenrich._stats.comparison import Comparison
+from skenrich._subgroups.analysis import Stage
 from skenrich._subgroups.evidence import MIN_LATER_ARM, Family
 from skenrich._subgroups.policy import Interim, Plan, Policy, plan_of
 from skenrich._typing import Array
@@ -98,7 +99,8 @@ class ClaimPolicy(Policy):
         total, fractions = np.zeros(1), np.diff(interim.schedule.times, prepend=0)
         for index, stage in enumerate(interim.stages):
             if "scores" not in stage.memo:
-                evidence = self.populations.evidence(interim, stage, Comparison(), first=not index)
+                seen = Stage(stage.cells, interim.propensity, np.nan, stage.enrolled, None)
+                evidence = self.populations.evidence(interim, seen, Comparison(), first=not index)
                 # The quick upper bound serves here: no error rate depends on the choice.
                 pvalues = Intersections(
                     evidence, evidence.pvalue(0.0, self.direction), "dunnett"

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skenrich._stats.arms import ARM_SIGN
 from skenrich._stats.cells import weighted_sum
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.evidence import Evidence
+from skenrich._stats.stratified import stratified_evidence
 from skenrich._subgroups.analysis import CellTrial, Stage
-from skenrich._subgroups.policy import Interim, Plan, Seen
+from skenrich._subgroups.policy import Interim, Plan
 from skenrich._typing import Array
 
 # A later stage can test a population only with this many outcomes in each arm of each of its subgroups.
@@ -29,16 +29,16 @@ class Family:
         return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
     def evidence(
-        self, interim: Interim, stage: Seen | Stage, comparison: Comparison, *, first: bool
+        self, interim: Interim, stage: Stage, comparison: Comparison, *, first: bool
     ) -> Evidence:
         """One stage's tests."""
-        cells, sampling = stage.cells, None
+        sampling = None
         if interim.known_prevalence is None:
             # The stages share the error in q̂. If each has its variance as many times as there are
             # stages, then their combination has a variance of at most one, whatever the weights.
             sampling = interim.schedule.n_stages / interim.enrolled
         found = _evidence(interim, stage, self.weights(interim.prevalence), sampling, comparison)
-        too_few = cells.count.min(axis=2) < (2 if first else MIN_LATER_ARM)
+        too_few = stage.n_observed.min(axis=2) < (2 if first else MIN_LATER_ARM)
         tested = ~(too_few[..., None] & self.members).any(axis=1) & (found.stderr > 0)
         found = found._replace(effect=np.where(tested, found.effect, np.nan))
         if first or not self.focused:
@@ -61,7 +61,7 @@ def enrolled_stagewise(trial: CellTrial, comparison: Comparison) -> list[Evidenc
 
 
 def _enrolled(interim: Interim, stage: Stage, comparison: Comparison) -> Evidence:
-    counts = stage.enrolled * (stage.cells.count.min(axis=2) >= 2)
+    counts = stage.enrolled * (stage.n_observed.min(axis=2) >= 2)
     total = counts.sum(axis=1, keepdims=True)
     weights = (counts / np.where(total > 0, total, np.nan))[..., None]
     return _evidence(interim, stage, weights, 1 / np.maximum(counts, 1), comparison)
@@ -74,41 +74,15 @@ def expected_gain(interim: Interim, plan: Plan) -> Array:
 
 
 def _evidence(
-    interim: Interim,
-    stage: Seen | Stage,
-    weights: Array,
-    sampling: Array | None,
-    comparison: Comparison,
+    interim: Interim, stage: Stage, weights: Array, sampling: Array | None, comparison: Comparison
 ) -> Evidence:
-    """`weights` are (batch, subgroup, population). `sampling` is one over the count behind each."""
-    cells, variances = stage.cells, stage.cells.variance()
-    if not variances.all():  # should a whole stage be constant, the first look's variances stand in
-        variances = np.where(variances > 0, variances, interim.stages[0].cells.variance())
-    noise = (variances / np.maximum(cells.count, 1))[:, :, None]
-    means = (weights[..., None] * cells.mean[:, :, None]).sum(axis=1)
-    if (
-        comparison.is_ratio
-    ):  # an arm without events, or with nothing else, is moved by half an event
-        half = 0.5 / np.maximum(((weights > 0)[..., None] * cells.count[:, :, None]).sum(axis=1), 1)
-        means = np.where(means == 0, half, means)
-        if comparison.scale == "odds_ratio":
-            means = np.where(np.abs(means - 1) < 1e-12, 1 - half, means)
-    slopes = comparison.slopes(means)
-    loadings = (
-        weights[..., None] * (slopes * ARM_SIGN)[:, None]
-    )  # (batch, subgroup, population, arm)
-    parts = loadings**2 * noise
-    variance = parts.sum(axis=(1, 3))
-    freedom = variance**2 / (parts**2 / np.maximum(cells.count - 1, 1)[:, :, None]).sum(axis=(1, 3))
-    weighted = loadings * noise
-    if isinstance(stage, Stage) and stage.shared is not None:
-        weighted = weighted + loadings @ stage.shared
-    covariance = (weighted[:, :, :, None] * loadings[:, :, None]).sum(axis=(1, 4))
-    if sampling is not None:
-        effects = (loadings * cells.mean[:, :, None]).sum(axis=3)
-        pull = effects - weights * effects.sum(axis=1, keepdims=True)
-        covariance += ((sampling[..., None] * pull)[..., None] * pull[:, :, None]).sum(axis=1)
-    stderr = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 1e-300))
-    correlation = covariance / (stderr[..., None] * stderr[:, None])
-    slope = np.broadcast_to(slopes[..., 1], stderr.shape)
-    return Evidence(comparison.effect(means), stderr, freedom, slope, correlation)
+    return stratified_evidence(
+        stage.cells,
+        weights,
+        comparison,
+        reference=interim.stages[0].cells,
+        levels=stage.levels,
+        sampling=sampling,
+        adjustment=stage.adjustment,
+        support=stage.support,
+    )

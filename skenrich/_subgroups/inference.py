@@ -6,15 +6,20 @@ import numpy as np
 
 from skenrich._stats.cells import weighted_sum
 from skenrich._stats.comparison import Comparison
+from skenrich._stats.few_events import lacks_events
+from skenrich._stats.score import ScoreTest
 from skenrich._stats.wald import Components, wald_pvalue
 from skenrich._subgroups.analysis import (
     ArmMeans,
     CellTrial,
     arm_means,
     effect_in,
+    effective_sizes,
     influence_variance,
     slopes_in,
+    standardised,
     subgroup_variances,
+    variance_rule,
 )
 from skenrich._subgroups.bootstrap import Bootstrap, bootstrap
 from skenrich._subgroups.sampling import Protocol
@@ -30,10 +35,20 @@ class Method(NamedTuple):
     n_replicates: int | None
     comparison: Comparison
 
-    def pvalue(self, estimate: Array, stderr: Array) -> Array:
-        """The Wald p-value."""
-        null = self.comparison.null(-1 if self.alternative == "less" else 1)
-        return wald_pvalue((estimate - null) / stderr, self.alternative)
+    @property
+    def null(self) -> float:
+        """The effect at the edge of the null hypothesis."""
+        return self.comparison.null(-1 if self.alternative == "less" else 1)
+
+    def statistic(self, estimate: Array, stderr: Array, score: ScoreTest | None) -> Array:
+        """The z, which is positive for an effect above the null. It is Wald's without a `score`."""
+        if score is None:
+            return np.asarray((estimate - self.null) / stderr)
+        return np.where(np.isnan(estimate), np.nan, score.statistic(self.null)[:, 0])
+
+    def pvalue(self, estimate: Array, stderr: Array, score: ScoreTest | None) -> Array:
+        """Its p-value."""
+        return wald_pvalue(self.statistic(estimate, stderr, score), self.alternative)
 
 
 class Result(NamedTuple):
@@ -46,6 +61,7 @@ class Result(NamedTuple):
     weights: Array
     means: ArmMeans
     bootstrap: Bootstrap | None
+    score: ScoreTest | None
 
 
 def infer(
@@ -57,8 +73,14 @@ def infer(
 ) -> Result:
     """Analyse each trial. `levels` are the two values of a binary outcome."""
     estimand, _, stage_adjusted, n_replicates, comparison = method
-    means, resampled = arm_means(trial, stage_adjusted), None
     weights = trial.population(estimand)
+    if trial.stages[0].adjustment is not None:  # only real trials are adjusted, one at a time
+        unadjusted = trial.unadjusted()
+        if lacks_events(unadjusted.pooled(), weights[..., None], comparison, levels).any():
+            trial = unadjusted
+    variance_of = variance_rule(trial, weights, comparison)
+    means = arm_means(trial, stage_adjusted, variance_of)
+    resampled = None
     estimate = effect_in(weights, means.mean, comparison)
     if n_replicates is None:
         components = influence_variance(trial, protocol.policy, means, estimand, comparison)
@@ -71,26 +93,67 @@ def infer(
             estimand=estimand,
             stage_adjusted=stage_adjusted,
             comparison=comparison,
+            variance_of=variance_of,
             n_replicates=n_replicates,
             rng=rng,
         )
         components = resampled.components
     stderr = components.stderr()
-    pvalue, family = method.pvalue(estimate, stderr), protocol.policy.family(trial.plan)
+    score = _score_test(trial, weights, means, stderr, method, levels)
+    pvalue = method.pvalue(estimate, stderr, score)
+    family = protocol.policy.family(trial.plan)
     if family is not None:
-        pvalue = _holm(pvalue, family, trial.plan.target, means, method)
-    return Result(estimate, stderr, pvalue, components, weights, means, resampled)
+        pvalue = _holm(pvalue, family, trial, means, method, levels)
+    return Result(estimate, stderr, pvalue, components, weights, means, resampled, score)
 
 
-def _holm(pvalue: Array, family: Array, target: Array, means: ArmMeans, method: Method) -> Array:
-    """Adjust the target's p-value for Wald tests of the rest of its family."""
+def _score_test(
+    trial: CellTrial,
+    weights: Array,
+    means: ArmMeans,
+    stderr: Array,
+    method: Method,
+    levels: tuple[float, float] | None,
+) -> ScoreTest | None:
+    """That of the population with these weights, if the method asks for one."""
+    comparison = method.comparison
+    if comparison.statistic != "score":
+        return None
+    assert levels is not None
+    plain = means
+    if means.shared is not None:
+        trial = trial.unadjusted()
+        plain = arm_means(trial, method.stage_adjusted, variance_rule(trial, weights, comparison))
+    return ScoreTest.of(
+        comparison,
+        levels,
+        cell_means=plain.mean,
+        cell_sizes=effective_sizes(trial, plain),
+        cell_noise=plain.variance[:, :, None],
+        weights=weights[..., None],
+        means=standardised(weights, means.mean),
+        slopes=slopes_in(weights, means.mean, comparison),
+        variance=stderr[:, None] ** 2,
+    )
+
+
+def _holm(
+    pvalue: Array,
+    family: Array,
+    trial: CellTrial,
+    means: ArmMeans,
+    method: Method,
+    levels: tuple[float, float] | None,
+) -> Array:
+    """Adjust the target's p-value for the same tests of the rest of its family."""
     columns = []
     for weights in np.moveaxis(family, 2, 0):
         slopes = slopes_in(weights, means.mean, method.comparison)
-        variance = weighted_sum(weights**2, subgroup_variances(means, slopes))[:, 0]
-        columns.append(
-            method.pvalue(effect_in(weights, means.mean, method.comparison), np.sqrt(variance))
-        )
+        stderr = np.sqrt(weighted_sum(weights**2, subgroup_variances(means, slopes))[:, 0])
+        score = _score_test(trial, weights, means, stderr, method, levels)
+        estimate = effect_in(weights, means.mean, method.comparison)
+        columns.append(method.pvalue(estimate, stderr, score))
+    target = trial.plan.target
     pvalues, chosen = (
         np.array(columns).T,
         np.abs(family - target[..., None]).sum(axis=1).argmin(axis=1),

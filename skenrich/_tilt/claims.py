@@ -24,19 +24,16 @@ def tilt_evidence(
     """Each stage's tests. `weights` take the last stage back to the baseline within the favoured region."""
     stage = scored.outcomes.stage
     own = {BASELINE: (1, np.ones(len(stage))), FAVOURED: (stage.max(), weights)}
+    levels = scored.outcomes.levels
     stages = []
     for number in range(1, stage.max() + 1):
-        rows = np.flatnonzero(stage == number)
-        tests = [
-            weighted_evidence(
-                scored.take(rows),
-                own[name][1][rows] * (own[name][0] == number),
-                comparison,
-                _FEWEST,
-            )
-            for name in names
-        ]
-        stages.append(Evidence(*(np.hstack([x[field] for x in tests]) for field in range(4))))  # type: ignore[misc]
+        part = scored.stage(number)
+        tests = []
+        for name in names:
+            tested_in, own_weights = own[name]
+            own_weights = own_weights[stage == number] * (tested_in == number)
+            tests.append(weighted_evidence(part, own_weights, comparison, _FEWEST, levels))
+        stages.append(Evidence.join(tests))
     return stages
 
 

@@ -109,6 +109,22 @@ class TiltInterim(NamedTuple):
             favoured=[float(favoured), float(spread)],
         )
 
+    def scaled(self, factor: float) -> "TiltInterim":
+        """The statistics of an outcome that is `factor` times this one."""
+
+        def scale(moments: list[float]) -> list[float]:
+            return [moments[0] * factor, moments[1] * factor**2]
+
+        return self._replace(
+            baseline_effect=self.baseline_effect * factor,
+            baseline_variance=self.baseline_variance * factor**2,
+            stage2_effect=self.stage2_effect * factor,
+            stage2_variance=self.stage2_variance * factor**2,
+            stderrs=self.stderrs and [stderr * abs(factor) for stderr in self.stderrs],
+            all_scores=self.all_scores and scale(self.all_scores),
+            favoured=self.favoured and scale(self.favoured),
+        )
+
     def forecast(self, n_remaining: int, effect: float, maturity: float = 1.0) -> Forecast:
         """The enrolled estimate to expect, if `effect` is the true one in those still to come."""
         (mean, variance), n_enrolled = (

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from skenrich._analysis.liberal import Part
 from skenrich._data.labels import clean_key
 from skenrich._data.populations import BASELINE, check_dunnett, read_populations
 from skenrich._data.problems import listing
@@ -48,11 +49,31 @@ class Claims:
                 f"The favoured population is that of the design which enrolled Stage {subjects.stage.max()}, "
                 f"but this one planned Stage {rule.stage}."
             )
-        scored, rows = self.reading.scores(rule, subjects)
-        last, weights = scored.outcomes.stage == rule.stage, np.zeros(len(rows))
-        accepted = rule.enrolment(subjects.X.take(rows[last])).acceptance
+        last = np.flatnonzero(subjects.stage == rule.stage)
+        accepted = rule.enrolment(subjects.X.take(last)).acceptance
+        weights = np.zeros(len(subjects))
         weights[last] = rule.favours(accepted) / np.maximum(accepted, 1e-300)
-        return tilt_evidence(scored, weights, self.names, comparison)
+        scored, rows = self.reading.scores(rule, subjects, groups=1 * (weights > 0))
+        return tilt_evidence(scored, weights[rows], self.names, comparison)
+
+    def parts(
+        self, rule: SubgroupRule | TiltRule, subjects: Trial, stages: Sequence[Evidence]
+    ) -> dict[str, list[Part]]:
+        """For each population that can still be claimed, the stages that test it."""
+        members = self.members(rule, subjects.X)
+        tested = ~np.isnan([stage.effect[0] for stage in stages])
+        fractions = self.procedure.boundary.fractions
+        populations = {}
+        for index, name in enumerate(self.names):
+            if self.family is not None and not tested[:, index].all():
+                continue
+            parts = [
+                Part(fractions[k], 1.0 * (members[:, index] & (subjects.stage == k + 1)))
+                for k in np.flatnonzero(tested[:, index])
+            ]
+            if parts:
+                populations[listing([name])] = parts
+        return populations
 
     def members(self, rule: SubgroupRule | TiltRule, X: Covariates) -> Array:
         """Whether each row is in each population."""

@@ -56,6 +56,9 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
         The harm that the test tolerates, as in :class:`~skenrich.AdaptiveATEEstimator`.
     scale : {"difference", "ratio", "odds_ratio"}, default="difference"
         How a population's two arm means are compared.
+    statistic : {"wald", "score"}, default="wald"
+        For a binary outcome, prefer "score". Its variance is taken under the null, so it keeps its
+        level with unequal arms, a margin or few events.
     outcome_learner : regressor, classifier or "ridge", optional
         Adjusts for the covariates in X. By default subgroups are not adjusted, and a tilt uses
         "ridge".
@@ -64,7 +67,7 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
     missing : {"raise", "drop", "weight"}, default="raise"
         What to do with subjects who have no outcome.
     random_state : int, Generator or RandomState, default=0
-        Seeds the folds and the learner. Keep it the same at every look.
+        Seeds the folds and the learner. Keep it the same whole number at every look; None is 0.
 
     Attributes
     ----------
@@ -104,6 +107,7 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
         efficacy: str | float | None = None,
         margin: float = 0.0,
         scale: str = "difference",
+        statistic: str = "wald",
         outcome_learner: Any = None,
         cv: int = 5,
         missing: str = "raise",
@@ -116,6 +120,7 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
         self.efficacy = efficacy
         self.margin = margin
         self.scale = scale
+        self.statistic = statistic
         self.outcome_learner = outcome_learner
         self.cv = cv
         self.missing = missing
@@ -153,11 +158,23 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
                 self.design, subjects, self.missing, Reading.of(self).folding.seed
             )
             design = unwrap(fitted).snapshot()
-            rule, features = design.rule, design.prepare(subjects)
+            features = design.prepare(subjects)
+            record = Record.of(design, subjects, features, cautions)
+            rule = record.rule()
+            assert rule is not None
             claims = claims_of(self, rule)
             for message in level_cautions(self, getattr(rule, "policy", None)):
                 warn(message)
             stages = claims.evidence(rule, features)
+            reading = claims.reading
+            reading.warn_of_trial(design, subjects, features, schedule.n_stages, self.random_state)
+            reading.warn_if_liberal(
+                rule,
+                features,
+                claims.parts(rule, features, stages),
+                claims.procedure.boundary,
+                claims.procedure.direction,
+            )
         favoured = None
         if isinstance(rule, TiltRule) and FAVOURED in claims.names:
             early = features.take(np.flatnonzero(subjects.stage == 1))
@@ -166,7 +183,6 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
                 share,
                 explain(fitted, take(subjects.X.table, np.flatnonzero(subjects.stage == 1))),
             )
-        record = Record.of(design, subjects, features, cautions)
         self._found = found = Findings(
             design, record, claims, stages, claims.procedure.test(stages), favoured
         )

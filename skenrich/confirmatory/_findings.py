@@ -97,6 +97,7 @@ class Findings:
         )
         notes = [
             *self._notes(decision),
+            *self.claims.reading.note_statistic(),
             *self.claims.reading.note_missing(self.record.tally.n_missing),
             *(f"Caution: {x}" for x in self.record.cautions),
         ]

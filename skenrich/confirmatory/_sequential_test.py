@@ -1,15 +1,18 @@
 """Stopping early, and re-estimating the size."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
+from skenrich._analysis.agreement import warn_of_direction
 from skenrich._analysis.estimator import enrolling_design
+from skenrich._analysis.liberal import Part
 from skenrich._analysis.options import describe_null
 from skenrich._analysis.record import Record
 from skenrich._data.kinds import LOGRANK
@@ -26,13 +29,13 @@ from skenrich._data.trial import Trial
 from skenrich._design.base import Blueprint
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tilt import TiltRule
-from skenrich._design.unwrap import Unwrapped, fitted_on, unwrap
-from skenrich._stats.comparison import Comparison
+from skenrich._design.unwrap import fitted_on, unwrap
+from skenrich._stats.closure import Closed
 from skenrich._stats.evidence import Evidence, pooled
 from skenrich._stats.monitoring import DECISIONS, Monitor
 from skenrich._stats.populations import Schedule
 from skenrich._summary import SummaryDisplayMixin, format_number, summarise
-from skenrich._typing import Seed
+from skenrich._typing import Array, Seed
 from skenrich.confirmatory._boundaries import boundary_of, describe_boundary
 from skenrich.confirmatory._stages import Reading, read_subjects
 
@@ -44,23 +47,64 @@ _ACTIONS = {
 }
 
 
-class Monitored(NamedTuple):
-    """All that a fitted sequential test holds."""
+NULL_HYPOTHESIS = "no benefit in any stage's population"
+TARGET = (
+    "the mean of the stages' effects, each weighted by its stage's weight over its standard error. "
+    "That is the effect in all who were enrolled only if the stages share one effect"
+)
+
+
+@dataclass(frozen=True)
+class Monitored:
+    """All that a fitted sequential test holds. `gain` is what the next enrichment should add."""
 
     monitor: Monitor
     reading: Reading
     record: Record
     stages: list[Evidence]
-    table: pd.DataFrame
+    closed: Closed
+    gain: float
+    powers: Array
+    decisions: list[str]
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A row for each stage. It waits until asked for, as the intervals take longer than the test."""
+        boundary = self.monitor.boundary
+        reported = self.reading.comparison.reported
+        sizes = self.record.tally.stage_sizes
+        rows = []
+        for look, stage in enumerate(self.stages):
+            so_far = self.stages[: look + 1]
+            lower, upper = self.monitor.closure.limits(so_far)
+            row = {
+                "effect": reported(stage.effect),
+                "stderr": stage.stderr,
+                "stage_pvalue": self.closed.pvalues[look],
+                "statistic": self.closed.statistics[look],
+                "critical_value": boundary.critical[look],
+                "pvalue": self.closed.adjusted[look],
+                "estimate": reported(pooled(so_far, boundary.fractions)[0]),
+                "ci_lower": reported(lower),
+                "ci_upper": reported(upper),
+                "conditional_power": self.powers[look],
+            }
+            numbers = {name: value.item() for name, value in row.items()}
+            rows.append({"n": sizes[look], **numbers, "decision": self.decisions[look]})
+        return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="stage"))
 
 
 class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
-    """Test the enrolled population at each look, on the stages so far.
+    """Test for benefit in those who were enrolled, at each look, on the stages so far.
 
     Each stage is tested on its own subjects, and the stages are joined by the inverse-normal rule
     with the planned weights. So the test stays valid however the population and the size were
     changed along the way. Fit it afresh at each look, on stages whose outcomes are all in. Subjects
     of a later stage who are still in follow-up take no part.
+
+    The null hypothesis is no benefit in any stage's population, so a rejection shows benefit in at
+    least one of them. The estimate and the interval are for the mean of the stages' effects, each
+    weighted by its stage's weight over its standard error.
 
     Parameters
     ----------
@@ -91,6 +135,9 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
         The harm that the test tolerates, as in :class:`~skenrich.AdaptiveATEEstimator`.
     scale : {"difference", "ratio", "odds_ratio"}, default="difference"
         How a population's two arm means are compared.
+    statistic : {"wald", "score"}, default="wald"
+        For a binary outcome, prefer "score". Its variance is taken under the null, so it keeps its
+        level with unequal arms, a margin or few events.
     outcome_learner : regressor, classifier or "ridge", optional
         Adjusts for the covariates in X. By default subgroups are not adjusted, and a tilt uses
         "ridge".
@@ -99,7 +146,7 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
     missing : {"raise", "drop", "weight"}, default="raise"
         What to do with subjects who have no outcome.
     random_state : int, Generator or RandomState, default=0
-        Seeds the folds and the learner. Keep it the same at every look.
+        Seeds the folds and the learner. Keep it the same whole number at every look; None is 0.
 
     Attributes
     ----------
@@ -150,6 +197,7 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
         alternative: str = "auto",
         margin: float = 0.0,
         scale: str = "difference",
+        statistic: str = "wald",
         outcome_learner: Any = None,
         cv: int = 5,
         missing: str = "raise",
@@ -167,6 +215,7 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
         self.alternative = alternative
         self.margin = margin
         self.scale = scale
+        self.statistic = statistic
         self.outcome_learner = outcome_learner
         self.cv = cv
         self.missing = missing
@@ -207,12 +256,18 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
                     enrolling_design(self.design, subjects, self.missing, reading.folding.seed)
                 ).snapshot()
             prepared = subjects if design is None else design.prepare(subjects)
-            stages = reading.enrolled(design and design.rule, prepared)
-        untested = np.flatnonzero(np.isnan([x.effect[0, 0] for x in stages]))
-        if len(untested):
-            raise InsufficientDataError(
-                f"Stage {untested[0] + 1} cannot be tested: it needs two outcomes in each arm, and "
-                "for a ratio positive means."
+            record = Record.of(design, subjects, prepared, cautions)
+            rule = record.rule(monitor.direction)
+            stages = reading.enrolled(rule, prepared)
+            _require_tests(stages)
+            warn_of_direction(rule, "greater" if monitor.direction > 0 else "less")
+            reading.warn_of_trial(design, subjects, prepared, schedule.n_stages, self.random_state)
+            parts = [
+                Part(monitor.boundary.fractions[index], 1.0 * (subjects.stage == index + 1))
+                for index in range(last)
+            ]
+            reading.warn_if_liberal(
+                rule, prepared, {"the overall effect": parts}, monitor.boundary, monitor.direction
             )
 
         statistics = monitor.statistics(stages)
@@ -220,9 +275,11 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
             monitor.decisions(statistics, [])[:, 0] == DECISIONS.index("efficacy")
         )
         end, powers = int(crossed[0]) + 1 if len(crossed) else last, np.full((last, 1), np.nan)
+        gain = 0.0
         self.next_stage_size_ = 0
         if not len(crossed) and last < schedule.n_stages:
-            trend = monitor.trend(stages, sizes, self._gain(design, subjects, reading))
+            gain = self._gain(record, subjects, reading, monitor.direction)
+            trend = monitor.trend(stages, sizes, gain)
             powers[-1] = monitor.conditional_power(
                 statistics[-1], last - 1, trend, schedule.remaining(sizes[0], last + 1)
             )
@@ -232,46 +289,51 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
                     monitor.last_size(statistics[-1], trend, self.next_stage_size_)[0]
                 )
         codes = monitor.decisions(statistics, list(powers))[:, 0]
-        table = _path(monitor, reading.comparison, stages, sizes).assign(
-            conditional_power=powers[:, 0],
-            decision=[DECISIONS[x] if k < end else "" for k, x in enumerate(codes)],
-        )
+        decisions = [DECISIONS[code] if look < end else "" for look, code in enumerate(codes)]
+        closed = monitor.closure.test(stages)
         self._monitored = Monitored(
-            monitor, reading, Record.of(design, subjects, prepared, cautions), stages, table
+            monitor, reading, record, stages, closed, gain, powers, decisions
         )
         self.decision_, self.stage_, self.rejected_ = (
             DECISIONS[codes[end - 1]],
             end,
             bool(len(crossed)),
         )
-        self.pvalue_, self.ate_ = map(float, table.loc[end, ["pvalue", "estimate"]])
-        if self.decision_ != "continue":
-            self.ate_ = float(reading.comparison.reported(monitor.estimate(stages[:end])[0][0]))
+        self.pvalue_ = closed.adjusted[end - 1].item()
+        if self.decision_ == "continue":
+            estimate = pooled(stages, monitor.boundary.fractions)[0]
+        else:
+            estimate = monitor.estimate(stages[:end])[0]
+        self.ate_ = float(reading.comparison.reported(estimate.item()))
         self.conditional_power_, self.n_missing_ = (
             float(powers[-1, 0]),
             int(np.isnan(subjects.outcome).sum()),
         )
         return self
 
-    def _gain(self, design: Unwrapped | None, subjects: Trial, reading: Reading) -> float:
-        """What enriching the next stage should add to the effect so far."""
+    def _gain(self, record: Record, subjects: Trial, reading: Reading, direction: int) -> float:
+        """What enriching the next stage should add to the effect so far, in this outcome's units."""
         last = int(subjects.stage.max())
-        if design is None:
+        if record.design is None:
             return 0.0
-        if design.rule.stage != last + 1:
+        if record.design.rule.stage != last + 1:
             with quiet():
-                design = unwrap(
-                    fitted_on(
-                        clone(self.design), subjects, last, self.missing, reading.folding.seed
-                    )
+                copy = fitted_on(
+                    clone(self.design), subjects, last, self.missing, reading.folding.seed
                 )
-        return design.rule.expected_gain if design.rule.stage == last + 1 else 0.0
+                refitted = unwrap(copy)
+                record = Record.of(refitted, subjects, refitted.prepare(subjects), [])
+        rule = record.rule(direction)
+        assert rule is not None
+        return rule.expected_gain if rule.stage == last + 1 else 0.0
 
     def conf_int(self) -> tuple[float, float]:
         """The repeated confidence interval at the look of the decision.
 
         The intervals of all looks hold together at the level 1 − 2 `alpha`, so this one holds
         wherever the trial stopped. It excludes the null exactly when that look crossed the boundary.
+        If the stages' effects differ, it is for their weighted mean, as `ate_` is, which need not
+        be the effect in all who were enrolled.
 
         Returns
         -------
@@ -291,16 +353,21 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
             over the stages so far, the ``statistic`` beside its ``critical_value``, the repeated
             ``pvalue``, the plain ``estimate`` with its repeated interval, and the ``decision``.
         """
-        monitor, reading, (design, _, _, outcome, cautions), _, table = monitored_state(self)
+        state = monitored_state(self)
+        monitor = state.monitor
+        reading = state.reading
+        table = state.table
+        design, _, _, outcome, cautions = state.record
         boundary, (low, high) = monitor.boundary, map(format_number, self.conf_int())
         kind = "estimate so far" if self.decision_ == "continue" else "median-unbiased estimate"
         notes = [
             f"After Stage {self.stage_} of {len(boundary.times)}: {_ACTIONS[self.decision_]}.",
             f"The {kind} is {format_number(self.ate_)}, with a repeated {100 * (1 - 2 * boundary.alpha):g}% "
-            f"interval from {low} to {high}. It is for the population enrolled in these stages. "
+            f"interval from {low} to {high}. It is for {TARGET}. "
             f"{reading.describe(design and design.rule, outcome)}.",
             f"The test is of {describe_null(reading.comparison, monitor.direction, outcome)}. "
-            f"{describe_boundary(boundary)}",
+            f"Its null hypothesis is {NULL_HYPOTHESIS}. {describe_boundary(boundary)}",
+            *reading.note_statistic(),
         ]
         if self.next_stage_size_:
             planned = Schedule(boundary.times[:-1]).planned(
@@ -308,8 +375,8 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
             )
             assumed = (
                 "the trend and the enrichment planned next"
-                if self.effect is None
-                else f"an effect of {self.effect:g}"
+                if monitor.assumed is None
+                else f"an effect of {reading.comparison.reported(monitor.assumed):g}"
             )
             size = (
                 "as planned"
@@ -350,7 +417,7 @@ def monitor_of(
         refuse_settings(test, {"looks": None}, "beside a design, which has its own")
     schedule, comparison = (
         read_looks(test.looks) if design is None else design.schedule,
-        read_comparison(test.scale, test.margin),
+        read_comparison(test.scale, test.margin, test.statistic),
     )
     monitor = Monitor(
         boundary_of(schedule, test.efficacy, check_number(test.alpha, "alpha", 0, 0.5)),
@@ -379,23 +446,10 @@ def monitor_of(
     )
 
 
-def _path(
-    monitor: Monitor, comparison: Comparison, stages: list[Evidence], sizes: list[int]
-) -> pd.DataFrame:
-    boundary, closed, rows = monitor.boundary, monitor.closure.test(stages), []
-    for look, stage in enumerate(stages):
-        so_far = stages[: look + 1]
-        lower, upper = monitor.closure.limits(so_far)
-        row = {
-            "effect": comparison.reported(stage.effect),
-            "stderr": stage.stderr,
-            "stage_pvalue": closed.pvalues[look],
-            "statistic": closed.statistics[look],
-            "critical_value": boundary.critical[look],
-            "pvalue": closed.adjusted[look],
-            "estimate": comparison.reported(pooled(so_far, boundary.fractions)[0]),
-            "ci_lower": comparison.reported(lower),
-            "ci_upper": comparison.reported(upper),
-        }
-        rows.append({"n": sizes[look]} | {name: x.item() for name, x in row.items()})
-    return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="stage"))
+def _require_tests(stages: list[Evidence]) -> None:
+    untested = np.flatnonzero(np.isnan([stage.effect[0, 0] for stage in stages]))
+    if len(untested):
+        raise InsufficientDataError(
+            f"Stage {untested[0] + 1} cannot be tested: it needs two outcomes in each arm, and "
+            "for a ratio positive means."
+        )

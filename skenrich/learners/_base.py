@@ -116,10 +116,9 @@ def held_out(
     """The scored rows that have outcomes, with their φ and their weights."""
     weights, trial = read_weights(sample_weight, trial), estimator._with_propensity(trial)
     missing = getattr(estimator, "missing", "raise")
-    trial, (missing, _) = (
-        completed(trial, missing, None, OWN_FOLDING),
-        after_weighting(missing, None),
-    )
+    if missing == "weight":
+        trial = completed(trial, missing, None, OWN_FOLDING, estimator._strata(trial.X))
+    missing, _ = after_weighting(missing, None)
     rows = np.flatnonzero(trial.observed(missing, varying=False))
     trial = Trial.of(Covariates(take(trial.X.table, rows)), trial.take(rows))
     return trial.X, held_out_scores(trial, estimator._strata(trial.X)), weights[rows]

@@ -31,6 +31,7 @@ def stagewise(
         part = trial.take(rows)
         part = replace(part, X=Covariates(part.X.table))  # later rows must not reach the encoding
         folds = Folds.split(part, np.ones(len(rows), bool), folding)
+        folds = replace(folds, rows=rows[folds.rows])
         own = folds.trial.stage == stage
-        found[rows[folds.rows[own]]] = predict(folds, folds.splits(staged=True, first=stage))[own]
+        found[folds.rows[own]] = predict(folds, folds.splits(staged=True, first=stage))[own]
     return found

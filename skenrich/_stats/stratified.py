@@ -1,0 +1,133 @@
+"""One stage's test of some populations, from the moments of its cells."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skenrich._stats.arms import ARM_SIGN
+from skenrich._stats.cells import Cells, Support
+from skenrich._stats.comparison import Comparison
+from skenrich._stats.evidence import Evidence
+from skenrich._stats.few_events import (
+    cell_variances,
+    event_size,
+    lacks_events,
+    population_means,
+    with_half_events,
+)
+from skenrich._stats.score import ScoreTest
+from skenrich._typing import Array
+
+
+class Adjustment(NamedTuple):
+    """The cells as they were before an adjustment for covariates, and what that added.
+
+    `shared` is its part in the covariance of each subgroup's two arm means.
+    """
+
+    unadjusted: Cells
+    shared: Array  # (batch, subgroup, arm, arm)
+
+
+class _Estimates(NamedTuple):
+    """Each cell's mean and that mean's variance, as (batch, subgroup, population, arm)."""
+
+    means: Array
+    noise: Array
+
+
+def stratified_evidence(
+    cells: Cells,
+    weights: Array,
+    comparison: Comparison,
+    *,
+    reference: Cells,
+    levels: tuple[float, float] | None,
+    sampling: Array | None = None,
+    adjustment: Adjustment | None = None,
+    support: Support | None = None,
+) -> Evidence:
+    """Compare the arms in populations with these `weights`, of shape (batch, subgroup, population).
+
+    The `reference` cells lend their spread to a stage that has none. `sampling` is one over the
+    count behind each weight, if those are estimates. `levels` are those of a binary outcome.
+    """
+    unadjusted = cells if adjustment is None else adjustment.unadjusted
+    freedom = cells.count - 1
+    sizes = cells.count
+    if support is not None:
+        cells = support.observed(cells)
+        unadjusted = support.observed(unadjusted)
+        freedom = support.freedom
+        sizes = support.size
+    plain, plain_means = _estimate(unadjusted, weights, comparison, reference)
+    used, means = plain, plain_means
+    if adjustment is not None:
+        is_adjusted = ~lacks_events(unadjusted, weights, comparison, levels)
+        adjusted, means = _estimate(cells, weights, comparison, reference)
+        means = np.where(is_adjusted[..., None], means, plain_means)
+        chosen = is_adjusted[:, None, :, None]
+        used = _Estimates(
+            np.where(chosen, adjusted.means, plain.means),
+            np.where(chosen, adjusted.noise, plain.noise),
+        )
+
+    slopes = comparison.slopes(means)
+    loadings = weights[..., None] * (slopes * ARM_SIGN)[:, None]
+    errors = loadings * np.sqrt(used.noise)
+    parts = errors**2
+    squared_parts = (parts**2 / np.maximum(freedom, 1)[:, :, None]).sum(axis=(1, 3))
+    welch = parts.sum(axis=(1, 3)) ** 2 / np.maximum(squared_parts, 1e-300)
+    covariance = _products(errors, errors)
+    if adjustment is not None:
+        covariance += _products((chosen * loadings) @ adjustment.shared, chosen * loadings)
+    if sampling is not None:
+        effects = (loadings * used.means).sum(axis=3)
+        pull = effects - weights * effects.sum(axis=1, keepdims=True)
+        covariance += ((sampling[..., None] * pull)[..., None] * pull[:, :, None]).sum(axis=1)
+    stderr = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 1e-300))
+    evidence = Evidence(
+        effect=comparison.effect(means),
+        stderr=stderr,
+        freedom=welch,
+        slope=np.broadcast_to(slopes[..., 1], stderr.shape),
+        correlation=covariance / (stderr[..., None] * stderr[:, None]),
+    )
+    if comparison.statistic != "score":
+        return evidence
+    assert levels is not None
+    score = ScoreTest.of(
+        comparison,
+        levels,
+        cell_means=unadjusted.mean,
+        cell_sizes=sizes,
+        cell_noise=plain.noise,
+        weights=weights,
+        means=(weights[..., None] * used.means).sum(axis=1),
+        slopes=slopes,
+        variance=stderr**2,
+    )
+    return evidence.scored_by(score)
+
+
+def _estimate(
+    cells: Cells, weights: Array, comparison: Comparison, reference: Cells
+) -> tuple[_Estimates, Array]:
+    """The cells' estimates, and the population means that a Wald test compares."""
+    variances = cells.variance()
+    if not variances.all():
+        variances = np.where(variances > 0, variances, reference.variance())
+    means = population_means(cells.mean, weights)
+    size = np.ones(1)
+    if comparison.is_ratio:
+        size = event_size(cells)
+        size = np.where(np.isnan(size), event_size(reference), size)
+    moved = with_half_events(means, cells, weights, comparison, size)
+    variances = cell_variances(cells, variances, means, moved, comparison, size)
+    noise = variances / np.maximum(cells.count, 1)[:, :, None]
+    return _Estimates(cells.mean[:, :, None], noise), moved
+
+
+def _products(left: Array, right: Array) -> Array:
+    """For each pair of populations, the sum over subgroups and arms."""
+    return np.asarray((left[:, :, :, None] * right[:, :, None]).sum(axis=(1, 4)))
