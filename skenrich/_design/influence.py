@@ -20,19 +20,30 @@ _MAIN_SHARE = 0.2
 
 
 def influence(
-    accept: Callable[[Any], Array], X: Any, positions: Iterable[int], n_shuffles: int
+    accept: Callable[[Any], Array],
+    X: Any,
+    positions: Iterable[int],
+    n_shuffles: int,
+    accept_swapped: Callable[[int, Array], Array] | None = None,
 ) -> Array:
     """The mean change in acceptance when each column is shuffled among the candidates.
 
-    It is NaN for a column whose shuffled rows the design refuses.
+    It is NaN for a column whose shuffled rows the design refuses. `accept_swapped` takes a position
+    and an order of the rows, and is a quicker way to what `accept` gives for that copy of X.
     """
+
+    def accept_copy(position: int, order: Array) -> Array:
+        return accept(with_column_from(X, position, order))
+
+    if accept_swapped is None:
+        accept_swapped = accept_copy
     orders = [shuffle(np.arange(X.shape[0]), 0, 10, turn) for turn in range(n_shuffles)]
     changes = []
     with quiet(), np.errstate(all="ignore"):
         accepted = accept(X)
         for position in positions:
             try:
-                shuffled = [accept(with_column_from(X, position, order)) for order in orders]
+                shuffled = [accept_swapped(position, order) for order in orders]
                 changes.append(np.abs(np.array(shuffled) - accepted).mean())
             except Exception:  # a user's model may fail in any way on a row that cannot occur
                 changes.append(np.nan)

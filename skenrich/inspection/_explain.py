@@ -17,6 +17,7 @@ from skenrich._stats.randomisation import shuffle
 from skenrich._summary import summarise
 from skenrich._typing import Array
 from skenrich.inspection._rule import short_rule
+from skenrich.inspection._swaps import columns_read, swapper
 from skenrich.learners._fitted import learned_by
 
 _MAX_SHUFFLED_ROWS = 2000
@@ -63,7 +64,9 @@ def explain(design: Any, X: Any) -> pd.DataFrame:
 
     table, names, accepted = covariates.table, covariates.names, accept(covariates.table)
     sample = take(table, shuffle(np.arange(len(covariates)), 0, 10)[:_MAX_SHUFFLED_ROWS])
-    changes = influence(accept, sample, range(len(names)), _N_SHUFFLES)
+    read = columns_read(unwrapped, len(names))
+    changes = np.zeros(len(names))
+    changes[read] = influence(accept, sample, read, _N_SHUFFLES, swapper(unwrapped, sample))
     refused = np.flatnonzero(np.isnan(changes)).tolist()
     for position in refused:
         changes[position] = _marginal_change(column(table, position), accepted)
