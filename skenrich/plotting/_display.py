@@ -1,17 +1,24 @@
 """What the displays share: panels, colours, and users' labels kept as text."""
 
 import importlib
+import io
 import textwrap
+import threading
+import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+
+from skenrich.plotting._fonts import supply_fonts, warn_of_undrawn
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Markers differ as well.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#666666", "#CC79A7", "#56B4E9")
 BLUE, ORANGE, GREEN, VERMILION, GREY = COLOURS[:5]
 MARKERS = "osD^vPXp"
+# rcParams are global, so two reports drawn at once could restore each other's and lose the caller's.
+_STYLE_LOCK = threading.Lock()
 
 
 class Display(ABC):
@@ -31,6 +38,11 @@ class Display(ABC):
         self
             With ``figure_``, and ``ax_``: an Axes, or an array of them if there are several panels.
         """
+        warn_of_undrawn(self._render(ax))
+        return self
+
+    def _render(self, ax: Any) -> set[str]:
+        """Draw, and return the characters that no installed font has."""
         n_panels, size = self._layout()
         if ax is None:
             figure = _matplotlib("pyplot").figure(figsize=size, layout="constrained")
@@ -47,7 +59,7 @@ class Display(ABC):
             panel.spines[["top", "right"]].set_visible(False)
         self._draw(*axes)
         self.ax_, self.figure_ = axes[0] if n_panels == 1 else axes, axes[0].figure
-        return self
+        return supply_fonts(axes)
 
     @abstractmethod
     def _layout(self) -> tuple[int, tuple[float, float]]:
@@ -58,16 +70,38 @@ class Display(ABC):
         """Draw on one Axes for each panel."""
 
 
-def detached_figure(display: Display) -> Any:
-    """The display, drawn on a figure that pyplot does not track."""
+class Picture(NamedTuple):
+    """A display as a PNG file, with the characters that no installed font has."""
+
+    png: bytes
+    inches_wide: float
+    undrawn: set[str]
+
+
+def picture_of(display: Display) -> Picture:
+    """Draw in matplotlib's default style, whatever the caller's, on a figure outside pyplot."""
+    buffer = io.BytesIO()
     n_panels, size = display._layout()
-    figure = _matplotlib("figure").Figure(figsize=size, layout="constrained")
-    return display.plot(figure.subplots(1, n_panels)).figure_
+    with _STYLE_LOCK, _matplotlib("style").context("default"):
+        figure = _matplotlib("figure").Figure(figsize=size, layout="constrained")
+        undrawn = display._render(figure.subplots(1, n_panels))
+        figure.savefig(buffer, format="png", dpi=150)
+    return Picture(buffer.getvalue(), figure.get_figwidth(), undrawn)
+
+
+def ink() -> Any:
+    """The colour of text in the current style, which shows against its background."""
+    return importlib.import_module("matplotlib").rcParams["text.color"]
 
 
 def wrap(label: Any, width: int = 30) -> str:
     """A user's label, folded to fit."""
-    return "\n".join(textwrap.wrap(str(label), width, break_on_hyphens=False))
+    text = str(label)
+    # A Chinese character takes the room of two letters.
+    n_wide = sum(unicodedata.east_asian_width(character) in ("W", "F") for character in text)
+    if n_wide:
+        width = width * len(text) // (len(text) + n_wide)
+    return "\n".join(textwrap.wrap(text, width, break_on_hyphens=False))
 
 
 def count_lines(labels: Iterable[Any]) -> int:
@@ -95,7 +129,7 @@ def draw_intervals(ax: Any, rows: Any, estimate: Any, lower: Any, upper: Any, **
 
 def mark_no_effect(ax: Any, is_ratio: bool) -> None:
     """The line of no effect, on a logarithmic axis for ratios."""
-    ax.axvline(int(is_ratio), color="black", linewidth=0.8)
+    ax.axvline(int(is_ratio), color=ink(), linewidth=0.8)
     if is_ratio:
         ax.set_xscale("log")
         low, high = np.log(ax.get_xlim())

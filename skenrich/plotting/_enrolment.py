@@ -1,5 +1,6 @@
 """Whom Stage 2 enrols, against the baseline population."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -12,12 +13,14 @@ from skenrich._data.labels import declared_labels, factorise
 from skenrich._data.subgroups import locate
 from skenrich._design.unwrap import unwrap_fitted
 from skenrich._typing import Array
-from skenrich.plotting._display import BLUE, ORANGE, Display, legend_above, wrap
+from skenrich.plotting._display import BLUE, ORANGE, Display, ink, legend_above, wrap
 
 _MAX_BARS = 10
 _FULL_BIN = 25
 _LABEL_WIDTH = 18
 _N_DEFAULT_FEATURES = 3
+_OTHERS = "(others)"
+_MISSING = "(missing)"
 
 
 class EnrolmentDisplay(Display):
@@ -101,7 +104,7 @@ class EnrolmentDisplay(Display):
                 x[seen],
                 (_smoothed(table, self._n_rows) if binned else table["acceptance"])[seen],
                 "o-" if binned else "o",
-                color="black",
+                color=ink(),
                 markeredgecolor="white",
             )
             entries = [
@@ -139,6 +142,21 @@ def _is_crowded(table: pd.DataFrame) -> bool:
     return len(table) * min(max(map(len, table.index)), _LABEL_WIDTH) > 30
 
 
+def _bars(codes: Array, labels: list[Any], declared: list[Any]) -> tuple[pd.Index, Array]:
+    """The name of each bar, and the bar of each row."""
+    # A label that prints like another, or like one of our own bars, is shown as it would be typed.
+    uses = Counter([*map(str, labels), _OTHERS, _MISSING])
+    texts = {label: str(label) if uses[str(label)] == 1 else repr(label) for label in labels}
+    names = np.array([*texts.values(), _MISSING], dtype=object)[codes]
+    common = pd.Series(names).value_counts().index
+    if len(common) > _MAX_BARS:
+        names[~np.isin(names, common[: _MAX_BARS - 1])] = _OTHERS
+    order = [texts[label] for label in declared + labels if label in texts]
+    present = set(names)
+    index = pd.Index([x for x in dict.fromkeys([*order, _OTHERS, _MISSING]) if x in present])
+    return index, index.get_indexer(names)
+
+
 def _distribution(values: Any, acceptance: Array) -> pd.DataFrame:
     codes, labels = factorise(values, "X")
     if is_numeric(values) and len(labels) > _MAX_BARS:
@@ -148,15 +166,7 @@ def _distribution(values: Any, acceptance: Array) -> pd.DataFrame:
         index = pd.IntervalIndex.from_breaks(edges, closed="left")
         codes = np.where(codes < 0, len(index), np.digitize(numbers, edges[1:-1]))
     else:
-        names = np.array([*map(str, labels), "(missing)"], dtype=object)[codes]
-        common = pd.Series(names).value_counts().index
-        if len(common) > _MAX_BARS:
-            names[~np.isin(names, common[: _MAX_BARS - 1])] = "(others)"
-        declared = declared_labels(values) or []
-        order = dict.fromkeys([*map(str, declared + labels), "(others)", "(missing)"])
-        present = set(names)
-        index = pd.Index([name for name in order if name in present])
-        codes = index.get_indexer(names)
+        index, codes = _bars(codes, labels, declared_labels(values) or [])
     counts, accepted = (np.bincount(codes, w, len(index))[: len(index)] for w in (None, acceptance))
     columns = {
         "baseline": counts / len(codes),

@@ -19,6 +19,7 @@ from skenrich.plotting._display import (
     Display,
     count_lines,
     draw_intervals,
+    ink,
     legend_above,
     mark_no_effect,
     name_rows,
@@ -169,7 +170,7 @@ class ForestDisplay(Display):
                 shares, (-0.25, 0, 0.25), (BLUE, ORANGE, GREEN), strict=True
             )
         ]
-        right.axvline(0, color="black", linewidth=0.8)
+        right.axvline(0, color=ink(), linewidth=0.8)
         right.set_xlabel("Share of the estimand's variance, %")
         name_rows(right, None, len(names))
         legend_above(right, entries, 3)

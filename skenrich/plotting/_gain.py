@@ -6,7 +6,7 @@ from skenrich._data.settings import check_number
 from skenrich._stats.wald import critical_value, wald_interval
 from skenrich._typing import Seed
 from skenrich.inspection import EnrichmentGain, enrichment_gain
-from skenrich.plotting._display import BLUE, ORANGE, Display, legend_above
+from skenrich.plotting._display import BLUE, ORANGE, Display, ink, legend_above
 
 
 class GainDisplay(Display):
@@ -88,7 +88,7 @@ class GainDisplay(Display):
                 "This design",
             ),
         ]
-        ax.axhline(0, color="black", linewidth=0.8)
+        ax.axhline(0, color=ink(), linewidth=0.8)
         ax.set(xlabel="Share of candidates accepted", ylabel="Gain in benefit over baseline")
         ax.xaxis.set_major_formatter("{x:.0%}")
         legend_above(ax, entries, 3)

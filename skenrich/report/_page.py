@@ -1,7 +1,6 @@
 """The parts of a report, and the page that holds them."""
 
 import base64
-import io
 import os
 from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
@@ -11,7 +10,8 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from skenrich._store.atomic import write_atomically
-from skenrich.plotting._display import Display, detached_figure
+from skenrich.plotting._display import Display, picture_of
+from skenrich.plotting._fonts import warn_of_undrawn
 
 Block = dict[str, Any]
 
@@ -49,14 +49,15 @@ def versions(found: Mapping[str, str]) -> dict[str, str]:
 
 def figure(display: Display, caption: str) -> Block:
     """A display, as an image inside the page."""
-    buffer, drawn = io.BytesIO(), detached_figure(display)
-    drawn.savefig(buffer, format="png", dpi=150)
-    image = base64.b64encode(buffer.getvalue()).decode()
+    picture = picture_of(display)
+    if picture.undrawn:
+        caption += " Boxes stand for characters that no installed font could draw."
     return {
         "kind": "figure",
-        "image": image,
+        "image": base64.b64encode(picture.png).decode(),
         "caption": caption,
-        "width": round(96 * drawn.get_figwidth()),
+        "width": round(96 * picture.inches_wide),
+        "undrawn": picture.undrawn,
     }
 
 
@@ -68,6 +69,11 @@ def write(
     banner: str = "",
 ) -> Path:
     """Render the page and put it on disk. A `banner` is "unblinded" or "open"."""
+    undrawn: set[str] = set()
+    for blocks in sections.values():
+        for block in blocks:
+            undrawn.update(block.get("undrawn", ()))
+    warn_of_undrawn(undrawn)
     environment = Environment(
         loader=PackageLoader("skenrich.report"),
         autoescape=True,
