@@ -12,9 +12,11 @@ from skenrich.plotting._display import (
     MARKERS,
     Display,
     count_lines,
+    ink,
     legend_above,
     name_rows,
 )
+from skenrich.simulation._result import without_records
 
 _NEEDED = ["design", "scenario", "alpha", "null", "rejection_rate", "bias"]
 
@@ -63,11 +65,12 @@ class ComparisonDisplay(Display):
         return cls(table).plot(ax)
 
     def _panels(self) -> list[tuple[str, str, pd.DataFrame]]:
-        null = self.table["null"]
+        table = without_records(self.table)
+        null = table["null"]
         panels = [
-            ("Power", "rejection_rate", self.table[~null]),
-            ("Size (type I error)", "rejection_rate", self.table[null]),
-            ("Bias of the estimate", "bias", self.table.dropna(subset="bias")),
+            ("Power", "rejection_rate", table[~null]),
+            ("Size (type I error)", "rejection_rate", table[null]),
+            ("Bias of the estimate", "bias", table.dropna(subset="bias")),
         ]
         return [panel for panel in panels if len(panel[2])]
 
@@ -95,12 +98,11 @@ class ComparisonDisplay(Display):
                 )
                 entries.append((bars, scenario))
             if measure == "bias":
-                ax.axvline(0, color="black", linewidth=0.8)
+                ax.axvline(0, color=ink(), linewidth=0.8)
             elif table["null"].all():
-                level = table["alpha"].iloc[0]
-                entries.append(
-                    (ax.axvline(level, color="black", linestyle=":"), f"nominal, {level:g}")
-                )
+                for level, dashes in zip(table["alpha"].unique(), cycle([":", "--", "-."])):
+                    line = ax.axvline(level, color=ink(), linestyle=dashes)
+                    entries.append((line, f"nominal, {level:g}"))
                 ax.set_xlim(0, 1.1 * ax.get_xlim()[1])
             ax.set_xlabel(title)
             ax.locator_params(axis="x", nbins=4)

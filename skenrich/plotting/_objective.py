@@ -10,9 +10,9 @@ import pandas as pd
 
 from skenrich._data.problems import listing
 from skenrich._data.settings import check_number
+from skenrich._design.naming import name_populations
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.unwrap import unwrap_fitted
-from skenrich._design.words import name_population
 from skenrich._stats.populations import overall_mixture
 from skenrich._subgroups.claims import ClaimPolicy
 from skenrich._subgroups.penalised import PenalisedPolicy
@@ -23,6 +23,7 @@ from skenrich.plotting._display import (
     MARKERS,
     ORANGE,
     Display,
+    ink,
     legend_above,
     name_rows,
     wrap,
@@ -87,6 +88,7 @@ class ObjectiveDisplay(Display):
             raise ValueError(
                 "subgroup has no meaning for a ClaimDesigner, which chooses among populations."
             )
+        self._populations = name_populations(policy.names, policy.members, rule.subgroups)
         power, divergence, allowed = (x[0] for x in policy.prospects(rule.interim))
         columns = {
             "objective": power - policy.penalty * divergence,
@@ -163,12 +165,15 @@ class ObjectiveDisplay(Display):
         entries = [
             (ax.plot(curve["objective"], color=BLUE)[0], f"Objective, λ = {self._penalty:g}"),
             (ax.plot(curve["standardized_effect"], "--", color=ORANGE)[0], "Without the penalty"),
-            (ax.plot(*self._optimum, "o", color="black")[0], f"Optimum, {self._optimum[0]:.2f}"),
+            (ax.plot(*self._optimum, "o", color=ink())[0], f"Optimum, {self._optimum[0]:.2f}"),
             (
                 ax.axvline(self._baseline, color=GREY, linestyle=":"),
                 f"Baseline, {self._baseline:.2f}",
             ),
-            (ax.axvspan(feasible.min(), feasible.max(), color="0.92", zorder=0), "Feasible range"),
+            (
+                ax.axvspan(feasible.min(), feasible.max(), color=GREY, alpha=0.13, zorder=0),
+                "Feasible range",
+            ),
         ]
         ax.set_xlabel(wrap(f"Share of all subjects with {self._name}", 60), parse_math=False)
         ax.set_ylabel("Standardised benefit")
@@ -190,10 +195,7 @@ class ObjectiveDisplay(Display):
         ]
         name_rows(
             ax,
-            [
-                f"{name_population(name)}{mark}"
-                for name, mark in zip(curve.index, marks, strict=True)
-            ],
+            [f"{name}{mark}" for name, mark in zip(self._populations, marks, strict=True)],
             len(rows),
         )
         ax.set_xlim(right=1)
@@ -299,6 +301,6 @@ class PenaltyPathDisplay(Display):
             ax.set_ylim(bottom=-0.03 * ax.get_ylim()[1])
             ax.xaxis.set_major_formatter("{x:g}")
         if self._penalty > 0:
-            lines = [ax.axvline(self._penalty, color="black", linestyle=":") for ax in axes]
+            lines = [ax.axvline(self._penalty, color=ink(), linestyle=":") for ax in axes]
             entries.append((lines[0], f"This design, λ = {self._penalty:g}"))
         legend_above(right, entries, 2)

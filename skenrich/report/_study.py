@@ -14,7 +14,7 @@ from skenrich.plotting._results import PowerDisplay
 from skenrich.report import _page as page
 from skenrich.report._numbers import count, number, percent, pvalue, with_error
 from skenrich.report._page import Block
-from skenrich.simulation._result import SimulationResult, tabulate
+from skenrich.simulation._result import SimulationResult, tabulate, without_records
 
 _ERROR = "_mc_error"
 _RATES = {
@@ -49,13 +49,12 @@ _AMOUNTS = {
     "selected_rmse": "Root mean square error in the favoured subgroup",
     "selected_rmse_corrected": "Root mean square error in the favoured subgroup, corrected",
 }
-# Measures that carry a name or a look: their pattern, their label, and whether they are shares.
+# Measures that carry a look: their pattern, their label, and whether they are shares. Those that
+# carry a user's name are labelled by their study. Only a table from an earlier release lacks that.
 _PATTERNS = [
-    (r"claim_baseline()", "Claim for everyone", True),
-    (r"claim_(\d+)", "Claim for subgroup {}", True),
-    (r"claim_(.*)", "Claim for {}", True),
-    (r"mixture_(.*)_mean", "Share of subgroup {}", True),
-    (r"mixture_(.*)_sd", "Share of subgroup {}: SD", True),
+    (r"claim_(.*)", "Claim for “{}”", True),
+    (r"mixture_(.*)_mean", "Share of “{}”", True),
+    (r"mixture_(.*)_sd", "Share of “{}”: SD", True),
     (r"efficacy_at_look_(.*)", "Stops for efficacy at look {}", True),
     (r"futility_at_look_(.*)", "Stops for futility at look {}", True),
     (r"time_at_look_(.*)", "Time of look {}", False),
@@ -131,12 +130,23 @@ def simulation_report(
             "needs the settings and seeds kept in its attrs."
         )
     studies = [recorded[pair] for pair in pairs]
+    versions = table.attrs["versions"]
 
-    table = table.copy()
+    table = without_records(table).reset_index(drop=True)
+    # Such a study's rejection rate is that of any claim, which has its own column.
+    by_claims = np.array([study.get("rejects_by_claims", False) for study in studies])
+    overall = [x for x in ("rejection_rate", f"rejection_rate{_ERROR}") if x in table]
+    if by_claims.all():
+        table = table.drop(columns=overall)
+    else:
+        table.loc[by_claims, overall] = np.nan
     table["expected_sample_size"] = table.get(
         "expected_sample_size", pd.Series(np.nan, table.index)
     ).fillna(pd.Series([x["n_subjects"] for x in studies], table.index))
     designs, scenarios = ({x[key]: x for x in studies} for key in ("design", "scenario"))
+    for kind, given in {"designs": designs, "scenarios": scenarios}.items():
+        if len({str(name) for name in given}) < len(given):
+            raise ValueError(f"Some {kind} have names that print alike; rename one.")
     names = [
         ", ".join(
             [
@@ -147,8 +157,9 @@ def simulation_report(
         + " (no benefit)" * x.null
         for x in table[["design", "scenario", "null"]].itertuples()
     ]
-    order = np.argsort([list(scenarios).index(x) for x in table["scenario"]], kind="stable")
-    headline = dict(_cells(table.iloc[order], _HEADLINE, errors=False))
+    places = {name: place for place, name in enumerate(scenarios)}
+    order = np.argsort([places[x] for x in table["scenario"]], kind="stable")
+    headline = _headline(table.iloc[order])
     n_trials = min(x["n_trials"] for x in studies)
     reading = (
         f"Each row has {count(n_trials)} simulated trials, so a percentage is good to about "
@@ -176,10 +187,11 @@ def simulation_report(
         * (len(designs) > 1)
         + [*map(page.paragraph, study["protocol"])]
     ]
-    details = [_details(table, "scenario", "")]
-    if len(designs) > 1:
+    if len(designs) == 1:
+        details = [_details(table, studies, "scenario", "")]
+    else:
         details = [
-            _details(rows, "design", str(name))
+            _details(rows, [studies[k] for k in rows.index], "design", str(name))
             for name, rows in table.groupby("scenario", sort=False)
         ]
     sections = {
@@ -189,7 +201,7 @@ def simulation_report(
         "All measures, with their Monte Carlo errors": details,
         "Example trials": [_examples(studies)],
         "Reproducing the study": [
-            page.facts({"Random seed": studies[0]["seed"]} | page.versions(table.attrs["versions"]))
+            page.facts({"Random seed": studies[0]["seed"]} | page.versions(versions))
         ],
         "The design in words": protocol,
     }
@@ -204,59 +216,72 @@ def _said_of(
     for study in studies:
         for text in texts(study):
             about.setdefault(text, []).append(study)
+    n_names = {key: len({str(x[key]) for x in studies}) for key in ("design", "scenario")}
     for text, own in about.items():
         parts = []
         for key in ("design", "scenario"):
             names = list(dict.fromkeys(str(x[key]) for x in own))
-            parts += [in_words(names)] * (len(names) < len({str(x[key]) for x in studies}))
+            if len(names) < n_names[key]:
+                parts.append(in_words(names))
         yield f"For {', under '.join(parts)}: {text}" if parts else text
 
 
-def _label(measure: str) -> tuple[str, bool]:
+def _label(measure: str, own_labels: dict[str, str] | None = None) -> tuple[str, bool]:
     """A measure in words, and whether it is a share."""
+    if own_labels is not None and measure in own_labels:
+        return own_labels[measure], True
     for pattern, label, is_share in _PATTERNS:
         if found := re.fullmatch(pattern, measure, re.DOTALL):
             return label.format(found[1]), is_share
     return (_RATES | _AMOUNTS)[measure], measure in _RATES
 
 
-def _cells(
-    rows: pd.DataFrame, measures: Iterable[str], *, errors: bool
-) -> Iterator[tuple[str, list[str]]]:
-    for measure in (x for x in measures if x in rows):
-        (label, is_share), values = _label(measure), rows[measure]
-        if errors:
-            scale, unit = (100, "%") if is_share else (1, "")
-            yield (
-                label,
-                [
-                    with_error(x, error, scale, unit)
-                    for x, error in zip(
-                        values, rows.get(measure + _ERROR, np.nan * values), strict=True
-                    )
-                ],
-            )
+def _headline(rows: pd.DataFrame) -> dict[str, list[str]]:
+    """The main measures, without their errors."""
+    columns = {}
+    for measure in _HEADLINE:
+        if measure not in rows:
+            continue
+        label, is_share = _label(measure)
+        if is_share:
+            columns[label] = [percent(x, 1) for x in rows[measure]]
+        elif measure == "duration":
+            columns[label] = [number(x) for x in rows[measure]]
         else:
-            yield (
-                label,
-                [
-                    percent(x, 1) if is_share else number(x) if measure == "duration" else count(x)
-                    for x in values
-                ],
-            )
+            columns[label] = [count(x) for x in rows[measure]]
+    return columns
 
 
-def _details(rows: pd.DataFrame, across: str, caption: str) -> Block:
+def _details(rows: pd.DataFrame, studies: list[dict[str, Any]], across: str, caption: str) -> Block:
     """A row for each measure that has something to say, and a column for each design or scenario."""
-    measures = [x.removesuffix(_ERROR) for x in rows.columns if x.endswith(_ERROR)]
-    measures = [
-        x
-        for x in measures
-        if rows[x].notna().any() and (x not in ("failure_rate", "short_of_events") or rows[x].any())
-    ]
-    labels, cells = zip(*_cells(rows, measures, errors=True), strict=True)
-    columns = dict(zip(map(str, rows[across]), zip(*cells, strict=True), strict=True))
-    return page.table("Measure", labels, columns, caption)
+    cells: dict[str, list[str]] = {}
+    for measure in _measures(rows, studies):
+        values = rows[measure].to_numpy(float)
+        errors = rows[measure + _ERROR].to_numpy(float)
+        if measure in ("failure_rate", "short_of_events") and not np.nansum(values):
+            continue
+        # One column of the table can mean a different population in each study.
+        for place in np.flatnonzero(~np.isnan(values)).tolist():
+            label, is_share = _label(measure, studies[place].get("labels"))
+            if is_share:
+                text = with_error(values[place], errors[place], 100, "%")
+            else:
+                text = with_error(values[place], errors[place])
+            if label not in cells:
+                cells[label] = [""] * len(rows)
+            cells[label][place] = text
+    columns = {}
+    for place, name in enumerate(rows[across]):
+        columns[str(name)] = [row[place] for row in cells.values()]
+    return page.table("Measure", cells, columns, caption)
+
+
+def _measures(rows: pd.DataFrame, studies: list[dict[str, Any]]) -> list[str]:
+    """The columns that are measures, and not their errors, in the table's order."""
+    recorded = {"expected_sample_size"}
+    for study in studies:
+        recorded.update(study.get("measures", rows.columns))
+    return [x for x in rows.columns if x in recorded and f"{x}{_ERROR}" in rows]
 
 
 def _examples(studies: list[dict[str, Any]]) -> Block:

@@ -36,7 +36,8 @@ def compare(
     DataFrame
         A row for each ``design`` and ``scenario``, with the ``estimand``, ``alpha``, and whether the
         ``null`` hypothesis is true. Each measure of the simulation's summary is a
-        column, with its Monte Carlo error in ``<measure>_mc_error``.
+        column, with its Monte Carlo error in ``<measure>_mc_error``. Where only a closed test
+        can stop the trials, the ``rejection_rate`` is that of any claim, and ``alpha`` is that test's.
 
     Examples
     --------

@@ -17,6 +17,7 @@ from skenrich._store.manifest import library_versions
 from skenrich._summary import ShowsSummary, summarise
 from skenrich._typing import Array
 from skenrich.confirmatory._claims import wanted_claims
+from skenrich.simulation._naming import name_claims, name_shares
 from skenrich.simulation._study import SUBJECT_CHUNK, Study
 
 # Size counts as inflated when it is a fifth over nominal, and chance does not explain that.
@@ -227,20 +228,61 @@ def tabulate(results: Iterable[tuple[Any, Any, SimulationResult]]) -> pd.DataFra
         study, names = result._study, {"design": design, "scenario": scenario}
         row = names | {
             "estimand": study.options.estimand,
-            "alpha": study.alpha,
+            "alpha": study.rejection_level,
             "confidence": study.confidence,
             "null": result._is_null(),
         }
-        for measure, (value, error) in result._measures():
+        measures = dict(result._measures())
+        for measure, (value, error) in measures.items():
             row |= {measure: value, f"{measure}_mc_error": error}
         rows.append(row)
         examples = json.loads(result.trials.head(_N_EXAMPLES).to_json(orient="records"))
         cautions = list(result._cautions())
         record = {"n_trials": len(result.trials), "examples": examples, "cautions": cautions}
+        record["measures"] = list(measures)
+        record["labels"] = _labels(result)
         studies.append(names | study.describe() | record)
+    _require_own_columns(studies)
     table = pd.DataFrame(rows)
     table.attrs = {"studies": studies, "versions": library_versions()}
     return table
+
+
+def _labels(result: SimulationResult) -> dict[str, str]:
+    """The words for those measures whose meaning depends on the study. All of them are shares."""
+    study = result._study
+    labels = {}
+    for column, population in name_claims(study, result.trials.columns).items():
+        labels[column] = f"Claim for {population}"
+    for column, subgroup in name_shares(study, result.trials.columns).items():
+        labels[f"{column}_mean"] = f"Share of {subgroup}"
+        labels[f"{column}_sd"] = f"Share of {subgroup}: SD"
+    if study.stops_for_claims:
+        reason = "its claims"
+        if study.monitor is not None and study.monitor.boundary.efficacy is not None:
+            reason = "its claims or the overall test"
+        for look in range(1, len(study.sizes)):
+            labels[f"efficacy_at_look_{look}"] = f"Stops for {reason} at look {look}"
+    return labels
+
+
+def _require_own_columns(studies: list[dict[str, Any]]) -> None:
+    """One population's name can make its column that of another's Monte Carlo error."""
+    measures = {measure for study in studies for measure in study["measures"]}
+    for measure in sorted(measures):
+        if f"{measure}_mc_error" in measures:
+            name = measure.removeprefix("claim_")
+            raise ValueError(
+                f"The column '{measure}_mc_error' would hold both the claim for '{name}_mc_error' "
+                f"and the Monte Carlo error of the claim for '{name}'. Rename one population."
+            )
+
+
+def without_records(table: pd.DataFrame) -> pd.DataFrame:
+    """The table without its `attrs`, which pandas would copy whole into every slice of it."""
+    bare = pd.DataFrame(table)
+    bare.attrs = {}
+    return bare
 
 
 def _present(values: Array) -> Array:

@@ -1,6 +1,6 @@
 """One simulation study, and the record that either path makes of its trials."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,7 +20,8 @@ from skenrich._stats.wald import Forecast, critical_value
 from skenrich._summary import count_stages
 from skenrich._typing import Array
 from skenrich.confirmatory import ClosedTest
-from skenrich.confirmatory._boundaries import describe_boundary
+from skenrich.confirmatory._beside import CLOSED, SEQUENTIAL, beside, can_stop, describe_spending
+from skenrich.confirmatory._boundaries import boundary_of
 from skenrich.confirmatory._closed_test import is_for_claims
 from skenrich.confirmatory._sequential_test import SequentialTest
 from skenrich.confirmatory._stages import Reading
@@ -53,6 +54,12 @@ class Study:
     seed: int
     cautions: Sequence[str] = ()
 
+    def __post_init__(self) -> None:
+        populations = given_populations(self)
+        if isinstance(populations, Mapping):
+            _require_distinct_texts(populations, "populations")
+        _require_distinct_texts(getattr(self.world, "labels", None) or [], "subgroups")
+
     @property
     def comparison(self) -> Comparison:
         """The scale and margin of the primary test."""
@@ -68,6 +75,30 @@ class Study:
     def is_sequential(self) -> bool:
         """Whether a trial's length depends on a test."""
         return self.monitor is not None or self.stops_for_claims
+
+    @property
+    def rejects_by_claims(self) -> bool:
+        """Whether a trial counts as rejecting by its claims, as no overall test follows every one."""
+        return self.stops_for_claims and self.monitor is None
+
+    @property
+    def rejection_level(self) -> float:
+        """The level of the test that the rejection rate belongs to."""
+        if self.closed_test is not None and self.rejects_by_claims:
+            return float(self.closed_test.alpha)
+        return self.alpha
+
+    def _stops_sequential(self) -> str | None:
+        """The other rule that can end the sequential test early."""
+        return CLOSED if self.stops_for_claims else None
+
+    def _stops_closed(self) -> str | None:
+        """The other rule that can end the closed test early."""
+        if self.futility is not None:
+            return "the futility rule"
+        if self.monitor is not None and can_stop(self.monitor):
+            return SEQUENTIAL
+        return None
 
     def plan(self) -> str:
         """The sizes and the levels, in words."""
@@ -96,10 +127,13 @@ class Study:
             "each trial's target"
         )
         if self.monitor is not None:
+            boundary = self.monitor.boundary
             yield (
                 f"{errors}, at the look where it ended. The estimate is median-unbiased, so its mean "
-                f"can be off. {describe_boundary(self.monitor.boundary)}"
+                f"can be off. {describe_spending(boundary, SEQUENTIAL, self._stops_sequential())}"
             )
+            if self.stops_for_claims:
+                yield _describe_claim_stops(self.monitor)
         else:
             yield f"{errors}, among trials that reached a final analysis." + (
                 " Those that stopped are left out, so the rest are a selected group. In the number screened, "
@@ -143,6 +177,7 @@ class Study:
             overall = describe_sequential(
                 self.monitor, Reading.of(self.sequential_test), options.kind, subgroups
             )
+            overall = beside(overall, self.monitor.boundary, SEQUENTIAL, self._stops_sequential())
         else:
             overall = describe_estimator(options, self.alpha, self.confidence, subgroups)
         if self.futility is not None:
@@ -150,11 +185,12 @@ class Study:
                 "The trial may stop at the look if that test's conditional power is below "
                 f"{self.futility:g}; this is not binding."
             )
-        claims = (
-            []
-            if self.closed_test is None
-            else describe_closed(self.closed_test, design, options.kind)
-        )
+        claims = []
+        if self.closed_test is not None:
+            test = self.closed_test
+            boundary = boundary_of(design.schedule, test.efficacy, test.alpha)
+            claims = describe_closed(test, design, options.kind)
+            claims = beside(claims, boundary, CLOSED, self._stops_closed())
         paragraphs = (
             [enrolment, claims, overall]
             if is_for_claims(self.design)
@@ -174,6 +210,7 @@ class Study:
             "n_subjects": sum(self.sizes),
             "truth": scenario_in_words(self.scenario),
             "seed": str(self.seed),
+            "rejects_by_claims": self.rejects_by_claims,
         }
 
     def maturity(self, course: Course) -> Array:
@@ -200,6 +237,42 @@ class Study:
             "rejected": pvalue <= self.alpha,
             "covered": abs(estimate - target) <= critical_value(1 - self.confidence) * stderr,
         }
+
+
+def given_populations(study: Study) -> Any:
+    """The closed test's family as the user gave it, to the test or else to the design."""
+    if study.closed_test is None:
+        return None
+    if study.closed_test.populations is not None:
+        return study.closed_test.populations
+    return getattr(unwrap(study.design).blueprint, "populations", None)
+
+
+def _require_distinct_texts(names: Iterable[Any], what: str) -> None:
+    """Each name becomes part of a column's, so two that print alike would share one column."""
+    seen: dict[str, Any] = {}
+    for name in names:
+        if str(name) in seen:
+            raise ValueError(
+                f"The {what} {seen[str(name)]!r} and {name!r} print alike, so their results would "
+                "share a column. Rename one."
+            )
+        seen[str(name)] = name
+
+
+def _describe_claim_stops(monitor: Monitor) -> str:
+    """Which test the stops belong to, in a study that has both."""
+    if monitor.boundary.efficacy is None:
+        return (
+            "Every early stop for efficacy is the closed test's, for its claims. The rejection rate "
+            "is the sequential test's, so it leaves those trials out: the chance of success is that "
+            "of any claim. Their repeated intervals are unbounded, and count as covering."
+        )
+    return (
+        "An early stop for efficacy is either the sequential test's, or the closed test's for its "
+        "claims. The rejection rate is the sequential test's alone: a trial that stops for its "
+        "claims counts only if it has crossed that boundary too."
+    )
 
 
 class Chunk(NamedTuple):
