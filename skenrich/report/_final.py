@@ -17,6 +17,7 @@ from skenrich._stats.comparison import Comparison
 from skenrich._stats.wald import wald_interval, wald_pvalue
 from skenrich._store.manifest import library_versions
 from skenrich._summary import in_words
+from skenrich.confirmatory._beside import CLOSED, SEQUENTIAL, beside, can_stop
 from skenrich.confirmatory._closed_test import ClosedTest, findings_of
 from skenrich.confirmatory._sequential_test import SequentialTest, monitored_state
 from skenrich.confirmatory._words import describe_closed, describe_estimator, describe_sequential
@@ -40,6 +41,7 @@ from skenrich.report._tests import (
     claims_workings,
     describe_claims,
     describe_sequential_result,
+    other_stop,
     sequential_path,
     sequential_workings,
 )
@@ -131,7 +133,7 @@ def final_report(
             )
         primary, closed_test = _of_claims(estimator), estimator
     elif isinstance(estimator, SequentialTest):
-        primary = _of_sequential(estimator)
+        primary = _of_sequential(estimator, closed_test)
     elif isinstance(estimator, AdaptiveATEEstimator):
         primary = _of_estimator(estimator, alpha, confidence)
     else:
@@ -157,10 +159,16 @@ def final_report(
             "The analysis raised cautions. Read them under the departures from the plan.", "caution"
         )
     ] * bool(cautions)
+    closed_method = []
+    if found is not None:
+        closed_method = describe_closed(closed_test, found.design, record.kind)
+        if isinstance(estimator, SequentialTest) and can_stop(monitored_state(estimator).monitor):
+            boundary = found.claims.procedure.boundary
+            closed_method = beside(closed_method, boundary, CLOSED, SEQUENTIAL)
     method = [
         describe_design(design) if design else [],
         primary.method,
-        describe_closed(closed_test, found.design, record.kind) if found else [],
+        closed_method,
     ]
     provenance = (
         {} if design is None else {"Fingerprint of the last plan": design.designer.fingerprint_}
@@ -177,7 +185,7 @@ def final_report(
             *arms_table(
                 record.tally, rule, record.kind, primary.comparison, confidence, "no outcome"
             ),
-            *hazards_table(hazard_ratios),
+            *hazards_table(hazard_ratios, sum(record.tally.stage_sizes)),
         ],
         "Who was enrolled": who_was_enrolled(record),
         "The overall effect": primary.details,
@@ -222,28 +230,40 @@ def _of_claims(test: ClosedTest) -> Primary:
     )
 
 
-def _of_sequential(test: SequentialTest) -> Primary:
+def _of_sequential(test: SequentialTest, closed_test: ClosedTest | None) -> Primary:
     state = monitored_state(test)
     monitor, record, n_stages = state.monitor, state.record, len(state.monitor.boundary.times)
+    found = None if closed_test is None else findings_of(closed_test)
+    claims_stopped = False
+    if closed_test is not None and found is not None:
+        claims_stopped = closed_test.decision_ == "efficacy" and len(found.stages) < n_stages
     if test.decision_ == "continue":
+        remedy = "Use interim_report."
+        if claims_stopped:
+            remedy = "If the trial stopped for its claims, give the closed test as the estimator."
         raise ValueError(
             f"The sequential test says to go on after Stage {test.stage_}, so there is no final "
-            "result. Use interim_report."
+            f"result. {remedy}"
         )
-    ending = (
-        f"The trial stopped for {test.decision_} after Stage {test.stage_} of {n_stages}."
-        if test.stage_ < n_stages
-        else "The trial ran to its end."
-    )
+    if test.stage_ == n_stages:
+        ending = "The trial ran to its end."
+    elif claims_stopped and test.decision_ == "futility":
+        ending = (
+            f"The trial stopped for the closed test's claims after Stage {test.stage_} of "
+            f"{n_stages}, where the sequential test advised a stop for futility."
+        )
+    else:
+        ending = f"The trial stopped for {test.decision_} after Stage {test.stage_} of {n_stages}."
     subgroups = isinstance(record.design and record.design.rule, SubgroupRule)
+    method = describe_sequential(monitor, state.reading, record.kind, subgroups)
     return Primary(
         record,
         state.reading.comparison,
         _verdict(test.rejected_, "the population that was enrolled", state.reading.comparison),
         f"{ending} {describe_sequential_result(test)}",
-        sequential_path(state),
+        sequential_path(state, other_stop(found)),
         sequential_workings(state),
-        describe_sequential(monitor, state.reading, record.kind, subgroups),
+        beside(method, monitor.boundary, SEQUENTIAL, other_stop(found)),
         test.stage_,
         state.reading.missing,
     )

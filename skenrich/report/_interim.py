@@ -1,6 +1,7 @@
 """The report of a look, for the monitoring committee; and its open version."""
 
 import os
+from collections.abc import Sequence
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -10,16 +11,20 @@ import pandas as pd
 
 from skenrich._data.frames import name_column
 from skenrich._data.settings import check_flag, check_number, read_levels
+from skenrich._design.naming import name_populations
+from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.summary import plan_cautions
 from skenrich._design.tilt import TiltRule
 from skenrich._design.unwrap import Unwrapped, unwrap_fitted
-from skenrich._design.words import describe_design, name_population
+from skenrich._design.words import describe_design
 from skenrich._stats.comparison import Comparison
 from skenrich._store.manifest import library_versions
 from skenrich._subgroups.claims import ClaimPolicy
 from skenrich._summary import in_words
+from skenrich.confirmatory._beside import CLOSED, SEQUENTIAL
 from skenrich.confirmatory._closed_test import ClosedTest, findings_of
-from skenrich.confirmatory._sequential_test import SequentialTest, monitored_state
+from skenrich.confirmatory._findings import Findings
+from skenrich.confirmatory._sequential_test import Monitored, SequentialTest, monitored_state
 from skenrich.confirmatory._stages import Reading
 from skenrich.plotting._enrolment import EnrolmentDisplay
 from skenrich.plotting._objective import ObjectiveDisplay, PenaltyPathDisplay, penalised_parts
@@ -27,12 +32,14 @@ from skenrich.report import _page as page
 from skenrich.report._numbers import chance, count, number, percent
 from skenrich.report._outlook import Outlook
 from skenrich.report._page import Block
+from skenrich.report._pending import describe_untested, is_behind, name_stages
 from skenrich.report._subjects import arms_table, hazards_table, subgroup_names
 from skenrich.report._tests import (
     claims_path,
     claims_section,
     describe_claims,
     describe_sequential_result,
+    other_stop,
     sequential_path,
 )
 
@@ -69,9 +76,10 @@ def interim_report(
     X : array-like or DataFrame, optional
         Stage 1 covariates, to show how the next stage will differ from them.
     sequential_test : SequentialTest, optional
-        Fitted on the same stages. Its rules decide whether to stop, and the next stage's size.
+        Fitted on the same stages, or on the first of them if the rest are still in follow-up. Its
+        rules decide whether to stop, and the next stage's size.
     closed_test : ClosedTest, optional
-        The test of the claims. One that has `efficacy`, and is fitted on the same stages, can also
+        The test of the claims. One that has `efficacy`, and is fitted in the same way, can also
         stop the trial.
     futility : float, optional
         Without a sequential test: advise a stop if conditional power under the trend is below this.
@@ -124,21 +132,15 @@ def interim_report(
 
     monitored = None if sequential_test is None else monitored_state(sequential_test)
     found = findings_of(closed_test) if hasattr(closed_test, "decision_") and closed_test else None
-    for name, test in {"sequential_test": monitored, "closed_test": found}.items():
-        if test is not None and len(test.stages) != rule.stage - 1:
-            raise ValueError(
-                f"The design was fitted on {rule.stage - 1} stages, but {name} on {len(test.stages)}. "
-                "Fit both at the same look."
-            )
+    _check_tests(rule, monitored, found)
     if futility is not None and monitored is not None:
         raise ValueError("futility has no meaning beside sequential_test, which has its own.")
     outlook = Outlook.of(design, sequential_test, closed_test, claim, effect, maturity, alpha)
-    stop = _reason_to_stop(sequential_test, closed_test if found else None, outlook, futility)
-    size = (
-        rule.n_stage2
-        if sequential_test is None
-        else sequential_test.next_stage_size_ or rule.n_stage2
-    )
+    stop = _reason_to_stop(sequential_test, closed_test if found else None, outlook, futility, rule)
+    size = rule.n_stage2
+    # The next stage of a test that is behind the design has already been enrolled.
+    if sequential_test is not None and monitored is not None and not is_behind(monitored, rule):
+        size = sequential_test.next_stage_size_ or rule.n_stage2
     rules = any(x is not None for x in (sequential_test, found, futility))
 
     comparison = next(
@@ -175,6 +177,7 @@ def interim_report(
                     page.paragraph(stop[1]),
                 ]
             ),
+            *_untested(rule, monitored, found, stop is not None),
             *(
                 [page.paragraph(describe_claims(found))]
                 if found and found.rejected.any() and not ended
@@ -190,10 +193,10 @@ def interim_report(
         "Subjects and results so far": [
             *_progress(unwrapped),
             *results,
-            *hazards_table(hazard_ratios),
+            *hazards_table(hazard_ratios, sum(rule.stage_sizes)),
         ],
         "Boundaries and the path so far": [
-            *(sequential_path(monitored) if monitored else []),
+            *(sequential_path(monitored, other_stop(found)) if monitored else []),
             *(claims_path(found) if found else []),
         ],
         "Claims so far": claims_section(found) if found else [],
@@ -211,6 +214,64 @@ def interim_report(
         "Appendix: how the plan was chosen": [] if ended else _diagnostics(design, unwrapped),
     }
     return page.write(path, title, sections, overwrite, "unblinded")
+
+
+def _check_tests(
+    rule: SubgroupRule | TiltRule, monitored: Monitored | None, found: Findings | None
+) -> None:
+    """A test may be behind the design, if it is a test of the same trial, but never ahead of it."""
+    for name, test in {"sequential_test": monitored, "closed_test": found}.items():
+        if test is not None and len(test.stages) > rule.stage - 1:
+            raise ValueError(
+                f"The design was fitted on {rule.stage - 1} stages, but {name} on {len(test.stages)}. "
+                "Fit both at the same look."
+            )
+    if monitored is not None and is_behind(monitored, rule):
+        _check_looks("sequential_test", monitored.monitor.boundary.times, rule)
+    if found is not None and is_behind(found, rule):
+        _check_looks("closed_test", found.claims.procedure.boundary.times, rule)
+        if _labels(found.design.rule) != _labels(rule):
+            raise ValueError("closed_test and the design were fitted on different subgroups.")
+
+
+def _check_looks(name: str, times: Sequence[float], rule: SubgroupRule | TiltRule) -> None:
+    planned = rule.schedule.times
+    if len(times) != len(planned) or not np.allclose(times, planned):
+        raise ValueError(
+            f"{name} has the looks {list(times[:-1])}, but the design has {list(planned[:-1])}."
+        )
+
+
+def _labels(rule: SubgroupRule | TiltRule) -> list[Any]:
+    return rule.subgroups.labels if isinstance(rule, SubgroupRule) else []
+
+
+def _untested(
+    rule: SubgroupRule | TiltRule, monitored: Monitored | None, found: Findings | None, stops: bool
+) -> list[Block]:
+    """What a reader must know of tests that leave out the stages still in follow-up."""
+    blocks = []
+    for name, test in {SEQUENTIAL: monitored, CLOSED: found}.items():
+        if test is None or not is_behind(test, rule):
+            continue
+        blocks.append(page.paragraph(describe_untested(name, test, rule, stops)))
+        n_given = sum(test.record.tally.stage_sizes)
+        n_seen = sum(rule.stage_sizes[: len(test.stages)])
+        if n_given != n_seen:
+            message = (
+                f"In {name_stages(1, len(test.stages))}, {name} was given {count(n_given)} subjects "
+                f"and the design {count(n_seen)}."
+            )
+            blocks += page.cautions([message])
+    if monitored is None or stops or not is_behind(monitored, rule):
+        return blocks
+    if monitored.monitor.target_power is not None and rule.stage == rule.schedule.n_stages:
+        message = (
+            f"The size of Stage {rule.stage} is the planned one. It can be re-estimated only once "
+            f"Stage {rule.stage - 1} has been tested."
+        )
+        blocks.append(page.paragraph(message))
+    return blocks
 
 
 def _progress(design: Unwrapped) -> list[Block]:
@@ -244,23 +305,25 @@ def _reason_to_stop(
     closed: ClosedTest | None,
     outlook: Outlook,
     futility: float | None,
+    rule: SubgroupRule | TiltRule,
 ) -> tuple[str, str] | None:
     if closed is not None and closed.decision_ == "efficacy":
-        return (
-            "efficacy",
-            f"{describe_claims(findings_of(closed))} That covers everyone who is being enrolled.",
-        )
+        found = findings_of(closed)
+        covered = "everyone who is being enrolled"
+        if is_behind(found, rule):
+            covered = f"everyone whom Stage {len(found.stages)} enrolled"
+        return "efficacy", f"{describe_claims(found)} That covers {covered}."
     if sequential is not None and sequential.decision_ == "efficacy":
         return (
             "efficacy",
             f"The boundary was crossed after Stage {sequential.stage_}. "
             f"{describe_sequential_result(sequential)}",
         )
-    power, limit = (
-        (outlook.trend, futility)
-        if sequential is None
-        else (sequential.conditional_power_, sequential.futility)
-    )
+    power = outlook.trend
+    limit = futility
+    if sequential is not None:
+        power = sequential.conditional_power_
+        limit = monitored_state(sequential).monitor.futility
     if limit is not None and power < check_number(limit, "futility", 0, 1, "[]"):
         return (
             "futility",
@@ -300,7 +363,8 @@ def _whom(design: Unwrapped) -> str:
             + f", judged mainly by {in_words(columns)}" * bool(columns)
         )
     if isinstance(rule.policy, ClaimPolicy):
-        return f"enrol only {name_population(rule.policy.names[rule.population or 0])}"
+        populations = name_populations(rule.policy.names, rule.policy.members, rule.subgroups)
+        return f"enrol only {populations[rule.population or 0]}"
     title, names, order = subgroup_names(rule)
     favoured = list(compress(names, rule.plan.density_ratio[0, order] > 1))
     listed = " or ".join(favoured) if len(favoured) <= 5 else f"one of {len(favoured)} values"

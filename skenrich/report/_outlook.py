@@ -7,19 +7,22 @@ import numpy as np
 
 from skenrich._analysis.forecast import as_scores, assumed_effects
 from skenrich._data.kinds import LOGRANK
+from skenrich._data.settings import check_number
+from skenrich._design.base import Fitted
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tilt import TiltRule
-from skenrich._design.unwrap import unwrap
-from skenrich._design.words import name_population
+from skenrich._design.unwrap import template_of, unwrap
+from skenrich._subgroups.claims import ClaimPolicy
 from skenrich._summary import in_words, spell
-from skenrich.confirmatory._claims import wanted_claims
-from skenrich.confirmatory._closed_test import ClosedTest, default_test, is_for_claims
+from skenrich.confirmatory._claims import Claims, claims_of, wanted_claims
+from skenrich.confirmatory._closed_test import ClosedTest, findings_of, is_for_claims
 from skenrich.confirmatory._power import can_forecast_claims, conditional_power
 from skenrich.confirmatory._sequential_test import Monitored, SequentialTest, monitored_state
-from skenrich.confirmatory._stages import Reading
 from skenrich.report import _page as page
 from skenrich.report._numbers import chance, percent
 from skenrich.report._page import Block
+from skenrich.report._pending import claim_power, is_behind, name_stages, sequential_power
+from skenrich.report._tests import name_claims
 
 _MADE = " (already made)"
 
@@ -63,7 +66,9 @@ class Outlook(NamedTuple):
                 "chances are too near 0% or 100%."
             )
         remaining = rule.schedule.remaining(rule.stage_sizes[0], rule.stage)
-        if sequential is not None and sequential.next_stage_size_:
+        # The next stage of a test that is behind the design has already been enrolled.
+        resizes = sequential is not None and not is_behind(monitored_state(sequential), rule)
+        if sequential is not None and resizes and sequential.next_stage_size_:
             remaining += sequential.next_stage_size_ - rule.n_stage2
 
         def forecast(**options: Any) -> list[float]:
@@ -75,29 +80,43 @@ class Outlook(NamedTuple):
             ]
 
         if claim is not None or closed is not None or is_for_claims(design):
-            claim, level = "any" if claim is None else claim, (closed or default_test(design)).alpha
-            wanted = claim if isinstance(claim, list) else [claim]
-            name = (
-                "Any claim"
-                if isinstance(claim, str) and claim == "any"
-                else f"A claim for {in_words([name_population(x) for x in wanted])}"
-            )
-            if (
-                closed is not None
-                and hasattr(closed, "rejected_")
-                and wanted_claims(claim, closed.populations_)(closed.rejected_)
-            ):
+            if claim is None:
+                claim = "any"
+            if closed is None:
+                closed = _default_test(rule)
+            found = findings_of(closed) if hasattr(closed, "decision_") else None
+            if found is None:
+                claims = claims_of(template_of(closed, ClosedTest, "closed_test"), rule)
+                name = _name_claim(claim, claims, rule)
+            else:
+                claims = found.claims
+                name = _name_claim(claim, claims, found.design.rule)
+            heading = f"{name}, at a one-sided {claims.procedure.boundary.alpha:g}"
+            if found is not None and wanted_claims(claim, claims.names)(found.rejected):
                 powers[name + _MADE] = [1.0] * len(effects)
-            elif isinstance(rule, SubgroupRule) or can_forecast_claims(
-                rule, Reading.of(closed or default_test(design)).comparison
-            ):
-                powers[f"{name}, at a one-sided {level:g}"] = forecast(
-                    claim=claim, closed_test=closed
+            elif found is not None and is_behind(found, rule):
+                share = 1.0 if maturity is None else check_number(maturity, "maturity", 0, 1, "(]")
+                powers[heading] = [
+                    claim_power(found, fitted, claim, x, share) for x in effects.values()
+                ]
+                notes.append(
+                    f"The chance of a claim takes {name_stages(1, len(found.stages))} as tested, and "
+                    "counts the later outcomes that are already in."
                 )
+            elif isinstance(rule, SubgroupRule) or can_forecast_claims(
+                rule, claims.reading.comparison
+            ):
+                powers[heading] = forecast(claim=claim, closed_test=closed)
         if sequential is not None:
             state = monitored_state(sequential)
             name = f"The sequential test, at a one-sided {state.monitor.boundary.alpha:g}"
-            powers[name] = [_sequential_power(state, rule, x, remaining) for x in effects.values()]
+            if is_behind(state, rule):
+                powers[name] = [sequential_power(state, fitted, x) for x in effects.values()]
+                notes.append(_note_untested(sequential, rule))
+            else:
+                powers[name] = [
+                    _sequential_power(state, fitted, x, remaining) for x in effects.values()
+                ]
         elif not powers or not is_for_claims(design):
             powers[f"The overall test, at a one-sided {alpha:g}"] = forecast(
                 alpha=alpha, alternative="greater" if rule.direction > 0 else "less"
@@ -121,12 +140,52 @@ class Outlook(NamedTuple):
         ]
 
 
-def _sequential_power(
-    state: Monitored, rule: SubgroupRule | TiltRule, effect: Any, n_remaining: int
-) -> float:
+def _default_test(rule: SubgroupRule | TiltRule) -> ClosedTest:
+    """The closed test that goes with a design, at the level that it was fitted for."""
+    if isinstance(rule, SubgroupRule) and isinstance(rule.policy, ClaimPolicy):
+        return ClosedTest(alpha=rule.policy.alpha)
+    return ClosedTest()
+
+
+def _name_claim(claim: Any, claims: Claims, rule: SubgroupRule | TiltRule) -> str:
+    if isinstance(claim, str) and claim == "any":
+        return "Any claim"
+    names = name_claims(claims, rule)
+    each_alone = np.eye(len(names), dtype=bool)
+    wanted_claims(claim, claims.names)  # refuses an empty list
+    chosen = []
+    for wanted in claim if isinstance(claim, list) else [claim]:
+        place = wanted_claims([wanted], claims.names)(each_alone).argmax()
+        chosen.append(names[place])
+    return f"A claim for {in_words(chosen)}"
+
+
+def _note_untested(test: SequentialTest, rule: SubgroupRule | TiltRule) -> str:
+    state = monitored_state(test)
+    n_tested = len(state.stages)
+    later = name_stages(n_tested + 1, len(rule.stage_sizes))
+    note = (
+        f"The sequential test's chances rest on {name_stages(1, n_tested)} alone: all the outcomes "
+        f"of {later} count as still to come."
+    )
+    if isinstance(rule, TiltRule):
+        note += f" The trend adds nothing for any enrichment of {later}."
+    if state.monitor.futility is not None and not np.isnan(test.conditional_power_):
+        note += (
+            " The futility rule uses the test's own conditional power, "
+            f"{chance(test.conditional_power_)}, which knows nothing of {later}."
+        )
+    return note
+
+
+def _sequential_power(state: Monitored, fitted: Fitted, effect: Any, n_remaining: int) -> float:
     """`effect` is a difference, or a hazard ratio; it is averaged over the population to come."""
+    rule = fitted.rule
     monitor, stages = replace(state.monitor, assumed=None), state.stages
-    trend = monitor.trend(stages, state.record.tally.stage_sizes, rule.expected_gain)
+    gain = 0.0
+    if fitted.kind == state.record.kind:  # a gain on another outcome cannot be added
+        gain = rule.expected_gain
+    trend = monitor.trend(stages, state.record.tally.stage_sizes, gain)
     if effect is not None:
         effect = as_scores(rule, effect) if state.record.kind == LOGRANK else effect
         if isinstance(rule, SubgroupRule):

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from skenrich._data.kinds import LOGRANK, describe_effect
+from skenrich._data.populations import BASELINE
+from skenrich._design.naming import EVERYONE, spell_label
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tally import Tally
-from skenrich._design.words import name_population
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.wald import wald_interval
 from skenrich._summary import Summary
@@ -117,8 +118,15 @@ def estimate_columns(results: pd.DataFrame, effect: str, limits: str) -> dict[st
     }
 
 
-def hazards_table(found: Any) -> list[Block]:
-    """The result of `hazard_ratios`, with its own caveats."""
+def _name_hazard_row(name: Any, size: int, n_subjects: int) -> str:
+    """The table does not say who is in a population, so only its size can show that it is everyone."""
+    if isinstance(name, str) and name == BASELINE:
+        return EVERYONE if size == n_subjects else f"“{name}”"
+    return spell_label(name)
+
+
+def hazards_table(found: Any, n_subjects: int) -> list[Block]:
+    """The result of `hazard_ratios`, with its own caveats, for a trial of so many subjects."""
     if found is None:
         return []
     if not isinstance(found, Summary) or not set(_HAZARD_COLUMNS) <= set(found.columns):
@@ -136,7 +144,7 @@ def hazards_table(found: Any) -> list[Block]:
     return [
         page.table(
             "Population",
-            map(name_population, found.index),
+            [_name_hazard_row(name, size, n_subjects) for name, size in found["n"].items()],
             {**columns, **estimates},
             "Events and hazard ratios",
         ),

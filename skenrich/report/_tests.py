@@ -6,7 +6,9 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from skenrich._design.words import name_population
+from skenrich._design.naming import EVERYONE, name_populations
+from skenrich._design.subgroups import SubgroupRule
+from skenrich._design.tilt import TiltRule
 from skenrich._stats.boundaries import Boundary
 from skenrich._stats.closure import Closure
 from skenrich._stats.combination import subsets
@@ -15,7 +17,9 @@ from skenrich._stats.evidence import LARGE_SAMPLE_FREEDOM, Evidence
 from skenrich._summary import in_words
 from skenrich._tilt.claims import FAVOURED
 from skenrich._typing import Array
+from skenrich.confirmatory._beside import CLOSED, SEQUENTIAL, describe_spending
 from skenrich.confirmatory._boundaries import boundary_table, describe_boundary
+from skenrich.confirmatory._claims import Claims
 from skenrich.confirmatory._findings import Findings
 from skenrich.confirmatory._sequential_test import Monitored, SequentialTest, monitored_state
 from skenrich.plotting._results import BoundaryDisplay, IntervalsDisplay
@@ -42,16 +46,15 @@ _INTERSECTION_RULES = {
 
 def population_names(found: Findings) -> list[str]:
     """The family, with the full population called "everyone"."""
-    names, family = [name_population(x) for x in found.claims.names], found.claims.family
-    whole = np.zeros(len(names)) if family is None else np.asarray(family.members.all(axis=0))
-    return [
-        "the favoured population"
-        if family is None and x == FAVOURED
-        else f"{x} (everyone)"
-        if full and x.lower() != "everyone"
-        else x
-        for x, full in zip(names, whole, strict=True)
-    ]
+    return name_claims(found.claims, found.design.rule)
+
+
+def name_claims(claims: Claims, rule: SubgroupRule | TiltRule) -> list[str]:
+    """The same, for claims that were matched to this rule."""
+    if isinstance(rule, TiltRule):  # its two names are ours, and no user's
+        return ["the favoured population" if x == FAVOURED else EVERYONE for x in claims.names]
+    assert claims.family is not None
+    return name_populations(claims.names, claims.family.members.T, rule.subgroups)
 
 
 def claims_results(found: Findings) -> pd.DataFrame:
@@ -122,23 +125,33 @@ def claims_path(found: Findings) -> list[Block]:
     }
     return _path(
         boundary,
+        describe_boundary(boundary),
         paths,
         "For each population, the least favourable of the intersections that hold it. One that has "
         "crossed at an earlier look stays rejected.",
     )
 
 
-def sequential_path(state: Monitored) -> list[Block]:
-    """The boundary, with the enrolled population's statistic at each look."""
+def sequential_path(state: Monitored, other: str | None) -> list[Block]:
+    """The boundary, with the statistic at each look. `other` is another rule that can stop early."""
+    boundary = state.monitor.boundary
     paths = {"the enrolled population": state.table["statistic"].to_numpy()}
     return _path(
-        state.monitor.boundary,
+        boundary,
+        describe_spending(boundary, SEQUENTIAL, other),
         paths,
         "The trial may stop for efficacy once the statistic reaches the boundary.",
     )
 
 
-def _path(boundary: Boundary, paths: dict[str, Array], caption: str) -> list[Block]:
+def other_stop(found: Findings | None) -> str | None:
+    """The closed test, in words, if it can stop the trial early."""
+    if found is None or found.claims.procedure.boundary.efficacy is None:
+        return None
+    return CLOSED
+
+
+def _path(boundary: Boundary, spending: str, paths: dict[str, Array], caption: str) -> list[Block]:
     plan = boundary_table(boundary)
     columns = {
         "Share of the trial": map(percent, plan["fraction"]),
@@ -153,7 +166,7 @@ def _path(boundary: Boundary, paths: dict[str, Array], caption: str) -> list[Blo
             *[""] * (len(plan) - len(path)),
         ]
     return [
-        page.paragraph(describe_boundary(boundary)),
+        page.paragraph(spending),
         page.table("After stage", plan.index, columns),
         page.figure(BoundaryDisplay(boundary, paths), caption),
     ]

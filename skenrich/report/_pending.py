@@ -1,0 +1,129 @@
+"""A look at which the design has seen stages that a test has not, as they are still in follow-up."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from skenrich._analysis.forecast import as_scores, assumed_effects
+from skenrich._data.kinds import LOGRANK
+from skenrich._design.base import Fitted
+from skenrich._design.subgroups import SubgroupRule
+from skenrich._design.tilt import TiltRule
+from skenrich._stats.randomisation import stream
+from skenrich._subgroups.forecast import continuations
+from skenrich._subgroups.sampling import Look
+from skenrich._summary import in_words
+from skenrich._typing import Array
+from skenrich.confirmatory._claims import wanted_claims
+from skenrich.confirmatory._findings import Findings
+from skenrich.confirmatory._sequential_test import Monitored
+from skenrich.report._numbers import count
+
+# As many as conditional_power makes.
+_N_DRAWS = 40_000
+
+
+def is_behind(test: Findings | Monitored, rule: SubgroupRule | TiltRule) -> bool:
+    """Whether a test was fitted on fewer stages than the design."""
+    return len(test.stages) < len(rule.stage_sizes)
+
+
+def name_stages(first: int, last: int) -> str:
+    """Such as "Stage 2" or "Stages 1 and 2"."""
+    if first == last:
+        return f"Stage {first}"
+    return f"Stages {in_words([str(stage) for stage in range(first, last + 1)])}"
+
+
+def describe_untested(
+    name: str, test: Findings | Monitored, rule: SubgroupRule | TiltRule, stops: bool
+) -> str:
+    """Which stages the test of this `name` rests on, and what becomes of the later subjects."""
+    n_tested = len(test.stages)
+    later = name_stages(n_tested + 1, len(rule.stage_sizes))
+    text = (
+        f"{name.capitalize()} rests on {name_stages(1, n_tested)} alone. The "
+        f"{count(sum(rule.stage_sizes[n_tested:]))} subjects of {later} take no part in it"
+    )
+    if stops:
+        return f"{text}; if the trial stops, report them as an overrun."
+    return f"{text} yet, though the plan and the results by arm use their outcomes so far."
+
+
+def sequential_power(state: Monitored, fitted: Fitted, effect: Any) -> float:
+    """The chance of passing at the end, given the tested stages alone.
+
+    Each later stage counts with its planned weight, and with its own size and population.
+    """
+    rule = fitted.rule
+    monitor = replace(state.monitor, assumed=None)
+    n_tested = len(state.stages)
+    slope = state.stages[-1].slope[0, 0]
+    trend = monitor.trend(state.stages, state.record.tally.stage_sizes, 0.0)
+    sizes = [*rule.stage_sizes[n_tested:], *_planned_sizes(rule)]
+    if effect is None:
+        effects = np.full(len(sizes), trend.effect[0])
+        if fitted.kind == state.record.kind:  # a gain on another outcome cannot be added
+            effects += slope * _gains(rule, n_tested)
+    else:
+        if state.record.kind == LOGRANK:
+            effect = as_scores(rule, effect)
+        if isinstance(rule, SubgroupRule):
+            effect = (_later_mixtures(rule, n_tested) * assumed_effects(rule, effect)).sum(axis=1)
+        effects = np.full(len(sizes), slope) * effect
+    expected = monitor.direction * (effects - monitor.null) * np.sqrt(sizes / trend.variance)
+    fractions = monitor.boundary.fractions[n_tested:]
+    combined = np.sqrt(fractions / fractions.sum()) @ expected
+    needed = monitor.needed(monitor.statistics(state.stages)[-1], n_tested - 1)
+    return float(ndtr(combined - needed[0]))
+
+
+def claim_power(found: Findings, fitted: Fitted, claim: Any, effect: Any, maturity: float) -> float:
+    """The chance of a claim, given the tested stages as they were tested, and the later outcomes."""
+    rule = fitted.rule
+    claims = found.claims
+    assert isinstance(rule, SubgroupRule)
+    assert claims.family is not None
+    if effect is not None and fitted.kind == LOGRANK:
+        effect = as_scores(rule, effect)
+    trials = continuations(
+        Look(rule.interim, rule.plan),
+        _planned_sizes(rule),
+        assumed_effects(rule, effect),
+        maturity,
+        _N_DRAWS,
+        stream(0, 12),
+    )
+    stages = claims.family.stagewise(trials, claims.reading.comparison)
+    # A tested stage is closed: its missing outcomes will never come, and its statistics stand.
+    for index, tested in enumerate(found.stages):
+        stages[index] = tested.take(np.zeros(_N_DRAWS, int))
+    made = claims.procedure.claims(stages)[-1]
+    return float(wanted_claims(claim, claims.names)(made).mean())
+
+
+def _planned_sizes(rule: SubgroupRule | TiltRule) -> list[int]:
+    """The sizes of the stages that have not begun."""
+    stages = range(rule.stage, rule.schedule.n_stages + 1)
+    return [rule.schedule.planned(rule.stage_sizes[0], stage) for stage in stages]
+
+
+def _later_mixtures(rule: SubgroupRule, n_tested: int) -> Array:
+    """By untested stage, the subgroups' shares: as they were enrolled, or else as now planned."""
+    mixtures = [stage.mixture[0] for stage in rule.interim.stages[n_tested:]]
+    for _ in _planned_sizes(rule):
+        mixtures.append(rule.plan.stage2_mixture[0])
+    return np.array(mixtures)
+
+
+def _gains(rule: SubgroupRule | TiltRule, n_tested: int) -> Array:
+    """How far each untested stage's effect should exceed that of the tested ones."""
+    if isinstance(rule, TiltRule):  # it does not keep the tilts of earlier stages
+        gains = np.zeros(rule.schedule.n_stages - n_tested)
+        gains[len(rule.stage_sizes) - n_tested :] = rule.expected_gain
+        return gains
+    tested = replace(rule.interim, stages=rule.interim.stages[:n_tested], earlier=None)
+    shifts = _later_mixtures(rule, n_tested) - tested.prevalence * tested.progress.ratio
+    return np.asarray(shifts @ tested.parameters.effects[0])
