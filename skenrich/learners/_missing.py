@@ -5,12 +5,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.linear_model import LogisticRegression
 
 from skenrich._data.outcomes import MISSING, Weighting
 from skenrich._data.problems import InsufficientDataError, is_quiet, listing, quiet, warn
 from skenrich._data.settings import check_choice
 from skenrich._data.trial import Covariates, Trial
+from skenrich._kernels.logistic import fitted_chances
 from skenrich._kernels.ridge import fit_ridge
 from skenrich._stats.populations import MAX_STAGES
 from skenrich._stats.weighting import filled_in, leftover_imbalance
@@ -112,21 +112,17 @@ def _predict(learner: Any, cell: Array, folds: Folds, splits: list[Split]) -> Ar
 
 def _chances(matrix: Array, groups: Array, treatment: Array, seen: Array) -> Array:
     """π̂ in one stage: logistic in each arm, with a penalty that grows with the number of columns."""
-    strength = 2 / max(matrix.shape[1], 2)
+    prior_variance = 2 / max(matrix.shape[1], 2)
     labels = np.unique(groups)
     if len(labels) > 2:  # their codes in X need not be in any order
         matrix = np.column_stack([matrix, groups[:, None] == labels])
     chances = np.empty(len(seen))
     for rows in map(np.flatnonzero, arms(treatment)):
-        columns = matrix[rows]
         n_seen = np.count_nonzero(seen[rows])
         if min(n_seen, len(rows) - n_seen) < _MIN_MODELLED:
             chances[rows] = n_seen / max(len(rows), 1)
-            continue
-        spread = np.where(np.ptp(columns, axis=0) > 0, columns.std(axis=0), 1)
-        columns = (columns - columns.mean(axis=0)) / spread
-        model = LogisticRegression(C=strength, max_iter=500).fit(columns, seen[rows])
-        chances[rows] = model.predict_proba(columns)[:, 1]
+        else:
+            chances[rows] = fitted_chances(matrix[rows], seen[rows], prior_variance)
     return chances
 
 
