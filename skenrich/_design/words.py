@@ -1,10 +1,11 @@
 """A design's settings in sentences, as a protocol would give them. Nothing here depends on the data."""
 
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skenrich._data.plain import describe_object
 from skenrich._data.populations import BASELINE
@@ -89,17 +90,28 @@ def describe_family(populations: Any) -> str:
     if populations is None:
         return "each subgroup, and everyone"
     if not isinstance(populations, Mapping):
-        return in_words([name_population(x) for x in populations])
-    parts = (
-        (
-            name_population(name),
-            in_words(
-                [name_population(x) for x in (members if isinstance(members, list) else [members])]
-            ),
-        )
-        for name, members in populations.items()
-    )
-    return in_words([name if name == members else f"{name} ({members})" for name, members in parts])
+        return in_words([_describe_unnamed(members) for members in populations])
+    phrases = []
+    for name, members in populations.items():
+        title = name_population(name)
+        contents = in_words(_name_members(members))
+        phrases.append(title if title == contents else f"{title} ({contents})")
+    return in_words(phrases)
+
+
+def _describe_unnamed(members: Any) -> str:
+    names = _name_members(members)
+    if len(names) == 1:
+        return names[0]
+    return f"the union of {in_words(names)}"
+
+
+def _name_members(members: Any) -> list[str]:
+    """The subgroups of one population. A tuple may be the label of a crossed subgroup."""
+    if isinstance(members, tuple) or not pd.api.types.is_list_like(members):
+        return [name_population(members)]
+    names = [name_population(tuple(x) if isinstance(x, list) else x) for x in members]
+    return sorted(names) if isinstance(members, Set) else names
 
 
 def name_population(name: Any) -> str:
