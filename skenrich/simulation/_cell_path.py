@@ -180,7 +180,7 @@ class CellPath:
         result = infer(self.protocol, trial, options.method, self.truth.levels, rng)
         truth, shares = true_parameters(self.truth, self.protocol), [x.share for x in trial.stages]
         mixture = true_mixture(
-            options.estimand, policy, truth, trial.plan, draw.populations, shares
+            options.estimand, policy, truth, draw.looks[-1], draw.populations, shares
         )
         target, sound, extra = (
             effect_in(mixture, self.truth.mean, options.comparison),

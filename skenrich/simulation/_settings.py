@@ -25,6 +25,7 @@ from skenrich.confirmatory._closed_test import ClosedTest, default_test, is_for_
 from skenrich.confirmatory._sequential_test import SequentialTest, monitor_of
 from skenrich.simulation._accrual import calendar_of
 from skenrich.simulation._groups import Grouped
+from skenrich.simulation._prevalence import prevalence_cautions
 from skenrich.simulation._study import Study
 from skenrich.simulation._survival import SurvivalWorld
 from skenrich.simulation._trial import stage_sizes
@@ -88,7 +89,7 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
             raise ValueError(
                 f"futility= is for a difference, in a trial with no other stop. {remedy}"
             )
-    cautions = _cautions(unwrapped, world)
+    cautions = _cautions(unwrapped, world) + prevalence_cautions(unwrapped, blueprint, world)
     if closed is not None and isinstance(blueprint, SubgroupBlueprint):
         cautions += level_cautions(closed, blueprint.policy)
     elif closed is not None:

@@ -13,8 +13,8 @@ from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tilt import TiltRule
 from skenrich._stats.arms import contrast
 from skenrich._subgroups.analysis import standardised
-from skenrich._subgroups.policy import Interim, Parameters, Plan, PluginPolicy, Policy
-from skenrich._subgroups.sampling import Protocol, Truth
+from skenrich._subgroups.policy import Interim, Parameters, PluginPolicy, Policy
+from skenrich._subgroups.sampling import Look, Protocol, Truth
 from skenrich._typing import Array
 from skenrich.confirmatory._claims import Claims
 from skenrich.simulation._trial import Enrolled
@@ -39,22 +39,24 @@ def subgroup_truth(rule: SubgroupRule, X: Covariates, population: Population) ->
 
 
 def true_parameters(truth: Truth, interim: Interim | Protocol) -> Parameters:
-    """θ, with the prevalence that the design was given, if any."""
-    prevalence = truth.prevalence if interim.known_prevalence is None else interim.known_prevalence
-    return Parameters(contrast(truth.mean), truth.variance, prevalence, interim.propensity)
+    """θ as the scenario has it, whatever prevalence the design was given."""
+    return Parameters(contrast(truth.mean), truth.variance, truth.prevalence, interim.propensity)
 
 
 def true_mixture(
     estimand: str,
     policy: Policy,
     truth: Parameters,
-    plan: Plan,
+    look: Look,
     populations: list[Array],
     shares: Sequence[Any],
 ) -> Array:
     """The population of a subgroup estimand. `populations` are those that the stages drew from."""
     if estimand == "enrolled":
-        mixtures = [plan.prevalence, *populations[1:-1], plan.stage2_mixture]
+        mixtures = populations
+        if look.interim.known_prevalence is None:
+            # Stage 1's own shares, and the plan made from them, then define the estimand.
+            mixtures = [look.plan.prevalence, *populations[1:-1], look.plan.stage2_mixture]
         return reduce(np.add, map(np.multiply, shares, mixtures))
     if estimand == "baseline":
         return truth.prevalence
@@ -134,22 +136,14 @@ class TrialTruth:
         ]
         populations = [x / x.sum() for x in (truth.prevalence, *accepted)]
         parameters = true_parameters(truth, rule.interim)
+        look = Look(rule.interim, rule.plan)
         mixture = true_mixture(
-            estimand, rule.policy, parameters, rule.plan, populations, list(sizes / sizes.sum())
+            estimand, rule.policy, parameters, look, populations, list(sizes / sizes.sum())
         )
         return np.asarray(standardised(mixture, truth.mean)[0, 0])
 
     def false_claims(self, claims: Claims) -> Array:
         """Which populations have no benefit."""
         rule, population = self.run.looks[-1].rule, self.population()
-        weights = population.weights
-        if isinstance(rule, SubgroupRule) and rule.interim.known_prevalence is not None:
-            weights = (
-                weights
-                * (rule.interim.known_prevalence / self.subgroups.prevalence)[
-                    0, rule.strata(self._X)
-                ]
-            )
-        return false_claims(
-            claims, weights[:, None] * claims.members(rule, self._X), population.means, self.sampled
-        )
+        weights = population.weights[:, None] * claims.members(rule, self._X)
+        return false_claims(claims, weights, population.means, self.sampled)
