@@ -1,7 +1,10 @@
 """Running tasks under any joblib backend, with the same results as in one process."""
 
-from collections.abc import Callable, Generator, Sequence
+import os
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import cache
+from threading import Lock
 from typing import Any, TypeVar
 
 from joblib import effective_n_jobs, wrap_non_picklable_objects
@@ -12,6 +15,7 @@ T = TypeVar("T")
 
 # Where results cannot be streamed, each worker gets this many tasks between two returns.
 _ROUND = 16
+_LOCKS: dict[int, Lock] = {}
 
 
 def run_tasks(
@@ -33,9 +37,25 @@ def run_tasks(
             yield from parallel(delayed(_work)(portable, x) for x in items[start : start + step])
 
 
-def one_blas_thread() -> Any:
-    """A context in which BLAS starts no threads. On small matrices they only get in the way."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """A context in which BLAS starts no threads. On small matrices they only get in the way.
+
+    The limit may be shared by all threads. One that finds it already set must leave it alone, or
+    it could later "restore" the limit after the thread that set it has lifted it.
+    """
+    with ExitStack() as limits:
+        with _limit_lock():
+            pools = _thread_pools().select(user_api="blas")
+            unlimited = [pool["filepath"] for pool in pools.info() if pool["num_threads"] != 1]
+            if unlimited:
+                limits.enter_context(pools.select(filepath=unlimited).limit(limits=1))
+        yield
+
+
+def _limit_lock() -> Lock:
+    """One for each process: a forked worker could inherit its parent's lock while that is held."""
+    return _LOCKS.setdefault(os.getpid(), Lock())
 
 
 @cache
