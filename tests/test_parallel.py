@@ -1,5 +1,9 @@
 """The same results under any backend and any global configuration."""
 
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from threading import Event
+
 import joblib
 import pytest
 import sklearn
@@ -49,3 +53,52 @@ def test_workers_use_one_blas_thread(backend):
         before = threads(None)
         assert list(run_tasks(threads, range(40), 2)) == [{1}] * 40
         assert threads(None) == before
+
+
+class SharedPool:
+    """A controller whose limit any thread can set for all, as in threadpoolctl up to 3.6."""
+
+    num_threads = 4
+
+    def select(self, **criteria):
+        return self
+
+    def info(self):
+        return [{"filepath": "blas", "num_threads": self.num_threads}]
+
+    @contextmanager
+    def limit(self, limits, user_api=None):
+        before = self.num_threads
+        self.num_threads = limits
+        yield
+        self.num_threads = before
+
+
+@pytest.mark.parametrize("first_to_end", [0, 1])
+def test_overlapping_studies_give_the_threads_back(monkeypatch, first_to_end):
+    pool = SharedPool()
+    monkeypatch.setattr("skenrich._parallel._thread_pools", lambda: pool)
+    started = [Event(), Event()]
+    may_end = [Event(), Event()]
+    seen = []
+
+    def study(index):
+        def covariates(n, rng):
+            started[index].set()
+            assert may_end[index].wait(60)
+            seen.append(pool.num_threads)
+            return rng.normal(size=(n, 1))
+
+        scenario = CovariateScenario(covariates, 0.0)
+        simulate(KLEnrichmentDesigner(), scenario, n_subjects=60, n_trials=11, random_state=0)
+
+    with ThreadPoolExecutor(2) as executor:
+        studies = []
+        for index in (0, 1):
+            studies.append(executor.submit(study, index))
+            assert started[index].wait(60)
+        for index in (first_to_end, 1 - first_to_end):
+            may_end[index].set()
+            studies[index].result()
+    assert seen[-1] == 1  # the study that went on alone set the limit again, for its next chunk
+    assert pool.num_threads == 4

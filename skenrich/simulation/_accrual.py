@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skenrich._data.problems import listing
+from skenrich._data.problems import listing, warn
 from skenrich._data.settings import check_count, check_number
 from skenrich._typing import Array
 from skenrich.simulation._survival import SurvivalWorld
@@ -37,7 +37,8 @@ class Accrual:
         Log-rank scenarios only. The events of the final analysis: a count, or below 1 a share of
         the subjects. Each stage is followed until it has its part of them, in proportion to its
         size, which no look can change. A list also sets the looks: it has the trial's total at
-        each, and then the final count. Otherwise a look comes when its stage is full.
+        each, and then the final count. Otherwise a look comes when its stage is full. To follow
+        everyone to the end, leave it out; 1.0 is refused.
 
     Examples
     --------
@@ -106,16 +107,30 @@ def _read_rates(rate: Any) -> tuple[Array, Array]:
 
 
 def _read_events(events: Any) -> tuple[tuple[int, ...], float | None]:
-    if events is None or (isinstance(events, float | np.floating) and 0 < events < 1):
-        return (), None if events is None else float(events)
-    *looks, final = [
-        check_count(x, "events") for x in (events if np.ndim(events) else [events])
-    ] or [check_count(None, "events")]
-    if (np.diff([*looks, final]) <= 0).any():
+    """The counts at the looks, and the count or the share at the end."""
+    if events is None:
+        return (), None
+    given = list(events) if np.ndim(events) else [events]
+    if not given:
+        raise TypeError("events must be a whole number, a share, or a list of counts; it is empty.")
+    if len(given) == 1 and isinstance(given[0], float | np.floating) and given[0] == 1:
         raise ValueError(
-            f"events must increase from look to look, and to the end; got {listing([*looks, final])}."
+            "events=1.0 could be one event or every subject. A share must be below 1; to follow "
+            "every subject to their event or their loss, leave events out."
         )
-    return tuple(looks), final
+    if not np.ndim(events) and isinstance(events, float | np.floating) and 0 < events < 1:
+        return (), float(events)
+    counts = [check_count(count, "events, unless it is one share below 1,") for count in given]
+    if (np.diff(counts) <= 0).any():
+        raise ValueError(
+            f"events must increase from look to look, and to the end; got {listing(counts)}."
+        )
+    if counts == [1]:
+        warn(
+            "events=1 is a count of one event, and not a share. To follow every subject to their "
+            "event or their loss, leave events out."
+        )
+    return tuple(counts[:-1]), counts[-1]
 
 
 def calendar_of(accrual: Any, world: World, sizes: Sequence[int]) -> Calendar | None:

@@ -8,6 +8,9 @@ from scipy.optimize import brentq
 
 from skenrich._typing import Array
 
+# SciPy's default for a whole integral, of which each change time would use up one.
+_INTERVALS_IN_A_PERIOD = 50
+
 
 class Hazards(NamedTuple):
     """`rates` has shape (row, arm, period). `loss` is the rate of censoring."""
@@ -58,8 +61,11 @@ class Hazards(NamedTuple):
             )
 
         points = self.starts[(self.starts > 0) & (self.starts < horizon)].tolist() or None
+        limit = _INTERVALS_IN_A_PERIOD * len(self.starts)
         return np.apply_along_axis(
-            lambda x: quad(integrand, 0, horizon, (x,), points=points)[0], 2, self.rates
+            lambda x: quad(integrand, 0, horizon, (x,), points=points, limit=limit)[0],
+            2,
+            self.rates,
         )
 
     def losing(self, share: float, horizon: float, weights: Array) -> "Hazards":

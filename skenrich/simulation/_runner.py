@@ -12,7 +12,6 @@ from tqdm import tqdm
 
 from skenrich._data.kinds import LOGRANK
 from skenrich._data.settings import (
-    MAX_DRAWN_SUBJECTS,
     MAX_TRIALS,
     check_count,
     check_flag,
@@ -21,6 +20,7 @@ from skenrich._data.settings import (
 from skenrich._parallel import one_blas_thread, run_tasks
 from skenrich._typing import Array
 from skenrich.simulation._cell_path import CellPath
+from skenrich.simulation._limits import check_drawn_subjects, require_memory
 from skenrich.simulation._result import SimulationResult
 from skenrich.simulation._settings import study_of
 from skenrich.simulation._study import Chunk, Study, blank
@@ -51,30 +51,40 @@ def run_studies(
     given = SimpleNamespace(**arguments | {"random_state": entropy(arguments["random_state"])})
     n_trials = check_count(given.n_trials, "n_trials", 1, MAX_TRIALS)
     paths = [_prepare(design, given) for design in designs]
-    tables, size = [_Table(n_trials) for _ in paths], paths[0].chunk_size
-    spans = [slice(start, min(start + size, n_trials)) for start in range(0, n_trials, size)]
-    results = run_tasks(partial(_run_chunk, paths), spans, given.n_jobs)
+    tables = [_Table(n_trials) for _ in paths]
+    starts = range(0, n_trials, paths[0].chunk_size)
+    results = run_tasks(partial(_run_chunk, paths, starts), starts, given.n_jobs)
     with one_blas_thread(), closing(results):
-        for span, chunks in zip(spans, results, strict=True):
+        for start, chunks in zip(starts, results, strict=True):
+            if start == 0:  # only now are the columns known
+                require_memory(n_trials, chunks)
+            span = _span(starts, start)
             for table, chunk in zip(tables, chunks, strict=True):
                 table.fill(span, chunk)
             bar.update(len(paths) * (span.stop - span.start))
     return [table.result(path.study) for table, path in zip(tables, paths, strict=True)]
 
 
-def _run_chunk(paths: list[CellPath | SubjectPath], span: slice) -> list[Chunk]:
+def _span(starts: range, start: int) -> slice:
+    """The trials of one chunk. A list of all such spans could outgrow the results."""
+    return slice(start, min(start + starts.step, starts.stop))
+
+
+def _run_chunk(paths: list[CellPath | SubjectPath], starts: range, start: int) -> list[Chunk]:
     # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise every
     # temporary array comes back from the system as fresh pages, at about a tenth of the run's time.
     np.empty(_BLOCK_BYTES, np.uint8)
     shared: dict[Any, Any] = {}
-    return [x.run(span) if isinstance(x, CellPath) else x.run(span, shared) for x in paths]
+    span = _span(starts, start)
+    with one_blas_thread():  # a study in another thread may have ended, and lifted its limit
+        return [x.run(span) if isinstance(x, CellPath) else x.run(span, shared) for x in paths]
 
 
 def _prepare(design: Any, given: SimpleNamespace) -> CellPath | SubjectPath:
     study = study_of(design, given)
     path = CellPath.prepare(study) or SubjectPath(study)
     if isinstance(path, SubjectPath) or path.draws_subjects:
-        check_count(given.n_subjects, "n_subjects, drawn one by one,", 2, MAX_DRAWN_SUBJECTS)
+        check_drawn_subjects(study)
     return path
 
 
@@ -82,14 +92,21 @@ class _Table:
     """The result columns, filled chunk by chunk so that little else is held in memory."""
 
     def __init__(self, n_trials: int) -> None:
-        self._columns = {
-            x: blank(n_trials, float) for x in ("estimate", "stderr", "pvalue", "target")
-        }
-        self._columns |= {name: blank(n_trials, bool) for name in ("rejected", "covered")}
-        self._columns["n_screened"] = blank(n_trials, float)
-        self._codes, self._reasons = np.full(n_trials, -1, dtype=np.int8), dict[str, int]()
+        self._n_trials = n_trials
+        self._columns: dict[str, Array] = {}
+        self._reasons: dict[str, int] = {}
+
+    def _allocate(self) -> None:
+        for name in ("estimate", "stderr", "pvalue", "target"):
+            self._columns[name] = blank(self._n_trials, float)
+        for name in ("rejected", "covered"):
+            self._columns[name] = blank(self._n_trials, bool)
+        self._columns["n_screened"] = blank(self._n_trials, float)
+        self._codes = np.full(self._n_trials, -1, dtype=np.int8)
 
     def fill(self, span: slice, chunk: Chunk) -> None:
+        if not self._columns:
+            self._allocate()
         for name, values in chunk.columns.items():
             if name not in self._columns:
                 self._columns[name] = blank(len(self._codes), values.dtype)
