@@ -11,7 +11,7 @@ from skenrich._kernels.forms import Kernel
 from skenrich._typing import Array
 from skenrich.learners._averaging import ModelAveragingRegressor
 from skenrich.learners._base import TrialEstimator, predict_effect
-from skenrich.learners._econml import EconMLLearner, is_econml
+from skenrich.learners._econml import EconMLLearner, is_econml, is_frozen_econml
 from skenrich.learners._fitted import Learned, restore
 from skenrich.learners._folds import Folds
 from skenrich.learners._meta import DRLearner, score_regression
@@ -83,7 +83,7 @@ def _as_effect_learner(learner: Any) -> Any:
     """An estimator that takes the packed `y`, or None if this is an ordinary regressor."""
     if isinstance(learner, TrialEstimator):
         return learner
-    if is_econml(learner):
+    if is_econml(learner) or is_frozen_econml(learner):
         return EconMLLearner(learner)
     if isinstance(learner, Pipeline):
         name, last = learner.steps[-1]

@@ -4,9 +4,11 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone
+from sklearn.frozen import FrozenEstimator
 
+from skenrich._data.frames import take
 from skenrich._data.outcomes import two_levels
-from skenrich._data.problems import warn
+from skenrich._data.problems import listing, warn
 from skenrich._data.settings import entropy
 from skenrich._data.trial import Covariates, Trial
 from skenrich._typing import Array, Seed
@@ -30,7 +32,8 @@ class EconMLLearner(EffectLearner):
     Parameters
     ----------
     estimator : econml estimator class or instance
-        A DML, DR or meta-learner, or ``grf.CausalForest``. It is rebuilt at each fit.
+        A DML, DR or meta-learner, or ``grf.CausalForest``. It is rebuilt at each fit. A fitted one
+        in a ``FrozenEstimator`` is never refitted, and takes the columns of X as they come.
     missing : {"raise", "drop"}, default="raise"
         What to do with subjects who have no outcome.
     random_state : int, Generator or RandomState, optional
@@ -131,7 +134,25 @@ class EconMLLearner(EffectLearner):
                 setattr(estimator, name, [seeded(model, seed) for model in value])
         return estimator
 
+    def _adopt_frozen(self, X: Covariates) -> Model:
+        """The model as it was fitted elsewhere, so without our encoding of the columns."""
+        estimator = self.estimator.estimator
+        name = describe(estimator, "the frozen econml estimator")
+        if self._params:
+            raise ValueError(f"A frozen estimator takes no settings; got {listing(self._params)}.")
+        try:
+            estimator.effect(np.array(take(X.table, np.arange(1))))
+        except Exception as error:  # econml has no one error for an estimator that is not fitted
+            raise ValueError(
+                f"There is no effect from {name}. It must already be fitted, on the same columns "
+                f"as X and with arms of 0 and 1 ({type(error).__name__}: {error})."
+            ) from error
+        _check_order(estimator, X.names, name)
+        return Model([estimator], None, name, None)
+
     def _learn(self, trial: Trial, observed: Array) -> Model:
+        if is_frozen_econml(self.estimator):
+            return self._adopt_frozen(trial.X)
         estimator, trial = self._build(), trial.take(np.flatnonzero(observed))
         encoder, arm = trial.X.encoder(), trial.treatment.astype(int)
         matrix = np.array(trial.X.matrix(encoder), order="C")
@@ -211,6 +232,26 @@ def is_econml(learner: Any) -> bool:
     if any(module.startswith("econml.grf") for module in modules):
         return kind.__name__ != "RegressionForest"
     return hasattr(kind, "effect") and any(module.startswith("econml.") for module in modules)
+
+
+def is_frozen_econml(learner: Any) -> bool:
+    """Whether a frozen estimator gives its predictions by econml's `effect`, and not by `predict`."""
+    if not isinstance(learner, FrozenEstimator):
+        return False
+    return is_econml(learner.estimator) and hasattr(learner.estimator, "effect")
+
+
+def _check_order(estimator: Any, names: list[Any], name: str) -> None:
+    """Raise if the columns were in another order in training, since econml reads them by position."""
+    try:
+        fitted = list(estimator.cate_feature_names())
+    except (AttributeError, TypeError):  # not every estimator keeps them
+        return
+    if fitted != names and set(fitted) == set(names):
+        raise ValueError(
+            f"X has the columns {listing(names, 30)}, but {name} was fitted on "
+            f"{listing(fitted, 30)}. Pass them in that order."
+        )
 
 
 def _warn_of_hard_labels(estimator: Any) -> None:
