@@ -204,11 +204,29 @@ def _extend(early: pd.Series, cells: list[Any]) -> pd.Series:
     return pd.concat([early, late], ignore_index=True)
 
 
+def polars_column_like(early: Any, values: Any) -> Any:
+    """A pandas or polars column in the type of an earlier polars one, if that can hold its values."""
+    cells = _conform(early, _cells(values))
+    dtype = _with_labels(early, cells).dtype
+    late = _exactly(lambda: _polars_column(early.name, cells, dtype), cells)
+    if late is None:
+        return _polars().Series(early.name, cells, strict=False)
+    return late
+
+
+def _with_labels(early: Any, cells: list[Any]) -> Any:
+    """A polars column whose type, if it is an Enum, also allows the labels in these cells."""
+    polars = _polars()
+    if early.dtype != polars.Enum:
+        return early
+    known = [*early.dtype.categories, *(x for x in cells if isinstance(x, str))]
+    return early.cast(polars.String).cast(polars.Enum(list(dict.fromkeys(known))))
+
+
 def _extend_polars(early: Any, cells: list[Any]) -> Any:
-    polars, cells = _polars(), _conform(early, cells)
-    if early.dtype == polars.Enum:
-        known = [*early.dtype.categories, *(x for x in cells if isinstance(x, str))]
-        early = early.cast(polars.String).cast(polars.Enum(list(dict.fromkeys(known))))
+    polars = _polars()
+    cells = _conform(early, cells)
+    early = _with_labels(early, cells)
     late = _exactly(lambda: _polars_column(early.name, cells, early.dtype), cells)
     if late is None:
         return polars.Series(early.name, _cells(early) + cells, strict=False)

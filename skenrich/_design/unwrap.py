@@ -11,6 +11,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from skenrich._data.frames import as_table, check_columns
+from skenrich._data.problems import warn
 from skenrich._data.trial import Covariates, Trial
 from skenrich._design.base import (
     BaseDesigner,
@@ -23,9 +24,10 @@ from skenrich._design.base import (
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tilt import TiltRule
 from skenrich._stats.populations import Schedule
-from skenrich.learners._fitted import read_new
+from skenrich.learners._fitted import example_rows, read_new
 from skenrich.learners._regression import is_search
 from skenrich.learners._seeding import seeded
+from skenrich.learners._supervised import describe_leak
 
 
 class Unwrapped(NamedTuple):
@@ -82,6 +84,9 @@ class Unwrapped(NamedTuple):
 
     def prepare(self, trial: Trial) -> Trial:
         """The same for subjects with their outcomes."""
+        leak = describe_leak(self.transformers)
+        if leak is not None:
+            warn(leak)
         return replace(trial, X=self.features(trial.X.table))
 
     def snapshot(self) -> "Unwrapped":
@@ -89,8 +94,17 @@ class Unwrapped(NamedTuple):
         return Unwrapped(copy.deepcopy(self.steps), copy.copy(self.designer), self.final_name)
 
 
+@example_rows.register
+def _probe_rows(designer: BaseDesigner) -> Any:
+    """A rule that holds a user's model keeps some of its rows, in its locked file too."""
+    return getattr(fitted_state(designer).rule, "rows", None)
+
+
 def unwrap(design: Any) -> Unwrapped:
-    """Look through every wrapper. An unfitted search gives its template."""
+    """Look through every wrapper. An unfitted search gives its template.
+
+    Whoever takes an unfitted design goes on to fit it, so its steps must not learn from outcomes.
+    """
     steps, prefix = [], ""
     while not isinstance(design, BaseDesigner):
         if isinstance(design, FrozenEstimator):
@@ -112,7 +126,12 @@ def unwrap(design: Any) -> Unwrapped:
                 "or as the last step of a Pipeline, a search or a FrozenEstimator; got "
                 f"{type(design).__name__}."
             )
-    return Unwrapped(steps, design, prefix.removesuffix("."))
+    unwrapped = Unwrapped(steps, design, prefix.removesuffix("."))
+    if not unwrapped.is_fitted:
+        leak = describe_leak(unwrapped.transformers)
+        if leak is not None:
+            raise ValueError(leak)
+    return unwrapped
 
 
 def unwrap_fitted(design: Any, user: str) -> Unwrapped:

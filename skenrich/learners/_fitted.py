@@ -3,6 +3,7 @@
 import copy
 from abc import ABC
 from dataclasses import replace
+from functools import singledispatch
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skenrich._data.frames import as_table, check_columns
+from skenrich._data.retyping import typed_like
 from skenrich._data.trial import Covariates
 from skenrich.learners._regression import Model, kernel_of
 
@@ -42,11 +44,18 @@ def fitted_columns(estimator: TableEstimator) -> list[Any]:
     return estimator._columns
 
 
+@singledispatch
+def example_rows(estimator: TableEstimator) -> Any:
+    """Some rows with the types seen in `fit`, or None if this kind of estimator keeps none."""
+    return None
+
+
 def read_new(estimator: TableEstimator, X: Any) -> Covariates:
-    """Check new rows against those that the estimator was fitted on."""
-    fitted, table = fitted_columns(estimator), as_table(X)
+    """Check new rows against those that the estimator was fitted on, and give them the same types."""
+    fitted = fitted_columns(estimator)
+    table = as_table(X)
     check_columns(table, fitted, type(estimator).__name__)
-    return Covariates(table)
+    return typed_like(table, example_rows(estimator))
 
 
 class Learned(NamedTuple):
