@@ -19,13 +19,17 @@ _JITTER = 1e-10
 _BLOCK = 2**18
 
 
-def exceedance(threshold: Array, correlation: Array) -> Array:
-    """P(max Z > threshold), for correlations of shape (batch, size, size)."""
+def exceedance(threshold: Array, correlation: Array, n_nodes: int | None = None) -> Array:
+    """P(max Z > threshold), for correlations of shape (batch, size, size).
+
+    Fewer `n_nodes` than the default are much quicker, and good enough for a forecast.
+    """
     low, high = exceedance_bounds(threshold, correlation)
     size = correlation.shape[1]
     if size <= 2:
         return high
-    n_nodes = 12 if size <= 6 else 10
+    if n_nodes is None:
+        n_nodes = 12 if size <= 6 else 10
     step = max(_BLOCK // (n_nodes * size // 2) ** (size // 2), 1)
     limits, found = np.repeat(threshold[:, None], size, axis=1), np.empty(len(threshold))
     # Two equal populations would leave conditional correlations of 0 / 0.

@@ -23,6 +23,11 @@ def _pending(interim: Interim, stage: Seen, scale: Array | float) -> Array:
     return np.asarray(np.maximum(scale * stage.enrolled - stage.cells.count.sum(axis=2), 0))
 
 
+def has_pending(interim: Interim, maturity: float) -> list[bool]:
+    """For each stage so far, whether its continuations have any outcome to draw."""
+    return [bool(np.round(_pending(interim, x, 1 / maturity)).any()) for x in interim.stages]
+
+
 def forecast(
     look: Look,
     policy: Policy,

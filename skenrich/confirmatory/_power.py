@@ -1,30 +1,22 @@
 """Conditional power of a fitted design."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from skenrich._analysis.estimator import AdaptiveATEEstimator, options_of
 from skenrich._analysis.forecast import as_scores, assumed_effects, forecast_of
 from skenrich._data.kinds import LOGRANK
-from skenrich._data.populations import BASELINE
 from skenrich._data.problems import warn
 from skenrich._data.settings import check_count, check_number
 from skenrich._design.tilt import TiltRule
 from skenrich._design.unwrap import template_of, unwrap_fitted
 from skenrich._stats.comparison import Comparison
-from skenrich._stats.randomisation import stream
-from skenrich._subgroups.forecast import continuations
 from skenrich._subgroups.sampling import Look
-from skenrich._tilt.claims import FAVOURED, SplitAlpha
-from skenrich._typing import Array
-from skenrich.confirmatory._claims import Claims, claims_of, wanted_claims
+from skenrich.confirmatory._claims import claims_of, wanted_claims
 from skenrich.confirmatory._closed_test import ClosedTest, default_test, is_for_claims
-
-# The Monte Carlo error of a claim's power is then at most 0.0025.
-_N_DRAWS = 40_000
+from skenrich.confirmatory._subgroup_power import subgroup_power
+from skenrich.confirmatory._tilt_power import tilt_power
 
 
 def conditional_power(
@@ -44,7 +36,8 @@ def conditional_power(
     Without `claim`, that is the Wald test of :class:`~skenrich.AdaptiveATEEstimator`, with no
     adjustment for multiplicity. With it, it is the closed test. Both are normal approximations.
     They take the rest of the trial to follow this plan, and do not count on covariate adjustment
-    in subgroups.
+    in subgroups. For a tilt's claim on a ratio, the favoured population is taken to have Stage 1's
+    mean under control.
 
     Parameters
     ----------
@@ -54,7 +47,7 @@ def conditional_power(
         The true effect (treated minus control) to assume for subjects still to come: one number,
         or one for each subgroup, by label or in the order of ``subgroups_``. The default is the
         interim estimate, which for subgroups is optimistic about those that the design favours.
-        For log-rank scores, give a hazard ratio.
+        It is a difference even if the test is of a ratio. For log-rank scores, give a hazard ratio.
     n_stage2 : int, optional
         The number of subjects still to enrol; by default, what the plan implies.
     alpha : float, optional
@@ -64,7 +57,9 @@ def conditional_power(
     claim : name, list or "any", optional
         A population of the closed test, several that must all be claimed, or any one. It is "any"
         by default for a :class:`ClaimDesigner`, or with `closed_test`. The chance
-        comes from 40,000 draws of the remaining data, which are the same in every call.
+        comes from 40,000 draws of the remaining data, which are the same in every call. Its Monte
+        Carlo error is at most 0.0025. A large family over many stages or subgroups gets fewer, down
+        to 1,000 draws and an error of at most 0.016.
     closed_test : ClosedTest, optional
         A template for the test of that claim; by default, the design's own.
     maturity : float, optional
@@ -130,56 +125,18 @@ def conditional_power(
         test.set_params(alpha=alpha)
     claims = claims_of(test, rule)
     wanted = wanted_claims(claim, claims.names)
-    if isinstance(rule, TiltRule):
-        return _tilt_power(rule, claims, wanted, size, effect, maturity)
     shares = np.diff(rule.schedule.times[rule.stage - 2 :])
+    if isinstance(rule, TiltRule):
+        last_size = size * float(shares[-1] / shares.sum())
+        assumed = None if effect is None else check_number(effect, "effect")
+        return tilt_power(
+            rule, fitted.tally, fitted.kind, claims, wanted, last_size, assumed, maturity
+        )
     sizes = np.round(size * shares / shares.sum()).astype(int).tolist()
-    look, effects = Look(rule.interim, rule.plan), assumed_effects(rule, effect)
-    trials = continuations(look, sizes, effects, maturity, _N_DRAWS, stream(0, 12))
-    assert claims.family is not None
-    return float(
-        wanted(
-            claims.procedure.claims(claims.family.stagewise(trials, claims.reading.comparison))[-1]
-        ).mean()
-    )
+    look = Look(rule.interim, rule.plan)
+    return subgroup_power(look, claims, wanted, sizes, assumed_effects(rule, effect), maturity)
 
 
 def can_forecast_claims(rule: TiltRule, comparison: Comparison) -> bool:
-    """Whether a tilt holds what the conditional power of its claims needs."""
-    return (
-        rule.interim.favoured is not None
-        and not comparison.is_ratio
-        and rule.stage == rule.schedule.n_stages
-    )
-
-
-def _tilt_power(
-    rule: TiltRule,
-    claims: Claims,
-    wanted: Callable[[Array], Array],
-    size: int,
-    effect: Any,
-    maturity: float,
-) -> float:
-    """Stage 1 has settled the baseline's test, or nearly, so both z statistics are normal."""
-    interim, procedure = rule.interim, claims.procedure
-    assert isinstance(procedure, SplitAlpha)
-    if interim.favoured is None or not can_forecast_claims(rule, claims.reading.comparison):
-        raise ValueError(
-            "A tilt has a conditional power for a claim only on the scale of differences, at its last "
-            "look, and if it was not locked by the first release."
-        )
-    assumed = interim.favoured[0] if effect is None else check_number(effect, "effect")
-    seen = maturity * (interim.stage1_outcomes or 0) / interim.n_stage1
-    tests = {
-        FAVOURED: (assumed, maturity * interim.favoured[1] / size, 1.0),
-        BASELINE: (
-            interim.baseline_effect,
-            maturity * interim.baseline_variance / interim.n_stage1,
-            1 - seen,
-        ),
-    }
-    mean, variance, unseen = np.array([tests[name] for name in claims.names]).T
-    noise = np.sqrt(unseen) * stream(0, 12).standard_normal((_N_DRAWS, len(mean)))
-    statistics = procedure.direction * (mean - procedure.null) / np.sqrt(variance) + noise
-    return float(wanted(procedure.adjust(ndtr(-statistics)) <= procedure.boundary.alpha).mean())
+    """Whether a tilt holds what the conditional power of its claims needs, on any scale."""
+    return rule.interim.favoured is not None

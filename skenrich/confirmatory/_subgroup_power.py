@@ -1,0 +1,86 @@
+"""The conditional power of a claim in subgroups, by drawing the rest of the trial."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from skenrich._stats.cells import Cells
+from skenrich._stats.closure import Closure
+from skenrich._stats.closure_forecast import ClosureForecast
+from skenrich._stats.randomisation import stream
+from skenrich._subgroups.analysis import CellTrial
+from skenrich._subgroups.forecast import continuations, has_pending
+from skenrich._subgroups.sampling import Look
+from skenrich._typing import Array
+from skenrich.confirmatory._claims import Claims
+
+# The Monte Carlo error of a claim's power is then at most 0.0025, or 0.016 with the fewest.
+N_DRAWS = 40_000
+_FEWEST_DRAWS = 1000
+# In the units of `count_draws`, each of which takes about ten nanoseconds.
+_MOST_WORK = 6 * 10**8
+# Up to this many stages × subsets × populations, the test itself is quick enough.
+_SMALL_FAMILY = 512
+# These bound the memory: subgroups × stages drawn at once, and the largest array of a test.
+_CELLS_DRAWN = 2**23
+_BLOCK = 2**19
+
+
+def subgroup_power(
+    look: Look,
+    claims: Claims,
+    wanted: Callable[[Array], Array],
+    sizes: Sequence[int],
+    effects: Array,
+    maturity: float,
+) -> float:
+    """The share of continuations, with stages of these `sizes` to come, that make the claim."""
+    family = claims.family
+    closure = claims.procedure
+    assert family is not None
+    assert isinstance(closure, Closure)
+    n_subgroups, n_populations = family.members.shape
+    is_open = has_pending(look.interim, maturity) + [True] * len(sizes)
+    is_small = len(is_open) * 2**n_populations * n_populations <= _SMALL_FAMILY
+    n_draws = count_draws(n_subgroups, n_populations, is_open)
+    block = max(_BLOCK // max(2**n_populations, n_subgroups * n_populations**2), 1)
+    at_once = _CELLS_DRAWN // (n_subgroups * len(is_open))
+    forecast = ClosureForecast(closure)
+    rng = stream(0, 12)
+    n_claimed = 0
+    for batch in _slices(n_draws, at_once):
+        n_drawn = batch.stop - batch.start
+        trials = continuations(look, sizes, effects, maturity, n_drawn, rng)
+        for rows in _slices(n_drawn, block):
+            # A finished stage is the same in every draw, so the forecast needs only one.
+            by_stage = [rows if is_small or varies else slice(1) for varies in is_open]
+            stages = family.stagewise(_take(trials, by_stage), claims.reading.comparison)
+            claimed = closure.claims(stages)[-1] if is_small else forecast.final_claims(stages)
+            n_claimed += int(np.count_nonzero(wanted(claimed)))
+    return n_claimed / n_draws
+
+
+def count_draws(n_subgroups: int, n_populations: int, is_open: Sequence[bool]) -> int:
+    """As many as a few seconds allow. It depends on the plan alone, so every machine agrees."""
+    drawing = 10 * n_subgroups
+    evidence = n_subgroups * n_populations * (n_populations + 10)
+    closing = 2**n_populations + 2 * n_populations**3
+    work = len(is_open) * drawing + sum(is_open) * (evidence + closing)
+    return min(max(_MOST_WORK // work, _FEWEST_DRAWS), N_DRAWS)
+
+
+def _slices(total: int, step: int) -> Iterator[slice]:
+    for start in range(0, total, step):
+        yield slice(start, min(start + step, total))
+
+
+def _take(trials: CellTrial, by_stage: Sequence[slice]) -> CellTrial:
+    """Some draws of each stage."""
+    stages = []
+    for stage, rows in zip(trials.stages, by_stage, strict=True):
+        cells = Cells(stage.cells.count[rows], stage.cells.mean[rows], stage.cells.squares[rows])
+        # An earlier stage's enrolment is known, and is held only once.
+        enrolled = stage.enrolled if len(stage.enrolled) == 1 else stage.enrolled[rows]
+        stages.append(stage._replace(cells=cells, enrolled=enrolled))
+    return replace(trials, stages=tuple(stages))
