@@ -22,8 +22,8 @@ _OTHER_UNIT = 1.1
 _OTHER_UNIT_IF_GROWN = 2.0
 
 
-def warn_of_disagreement(fitted: Fitted, trial: Trial, tally: Tally) -> None:
-    """Compare the stages that the design saw with the same stages now."""
+def warn_of_disagreement(fitted: Fitted, trial: Trial, tally: Tally, advice: str) -> None:
+    """Compare the stages that the design saw with the same stages now. `advice` is for revisions."""
     _warn_of_propensity(fitted.rule, trial)
     before = fitted.seen
     if before is None:
@@ -39,8 +39,7 @@ def warn_of_disagreement(fitted: Fitted, trial: Trial, tally: Tally) -> None:
             )
         elif not trial.kind and _have_changed(before, tally, index):
             warn(
-                f"The {stage} outcomes differ from those that the design was fitted on. If they were "
-                'revised since, avoid estimand="optimal", which relies on the interim values. For '
+                f"The {stage} outcomes differ from those that the design was fitted on.{advice} For "
                 f"survival outcomes, give trial_outcomes their kind=. {CHECK_DESIGN}"
             )
 
@@ -122,9 +121,9 @@ def _sd(cells: Cells) -> float:
     return float(np.sqrt(cells.variance().item()))
 
 
-def warn_of_direction(rule: Rule | None, alternative: str) -> None:
+def warn_of_direction(rule: Rule, alternative: str) -> None:
     """Say so if a test looks for the opposite of what its design enriched for."""
-    if rule is None or alternative == "two-sided":
+    if alternative == "two-sided":
         return
     planned = "greater" if rule.direction > 0 else "less"
     if alternative != planned:

@@ -50,9 +50,14 @@ from skenrich._typing import Array, Seed
 from skenrich.learners._base import TrialEstimator
 from skenrich.learners._folds import Folding
 from skenrich.learners._missing import after_weighting
+from skenrich.learners._seeding import set_aside
 
 # An estimator has no level of its own, so its cautions are for this one.
 _USUAL_LEVEL = 0.025
+_IF_REVISED = (
+    ' If they were revised since, prefer estimand="enrolled", which does not rely on the '
+    "interim values."
+)
 
 
 class Finished(NamedTuple):
@@ -217,8 +222,11 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
             design = self._fitted_design(trial)
             unwrapped = None if design is None else unwrap(design).snapshot()
             subjects = trial if unwrapped is None else unwrapped.prepare(trial)
-            record = Record.of(unwrapped, trial, subjects, cautions)
             options = options_of(self, None if unwrapped is None else unwrapped.rule, trial.kind)
+            advice = _IF_REVISED if options.estimand in ("optimal", "baseline") else ""
+            record = Record.of(unwrapped, trial, subjects, cautions, advice)
+            if unwrapped is not None:
+                warn_of_direction(unwrapped.rule, options.alternative)
             rule = record.rule(options.direction)
             analysis = analyse(rule, subjects, options, predicts=True)
             _warn_of_analysis(rule, subjects, options, analysis, self.random_state)
@@ -354,7 +362,6 @@ def _warn_of_analysis(
     random_state: Seed,
 ) -> None:
     """What could make this analysis mislead, on these subjects."""
-    warn_of_direction(rule, options.alternative)
     is_adjusted = analysis.subgroups is None or options.outcome_learner is not None
     lacks_outcomes = np.isnan(trial.outcome).any()
     if (
@@ -423,8 +430,8 @@ def options_of(
         inference=check_choice(estimator.inference, "inference", ("influence", "bootstrap")),
         alternative=side,
         stage_adjusted=check_flag(estimator.stage_adjusted, "stage_adjusted"),
-        outcome_learner=estimator.outcome_learner,
-        cate_learner=estimator.cate_learner,
+        outcome_learner=set_aside(estimator.outcome_learner),
+        cate_learner=set_aside(estimator.cate_learner),
         cv=folding.cv,
         n_bootstrap=check_count(estimator.n_bootstrap, "n_bootstrap", 2, MAX_TRIALS),
         missing=missing,

@@ -64,6 +64,15 @@ def as_scores(rule: SubgroupRule | TiltRule, hazard_ratios: Any) -> Any:
     return dict(zip(rule.subgroups.labels, scores[0].tolist(), strict=True))
 
 
+def scaled_effect(rule: SubgroupRule | TiltRule, effect: Any, factor: float) -> Any:
+    """An assumed effect times a factor, in a form that can be given as an effect again."""
+    if isinstance(rule, TiltRule):
+        return factor * check_number(effect, "effect")
+    labels = rule.subgroups.labels
+    effects = np.broadcast_to(factor * assumed_effects(rule, effect)[0], len(labels))
+    return dict(zip(labels, effects.tolist(), strict=True))
+
+
 def assumed_effects(rule: SubgroupRule, effect: Any) -> Array:
     """One number, or one for each subgroup; by default the interim's own."""
     if effect is None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skenrich._data.kinds import LOGRANK
 from skenrich._data.problems import is_quiet, quiet, warn
 from skenrich._data.trial import Trial
 from skenrich._design.rule import Rule, with_planned_propensity
@@ -52,6 +53,8 @@ def warn_if_liberal(
     propensity = _propensity_among_observed(trial, seen)
     if not test.comparison.margin and np.abs(propensity - 0.5).max() < 0.01:
         return
+    if trial.kind == LOGRANK:  # the arms share one variance, as in a score test
+        test = test._replace(comparison=test.comparison._replace(statistic="score"))
     levels = trial.levels
     residuals = None if levels else _residuals(rule, trial, seen, test.is_adjusted)
     sizes = {}

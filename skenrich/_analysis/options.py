@@ -12,9 +12,9 @@ from skenrich._data.outcomes import Outcomes, two_levels
 from skenrich._data.problems import NO_RATIO, InsufficientDataError, warn
 from skenrich._data.trial import Covariates
 from skenrich._stats.comparison import Comparison
-from skenrich._stats.evidence import invert
+from skenrich._stats.estimate import Estimate
 from skenrich._stats.score import ScoreTest
-from skenrich._stats.wald import Components, critical_value, wald_interval
+from skenrich._stats.wald import Components
 from skenrich._subgroups.inference import Method
 from skenrich._typing import Array
 from skenrich.learners._folds import Folding
@@ -87,23 +87,14 @@ class Analysis:
     population: str
     method: str
     effect: Callable[[Covariates], Array] | None
-    estimands: Callable[[], dict[str, tuple[float, Components]]]  # all of them, on demand
+    estimands: Callable[[], dict[str, Estimate]]  # all of them, on demand
     extras: dict[str, Any] = field(default_factory=dict)
     subgroups: Callable[[], pd.DataFrame] | None = None
     score: ScoreTest | None = None
 
     def limits(self, alpha: float) -> tuple[float, float]:
-        """The two-sided interval of the nulls that its test does not reject, on the linked scale."""
-        stderr = self.components.stderr()
-        score = self.score
-        if score is None:
-            lower, upper = wald_interval(self.estimate, stderr[0], alpha)
-            return float(lower), float(upper)
-        critical = critical_value(alpha)
-        centre = np.full((1, 1), self.estimate)
-        lower = invert(lambda null: score.statistic(null) >= critical, centre, stderr, -1)
-        upper = invert(lambda null: score.statistic(null) <= -critical, centre, stderr, 1)
-        return lower.item(), upper.item()
+        """The two-sided interval, on the linked scale."""
+        return Estimate(self.estimate, self.components, self.score).limits(alpha)
 
     def attributes(self) -> dict[str, Any]:
         """The estimator's fitted attributes."""
@@ -146,6 +137,11 @@ def check_scale(outcome: Array, comparison: Comparison, kind: str) -> None:
             'scale="ratio" needs an outcome with positive means, such as 0 and 1; its mean is '
             f"{np.nanmean(outcome):.3g}."
         )
+
+
+def typical_outcomes(means: Array, variances: Array) -> Array:
+    """Values that stand for a continuous outcome in `check_scale`, where there are only moments."""
+    return np.asarray(means.ravel() + np.outer([-1, 0, 1], np.sqrt(variances).ravel()))
 
 
 def _check_binary(outcome: Array, comparison: Comparison, kind: str) -> None:

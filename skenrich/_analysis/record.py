@@ -9,10 +9,12 @@ from skenrich._analysis.agreement import units_between, warn_of_disagreement, wa
 from skenrich._data.columns import read_numbers
 from skenrich._data.frames import column, name_column
 from skenrich._data.trial import Trial
+from skenrich._design.base import Fitted
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tally import Tally
 from skenrich._design.tilt import TiltRule
 from skenrich._design.unwrap import Unwrapped
+from skenrich._stats.cells import Units
 
 _N_SHIFTS = 6
 
@@ -28,7 +30,12 @@ class Record(NamedTuple):
 
     @classmethod
     def of(
-        cls, design: Unwrapped | None, raw: Trial, prepared: Trial, cautions: list[str]
+        cls,
+        design: Unwrapped | None,
+        raw: Trial,
+        prepared: Trial,
+        cautions: list[str],
+        advice: str = "",
     ) -> "Record":
         """From the subjects as they were given, and as the design sees them. It warns if they disagree."""
         rule = design and design.rule
@@ -40,20 +47,22 @@ class Record(NamedTuple):
         tally = Tally.of(rule, prepared)
         if design is not None:
             warn_of_search(design.fitted.chosen)
-            warn_of_disagreement(design.fitted, prepared, tally)
+            warn_of_disagreement(design.fitted, prepared, tally, advice)
         return cls(design, tally, shifts, raw.kind, cautions)
 
     def rule(self, direction: int | None = None) -> SubgroupRule | TiltRule | None:
         """The design's rule, in the units of this trial's outcome, whose benefit has this `direction`."""
         if self.design is None:
             return None
-        fitted = self.design.fitted
+        units = self.units_of(self.design.fitted, direction)
+        return self.design.rule if units is None else self.design.rule.in_units(units)
+
+    def units_of(self, fitted: Fitted, direction: int | None) -> Units | None:
+        """What turns a design's outcome into this trial's; None if they are the same."""
         units = units_between(fitted.seen, fitted.kind, self.tally, self.kind)
-        if units is None:
-            return fitted.rule
-        if direction is not None and direction != fitted.rule.direction:
-            units = units.mirrored(self.tally.whole(fitted.rule.stage - 1).mean.item())
-        return fitted.rule.in_units(units)
+        if units is None or direction is None or direction == fitted.rule.direction:
+            return units
+        return units.mirrored(self.tally.whole(fitted.rule.stage - 1).mean.item())
 
 
 def _shifts(trial: Trial) -> dict[str, list[float]]:

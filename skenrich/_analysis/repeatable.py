@@ -36,7 +36,7 @@ def warn_of_refitted_steps(design: Unwrapped, trial: Trial) -> None:
     for name, step in design.steps:
         now = step.transform(X)
         try:
-            is_same = _agree(clone(step).fit(X).transform(X), now)
+            is_same = _agree(clone(step).fit(X, None).transform(X), now)
         except Exception:  # a user's step may fail in any way; it then cannot be vouched for
             is_same = False
         if not is_same:

@@ -25,9 +25,9 @@ from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.table import Table, tabulate, warn_of_constant_cells
 from skenrich._stats.arms import contrast
 from skenrich._stats.comparison import Comparison
+from skenrich._stats.estimate import Estimate
 from skenrich._stats.populations import Schedule
 from skenrich._stats.randomisation import stream
-from skenrich._stats.wald import Components
 from skenrich._subgroups.analysis import CellTrial, Stage, subgroup_variances
 from skenrich._subgroups.inference import Result, infer
 from skenrich._subgroups.policy import PluginPolicy, Policy
@@ -213,10 +213,12 @@ def _infer(
 
 def _every_estimand(
     protocol: Protocol, trial: CellTrial, levels: tuple[float, float] | None, options: Options
-) -> dict[str, tuple[float, Components]]:
+) -> dict[str, Estimate]:
     names = subgroup_estimands(protocol.policy, protocol.schedule, options.revises)
     results = {x: _infer(protocol, trial, levels, replace(options, estimand=x)) for x in names}
-    return {name: (float(found.estimate[0]), found.components) for name, found in results.items()}
+    return {
+        name: Estimate(float(x.estimate[0]), x.components, x.score) for name, x in results.items()
+    }
 
 
 def _follow_up(trial: CellTrial, table: Table) -> FollowUp | None:

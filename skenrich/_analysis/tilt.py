@@ -20,9 +20,8 @@ from skenrich._data.trial import Trial
 from skenrich._design.tilt import TiltRule
 from skenrich._kernels.lasso import fit_lasso
 from skenrich._stats.arms import contrast
-from skenrich._stats.wald import Components
 from skenrich._tilt.effects import fit_effect
-from skenrich._tilt.estimates import Estimate, Scored, stage_average, weighted_average
+from skenrich._tilt.estimates import Scored, stage_average, weighted_average
 from skenrich._tilt.weights import assign_blocks, benefit_weights
 from skenrich._typing import Array
 from skenrich.learners._averaging import ModelAveragingRegressor
@@ -87,14 +86,10 @@ def analyse_tilt(
         POPULATIONS[options.estimand],
         "cross-fitted AIPW scores",
         effect,
-        partial(_effects_of, results),
+        results.copy,
         attributes,
         score=score,
     )
-
-
-def _effects_of(results: dict[str, Estimate]) -> dict[str, tuple[float, Components]]:
-    return {name: (result.effect, result.components) for name, result in results.items()}
 
 
 def with_propensities(rule: TiltRule | None, trial: Trial, missing: str) -> Trial:

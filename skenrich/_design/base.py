@@ -36,6 +36,7 @@ from skenrich.learners._base import TrialEstimator
 from skenrich.learners._crossfit import OWN_FOLDING
 from skenrich.learners._fitted import read_new
 from skenrich.learners._missing import after_weighting, completed
+from skenrich.learners._seeding import set_aside
 
 D = TypeVar("D", bound="BaseDesigner")
 Blueprint: TypeAlias = SubgroupBlueprint | TiltBlueprint
@@ -112,7 +113,7 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
         fitted = Fitted(
             rule,
             trial.X.names,
-            self.get_params(deep=False),
+            {name: set_aside(value) for name, value in self.get_params(deep=False).items()},
             kind=trial.kind,
             n_weighted=n_weighted,
             tally=Tally.of(rule, trial),
@@ -228,6 +229,10 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
 
     def _with_propensity(self, trial: Trial) -> Trial:
         return with_planned_propensity(self._fitted.rule, trial)
+
+    def _example_rows(self) -> Any:
+        # A rule that holds a user's model keeps some of its rows, in its locked file too.
+        return getattr(self._fitted.rule, "rows", None)
 
     def _adopt(self, fitted: Fitted) -> None:
         self._publish(fitted.columns, _fitted=fitted, **_attributes(fitted))

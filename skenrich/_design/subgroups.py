@@ -115,7 +115,9 @@ class SubgroupRule:
 
     def in_units(self, units: Units) -> Self:
         stages = tuple(Seen(x.cells.in_units(units), x.enrolled) for x in self.interim.stages)
-        return replace(self, interim=replace(self.interim, stages=stages, earlier=None))
+        interim = replace(self.interim, stages=stages, earlier=None)
+        direction = -self.direction if units.factor < 0 else self.direction
+        return replace(self, interim=interim, policy=replace(self.policy, direction=direction))
 
     def counted(self) -> tuple[Array, Array, Array]:
         """By stage, subgroup and arm: the outcomes that it saw, their means, and their squares."""

@@ -38,10 +38,8 @@ class Tally(NamedTuple):
             for name in ("count", "mean", "squares")
         )
         # The moments rule out most other outcomes without another pass over the rows.
-        binary = np.allclose(squares, known * mean * (1 - mean)) and two_levels(trial.outcome) == (
-            0,
-            1,
-        )
+        binary = known.any() and np.allclose(squares, known * mean * (1 - mean))
+        binary = binary and two_levels(trial.outcome) == (0, 1)
         return cls(enrolled, known, mean, squares, bool(binary))
 
     @classmethod

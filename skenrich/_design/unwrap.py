@@ -24,7 +24,7 @@ from skenrich._design.base import (
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tilt import TiltRule
 from skenrich._stats.populations import Schedule
-from skenrich.learners._fitted import example_rows, read_new
+from skenrich.learners._fitted import read_new
 from skenrich.learners._regression import is_search
 from skenrich.learners._seeding import seeded
 from skenrich.learners._supervised import describe_leak
@@ -92,12 +92,6 @@ class Unwrapped(NamedTuple):
     def snapshot(self) -> "Unwrapped":
         """A copy that refitting the caller's design cannot change."""
         return Unwrapped(copy.deepcopy(self.steps), copy.copy(self.designer), self.final_name)
-
-
-@example_rows.register
-def _probe_rows(designer: BaseDesigner) -> Any:
-    """A rule that holds a user's model keeps some of its rows, in its locked file too."""
-    return getattr(fitted_state(designer).rule, "rows", None)
 
 
 def unwrap(design: Any) -> Unwrapped:

@@ -95,6 +95,8 @@ def describe_family(populations: Any) -> str:
     for name, members in populations.items():
         title = name_population(name)
         contents = in_words(_name_members(members))
+        if title != contents and (name == BASELINE or not isinstance(name, str)):
+            title = f"“{name}”"  # a name that only looks like a subgroup's, or everyone's
         phrases.append(title if title == contents else f"{title} ({contents})")
     return in_words(phrases)
 

@@ -16,7 +16,7 @@ def fitted_chances(X: Array, flags: Array, prior_variance: float) -> Array:
     spread = np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf)
     X = (X - X.mean(axis=0)) / spread
     if X.shape[1] > len(X):  # the same fit, from no more columns than rows
-        X = np.linalg.qr(X.T, mode="r").T
+        X = np.linalg.qr(X.T).R.T
     X = np.column_stack([np.ones(len(X)), X])
     precision = np.full(X.shape[1], 1 / prior_variance)
     precision[0] = 0

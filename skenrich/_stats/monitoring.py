@@ -41,6 +41,11 @@ class Monitor:
         """The same test, as a family of one."""
         return Closure("bonferroni", self.boundary, self.direction, self.null)
 
+    @property
+    def can_stop(self) -> bool:
+        """Whether any of its rules ends a trial early."""
+        return self.boundary.efficacy is not None or self.futility is not None
+
     def statistics(self, stages: Sequence[Evidence], null: Array | None = None) -> Array:
         """The inverse-normal statistic, of shape (look, batch)."""
         pvalues = [x.pvalue(self.null if null is None else null, self.direction) for x in stages]

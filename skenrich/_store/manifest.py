@@ -13,7 +13,7 @@ from skenrich._data.plain import digest, fingerprint
 from skenrich._version import __version__
 
 FORMAT = "skenrich-design"
-DESIGN_VERSION = 2
+DESIGN_VERSION = 3
 MAX_BYTES = 2**30
 MAX_DEPTH = 100
 

@@ -89,10 +89,15 @@ def continuations(
     maturity: float,
     n_draws: int,
     rng: np.random.Generator,
+    levels: tuple[float, float] | None = None,
 ) -> CellTrial:
-    """Many ways in which one trial could end, with normal outcomes, if later stages follow this plan."""
+    """Many ways in which one trial could end, if later stages follow this plan.
+
+    Outcomes are normal, unless they have these two `levels`.
+    """
     interim, plan = look
-    truth = Truth(plan.prevalence, _assumed_means(interim, effects), interim.parameters.variances)
+    means = _assumed_means(interim, effects)
+    truth = Truth(plan.prevalence, means, interim.parameters.variances, levels)
     stages = []
     for seen in interim.stages:
         pending = np.round(_pending(interim, seen, 1 / maturity))

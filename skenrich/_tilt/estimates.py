@@ -9,6 +9,7 @@ from skenrich._data.outcomes import Outcomes
 from skenrich._stats.arms import arm_scores, contrast, effect_variance, residuals
 from skenrich._stats.cells import Cells, Support
 from skenrich._stats.comparison import Comparison
+from skenrich._stats.estimate import Estimate
 from skenrich._stats.evidence import Evidence
 from skenrich._stats.few_events import lacks_events
 from skenrich._stats.score import ScoreTest
@@ -50,14 +51,6 @@ class Scored(NamedTuple):
         """Each subject's score for the effect, and the variance that it cannot show."""
         unseen = effect_variance(slopes**2 * self.borrowed, self.outcomes.propensity)
         return contrast(slopes * self.scores), unseen + self.correction
-
-
-class Estimate(NamedTuple):
-    """An effect, on the linked scale; its variance; and its score test, if one was asked for."""
-
-    effect: float
-    components: Components
-    score: ScoreTest | None
 
 
 def stage_average(scored: Scored, shares: Array, comparison: Comparison) -> Estimate:

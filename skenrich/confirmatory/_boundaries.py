@@ -12,6 +12,8 @@ from skenrich._stats.boundaries import Boundary
 from skenrich._stats.populations import Schedule
 from skenrich._summary import summarise
 
+CLOSED = "the closed test"
+SEQUENTIAL = "the sequential test"
 _NAMES = {"obrien-fleming": "O'Brien-Fleming", "pocock": "Pocock"}
 
 
@@ -65,6 +67,16 @@ def boundary_table(boundary: Boundary) -> pd.DataFrame:
         "weight": np.sqrt(boundary.fractions),
     }
     return pd.DataFrame(columns, pd.RangeIndex(1, len(boundary.times) + 1, name="stage"))
+
+
+def describe_spending(boundary: Boundary, test: str, other: str | None) -> str:
+    """How `test` spends its level. `other` names another rule that can stop the trial early."""
+    if other is None or boundary.efficacy is not None:
+        return describe_boundary(boundary)
+    return (
+        f"{test.capitalize()} can pass only at the last stage, at its one-sided level of "
+        f"{boundary.alpha:g}. It does not pass in a trial that {other} stops before then."
+    )
 
 
 def describe_boundary(boundary: Boundary) -> str:

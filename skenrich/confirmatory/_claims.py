@@ -10,7 +10,7 @@ from skenrich._analysis.liberal import Part
 from skenrich._data.labels import clean_key
 from skenrich._data.populations import BASELINE, check_dunnett, read_populations
 from skenrich._data.problems import listing
-from skenrich._data.settings import check_choice, refuse_settings
+from skenrich._data.settings import check_choice, read_comparison, refuse_settings
 from skenrich._data.subgroups import Subgroups
 from skenrich._data.trial import Covariates, Trial
 from skenrich._design.subgroups import SubgroupRule
@@ -149,14 +149,32 @@ def tilt_claims(test: Any, schedule: Schedule, direction: int) -> Claims:
     return Claims(list(names), list(range(len(names))), None, procedure, reading)
 
 
-def level_cautions(test: Any, policy: Policy | None) -> list[str]:
-    """A message if a design for a claim was planned for another level than the test's."""
-    if not isinstance(policy, ClaimPolicy) or policy.alpha == test.alpha:
+def design_cautions(test: Any, policy: Policy | None, claims: Claims | None) -> list[str]:
+    """Messages if a design for a claim was planned for another test. `claims` has the test's family."""
+    if not isinstance(policy, ClaimPolicy):
         return []
-    return [
-        f"The design was planned for alpha={policy.alpha:g}, but the closed test runs at its own "
-        f"alpha={test.alpha:g}. Give both the same level."
-    ]
+    cautions = []
+    if policy.alpha != test.alpha:
+        cautions.append(
+            f"The design was planned for alpha={policy.alpha:g}, but the closed test runs at its own "
+            f"alpha={test.alpha:g}. Give both the same level."
+        )
+    if read_comparison(test.scale, test.margin, test.statistic).margin:
+        cautions.append(
+            f"The design was planned for superiority, with no margin, but the closed test has "
+            f"a margin of {test.margin:g}. The test is valid, but the design may drop a population that "
+            "would have passed it. A penalty on the design keeps the broad ones."
+        )
+    if claims is None or claims.family is None:
+        return cautions
+    if set(map(tuple, claims.family.members.T.tolist())) != set(map(tuple, policy.members)):
+        cautions.append(
+            f"The design chose among {listing(policy.names)}, but the closed test is of "
+            f"{listing(claims.names, MAX_HYPOTHESES)}, which do not hold the same subgroups. A "
+            "population that the design did not enrol in full cannot be claimed. Leave the test's "
+            "populations at None."
+        )
+    return cautions
 
 
 def wanted_claims(claim: Any, names: Sequence[Any]) -> Callable[[Array], Array]:

@@ -4,7 +4,6 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from skenrich._analysis.estimator import enrolling_design
@@ -12,20 +11,20 @@ from skenrich._analysis.record import Record
 from skenrich._data.frames import as_candidates, take
 from skenrich._data.plausibility import warn_of_sizes
 from skenrich._data.problems import recorded, warn
-from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tilt import TiltRule
 from skenrich._design.unwrap import unwrap
-from skenrich._summary import SummaryDisplayMixin
 from skenrich._tilt.claims import FAVOURED
 from skenrich._typing import Seed
-from skenrich.confirmatory._claims import claims_of, level_cautions
+from skenrich.confirmatory._base import StagewiseTest
+from skenrich.confirmatory._claims import claims_of, design_cautions
 from skenrich.confirmatory._designer import ClaimDesigner
 from skenrich.confirmatory._findings import Findings
-from skenrich.confirmatory._stages import Reading, read_subjects
+from skenrich.confirmatory._stages import Reading
 from skenrich.inspection._explain import explain
+from skenrich.learners._seeding import set_aside
 
 
-class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
+class ClosedTest(StagewiseTest):
     """Test for benefit in several populations, with strong control of the familywise error.
 
     With subgroups, each stage is tested on its own, and the stages are joined by the inverse-normal
@@ -85,6 +84,8 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
         end, "efficacy" if there is any claim.
     n_missing_ : int
         The number of subjects without an outcome.
+    n_features_in_, feature_names_in_
+        The columns seen in `fit`.
 
     Examples
     --------
@@ -96,6 +97,8 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
     >>> ClosedTest(design).fit(X, y).summary()["rejected"].to_dict()
     {0: False, 1: True, 'baseline': True}
     """
+
+    _found: Findings
 
     def __init__(
         self,
@@ -146,10 +149,8 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
             The fitted test.
         """
         with recorded() as cautions:
-            subjects, schedule = (
-                read_subjects(X, y, treatment, stage, propensity),
-                unwrap(self.design).schedule,
-            )
+            subjects = self._read_trial(X, y, treatment, stage, propensity)
+            schedule = unwrap(self.design).schedule
             n_stages = subjects.require_stages(
                 schedule, fewest=schedule.n_stages if self.efficacy is None else 1
             )
@@ -163,7 +164,7 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
             rule = record.rule()
             assert rule is not None
             claims = claims_of(self, rule)
-            for message in level_cautions(self, getattr(rule, "policy", None)):
+            for message in design_cautions(self, getattr(rule, "policy", None), claims):
                 warn(message)
             stages = claims.evidence(rule, features)
             reading = claims.reading
@@ -183,21 +184,31 @@ class ClosedTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
                 share,
                 explain(fitted, take(subjects.X.table, np.flatnonzero(subjects.stage == 1))),
             )
-        self._found = found = Findings(
-            design, record, claims, stages, claims.procedure.test(stages), favoured
+        closed = claims.procedure.test(stages)
+        found = Findings(self._settings(), design, record, claims, stages, closed, favoured)
+        decision = "efficacy" if found.rejected.any() else "not rejected"
+        if n_stages < schedule.n_stages:
+            enrolled = record.tally.enrolled[-1:].sum(axis=2)
+            is_settled = claims.settled(found.rejected[None, None], [enrolled])[0, 0]
+            decision = "efficacy" if is_settled else "continue"
+        self._publish(
+            subjects.X.names,
+            _found=found,
+            populations_=claims.names,
+            pvalues_adjusted_=closed.adjusted[-1, 0],
+            rejected_=found.rejected,
+            effects_=found.effects(),
+            decision_=decision,
+            n_missing_=record.tally.n_missing,
         )
-        self.populations_ = claims.names
-        self.pvalues_adjusted_ = found.closed.adjusted[-1, 0]
-        self.rejected_ = self.pvalues_adjusted_ <= self.alpha
-        self.effects_ = found.effects()
-        self.decision_ = "efficacy" if self.rejected_.any() else "not rejected"
-        if n_stages < schedule.n_stages and isinstance(rule, SubgroupRule):
-            settled = claims.settled(
-                self.rejected_[None, None], [record.tally.enrolled[-1:].sum(axis=2)]
-            )
-            self.decision_ = "efficacy" if settled[0, 0] else "continue"
-        self.n_missing_ = record.tally.n_missing
         return self
+
+    def _settings(self) -> "ClosedTest":
+        """A template with today's settings, which `set_params` cannot reach."""
+        template = object.__new__(type(self))
+        for name, value in self.get_params(deep=False).items():
+            setattr(template, name, None if name == "design" else set_aside(value))
+        return template
 
     def conf_int(self) -> pd.DataFrame:
         """Simultaneous confidence bounds.
@@ -270,6 +281,9 @@ def is_for_claims(design: Any) -> bool:
 
 def default_test(design: Any) -> ClosedTest:
     """The closed test that goes with a design: at its level, if it has one."""
-    return (
-        ClosedTest(alpha=unwrap(design).designer.alpha) if is_for_claims(design) else ClosedTest()
-    )
+    unwrapped = unwrap(design)
+    if not is_for_claims(design):
+        return ClosedTest()
+    if unwrapped.is_fitted:
+        return ClosedTest(alpha=unwrapped.fitted.settings["alpha"])
+    return ClosedTest(alpha=unwrapped.designer.alpha)

@@ -28,8 +28,12 @@ from skenrich.confirmatory._claims import Claims
 
 @dataclass(frozen=True)
 class Findings:
-    """All that a fitted closed test holds. `favoured` is that population's share, and its explanation."""
+    """All that a fitted closed test holds. `favoured` is that population's share, and its explanation.
 
+    `settings` is an unfitted copy of the test, as it was set when it was fitted.
+    """
+
+    settings: Any
     design: Unwrapped
     record: Record
     claims: Claims

@@ -1,19 +1,24 @@
 """Conditional power of a fitted design."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from skenrich._analysis.estimator import AdaptiveATEEstimator, options_of
 from skenrich._analysis.forecast import as_scores, assumed_effects, forecast_of
+from skenrich._analysis.options import check_scale, typical_outcomes
 from skenrich._data.kinds import LOGRANK
 from skenrich._data.problems import warn
 from skenrich._data.settings import check_count, check_number
+from skenrich._design.base import Fitted
+from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tilt import TiltRule
 from skenrich._design.unwrap import template_of, unwrap_fitted
 from skenrich._stats.comparison import Comparison
+from skenrich._stats.evidence import Evidence
 from skenrich._subgroups.sampling import Look
-from skenrich.confirmatory._claims import claims_of, wanted_claims
+from skenrich.confirmatory._claims import Claims, claims_of, wanted_claims
 from skenrich.confirmatory._closed_test import ClosedTest, default_test, is_for_claims
 from skenrich.confirmatory._subgroup_power import subgroup_power
 from skenrich.confirmatory._tilt_power import tilt_power
@@ -123,20 +128,48 @@ def conditional_power(
                 f"alpha={alpha!r} differs from closed_test's own {test.alpha!r}; give it once."
             )
         test.set_params(alpha=alpha)
-    claims = claims_of(test, rule)
+    return claim_power(fitted, claims_of(test, rule), claim, size, effect, maturity)
+
+
+def claim_power(
+    fitted: Fitted,
+    claims: Claims,
+    claim: Any,
+    size: int,
+    effect: Any,
+    maturity: float,
+    tested: Sequence[Evidence] = (),
+) -> float:
+    """The chance of a claim, with `size` subjects to come. `effect` is a difference in the outcome."""
+    rule = fitted.rule
+    _check_comparison(fitted, claims.reading.comparison)
     wanted = wanted_claims(claim, claims.names)
     shares = np.diff(rule.schedule.times[rule.stage - 2 :])
     if isinstance(rule, TiltRule):
         last_size = size * float(shares[-1] / shares.sum())
         assumed = None if effect is None else check_number(effect, "effect")
-        return tilt_power(
-            rule, fitted.tally, fitted.kind, claims, wanted, last_size, assumed, maturity
-        )
+        return tilt_power(rule, fitted.tally, claims, wanted, last_size, assumed, maturity)
     sizes = np.round(size * shares / shares.sum()).astype(int).tolist()
     look = Look(rule.interim, rule.plan)
-    return subgroup_power(look, claims, wanted, sizes, assumed_effects(rule, effect), maturity)
+    effects = assumed_effects(rule, effect)
+    return subgroup_power(look, claims, wanted, sizes, effects, maturity, tested)
 
 
-def can_forecast_claims(rule: TiltRule, comparison: Comparison) -> bool:
-    """Whether a tilt holds what the conditional power of its claims needs, on any scale."""
-    return rule.interim.favoured is not None
+def _check_comparison(fitted: Fitted, comparison: Comparison) -> None:
+    """Raise unless the outcome that the design saw is one that the test can compare."""
+    is_binary = fitted.tally is not None and fitted.tally.binary
+    if comparison.statistic == "score" and not is_binary:
+        raise ValueError(
+            'Conditional power with statistic="score" needs a design that was fitted on an outcome of '
+            "0 and 1."
+        )
+    if is_binary:
+        check_scale(np.array([0.0, 1.0]), comparison, fitted.kind)
+    elif fitted.tally is not None:
+        outcomes = fitted.tally.whole(len(fitted.tally.known))
+        check_scale(typical_outcomes(outcomes.mean, outcomes.variance()), comparison, fitted.kind)
+
+
+def can_forecast_claims(rule: SubgroupRule | TiltRule) -> bool:
+    """Whether a design holds what the conditional power of its claims needs."""
+    return isinstance(rule, SubgroupRule) or rule.interim.favoured is not None

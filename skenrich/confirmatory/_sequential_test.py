@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from skenrich._analysis.agreement import warn_of_direction
@@ -34,10 +34,11 @@ from skenrich._stats.closure import Closed
 from skenrich._stats.evidence import Evidence, pooled
 from skenrich._stats.monitoring import DECISIONS, Monitor
 from skenrich._stats.populations import Schedule
-from skenrich._summary import SummaryDisplayMixin, format_number, summarise
+from skenrich._summary import format_number, summarise
 from skenrich._typing import Array, Seed
+from skenrich.confirmatory._base import StagewiseTest
 from skenrich.confirmatory._boundaries import boundary_of, describe_boundary
-from skenrich.confirmatory._stages import Reading, read_subjects
+from skenrich.confirmatory._stages import Reading
 
 _ACTIONS = {
     "continue": "go on",
@@ -56,14 +57,13 @@ TARGET = (
 
 @dataclass(frozen=True)
 class Monitored:
-    """All that a fitted sequential test holds. `gain` is what the next enrichment should add."""
+    """All that a fitted sequential test holds."""
 
     monitor: Monitor
     reading: Reading
     record: Record
     stages: list[Evidence]
     closed: Closed
-    gain: float
     powers: Array
     decisions: list[str]
 
@@ -94,7 +94,7 @@ class Monitored:
         return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="stage"))
 
 
-class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
+class SequentialTest(StagewiseTest):
     """Test for benefit in those who were enrolled, at each look, on the stages so far.
 
     Each stage is tested on its own subjects, and the stages are joined by the inverse-normal rule
@@ -166,6 +166,8 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
         The size of the next stage; 0 if the trial has passed or ended.
     n_missing_ : int
         The number of subjects without an outcome.
+    n_features_in_, feature_names_in_
+        The columns seen in `fit`.
 
     Examples
     --------
@@ -181,6 +183,8 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
     >>> test.fit(X, y).decision_
     'efficacy'
     """
+
+    _monitored: Monitored
 
     def __init__(
         self,
@@ -241,7 +245,8 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
             The fitted test.
         """
         with recorded() as cautions:
-            subjects, reading = read_subjects(X, y, treatment, stage, propensity), Reading.of(self)
+            subjects = self._read_trial(X, y, treatment, stage, propensity)
+            reading = Reading.of(self)
             given = None if self.design is None else unwrap(self.design)
             monitor = monitor_of(
                 self,
@@ -260,7 +265,8 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
             rule = record.rule(monitor.direction)
             stages = reading.enrolled(rule, prepared)
             _require_tests(stages)
-            warn_of_direction(rule, "greater" if monitor.direction > 0 else "less")
+            if design is not None:
+                warn_of_direction(design.rule, "greater" if monitor.direction > 0 else "less")
             reading.warn_of_trial(design, subjects, prepared, schedule.n_stages, self.random_state)
             parts = [
                 Part(monitor.boundary.fractions[index], 1.0 * (subjects.stage == index + 1))
@@ -275,39 +281,34 @@ class SequentialTest(SummaryDisplayMixin, BaseEstimator):  # type: ignore[misc]
             monitor.decisions(statistics, [])[:, 0] == DECISIONS.index("efficacy")
         )
         end, powers = int(crossed[0]) + 1 if len(crossed) else last, np.full((last, 1), np.nan)
-        gain = 0.0
-        self.next_stage_size_ = 0
+        next_size = 0
         if not len(crossed) and last < schedule.n_stages:
             gain = self._gain(record, subjects, reading, monitor.direction)
             trend = monitor.trend(stages, sizes, gain)
             powers[-1] = monitor.conditional_power(
                 statistics[-1], last - 1, trend, schedule.remaining(sizes[0], last + 1)
             )
-            self.next_stage_size_ = schedule.planned(sizes[0], last + 1)
+            next_size = schedule.planned(sizes[0], last + 1)
             if last + 1 == schedule.n_stages:
-                self.next_stage_size_ = int(
-                    monitor.last_size(statistics[-1], trend, self.next_stage_size_)[0]
-                )
+                next_size = int(monitor.last_size(statistics[-1], trend, next_size)[0])
         codes = monitor.decisions(statistics, list(powers))[:, 0]
         decisions = [DECISIONS[code] if look < end else "" for look, code in enumerate(codes)]
         closed = monitor.closure.test(stages)
-        self._monitored = Monitored(
-            monitor, reading, record, stages, closed, gain, powers, decisions
-        )
-        self.decision_, self.stage_, self.rejected_ = (
-            DECISIONS[codes[end - 1]],
-            end,
-            bool(len(crossed)),
-        )
-        self.pvalue_ = closed.adjusted[end - 1].item()
-        if self.decision_ == "continue":
+        if decisions[end - 1] == "continue":
             estimate = pooled(stages, monitor.boundary.fractions)[0]
         else:
             estimate = monitor.estimate(stages[:end])[0]
-        self.ate_ = float(reading.comparison.reported(estimate.item()))
-        self.conditional_power_, self.n_missing_ = (
-            float(powers[-1, 0]),
-            int(np.isnan(subjects.outcome).sum()),
+        self._publish(
+            subjects.X.names,
+            _monitored=Monitored(monitor, reading, record, stages, closed, powers, decisions),
+            decision_=decisions[end - 1],
+            stage_=end,
+            rejected_=bool(len(crossed)),
+            pvalue_=closed.adjusted[end - 1].item(),
+            ate_=float(reading.comparison.reported(estimate.item())),
+            conditional_power_=float(powers[-1, 0]),
+            next_stage_size_=next_size,
+            n_missing_=record.tally.n_missing,
         )
         return self
 

@@ -12,11 +12,10 @@ from skenrich._analysis.options import SCORE_TEST, check_outcomes
 from skenrich._analysis.repeatable import fixed_seed, warn_of_generator, warn_of_refitted_steps
 from skenrich._analysis.subgroups import read_cells
 from skenrich._analysis.tilt import score_stages, with_propensities
-from skenrich._data.frames import as_table
 from skenrich._data.kinds import describe_effect, describe_missing
-from skenrich._data.outcomes import MISSING, read_outcomes
+from skenrich._data.outcomes import MISSING
 from skenrich._data.settings import check_choice, check_count, read_comparison
-from skenrich._data.trial import Trial, read_trial
+from skenrich._data.trial import Trial
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.table import warn_of_constant_cells
 from skenrich._design.tilt import TiltRule
@@ -31,6 +30,7 @@ from skenrich._tilt.estimates import Scored, weighted_evidence
 from skenrich._typing import Array, Seed
 from skenrich.learners._folds import Folding
 from skenrich.learners._missing import after_weighting
+from skenrich.learners._seeding import set_aside
 
 AnyRule: TypeAlias = SubgroupRule | TiltRule | None
 
@@ -49,7 +49,7 @@ class Reading(NamedTuple):
         folding = Folding.of(check_count(test.cv, "cv", 2), fixed_seed(test.random_state), None)
         missing = check_choice(test.missing, "missing", MISSING)
         comparison = read_comparison(test.scale, test.margin, test.statistic)
-        return cls(comparison, test.outcome_learner, folding, missing)
+        return cls(comparison, set_aside(test.outcome_learner), folding, missing)
 
     def cells(self, rule: SubgroupRule, subjects: Trial) -> CellTrial:
         """A subgroup trial, adjusted if that was asked for."""
@@ -140,9 +140,3 @@ class Reading(NamedTuple):
     def note_missing(self, n_missing: int) -> list[str]:
         """How subjects without an outcome were counted."""
         return [f"{n_missing:,} subjects {describe_missing(self.missing)}."] * bool(n_missing)
-
-
-def read_subjects(X: Any, y: Any, *columns: Any) -> Trial:
-    """The checked rows that a test is fitted on."""
-    table = as_table(X)
-    return read_trial(table, read_outcomes(table, y, *columns))

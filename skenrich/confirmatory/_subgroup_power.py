@@ -8,6 +8,7 @@ import numpy as np
 from skenrich._stats.cells import Cells
 from skenrich._stats.closure import Closure
 from skenrich._stats.closure_forecast import ClosureForecast
+from skenrich._stats.evidence import Evidence
 from skenrich._stats.randomisation import stream
 from skenrich._subgroups.analysis import CellTrial
 from skenrich._subgroups.forecast import continuations, has_pending
@@ -34,14 +35,21 @@ def subgroup_power(
     sizes: Sequence[int],
     effects: Array,
     maturity: float,
+    tested: Sequence[Evidence] = (),
 ) -> float:
-    """The share of continuations, with stages of these `sizes` to come, that make the claim."""
+    """The share of continuations, with stages of these `sizes` to come, that make the claim.
+
+    A stage that was already `tested` keeps its evidence: its missing outcomes will never come.
+    """
     family = claims.family
     closure = claims.procedure
     assert family is not None
     assert isinstance(closure, Closure)
     n_subgroups, n_populations = family.members.shape
     is_open = has_pending(look.interim, maturity) + [True] * len(sizes)
+    is_open[: len(tested)] = [False] * len(tested)
+    # A score test reads counts of events, so those are what is drawn.
+    levels = (0.0, 1.0) if claims.reading.comparison.statistic == "score" else None
     is_small = len(is_open) * 2**n_populations * n_populations <= _SMALL_FAMILY
     n_draws = count_draws(n_subgroups, n_populations, is_open)
     block = max(_BLOCK // max(2**n_populations, n_subgroups * n_populations**2), 1)
@@ -51,11 +59,13 @@ def subgroup_power(
     n_claimed = 0
     for batch in _slices(n_draws, at_once):
         n_drawn = batch.stop - batch.start
-        trials = continuations(look, sizes, effects, maturity, n_drawn, rng)
+        trials = continuations(look, sizes, effects, maturity, n_drawn, rng, levels)
         for rows in _slices(n_drawn, block):
             # A finished stage is the same in every draw, so the forecast needs only one.
             by_stage = [rows if is_small or varies else slice(1) for varies in is_open]
             stages = family.stagewise(_take(trials, by_stage), claims.reading.comparison)
+            for index, evidence in enumerate(tested):
+                stages[index] = evidence.take(np.zeros(len(stages[index].effect), int))
             claimed = closure.claims(stages)[-1] if is_small else forecast.final_claims(stages)
             n_claimed += int(np.count_nonzero(wanted(claimed)))
     return n_claimed / n_draws

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from skenrich._analysis.options import check_scale
 from skenrich._data.populations import BASELINE
 from skenrich._data.problems import warn
 from skenrich._design.tally import Tally
@@ -19,6 +18,7 @@ from skenrich._stats.arms import contrast, effect_variance
 from skenrich._stats.cells import Cells
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.randomisation import stream
+from skenrich._stats.score import ScoreTest
 from skenrich._tilt.claims import FAVOURED, SplitAlpha
 from skenrich._tilt.interim import TiltInterim
 from skenrich._typing import Array
@@ -65,7 +65,6 @@ class _Arms(NamedTuple):
 def tilt_power(
     rule: TiltRule,
     tally: Tally | None,
-    kind: str,
     claims: Claims,
     wanted: Callable[[Array], Array],
     last_size: float,
@@ -85,11 +84,11 @@ def tilt_power(
     favoured = _Expected(*interim.favoured)
     if effect is not None:
         favoured = favoured._replace(effect=effect)
+    differences = {FAVOURED: favoured.effect, BASELINE: interim.baseline_effect}
     baseline = _Expected(interim.baseline_effect, interim.baseline_variance)
     if comparison.is_ratio:
         assert tally is not None  # it is as old as `favoured`
         arms = _Arms.of(tally)
-        check_scale(np.array([0.0, 1.0]) if arms.binary else arms.means, comparison, kind)
         means = arms.adjusted_means(baseline.effect)
         if not arms.allows(means):
             raise ValueError(
@@ -106,8 +105,35 @@ def tilt_power(
     }
     mean, variance, unseen = np.array([tests[name] for name in claims.names]).T
     noise = np.sqrt(unseen) * stream(0, 12).standard_normal((N_DRAWS, len(mean)))
-    statistics = procedure.direction * (mean - procedure.null) / np.sqrt(variance) + noise
+    expected = (mean - procedure.null) / np.sqrt(variance)
+    if comparison.statistic == "score":
+        assert tally is not None  # the outcome is known to be binary by it
+        arms = _Arms.of(tally)
+        control = arms.adjusted_means(interim.baseline_effect)[0]
+        for index, name in enumerate(claims.names):
+            risks = control + np.array([0, differences[name]])
+            expected[index] = _score(risks, variance[index], arms, comparison, procedure.null)
+    statistics = procedure.direction * expected + noise
     return float(wanted(procedure.adjust(ndtr(-statistics)) <= procedure.boundary.alpha).mean())
+
+
+def _score(
+    risks: Array, variance: float, arms: _Arms, comparison: Comparison, null: float
+) -> float:
+    """The score statistic at these risks, where the Wald test would have this variance."""
+    risks = np.clip(risks, arms.half_event, 1 - arms.half_event)[None, None]
+    test = ScoreTest.of(
+        comparison,
+        (0.0, 1.0),
+        cell_means=risks,
+        cell_sizes=0.5 / arms.half_event[None, None],
+        cell_noise=np.zeros((1, 1, 1, 2)),
+        weights=np.ones((1, 1, 1)),
+        means=risks,
+        slopes=comparison.slopes(risks),
+        variance=np.full((1, 1), variance),
+    )
+    return float(test.statistic(null)[0, 0])
 
 
 def _baseline_ratio(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from skenrich._analysis.repeatable import fixed_seed
 from skenrich._data.frames import as_table, take
 from skenrich._data.outcomes import read_outcomes
 from skenrich._data.problems import InsufficientDataError, quiet, recorded, warn
@@ -187,7 +188,7 @@ def enrichment_gain(design: Any, X: Any, y: Any, *, random_state: Seed = None) -
     """
     template = unwrap(design)
     blueprint, own_seed = template.blueprint, getattr(template.designer, "random_state", None)
-    seed = entropy(own_seed if random_state is None else random_state)
+    seed = entropy(fixed_seed(own_seed if random_state is None else random_state))
     if unwrap(seeded(design, seed)).is_fitted:
         raise ValueError(
             "enrichment_gain fits copies of the design, so it cannot take a frozen one."

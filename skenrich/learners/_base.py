@@ -10,17 +10,36 @@ from skenrich._data.outcomes import Outcomes, read_outcomes, read_weights
 from skenrich._data.trial import Covariates, Trial, read_trial
 from skenrich._typing import Array
 from skenrich.learners._crossfit import OWN_FOLDING, held_out_scores
-from skenrich.learners._fitted import Learned, ModelHolder, TableEstimator, read_new, restore
+from skenrich.learners._fitted import (
+    Learned,
+    ModelHolder,
+    TableEstimator,
+    TableReader,
+    read_new,
+    restore,
+)
 from skenrich.learners._missing import after_weighting, completed
 from skenrich.learners._regression import Model, check_predictions, describe
 
 _ROUTED = {"treatment": True, "stage": True, "propensity": True}
 
 
-class TrialEstimator(TableEstimator):
-    """An estimator whose `y` carries the arm, and whose `predict` gives τ̂(x)."""
+class TrialReader(TableReader):
+    """An estimator whose `y` carries the arm."""
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = _ROUTED
+
+    def _read_outcomes(self, X: Any, y: Any, *columns: Any) -> Outcomes:
+        return read_outcomes(X, y, *columns)
+
+    def _read_trial(self, X: Any, y: Any, *columns: Any) -> Trial:
+        table = as_table(X)
+        return read_trial(table, self._read_outcomes(table, y, *columns))
+
+
+class TrialEstimator(TableEstimator, TrialReader):
+    """One whose `predict` gives τ̂(x)."""
+
     __metadata_request__score: ClassVar[dict[str, bool]] = _ROUTED
 
     def __sklearn_tags__(self) -> Any:
@@ -89,13 +108,6 @@ class TrialEstimator(TableEstimator):
 
     def _with_propensity(self, trial: Trial) -> Trial:
         return trial.with_stage1_propensity().require_propensity()
-
-    def _read_outcomes(self, X: Any, y: Any, *columns: Any) -> Outcomes:
-        return read_outcomes(X, y, *columns)
-
-    def _read_trial(self, X: Any, y: Any, *columns: Any) -> Trial:
-        table = as_table(X)
-        return read_trial(table, self._read_outcomes(table, y, *columns))
 
 
 def read_scored(estimator: TrialEstimator, X: Covariates, y: Any, *columns: Any) -> Trial:

@@ -3,7 +3,6 @@
 import copy
 from abc import ABC
 from dataclasses import replace
-from functools import singledispatch
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -18,7 +17,7 @@ from skenrich.learners._regression import Model, kernel_of
 M = TypeVar("M", bound="ModelHolder")
 
 
-class TableEstimator(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
+class TableReader(BaseEstimator, ABC):  # type: ignore[misc]
     """An estimator that takes raw frames, and remembers their columns."""
 
     _columns: list[Any]
@@ -37,6 +36,14 @@ class TableEstimator(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
             self.feature_names_in_ = np.array(columns, dtype=object)
 
 
+class TableEstimator(RegressorMixin, TableReader):  # type: ignore[misc]
+    """One that predicts a number for each new row."""
+
+    def _example_rows(self) -> Any:
+        """Some rows with the types seen in `fit`, or None if it keeps none."""
+        return None
+
+
 def fitted_columns(estimator: TableEstimator) -> list[Any]:
     """The names, or positions, of the columns seen in `fit`."""
     if "_columns" not in vars(estimator):
@@ -44,18 +51,12 @@ def fitted_columns(estimator: TableEstimator) -> list[Any]:
     return estimator._columns
 
 
-@singledispatch
-def example_rows(estimator: TableEstimator) -> Any:
-    """Some rows with the types seen in `fit`, or None if this kind of estimator keeps none."""
-    return None
-
-
 def read_new(estimator: TableEstimator, X: Any) -> Covariates:
     """Check new rows against those that the estimator was fitted on, and give them the same types."""
     fitted = fitted_columns(estimator)
     table = as_table(X)
     check_columns(table, fitted, type(estimator).__name__)
-    return typed_like(table, example_rows(estimator))
+    return typed_like(table, estimator._example_rows())
 
 
 class Learned(NamedTuple):

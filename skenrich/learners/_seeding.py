@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 
@@ -12,6 +14,13 @@ def seeded(learner: Any, seed: int) -> Any:
     learner = clone(learner, safe=False)
     _seed_in_place(learner, seed % 2**31)
     return learner
+
+
+def set_aside(setting: Any) -> Any:
+    """A setting as it is now, which a later change to the user's own object cannot reach."""
+    if is_model(setting) or isinstance(setting, list | dict | np.ndarray | pd.Series):
+        return clone(setting, safe=False)
+    return setting
 
 
 def is_model(value: Any) -> bool:

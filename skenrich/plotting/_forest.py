@@ -9,7 +9,7 @@ from skenrich._analysis.estimator import AdaptiveATEEstimator, finished_state
 from skenrich._data.kinds import describe_outcome
 from skenrich._data.settings import check_number
 from skenrich._stats.comparison import SCALES
-from skenrich._stats.wald import Components, wald_interval
+from skenrich._stats.wald import Components
 from skenrich.plotting._display import (
     BLUE,
     GREEN,
@@ -71,9 +71,10 @@ class ForestDisplay(Display):
             raise TypeError(
                 f"estimator must be an AdaptiveATEEstimator; got {type(estimator).__name__}."
             )
+        estimands = finished_state(estimator).analysis.estimands()
         rows = {
-            name: [estimate, parts.stderr()[0], *np.ravel(parts)]
-            for name, (estimate, parts) in finished_state(estimator).analysis.estimands().items()
+            name: [x.effect, x.components.stderr()[0], *np.ravel(x.components)]
+            for name, x in estimands.items()
         }
         columns = ["estimate", "stderr", *Components._fields]
         self.estimands = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
@@ -85,6 +86,8 @@ class ForestDisplay(Display):
             outcome_name or describe_outcome(options.kind).removeprefix("the "),
         )
         self.estimands["estimate"] = self._comparison.reported(self.estimands["estimate"])
+        limits = np.array([estimate.limits(self._alpha) for estimate in estimands.values()])
+        self._limits = self._comparison.reported(limits)
 
     @classmethod
     def from_estimator(
@@ -126,26 +129,14 @@ class ForestDisplay(Display):
         (left, right), (subgroups, names) = axes, self._shown()
         first, rows = len(self.estimands), np.arange(len(names))
         comparison, entries = self._comparison, []
-        for table, where, style, label in [
-            (self.estimands, rows[:first], {"fmt": "D", "color": BLUE}, "Estimand"),
-            (subgroups, rows[first:], {"fmt": "s", "color": GREY}, "Subgroup"),
-        ]:
-            if len(table):
-                limits = wald_interval(
-                    comparison.linked(table["estimate"]), table["stderr"], self._alpha
-                )
-                entries.append(
-                    (
-                        draw_intervals(
-                            left,
-                            where,
-                            table["estimate"],
-                            *map(comparison.reported, limits),
-                            **style,
-                        ),
-                        label,
-                    )
-                )
+        marks = draw_intervals(
+            left, rows[:first], self.estimands["estimate"], *self._limits.T, fmt="D", color=BLUE
+        )
+        entries.append((marks, "Estimand"))
+        if len(subgroups):
+            values = [subgroups[name] for name in ("estimate", "ci_lower", "ci_upper")]
+            marks = draw_intervals(left, rows[first:], *values, fmt="s", color=GREY)
+            entries.append((marks, "Subgroup"))
         if "corrected" in subgroups:
             marks = left.plot(subgroups["corrected"], rows[first:] + 0.25, "^", color=VERMILION)
             entries.append((marks[0], "Corrected"))

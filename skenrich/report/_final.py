@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 
 from skenrich._analysis.estimator import AdaptiveATEEstimator, finished_state
+from skenrich._analysis.options import SCORE_TEST
 from skenrich._analysis.record import Record
 from skenrich._data.settings import read_levels
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.words import describe_design
 from skenrich._stats.comparison import Comparison
-from skenrich._stats.wald import wald_interval, wald_pvalue
+from skenrich._stats.wald import wald_pvalue
 from skenrich._store.manifest import library_versions
 from skenrich._summary import in_words
-from skenrich.confirmatory._beside import CLOSED, SEQUENTIAL, beside, can_stop
+from skenrich.confirmatory._boundaries import SEQUENTIAL
 from skenrich.confirmatory._closed_test import ClosedTest, findings_of
 from skenrich.confirmatory._sequential_test import SequentialTest, monitored_state
 from skenrich.confirmatory._words import describe_closed, describe_estimator, describe_sequential
@@ -161,10 +162,10 @@ def final_report(
     ] * bool(cautions)
     closed_method = []
     if found is not None:
-        closed_method = describe_closed(closed_test, found.design, record.kind)
-        if isinstance(estimator, SequentialTest) and can_stop(monitored_state(estimator).monitor):
-            boundary = found.claims.procedure.boundary
-            closed_method = beside(closed_method, boundary, CLOSED, SEQUENTIAL)
+        other = None
+        if isinstance(estimator, SequentialTest) and monitored_state(estimator).monitor.can_stop:
+            other = SEQUENTIAL
+        closed_method = describe_closed(found.settings, found.design, record.kind, other)
     method = [
         describe_design(design) if design else [],
         primary.method,
@@ -255,15 +256,15 @@ def _of_sequential(test: SequentialTest, closed_test: ClosedTest | None) -> Prim
     else:
         ending = f"The trial stopped for {test.decision_} after Stage {test.stage_} of {n_stages}."
     subgroups = isinstance(record.design and record.design.rule, SubgroupRule)
-    method = describe_sequential(monitor, state.reading, record.kind, subgroups)
+    method = describe_sequential(monitor, state.reading, record.kind, subgroups, other_stop(found))
     return Primary(
         record,
         state.reading.comparison,
-        _verdict(test.rejected_, "the population that was enrolled", state.reading.comparison),
+        _verdict(test.rejected_, "those enrolled in at least one stage", state.reading.comparison),
         f"{ending} {describe_sequential_result(test)}",
         sequential_path(state, other_stop(found)),
         sequential_workings(state),
-        beside(method, monitor.boundary, SEQUENTIAL, other_stop(found)),
+        method,
         test.stage_,
         state.reading.missing,
     )
@@ -290,13 +291,9 @@ def _of_estimator(estimator: AdaptiveATEEstimator, alpha: float, confidence: flo
         f"{alpha:g}). It is the average effect in {analysis.population}. It does not by itself show a "
         "benefit in every patient, or in any one subgroup."
     )
-    found = {
-        name: (estimate, parts.stderr()[0])
-        for name, (estimate, parts) in analysis.estimands().items()
-    }
+    found = analysis.estimands()
     rows = [
-        comparison.reported(np.array([x, *wald_interval(x, error, 1 - confidence)]))
-        for x, error in found.values()
+        comparison.reported(np.array([x.effect, *x.limits(1 - confidence)])) for x in found.values()
     ]
     names = [_ESTIMANDS[x] + " (primary)" * (x == options.estimand) for x in found]
     table = pd.DataFrame(rows, names, ["estimate", "ci_lower", "ci_upper"])
@@ -342,7 +339,8 @@ def _of_estimator(estimator: AdaptiveATEEstimator, alpha: float, confidence: flo
 def _wald_workings(estimator: AdaptiveATEEstimator, direction: int) -> list[Block]:
     analysis, options, _ = finished_state(estimator)
     null, side = options.comparison.null(direction), options.alternative
-    statistic = (analysis.estimate - null) / estimator.stderr_
+    estimate = np.array([analysis.estimate])
+    statistic = options.method.statistic(estimate, analysis.components.stderr(), analysis.score)[0]
     plain, tail = (
         float(wald_pvalue(statistic, side)),
         {"greater": "the upper", "less": "the lower"}.get(side, "twice the smaller"),
@@ -359,6 +357,11 @@ def _wald_workings(estimator: AdaptiveATEEstimator, direction: int) -> list[Bloc
         f"p-value is {tail} tail of the normal distribution. The standard error comes from "
         f"{analysis.method}."
     )
+    if analysis.score is not None:
+        text = (
+            f"The overall statistic is that of {SCORE_TEST}. It does not use the standard error shown, "
+            f"which comes from {analysis.method}. Its p-value is {tail} tail of the normal distribution."
+        )
     outcome, *decision = (float(x[0]) / estimator.stderr_**2 for x in analysis.components)
     if any(decision):
         text += (

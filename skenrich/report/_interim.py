@@ -21,7 +21,7 @@ from skenrich._stats.comparison import Comparison
 from skenrich._store.manifest import library_versions
 from skenrich._subgroups.claims import ClaimPolicy
 from skenrich._summary import in_words
-from skenrich.confirmatory._beside import CLOSED, SEQUENTIAL
+from skenrich.confirmatory._boundaries import CLOSED, SEQUENTIAL
 from skenrich.confirmatory._closed_test import ClosedTest, findings_of
 from skenrich.confirmatory._findings import Findings
 from skenrich.confirmatory._sequential_test import Monitored, SequentialTest, monitored_state
@@ -143,14 +143,13 @@ def interim_report(
         size = sequential_test.next_stage_size_ or rule.n_stage2
     rules = any(x is not None for x in (sequential_test, found, futility))
 
-    comparison = next(
-        (
-            x.comparison
-            for x in (monitored and monitored.reading, closed_test and Reading.of(closed_test))
-            if x
-        ),
-        Comparison(),
-    )
+    comparison = Comparison()
+    if monitored is not None:
+        comparison = monitored.reading.comparison
+    elif found is not None:
+        comparison = found.claims.reading.comparison
+    elif closed_test is not None:
+        comparison = Reading.of(closed_test).comparison
     results = (
         []
         if fitted.tally is None

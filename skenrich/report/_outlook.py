@@ -1,27 +1,28 @@
 """Conditional power at a look, under the trend, the planned effect and no effect."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from skenrich._analysis.forecast import as_scores, assumed_effects
+from skenrich._analysis.forecast import as_scores, assumed_effects, scaled_effect
+from skenrich._analysis.record import Record
 from skenrich._data.kinds import LOGRANK
 from skenrich._data.settings import check_number
 from skenrich._design.base import Fitted
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tilt import TiltRule
 from skenrich._design.unwrap import template_of, unwrap
-from skenrich._subgroups.claims import ClaimPolicy
 from skenrich._summary import in_words, spell
 from skenrich.confirmatory._claims import Claims, claims_of, wanted_claims
-from skenrich.confirmatory._closed_test import ClosedTest, findings_of, is_for_claims
-from skenrich.confirmatory._power import can_forecast_claims, conditional_power
+from skenrich.confirmatory._closed_test import ClosedTest, default_test, findings_of, is_for_claims
+from skenrich.confirmatory._power import can_forecast_claims, claim_power, conditional_power
 from skenrich.confirmatory._sequential_test import Monitored, SequentialTest, monitored_state
 from skenrich.report import _page as page
 from skenrich.report._numbers import chance, percent
 from skenrich.report._page import Block
-from skenrich.report._pending import claim_power, is_behind, name_stages, sequential_power
+from skenrich.report._pending import is_behind, name_stages, sequential_power
 from skenrich.report._tests import name_claims
 
 _MADE = " (already made)"
@@ -83,7 +84,7 @@ class Outlook(NamedTuple):
             if claim is None:
                 claim = "any"
             if closed is None:
-                closed = _default_test(rule)
+                closed = default_test(design)
             found = findings_of(closed) if hasattr(closed, "decision_") else None
             if found is None:
                 claims = claims_of(template_of(closed, ClosedTest, "closed_test"), rule)
@@ -94,28 +95,33 @@ class Outlook(NamedTuple):
             heading = f"{name}, at a one-sided {claims.procedure.boundary.alpha:g}"
             if found is not None and wanted_claims(claim, claims.names)(found.rejected):
                 powers[name + _MADE] = [1.0] * len(effects)
-            elif found is not None and is_behind(found, rule):
+            elif can_forecast_claims(rule):
+                tested = []
+                if found is not None and is_behind(found, rule):
+                    tested = found.stages
+                    notes.append(
+                        f"The chance of a claim takes {name_stages(1, len(tested))} as tested, and "
+                        "counts the later outcomes that are already in."
+                    )
                 share = 1.0 if maturity is None else check_number(maturity, "maturity", 0, 1, "(]")
+                record = None if found is None else found.record
+                converted, differences = _in_units_of(record, None, fitted, effects.values())
                 powers[heading] = [
-                    claim_power(found, fitted, claim, x, share) for x in effects.values()
+                    claim_power(converted, claims, claim, remaining, x, share, tested)
+                    for x in differences
                 ]
-                notes.append(
-                    f"The chance of a claim takes {name_stages(1, len(found.stages))} as tested, and "
-                    "counts the later outcomes that are already in."
-                )
-            elif isinstance(rule, SubgroupRule) or can_forecast_claims(
-                rule, claims.reading.comparison
-            ):
-                powers[heading] = forecast(claim=claim, closed_test=closed)
         if sequential is not None:
             state = monitored_state(sequential)
             name = f"The sequential test, at a one-sided {state.monitor.boundary.alpha:g}"
+            converted, differences = _in_units_of(
+                state.record, state.monitor.direction, fitted, effects.values()
+            )
             if is_behind(state, rule):
-                powers[name] = [sequential_power(state, fitted, x) for x in effects.values()]
+                powers[name] = [sequential_power(state, converted.rule, x) for x in differences]
                 notes.append(_note_untested(sequential, rule))
             else:
                 powers[name] = [
-                    _sequential_power(state, fitted, x, remaining) for x in effects.values()
+                    _sequential_power(state, converted.rule, x, remaining) for x in differences
                 ]
         elif not powers or not is_for_claims(design):
             powers[f"The overall test, at a one-sided {alpha:g}"] = forecast(
@@ -140,11 +146,21 @@ class Outlook(NamedTuple):
         ]
 
 
-def _default_test(rule: SubgroupRule | TiltRule) -> ClosedTest:
-    """The closed test that goes with a design, at the level that it was fitted for."""
-    if isinstance(rule, SubgroupRule) and isinstance(rule.policy, ClaimPolicy):
-        return ClosedTest(alpha=rule.policy.alpha)
-    return ClosedTest()
+def _in_units_of(
+    record: Record | None, direction: int | None, fitted: Fitted, effects: Iterable[Any]
+) -> tuple[Fitted, list[Any]]:
+    """The design, and the effects that were given in its terms, as differences in a test's outcome."""
+    rule = fitted.rule
+    units = None if record is None else record.units_of(fitted, direction)
+    factor = 1.0 if units is None else units.factor
+    differences: list[Any] = []
+    for effect in effects:
+        if effect is not None and fitted.kind == LOGRANK:
+            effect = as_scores(rule, effect)
+        differences.append(None if effect is None else scaled_effect(rule, effect, factor))
+    if record is not None and units is not None:
+        fitted = replace(fitted, rule=rule.in_units(units), kind=record.kind, tally=record.tally)
+    return fitted, differences
 
 
 def _name_claim(claim: Any, claims: Claims, rule: SubgroupRule | TiltRule) -> str:
@@ -178,16 +194,14 @@ def _note_untested(test: SequentialTest, rule: SubgroupRule | TiltRule) -> str:
     return note
 
 
-def _sequential_power(state: Monitored, fitted: Fitted, effect: Any, n_remaining: int) -> float:
-    """`effect` is a difference, or a hazard ratio; it is averaged over the population to come."""
-    rule = fitted.rule
-    monitor, stages = replace(state.monitor, assumed=None), state.stages
-    gain = 0.0
-    if fitted.kind == state.record.kind:  # a gain on another outcome cannot be added
-        gain = rule.expected_gain
-    trend = monitor.trend(stages, state.record.tally.stage_sizes, gain)
+def _sequential_power(
+    state: Monitored, rule: SubgroupRule | TiltRule, effect: Any, n_remaining: int
+) -> float:
+    """`effect` is a difference, which is averaged over the population to come."""
+    monitor = replace(state.monitor, assumed=None)
+    stages = state.stages
+    trend = monitor.trend(stages, state.record.tally.stage_sizes, rule.expected_gain)
     if effect is not None:
-        effect = as_scores(rule, effect) if state.record.kind == LOGRANK else effect
         if isinstance(rule, SubgroupRule):
             effect = np.sum(rule.plan.stage2_mixture * assumed_effects(rule, effect))
         trend = trend._replace(effect=effect * stages[-1].slope[:, 0])

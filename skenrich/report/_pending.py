@@ -6,23 +6,14 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from skenrich._analysis.forecast import as_scores, assumed_effects
-from skenrich._data.kinds import LOGRANK
-from skenrich._design.base import Fitted
+from skenrich._analysis.forecast import assumed_effects
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tilt import TiltRule
-from skenrich._stats.randomisation import stream
-from skenrich._subgroups.forecast import continuations
-from skenrich._subgroups.sampling import Look
 from skenrich._summary import in_words
 from skenrich._typing import Array
-from skenrich.confirmatory._claims import wanted_claims
 from skenrich.confirmatory._findings import Findings
 from skenrich.confirmatory._sequential_test import Monitored
 from skenrich.report._numbers import count
-
-# As many as conditional_power makes.
-_N_DRAWS = 40_000
 
 
 def is_behind(test: Findings | Monitored, rule: SubgroupRule | TiltRule) -> bool:
@@ -52,12 +43,11 @@ def describe_untested(
     return f"{text} yet, though the plan and the results by arm use their outcomes so far."
 
 
-def sequential_power(state: Monitored, fitted: Fitted, effect: Any) -> float:
+def sequential_power(state: Monitored, rule: SubgroupRule | TiltRule, effect: Any) -> float:
     """The chance of passing at the end, given the tested stages alone.
 
     Each later stage counts with its planned weight, and with its own size and population.
     """
-    rule = fitted.rule
     monitor = replace(state.monitor, assumed=None)
     n_tested = len(state.stages)
     slope = state.stages[-1].slope[0, 0]
@@ -65,11 +55,8 @@ def sequential_power(state: Monitored, fitted: Fitted, effect: Any) -> float:
     sizes = [*rule.stage_sizes[n_tested:], *_planned_sizes(rule)]
     if effect is None:
         effects = np.full(len(sizes), trend.effect[0])
-        if fitted.kind == state.record.kind:  # a gain on another outcome cannot be added
-            effects += slope * _gains(rule, n_tested)
+        effects += slope * _gains(rule, n_tested)
     else:
-        if state.record.kind == LOGRANK:
-            effect = as_scores(rule, effect)
         if isinstance(rule, SubgroupRule):
             effect = (_later_mixtures(rule, n_tested) * assumed_effects(rule, effect)).sum(axis=1)
         effects = np.full(len(sizes), slope) * effect
@@ -78,30 +65,6 @@ def sequential_power(state: Monitored, fitted: Fitted, effect: Any) -> float:
     combined = np.sqrt(fractions / fractions.sum()) @ expected
     needed = monitor.needed(monitor.statistics(state.stages)[-1], n_tested - 1)
     return float(ndtr(combined - needed[0]))
-
-
-def claim_power(found: Findings, fitted: Fitted, claim: Any, effect: Any, maturity: float) -> float:
-    """The chance of a claim, given the tested stages as they were tested, and the later outcomes."""
-    rule = fitted.rule
-    claims = found.claims
-    assert isinstance(rule, SubgroupRule)
-    assert claims.family is not None
-    if effect is not None and fitted.kind == LOGRANK:
-        effect = as_scores(rule, effect)
-    trials = continuations(
-        Look(rule.interim, rule.plan),
-        _planned_sizes(rule),
-        assumed_effects(rule, effect),
-        maturity,
-        _N_DRAWS,
-        stream(0, 12),
-    )
-    stages = claims.family.stagewise(trials, claims.reading.comparison)
-    # A tested stage is closed: its missing outcomes will never come, and its statistics stand.
-    for index, tested in enumerate(found.stages):
-        stages[index] = tested.take(np.zeros(_N_DRAWS, int))
-    made = claims.procedure.claims(stages)[-1]
-    return float(wanted_claims(claim, claims.names)(made).mean())
 
 
 def _planned_sizes(rule: SubgroupRule | TiltRule) -> list[int]:

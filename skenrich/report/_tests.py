@@ -6,6 +6,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
+from skenrich._analysis.options import SCORE_TEST
 from skenrich._design.naming import EVERYONE, name_populations
 from skenrich._design.subgroups import SubgroupRule
 from skenrich._design.tilt import TiltRule
@@ -17,11 +18,22 @@ from skenrich._stats.evidence import LARGE_SAMPLE_FREEDOM, Evidence
 from skenrich._summary import in_words
 from skenrich._tilt.claims import FAVOURED
 from skenrich._typing import Array
-from skenrich.confirmatory._beside import CLOSED, SEQUENTIAL, describe_spending
-from skenrich.confirmatory._boundaries import boundary_table, describe_boundary
+from skenrich.confirmatory._boundaries import (
+    CLOSED,
+    SEQUENTIAL,
+    boundary_table,
+    describe_boundary,
+    describe_spending,
+)
 from skenrich.confirmatory._claims import Claims
 from skenrich.confirmatory._findings import Findings
-from skenrich.confirmatory._sequential_test import Monitored, SequentialTest, monitored_state
+from skenrich.confirmatory._sequential_test import (
+    NULL_HYPOTHESIS,
+    TARGET,
+    Monitored,
+    SequentialTest,
+    monitored_state,
+)
 from skenrich.plotting._results import BoundaryDisplay, IntervalsDisplay
 from skenrich.report import _page as page
 from skenrich.report._numbers import exact, interval, number, percent, pvalue, rounded
@@ -135,7 +147,7 @@ def claims_path(found: Findings) -> list[Block]:
 def sequential_path(state: Monitored, other: str | None) -> list[Block]:
     """The boundary, with the statistic at each look. `other` is another rule that can stop early."""
     boundary = state.monitor.boundary
-    paths = {"the enrolled population": state.table["statistic"].to_numpy()}
+    paths = {"those enrolled": state.table["statistic"].to_numpy()}
     return _path(
         boundary,
         describe_spending(boundary, SEQUENTIAL, other),
@@ -170,6 +182,15 @@ def _path(boundary: Boundary, spending: str, paths: dict[str, Array], caption: s
         page.table("After stage", plan.index, columns),
         page.figure(BoundaryDisplay(boundary, paths), caption),
     ]
+
+
+def _stage_rule(comparison: Comparison) -> str:
+    if comparison.statistic == "wald":
+        return _STAGE_RULE
+    return (
+        f"Each stage's statistic is that of {SCORE_TEST}, signed so that benefit is positive. It does "
+        "not use the standard error shown. Its p-value is the upper tail of the normal distribution."
+    )
 
 
 def _stage_table(
@@ -220,11 +241,11 @@ def sequential_workings(state: Monitored) -> list[Block]:
     """From each stage's effect to the repeated p-value."""
     monitor, stages = state.monitor, state.stages
     return [
-        page.paragraph(_STAGE_RULE),
+        page.paragraph(_stage_rule(state.reading.comparison)),
         page.paragraph(_combination(monitor.boundary, len(stages))),
         _stage_table(
             stages,
-            ["the enrolled population"],
+            ["those enrolled"],
             state.reading.comparison,
             monitor.null,
             monitor.direction,
@@ -236,7 +257,7 @@ def claims_workings(found: Findings) -> list[Block]:
     """From each stage's effects, through the intersections, to the adjusted p-values."""
     procedure, names, stages = found.claims.procedure, population_names(found), found.stages
     blocks = [
-        page.paragraph(_STAGE_RULE),
+        page.paragraph(_stage_rule(found.claims.reading.comparison)),
         _stage_table(
             stages, names, found.claims.reading.comparison, procedure.null, procedure.direction
         ),
@@ -332,9 +353,10 @@ def describe_sequential_result(test: SequentialTest) -> str:
         state.reading.comparison, state.record.kind, state.record.tally.binary
     ).lower()
     return (
-        f"In the population enrolled by then, the median-unbiased {effect} is "
+        f"The median-unbiased {effect} is "
         f"{rounded(test.ate_, upper - lower)} (repeated "
         f"{100 * (1 - 2 * state.monitor.boundary.alpha):g}% interval {interval(lower, upper)}; "
         f"one-sided p-value {pvalue(test.pvalue_)}, against the level "
-        f"{state.monitor.boundary.alpha:g})."
+        f"{state.monitor.boundary.alpha:g}). The null hypothesis is {NULL_HYPOTHESIS}. The estimate "
+        f"and the interval are for {TARGET}."
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skenrich._analysis.estimator import AdaptiveATEEstimator
-from skenrich._analysis.options import check_scale
+from skenrich._analysis.options import check_scale, typical_outcomes
 from skenrich._analysis.subgroups import check_subgroup_options
 from skenrich._data.problems import CONSTANT, NO_RATIO, NO_REPLICATES, TOO_FEW, quiet
 from skenrich._data.subgroups import Subgroups
@@ -88,7 +88,8 @@ class CellPath:
             study.closed_test, subgroups, policy, schedule
         )
         for comparison in [study.comparison, *([claims.reading.comparison] if claims else [])]:
-            check_scale(np.array(truth.levels or truth.mean), comparison, world.kind)
+            typical = typical_outcomes(truth.mean, truth.variance)
+            check_scale(np.array(truth.levels or typical), comparison, world.kind)
         return cls(
             study,
             subgroups,
@@ -204,4 +205,6 @@ class CellPath:
                 draw.looks[0], policy, course.sizes[1][:, None], trend, options.estimand, maturity
             )
             extra["conditional_power"] = study.outlook(outlook)
-        return study.verdict(result.estimate, result.stderr, result.pvalue, target), extra
+        return study.verdict(
+            result.estimate, result.stderr, result.pvalue, target, result.score
+        ), extra

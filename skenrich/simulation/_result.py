@@ -186,14 +186,30 @@ class SimulationResult(ShowsSummary):
                     "it. Look later, or accrue more slowly."
                 )
         alpha, size = self._study.alpha, len(failure) - n_failed
+        yield from self._claim_cautions(size)
         if self._is_null() and (self._study.monitor or not self._study.stops_for_claims):
             count = np.count_nonzero(self._column("rejected"))
-            if count > _SIZE_MARGIN * alpha * size and binom.sf(count - 1, size, alpha) < 1e-3:
+            if _is_inflated(count, size, alpha):
                 yield (
                     f"There is no benefit in this scenario, yet {count / size:.1%} of analysed trials "
                     f"rejected at the {alpha:g} level. Do not rely on this test here; try "
                     f"{', '.join(self._remedies())}."
                 )
+
+    def _claim_cautions(self, n_analysed: int) -> Iterator[str]:
+        test = self._study.closed_test
+        if test is None or "false_claim" not in self.trials:
+            return
+        count = np.count_nonzero(self._column("false_claim"))
+        if _is_inflated(count, n_analysed, test.alpha):
+            remedy = ' Use statistic="score".' if self._could_use_score(test.statistic) else ""
+            yield (
+                f"{count / n_analysed:.1%} of analysed trials made a false claim, at a familywise level "
+                f"of {test.alpha:g}. Do not rely on this closed test here.{remedy}"
+            )
+
+    def _could_use_score(self, statistic: str) -> bool:
+        return statistic == "wald" and getattr(self._study.world, "binary", False)
 
     def _remedies(self) -> Iterator[str]:
         """Ways to a safer test that the study has not already taken."""
@@ -204,7 +220,15 @@ class SimulationResult(ShowsSummary):
             yield 'estimand="enrolled"'
         if isinstance(design.blueprint, SubgroupBlueprint) and not options.stage_adjusted:
             yield "stage_adjusted=True under drift"
+        if self._could_use_score(self._study.comparison.statistic):
+            yield 'statistic="score"'
         yield "more subjects"
+
+
+def _is_inflated(count: Any, n_trials: int, alpha: float) -> bool:
+    if count <= _SIZE_MARGIN * alpha * n_trials:
+        return False
+    return bool(binom.sf(count - 1, n_trials, alpha) < 1e-3)
 
 
 def cautions_of(result: SimulationResult) -> list[str]:

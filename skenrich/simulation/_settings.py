@@ -9,6 +9,7 @@ from sklearn.base import clone
 
 from skenrich._analysis.estimator import AdaptiveATEEstimator, options_of
 from skenrich._data.kinds import RESTRICTED_MEAN
+from skenrich._data.problems import InsufficientDataError
 from skenrich._data.settings import (
     check_count,
     check_number,
@@ -20,12 +21,12 @@ from skenrich._data.subgroups import Subgroups
 from skenrich._design.subgroups import SubgroupBlueprint
 from skenrich._design.unwrap import Unwrapped, template_of, unwrap
 from skenrich._stats.monitoring import Monitor
-from skenrich.confirmatory._claims import level_cautions, tilt_claims
+from skenrich.confirmatory._claims import design_cautions, subgroup_claims, tilt_claims
 from skenrich.confirmatory._closed_test import ClosedTest, default_test, is_for_claims
 from skenrich.confirmatory._sequential_test import SequentialTest, monitor_of
 from skenrich.simulation._accrual import calendar_of
 from skenrich.simulation._groups import Grouped
-from skenrich.simulation._prevalence import prevalence_cautions
+from skenrich.simulation._prevalence import prevalence_cautions, true_subgroups
 from skenrich.simulation._study import Study
 from skenrich.simulation._survival import SurvivalWorld
 from skenrich.simulation._trial import stage_sizes
@@ -91,7 +92,7 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
             )
     cautions = _cautions(unwrapped, world) + prevalence_cautions(unwrapped, blueprint, world)
     if closed is not None and isinstance(blueprint, SubgroupBlueprint):
-        cautions += level_cautions(closed, blueprint.policy)
+        cautions += _closed_test_cautions(closed, unwrapped, blueprint, world)
     elif closed is not None:
         tilt_claims(closed, blueprint.schedule, blueprint.direction)
     if (
@@ -163,6 +164,22 @@ def _check_beside_sequential(
             f"The repeated intervals of sequential_test are at {1 - 2 * level:g}, not "
             f"confidence={given.confidence:g}."
         )
+
+
+def _closed_test_cautions(
+    test: ClosedTest, design: Unwrapped, blueprint: SubgroupBlueprint, world: World
+) -> list[str]:
+    """Where the test is not the one that the design plans for."""
+    if test.populations is None or not is_for_claims(design.designer):
+        return design_cautions(test, blueprint.policy, None)
+    try:
+        subgroups = true_subgroups(design, blueprint.subgroup, world)[0]
+    except InsufficientDataError:
+        return []  # the trials fail for the same reason, and report it
+    policy = blueprint.policy_for(subgroups)
+    return design_cautions(
+        test, policy, subgroup_claims(test, subgroups, policy, blueprint.schedule)
+    )
 
 
 def _cautions(design: Unwrapped, world: World) -> list[str]:

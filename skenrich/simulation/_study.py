@@ -16,14 +16,14 @@ from skenrich._design.words import describe_design
 from skenrich._stats.cells import weighted_sum
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.monitoring import Monitor
+from skenrich._stats.score import ScoreTest
 from skenrich._stats.wald import Forecast, critical_value
 from skenrich._summary import count_stages
 from skenrich._typing import Array
 from skenrich.confirmatory import ClosedTest
-from skenrich.confirmatory._beside import CLOSED, SEQUENTIAL, beside, can_stop, describe_spending
-from skenrich.confirmatory._boundaries import boundary_of
+from skenrich.confirmatory._boundaries import CLOSED, SEQUENTIAL, describe_spending
 from skenrich.confirmatory._closed_test import is_for_claims
-from skenrich.confirmatory._sequential_test import SequentialTest
+from skenrich.confirmatory._sequential_test import TARGET, SequentialTest
 from skenrich.confirmatory._stages import Reading
 from skenrich.confirmatory._words import describe_closed, describe_estimator, describe_sequential
 from skenrich.simulation._timeline import Calendar, Course
@@ -96,7 +96,7 @@ class Study:
         """The other rule that can end the closed test early."""
         if self.futility is not None:
             return "the futility rule"
-        if self.monitor is not None and can_stop(self.monitor):
+        if self.monitor is not None and self.monitor.can_stop:
             return SEQUENTIAL
         return None
 
@@ -132,6 +132,7 @@ class Study:
                 f"{errors}, at the look where it ended. The estimate is median-unbiased, so its mean "
                 f"can be off. {describe_spending(boundary, SEQUENTIAL, self._stops_sequential())}"
             )
+            yield f"The target is {TARGET}."
             if self.stops_for_claims:
                 yield _describe_claim_stops(self.monitor)
         else:
@@ -146,6 +147,8 @@ class Study:
                 )
         if self.comparison.is_ratio:
             yield "The target is a ratio. Bias, SD, RMSE and width are those of its log."
+        if self.comparison.statistic == "score":
+            yield "Coverage is that of the score interval. The width is Wald's, which is close to it."
         if self.options.kind == LOGRANK:
             yield (
                 "The outcome is the log-rank score. Its mean difference is not a hazard ratio and has a "
@@ -175,9 +178,12 @@ class Study:
         ]
         if self.monitor is not None:
             overall = describe_sequential(
-                self.monitor, Reading.of(self.sequential_test), options.kind, subgroups
+                self.monitor,
+                Reading.of(self.sequential_test),
+                options.kind,
+                subgroups,
+                self._stops_sequential(),
             )
-            overall = beside(overall, self.monitor.boundary, SEQUENTIAL, self._stops_sequential())
         else:
             overall = describe_estimator(options, self.alpha, self.confidence, subgroups)
         if self.futility is not None:
@@ -187,10 +193,7 @@ class Study:
             )
         claims = []
         if self.closed_test is not None:
-            test = self.closed_test
-            boundary = boundary_of(design.schedule, test.efficacy, test.alpha)
-            claims = describe_closed(test, design, options.kind)
-            claims = beside(claims, boundary, CLOSED, self._stops_closed())
+            claims = describe_closed(self.closed_test, design, options.kind, self._stops_closed())
         paragraphs = (
             [enrolment, claims, overall]
             if is_for_claims(self.design)
@@ -226,16 +229,23 @@ class Study:
         null = self.comparison.null(-1 if side == "less" else 1)
         return forecast._replace(mean=forecast.mean - null).power(side, self.alpha)
 
-    def verdict(self, estimate: Any, stderr: Any, pvalue: Any, target: Any) -> dict[str, Any]:
+    def verdict(
+        self, estimate: Any, stderr: Any, pvalue: Any, target: Any, score: ScoreTest | None
+    ) -> dict[str, Any]:
         """The columns that every trial has, for one trial or an array of them, from the linked scale."""
         reported = self.comparison.reported
+        critical = critical_value(1 - self.confidence)
+        if score is None:
+            covered = abs(estimate - target) <= critical * stderr
+        else:
+            covered = np.abs(score.statistic(np.reshape(target, (-1, 1)))[:, 0]) <= critical
         return {
             "estimate": reported(estimate),
             "stderr": stderr,
             "pvalue": pvalue,
             "target": reported(target),
             "rejected": pvalue <= self.alpha,
-            "covered": abs(estimate - target) <= critical_value(1 - self.confidence) * stderr,
+            "covered": covered,
         }
 
 

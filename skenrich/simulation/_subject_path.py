@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from skenrich._analysis.estimator import AdaptiveATEEstimator, analyse
+from skenrich._analysis.agreement import units_between
+from skenrich._analysis.estimator import AdaptiveATEEstimator, analyse, finished_state
 from skenrich._analysis.forecast import forecast_of
+from skenrich._analysis.options import Analysis
 from skenrich._data.problems import ONE_ARM, InsufficientDataError, quiet
 from skenrich._data.trial import Trial
 from skenrich._design.base import BaseDesigner, Blueprint, blueprint_of, fit_rule
 from skenrich._design.subgroups import SubgroupBlueprint, SubgroupRule
+from skenrich._design.tally import Tally
 from skenrich._design.tilt import TiltBlueprint, TiltRule
 from skenrich._design.unwrap import unwrap
 from skenrich._stats.arms import contrast
@@ -46,6 +49,17 @@ from skenrich.simulation._timeline import Course, Timeline
 from skenrich.simulation._trial import Enrolled, Planned, Planner, fit_copy, run_trial
 from skenrich.simulation._truth import TrialTruth
 from skenrich.simulation._world import Population
+
+
+def _expected_gain(look: Planned, trial: Trial) -> float:
+    """What a look expected of its enrichment, in the units of the trial's final outcome."""
+    gain = look.rule.expected_gain
+    if look.seen is None or look.seen.kind == trial.kind:
+        return gain
+    units = units_between(
+        Tally.of(None, look.seen), look.seen.kind, Tally.of(None, trial), trial.kind
+    )
+    return gain if units is None else gain * units.factor
 
 
 @dataclass(frozen=True)
@@ -144,9 +158,8 @@ class SubjectPath:
             verdict, extra = self._estimate(run, course, subjects, truth, seed)
         else:
             truths = [study.comparison.effect(x) for x in truth.stage_means]
-            monitoring = Monitoring(
-                self._enrolled(rule, subjects), truths, [x.rule.expected_gain for x in run.looks]
-            )
+            gains = [_expected_gain(look, trial) for look in run.looks]
+            monitoring = Monitoring(self._enrolled(rule, subjects), truths, gains)
         if study.closed_test is not None:
             claims = claims_of(study.closed_test, rule)
             tested = Tested(claims, claims.evidence(rule, subjects), truth.false_claims(claims))
@@ -164,18 +177,16 @@ class SubjectPath:
         stages = self._enrolled(
             planned.rule, replace(run.trial, X=planned.features(run.trial.X.table))
         )
-        return int(last_size(self.study, stages, planned.rule.expected_gain)[0])
+        return int(last_size(self.study, stages, _expected_gain(planned, run.trial))[0])
 
     def _estimate(
         self, run: Enrolled, course: Course, subjects: Trial, truth: TrialTruth, seed: int
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         """The estimator's columns, and those of a bootstrap or a futility rule."""
         study, options, rule = self.study, self.study.options, run.looks[-1].rule
-        result, comparison, extra = (
-            self._analyse(run.looks[-1], run.trial, subjects, seed),
-            options.comparison,
-            {},
-        )
+        result, analysis = self._analyse(run.looks[-1], run.trial, subjects, seed)
+        comparison = options.comparison
+        extra = {}
         if options.estimand == "weighted":
             means = np.average(run.cohort.means, axis=0, weights=result["weights_"])
         else:
@@ -194,14 +205,18 @@ class SubjectPath:
             )
         estimate = comparison.linked(result["ate_"])
         return study.verdict(
-            estimate, result["stderr_"], result["pvalue_"], comparison.effect(means)
+            estimate, result["stderr_"], result["pvalue_"], comparison.effect(means), analysis.score
         ), extra
 
-    def _analyse(self, planned: Planned, raw: Trial, subjects: Trial, seed: int) -> dict[str, Any]:
+    def _analyse(
+        self, planned: Planned, raw: Trial, subjects: Trial, seed: int
+    ) -> tuple[dict[str, Any], Analysis]:
         """The estimator's fitted attributes, short of the effect learner that nothing here uses."""
         estimator = self.study.estimator
         if type(estimator) is not AdaptiveATEEstimator:  # a subclass may do anything in `fit`
             estimator = clone(estimator).set_params(design=planned.design, random_state=seed)
-            return dict(vars(estimator.fit(raw.X.table, raw.pack())))
+            estimator.fit(raw.X.table, raw.pack())
+            return dict(vars(estimator)), finished_state(estimator).analysis
         options = replace(self.study.options, seed=seed, cv=Folding.of(estimator.cv, seed, None).cv)
-        return analyse(planned.rule, subjects, options, predicts=False).attributes()
+        analysis = analyse(planned.rule, subjects, options, predicts=False)
+        return analysis.attributes(), analysis

@@ -28,6 +28,7 @@ class Planned(NamedTuple):
     rule: SubgroupRule | TiltRule
     features: Callable[[Any], Covariates] = Covariates
     design: Any = None
+    seen: Trial | None = None  # the subjects as the look knew them
 
 
 Planner: TypeAlias = Callable[[Trial, int], Planned]
@@ -80,7 +81,8 @@ def run_trial(
         list[int](),
     )
     for stage, size in enumerate(sizes[1:], start=2):
-        looks.append(plan(follower.trial(final=False), int(rng.integers(2**31))))
+        seen = follower.trial(final=False)
+        looks.append(plan(seen, int(rng.integers(2**31)))._replace(seen=seen))
         if last_size is not None and stage == len(sizes):
             size = last_size(Enrolled(looks, follower.cohort, follower.trial(final=True), screened))
         cohort, arm, chance, positions = _enrol(looks[-1], world, follower.places(size), rng)

@@ -67,6 +67,8 @@ def cut_follow_up(
     for rows, _, date in _by_stage(until, "until", stages, stage is not None):
         ends[rows] = to_number(date)
     for rows, whose, count in _by_stage(events, "events", stages, stage is not None):
+        if isinstance(count, float) and count == 1:
+            raise ValueError("events is a count of events, and 1.0 reads as a share. Give a count.")
         count = check_count(count, "events")
         date = date_of_event(
             entry[None, rows], time[None, rows], event[None, rows], np.array([count])

@@ -1,6 +1,7 @@
 """The estimators as scikit-learn citizens."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -17,7 +18,12 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skenrich import AdaptiveATEEstimator, KLEnrichmentDesigner, TiltSampler
+from skenrich import AdaptiveATEEstimator, KLEnrichmentDesigner, TiltSampler, trial_outcomes
+from skenrich._data.subgroups import Subgroups
+from skenrich._data.trial import Covariates
+from skenrich._design.subgroups import SubgroupBlueprint
+from skenrich.baselines import NonAdaptive
+from skenrich.confirmatory import ClaimDesigner, ClosedTest, SequentialTest
 from skenrich.datasets import make_trial
 from skenrich.learners import DRLearner, TLearner
 from skenrich.model_selection import ArmStratifiedKFold, enrolled_effect_scorer
@@ -41,6 +47,34 @@ class Estimator(AlternatingArms, AdaptiveATEEstimator):
     n_stages = 2
 
 
+class Closed(AlternatingArms, ClosedTest):
+    n_stages = 2
+
+
+class Sequential(AlternatingArms, SequentialTest):
+    n_stages = 2
+
+
+class Claims(AlternatingArms, ClaimDesigner):
+    """The checks have no column of labels, so every row is put in one subgroup."""
+
+    def _blueprint(self):
+        return OneSubgroup(**vars(super()._blueprint()))
+
+
+class OneSubgroup(SubgroupBlueprint):
+    def fit(self, trial, observed):
+        trial.X.encoder()  # it refuses what any other design would
+        labels = Covariates(np.zeros((len(trial), 1)))
+        rule = super().fit(replace(trial, X=labels), observed)
+        return replace(rule, subgroups=Everyone(**vars(rule.subgroups)))
+
+
+class Everyone(Subgroups):
+    def codes(self, X):
+        return np.zeros(X.shape[0], int)
+
+
 class DR(AlternatingArms, DRLearner):
     pass
 
@@ -55,10 +89,31 @@ EXPECTED_FAILURES = {
 
 
 @parametrize_with_checks(
-    [Designer(), Estimator(), DR(), T()], expected_failed_checks=lambda _: EXPECTED_FAILURES
+    [
+        Designer(),
+        Claims(subgroup=0),
+        Estimator(),
+        Closed(NonAdaptive()),
+        Sequential(looks=[0.5]),
+        DR(),
+        T(),
+    ],
+    expected_failed_checks=lambda _: EXPECTED_FAILURES,
 )
 def test_estimator_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize("kind", [ClosedTest, SequentialTest])
+def test_a_test_remembers_its_columns_and_survives_a_failed_fit(kind):
+    design = ClaimDesigner(subgroup="subgroup")
+    X, y = make_trial(400, n_subgroups=2, design=design, random_state=0)
+    test = kind(design).fit(X, y)
+    assert (test.n_features_in_, list(test.feature_names_in_)) == (X.shape[1], list(X))
+    before = str(test.summary())
+    with pytest.raises(ValueError, match="constant"):
+        test.fit(X, trial_outcomes(np.ones(400), y["treatment"], stage=y["stage"]))
+    assert str(test.summary()) == before
 
 
 @pytest.fixture(params=[False, True], ids=["routing off", "routing on"])

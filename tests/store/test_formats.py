@@ -10,6 +10,7 @@ from store import portable
 
 from skenrich import (
     AdaptiveATEEstimator,
+    EnrichmentWarning,
     TiltSampler,
     join_outcomes,
     load_design,
@@ -61,6 +62,15 @@ def test_a_log_opens_and_goes_on_with_the_same_draws(tmp_path):
     pd.testing.assert_frame_equal(
         trial.X, pd.concat([X[:160], enrolled[X.columns]], ignore_index=True)
     )
+
+
+def test_a_format_3_design_keeps_its_search_and_its_observed_counts():
+    design = load_design(V1.with_name("v3") / "searched.json")
+    outcome = SUBJECTS["outcome"].mask(SUBJECTS.index % 8 == 0)
+    y = trial_outcomes(outcome, SUBJECTS["arm"], stage=1 + (SUBJECTS.index >= 160), propensity=0.5)
+    assert (design.n_missing_, design.summary()["n"].sum()) == (20, 140)
+    with pytest.warns(EnrichmentWarning, match="A search chose 'greater_is_better'"):
+        AdaptiveATEEstimator(design, missing="weight").fit(X, y)
 
 
 @pytest.mark.parametrize("kind", portable.PLAIN | portable.PICKLED)

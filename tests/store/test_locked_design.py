@@ -189,7 +189,7 @@ def edited(text, checksum=False, **changes):
             lambda text: edited(text.replace('"direction": 1', '"direction": -1'), checksum=True),
             "edited",
         ),
-        (lambda text: edited(text, format_version=3), "format version 3, which is newer"),
+        (lambda text: edited(text, format_version=4), "format version 4, which is newer"),
     ],
 )
 def test_spoiled_files(design, path, spoil, message):
