@@ -194,3 +194,8 @@ def test_refusals_and_cautions():
     with pytest.warns(EnrichmentWarning, match="no hazard ratio for 'baseline'"):
         assert hazard_ratios([1, 2, 3, 4], [1, 0, 1, 0], [0, 1, 0, 1])["hazard_ratio"].isna().all()
     assert type(logrank_scores(*TIMES[1:]) * 2) is np.ndarray
+
+
+def test_a_count_of_events_that_reads_as_a_share_is_refused():
+    with pytest.raises(ValueError, match="reads as a share"):
+        cut_follow_up([0, 1], [2, 3], [1, 1], events=1.0)

@@ -1,0 +1,122 @@
+"""The conditions of the hard nulls, and a small set of cells that holds every pair of them.
+
+A new feature adds a level to `FACTORS`, says in `is_possible` what it cannot be combined with, and
+is put to use in `hard_runs.py`.
+"""
+
+import itertools
+import random
+from typing import NamedTuple
+
+FACTORS = {
+    "design": ("kl", "claims", "tilt"),
+    "n_looks": (1, 3),
+    "outcome": ("normal", "skewed", "binary"),
+    "allocation": ("1:1", "2:1", "1:2"),
+    "missing": ("none", "by covariate and arm", "heavy"),
+    "strong_prognosis": (False, True),
+    "drift": (False, True),
+    "blocks": (False, True),
+    "null": ("global", "one subgroup", "on average"),
+    "analysis": (
+        "estimator",
+        "baseline",
+        "weighted",
+        "stage-adjusted",
+        "bootstrap",
+        "closed",
+        "closed, stopping",
+        "sequential",
+        "sequential, enlarged",
+    ),
+    "policy": ("drop", "weight"),
+    "scale": ("difference", "ratio", "odds_ratio"),
+    "margin": (False, True),
+    "statistic": ("wald", "score"),
+    "adjusted": (False, True),
+    "greater_is_better": (True, False),
+}
+_N_CANDIDATES = 20_000
+
+
+class Cell(NamedTuple):
+    design: str = "claims"
+    n_looks: int = 1
+    outcome: str = "normal"
+    allocation: str = "1:1"
+    missing: str = "none"
+    strong_prognosis: bool = False
+    drift: bool = False
+    blocks: bool = False
+    null: str = "global"
+    analysis: str = "closed"
+    policy: str = "drop"
+    scale: str = "difference"
+    margin: bool = False
+    statistic: str = "wald"
+    adjusted: bool = False
+    greater_is_better: bool = True
+
+
+def is_possible(cell):
+    """Whether the library offers this analysis, and the null is one of its own."""
+    is_tilt = cell.design == "tilt"
+    if cell.outcome != "binary" and (cell.scale == "odds_ratio" or cell.statistic == "score"):
+        return False
+    if cell.missing == "none" and cell.policy == "weight":
+        return False
+    if is_tilt and not cell.adjusted:
+        return False
+    if is_tilt and cell.analysis in ("stage-adjusted", "bootstrap", "closed, stopping"):
+        return False
+    if not is_tilt and cell.analysis == "weighted":
+        return False
+    if cell.analysis == "bootstrap" and (cell.n_looks > 1 or cell.adjusted):
+        return False
+    # An enriched population does benefit here, so only a claim for everyone can be false.
+    return cell.null != "on average" or cell.analysis.startswith(("baseline", "closed"))
+
+
+def pairs_of(cell):
+    return set(itertools.combinations(zip(cell._fields, cell, strict=True), 2))
+
+
+def candidates():
+    # Python promises the same stream from random() in every version.
+    rng = random.Random(0)
+    for _ in range(_N_CANDIDATES):
+        cell = Cell(**{name: x[int(rng.random() * len(x))] for name, x in FACTORS.items()})
+        if is_possible(cell):
+            yield cell
+
+
+def covering_cells():
+    """Each cell is the one that adds the most pairs which are still missing."""
+    pairs = {cell: pairs_of(cell) for cell in candidates()}
+    missing = set().union(*pairs.values())
+    cells = []
+    while missing:
+        cells.append(max(pairs, key=lambda cell: len(pairs[cell] & missing)))
+        missing -= pairs[cells[-1]]
+    return cells
+
+
+# Three or more conditions that are hard together, which pairs alone need not bring about.
+_RARE = Cell(outcome="binary", statistic="score")
+_LOST = Cell(missing="heavy", policy="weight", strong_prognosis=True)
+_SELECTED = Cell(missing="by covariate and arm", policy="weight", strong_prognosis=True)
+SHARP_CELLS = [
+    _RARE._replace(allocation="2:1"),
+    _RARE._replace(allocation="2:1", statistic="wald"),
+    _RARE._replace(allocation="1:2", n_looks=3, analysis="closed, stopping"),
+    _RARE._replace(allocation="1:2", design="tilt", analysis="weighted", adjusted=True),
+    _RARE._replace(margin=True, design="kl", analysis="estimator", greater_is_better=False),
+    _LOST,
+    _LOST._replace(design="kl", missing="total"),
+    _LOST._replace(design="kl", analysis="estimator", drift=True),
+    _LOST._replace(design="kl", analysis="estimator", policy="drop"),
+    _LOST._replace(design="tilt", analysis="sequential", adjusted=True),
+    _SELECTED,
+    _SELECTED._replace(design="tilt", analysis="weighted", adjusted=True),
+    Cell(outcome="skewed", allocation="2:1", strong_prognosis=True, adjusted=True),
+]
