@@ -27,9 +27,7 @@ class World:
     outcome: str = "normal"  # or "skewed", or "binary" with a risk of about 0.1
     strong_prognosis: bool = False
     drift: bool = False
-    missing: str = (
-        "none"  # or "by covariate and arm"; or "heavy" or "total" in one stage and subgroup
-    )
+    missing: str = "none"  # or one of those in `chance_of_loss`
     benefit: str = "none"
     direction: int = 1
     is_ratio: bool = False
