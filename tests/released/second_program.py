@@ -256,7 +256,8 @@ def studies():
     looks = KLEnrichmentDesigner(subgroup="subgroup", looks=[0.25, 0.5, 0.75])
     binary = SubgroupScenario([0, 0.15], control_mean=0.3, outcome="binary")
     smooth = CovariateScenario(lambda n, rng: rng.normal(size=(n, 3)), lambda X: 0.4 * X[:, 0])
-    auto = KLEnrichmentDesigner(penalty="auto", min_acceptance_rate=1 / 3)
+    # At a budget of 1/3, the second release's own values depend on the processor.
+    auto = KLEnrichmentDesigner(penalty="auto", min_acceptance_rate=0.35)
     growing = SequentialTest(futility=0.1, target_power=0.9)
     runs = {
         "claims": (claims, gap, {"n_trials": 1000}),
