@@ -11,7 +11,11 @@ from sklearn.utils.validation import check_is_fitted
 from skenrich._analysis.adjustment import with_weighting
 from skenrich._analysis.agreement import warn_of_direction
 from skenrich._analysis.liberal import Part, PlannedTest, warn_if_liberal
-from skenrich._analysis.losses import warn_of_heavy_weights, warn_of_selective_loss
+from skenrich._analysis.losses import (
+    warn_of_heavy_weights,
+    warn_of_selective_loss,
+    warn_of_unweighted,
+)
 from skenrich._analysis.options import (
     POPULATIONS,
     SCORE_TEST,
@@ -370,8 +374,7 @@ def _warn_of_analysis(
         or (options.weights_missing and lacks_outcomes)
     ):
         warn_of_generator(random_state)
-    if options.missing == "drop":
-        warn_of_selective_loss(rule, trial)
+    warn_of_selective_loss(rule, trial, options.missing)
     weights = np.ones(len(trial))
     if options.estimand == "baseline" and analysis.subgroups is None:
         weights = 1.0 * (trial.stage == 1)
@@ -449,7 +452,9 @@ def analyse(
     """Analyse a finished trial, with its covariates as the rule sees them."""
     check_outcomes(trial, options.comparison)
     trial = with_weighting(rule, trial, options.missing, options.outcome_learner, options.folding)
-    warn_of_heavy_weights(trial)
+    if options.weights_missing:
+        warn_of_heavy_weights(trial)
+        warn_of_unweighted(trial)
     missing, learner = after_weighting(options.missing, options.outcome_learner)
     options = replace(options, missing=missing, outcome_learner=learner)
     if isinstance(rule, SubgroupRule):

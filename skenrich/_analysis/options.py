@@ -168,7 +168,7 @@ def require_ratio(estimate: float, comparison: Comparison) -> None:
     if np.isnan(estimate):
         raise InsufficientDataError(
             f"scale={comparison.scale!r} is not defined here: an arm has no events, nothing but events, or a "
-            'mean below zero. Use scale="difference".',
+            'mean below zero. Use scale="difference" or, for a binary outcome, statistic="score".',
             NO_RATIO,
         )
 

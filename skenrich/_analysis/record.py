@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skenrich._analysis.agreement import units_between, warn_of_disagreement, warn_of_search
+from skenrich._analysis.repeatable import warn_of_supervised_steps
 from skenrich._data.columns import read_numbers
 from skenrich._data.frames import column, name_column
 from skenrich._data.trial import Trial
@@ -47,6 +48,7 @@ class Record(NamedTuple):
         tally = Tally.of(rule, prepared)
         if design is not None:
             warn_of_search(design.fitted.chosen)
+            warn_of_supervised_steps(design, raw)
             warn_of_disagreement(design.fitted, prepared, tally, advice)
         return cls(design, tally, shifts, raw.kind, cautions)
 

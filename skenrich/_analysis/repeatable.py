@@ -1,5 +1,9 @@
-"""The same data must give the same p-value, and a finished stage the same statistic at every look."""
+"""The same data must give the same p-value, and a finished stage the same statistic at every look.
 
+Neither may depend on a pipeline step that has seen the outcomes.
+"""
+
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +15,8 @@ from skenrich._data.problems import is_quiet, listing, warn
 from skenrich._data.trial import Trial
 from skenrich._design.unwrap import Unwrapped
 from skenrich._typing import Seed
+from skenrich.learners._seeding import seeded
+from skenrich.learners._supervised import describe_leak, leak_message
 
 
 def fixed_seed(random_state: Seed) -> Seed:
@@ -32,23 +38,52 @@ def warn_of_refitted_steps(design: Unwrapped, trial: Trial) -> None:
     """Say so if a pipeline now reads Stage 1 otherwise than it did at the first look."""
     if is_quiet() or design.rule.stage == 2:
         return
-    X = take(trial.X.table, np.flatnonzero(trial.stage == 1))
-    for name, step in design.steps:
-        now = step.transform(X)
-        try:
-            is_same = _agree(clone(step).fit(X, None).transform(X), now)
-        except Exception:  # a user's step may fail in any way; it then cannot be vouched for
-            is_same = False
-        if not is_same:
+    for name, step, X in _stage1_inputs(design, trial):
+        if not _agree(_refitted(clone(step, safe=False), X, None), step.transform(X)):
             warn(
                 f"The pipeline's step {listing([name])} was fitted again on later stages, so Stage 1 "
                 "is read otherwise than at the first look, and its statistic can move. Fit the step "
                 "once, on Stage 1, and wrap it in FrozenEstimator."
             )
             return
-        X = now
+
+
+def warn_of_supervised_steps(design: Unwrapped, trial: Trial) -> None:
+    """Find a step that reads the outcomes, though its tags do not say so, by fitting it without them."""
+    if is_quiet() or not design.steps or describe_leak(design.transformers) is not None:
+        return
+    early = trial.take(np.flatnonzero(trial.stage == 1))
+    for _, step, X in _stage1_inputs(design, trial):
+        blind = _refitted(seeded(step, 0), X, None)
+        for y in (early.pack(), early.outcome):
+            informed = _refitted(seeded(step, 0), X, y)
+            if informed is None:
+                continue
+            # A step that draws its own random numbers differs from itself too.
+            if not _agree(blind, informed) and _agree(informed, _refitted(seeded(step, 0), X, y)):
+                warn(leak_message(type(step).__name__))
+                return
+            break
+
+
+def _stage1_inputs(design: Unwrapped, trial: Trial) -> Iterator[tuple[str, Any, Any]]:
+    """Each step, with Stage 1's rows as they reach it."""
+    X = take(trial.X.table, np.flatnonzero(trial.stage == 1))
+    for name, step in design.steps:
+        yield name, step, X
+        X = step.transform(X)
+
+
+def _refitted(step: Any, X: Any, y: Any) -> Any:
+    """The output of an unfitted step for its own rows; None if it cannot be fitted so."""
+    try:
+        return step.fit(X, y).transform(X)
+    except Exception:  # a user's step may fail in any way
+        return None
 
 
 def _agree(first: Any, second: Any) -> bool:
+    if first is None or second is None:
+        return False
     tables = [pd.DataFrame(np.asarray(as_table(x), dtype=object)) for x in (first, second)]
     return bool(tables[0].equals(tables[1]))

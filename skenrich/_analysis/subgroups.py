@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skenrich._analysis.adjustment import adjust
+from skenrich._analysis.losses import warn_of_drift
 from skenrich._analysis.options import POPULATIONS, Analysis, Options, require_ratio
 from skenrich._data.plausibility import (
     CHECK_DESIGN,
@@ -161,7 +162,13 @@ def analyse_subgroups(rule: SubgroupRule, subjects: Trial, options: Options) -> 
     result = _infer(protocol, trial, levels, options)
     require_ratio(result.estimate[0], comparison)
     _warn_of_small_samples(raw, subgroups.labels, levels, comparison)
-    _warn_of_stand_ins(raw, result.weights[0], subgroups.labels, options.estimand)
+    if not options.weights_missing:
+        _warn_of_stand_ins(raw, result.weights[0], subgroups.labels, options.estimand)
+    if not options.stage_adjusted:
+        variances = subgroup_variances(result.means, np.ones(2))[0]
+        warn_of_drift(
+            subjects, rule.strata(subjects.X), np.sqrt(result.weights[0] ** 2 @ variances)
+        )
     _warn_of_limits(raw, policy, result, subgroups.labels, options)
 
     means = result.means

@@ -110,6 +110,8 @@ def _are_zeros_and_ones(parts: list[Any]) -> bool:
 
 def _refuse_flags(subject: str, parts: list[Any], subgroups: Subgroups) -> None:
     """Raise for a mask of rows or a flag for each subgroup, which would pass as the labels 0 and 1."""
+    if len(parts) > 2 * max(len(subgroups.labels), MAX_HYPOTHESES) and subject != "populations":
+        raise _flags_error(subject, subgroups)  # a value for each row, of whatever type
     if len(parts) < 2 or not _are_zeros_and_ones(parts):
         return
     has_repeats = len(set(parts)) < len(parts)

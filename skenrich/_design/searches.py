@@ -72,16 +72,19 @@ def _is_design(value: Any) -> bool:
 
 
 def _last_step(value: Any) -> Any:
-    while isinstance(value, Pipeline):
-        value = value.steps[-1][1]
+    while isinstance(value, Pipeline) or is_search(value):
+        value = value.estimator if is_search(value) else value.steps[-1][1]
     return value
 
 
 def _is_for_designer(template: Any, key: str) -> bool:
     """Whether a key leads through the last step of every pipeline on its way."""
-    while isinstance(template, Pipeline):
+    while isinstance(template, Pipeline) or is_search(template):
         name, _, key = key.partition("__")
-        if name != template.steps[-1][0]:
+        if is_search(template):
+            template = template.estimator
+        elif name == template.steps[-1][0]:
+            template = template.steps[-1][1]
+        else:
             return False
-        template = template.steps[-1][1]
     return True

@@ -11,12 +11,15 @@ from skenrich._typing import Array
 _PENALTIES = np.logspace(-1, 4, 11)
 
 
-def fit_ridge(X: Array, y: Array, groups: Sequence[Array]) -> list[Linear]:
-    """One fit for each group of rows."""
+def fit_ridge(X: Array, y: Array, groups: Sequence[Array], most: float = np.inf) -> list[Linear]:
+    """One fit for each group of rows, with a penalty of at `most` this."""
+    penalties = np.minimum(_PENALTIES, most)
     return [
         Linear(*parts)
         for batch in batches(X, y, groups)
-        for parts in zip(batch.moments, _solve(batch), batch.centres.tolist(), strict=True)
+        for parts in zip(
+            batch.moments, _solve(batch, penalties), batch.centres.tolist(), strict=True
+        )
     ]
 
 
@@ -39,10 +42,10 @@ class Spectrum:
         return np.asarray((vectors @ (shrink * (self.components @ y)))[..., 0])
 
 
-def _solve(batch: Batch) -> Array:
+def _solve(batch: Batch, penalties: Array) -> Array:
     spectrum, y = Spectrum(batch.X), batch.y[..., None]
     components = spectrum.components
-    shrink, along = 1 / (spectrum.values[:, None] + _PENALTIES[:, None]), components @ y
+    shrink, along = 1 / (spectrum.values[:, None] + penalties[:, None]), components @ y
     errors, slack = (shrink * along.mT) @ components, shrink @ components**2
     errors -= y.mT
     # Leaving a row out divides its error by one less its leverage. A lone row has nothing to lose.

@@ -10,7 +10,7 @@ import numpy as np
 from skenrich._stats.arms import ARM_SIGN, arm_probabilities, contrast
 from skenrich._stats.cells import Cells, Support, weighted_sum
 from skenrich._stats.comparison import Comparison
-from skenrich._stats.few_events import cell_variances, event_size
+from skenrich._stats.few_events import cell_variances, event_size, with_half_events
 from skenrich._stats.stratified import Adjustment
 from skenrich._stats.wald import Components
 from skenrich._subgroups.policy import (
@@ -131,6 +131,16 @@ def arm_means(
     return means._replace(shared=reduce(np.add, parts))
 
 
+def half_events(trial: CellTrial, weights: Array, comparison: Comparison) -> Array:
+    """What to add to each arm's means so that it has a ratio, beside a test that needs none."""
+    if not comparison.is_ratio or comparison.statistic != "score":
+        return np.zeros((1, 1, 2))
+    pooled = trial.pooled()
+    means = standardised(weights, pooled.mean)
+    moved = with_half_events(means, pooled, weights[..., None], comparison, event_size(pooled))
+    return np.asarray(moved - means)
+
+
 def variance_rule(trial: CellTrial, weights: Array, comparison: Comparison) -> VarianceRule:
     """What a constant cell borrows, in an analysis of the population with these weights."""
     if not comparison.is_ratio:
@@ -138,9 +148,10 @@ def variance_rule(trial: CellTrial, weights: Array, comparison: Comparison) -> V
     pooled = trial.pooled()
     means = standardised(weights, pooled.mean)
     size = event_size(pooled)
+    moved = means + half_events(trial, weights, comparison)
 
     def variance_of(cells: Cells) -> Array:
-        return cell_variances(cells, cells.variance(), means, means, comparison, size)[:, :, 0]
+        return cell_variances(cells, cells.variance(), means, moved, comparison, size)[:, :, 0]
 
     return variance_of
 

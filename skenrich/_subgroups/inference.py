@@ -15,6 +15,7 @@ from skenrich._subgroups.analysis import (
     arm_means,
     effect_in,
     effective_sizes,
+    half_events,
     influence_variance,
     slopes_in,
     standardised,
@@ -79,7 +80,10 @@ def infer(
         if lacks_events(unadjusted.pooled(), weights[..., None], comparison, levels).any():
             trial = unadjusted
     variance_of = variance_rule(trial, weights, comparison)
-    means = arm_means(trial, stage_adjusted, variance_of)
+    observed = arm_means(trial, stage_adjusted, variance_of)
+    means = observed
+    if comparison.statistic == "score":
+        means = observed._replace(mean=observed.mean + half_events(trial, weights, comparison))
     resampled = None
     estimate = effect_in(weights, means.mean, comparison)
     if n_replicates is None:
@@ -104,7 +108,7 @@ def infer(
     family = protocol.policy.family(trial.plan)
     if family is not None:
         pvalue = _holm(pvalue, family, trial, means, method, levels)
-    return Result(estimate, stderr, pvalue, components, weights, means, resampled, score)
+    return Result(estimate, stderr, pvalue, components, weights, observed, resampled, score)
 
 
 def _score_test(
@@ -120,10 +124,9 @@ def _score_test(
     if comparison.statistic != "score":
         return None
     assert levels is not None
-    plain = means
-    if means.shared is not None:
-        trial = trial.unadjusted()
-        plain = arm_means(trial, method.stage_adjusted, variance_rule(trial, weights, comparison))
+    trial = trial.unadjusted()
+    plain = arm_means(trial, method.stage_adjusted, variance_rule(trial, weights, comparison))
+    tested = plain if means.shared is None else means  # without any half event
     return ScoreTest.of(
         comparison,
         levels,
@@ -131,7 +134,7 @@ def _score_test(
         cell_sizes=effective_sizes(trial, plain),
         cell_noise=plain.variance[:, :, None],
         weights=weights[..., None],
-        means=standardised(weights, means.mean),
+        means=standardised(weights, tested.mean),
         slopes=slopes_in(weights, means.mean, comparison),
         variance=stderr[:, None] ** 2,
     )

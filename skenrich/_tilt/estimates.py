@@ -111,12 +111,12 @@ def _weighted_moments(
 def _estimate(
     outcomes: Outcomes, weights: Array, means: Array, variance: float, comparison: Comparison
 ) -> Estimate:
-    """An estimate takes no half event: it is NaN where the raw outcomes have no ratio."""
+    """Beside a Wald test, an estimate is NaN where the raw outcomes have no ratio."""
     if not comparison.reads_counts:
         return Estimate(float(comparison.effect(means)), Components.of(variance), None)
     evidence = _evidence(outcomes, weights, means, variance, comparison, outcomes.levels)
     effect = evidence.effect.item()
-    if np.isnan(comparison.effect(_raw_cells(outcomes, weights).mean)):
+    if evidence.score is None and np.isnan(comparison.effect(_raw_cells(outcomes, weights).mean)):
         effect = np.nan
     return Estimate(effect, Components.of(evidence.stderr.item() ** 2), evidence.score)
 

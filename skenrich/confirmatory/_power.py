@@ -40,7 +40,8 @@ def conditional_power(
 
     Without `claim`, that is the Wald test of :class:`~skenrich.AdaptiveATEEstimator`, with no
     adjustment for multiplicity. With it, it is the closed test. Both are normal approximations.
-    They take the rest of the trial to follow this plan, and do not count on covariate adjustment
+    They take the rest of the trial to follow this plan and every outcome to come in, so they are too
+    high where many will be lost. They do not count on covariate adjustment
     in subgroups. For a tilt's claim on a ratio, the favoured population is taken to have Stage 1's
     mean under control.
 

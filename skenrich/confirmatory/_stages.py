@@ -122,8 +122,7 @@ class Reading(NamedTuple):
             warn_of_refitted_steps(design, raw)
         if subjects.stage.max() < n_planned:
             warn_of_pending(subjects)
-        if self.missing == "drop":
-            warn_of_selective_loss(rule, subjects)
+        warn_of_selective_loss(rule, subjects, self.missing)
 
     def warn_if_liberal(
         self,

@@ -22,6 +22,9 @@ from skenrich.learners._stagewise import stagewise
 # No subject stands for more than twenty.
 _LEAST_CHANCE = 0.05
 _MIN_MODELLED = 3
+# The bias is the product of the two models' errors, so both shrink less than would predict best.
+_PENALTY_PER_COLUMN = 0.03
+_PRIOR_VARIANCE = 4.0  # of the log odds of having an outcome, over all columns
 # Weighting has failed if it leaves a covariate this many SDs off, and this many standard errors.
 _MAX_IMBALANCE = 0.25
 _MAX_IMBALANCE_Z = 4.5
@@ -96,7 +99,8 @@ def _predict(learner: Any, cell: Array, folds: Folds, splits: list[Split]) -> Ar
             'An arm has too few outcomes for missing="weight" to model them.'
         )
     target = np.where(seen, trial.outcome, np.nanmin(trial.outcome))  # stand-ins are never fitted
-    regression = Regression.bind(learner, fit_ridge, trial.X, target, "outcome_learner", folds.seed)
+    kernel = partial(fit_ridge, most=_PENALTY_PER_COLUMN * trial.X.encoding.matrix.shape[1])
+    regression = Regression.bind(learner, kernel, trial.X, target, "outcome_learner", folds.seed)
     models = regression.fit(tasks, folds.n_jobs)
     found = np.full((len(trial), 2), np.nan)
     with quiet():
@@ -112,7 +116,7 @@ def _predict(learner: Any, cell: Array, folds: Folds, splits: list[Split]) -> Ar
 
 def _chances(matrix: Array, groups: Array, treatment: Array, seen: Array) -> Array:
     """π̂ in one stage: logistic in each arm, with a penalty that grows with the number of columns."""
-    prior_variance = 2 / max(matrix.shape[1], 2)
+    prior_variance = _PRIOR_VARIANCE / max(matrix.shape[1], 2)
     labels = np.unique(groups)
     if len(labels) > 2:  # their codes in X need not be in any order
         matrix = np.column_stack([matrix, groups[:, None] == labels])

@@ -15,11 +15,14 @@ from sklearn.utils import get_tags
 def describe_leak(steps: Iterable[Any]) -> str | None:
     """The fault and its remedy, if any of these steps ahead of a designer is supervised."""
     names = [type(part).__name__ for step in steps for part in _parts(step) if _is_supervised(part)]
-    if not names:
-        return None
+    return leak_message(names[0]) if names else None
+
+
+def leak_message(name: str) -> str:
+    """The same for a step that is known to be supervised."""
     return (
-        f"{names[0]} learns from the outcomes, so ahead of the designer it leaks them into X. Put it "
-        f"inside the learner, as in cate_learner=make_pipeline({names[0]}(...), regressor), where "
+        f"{name} learns from the outcomes, so ahead of the designer it leaks them into X. Put it "
+        f"inside the learner, as in cate_learner=make_pipeline({name}(...), regressor), where "
         "each fold refits it. If it was fitted on other subjects, wrap it in FrozenEstimator."
     )
 

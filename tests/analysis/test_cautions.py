@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from counted_trials import counted_trial
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.decomposition import PCA
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, KFold, RandomizedSearchCV
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, KBinsDiscretizer
+from sklearn.random_projection import GaussianRandomProjection
 from trials import dropout_trial, words
 
 from skenrich import (
@@ -125,13 +127,69 @@ def test_dropping_more_of_one_arm_matters_only_without_subgroups():
     assert not cautions(AdaptiveATEEstimator(NonAdaptive(subgroup="group"), missing="drop"), X, y)
 
 
-@pytest.mark.parametrize(("missing", "kept"), [("drop", 3), ("drop", 1000), ("weight", 1000)])
-def test_stage_1_standing_in_for_the_outcomes_that_it_chose(missing, kept):
+@pytest.mark.parametrize(
+    ("arms", "drift", "is_biased"),
+    [([0], 0.5, True), ([1], -0.5, True), ([0], 0, False), ([0, 1], 0.5, False)],
+)
+def test_arms_that_lose_outcomes_in_different_stages_under_drift(arms, drift, is_biased):
+    X, y = plain_trial(800)
+    for stage in (1, 2):
+        rows = y["stage"] == stage
+        y["outcome"][rows] += drift * stage - y["outcome"][rows].mean()
+    lost = np.flatnonzero((y["stage"] == 2) & np.isin(y["treatment"], arms))
+    y["outcome"][lost[::5]] = np.nan
+    estimator = AdaptiveATEEstimator(NonAdaptive(subgroup="group"), missing="drop")
+    assert ("stage_adjusted=True" in cautions(estimator, X, y)) == is_biased
+    assert not cautions(estimator.set_params(stage_adjusted=True), X, y)
+    assert not cautions(estimator.set_params(stage_adjusted=False, missing="weight"), X, y)
+
+
+def test_loss_by_a_prognosis_that_no_single_column_shows():
+    rng = np.random.default_rng(0)
+    X, y = plain_trial(800)
+    columns = rng.normal(size=(800, 60))
+    prognosis = columns.sum(axis=1) / np.sqrt(60)
+    y["outcome"] += 2 * prognosis
+    y["outcome"][(y["treatment"] == 1) & (prognosis < -1.3)] = np.nan
+    X = np.column_stack([X["group"], columns])
+    said = cautions(ClosedTest(NonAdaptive(subgroup=0), missing="drop"), X, y)
+    assert "depends on the prognosis" in said
+
+
+@every_analysis
+@pytest.mark.parametrize(("n_columns", "is_selective"), [(60, True), (5, True), (60, False)])
+def test_too_many_columns_for_weighting(kind, n_columns, is_selective):
+    rng = np.random.default_rng(0)
+    X, y = plain_trial(600)
+    columns = rng.normal(size=(600, n_columns))
+    y["outcome"] += columns[:, 0]
+    frailty = is_selective * columns[:, 0] + rng.normal(size=600)
+    y["outcome"][(y["treatment"] == 1) & (frailty < -1)] = np.nan
+    X = np.column_stack([X["group"], columns])
+    said = cautions(kind(NonAdaptive(subgroup=0), missing="weight"), X, y)
+    assert ("outcomes for each column" in said) == (n_columns == 60 and is_selective)
+
+
+@both_modes
+@pytest.mark.parametrize("estimand", ["enrolled", "baseline"])
+@pytest.mark.parametrize("n_kept", [0, 1])
+def test_an_arm_of_a_stage_that_weighting_cannot_fill(subgroup, estimand, n_kept):
+    X, y = plain_trial()
+    lost = np.flatnonzero((y["stage"] == 2) & (y["treatment"] == 0))
+    y["outcome"][lost[n_kept:]] = np.nan
+    estimator = AdaptiveATEEstimator(
+        NonAdaptive(subgroup=subgroup), estimand=estimand, missing="weight"
+    )
+    assert f"cannot allow for {len(lost) - n_kept} subjects of Stage 2" in cautions(estimator, X, y)
+
+
+@pytest.mark.parametrize("kept", [3, 1000])
+def test_stage_1_standing_in_for_the_outcomes_that_it_chose(kept):
     design = KLEnrichmentDesigner(subgroup="subgroup", penalty=1.0)
     X, y = make_trial(800, n_subgroups=2, design=design, random_state=0)
     favoured = np.flatnonzero((X["subgroup"] == 1) & (y["stage"] == 2))
     y["outcome"][favoured[np.arange(len(favoured)) % kept > 0]] = np.nan
-    said = cautions(AdaptiveATEEstimator(design, missing=missing), X, y)
+    said = cautions(AdaptiveATEEstimator(design, missing="drop"), X, y)
     assert "lack many outcomes in subgroup 1" in said
 
 
@@ -166,6 +224,9 @@ SEARCHES = {
     "greater_is_better": search(
         NonAdaptive(), {"greater_is_better": [True, False]}, RandomizedSearchCV, n_iter=2
     ),
+    "estimator__bins__n_bins": search(
+        search(BINNED, {"design__missing": ["drop"]}), {"estimator__bins__n_bins": [2, 3]}
+    ),
     "bins__n_bins": search(BINNED, {"bins__n_bins": [2, 3]}),
 }
 
@@ -174,6 +235,34 @@ SEARCHES = {
 @pytest.mark.parametrize("chosen", SEARCHES)
 def test_a_search_that_chose_the_hypotheses(kind, chosen):
     assert f"A search chose '{chosen}'" in cautions(kind(SEARCHES[chosen]), *plain_trial())
+
+
+class BestMarker(TransformerMixin, BaseEstimator):
+    """A user's step whose tags do not say that it reads the outcomes."""
+
+    def __init__(self, needs_outcomes=True):
+        self.needs_outcomes = needs_outcomes
+
+    def fit(self, X, y=None):
+        self.column_ = "other"
+        if self.needs_outcomes or y is not None:
+            self.column_ = "group" if np.isfinite(y["outcome"]).any() else "other"
+        return self
+
+    def transform(self, X):
+        return X[[self.column_]]
+
+
+@every_analysis
+@pytest.mark.parametrize("needs_outcomes", [True, False])
+def test_a_users_step_that_reads_the_outcomes(kind, needs_outcomes):
+    design = make_pipeline(BestMarker(needs_outcomes), NonAdaptive(subgroup=0))
+    assert "BestMarker learns from the outcomes" in cautions(kind(design), *plain_trial())
+
+
+def test_a_step_that_is_only_random_is_not_taken_for_one():
+    design = make_pipeline(GaussianRandomProjection(2), NonAdaptive())
+    assert not cautions(ClosedTest(design), *plain_trial())
 
 
 def test_the_winner_of_such_a_search_remembers_it(tmp_path):

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 from counted_trials import counted_trial
-from scipy.stats import norm
+from scipy.stats import chi2_contingency, norm
 
 from skenrich import AdaptiveATEEstimator
 from skenrich.baselines import NonAdaptive
 from skenrich.confirmatory import ClosedTest, SequentialTest
+from skenrich.report import final_report
 
 PATHS = {
     "plain": (NonAdaptive(subgroup="group", greater_is_better=False), {}),
@@ -64,6 +65,22 @@ def test_the_estimator_reads_few_events_from_the_raw_counts(path, stage_adjusted
     assert 1 <= estimator.stderr_ / np.sqrt(1 / 2 + 1 / 120 - 2 / 400) * 1.01 < 1.1
     with pytest.raises(ValueError, match="an arm has no events"):
         estimator.fit(*trial(0))
+
+
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("scale", ["ratio", "odds_ratio"])
+def test_the_estimators_score_test_needs_no_event(path, scale, tmp_path):
+    design, settings = PATHS[path]
+    settings = {"scale": scale, "statistic": "score", **settings}
+    estimator = AdaptiveATEEstimator(design, **settings).fit(*trial(0))
+    pearson = chi2_contingency([[120, 280], [0, 400]], correction=False).statistic
+    assert norm.isf(estimator.pvalue_) == pytest.approx(np.sqrt(pearson), rel=0.01)
+    assert estimator.ate_ == pytest.approx(0.5 / 120 if scale == "ratio" else 0.5 / 399.5 / (3 / 7))
+    lower, upper = estimator.conf_int()
+    assert lower == 0 < estimator.ate_ < upper < 0.04
+    claims = ClosedTest(design, **settings).fit(*trial(0))
+    page = final_report(estimator, tmp_path / "final.html", closed_test=claims).read_text("utf-8")
+    assert "The primary test passed" in page
 
 
 @pytest.mark.parametrize("path", PATHS)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 from scipy.stats import norm, t
 from sklearn.base import BaseEstimator, RegressorMixin
 
@@ -65,6 +66,20 @@ def test_an_effect_in_stage_1_does_not_reach_stage_2(design, lost):
     y["outcome"] += 5 * y["treatment"] * (y["stage"] == 1)
     late = SequentialTest(design, missing="weight", efficacy=None).fit(X, y).summary().loc[2]
     assert abs(late["effect"]) < 3.5 * late["stderr"] < 5 * np.isnan(y["outcome"][300:]).mean()
+
+
+def test_many_covariates_do_not_shrink_the_weighting_away():
+    statistics = []
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        X = np.column_stack([rng.integers(2, size=400), rng.normal(size=(400, 15))])
+        arm = rng.integers(2, size=400)
+        outcome = X[:, 1] + rng.normal(size=400)
+        outcome[rng.random(400) < arm * expit(-0.5 - 1.2 * X[:, 1])] = np.nan
+        y = trial_outcomes(outcome, arm, stage=1 + np.arange(400) % 2, propensity=0.5)
+        fit = AdaptiveATEEstimator(NonAdaptive(subgroup=0), missing="weight").fit(X, y)
+        statistics.append(fit.ate_ / fit.stderr_)
+    assert abs(np.mean(statistics)) < 3.5 / np.sqrt(len(statistics))
 
 
 class Line(RegressorMixin, BaseEstimator):

@@ -17,6 +17,8 @@ PHRASES = {
     "selective loss": "Who has an outcome depends",
     "heavy weights": "A few outcomes stand for many",
     "weighting failed": "weighting cannot make",
+    "unweighted": "Weighting cannot allow",
+    "drift": "lost their outcomes in different stages",
     "stand-ins": "Later stages lack many",
     "unfinished stage": "the stage is unfinished",
     "assumed propensity": "at the assumed probability",

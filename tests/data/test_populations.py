@@ -8,6 +8,7 @@ import pytest
 from skenrich import load_design, save_design, trial_outcomes
 from skenrich._design.words import describe_family
 from skenrich.confirmatory import ClaimDesigner
+from skenrich.datasets import make_trial
 from skenrich.survival import hazard_ratios
 
 RNG = np.random.default_rng(0)
@@ -93,3 +94,13 @@ def test_lists_of_crossed_subgroups():
     named = power({"a": [(1, 1), (1, 2)], "b": (0, 0)})
     assert power([[(1, 1), (1, 2)], (0, 0)]) == named
     assert power([[[1, 1], [1, 2]], [[0, 0]]]) == named
+
+
+@pytest.mark.parametrize(
+    "recode", [lambda x: x, lambda x: x.astype(str), lambda x: list(map(str, x))]
+)
+def test_a_whole_column_is_not_a_population(recode):
+    X, y = make_trial(200, n_subgroups=3, random_state=0)
+    design = ClaimDesigner(subgroup="subgroup", populations={"positive": recode(X["subgroup"])})
+    with pytest.raises((TypeError, ValueError), match="population 'positive'"):
+        design.fit(X, y)

@@ -78,7 +78,11 @@ def is_possible(cell):
 
 
 def pairs_of(cell):
-    return set(itertools.combinations(zip(cell._fields, cell, strict=True), 2))
+    """A partial null is far from least favourable, so it does not count for the other factors' pairs."""
+    pairs = set(itertools.combinations(zip(cell._fields, cell, strict=True), 2))
+    if cell.null == "global":
+        return pairs
+    return {pair for pair in pairs if ("null", cell.null) in pair}
 
 
 def candidates():
@@ -112,6 +116,7 @@ SHARP_CELLS = [
     _RARE._replace(allocation="1:2", design="tilt", analysis="weighted", adjusted=True),
     _RARE._replace(margin=True, design="kl", analysis="estimator", greater_is_better=False),
     _LOST,
+    Cell(design="kl", null="one subgroup", outcome="skewed", adjusted=True),
     _LOST._replace(design="kl", missing="total"),
     _LOST._replace(design="kl", analysis="estimator", drift=True),
     _LOST._replace(design="kl", analysis="estimator", policy="drop"),
