@@ -2,8 +2,8 @@
 
 import html
 import textwrap
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,15 @@ class Summary(pd.DataFrame):  # type: ignore[misc]
         title = f"<p><strong>{html.escape(self.title)}</strong></p>"
         # The classes stop notebooks from reading a label between dollar signs as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore">{title}{table}{notes}</div>'
+
+
+class Sheet(NamedTuple):
+    """A table for a report, whose cells are already text."""
+
+    corner: str
+    names: Iterable[Any]
+    columns: Mapping[str, Iterable[str]]
+    caption: str = ""
 
 
 class ShowsSummary:

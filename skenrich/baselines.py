@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from skenrich._data.settings import check_number, refuse_settings, require_one_look
-from skenrich._design.base import BaseDesigner, Blueprint
-from skenrich._design.subgroups import SubgroupBlueprint
-from skenrich._design.tilt import TiltBlueprint
+from skenrich._design.base import BaseDesigner
 from skenrich._kernels.forms import fit_mean
-from skenrich._subgroups.comparators import GridPolicy, NonAdaptivePolicy, WinnerPolicy
-from skenrich._subgroups.policy import Policy
-from skenrich._tilt.learning import Learners
+from skenrich._plan.mode import Blueprint
+from skenrich._subgroups.blueprint import SubgroupBlueprint
+from skenrich._subgroups.policies.comparators import GridPolicy, NonAdaptivePolicy, WinnerPolicy
+from skenrich._subgroups.policies.policy import Policy
+from skenrich._tilt.blueprint import TiltBlueprint
+from skenrich._tilt.fitting.learning import Learners
 from skenrich._typing import Seed
 
 __all__ = ["EnrichedGridHolm", "HardCutoff", "NonAdaptive", "PickTheWinner"]
@@ -60,8 +61,6 @@ class _SubgroupBaseline(BaseDesigner):
         if self.subgroup is None:
             raise ValueError(f"{type(self).__name__} needs subgroup=, the column of subgroups.")
         schedule, direction = self._common()
-        if self._policy_class is GridPolicy:
-            require_one_look(schedule, type(self).__name__, "ClaimDesigner can take more.")
         policy = self._policy_class(schedule.looks[0], direction)
         return SubgroupBlueprint(policy, schedule, self.subgroup, self.prevalence)
 
@@ -131,6 +130,11 @@ class EnrichedGridHolm(_SubgroupBaseline):
     """
 
     _policy_class = GridPolicy
+
+    def _blueprint(self) -> Blueprint:
+        blueprint = super()._blueprint()
+        require_one_look(blueprint.schedule, type(self).__name__, "ClaimDesigner can take more.")
+        return blueprint
 
 
 class HardCutoff(BaseDesigner):

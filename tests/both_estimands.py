@@ -1,41 +1,40 @@
 """Simulated tilts, each analysed for two estimands at once, which halves the long runs."""
 
 from dataclasses import replace
-from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
 from skenrich import AdaptiveATEEstimator
-from skenrich._analysis.estimator import analyse, options_of
 from skenrich._data.problems import InsufficientDataError, quiet
+from skenrich._plan.resolve import plan_estimator
+from skenrich._plan.truth import Reference
 from skenrich._stats.arms import contrast
-from skenrich.simulation._trial import fit_copy, run_trial, stage_sizes
-from skenrich.simulation._truth import TrialTruth
+from skenrich._tilt.estimate import estimate
+from skenrich._tilt.scores import stage_average
+from skenrich.simulation._engines.trial import run_trial, stage_sizes
 
 ESTIMANDS = ["enrolled", "weighted"]
 
 
 def one_trial(design, world, n_subjects, settings, effect, rng):
-    run = run_trial(
-        partial(fit_copy, design), world, sizes := stage_sizes(design, n_subjects), 0.5, rng
-    )
-    planned, cohort, trial, n_screened = run.looks[-1], run.cohort, run.trial, sum(run.screened)
-    options = options_of(AdaptiveATEEstimator(estimand="weighted", **settings), planned.rule)
-    options = replace(options, seed=int(rng.integers(2**31)))
-    analysis = analyse(planned.rule, trial, options, predicts=False)
+    sizes = np.array(stage_sizes(design, n_subjects))
+    run = run_trial(design, world, sizes.tolist(), rng)
+    rule = run.looks[-1].rule
+    plan = plan_estimator(AdaptiveATEEstimator(estimand="weighted", **settings), rule, "")
+    found = estimate(rule, replace(plan, seed=run.next_seed()), run.known(final=True))
+    enrolled = stage_average(found.scored, sizes / sizes.sum(), plan.comparison)
     targets = dict.fromkeys(ESTIMANDS, effect)
     if effect is None:
-        truth = TrialTruth(run, cache(partial(world.population, n_subjects, rng)), world.sampled)
-        targets["enrolled"] = contrast(truth.means("enrolled"))
-        targets["weighted"] = np.average(
-            contrast(cohort.means), weights=analysis.extras["weights_"]
-        )
-    row = {"screened": sizes[0] + n_screened}
-    for name in ESTIMANDS:
-        estimate, components = analysis.estimands()[name]
-        row[name] = (estimate - targets[name]) / components.stderr()[0]
+        X, *truth = world.population(n_subjects, rng)
+        looks = [(x.rule, Reference(x.features(X), *truth, world.sampled, {})) for x in run.looks]
+        true_values = rule.true_effect(replace(plan, estimand="enrolled"), looks, sizes)
+        targets["enrolled"] = true_values.overall.item()
+        targets["weighted"] = np.average(contrast(run.cohort.means), weights=found.weights)
+    row = {"screened": sizes[0] + run.totals().n_screened[-1, 0]}
+    for name, result in {"enrolled": enrolled, "weighted": found.estimate}.items():
+        row[name] = result.statistic(targets[name])
     return row
 
 

@@ -1,1 +1,1 @@
-"""The final analysis, and the forecast of it from the interim."""
+"""What the three public analyses do with a real trial before and after its evaluation."""

@@ -1,6 +1,6 @@
 """Whether the trial in an analysis is the one that its design saw, and in the same units."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,8 +9,10 @@ from skenrich._data.plausibility import CHECK_DESIGN
 from skenrich._data.problems import listing, warn
 from skenrich._data.trial import Trial
 from skenrich._design.base import Fitted
-from skenrich._design.rule import Rule
-from skenrich._design.tally import Tally
+from skenrich._plan.mode import Rule
+from skenrich._plan.plan import side_of
+from skenrich._plan.results import TrialRecord
+from skenrich._plan.tally import Tally
 from skenrich._stats.cells import Cells, Units
 from skenrich._typing import Array
 
@@ -95,6 +97,14 @@ def _differ(means: Array, now: Tally, index: int) -> Array:
     return np.asarray((np.abs(means - now.mean[index]) > _MOVED * spread) & (now.known[index] > 0))
 
 
+def units_of(fitted: Fitted, record: TrialRecord, direction: int | None) -> Units | None:
+    """What turns a design's outcome into a trial's, whose benefit has this `direction`."""
+    units = units_between(fitted.seen, fitted.kind, record.tally, record.kind)
+    if units is None or direction is None or direction == fitted.rule.direction:
+        return units
+    return units.mirrored(record.tally.whole(fitted.rule.stage - 1).mean.item())
+
+
 def units_between(before: Tally | None, before_kind: str, now: Tally, kind: str) -> Units | None:
     """What turns the design's outcome into this one, by their means and SDs; None if they agree."""
     if before is None:  # a tilt of format 1, which leaves no way to convert its effects
@@ -121,20 +131,17 @@ def _sd(cells: Cells) -> float:
     return float(np.sqrt(cells.variance().item()))
 
 
-def warn_of_direction(rule: Rule, alternative: str) -> None:
+def warn_of_direction(rule: Rule, direction: int) -> None:
     """Say so if a test looks for the opposite of what its design enriched for."""
-    if alternative == "two-sided":
-        return
-    planned = "greater" if rule.direction > 0 else "less"
-    if alternative != planned:
+    if direction != rule.direction:
         warn(
-            f"The test has alternative={alternative!r}, but the design has greater_is_better="
+            f"The test has alternative={side_of(direction)!r}, but the design has greater_is_better="
             f"{rule.direction > 0}: it enrolled those who respond the other way. Leave alternative at "
             '"auto", unless the design was fitted on another outcome.'
         )
 
 
-def warn_of_search(chosen: list[Any]) -> None:
+def warn_of_search(chosen: Sequence[str]) -> None:
     """Say so if a search chose, from the outcomes, something that the test takes as fixed."""
     if chosen:
         warn(

@@ -1,78 +1,35 @@
 """The final analysis."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
-from sklearn.utils.validation import check_is_fitted
 
-from skenrich._analysis.adjustment import with_weighting
-from skenrich._analysis.agreement import warn_of_direction
-from skenrich._analysis.liberal import Part, PlannedTest, warn_if_liberal
-from skenrich._analysis.losses import (
-    warn_of_heavy_weights,
-    warn_of_selective_loss,
-    warn_of_unweighted,
-)
-from skenrich._analysis.options import (
-    POPULATIONS,
-    SCORE_TEST,
-    Analysis,
-    Options,
-    check_outcomes,
-    describe_null,
-)
-from skenrich._analysis.record import Record
-from skenrich._analysis.repeatable import fixed_seed, warn_of_generator
-from skenrich._analysis.subgroups import analyse_subgroups, subgroup_estimands
-from skenrich._analysis.tilt import analyse_tilt
-from skenrich._data.kinds import describe_effect, describe_missing
-from skenrich._data.outcomes import MISSING
+from skenrich._analysis.base import PreparedTrial, TrialAnalysis, enrolling_design, result_of
+from skenrich._analysis.repeatable import warn_of_generator
+from skenrich._checks.liberal import Part, PlannedTest
 from skenrich._data.plausibility import warn_of_sizes
 from skenrich._data.problems import recorded, warn
-from skenrich._data.settings import (
-    MAX_TRIALS,
-    check_choice,
-    check_count,
-    check_flag,
-    check_number,
-    entropy,
-    read_comparison,
-)
+from skenrich._data.settings import check_number, entropy, fixed_seed
 from skenrich._data.trial import Covariates, Trial
-from skenrich._design.base import Blueprint
-from skenrich._design.rule import with_planned_propensity
-from skenrich._design.subgroups import SubgroupBlueprint, SubgroupRule
-from skenrich._design.tilt import TiltBlueprint, TiltRule
-from skenrich._design.unwrap import fitted_on, unwrap
+from skenrich._design.unwrap import unwrap
+from skenrich._plan.mode import Mode
+from skenrich._plan.resolve import plan_estimator
+from skenrich._plan.results import EstimatorResult
 from skenrich._stats.populations import Schedule
-from skenrich._stats.wald import wald_interval
-from skenrich._summary import SummaryDisplayMixin, count_stages, format_number, summarise
+from skenrich._tilt.mode import NoDesign
 from skenrich._typing import Array, Seed
+from skenrich._words.summaries import summarise_estimator
 from skenrich.learners._base import TrialEstimator
-from skenrich.learners._folds import Folding
-from skenrich.learners._missing import after_weighting
-from skenrich.learners._seeding import set_aside
 
-# An estimator has no level of its own, so its cautions are for this one.
-_USUAL_LEVEL = 0.025
 _IF_REVISED = (
     ' If they were revised since, prefer estimand="enrolled", which does not rely on the '
     "interim values."
 )
 
 
-class Finished(NamedTuple):
-    """All that a fitted analysis holds, for its summary, figures and report."""
-
-    analysis: Analysis
-    options: Options
-    record: Record
-
-
-class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
+class AdaptiveATEEstimator(TrialAnalysis[EstimatorResult], TrialEstimator):
     """Estimate the average treatment effect of an enrichment trial that ran to its planned end.
 
     Parameters
@@ -163,8 +120,6 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
     True
     """
 
-    _finished: Finished
-
     def __init__(
         self,
         design: Any = None,
@@ -222,28 +177,45 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         """
         with recorded() as cautions:
             trial = self._read_trial(X, y, treatment, stage, propensity)
-            _check_stages(trial, None if self.design is None else unwrap(self.design).schedule)
-            design = self._fitted_design(trial)
-            unwrapped = None if design is None else unwrap(design).snapshot()
-            subjects = trial if unwrapped is None else unwrapped.prepare(trial)
-            options = options_of(self, None if unwrapped is None else unwrapped.rule, trial.kind)
-            advice = _IF_REVISED if options.estimand in ("optimal", "baseline") else ""
-            record = Record.of(unwrapped, trial, subjects, cautions, advice)
-            if unwrapped is not None:
-                warn_of_direction(unwrapped.rule, options.alternative)
-            rule = record.rule(options.direction)
-            analysis = analyse(rule, subjects, options, predicts=True)
-            _warn_of_analysis(rule, subjects, options, analysis, self.random_state)
-        components = {name: float(x[0]) for name, x in analysis.components._asdict().items()}
+            design = None
+            mode: Mode = NoDesign()
+            if self.design is not None:
+                mode = unwrap(self.design).mode
+            _check_stages(trial, mode.schedule)
+            if self.design is not None:
+                seed = entropy(fixed_seed(self.random_state))
+                design = enrolling_design(self.design, trial, self.missing, seed)
+                mode = unwrap(design).rule
+            plan = plan_estimator(self, mode, trial.kind)
+            mode.check_estimator(plan)
+            advice = _IF_REVISED if plan.estimand in ("optimal", "baseline") else ""
+            prepared = PreparedTrial.of(design, trial, cautions, advice)
+            rule = prepared.analyser(None if plan.is_two_sided else plan.direction)
+            analysis = rule.analyse(plan, prepared.subjects)
+            if plan.inference == "bootstrap":
+                warn_of_generator(self.random_state)
+            directions = [1, -1] if plan.is_two_sided else [plan.direction]
+            tests = [
+                PlannedTest(plan.comparison, x, plan.alpha, plan.is_adjusted) for x in directions
+            ]
+            populations = {
+                "the overall effect": [Part(1.0, 1.0 * (trial.stage <= analysis.n_stages))]
+            }
+            prepared.warn_of_analysis(rule, plan, tests, populations, self.random_state)
+        components = analysis.estimate.components._asdict()
         self._publish(
             trial.X.names,
-            _finished=Finished(analysis, options, record),
+            _result=EstimatorResult(plan, prepared.record, analysis),
+            _design=prepared.design,
             design_=design,
-            estimand_=options.estimand,
-            alternative_=options.alternative,
-            variance_components_=Bunch(**components),
-            n_missing_=int(np.isnan(trial.outcome).sum()),
-            **analysis.attributes(),
+            estimand_=plan.estimand,
+            alternative_=plan.alternative,
+            variance_components_=Bunch(**{name: part.item() for name, part in components.items()}),
+            n_missing_=prepared.record.tally.n_missing,
+            ate_=float(plan.comparison.reported(analysis.estimate.effect)),
+            stderr_=analysis.overall.stderr.item(),
+            pvalue_=analysis.overall.pvalue.item(),
+            **analysis.attributes,
         )
         return self
 
@@ -260,10 +232,9 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
         lower, upper : float
             The limits.
         """
-        check_is_fitted(self)
-        analysis = self._finished.analysis
-        limits = analysis.limits(check_number(alpha, "alpha", 0, 1))
-        lower, upper = map(analysis.comparison.reported, limits)
+        result = result_of(self)
+        limits = result.analysis.estimate.limits(check_number(alpha, "alpha", 0, 1))
+        lower, upper = map(result.plan.comparison.reported, limits)
         return float(lower), float(upper)
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -280,108 +251,21 @@ class AdaptiveATEEstimator(SummaryDisplayMixin, TrialEstimator):
             A row for the estimand and one for each subgroup. It prints with a few sentences of
             explanation.
         """
-        low, high = self.conf_int(alpha)
-        analysis, options, record = self._finished
-        comparison, side, sizes = analysis.comparison, self.alternative_, record.tally.stage_sizes
-        row = {"estimate": analysis.estimate, "stderr": self.stderr_, "pvalue": self.pvalue_}
-        row |= {
-            "alternative": side,
-            "n": sum(sizes) - self.n_missing_ * (not options.weights_missing),
-        }
-        table = pd.DataFrame(row, index=[self.estimand_])
-        left_out = f", of whom {self.n_missing_:,} {describe_missing(options.missing)}"
-        null = describe_null(comparison, -1 if side == "less" else 1, options.kind)
-        test = f"one-sided: it tests {'for ' * bool(comparison.margin)}{null}"
-        if side == "two-sided":
-            test = "two-sided: it tests for an effect in either direction"
-        notes = [
-            f"The effect ({describe_effect(comparison, options.kind)}) is {format_number(self.ate_)}, with a "
-            f"{100 * (1 - alpha):g}% confidence interval from {format_number(low)} to "
-            f"{format_number(high)}. The estimand is '{self.estimand_}': the average effect in "
-            f"{analysis.population}.",
-            f"The p-value of {self.pvalue_:.3g} is {test}. The interval matches a "
-            f"{'two' if side == 'two-sided' else 'one'}-sided test at the level "
-            f"{alpha if side == 'two-sided' else alpha / 2:g}.",
-            f"Based on {count_stages(sizes)}{left_out * bool(self.n_missing_)}. The standard error"
-            f"{', which is that of the log,' * comparison.is_ratio} comes from {analysis.method}.",
-        ]
-        if analysis.score is not None:
-            notes.insert(2, f"The p-value and that interval come from {SCORE_TEST}.")
-        if analysis.subgroups is not None:
-            table = pd.concat([table, analysis.subgroups()]).fillna({"alternative": ""})
-            notes.append(
-                "Subgroup rows describe the data and are not tests; 'weight' is each one's share in "
-                "the estimand. The subgroup that the interim favoured tends to look too good"
-                + ("; 'corrected' allows for that." if "corrected" in table else ".")
-            )
-        notes += [f"Caution: {message}" for message in record.cautions]
-        lower, upper = map(
-            comparison.reported, wald_interval(table["estimate"], table["stderr"], alpha)
-        )
-        table.insert(2, "ci_lower", [low, *lower.iloc[1:]])
-        table.insert(3, "ci_upper", [high, *upper.iloc[1:]])
-        table["estimate"] = comparison.reported(table["estimate"])
-        return summarise(table.rename_axis("estimand"), "Final analysis", notes)
-
-    def _fitted_design(self, trial: Trial) -> Any:
-        if self.design is None:
-            return None
-        seed = entropy(fixed_seed(self.random_state))
-        return enrolling_design(self.design, trial, self.missing, seed)
+        return summarise_estimator(result_of(self), check_number(alpha, "alpha", 0, 1))
 
     def _effect(self, X: Covariates) -> Array:
-        design, effect = self._finished.record.design, self._finished.analysis.effect
-        assert effect is not None
-        return effect(X if design is None else design.features(X.table))
+        features = X if self._design is None else self._design.features(X.table)
+        return self._result.analysis.effect(features)
 
     def _strata(self, X: Covariates) -> Array | None:
-        design = self._finished.record.design
+        design = self._design
         return None if design is None else design.rule.strata(design.features(X.table))
 
     def _with_propensity(self, trial: Trial) -> Trial:
-        design = self._finished.record.design
+        design = self._design
         if design is None:
             return super()._with_propensity(trial)
-        return replace(with_planned_propensity(design.rule, design.prepare(trial)), X=trial.X)
-
-
-def enrolling_design(design: Any, trial: Trial, missing: str, seed: int | None) -> Any:
-    """The design as it is if fitted, else a copy fitted on all but the last of the stages."""
-    given, last = unwrap(design), int(trial.stage.max())
-    blueprint = None if given.is_fitted else given.blueprint
-    relearned = isinstance(blueprint, TiltBlueprint) and blueprint.allocation == "neyman"
-    if relearned and np.isnan(trial.propensity[trial.stage > 1]).any():
-        warn(
-            f"The Stage {last} propensities come from refitting the tilt, and a refit need not "
-            "repeat the fit that randomised. Pass the fitted design, or record propensity=."
-        )
-    return fitted_on(design, trial, max(last - 1, 1), missing, seed)
-
-
-def _warn_of_analysis(
-    rule: SubgroupRule | TiltRule | None,
-    trial: Trial,
-    options: Options,
-    analysis: Analysis,
-    random_state: Seed,
-) -> None:
-    """What could make this analysis mislead, on these subjects."""
-    is_adjusted = analysis.subgroups is None or options.outcome_learner is not None
-    lacks_outcomes = np.isnan(trial.outcome).any()
-    if (
-        is_adjusted
-        or options.inference == "bootstrap"
-        or (options.weights_missing and lacks_outcomes)
-    ):
-        warn_of_generator(random_state)
-    warn_of_selective_loss(rule, trial, options.missing)
-    weights = np.ones(len(trial))
-    if options.estimand == "baseline" and analysis.subgroups is None:
-        weights = 1.0 * (trial.stage == 1)
-    populations = {"the overall effect": [Part(1.0, weights)]}
-    for direction in [1, -1] if options.direction is None else [options.direction]:
-        test = PlannedTest(options.comparison, direction, _USUAL_LEVEL, is_adjusted)
-        warn_if_liberal(rule, trial, test, populations)
+        return replace(design.rule.with_propensities(design.prepare(trial)), X=trial.X)
 
 
 def _check_stages(trial: Trial, schedule: Schedule | None) -> None:
@@ -395,68 +279,3 @@ def _check_stages(trial: Trial, schedule: Schedule | None) -> None:
             "view of its results, this estimate is biased and its test is not valid: use "
             "SequentialTest."
         )
-
-
-def finished_state(estimator: AdaptiveATEEstimator) -> Finished:
-    """What a fitted analysis holds."""
-    check_is_fitted(estimator)
-    return estimator._finished
-
-
-def options_of(
-    estimator: AdaptiveATEEstimator,
-    design: Blueprint | SubgroupRule | TiltRule | None,
-    kind: str = "",
-) -> Options:
-    """The checked settings, with "auto" resolved for this design."""
-    estimand = check_choice(estimator.estimand, "estimand", ("auto", "optimal", *POPULATIONS))
-    missing = check_choice(estimator.missing, "missing", MISSING)
-    if estimand == "auto":
-        estimand = "enrolled"
-        if isinstance(design, SubgroupBlueprint | SubgroupRule):
-            estimand = subgroup_estimands(
-                design.policy, design.schedule, bool(kind) or missing == "weight"
-            )[0]
-    side = check_choice(
-        estimator.alternative, "alternative", ("auto", "greater", "less", "two-sided")
-    )
-    if side == "auto":
-        side = "greater" if design is None or design.direction > 0 else "less"
-    comparison = read_comparison(estimator.scale, estimator.margin, estimator.statistic)
-    if comparison.margin and side == "two-sided":
-        raise ValueError(
-            'A margin makes the test one-sided; leave alternative at "auto", or give the side of benefit.'
-        )
-    folding = Folding.of(estimator.cv, fixed_seed(estimator.random_state), estimator.n_jobs)
-    return Options(
-        estimand=estimand,
-        inference=check_choice(estimator.inference, "inference", ("influence", "bootstrap")),
-        alternative=side,
-        stage_adjusted=check_flag(estimator.stage_adjusted, "stage_adjusted"),
-        outcome_learner=set_aside(estimator.outcome_learner),
-        cate_learner=set_aside(estimator.cate_learner),
-        cv=folding.cv,
-        n_bootstrap=check_count(estimator.n_bootstrap, "n_bootstrap", 2, MAX_TRIALS),
-        missing=missing,
-        n_jobs=folding.n_jobs,
-        seed=folding.seed,
-        comparison=comparison,
-        kind=kind,
-        weights_missing=missing == "weight",
-    )
-
-
-def analyse(
-    rule: SubgroupRule | TiltRule | None, trial: Trial, options: Options, *, predicts: bool
-) -> Analysis:
-    """Analyse a finished trial, with its covariates as the rule sees them."""
-    check_outcomes(trial, options.comparison)
-    trial = with_weighting(rule, trial, options.missing, options.outcome_learner, options.folding)
-    if options.weights_missing:
-        warn_of_heavy_weights(trial)
-        warn_of_unweighted(trial)
-    missing, learner = after_weighting(options.missing, options.outcome_learner)
-    options = replace(options, missing=missing, outcome_learner=learner)
-    if isinstance(rule, SubgroupRule):
-        return analyse_subgroups(rule, trial, options)
-    return analyse_tilt(rule, trial, options, predicts=predicts)

@@ -19,11 +19,6 @@ from skenrich.learners._seeding import seeded
 from skenrich.learners._supervised import describe_leak, leak_message
 
 
-def fixed_seed(random_state: Seed) -> Seed:
-    """An analysis without a seed takes the same one every time."""
-    return 0 if random_state is None else random_state
-
-
 def warn_of_generator(random_state: Seed) -> None:
     """For an analysis that draws folds or reruns: a generator moves on with every fit."""
     if isinstance(random_state, np.random.Generator | np.random.RandomState):

@@ -17,7 +17,7 @@ from skenrich._data.labels import (
     spelt_number,
 )
 from skenrich._data.problems import listing, quiet, warn
-from skenrich._data.suspects import warn_of_new_codes
+from skenrich._data.suspect_values import warn_of_new_codes
 from skenrich._typing import Array
 
 _MAX_LEVELS = 50

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from skenrich._data.problems import listing
-from skenrich._stats.boundaries import SPENDING
+from skenrich._stats.boundaries import SPENDING, Boundary
 from skenrich._stats.comparison import SCALES, STATISTICS, Comparison
 from skenrich._stats.populations import MAX_STAGES, Schedule
 from skenrich._typing import Seed
@@ -67,6 +67,11 @@ def refuse_settings(owner: Any, defaults: dict[str, Any], context: str) -> None:
         value = getattr(owner, name)
         if value is not default and not (isinstance(value, str | Real) and value == default):
             raise ValueError(f"{name} has no meaning {context}; leave it at {default!r}.")
+
+
+def fixed_seed(random_state: Seed) -> Seed:
+    """An analysis without a seed takes the same one every time."""
+    return 0 if random_state is None else random_state
 
 
 def entropy(random_state: Seed) -> int:
@@ -130,6 +135,13 @@ def read_comparison(scale: Any, margin: Any, statistic: Any) -> Comparison:
             f"allows a ratio up to 1.25 if lower is better, and down to 0.8 if higher is. Got {margin:g}."
         )
     return comparison._replace(margin=math.log(margin or 1))
+
+
+def read_boundary(schedule: Schedule, efficacy: Any, alpha: Any) -> Boundary:
+    """How a test spends its level over these looks."""
+    efficacy = read_efficacy(efficacy)
+    alpha = check_number(alpha, "alpha", 0, 1 if efficacy is None else 0.5)
+    return Boundary(schedule.times, efficacy, alpha)
 
 
 def require_one_look(schedule: Schedule, option: str, remedy: str) -> None:

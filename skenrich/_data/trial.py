@@ -12,7 +12,7 @@ from skenrich._data.frames import column, column_names, describe_column, take
 from skenrich._data.outcomes import Outcomes
 from skenrich._data.problems import is_quiet, warn
 from skenrich._data.subgroups import Subgroups
-from skenrich._data.suspects import is_code, warn_of_codes, warn_of_repeated_ids
+from skenrich._data.suspect_values import is_code, warn_of_codes, warn_of_repeated_ids
 from skenrich._typing import Array
 
 

@@ -1,1 +1,1 @@
-"""The interim: the designers, and the fitted rules that screen candidates."""
+"""The designers: scikit-learn estimators around a mode's blueprint and its fitted rule."""

@@ -2,10 +2,10 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self, TypeAlias, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from skenrich._data.columns import check_aligned, check_lengths, read_indicator
 from skenrich._data.outcomes import MISSING
 from skenrich._data.plain import fingerprint, plain_names, to_plain
 from skenrich._data.plausibility import warn_of_sizes
+from skenrich._data.problems import is_quiet, warn
 from skenrich._data.settings import (
     check_choice,
     check_flag,
@@ -23,44 +24,38 @@ from skenrich._data.settings import (
     refuse_settings,
 )
 from skenrich._data.trial import Covariates, Trial
-from skenrich._design.rule import with_planned_propensity
 from skenrich._design.searches import chosen_by_search
-from skenrich._design.subgroups import SubgroupBlueprint, SubgroupRule
-from skenrich._design.summary import describe_basis, summarise_rule, warn_of_plan
-from skenrich._design.tally import Tally
-from skenrich._design.tilt import TiltBlueprint, TiltRule
-from skenrich._stats.populations import Schedule
+from skenrich._plan.mode import Blueprint, Rule, fit_rule, tally_of
+from skenrich._plan.tally import Tally
+from skenrich._stats.populations import LOWEST_RATE, Schedule
 from skenrich._summary import SummaryDisplayMixin, summarise
 from skenrich._typing import Array
+from skenrich._words.designs import describe_basis
+from skenrich._words.enrolment import describe_screening
 from skenrich.learners._base import TrialEstimator
-from skenrich.learners._crossfit import OWN_FOLDING
 from skenrich.learners._fitted import read_new
-from skenrich.learners._missing import after_weighting, completed
 from skenrich.learners._seeding import set_aside
 
 D = TypeVar("D", bound="BaseDesigner")
-Blueprint: TypeAlias = SubgroupBlueprint | TiltBlueprint
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
     """All that a fitted designer holds. `locked` is the rule's state, if it came from a file."""
 
-    rule: SubgroupRule | TiltRule
+    rule: Rule
     columns: list[Any]
     settings: dict[str, Any]
     locked: Any = None
     kind: str = ""  # of the outcome
     n_weighted: int = 0  # the missing outcomes that weighting allowed for
     tally: Tally | None = None  # format 1 has none
-    chosen: list[str] = field(default_factory=list)  # by a search, though a test needs them fixed
+    chosen: Sequence[str] = ()  # by a search, though a test needs them fixed
 
     @property
     def seen(self) -> Tally | None:
         """The tally; for format 1, what the rule itself says of the subjects who had an outcome."""
-        if self.tally is not None or (counted := self.rule.counted()) is None:
-            return self.tally
-        return Tally(counted[0], *counted, binary=False)
+        return self.rule.counted() if self.tally is None else self.tally
 
     @cached_property
     def state(self) -> Any:
@@ -109,14 +104,14 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
         warn_of_sizes(trial.stage_sizes(), blueprint.schedule)
         trial = trial.with_stage1_propensity()
         rule, n_weighted = fit_rule(blueprint, trial, self.missing)
-        warn_of_plan(rule)
+        _warn_of_plan(rule)
         fitted = Fitted(
             rule,
             trial.X.names,
             {name: set_aside(value) for name, value in self.get_params(deep=False).items()},
             kind=trial.kind,
             n_weighted=n_weighted,
-            tally=Tally.of(rule, trial),
+            tally=tally_of(rule, trial),
             chosen=chosen_by_search(self),
         )
         return adopt(self, fitted)
@@ -199,10 +194,8 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
             A table that prints with a few sentences of explanation.
         """
         fitted = fitted_state(self)
-        summary, basis = (
-            summarise_rule(fitted.rule, self._columns),
-            describe_basis(fitted.rule, fitted.kind, self.n_missing_, fitted.n_weighted),
-        )
+        summary = fitted.rule.summary(self._columns)
+        basis = describe_basis(fitted.rule, fitted.kind, self.n_missing_, fitted.n_weighted)
         notes = [*summary.notes, basis, f"Design fingerprint: {self.fingerprint_}."]
         return summarise(summary, summary.title, notes)
 
@@ -228,32 +221,23 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
         return self._fitted.rule.strata(X)
 
     def _with_propensity(self, trial: Trial) -> Trial:
-        return with_planned_propensity(self._fitted.rule, trial)
+        return self._fitted.rule.with_propensities(trial)
 
     def _example_rows(self) -> Any:
-        # A rule that holds a user's model keeps some of its rows, in its locked file too.
-        return getattr(self._fitted.rule, "rows", None)
+        return self._fitted.rule.example_rows
 
     def _adopt(self, fitted: Fitted) -> None:
         self._publish(fitted.columns, _fitted=fitted, **_attributes(fitted))
 
 
-def fit_rule(
-    blueprint: Blueprint, trial: Trial, missing: str
-) -> tuple[SubgroupRule | TiltRule, int]:
-    """The decision at a look, and how many missing outcomes weighting allowed for."""
-    if missing != "weight":
-        return blueprint.fit(trial, trial.observed(missing)), 0
-    learner = None
-    if isinstance(blueprint, TiltBlueprint):
-        learner = blueprint.learners.outcome
-        blueprint = replace(
-            blueprint,
-            learners=blueprint.learners._replace(outcome=after_weighting(missing, learner)[1]),
-        )
-    filled = completed(trial, missing, learner, OWN_FOLDING, blueprint.strata(trial.X))
-    observed = filled.observed("drop")
-    return blueprint.fit(filled, observed), int(observed.sum() - trial.observed("drop").sum())
+def _warn_of_plan(rule: Rule) -> None:
+    if is_quiet():
+        return
+    for message in rule.warnings():
+        warn(message)
+    if rule.acceptance_rate < LOWEST_RATE - 1e-9:
+        screening = describe_screening(rule.acceptance_rate, rule.n_stage2, rule.stage)
+        warn(f"{screening} Set min_acceptance_rate, or a larger penalty, to screen fewer.")
 
 
 def blueprint_of(designer: BaseDesigner) -> Blueprint:
@@ -281,7 +265,8 @@ def adopt(designer: D, fitted: Fitted) -> D:
 
 def without_rule(designer: D) -> D:
     """A copy with the settings of the fit and anything that a subclass added, but not the fit."""
-    fitted, bare = fitted_state(designer), copy.copy(designer)
+    fitted = fitted_state(designer)
+    bare = copy.copy(designer)
     for name in (
         "_fitted",
         "_columns",
@@ -296,7 +281,8 @@ def without_rule(designer: D) -> D:
 
 
 def _attributes(fitted: Fitted) -> dict[str, Any]:
-    rule, own = fitted.rule, fitted.rule.attributes()
+    rule = fitted.rule
+    own = rule.attributes()
     return own | {
         "stage_": rule.stage,
         "acceptance_rate_": rule.acceptance_rate,

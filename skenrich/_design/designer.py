@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from skenrich._data.settings import check_choice, check_number, refuse_settings, require_one_look
-from skenrich._design.base import BaseDesigner, Blueprint
-from skenrich._design.subgroups import SubgroupBlueprint
-from skenrich._design.tilt import TiltBlueprint
-from skenrich._subgroups.penalised import PenalisedPolicy
-from skenrich._tilt.learning import Learners
+from skenrich._design.base import BaseDesigner
+from skenrich._plan.mode import Blueprint
+from skenrich._subgroups.blueprint import SubgroupBlueprint
+from skenrich._subgroups.policies.penalised import PenalisedPolicy
+from skenrich._tilt.blueprint import TiltBlueprint
+from skenrich._tilt.fitting.learning import Learners
 from skenrich._typing import Seed
 from skenrich.learners._averaging import ModelAveragingRegressor
 
@@ -177,10 +178,8 @@ class KLEnrichmentDesigner(BaseDesigner):
         self.random_state = random_state
 
     def _blueprint(self) -> Blueprint:
-        rate, automatic = (
-            self.min_acceptance_rate,
-            isinstance(self.penalty, str) and self.penalty == "auto",
-        )
+        rate = self.min_acceptance_rate
+        automatic = isinstance(self.penalty, str) and self.penalty == "auto"
         if not automatic:
             refuse_settings(self, {"screening_cost": 0.2}, 'unless penalty="auto"')
         elif self.subgroup is not None:
@@ -226,7 +225,8 @@ class KLEnrichmentDesigner(BaseDesigner):
             )
         if not callable(self.utility):
             check_choice(self.utility, "utility", ("standardized", "effect"))
-        learner, cost = self.cate_learner, None
+        learner = self.cate_learner
+        cost = None
         if automatic:
             learner = ModelAveragingRegressor() if learner is None else learner
             cost = check_number(self.screening_cost, "screening_cost", 0, closed="[)")

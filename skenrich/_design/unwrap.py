@@ -15,15 +15,14 @@ from skenrich._data.problems import warn
 from skenrich._data.trial import Covariates, Trial
 from skenrich._design.base import (
     BaseDesigner,
-    Blueprint,
     Fitted,
     blueprint_of,
     fitted_state,
     is_fitted,
+    without_rule,
 )
-from skenrich._design.subgroups import SubgroupRule
-from skenrich._design.tilt import TiltRule
-from skenrich._stats.populations import Schedule
+from skenrich._plan.mode import Blueprint, Rule
+from skenrich._words.designs import describe_design
 from skenrich.learners._fitted import read_new
 from skenrich.learners._regression import is_search
 from skenrich.learners._seeding import seeded
@@ -53,19 +52,27 @@ class Unwrapped(NamedTuple):
         return fitted_state(self.designer)
 
     @property
-    def rule(self) -> SubgroupRule | TiltRule:
+    def rule(self) -> Rule:
         """The fitted rule."""
         return self.fitted.rule
 
     @property
     def blueprint(self) -> Blueprint:
-        """The designer's checked settings."""
-        return blueprint_of(self.designer)
+        """The designer's checked settings: those of the fit, if there is one."""
+        return blueprint_of(self._as_fitted)
 
     @property
-    def schedule(self) -> Schedule:
-        """The planned looks: those of the fit, if there is one."""
-        return (self.rule if self.is_fitted else self.blueprint).schedule
+    def mode(self) -> Rule | Blueprint:
+        """The rule if there is one, and otherwise the settings."""
+        return self.rule if self.is_fitted else self.blueprint
+
+    @property
+    def _as_fitted(self) -> BaseDesigner:
+        return without_rule(self.designer) if self.is_fitted else self.designer
+
+    def describe(self) -> list[str]:
+        """The design in sentences, as a protocol would give it."""
+        return describe_design(self.blueprint, self.transformers, self._as_fitted.missing)
 
     @property
     def raw_columns(self) -> list[Any]:
@@ -99,15 +106,15 @@ def unwrap(design: Any) -> Unwrapped:
 
     Whoever takes an unfitted design goes on to fit it, so its steps must not learn from outcomes.
     """
-    steps, prefix = [], ""
+    steps = []
+    prefix = ""
     while not isinstance(design, BaseDesigner):
         if isinstance(design, FrozenEstimator):
             design = design.estimator
         elif isinstance(design, Pipeline):
-            active = [
-                (k, v) for k, v in design.steps[:-1] if v is not None and not isinstance(v, str)
-            ]
-            steps += [(prefix + name, step) for name, step in active]
+            for name, step in design.steps[:-1]:
+                if step is not None and not isinstance(step, str):
+                    steps.append((prefix + name, step))
             name, design = design.steps[-1]
             prefix += f"{name}."
         elif is_search(design):
@@ -138,11 +145,11 @@ def unwrap_fitted(design: Any, user: str) -> Unwrapped:
     return unwrapped
 
 
-def fitted_on(design: Any, trial: Trial, n_stages: int, missing: str, seed: int | None) -> Any:
+def fitted_on(design: Any, trial: Trial, n_stages: int, missing: str, seed: int) -> Any:
     """The design as it is if fitted, else a copy fitted on the first stages."""
     if unwrap(design).is_fitted:
         return design
-    design = clone(design) if seed is None else seeded(design, seed)
+    design = seeded(design, seed)
     designer = unwrap(design).designer
     if missing != "raise" and designer.missing == "raise":
         designer.set_params(missing=missing)

@@ -76,8 +76,8 @@ def join_outcomes(
             f"outcomes needs the columns id={id!r} and outcome={outcome!r}, but has "
             f"{listing(column_names(outcomes), 30)}."
         )
-    with open_log(Path(log)) as book:
-        identity, decisions, records = book.identity, book.frame(), book.covariates()
+    with open_log(Path(log)) as tables:
+        identity, decisions, records = tables.identity, tables.frame(), tables.covariates()
     enrolled = decisions[decisions["accepted"]]
     if enrolled.empty:
         raise ValueError(f"{log} has no enrolled subjects yet.")
@@ -112,7 +112,7 @@ def join_outcomes(
         ids=enrolled_ids,
         alternative="greater" if identity.greater_is_better else "less",
         fingerprint=identity.fingerprint,
-        fingerprints={x.stage: x.fingerprint for x in book.stages},
+        fingerprints={x.stage: x.fingerprint for x in tables.stages},
         without_outcome=without_outcome,
         not_enrolled=not_enrolled,
     )

@@ -12,9 +12,9 @@ from skenrich._data.frames import as_candidates
 from skenrich._data.settings import MAX_BLOCK_SIZE, check_count, entropy
 from skenrich._design.unwrap import unwrap_fitted
 from skenrich._enrolment.screening import decide
-from skenrich._store.book import Identity
 from skenrich._store.decisions import Candidates, Decisions, MemoryLog, Terms
 from skenrich._store.log import FileLog, Opening
+from skenrich._store.log_tables import Identity
 from skenrich._typing import Seed
 
 
@@ -61,12 +61,13 @@ class TiltSampler:
         random_state: Seed = None,
     ) -> None:
         self._design = unwrap_fitted(design, "TiltSampler").snapshot()
-        designer, rule = self._design.designer, self._design.rule
+        designer = self._design.designer
+        rule = self._design.rule
         n_subjects = None if n_subjects is None else check_count(n_subjects, "n_subjects")
         block_size = (
             None if block_size is None else check_count(block_size, "block_size", 2, MAX_BLOCK_SIZE)
         )
-        if block_size is not None and not hasattr(designer, "subgroups_"):
+        if block_size is not None and not rule.stratum_labels.labels:
             raise ValueError(
                 "block_size needs a subgroup design: a tilt has no strata to block in."
             )
@@ -94,20 +95,20 @@ class TiltSampler:
     @property
     def n_screened_(self) -> int:
         """The number of candidates screened in this stage."""
-        with self._log.transaction() as book:
-            return book.counts()[0]
+        with self._log.transaction() as tables:
+            return tables.counts()[0]
 
     @property
     def n_enrolled_(self) -> int:
         """The number of subjects enrolled in this stage."""
-        with self._log.transaction() as book:
-            return book.counts()[1]
+        with self._log.transaction() as tables:
+            return tables.counts()[1]
 
     @property
     def log_(self) -> pd.DataFrame:
         """All decisions of the log, with ``id`` and ``time``. Without `ids`, the id counts from 0."""
-        with self._log.transaction() as book:
-            return book.frame()
+        with self._log.transaction() as tables:
+            return tables.frame()
 
     def screen(self, X: Any, ids: Any = None) -> pd.DataFrame:
         """Decide on candidates, in the order given. With a log, the decisions are on disk first.
@@ -140,6 +141,6 @@ class TiltSampler:
         rule, features = self._design.rule, self._design.features(X)
         strata = None if self._log.terms.block_size is None else rule.strata(features)
         candidates = Candidates(X, ids, *rule.enrolment(features), strata)
-        with self._log.transaction(write=True) as book:
-            decisions = decide(book, candidates)
+        with self._log.transaction(write=True) as tables:
+            decisions = decide(tables, candidates)
         return decisions.frame(index)

@@ -7,34 +7,34 @@ import numpy as np
 from skenrich._data.frames import take
 from skenrich._data.problems import listing
 from skenrich._stats.randomisation import draw_candidates
-from skenrich._store.book import Book
 from skenrich._store.decisions import Candidates, Decisions, Earlier, MemoryLog, with_blocks
+from skenrich._store.log_tables import LogTables
 from skenrich._typing import Array
 
 
-def decide(book: Book | MemoryLog, candidates: Candidates) -> Decisions:
+def decide(tables: LogTables | MemoryLog, candidates: Candidates) -> Decisions:
     """Decide on new ids, and repeat the first decision for the rest."""
     ids, first = candidates.ids or [], dict[str, int]()
     source = np.array([first.setdefault(str(id_), row) for row, id_ in enumerate(ids)])
-    earlier = book.lookup(first)
+    earlier = tables.lookup(first)
     if not earlier and len(first) == len(ids):
-        return _decide_new(book, candidates)
-    _check_unchanged(book, candidates.X, ids, source, earlier)
+        return _decide_new(tables, candidates)
+    _check_unchanged(tables, candidates.X, ids, source, earlier)
     decisions = Decisions.blank(len(ids))
     for key, (_, *values) in earlier.items():
         for column, value in zip(decisions, values, strict=True):
             column[first[key]] = value
     new = np.array([row for key, row in first.items() if key not in earlier], dtype=int)
     if len(new):
-        for column, made in zip(decisions, _decide_new(book, candidates.take(new)), strict=True):
+        for column, made in zip(decisions, _decide_new(tables, candidates.take(new)), strict=True):
             column[new] = made
     return Decisions(*(column[source] for column in decisions))
 
 
-def _decide_new(book: Book | MemoryLog, candidates: Candidates) -> Decisions:
+def _decide_new(tables: LogTables | MemoryLog, candidates: Candidates) -> Decisions:
     """Decide on candidates who are all new, and record those screened before the stage fills."""
-    terms, (_, _, acceptance, propensity, strata) = book.terms, candidates
-    (position, n_enrolled), n_screened = book.counts(), len(acceptance)
+    terms, (_, _, acceptance, propensity, strata) = tables.terms, candidates
+    (position, n_enrolled), n_screened = tables.counts(), len(acceptance)
     accepted, treated = draw_candidates(terms.seed, position, acceptance, propensity, terms.stage)
     if terms.n_subjects is not None:
         places, taken = terms.n_subjects - n_enrolled, np.flatnonzero(accepted)
@@ -42,23 +42,27 @@ def _decide_new(book: Book | MemoryLog, candidates: Candidates) -> Decisions:
             n_screened = int(taken[places - 1]) + 1 if places else 0
             accepted[n_screened:] = False
     if strata is not None:
-        treated = with_blocks(terms, treated, accepted, strata, propensity, book.enrolled_in)
+        treated = with_blocks(terms, treated, accepted, strata, propensity, tables.enrolled_in)
     treatment = (accepted & treated).view(np.int8) - (~accepted).view(np.int8)
     if n_screened == len(acceptance):
-        book.append(candidates, treatment)
+        tables.append(candidates, treatment)
     elif n_screened:
-        book.append(candidates.take(np.arange(n_screened)), treatment[:n_screened])
+        tables.append(candidates.take(np.arange(n_screened)), treatment[:n_screened])
     return Decisions(acceptance, propensity, treatment)
 
 
 def _check_unchanged(
-    book: Book | MemoryLog, X: Any, ids: list[int | str], source: Array, earlier: dict[str, Earlier]
+    tables: LogTables | MemoryLog,
+    X: Any,
+    ids: list[int | str],
+    source: Array,
+    earlier: dict[str, Earlier],
 ) -> None:
     """Raise if an id comes back with other covariates, in this call or from an earlier one."""
     repeats = np.flatnonzero((np.bincount(source)[source] > 1) | [str(x) in earlier for x in ids])
     digests = {key: decision.digest for key, decision in earlier.items()}
     changed = []
-    for row, spellings in zip(repeats, book.digests(take(X, repeats)), strict=True):
+    for row, spellings in zip(repeats, tables.digests(take(X, repeats)), strict=True):
         if digests.setdefault(str(ids[row]), spellings[0]) not in spellings:
             changed.append(ids[row])
     if changed:

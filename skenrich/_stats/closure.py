@@ -77,16 +77,17 @@ class Intersections:
             yield int(index) + 1, rows, threshold, self._correlation[np.ix_(rows, members, members)]
 
 
-class Closed(NamedTuple):
+class ClosedPvalues(NamedTuple):
     """The full result. The first two axes are the stage, or the look, and the batch."""
 
     pvalues: Array  # of each subset, in that stage
     statistics: Array  # of each subset, combined so far
-    adjusted: Array  # of each population, so far
+    levels: Array  # of each subset: the least at which it is rejected so far
+    adjusted: Array  # the same, of each population
 
 
 @dataclass(frozen=True)
-class Closure:
+class ClosedProcedure:
     """A population is claimed once every subset that holds it has crossed the boundary."""
 
     intersection: str
@@ -99,14 +100,15 @@ class Closure:
             Intersections(x, x.pvalue(self.null, self.direction), self.intersection) for x in stages
         ]
 
-    def test(self, stages: Sequence[Evidence]) -> Closed:
+    def test(self, stages: Sequence[Evidence]) -> ClosedPvalues:
         """Everything about a few trials."""
         pvalues = np.array([x.settle(True).high for x in self._intersections(stages)])
         statistics = combine(list(pvalues), self.boundary.fractions)
         levels = [self.boundary.level(x, look) for look, x in enumerate(statistics)]
-        least, sets = np.minimum.accumulate(levels), subsets(stages[0].effect.shape[1])
+        least = np.minimum.accumulate(levels)
+        sets = subsets(stages[0].effect.shape[1])
         adjusted = np.stack([least[..., holds].max(axis=-1) for holds in sets.T], axis=-1)
-        return Closed(pvalues, statistics, adjusted)
+        return ClosedPvalues(pvalues, statistics, least, adjusted)
 
     def claims(self, stages: Sequence[Evidence]) -> Array:
         """Only the decisions, of shape (look, batch, population), for any number of trials."""

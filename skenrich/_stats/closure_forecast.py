@@ -10,7 +10,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import log_ndtr
 
-from skenrich._stats.closure import Closure
+from skenrich._stats.closure import ClosedProcedure
 from skenrich._stats.combination import normal_score, subsets
 from skenrich._stats.dunnett import exceedance
 from skenrich._stats.evidence import Evidence
@@ -28,7 +28,7 @@ class ClosureForecast:
     That is the mean over the first batch. Continuations differ in it only by sampling error.
     """
 
-    def __init__(self, closure: Closure) -> None:
+    def __init__(self, closure: ClosedProcedure) -> None:
         self._closure = closure
         self._curves: dict[int, Array] = {}
 

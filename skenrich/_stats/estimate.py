@@ -7,6 +7,16 @@ import numpy as np
 from skenrich._stats.evidence import invert
 from skenrich._stats.score import ScoreTest
 from skenrich._stats.wald import Components, critical_value, wald_interval
+from skenrich._typing import Array
+
+
+def z_statistic(
+    effect: Array, stderr: Array, score: ScoreTest | None, null: Array | float
+) -> Array:
+    """The z of each trial in a batch. It is Wald's without a `score`."""
+    if score is None:
+        return np.asarray((effect - null) / stderr)
+    return np.where(np.isnan(effect), np.nan, score.statistic(np.reshape(null, (-1, 1)))[:, 0])
 
 
 class Estimate(NamedTuple):
@@ -15,6 +25,11 @@ class Estimate(NamedTuple):
     effect: float
     components: Components
     score: ScoreTest | None
+
+    def statistic(self, null: float) -> float:
+        """The z, which is positive for an effect above the null."""
+        effect = np.array([self.effect])
+        return float(z_statistic(effect, self.components.stderr(), self.score, null)[0])
 
     def limits(self, alpha: float) -> tuple[float, float]:
         """The nulls that its two-sided test does not reject at this level."""

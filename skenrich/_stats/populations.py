@@ -8,6 +8,8 @@ from scipy.special import xlogy
 from skenrich._typing import Array
 
 MAX_STAGES = 20
+# A design is not expected to accept a smaller share of its candidates, unless it is told to.
+LOWEST_RATE = 0.1
 
 
 class Schedule(NamedTuple):
@@ -36,7 +38,11 @@ class Schedule(NamedTuple):
 
     def remaining(self, n_stage1: int, stage: int) -> int:
         """The same for this stage and all later ones."""
-        return sum(self.planned(n_stage1, k) for k in range(stage, self.n_stages + 1))
+        return sum(self.following(n_stage1)[stage - 1 :])
+
+    def following(self, n_stage1: int) -> tuple[int, ...]:
+        """Every stage's size, in a trial with this Stage 1."""
+        return (n_stage1, *(self.planned(n_stage1, k) for k in range(2, self.n_stages + 1)))
 
 
 def overall_mixture(so_far: Array, rest: Array, share: float) -> Array:

@@ -12,10 +12,9 @@ from sklearn.pipeline import Pipeline
 from skenrich._data.plain import describe_object, from_plain, plain_names, to_plain
 from skenrich._data.records import build_table, describe_table, to_records
 from skenrich._design.base import Fitted, adopt, blueprint_of, without_rule
-from skenrich._design.subgroups import SubgroupRule
-from skenrich._design.tally import Tally
-from skenrich._design.tilt import TiltRule
 from skenrich._design.unwrap import Unwrapped, unwrap_fitted
+from skenrich._plan.mode import Rule
+from skenrich._plan.tally import Tally
 from skenrich._store import format1
 from skenrich._store.atomic import write_atomically
 from skenrich._store.manifest import (
@@ -29,6 +28,8 @@ from skenrich._store.manifest import (
 )
 from skenrich._store.parts import Packer, unpack
 from skenrich._store.probes import agree, choose_probes, transformed
+from skenrich._subgroups.rule import SubgroupRule
+from skenrich._tilt.rule import TiltRule
 
 _FOR_LOADING = ("state", "parts", "models")
 
@@ -71,8 +72,8 @@ def save_design(
     >>> save_design(design, path) == load_design(path).fingerprint_
     True
     """
-    unwrapped, path = unwrap_fitted(design, "save_design"), Path(path)
-    manifest = _describe(unwrapped, X)
+    path = Path(path)
+    manifest = _describe(unwrap_fitted(design, "save_design"), X)
     text = seal(manifest)
     # A design that cannot be read back, or fails its own probes, must fail now and not later.
     _restore(parse(text.encode(), path), "The design")
@@ -146,7 +147,9 @@ def read_manifest(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def _describe(design: Unwrapped, X: Any) -> dict[str, Any]:
     """The manifest of a fitted design."""
-    fitted, rule, packer = design.fitted, design.rule, Packer()
+    fitted = design.fitted
+    rule = design.rule
+    packer = Packer()
     state: dict[str, Any] = {"designer": without_rule(design.designer)}
     if fitted.kind or fitted.n_weighted:
         state["outcome"] = {"kind": fitted.kind, "n_weighted": fitted.n_weighted}
@@ -156,9 +159,9 @@ def _describe(design: Unwrapped, X: Any) -> dict[str, Any]:
         state["tally"] = list(fitted.tally)
     with suppress(TypeError):  # other names are matched by their text
         state["columns"] = from_plain(to_plain(fitted.columns))
-    if isinstance(rule, SubgroupRule):
-        state["shown"] = rule.subgroups.shown
-    else:
+    if rule.stratum_labels.shown:
+        state["shown"] = rule.stratum_labels.shown
+    if isinstance(rule, TiltRule):
         state |= {"surfaces": rule.surfaces, "utility": rule.utility.kind}
         state["rows"] = describe_table(rule.probe_rows())
         if rule.is_ours and fitted.state.get("probe_rows") != "made up":
@@ -205,13 +208,13 @@ def _restore(manifest: dict[str, Any], source: str) -> Any:
             }
         design = _assemble(manifest, state)
         unwrapped = unwrap_fitted(design, "load_design")
-        rule, stored, same = unwrapped.rule, manifest["rule"], True
+        rule = unwrapped.rule
+        stored = manifest["rule"]
+        same = True
         if isinstance(rule, TiltRule):
-            expected = (
-                stored["probes"]
-                if stored.get("probe_rows") == "made up"
-                else state.get("probes", stored["probes"])
-            )
+            expected = stored["probes"]
+            if stored.get("probe_rows") != "made up":
+                expected = state.get("probes", expected)
             same = agree(expected, replace(rule, rows=state["rows"]).replay())
         if manifest["pipeline"] is not None:
             record = format1.to_records if manifest["format_version"] == 1 else to_records
@@ -228,19 +231,24 @@ def _restore(manifest: dict[str, Any], source: str) -> Any:
 
 
 def _assemble(manifest: dict[str, Any], state: dict[str, Any]) -> Any:
-    designer, stored = state["designer"], from_plain(manifest["rule"])
-    columns, own = state.get("columns", from_plain(manifest["columns"])), dict(vars(designer))
-    rule: SubgroupRule | TiltRule
+    designer = state["designer"]
+    stored = from_plain(manifest["rule"])
+    columns = state.get("columns", from_plain(manifest["columns"]))
+    own = dict(vars(designer))
+    rule: Rule
     if stored["kind"] == "subgroups":
         blueprint: Any = blueprint_of(designer)
         rule = SubgroupRule.from_state(stored, columns, type(blueprint.policy), state.get("shown"))
     else:
-        rule = TiltRule.from_state(stored, state["surfaces"], state["utility"], state["rows"])
-        if rule.is_ours and stored.get("probe_rows") != "made up":
-            rule = replace(rule, rows=None)
+        tilt = TiltRule.from_state(stored, state["surfaces"], state["utility"], state["rows"])
+        rule = tilt
+        if tilt.is_ours and stored.get("probe_rows") != "made up":
+            rule = replace(tilt, rows=None)
     tally = Tally.restore(state["tally"]) if "tally" in state else None
-    settings, outcome = designer.get_params(deep=False), state.get("outcome", {})
-    fitted = Fitted(rule, columns, settings, manifest["rule"], **outcome, tally=tally)
+    settings = designer.get_params(deep=False)
+    fitted = Fitted(
+        rule, columns, settings, manifest["rule"], **state.get("outcome", {}), tally=tally
+    )
     adopt(designer, replace(fitted, chosen=state.get("chosen", [])))
     vars(designer).update(own)  # the fitted attributes of a subclass
     return Pipeline([*state["steps"], (state["name"], designer)]) if "steps" in state else designer

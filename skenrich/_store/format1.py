@@ -16,7 +16,7 @@ from skenrich._design.base import BaseDesigner
 from skenrich._kernels.forms import NO_TERMS, Constant, Expansion, Linear, Squared, pruned
 from skenrich._store.names import public
 from skenrich._store.pickles import check_python, loads
-from skenrich._tilt.surfaces import Surfaces
+from skenrich._tilt.fitting.surfaces import Surfaces
 from skenrich._typing import Array
 from skenrich.learners._base import EffectLearner
 from skenrich.learners._econml import KnownClass, KnownMean

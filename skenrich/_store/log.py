@@ -14,13 +14,13 @@ from skenrich._data.plausibility import CHECK_DESIGN
 from skenrich._data.problems import warn
 from skenrich._data.settings import entropy
 from skenrich._store.atomic import staged
-from skenrich._store.book import Book, Identity, now
 from skenrich._store.database import transaction
 from skenrich._store.decisions import Terms
 from skenrich._store.log_format import (
     APPLICATION_ID,
     lay_out,
 )
+from skenrich._store.log_tables import Identity, LogTables, now
 from skenrich._version import __version__
 
 
@@ -51,8 +51,8 @@ def read_log(path: str | os.PathLike[str]) -> pd.DataFrame:
     >>> read_log(path)["id"].tolist()
     ['A-1', 'A-2']
     """
-    with open_log(Path(path)) as book:
-        return book.frame()
+    with open_log(Path(path)) as tables:
+        return tables.frame()
 
 
 class Opening(NamedTuple):
@@ -91,20 +91,20 @@ class FileLog:
             except OSError as error:
                 if not self.path.exists():  # else another process was quicker
                     raise OSError(f"Could not use the enrolment log {path}: {error}.") from error
-        with open_log(self.path) as book:
-            if book.terms.stage == opening.stage:
-                self._check(book, write=True)
-        if asked["random_state"] not in (None, book.terms.seed):
+        with open_log(self.path) as tables:
+            if tables.terms.stage == opening.stage:
+                self._check(tables, write=True)
+        if asked["random_state"] not in (None, tables.terms.seed):
             raise ValueError(
                 f"{path} was started with another seed. Leave random_state=None to go on with it."
             )
-        if book.terms.stage < opening.stage:
+        if tables.terms.stage < opening.stage:
             self._open(identity, opening, asked)
         with transaction(self.path) as connection:
-            book = Book(connection, self.path, self._stage)
+            tables = LogTables(connection, self.path, self._stage)
             self.terms, self._seen = (
-                self._check(book, write=True),
-                (book.totals(), self.path.stat().st_mtime_ns),
+                self._check(tables, write=True),
+                (tables.totals(), self.path.stat().st_mtime_ns),
             )
         for name in ("n_subjects", "block_size"):
             if asked[name] not in (None, getattr(self.terms, name)):
@@ -116,19 +116,23 @@ class FileLog:
     def _open(self, identity: Identity, opening: Opening, asked: dict[str, int | None]) -> None:
         """Close the log's stage and open the next. It is one transaction, with any migration."""
         with transaction(self.path, write=True) as connection:
-            book = Book(connection, self.path)
-            if book.terms.stage >= opening.stage:  # another process was quicker
+            tables = LogTables(connection, self.path)
+            if tables.terms.stage >= opening.stage:  # another process was quicker
                 return
-            self._check_opening(book, identity, opening)
-            book.open_stage(
+            self._check_opening(tables, identity, opening)
+            tables.open_stage(
                 identity.fingerprint,
                 opening.recorded_looks,
                 asked["n_subjects"],
                 asked["block_size"],
             )
 
-    def _check_opening(self, book: Book, identity: Identity, opening: Opening) -> None:
-        current, (_, n_enrolled), planned = book.stages[-1], book.counts(), book.terms.n_subjects
+    def _check_opening(self, tables: LogTables, identity: Identity, opening: Opening) -> None:
+        current, (_, n_enrolled), planned = (
+            tables.stages[-1],
+            tables.counts(),
+            tables.terms.n_subjects,
+        )
         if opening.stage > current.stage + 1 or not n_enrolled:
             raise ValueError(
                 f"This design enrols Stage {opening.stage}, but {self.path} is at Stage "
@@ -136,8 +140,8 @@ class FileLog:
                 "be skipped."
             )
         theirs = (
-            book.identity.greater_is_better,
-            plain_names(book.identity.columns),
+            tables.identity.greater_is_better,
+            plain_names(tables.identity.columns),
             current.looks or opening.recorded_looks,
         )
         if theirs != (
@@ -161,42 +165,42 @@ class FileLog:
             )
 
     @contextmanager
-    def transaction(self, *, write: bool = False) -> Iterator[Book]:
+    def transaction(self, *, write: bool = False) -> Iterator[LogTables]:
         """Read or write under one lock; a write is on disk when the block ends."""
         with transaction(self.path, write=write) as connection:
-            book, (totals, modified) = Book(connection, self.path, self._stage), self._seen
-            if self._check(book, write=write) != self.terms or book.totals() < totals:
+            tables, (totals, modified) = LogTables(connection, self.path, self._stage), self._seen
+            if self._check(tables, write=write) != self.terms or tables.totals() < totals:
                 raise ValueError(
                     f"{self.path} was replaced by another log, or an older copy, while it was in use."
                 )
-            if book.totals() == totals and self.path.stat().st_mtime_ns != modified:
-                book.check_content()  # something other than a sampler has written to it
-            yield book
-        self._seen = book.totals(), self.path.stat().st_mtime_ns
+            if tables.totals() == totals and self.path.stat().st_mtime_ns != modified:
+                tables.check_content()  # something other than a sampler has written to it
+            yield tables
+        self._seen = tables.totals(), self.path.stat().st_mtime_ns
 
-    def _check(self, book: Book, *, write: bool) -> Terms:
-        latest = book.stages[-1].stage
+    def _check(self, tables: LogTables, *, write: bool) -> Terms:
+        latest = tables.stages[-1].stage
         if write and latest > self._stage:
             raise ValueError(
                 f"This design enrols Stage {self._stage}, but {self.path} has moved on to Stage {latest}. "
                 "A closed stage cannot be opened again; load the design of the current one."
             )
-        if book.identity.fingerprint != self._fingerprint:
+        if tables.identity.fingerprint != self._fingerprint:
             raise ValueError(
-                f"{self.path} belongs to the design with fingerprint {book.identity.fingerprint}, not "
-                f"{self._fingerprint}. Load the locked design that started Stage {book.terms.stage}, "
+                f"{self.path} belongs to the design with fingerprint {tables.identity.fingerprint}, not "
+                f"{self._fingerprint}. Load the locked design that started Stage {tables.terms.stage}, "
                 "or use a new log."
             )
-        return book.terms
+        return tables.terms
 
 
 @contextmanager
-def open_log(path: Path) -> Iterator[Book]:
+def open_log(path: Path) -> Iterator[LogTables]:
     """A log to read, once all of it has been checked."""
     with transaction(path) as connection:
-        book = Book(connection, path)
-        book.check_content()
-        yield book
+        tables = LogTables(connection, path)
+        tables.check_content()
+        yield tables
 
 
 def _create(path: Path, identity: Identity, opening: Opening, terms: Terms) -> None:
@@ -210,4 +214,4 @@ def _create(path: Path, identity: Identity, opening: Opening, terms: Terms) -> N
             lay_out(connection, header, [])
         if len(opening.looks) > 1:
             with transaction(scratch, write=True, name=path) as connection:
-                Book(connection, scratch).record_stages(opening.recorded_looks)
+                LogTables(connection, scratch).record_stages(opening.recorded_looks)

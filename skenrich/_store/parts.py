@@ -1,6 +1,6 @@
 """A design's objects as a list of parts: ours as plain data, and only a user's as pickles.
 
-Nothing here records a private module or class name, so the package can be rearranged freely.
+Our parts record no private module or class name. Only a user's pickle can; see `moved.py`.
 """
 
 import inspect
@@ -17,7 +17,7 @@ from skenrich._design.base import BaseDesigner, is_fitted
 from skenrich._kernels.forms import Constant, Expansion, Linear, Scale, Squared
 from skenrich._store.names import public
 from skenrich._store.pickles import check_python, dumps, loads
-from skenrich._tilt.surfaces import Surfaces
+from skenrich._tilt.fitting.surfaces import Surfaces
 from skenrich.learners._econml import KnownClass, KnownMean
 from skenrich.learners._fitted import Learned, learned_by, restore
 from skenrich.learners._regression import Model

@@ -13,6 +13,8 @@ from typing import Any
 
 import cloudpickle
 
+from skenrich._store.moved import current_name
+
 
 def dumps(value: Any, set_aside: Callable[[Any], int | None]) -> tuple[str, set[str]]:
     """The pickle as text, and the modules that it uses. `set_aside` numbers objects to leave out."""
@@ -42,10 +44,9 @@ def loads(
             return part(place) if part else super().persistent_load(place)
 
         def find_class(self, module: str, name: str) -> Any:
-            ours = module.partition(".")[0] == "skenrich"
-            return (
-                own_class(module, name) if ours and own_class else super().find_class(module, name)
-            )
+            if own_class is not None and module.partition(".")[0] == "skenrich":
+                return own_class(module, name)
+            return super().find_class(*current_name(module, name))
 
     return Unpickler(io.BytesIO(_decode(text))).load()
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from skenrich._data.frames import as_table, take
 from skenrich._data.records import to_records
-from skenrich._design.tilt import N_PROBES
 from skenrich._design.unwrap import Unwrapped
 from skenrich._stats.randomisation import stream
+from skenrich._tilt.rule import N_PROBES
 
 
 def choose_probes(design: Unwrapped, X: Any) -> Any:

@@ -1,88 +1,122 @@
-"""Each stage's test of some populations, from its cells."""
+"""The evidence of subgroup trials, from their cells: whether those were counted or drawn."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from skenrich._stats.cells import weighted_sum
+from skenrich._data.subgroups import Subgroups
+from skenrich._plan.evidence import Overall, Populations, Selection, Strata, TrialEvidence
+from skenrich._plan.plan import AnalysisPlan, EstimatorPlan
+from skenrich._stats.arms import contrast
+from skenrich._stats.batching import stack
 from skenrich._stats.comparison import Comparison
-from skenrich._stats.evidence import Evidence
-from skenrich._stats.stratified import stratified_evidence
-from skenrich._subgroups.analysis import CellTrial, Stage
-from skenrich._subgroups.policy import Interim, Plan
-from skenrich._typing import Array
-
-# A later stage can test a population only with this many outcomes in each arm of each of its subgroups.
-MIN_LATER_ARM = 5
+from skenrich._stats.few_events import lacks_events
+from skenrich._stats.randomisation import stream
+from skenrich._subgroups.cells.analysis import CellTrial
+from skenrich._subgroups.cells.evidence import Family, enrolled_stagewise
+from skenrich._subgroups.cells.inference import Inference, Method, infer
+from skenrich._subgroups.cells.sampling import CellDesign
+from skenrich._subgroups.mode import family_of
+from skenrich._subgroups.policies.policy import Policy
 
 
 @dataclass(frozen=True)
-class Family:
-    """Populations made of subgroups. If `focused`, the one that a stage enrolled leads its tests."""
+class CellBatch:
+    """Trials as each analysis of a plan reads them. They differ only by adjustment and weighting."""
 
-    members: Array  # (subgroup, population)
-    focused: bool = False
+    subgroups: Subgroups
+    design: CellDesign
+    levels: tuple[float, float] | None
+    bootstrap_seed: tuple[int, ...] | None  # the address of its stream
+    estimator: CellTrial | None = None
+    sequential: CellTrial | None = None
+    closed: CellTrial | None = None
+    weights = None
 
-    def weights(self, prevalence: Array) -> Array:
-        """Baseline shares within each population, which keep their meaning as the mixture shifts."""
-        weights = np.multiply(prevalence[..., None], self.members, order="F")
-        return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+    @property
+    def _trials(self) -> dict[str, CellTrial]:
+        trials = {"estimator": self.estimator, "sequential": self.sequential, "closed": self.closed}
+        return {name: trial for name, trial in trials.items() if trial is not None}
 
-    def evidence(
-        self, interim: Interim, stage: Stage, comparison: Comparison, *, first: bool
-    ) -> Evidence:
-        """One stage's tests."""
-        sampling = None
-        if interim.known_prevalence is None:
-            # The stages share the error in q̂. If each has its variance as many times as there are
-            # stages, then their combination has a variance of at most one, whatever the weights.
-            sampling = interim.schedule.n_stages / interim.enrolled
-        found = _evidence(interim, stage, self.weights(interim.prevalence), sampling, comparison)
-        too_few = stage.n_observed.min(axis=2) < (2 if first else MIN_LATER_ARM)
-        tested = ~(too_few[..., None] & self.members).any(axis=1) & (found.stderr > 0)
-        found = found._replace(effect=np.where(tested, found.effect, np.nan))
-        if first or not self.focused:
-            return found
-        # Counts alone say which population this was, so the choice owes nothing to the outcomes.
-        whole = ((stage.enrolled > 0)[..., None] == self.members).all(axis=1) & tested
-        return found._replace(leader=whole & (whole.cumsum(axis=1) == 1))
+    @property
+    def key(self) -> Hashable:
+        """A bootstrap reruns one trial with its own seed, so that trial stays alone."""
+        parts = tuple(
+            (stage.support is None, stage.adjustment is None)
+            for trial in self._trials.values()
+            for stage in trial.stages
+        )
+        return tuple(self.subgroups.labels), self.levels, self.bootstrap_seed, parts
 
-    def stagewise(self, trial: CellTrial, comparison: Comparison) -> list[Evidence]:
-        """Every stage's tests."""
-        return [
-            self.evidence(trial.interim, x, comparison, first=not k)
-            for k, x in enumerate(trial.stages)
-        ]
+    def join(self, others: Sequence[Self]) -> Self:
+        trials = {
+            name: stack([getattr(batch, name) for batch in (self, *others)])
+            for name in self._trials
+        }
+        return replace(self, **trials)
+
+    def evidence(self, plan: AnalysisPlan) -> TrialEvidence:
+        first = next(iter(self._trials.values()))
+        counts = [stage.enrolled for stage in first.stages]
+        sizes = [count.sum(axis=1) for count in counts]
+        evidence = TrialEvidence(sizes, counts, strata_of(self.subgroups), first.plan.mixture)
+        if plan.estimator is not None and self.estimator is not None:
+            result = self.infer(plan.estimator, plan.estimator.estimand)
+            overall = overall_of(result, self.estimator, plan.estimator.comparison)
+            evidence = replace(evidence, overall=overall)
+        if plan.sequential is not None and self.sequential is not None:
+            enrolled = enrolled_stagewise(self.sequential, plan.sequential.comparison)
+            evidence = replace(evidence, enrolled=enrolled)
+        if plan.closed is not None and self.closed is not None:
+            populations = family_of(plan.closed, self.design.policy, self.subgroups)
+            family = cell_family(populations, self.design.policy)
+            stages = family.stagewise(self.closed, plan.closed.comparison)
+            evidence = replace(evidence, populations=populations, by_population=stages)
+        return evidence
+
+    def infer(self, plan: EstimatorPlan, estimand: str) -> Inference:
+        """The estimator's analysis of one estimand."""
+        assert self.estimator is not None
+        trial = with_few_events_unadjusted(self.estimator, estimand, plan.comparison, self.levels)
+        n_replicates = plan.n_bootstrap if plan.inference == "bootstrap" else None
+        method = Method(
+            estimand, plan.alternative, plan.stage_adjusted, n_replicates, plan.comparison
+        )
+        rng = None if self.bootstrap_seed is None else stream(*self.bootstrap_seed)
+        return infer(self.design, trial, method, self.levels, rng)
 
 
-def enrolled_stagewise(trial: CellTrial, comparison: Comparison) -> list[Evidence]:
-    """Each stage's test of the population that it enrolled, less any subgroup too small to test."""
-    return [_enrolled(trial.interim, stage, comparison) for stage in trial.stages]
-
-
-def _enrolled(interim: Interim, stage: Stage, comparison: Comparison) -> Evidence:
-    counts = stage.enrolled * (stage.n_observed.min(axis=2) >= 2)
-    total = counts.sum(axis=1, keepdims=True)
-    weights = (counts / np.where(total > 0, total, np.nan))[..., None]
-    return _evidence(interim, stage, weights, 1 / np.maximum(counts, 1), comparison)
-
-
-def expected_gain(interim: Interim, plan: Plan) -> Array:
-    """How far the next stage's effect should exceed that of the stages so far."""
-    shift = plan.stage2_mixture - interim.prevalence * interim.progress.ratio
-    return weighted_sum(shift, interim.parameters.effects)[:, 0]
-
-
-def _evidence(
-    interim: Interim, stage: Stage, weights: Array, sampling: Array | None, comparison: Comparison
-) -> Evidence:
-    return stratified_evidence(
-        stage.cells,
-        weights,
-        comparison,
-        reference=interim.stages[0].cells,
-        levels=stage.levels,
-        sampling=sampling,
-        adjustment=stage.adjustment,
-        support=stage.support,
+def with_few_events_unadjusted(
+    trial: CellTrial, estimand: str, comparison: Comparison, levels: tuple[float, float] | None
+) -> CellTrial:
+    """The trial without its adjustment, if an arm has too few events for one."""
+    if trial.stages[0].adjustment is None or not comparison.reads_counts:
+        return trial
+    unadjusted = trial.unadjusted()
+    weights = trial.population(estimand)[..., None]
+    return (
+        unadjusted
+        if lacks_events(unadjusted.pooled(), weights, comparison, levels).any()
+        else trial
     )
+
+
+def overall_of(result: Inference, trial: CellTrial, comparison: Comparison) -> Overall:
+    """The part of an analysis that every mode has."""
+    selection = None
+    if result.bootstrap is not None and not comparison.is_ratio:
+        effects = contrast(result.means.mean)
+        selection = Selection(effects, effects - result.bootstrap.bias, trial.plan.density_ratio)
+    return Overall(result.estimate, result.stderr, result.pvalue, result.score, selection)
+
+
+def cell_family(populations: Populations, policy: Policy) -> Family:
+    """The family as the formulas take it."""
+    return Family(np.array(populations.members).T, focused=policy.claim_level is not None)
+
+
+def strata_of(subgroups: Subgroups) -> Strata:
+    """What the subgroups are called."""
+    return Strata(subgroups.title, subgroups.labels, subgroups.shown)

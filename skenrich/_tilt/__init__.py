@@ -1,1 +1,1 @@
-"""The statistics of the continuous tilt: learning it, calibrating it, and estimating after it."""
+"""The tilt mode: acceptance is a learned function of the covariates, and effects are AIPW means."""

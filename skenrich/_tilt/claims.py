@@ -7,11 +7,11 @@ import numpy as np
 
 from skenrich._data.populations import BASELINE
 from skenrich._stats.boundaries import Boundary
-from skenrich._stats.closure import Closed, Closure
+from skenrich._stats.closure import ClosedProcedure, ClosedPvalues
 from skenrich._stats.combination import intersect, normal_score, subsets
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.evidence import Evidence
-from skenrich._tilt.estimates import Scored, weighted_evidence
+from skenrich._tilt.scores import Scored, weighted_evidence
 from skenrich._typing import Array
 
 FAVOURED = "favoured"
@@ -50,17 +50,17 @@ class SplitAlpha:
     direction: int
     null: float
 
-    def test(self, stages: Sequence[Evidence]) -> Closed:
+    def test(self, stages: Sequence[Evidence]) -> ClosedPvalues:
         """The same parts as those of a closed combination test. Each subset has one test in all."""
         own = np.array([x.pvalue(self.null, self.direction) for x in stages])
-        single, sets = np.nan_to_num(np.fmin.reduce(own), nan=1), subsets(len(self.names))
-        adjusted = self.adjust(single)
+        single = np.nan_to_num(np.fmin.reduce(own), nan=1)
+        sets = subsets(len(self.names))
         pvalues = np.where(sets.sum(axis=1) == 1, own[..., sets.argmax(axis=1)], np.nan)
-        statistics = np.full(pvalues.shape, np.nan)
-        statistics[-1] = normal_score(intersect(single, sets, "bonferroni"))
-        return Closed(
-            pvalues, statistics, np.array([*[np.ones_like(adjusted)] * (len(stages) - 1), adjusted])
-        )
+        levels = np.full(pvalues.shape, np.nan)
+        levels[-1] = intersect(single, sets, "bonferroni")
+        adjusted = np.ones(own.shape)
+        adjusted[-1] = self.adjust(single)
+        return ClosedPvalues(pvalues, normal_score(levels), levels, adjusted)
 
     def adjust(self, pvalues: Array) -> Array:
         """The smallest alpha at which each population is claimed."""
@@ -78,5 +78,8 @@ class SplitAlpha:
     def limits(self, stages: Sequence[Evidence]) -> tuple[Array, Array]:
         """Bonferroni's bounds."""
         alone = Boundary((1.0,), None, self.boundary.alpha / len(self.names))
-        own = [Closure("bonferroni", alone, self.direction, self.null).limits([x]) for x in stages]
+        own = [
+            ClosedProcedure("bonferroni", alone, self.direction, self.null).limits([x])
+            for x in stages
+        ]
         return np.max([x[0] for x in own], axis=0), np.min([x[1] for x in own], axis=0)

@@ -8,8 +8,8 @@ from skenrich._data.problems import quiet
 from skenrich._data.trial import Trial
 from skenrich._kernels.ridge import fit_ridge
 from skenrich._stats.arms import by_arm
-from skenrich._tilt.automatic import calibration_slope, detectable_effect
-from skenrich._tilt.effects import effects_from, is_calibrated
+from skenrich._tilt.fitting.automatic import calibration_slope, detectable_effect
+from skenrich._tilt.fitting.effects import effects_from, is_calibrated
 from skenrich._typing import Array
 from skenrich.learners._averaging import ModelAveragingRegressor
 from skenrich.learners._crossfit import scores_of

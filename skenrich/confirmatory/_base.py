@@ -1,12 +1,14 @@
-"""The scikit-learn conventions that both tests share."""
+"""What both tests share."""
 
-from typing import Any
+from typing import Any, TypeVar
 
-from skenrich._summary import SummaryDisplayMixin
+from skenrich._analysis.base import TrialAnalysis
 from skenrich.learners._base import TrialReader
 
+Result = TypeVar("Result")
 
-class StagewiseTest(SummaryDisplayMixin, TrialReader):
+
+class StagewiseTest(TrialAnalysis[Result], TrialReader):
     """A test that reads each stage on its own. It is fitted on a trial, and predicts nothing."""
 
     def __sklearn_tags__(self) -> Any:

@@ -1,30 +1,30 @@
 """Which populations benefit, with the familywise error controlled."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
-from skenrich._analysis.estimator import enrolling_design
-from skenrich._analysis.record import Record
+from skenrich._analysis.base import PreparedTrial, design_of, enrolling_design, result_of
+from skenrich._checks.liberal import Part, PlannedTest
 from skenrich._data.frames import as_candidates, take
 from skenrich._data.plausibility import warn_of_sizes
-from skenrich._data.problems import recorded, warn
-from skenrich._design.tilt import TiltRule
+from skenrich._data.problems import listing, recorded, warn
+from skenrich._data.settings import entropy, fixed_seed
 from skenrich._design.unwrap import unwrap
-from skenrich._tilt.claims import FAVOURED
-from skenrich._typing import Seed
+from skenrich._plan.evaluate import evaluate
+from skenrich._plan.mode import Mode
+from skenrich._plan.plan import AnalysisPlan
+from skenrich._plan.resolve import plan_closed
+from skenrich._plan.results import ClosedResult, LearnedPopulation
+from skenrich._typing import Array, Seed
+from skenrich._words.summaries import summarise_closed
 from skenrich.confirmatory._base import StagewiseTest
-from skenrich.confirmatory._claims import claims_of, design_cautions
-from skenrich.confirmatory._designer import ClaimDesigner
-from skenrich.confirmatory._findings import Findings
-from skenrich.confirmatory._stages import Reading
 from skenrich.inspection._explain import explain
-from skenrich.learners._seeding import set_aside
 
 
-class ClosedTest(StagewiseTest):
+class ClosedTest(StagewiseTest[ClosedResult]):
     """Test for benefit in several populations, with strong control of the familywise error.
 
     With subgroups, each stage is tested on its own, and the stages are joined by the inverse-normal
@@ -98,8 +98,6 @@ class ClosedTest(StagewiseTest):
     {0: False, 1: True, 'baseline': True}
     """
 
-    _found: Findings
-
     def __init__(
         self,
         design: Any = None,
@@ -149,66 +147,50 @@ class ClosedTest(StagewiseTest):
             The fitted test.
         """
         with recorded() as cautions:
-            subjects = self._read_trial(X, y, treatment, stage, propensity)
-            schedule = unwrap(self.design).schedule
-            n_stages = subjects.require_stages(
-                schedule, fewest=schedule.n_stages if self.efficacy is None else 1
-            )
-            warn_of_sizes(subjects.stage_sizes(), schedule)
-            fitted = enrolling_design(
-                self.design, subjects, self.missing, Reading.of(self).folding.seed
-            )
-            design = unwrap(fitted).snapshot()
-            features = design.prepare(subjects)
-            record = Record.of(design, subjects, features, cautions)
-            rule = record.rule()
-            assert rule is not None
-            claims = claims_of(self, rule)
-            for message in design_cautions(self, getattr(rule, "policy", None), claims):
+            trial = self._read_trial(X, y, treatment, stage, propensity)
+            schedule = unwrap(self.design).mode.schedule
+            trial.require_stages(schedule, fewest=schedule.n_stages if self.efficacy is None else 1)
+            warn_of_sizes(trial.stage_sizes(), schedule)
+            seed = entropy(fixed_seed(self.random_state))
+            design = enrolling_design(self.design, trial, self.missing, seed)
+            prepared = PreparedTrial.of(design, trial, cautions)
+            rule = prepared.rule()
+            test = plan_closed(self, rule, trial.kind)
+            populations = rule.family(test)
+            for message in rule.claim_cautions(test, populations):
                 warn(message)
-            stages = claims.evidence(rule, features)
-            reading = claims.reading
-            reading.warn_of_trial(design, subjects, features, schedule.n_stages, self.random_state)
-            reading.warn_if_liberal(
-                rule,
-                features,
-                claims.parts(rule, features, stages),
-                claims.procedure.boundary,
-                claims.procedure.direction,
+            plan = AnalysisPlan(schedule.following(int(trial.stage_sizes()[0])), closed=test)
+            evidence = rule.reduce(plan, prepared.subjects).evidence(plan)
+            result = ClosedResult(
+                test,
+                prepared.record,
+                evidence,
+                evaluate(plan, evidence),
+                test.procedure.test(evidence.by_population),
+                rule.titles(populations),
             )
-        favoured = None
-        if isinstance(rule, TiltRule) and FAVOURED in claims.names:
-            early = features.take(np.flatnonzero(subjects.stage == 1))
-            share = float(rule.favours(rule.enrolment(early.X).acceptance).mean())
-            favoured = (
-                share,
-                explain(fitted, take(subjects.X.table, np.flatnonzero(subjects.stage == 1))),
-            )
-        closed = claims.procedure.test(stages)
-        found = Findings(self._settings(), design, record, claims, stages, closed, favoured)
-        decision = "efficacy" if found.rejected.any() else "not rejected"
-        if n_stages < schedule.n_stages:
-            enrolled = record.tally.enrolled[-1:].sum(axis=2)
-            is_settled = claims.settled(found.rejected[None, None], [enrolled])[0, 0]
-            decision = "efficacy" if is_settled else "continue"
+            members = rule.members(populations, prepared.subjects.X)
+            tests = [PlannedTest(test.comparison, rule.direction, test.alpha, test.is_adjusted)]
+            parts = _tested_parts(result, members, trial.stage)
+            prepared.warn_of_stages(test.procedure.boundary)
+            prepared.warn_of_analysis(rule, test, tests, parts, self.random_state)
+        if populations.learned is not None:
+            early = np.flatnonzero(trial.stage == 1)
+            share = float(members[early, populations.learned].mean())
+            explanation = explain(design, take(trial.X.table, early))
+            result = replace(result, learned=LearnedPopulation(share, explanation))
         self._publish(
-            subjects.X.names,
-            _found=found,
-            populations_=claims.names,
-            pvalues_adjusted_=closed.adjusted[-1, 0],
-            rejected_=found.rejected,
-            effects_=found.effects(),
-            decision_=decision,
-            n_missing_=record.tally.n_missing,
+            trial.X.names,
+            _result=result,
+            _design=prepared.design,
+            populations_=list(populations.names),
+            pvalues_adjusted_=result.pvalues.adjusted[-1, 0].copy(),
+            rejected_=result.rejected,
+            effects_=result.effects,
+            decision_=result.decision,
+            n_missing_=prepared.record.tally.n_missing,
         )
         return self
-
-    def _settings(self) -> "ClosedTest":
-        """A template with today's settings, which `set_params` cannot reach."""
-        template = object.__new__(type(self))
-        for name, value in self.get_params(deep=False).items():
-            setattr(template, name, None if name == "design" else set_aside(value))
-        return template
 
     def conf_int(self) -> pd.DataFrame:
         """Simultaneous confidence bounds.
@@ -224,7 +206,7 @@ class ClosedTest(StagewiseTest):
             By population, ``ci_lower`` and ``ci_upper``, from the last look that tested it. They
             are infinite for one that was dropped before any `alpha` was spent.
         """
-        return findings_of(self).bounds.copy()
+        return result_of(self).bounds.copy()
 
     def intersections(self) -> pd.DataFrame:
         """The test of each intersection hypothesis.
@@ -235,7 +217,7 @@ class ClosedTest(StagewiseTest):
             By subset of the family: each stage's p-value, the combined ``statistic`` at the latest
             look, and whether it has been ``rejected``.
         """
-        return findings_of(self).intersections()
+        return result_of(self).intersections()
 
     def contains(self, X: Any) -> pd.DataFrame:
         """Say which populations new patients belong to, such as a tilt's favoured one.
@@ -251,10 +233,12 @@ class ClosedTest(StagewiseTest):
         DataFrame
             With X's index, and a column of booleans for each population.
         """
-        found = findings_of(self)
-        X = as_candidates(X, found.design.raw_columns)
-        members = found.claims.members(found.design.rule, found.design.features(X))
-        return pd.DataFrame(members, X.index if isinstance(X, pd.DataFrame) else None, found.index)
+        result = result_of(self)
+        design = design_of(self)
+        assert design is not None
+        X = as_candidates(X, design.raw_columns)
+        members = design.rule.members(result.populations, design.features(X))
+        return pd.DataFrame(members, X.index if isinstance(X, pd.DataFrame) else None, result.index)
 
     def summary(self) -> pd.DataFrame:
         """Say in which populations benefit is shown.
@@ -265,25 +249,24 @@ class ClosedTest(StagewiseTest):
             By population: each stage's effect and statistic, the combined ``pvalue`` before
             adjustment, ``pvalue_adjusted`` and ``rejected``; then the ``estimate`` and its bounds.
         """
-        return findings_of(self).summary(self.decision_)
+        design = design_of(self)
+        assert design is not None
+        return summarise_closed(result_of(self), design.rule)
 
 
-def findings_of(test: ClosedTest) -> Findings:
-    """What a fitted test holds."""
-    check_is_fitted(test)
-    return test._found
+def _tested_parts(result: ClosedResult, members: Array, stage: Array) -> dict[str, list[Part]]:
+    """For each population that can still be claimed, the stages that test it."""
+    fractions = result.plan.procedure.boundary.fractions
+    is_tested = ~np.isnan([evidence.effect[0] for evidence in result.stages])
+    parts = {}
+    for place in np.flatnonzero(is_tested.any(axis=0) & ~np.isnan(result.statistics)):
+        parts[listing([result.populations.names[place]])] = [
+            Part(fractions[look], 1.0 * (members[:, place] & (stage == look + 1)))
+            for look in np.flatnonzero(is_tested[:, place])
+        ]
+    return parts
 
 
-def is_for_claims(design: Any) -> bool:
-    """Whether a design's purpose is its closed test."""
-    return isinstance(unwrap(design).designer, ClaimDesigner)
-
-
-def default_test(design: Any) -> ClosedTest:
+def default_test(mode: Mode) -> ClosedTest:
     """The closed test that goes with a design: at its level, if it has one."""
-    unwrapped = unwrap(design)
-    if not is_for_claims(design):
-        return ClosedTest()
-    if unwrapped.is_fitted:
-        return ClosedTest(alpha=unwrapped.fitted.settings["alpha"])
-    return ClosedTest(alpha=unwrapped.designer.alpha)
+    return ClosedTest() if mode.claim_level is None else ClosedTest(alpha=mode.claim_level)

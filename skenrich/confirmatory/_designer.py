@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from skenrich._data.settings import check_number
-from skenrich._design.base import BaseDesigner, Blueprint
-from skenrich._design.subgroups import SubgroupBlueprint
-from skenrich._subgroups.claims import ClaimPolicy
+from skenrich._design.base import BaseDesigner
+from skenrich._plan.mode import Blueprint
+from skenrich._subgroups.blueprint import SubgroupBlueprint
+from skenrich._subgroups.policies.claims import ClaimPolicy
 
 
 class ClaimDesigner(BaseDesigner):
@@ -104,11 +105,9 @@ class ClaimDesigner(BaseDesigner):
                 "prior must be three numbers: the mean and SD of the common benefit, and the SD of "
                 f"each subgroup's departure from it; got {self.prior!r}."
             )
-        (schedule, direction), (mean, *sds), rate = (
-            self._common(),
-            self.prior,
-            self.min_acceptance_rate,
-        )
+        schedule, direction = self._common()
+        mean, *sds = self.prior
+        rate = self.min_acceptance_rate
         policy = ClaimPolicy(
             schedule.looks[0],
             direction,

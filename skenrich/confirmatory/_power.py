@@ -1,27 +1,23 @@
 """Conditional power of a fitted design."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from skenrich._analysis.estimator import AdaptiveATEEstimator, options_of
-from skenrich._analysis.forecast import as_scores, assumed_effects, forecast_of
-from skenrich._analysis.options import check_scale, typical_outcomes
+from skenrich._analysis.estimator import AdaptiveATEEstimator
+from skenrich._checks.scales import check_scale, typical_outcomes
 from skenrich._data.kinds import LOGRANK
 from skenrich._data.problems import warn
 from skenrich._data.settings import check_count, check_number
 from skenrich._design.base import Fitted
-from skenrich._design.subgroups import SubgroupRule
-from skenrich._design.tilt import TiltRule
 from skenrich._design.unwrap import template_of, unwrap_fitted
+from skenrich._plan.evidence import Populations, wanted_claims
+from skenrich._plan.mode import Remainder
+from skenrich._plan.plan import ClosedPlan
+from skenrich._plan.resolve import plan_closed, plan_estimator
 from skenrich._stats.comparison import Comparison
-from skenrich._stats.evidence import Evidence
-from skenrich._subgroups.sampling import Look
-from skenrich.confirmatory._claims import Claims, claims_of, wanted_claims
-from skenrich.confirmatory._closed_test import ClosedTest, default_test, is_for_claims
-from skenrich.confirmatory._subgroup_power import subgroup_power
-from skenrich.confirmatory._tilt_power import tilt_power
+from skenrich.confirmatory._closed_test import ClosedTest, default_test
 
 
 def conditional_power(
@@ -93,67 +89,66 @@ def conditional_power(
             "Conditional power takes these log-rank scores as final. If subjects are still at risk, "
             "give maturity=."
         )
-    rule, maturity = (
-        fitted.rule,
-        1.0 if maturity is None else check_number(maturity, "maturity", 0, 1, "(]"),
-    )
-    if effect is not None and fitted.kind == LOGRANK:
-        effect = as_scores(rule, effect)
+    rule = fitted.rule
     size = rule.schedule.remaining(rule.stage_sizes[0], rule.stage)
-    size = size if n_stage2 is None else check_count(n_stage2, "n_stage2")
-    plain = (estimand, alternative) != ("auto", "auto")
-    if claim is None and (closed_test is not None or (is_for_claims(design) and not plain)):
-        claim = "any"
-    if claim is None:
-        options = options_of(
-            AdaptiveATEEstimator(estimand=estimand, alternative=alternative), rule, fitted.kind
-        )
+    remainder = Remainder(
+        n_subjects=size if n_stage2 is None else check_count(n_stage2, "n_stage2"),
+        effect=None if effect is None else rule.read_effect(effect, fitted.kind),
+        maturity=read_maturity(maturity),
+    )
+    names_overall_test = (estimand, alternative) != ("auto", "auto")
+    is_for_claims = rule.claim_level is not None and not names_overall_test
+    if claim is None and closed_test is None and not is_for_claims:
         level = 0.05 if alpha is None else check_number(alpha, "alpha", 0, 1)
-        return float(
-            forecast_of(rule, size, effect, options.estimand, maturity).power(
-                options.alternative, level
-            )[0]
-        )
-    if plain:
+        return overall_power(fitted, estimand, alternative, level, remainder)
+    if names_overall_test:
         raise ValueError(
             'estimand and alternative have no meaning for a claim; leave them at "auto".'
         )
-    test = (
-        default_test(design)
-        if closed_test is None
-        else template_of(closed_test, ClosedTest, "closed_test")
-    )
-    if alpha is not None:
-        if closed_test is not None and alpha != test.alpha:
-            raise ValueError(
-                f"alpha={alpha!r} differs from closed_test's own {test.alpha!r}; give it once."
-            )
-        test.set_params(alpha=alpha)
-    return claim_power(fitted, claims_of(test, rule), claim, size, effect, maturity)
+    plan = claim_plan(fitted, closed_test, alpha)
+    populations = rule.family(plan)
+    wanted = wanted_claims("any" if claim is None else claim, populations.names)
+    return claim_power(fitted, plan, populations, wanted, remainder)
+
+
+def read_maturity(maturity: float | None) -> float:
+    """The share of their final information that the outcomes have; all, unless it was given."""
+    return 1.0 if maturity is None else check_number(maturity, "maturity", 0, 1, "(]")
+
+
+def overall_power(
+    fitted: Fitted, estimand: str, alternative: str, alpha: float, remainder: Remainder
+) -> float:
+    """The chance that an estimator with these settings rejects."""
+    estimator = AdaptiveATEEstimator(estimand=estimand, alternative=alternative)
+    plan = replace(plan_estimator(estimator, fitted.rule, fitted.kind), alpha=alpha)
+    return float(plan.power(fitted.rule.forecast(plan.estimand, remainder))[0])
+
+
+def claim_plan(fitted: Fitted, closed_test: ClosedTest | None, alpha: float | None) -> ClosedPlan:
+    """The plan of this template, or else of the design's own closed test at this level."""
+    if closed_test is None:
+        test = default_test(fitted.rule)
+        test.alpha = test.alpha if alpha is None else alpha
+    else:
+        test = template_of(closed_test, ClosedTest, "closed_test")
+    if alpha is not None and alpha != test.alpha:
+        raise ValueError(
+            f"alpha={alpha!r} differs from closed_test's own {test.alpha!r}; give it once."
+        )
+    return plan_closed(test, fitted.rule, fitted.kind)
 
 
 def claim_power(
     fitted: Fitted,
-    claims: Claims,
-    claim: Any,
-    size: int,
-    effect: Any,
-    maturity: float,
-    tested: Sequence[Evidence] = (),
+    plan: ClosedPlan,
+    populations: Populations,
+    wanted: list[int] | None,
+    remainder: Remainder,
 ) -> float:
-    """The chance of a claim, with `size` subjects to come. `effect` is a difference in the outcome."""
-    rule = fitted.rule
-    _check_comparison(fitted, claims.reading.comparison)
-    wanted = wanted_claims(claim, claims.names)
-    shares = np.diff(rule.schedule.times[rule.stage - 2 :])
-    if isinstance(rule, TiltRule):
-        last_size = size * float(shares[-1] / shares.sum())
-        assumed = None if effect is None else check_number(effect, "effect")
-        return tilt_power(rule, fitted.tally, claims, wanted, last_size, assumed, maturity)
-    sizes = np.round(size * shares / shares.sum()).astype(int).tolist()
-    look = Look(rule.interim, rule.plan)
-    effects = assumed_effects(rule, effect)
-    return subgroup_power(look, claims, wanted, sizes, effects, maturity, tested)
+    """The chance of the `wanted` claims."""
+    _check_comparison(fitted, plan.comparison)
+    return fitted.rule.claim_power(plan, populations, wanted, remainder, fitted.tally)
 
 
 def _check_comparison(fitted: Fitted, comparison: Comparison) -> None:
@@ -169,8 +164,3 @@ def _check_comparison(fitted: Fitted, comparison: Comparison) -> None:
     elif fitted.tally is not None:
         outcomes = fitted.tally.whole(len(fitted.tally.known))
         check_scale(typical_outcomes(outcomes.mean, outcomes.variance()), comparison, fitted.kind)
-
-
-def can_forecast_claims(rule: SubgroupRule | TiltRule) -> bool:
-    """Whether a design holds what the conditional power of its claims needs."""
-    return isinstance(rule, SubgroupRule) or rule.interim.favoured is not None

@@ -1,100 +1,32 @@
 """Stopping early, and re-estimating the size."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
-from sklearn.utils.validation import check_is_fitted
 
-from skenrich._analysis.agreement import warn_of_direction
-from skenrich._analysis.estimator import enrolling_design
-from skenrich._analysis.liberal import Part
-from skenrich._analysis.options import describe_null
-from skenrich._analysis.record import Record
-from skenrich._data.kinds import LOGRANK
+from skenrich._analysis.base import PreparedTrial, enrolling_design, result_of
+from skenrich._checks.liberal import Part, PlannedTest
 from skenrich._data.plausibility import warn_of_sizes
 from skenrich._data.problems import InsufficientDataError, quiet, recorded
-from skenrich._data.settings import (
-    check_choice,
-    check_number,
-    read_comparison,
-    read_looks,
-    refuse_settings,
-)
-from skenrich._data.trial import Trial
-from skenrich._design.base import Blueprint
-from skenrich._design.subgroups import SubgroupRule
-from skenrich._design.tilt import TiltRule
+from skenrich._data.settings import read_looks, refuse_settings
 from skenrich._design.unwrap import fitted_on, unwrap
-from skenrich._stats.closure import Closed
-from skenrich._stats.evidence import Evidence, pooled
-from skenrich._stats.monitoring import DECISIONS, Monitor
-from skenrich._stats.populations import Schedule
-from skenrich._summary import format_number, summarise
-from skenrich._typing import Array, Seed
+from skenrich._plan.evaluate import CONTINUE, evaluate
+from skenrich._plan.mode import Mode, expected_gain
+from skenrich._plan.plan import AnalysisPlan, SequentialPlan
+from skenrich._plan.resolve import plan_sequential
+from skenrich._plan.results import SequentialResult
+from skenrich._stats.evidence import Evidence
+from skenrich._tilt.mode import NoDesign
+from skenrich._typing import Seed
+from skenrich._words.summaries import summarise_sequential
 from skenrich.confirmatory._base import StagewiseTest
-from skenrich.confirmatory._boundaries import boundary_of, describe_boundary
-from skenrich.confirmatory._stages import Reading
-
-_ACTIONS = {
-    "continue": "go on",
-    "efficacy": "the test has passed; stop for efficacy",
-    "futility": "stop for futility. That is not binding: going on would keep the test valid",
-    "not rejected": "the trial has ended, and the test has not passed",
-}
 
 
-NULL_HYPOTHESIS = "no benefit in any stage's population"
-TARGET = (
-    "the mean of the stages' effects, each weighted by its stage's weight over its standard error. "
-    "That is the effect in all who were enrolled only if the stages share one effect"
-)
-
-
-@dataclass(frozen=True)
-class Monitored:
-    """All that a fitted sequential test holds."""
-
-    monitor: Monitor
-    reading: Reading
-    record: Record
-    stages: list[Evidence]
-    closed: Closed
-    powers: Array
-    decisions: list[str]
-
-    @cached_property
-    def table(self) -> pd.DataFrame:
-        """A row for each stage. It waits until asked for, as the intervals take longer than the test."""
-        boundary = self.monitor.boundary
-        reported = self.reading.comparison.reported
-        sizes = self.record.tally.stage_sizes
-        rows = []
-        for look, stage in enumerate(self.stages):
-            so_far = self.stages[: look + 1]
-            lower, upper = self.monitor.closure.limits(so_far)
-            row = {
-                "effect": reported(stage.effect),
-                "stderr": stage.stderr,
-                "stage_pvalue": self.closed.pvalues[look],
-                "statistic": self.closed.statistics[look],
-                "critical_value": boundary.critical[look],
-                "pvalue": self.closed.adjusted[look],
-                "estimate": reported(pooled(so_far, boundary.fractions)[0]),
-                "ci_lower": reported(lower),
-                "ci_upper": reported(upper),
-                "conditional_power": self.powers[look],
-            }
-            numbers = {name: value.item() for name, value in row.items()}
-            rows.append({"n": sizes[look], **numbers, "decision": self.decisions[look]})
-        return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="stage"))
-
-
-class SequentialTest(StagewiseTest):
+class SequentialTest(StagewiseTest[SequentialResult]):
     """Test for benefit in those who were enrolled, at each look, on the stages so far.
 
     Each stage is tested on its own subjects, and the stages are joined by the inverse-normal rule
@@ -184,8 +116,6 @@ class SequentialTest(StagewiseTest):
     'efficacy'
     """
 
-    _monitored: Monitored
-
     def __init__(
         self,
         design: Any = None,
@@ -245,88 +175,70 @@ class SequentialTest(StagewiseTest):
             The fitted test.
         """
         with recorded() as cautions:
-            subjects = self._read_trial(X, y, treatment, stage, propensity)
-            reading = Reading.of(self)
-            given = None if self.design is None else unwrap(self.design)
-            monitor = monitor_of(
-                self,
-                None if given is None else given.rule if given.is_fitted else given.blueprint,
-                subjects.kind,
+            trial = self._read_trial(X, y, treatment, stage, propensity)
+            mode = self._mode()
+            test = plan_sequential(self, mode, trial.kind)
+            schedule = mode.schedule
+            assert schedule is not None
+            n_stages = trial.require_stages(schedule)
+            warn_of_sizes(trial.stage_sizes(), schedule, test.rules.max_increase)
+            plan = AnalysisPlan(schedule.following(int(trial.stage_sizes()[0])), sequential=test)
+            design = enrolling_design(self.design, trial, test.missing, test.seed)
+            prepared = PreparedTrial.of(design, trial, cautions)
+            rule = prepared.analyser(test.direction, schedule)
+            evidence = rule.reduce(plan, prepared.subjects).evidence(plan)
+            _require_tests(evidence.enrolled)
+            fractions = test.rules.boundary.fractions
+            parts = [Part(fractions[k], 1.0 * (trial.stage == k + 1)) for k in range(n_stages)]
+            tests = [PlannedTest(test.comparison, test.direction, test.alpha, test.is_adjusted)]
+            prepared.warn_of_stages(test.rules.boundary)
+            prepared.warn_of_analysis(
+                rule, test, tests, {"the overall effect": parts}, self.random_state
             )
-            schedule, sizes = Schedule(monitor.boundary.times[:-1]), subjects.stage_sizes().tolist()
-            last, design = subjects.require_stages(schedule), None
-            warn_of_sizes(subjects.stage_sizes(), schedule, monitor.max_increase)
-            if given is not None:
-                design = unwrap(
-                    enrolling_design(self.design, subjects, self.missing, reading.folding.seed)
-                ).snapshot()
-            prepared = subjects if design is None else design.prepare(subjects)
-            record = Record.of(design, subjects, prepared, cautions)
-            rule = record.rule(monitor.direction)
-            stages = reading.enrolled(rule, prepared)
-            _require_tests(stages)
-            if design is not None:
-                warn_of_direction(design.rule, "greater" if monitor.direction > 0 else "less")
-            reading.warn_of_trial(design, subjects, prepared, schedule.n_stages, self.random_state)
-            parts = [
-                Part(monitor.boundary.fractions[index], 1.0 * (subjects.stage == index + 1))
-                for index in range(last)
-            ]
-            reading.warn_if_liberal(
-                rule, prepared, {"the overall effect": parts}, monitor.boundary, monitor.direction
-            )
-
-        statistics = monitor.statistics(stages)
-        crossed = np.flatnonzero(
-            monitor.decisions(statistics, [])[:, 0] == DECISIONS.index("efficacy")
-        )
-        end, powers = int(crossed[0]) + 1 if len(crossed) else last, np.full((last, 1), np.nan)
-        next_size = 0
-        if not len(crossed) and last < schedule.n_stages:
-            gain = self._gain(record, subjects, reading, monitor.direction)
-            trend = monitor.trend(stages, sizes, gain)
-            powers[-1] = monitor.conditional_power(
-                statistics[-1], last - 1, trend, schedule.remaining(sizes[0], last + 1)
-            )
-            next_size = schedule.planned(sizes[0], last + 1)
-            if last + 1 == schedule.n_stages:
-                next_size = int(monitor.last_size(statistics[-1], trend, next_size)[0])
-        codes = monitor.decisions(statistics, list(powers))[:, 0]
-        decisions = [DECISIONS[code] if look < end else "" for look, code in enumerate(codes)]
-        closed = monitor.closure.test(stages)
-        if decisions[end - 1] == "continue":
-            estimate = pooled(stages, monitor.boundary.fractions)[0]
-        else:
-            estimate = monitor.estimate(stages[:end])[0]
+        evaluation = evaluate(plan, evidence)
+        if evaluation.decisions[-1, 0] == CONTINUE:  # only then is the design's next plan needed
+            evidence = replace(evidence, gains={n_stages - 1: self._gain(prepared, test)})
+            evaluation = evaluate(plan, evidence)
+        pvalues = test.rules.procedure.test(evidence.enrolled)
+        result = SequentialResult(test, plan.sizes, prepared.record, evidence, evaluation, pvalues)
         self._publish(
-            subjects.X.names,
-            _monitored=Monitored(monitor, reading, record, stages, closed, powers, decisions),
-            decision_=decisions[end - 1],
-            stage_=end,
-            rejected_=bool(len(crossed)),
-            pvalue_=closed.adjusted[end - 1].item(),
-            ate_=float(reading.comparison.reported(estimate.item())),
-            conditional_power_=float(powers[-1, 0]),
-            next_stage_size_=next_size,
-            n_missing_=record.tally.n_missing,
+            trial.X.names,
+            _result=result,
+            _design=prepared.design,
+            decision_=result.decision,
+            stage_=result.stage,
+            rejected_=bool(evaluation.rejected[0]),
+            pvalue_=result.pvalue,
+            ate_=result.estimate,
+            conditional_power_=result.conditional_power,
+            next_stage_size_=result.next_size,
+            n_missing_=prepared.record.tally.n_missing,
         )
         return self
 
-    def _gain(self, record: Record, subjects: Trial, reading: Reading, direction: int) -> float:
+    def _mode(self) -> Mode:
+        if self.design is not None:
+            refuse_looks(self)
+            return unwrap(self.design).mode
+        if self.looks is None:
+            raise ValueError(
+                "SequentialTest needs a design, or else looks=, to know the planned stages."
+            )
+        return NoDesign(read_looks(self.looks))
+
+    def _gain(self, prepared: PreparedTrial, test: SequentialPlan) -> float:
         """What enriching the next stage should add to the effect so far, in this outcome's units."""
-        last = int(subjects.stage.max())
-        if record.design is None:
+        if prepared.design is None:
             return 0.0
-        if record.design.rule.stage != last + 1:
+        n_stages = int(prepared.raw.stage.max())
+        if prepared.design.rule.stage != n_stages + 1:
             with quiet():
                 copy = fitted_on(
-                    clone(self.design), subjects, last, self.missing, reading.folding.seed
+                    clone(self.design), prepared.raw, n_stages, test.missing, test.seed
                 )
-                refitted = unwrap(copy)
-                record = Record.of(refitted, subjects, refitted.prepare(subjects), [])
-        rule = record.rule(direction)
-        assert rule is not None
-        return rule.expected_gain if rule.stage == last + 1 else 0.0
+                prepared = PreparedTrial.of(copy, prepared.raw, [])
+        rule = prepared.rule(test.direction)
+        return expected_gain(rule) if rule.stage == n_stages + 1 else 0.0
 
     def conf_int(self) -> tuple[float, float]:
         """The repeated confidence interval at the look of the decision.
@@ -341,8 +253,7 @@ class SequentialTest(StagewiseTest):
         lower, upper : float
             The limits; infinite at a look that spends no `alpha`.
         """
-        lower, upper = monitored_state(self).table.loc[self.stage_, ["ci_lower", "ci_upper"]]
-        return float(lower), float(upper)
+        return result_of(self).limits
 
     def summary(self) -> pd.DataFrame:
         """Show the path so far, and say what to do.
@@ -354,97 +265,12 @@ class SequentialTest(StagewiseTest):
             over the stages so far, the ``statistic`` beside its ``critical_value``, the repeated
             ``pvalue``, the plain ``estimate`` with its repeated interval, and the ``decision``.
         """
-        state = monitored_state(self)
-        monitor = state.monitor
-        reading = state.reading
-        table = state.table
-        design, _, _, outcome, cautions = state.record
-        boundary, (low, high) = monitor.boundary, map(format_number, self.conf_int())
-        kind = "estimate so far" if self.decision_ == "continue" else "median-unbiased estimate"
-        notes = [
-            f"After Stage {self.stage_} of {len(boundary.times)}: {_ACTIONS[self.decision_]}.",
-            f"The {kind} is {format_number(self.ate_)}, with a repeated {100 * (1 - 2 * boundary.alpha):g}% "
-            f"interval from {low} to {high}. It is for {TARGET}. "
-            f"{reading.describe(design and design.rule, outcome)}.",
-            f"The test is of {describe_null(reading.comparison, monitor.direction, outcome)}. "
-            f"Its null hypothesis is {NULL_HYPOTHESIS}. {describe_boundary(boundary)}",
-            *reading.note_statistic(),
-        ]
-        if self.next_stage_size_:
-            planned = Schedule(boundary.times[:-1]).planned(
-                int(table["n"].iloc[0]), self.stage_ + 1
-            )
-            assumed = (
-                "the trend and the enrichment planned next"
-                if monitor.assumed is None
-                else f"an effect of {reading.comparison.reported(monitor.assumed):g}"
-            )
-            size = (
-                "as planned"
-                if self.next_stage_size_ == planned
-                else f"up from the planned {planned:,}, as the trend is promising"
-            )
-            notes.insert(
-                1,
-                f"Conditional power is {self.conditional_power_:.3f}, under {assumed}. Stage "
-                f"{self.stage_ + 1} has {self.next_stage_size_:,} subjects, {size}.",
-            )
-        if self.stage_ < len(table):
-            notes.append(
-                f"The {table['n'].iloc[self.stage_ :].sum():,} subjects of later stages are shown, "
-                "but take no part in the decision or the estimate."
-            )
-        notes += [*reading.note_missing(self.n_missing_), *(f"Caution: {x}" for x in cautions)]
-        return summarise(table.dropna(axis=1, how="all"), "Sequential test", notes)
+        return summarise_sequential(result_of(self))
 
 
-def monitored_state(test: SequentialTest) -> Monitored:
-    """What a fitted test holds."""
-    check_is_fitted(test)
-    return test._monitored
-
-
-def monitor_of(
-    test: SequentialTest, design: Blueprint | SubgroupRule | TiltRule | None, kind: str
-) -> Monitor:
-    """Check the rules, and match them to a design."""
-    side = check_choice(test.alternative, "alternative", ("auto", "greater", "less"))
-    direction = {"greater": 1, "less": -1}.get(side, 1 if design is None else design.direction)
-    if design is None and test.looks is None:
-        raise ValueError(
-            "SequentialTest needs a design, or else looks=, to know the planned stages."
-        )
-    if design is not None:
-        refuse_settings(test, {"looks": None}, "beside a design, which has its own")
-    schedule, comparison = (
-        read_looks(test.looks) if design is None else design.schedule,
-        read_comparison(test.scale, test.margin, test.statistic),
-    )
-    monitor = Monitor(
-        boundary_of(schedule, test.efficacy, check_number(test.alpha, "alpha", 0, 0.5)),
-        direction,
-        comparison.null(direction),
-        None if test.futility is None else check_number(test.futility, "futility", 0, 1, "[]"),
-    )
-    if kind == LOGRANK:
-        refuse_settings(
-            test, {"effect": None}, "for log-rank scores, where the test follows the trend"
-        )
-    if test.effect is not None:
-        effect = check_number(test.effect, "effect", 0 if comparison.is_ratio else -np.inf)
-        monitor = replace(monitor, assumed=comparison.linked(effect))
-    if test.target_power is None:
-        refuse_settings(test, {"max_increase": 2.0, "promising": 0.3}, "without target_power")
-        return monitor
-    target = check_number(test.target_power, "target_power", 0, 1)
-    return replace(
-        monitor,
-        target_power=target,
-        max_increase=check_number(
-            test.max_increase, "max_increase, a multiple of the last stage's size,", 1, 100, "[]"
-        ),
-        promising=check_number(test.promising, "promising", 0, target, "[)"),
-    )
+def refuse_looks(test: SequentialTest) -> None:
+    """Raise if a test that has a design was given looks too."""
+    refuse_settings(test, {"looks": None}, "beside a design, which has its own")
 
 
 def _require_tests(stages: list[Evidence]) -> None:

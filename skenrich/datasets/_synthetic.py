@@ -1,7 +1,6 @@
 """Synthetic trials with a known effect."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,8 @@ from skenrich._data.settings import check_choice, check_count, entropy
 from skenrich._stats.randomisation import stream
 from skenrich._typing import Array, Seed
 from skenrich.simulation import CovariateScenario
-from skenrich.simulation._trial import fit_copy, run_stage1, run_trial, stage_sizes
-from skenrich.simulation._world import world_of
+from skenrich.simulation._engines.trial import run_trial, stage_sizes
+from skenrich.simulation._scenarios.model import model_of
 
 _MAX_FEATURES = 10**6
 _EFFECTS: dict[str, Callable[[pd.DataFrame], Any]] = {
@@ -93,9 +92,6 @@ def make_trial(
             outcome="binary",
         )
     rng = stream(entropy(random_state), 9)
-    if design is None:
-        trial = run_stage1(world_of(scenario), n_subjects, 0.5, rng).trial(final=True)
-    else:
-        sizes = stage_sizes(design, n_subjects)
-        trial = run_trial(partial(fit_copy, design), world_of(scenario), sizes, 0.5, rng).trial
+    sizes = (n_subjects,) if design is None else stage_sizes(design, n_subjects)
+    trial = run_trial(design, model_of(scenario), sizes, rng).known(final=True)
     return trial.X.table, trial.pack()

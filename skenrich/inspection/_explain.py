@@ -8,17 +8,14 @@ import pandas as pd
 from skenrich._data.columns import read_numbers
 from skenrich._data.frames import as_table, column, take
 from skenrich._data.labels import factorise
-from skenrich._data.problems import listing
+from skenrich._data.problems import listing, quiet
 from skenrich._data.trial import Covariates
-from skenrich._design.influence import influence
-from skenrich._design.subgroups import SubgroupRule
-from skenrich._design.unwrap import Unwrapped, unwrap_fitted
+from skenrich._design.unwrap import unwrap_fitted
 from skenrich._stats.randomisation import shuffle
 from skenrich._summary import summarise
 from skenrich._typing import Array
 from skenrich.inspection._rule import short_rule
-from skenrich.inspection._swaps import columns_read, swapper
-from skenrich.learners._fitted import learned_by
+from skenrich.learners._influence import influence
 
 _MAX_SHUFFLED_ROWS = 2000
 _N_SHUFFLES = 5
@@ -57,22 +54,32 @@ def explain(design: Any, X: Any) -> pd.DataFrame:
     >>> explain(design.fit(X, y), X).index[0]
     'x0'
     """
-    unwrapped, covariates = unwrap_fitted(design, "explain"), Covariates(as_table(X))
+    unwrapped = unwrap_fitted(design, "explain")
+    rule = unwrapped.rule
+    covariates = Covariates(as_table(X))
 
     def accept(table: Any) -> Array:
-        return unwrapped.rule.enrolment(unwrapped.features(table)).acceptance
+        return rule.enrolment(unwrapped.features(table)).acceptance
 
-    table, names, accepted = covariates.table, covariates.names, accept(covariates.table)
+    table = covariates.table
+    names = covariates.names
+    accepted = accept(table)
     sample = take(table, shuffle(np.arange(len(covariates)), 0, 10)[:_MAX_SHUFFLED_ROWS])
-    read = columns_read(unwrapped, len(names))
+    read = list(range(len(names)))
+    readings = ["by the pipeline"] * len(names)
+    swapper = None
+    if not unwrapped.steps:
+        readings = [rule.read_as(position) for position in read]
+        read = rule.columns_read(len(names))
+        with quiet():  # these rows have been read once already
+            swapper = rule.swapper(unwrapped.features(sample))
     changes = np.zeros(len(names))
-    changes[read] = influence(accept, sample, read, _N_SHUFFLES, swapper(unwrapped, sample))
+    changes[read] = influence(accept, sample, read, _N_SHUFFLES, swapper)
     refused = np.flatnonzero(np.isnan(changes)).tolist()
     for position in refused:
         changes[position] = _marginal_change(column(table, position), accepted)
     rows = [
-        (changes[j], _reading(unwrapped, j), *_compare(covariates, j, accepted))
-        for j in range(len(names))
+        (changes[j], readings[j], *_compare(covariates, j, accepted)) for j in range(len(names))
     ]
     index = pd.Index(names, name="column", tupleize_cols=False)
     frame = pd.DataFrame(rows, index, ["influence", "read_as", "measure", "enrolled", "declined"])
@@ -97,26 +104,6 @@ def _marginal_change(values: Any, accepted: Array) -> float:
     groups = pd.Series(accepted).groupby(codes * min(len(labels), 20) // max(len(labels), 1))
     means, shares = groups.mean().to_numpy(), groups.size().to_numpy() / len(accepted)
     return float(shares @ np.abs(means[:, None] - means) @ shares)
-
-
-def _reading(design: Unwrapped, position: int) -> str:
-    """How the design took one of the user's columns."""
-    rule = design.rule
-    if design.steps:
-        return "by the pipeline"
-    if isinstance(rule, SubgroupRule):
-        return "subgroup labels" if position in rule.subgroups.positions else "not used"
-    learned = learned_by(rule.surfaces.cate_learner)
-    encoder = None if learned is None else learned.model.encoder
-    if encoder is None:
-        return "not used" if rule.surfaces.is_ours else "by your learner"
-    if position in encoder.levels:
-        common = encoder.levels[position].common
-        return f"{sum(label is not None for label in common)} labels" + ", or missing" * (
-            None in common
-        )
-    place = int(np.searchsorted(encoder.numeric, position))
-    return "number" + f", {encoder.median[place]:g} if missing" * bool(encoder.has_gaps[place])
 
 
 def _compare(X: Covariates, position: int, accepted: Array) -> tuple[str, float, float]:

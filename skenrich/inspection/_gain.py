@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skenrich._analysis.repeatable import fixed_seed
 from skenrich._data.frames import as_table, take
 from skenrich._data.outcomes import read_outcomes
 from skenrich._data.problems import InsufficientDataError, quiet, recorded, warn
-from skenrich._data.settings import check_number, entropy
+from skenrich._data.settings import check_number, entropy, fixed_seed
 from skenrich._data.trial import Trial, read_trial
 from skenrich._design.unwrap import unwrap
 from skenrich._stats.wald import wald_interval, wald_pvalue

@@ -16,7 +16,7 @@ from skenrich.plotting._display import (
     legend_above,
     name_rows,
 )
-from skenrich.simulation._result import without_records
+from skenrich.simulation._results.table import without_records
 
 _NEEDED = ["design", "scenario", "alpha", "null", "rejection_rate", "bias"]
 

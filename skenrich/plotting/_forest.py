@@ -5,7 +5,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skenrich._analysis.estimator import AdaptiveATEEstimator, finished_state
+from skenrich._analysis.base import result_of
+from skenrich._analysis.estimator import AdaptiveATEEstimator
 from skenrich._data.kinds import describe_outcome
 from skenrich._data.settings import check_number
 from skenrich._stats.comparison import SCALES
@@ -71,20 +72,19 @@ class ForestDisplay(Display):
             raise TypeError(
                 f"estimator must be an AdaptiveATEEstimator; got {type(estimator).__name__}."
             )
-        estimands = finished_state(estimator).analysis.estimands()
+        result = result_of(estimator)
+        estimands = result.analysis.estimands()
         rows = {
             name: [x.effect, x.components.stderr()[0], *np.ravel(x.components)]
             for name, x in estimands.items()
         }
         columns = ["estimate", "stderr", *Components._fields]
         self.estimands = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
-        self._alpha, self._primary = check_number(alpha, "alpha", 0, 1), estimator.estimand_
-        self.subgroups = estimator.summary(self._alpha).iloc[1:]
-        options = finished_state(estimator).options
-        self._comparison, self._outcome = (
-            options.comparison,
-            outcome_name or describe_outcome(options.kind).removeprefix("the "),
-        )
+        self._alpha = check_number(alpha, "alpha", 0, 1)
+        self._primary = result.plan.estimand
+        self.subgroups = result.table(self._alpha).iloc[1:]
+        self._comparison = result.plan.comparison
+        self._outcome = outcome_name or describe_outcome(result.plan.kind).removeprefix("the ")
         self.estimands["estimate"] = self._comparison.reported(self.estimands["estimate"])
         limits = np.array([estimate.limits(self._alpha) for estimate in estimands.values()])
         self._limits = self._comparison.reported(limits)
@@ -118,7 +118,9 @@ class ForestDisplay(Display):
         """The subgroups to draw, and the name of every row."""
         largest = np.argsort(-self.subgroups["n"].to_numpy(), kind="stable")[:MAX_SUBGROUP_ROWS]
         subgroups = self.subgroups.iloc[np.sort(largest)]
-        names = [x + " (primary)" * (x == self._primary) for x in self.estimands.index]
+        names = [
+            f"{name} (primary)" if name == self._primary else name for name in self.estimands.index
+        ]
         return subgroups, [*names, *subgroups.index]
 
     def _layout(self) -> tuple[int, tuple[float, float]]:
@@ -126,13 +128,15 @@ class ForestDisplay(Display):
         return 2, (9.5, 1.8 + (0.18 + 0.18 * count_lines(names)) * len(names))
 
     def _draw(self, *axes: Any) -> None:
-        (left, right), (subgroups, names) = axes, self._shown()
-        first, rows = len(self.estimands), np.arange(len(names))
-        comparison, entries = self._comparison, []
+        left, right = axes
+        subgroups, names = self._shown()
+        first = len(self.estimands)
+        rows = np.arange(len(names))
+        comparison = self._comparison
         marks = draw_intervals(
             left, rows[:first], self.estimands["estimate"], *self._limits.T, fmt="D", color=BLUE
         )
-        entries.append((marks, "Estimand"))
+        entries = [(marks, "Estimand")]
         if len(subgroups):
             values = [subgroups[name] for name in ("estimate", "ci_lower", "ci_upper")]
             marks = draw_intervals(left, rows[first:], *values, fmt="s", color=GREY)

@@ -1,127 +1,134 @@
 """Who went through a finished trial, and where that departs from the plan."""
 
+import os
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from skenrich._analysis.record import Record
-from skenrich._design.subgroups import SubgroupRule
+from skenrich._design.unwrap import Unwrapped
+from skenrich._plan.results import TrialRecord
 from skenrich._store.log import open_log
+from skenrich._typing import Array
+from skenrich._words.names import name_strata
+from skenrich._words.numbers import count, percent, rounded
 from skenrich.report import _page as page
-from skenrich.report._numbers import count, percent, rounded
 from skenrich.report._page import Block
-from skenrich.report._subjects import subgroup_names
 
 # A stage this far from its planned size is worth a sentence; further still, the analysis warns.
 _OFF_PLAN = 0.05
 
 
+class _Logged(NamedTuple):
+    """By stage, what the enrolment log says."""
+
+    screened: Array
+    enrolled: Array
+    fingerprints: dict[int, str]
+
+
 def flow_of(
-    record: Record, log: Path | None, n_used: int, weighted: bool
+    record: TrialRecord,
+    design: Unwrapped | None,
+    log: str | os.PathLike[str] | None,
+    n_used: int,
+    weighted: bool,
 ) -> tuple[list[Block], list[str]]:
     """The table from screened to analysed, and the departures that it shows.
 
     The test rests on the first `n_used` stages and, if `weighted`, on their subjects without an outcome too.
     """
-    tally, rule = record.tally, record.design and record.design.rule
-    given, known = np.array(tally.stage_sizes, float), tally.known.sum(axis=(1, 2))
-    screened, enrolled, departures = np.full(len(given), np.nan), given, []
+    tally = record.tally
+    given = np.array(tally.stage_sizes, float)
+    logged = _Logged(np.full(len(given), np.nan), given, {})
     if log is not None:
-        with open_log(log) as book:
-            decisions, fingerprints = book.frame(), {x.stage: x.fingerprint for x in book.stages}
-        stage, size = (
-            np.broadcast_to(decisions.get("stage", 2), len(decisions)),
-            max(len(given), max(fingerprints)),
-        )
-        screened, enrolled = (
-            np.bincount(stage, x, size + 1)[1:].astype(float) for x in (None, decisions["accepted"])
-        )
-        screened[0] = enrolled[0] = given[0]
-        given, known = (np.pad(x, (0, size - len(x))) for x in (given, known))
-        departures += [
-            f"The log has {count(n)} subjects in Stage {k}, and the analysis was given {count(m)}."
-            for k, (n, m) in enumerate(zip(enrolled, given, strict=True), start=1)
-            if n != m
-        ]
-        if (
-            record.design
-            and rule
-            and fingerprints.get(rule.stage) not in (None, record.design.designer.fingerprint_)
-        ):
-            departures.append(
-                f"Stage {rule.stage} was enrolled by the plan {fingerprints[rule.stage]}, which is "
-                "not the one given to the analysis."
-            )
-    planned = np.full(len(given), np.nan)
-    if rule is not None:
-        planned[1:] = [rule.schedule.planned(int(given[0]), k) for k in range(2, len(given) + 1)]
-        departures += [
-            f"Stage {k + 1} enrolled {count(enrolled[k])} subjects, where the plan gives it "
-            f"{count(planned[k])}."
-            for k in np.flatnonzero(
-                np.abs(enrolled - planned)[:n_used] > _OFF_PLAN * planned[:n_used] + 1
-            )
-        ]
+        logged = _read_log(Path(log), given)
+    screened, enrolled, _ = logged
+    unseen = 0, len(enrolled) - len(given)
+    given = np.pad(given, unseen)
+    known = np.pad(tally.known.sum(axis=(1, 2)), unseen)
+    departures = [
+        f"The log has {count(enrolled[k])} subjects in Stage {k + 1}, and the analysis was given "
+        f"{count(given[k])}."
+        for k in np.flatnonzero(enrolled != given)
+    ]
+    if design is not None:
+        departures += _departures_from(design, logged, n_used)
     if tally.n_missing:
         departures.append(
             f"{count(tally.n_missing)} of the {count(given.sum())} subjects "
             f"({percent(tally.n_missing / given.sum(), 1)}) have no outcome."
         )
-    if n_used < len(given) and given[n_used:].any():
+    if given[n_used:].any():
         departures.append(
             f"The {count(given[n_used:].sum())} subjects enrolled after Stage {n_used} take no part "
             "in the primary test."
         )
-    analysed = np.where(np.arange(len(given)) < n_used, given if weighted else known, 0)
-    columns = {
+    counts = {
         "Screened": screened,
         "Declined": screened - enrolled,
         "Enrolled": enrolled,
         "Without an outcome": enrolled - known,
-        "Analysed": analysed,
+        "Analysed": np.where(np.arange(len(given)) < n_used, given if weighted else known, 0),
     }
-    names = [*range(1, len(given) + 1), "All"]
-    blocks = [
-        page.table(
-            "Stage", names, {header: map(count, [*x, x.sum()]) for header, x in columns.items()}
-        )
-    ]
+    columns = {header: map(count, [*values, values.sum()]) for header, values in counts.items()}
+    blocks = [page.table("Stage", [*range(1, len(given) + 1), "All"], columns)]
     if log is None:
-        blocks.append(
-            page.paragraph(
-                "No enrolment log was given to this report, so the numbers screened are not shown.",
-                "note",
-            )
-        )
+        note = "No enrolment log was given to this report, so the numbers screened are not shown."
+        blocks.append(page.paragraph(note, "note"))
     return blocks, departures
 
 
-def who_was_enrolled(record: Record) -> list[Block]:
-    """Each stage's subgroups or, for a tilt, the covariates that moved most."""
-    rule, stages = (
-        record.design and record.design.rule,
-        [f"Stage {k + 1}" for k in range(len(record.tally.enrolled))],
-    )
-    if isinstance(rule, SubgroupRule):
-        (title, names, order), counts = subgroup_names(rule), record.tally.enrolled.sum(axis=2)
-        columns = {
-            stage: [f"{count(n)} ({percent(n / x.sum())})" for n in x[order]]
-            for stage, x in zip(stages, counts, strict=True)
-        }
-        return [page.table(title, names, columns)]
+def _read_log(path: Path, given: Array) -> _Logged:
+    with open_log(path) as tables:
+        decisions = tables.frame()
+        fingerprints = {stage.stage: stage.fingerprint for stage in tables.stages}
+    stage = np.broadcast_to(decisions.get("stage", 2), len(decisions))
+    size = max(len(given), *fingerprints) + 1
+    screened = np.bincount(stage, minlength=size)[1:].astype(float)
+    enrolled = np.bincount(stage, decisions["accepted"], size)[1:].astype(float)
+    screened[0] = enrolled[0] = given[0]
+    return _Logged(screened, enrolled, fingerprints)
+
+
+def _departures_from(design: Unwrapped, logged: _Logged, n_used: int) -> list[str]:
+    rule = design.rule
+    departures = []
+    fingerprint = logged.fingerprints.get(rule.stage)
+    if fingerprint not in (None, design.designer.fingerprint_):
+        departures.append(
+            f"Stage {rule.stage} was enrolled by the plan {fingerprint}, which is not the one given "
+            "to the analysis."
+        )
+    planned = rule.schedule.following(int(logged.enrolled[0]))
+    for index in range(1, n_used):
+        if abs(logged.enrolled[index] - planned[index]) > _OFF_PLAN * planned[index] + 1:
+            departures.append(
+                f"Stage {index + 1} enrolled {count(logged.enrolled[index])} subjects, where the plan "
+                f"gives it {count(planned[index])}."
+            )
+    return departures
+
+
+def who_was_enrolled(record: TrialRecord) -> list[Block]:
+    """Each stage's strata or, without any, the covariates that moved most."""
+    columns = {}
+    strata = record.strata
+    if strata.labels:
+        for number, counts in enumerate(record.tally.enrolled.sum(axis=2), start=1):
+            shown = counts[strata.shown]
+            columns[f"Stage {number}"] = [
+                f"{count(n)} ({percent(n / counts.sum())})" for n in shown
+            ]
+        return [page.table(strata.title, name_strata(strata), columns)]
     if not record.shifts:
         return []
-    cells = (
-        [rounded(x, max(np.nanmax(np.abs(row)), 1e-3) / 2) for x in row]
-        for row in record.shifts.values()
-    )
+    for row in record.shifts.values():
+        width = max(np.nanmax(np.abs(row)), 1e-3) / 2
+        for number, value in enumerate(row, start=1):
+            columns.setdefault(f"Stage {number}", []).append(rounded(value, width))
     note = (
         "Stage 1 stands for all candidates. These covariates moved furthest from it; a small move "
         "may be chance."
     )
-    return [
-        page.table(
-            "Covariate", record.shifts, dict(zip(stages, zip(*cells, strict=True), strict=True))
-        ),
-        page.paragraph(note, "note"),
-    ]
+    return [page.table("Covariate", record.shifts, columns), page.paragraph(note, "note")]

@@ -1,50 +1,31 @@
 """The report of a look, for the monitoring committee; and its open version."""
 
 import os
-from collections.abc import Sequence
-from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skenrich._data.frames import name_column
-from skenrich._data.settings import check_flag, check_number, read_levels
-from skenrich._design.naming import name_populations
-from skenrich._design.subgroups import SubgroupRule
-from skenrich._design.summary import plan_cautions
-from skenrich._design.tilt import TiltRule
+from skenrich._data.settings import check_flag, read_levels
 from skenrich._design.unwrap import Unwrapped, unwrap_fitted
-from skenrich._design.words import describe_design
+from skenrich._plan.mode import Rule
+from skenrich._plan.results import InterimResult
 from skenrich._stats.comparison import Comparison
 from skenrich._store.manifest import library_versions
-from skenrich._subgroups.claims import ClaimPolicy
-from skenrich._summary import in_words
-from skenrich.confirmatory._boundaries import CLOSED, SEQUENTIAL
-from skenrich.confirmatory._closed_test import ClosedTest, findings_of
-from skenrich.confirmatory._findings import Findings
-from skenrich.confirmatory._sequential_test import Monitored, SequentialTest, monitored_state
-from skenrich.confirmatory._stages import Reading
+from skenrich._words import interim as words
+from skenrich._words.findings import describe_claims
+from skenrich._words.numbers import count
+from skenrich._words.protocol import CLOSED, SEQUENTIAL
+from skenrich.confirmatory._closed_test import ClosedTest
+from skenrich.confirmatory._interim import review_look
+from skenrich.confirmatory._sequential_test import SequentialTest
 from skenrich.plotting._enrolment import EnrolmentDisplay
-from skenrich.plotting._objective import ObjectiveDisplay, PenaltyPathDisplay, penalised_parts
+from skenrich.plotting._objective import ObjectiveDisplay, PenaltyPathDisplay
 from skenrich.report import _page as page
-from skenrich.report._numbers import chance, count, number, percent
-from skenrich.report._outlook import Outlook
 from skenrich.report._page import Block
-from skenrich.report._pending import describe_untested, is_behind, name_stages
-from skenrich.report._subjects import arms_table, hazards_table, subgroup_names
-from skenrich.report._tests import (
-    claims_path,
-    claims_section,
-    describe_claims,
-    describe_sequential_result,
-    other_stop,
-    sequential_path,
-)
-
-# A design that accepts more than this share of candidates is not enriching to speak of.
-_EVERYONE = 0.995
+from skenrich.report._subjects import arms_table, hazards_table
+from skenrich.report._tests import claims_path, claims_section, sequential_path
 
 
 def interim_report(
@@ -117,180 +98,87 @@ def interim_report(
     >>> interim_report(design, pathlib.Path(tempfile.mkdtemp(), "interim.html"), X=X).name
     'interim.html'
     """
-    unwrapped, (alpha, confidence) = (
-        unwrap_fitted(design, "interim_report"),
-        read_levels(alpha, confidence),
-    )
-    fitted, rule, planned = (
-        unwrapped.fitted,
-        unwrapped.rule,
-        [page.paragraph(" ".join(describe_design(unwrapped)))],
-    )
+    unwrapped = unwrap_fitted(design, "interim_report")
+    alpha, confidence = read_levels(alpha, confidence)
+    planned = page.paragraph(" ".join(unwrapped.describe()))
     if check_flag(blinded, "blinded"):
-        sections = {"Progress": _progress(unwrapped), "The planned design": planned}
+        sections = {"Progress": _progress(unwrapped), "The planned design": [planned]}
         return page.write(path, title, sections, overwrite, "open")
 
-    monitored = None if sequential_test is None else monitored_state(sequential_test)
-    found = findings_of(closed_test) if hasattr(closed_test, "decision_") and closed_test else None
-    _check_tests(rule, monitored, found)
-    if futility is not None and monitored is not None:
-        raise ValueError("futility has no meaning beside sequential_test, which has its own.")
-    outlook = Outlook.of(design, sequential_test, closed_test, claim, effect, maturity, alpha)
-    stop = _reason_to_stop(sequential_test, closed_test if found else None, outlook, futility, rule)
-    size = rule.n_stage2
-    # The next stage of a test that is behind the design has already been enrolled.
-    if sequential_test is not None and monitored is not None and not is_behind(monitored, rule):
-        size = sequential_test.next_stage_size_ or rule.n_stage2
-    rules = any(x is not None for x in (sequential_test, found, futility))
-
-    comparison = Comparison()
-    if monitored is not None:
-        comparison = monitored.reading.comparison
-    elif found is not None:
-        comparison = found.claims.reading.comparison
-    elif closed_test is not None:
-        comparison = Reading.of(closed_test).comparison
-    results = (
-        []
-        if fitted.tally is None
-        else arms_table(fitted.tally, rule, fitted.kind, comparison, confidence, "pending")
+    look = review_look(
+        design,
+        sequential_test,
+        closed_test,
+        futility=futility,
+        claim=claim,
+        effect=effect,
+        maturity=maturity,
+        alpha=alpha,
     )
-    figures = (
-        []
-        if X is None
-        else [
-            page.figure(
-                EnrolmentDisplay(design, X),
-                f"Whom Stage {rule.stage} would enrol, for the covariates that shift most.",
-            )
-        ]
-    )
-    ended = stop is not None and stop[0] == "efficacy"
+    fitted = unwrapped.fitted
+    rule = fitted.rule
+    results = _progress(unwrapped)
+    if fitted.tally is not None:
+        comparison = look.comparison or Comparison()
+        strata = rule.stratum_labels
+        results += arms_table(fitted.tally, strata, fitted.kind, comparison, confidence, "pending")
+    results += hazards_table(hazard_ratios, sum(rule.stage_sizes))
     sections = {
-        "Recommendation": [
-            *(
-                _go_on(unwrapped, size, rules)
-                if stop is None
-                else [
-                    page.paragraph(f"Stop the trial for {stop[0]}.", "verdict"),
-                    page.paragraph(stop[1]),
-                ]
-            ),
-            *_untested(rule, monitored, found, stop is not None),
-            *(
-                [page.paragraph(describe_claims(found))]
-                if found and found.rejected.any() and not ended
-                else []
-            ),
-            *page.cautions(
-                [
-                    *(x for test in (monitored, found) if test for x in test.record.cautions),
-                    *plan_cautions(rule),
-                ]
-            ),
-        ],
-        "Subjects and results so far": [
-            *_progress(unwrapped),
-            *results,
-            *hazards_table(hazard_ratios, sum(rule.stage_sizes)),
-        ],
+        "Recommendation": _recommendation(look, rule, fitted.columns),
+        "Subjects and results so far": results,
         "Boundaries and the path so far": [
-            *(sequential_path(monitored, other_stop(found)) if monitored else []),
-            *(claims_path(found) if found else []),
+            *sequential_path(look.sequential, look.closed),
+            *claims_path(look.closed),
         ],
-        "Claims so far": claims_section(found) if found else [],
-        "Conditional power": [] if ended else outlook.blocks(),
-        f"Plan for Stage {rule.stage}" + ", if the trial goes on" * (stop is not None): []
-        if ended
-        else [_plan(unwrapped), *figures],
-        "The planned design": [
-            *planned,
-            page.facts(
-                {"Fingerprint of this plan": unwrapped.designer.fingerprint_}
-                | page.versions(library_versions())
-            ),
-        ],
-        "Appendix: how the plan was chosen": [] if ended else _diagnostics(design, unwrapped),
+        "Claims so far": claims_section(look.closed),
     }
+    may_go_on = look.decision != "efficacy"
+    if may_go_on:
+        sections["Conditional power"] = [
+            page.lay_out(words.outlook_sheet(look, effect, fitted.kind)),
+            *page.notes(words.outlook_notes(look, rule, fitted.kind, maturity)),
+        ]
+        condition = "" if look.decision == "continue" else ", if the trial goes on"
+        sections[f"Plan for Stage {rule.stage}{condition}"] = _plan(design, rule, X)
+    provenance = {"Fingerprint of this plan": unwrapped.designer.fingerprint_}
+    sections["The planned design"] = [
+        planned,
+        page.facts(provenance | page.versions(library_versions())),
+    ]
+    if may_go_on:
+        sections["Appendix: how the plan was chosen"] = _diagnostics(design, unwrapped)
     return page.write(path, title, sections, overwrite, "unblinded")
 
 
-def _check_tests(
-    rule: SubgroupRule | TiltRule, monitored: Monitored | None, found: Findings | None
-) -> None:
-    """A test may be behind the design, if it is a test of the same trial, but never ahead of it."""
-    for name, test in {"sequential_test": monitored, "closed_test": found}.items():
-        if test is not None and len(test.stages) > rule.stage - 1:
-            raise ValueError(
-                f"The design was fitted on {rule.stage - 1} stages, but {name} on {len(test.stages)}. "
-                "Fit both at the same look."
-            )
-    if monitored is not None and is_behind(monitored, rule):
-        _check_looks("sequential_test", monitored.monitor.boundary.times, rule)
-    if found is not None and is_behind(found, rule):
-        _check_looks("closed_test", found.claims.procedure.boundary.times, rule)
-        if _labels(found.design.rule) != _labels(rule):
-            raise ValueError("closed_test and the design were fitted on different subgroups.")
-
-
-def _check_looks(name: str, times: Sequence[float], rule: SubgroupRule | TiltRule) -> None:
-    planned = rule.schedule.times
-    if len(times) != len(planned) or not np.allclose(times, planned):
-        raise ValueError(
-            f"{name} has the looks {list(times[:-1])}, but the design has {list(planned[:-1])}."
-        )
-
-
-def _labels(rule: SubgroupRule | TiltRule) -> list[Any]:
-    return rule.subgroups.labels if isinstance(rule, SubgroupRule) else []
-
-
-def _untested(
-    rule: SubgroupRule | TiltRule, monitored: Monitored | None, found: Findings | None, stops: bool
-) -> list[Block]:
-    """What a reader must know of tests that leave out the stages still in follow-up."""
-    blocks = []
-    for name, test in {SEQUENTIAL: monitored, CLOSED: found}.items():
-        if test is None or not is_behind(test, rule):
+def _recommendation(look: InterimResult, rule: Rule, columns: list[Any]) -> list[Block]:
+    verdict, reason = words.recommend(look, rule, columns)
+    blocks = [page.paragraph(verdict, "verdict"), page.paragraph(reason)]
+    cautions = []
+    for name, test in {SEQUENTIAL: look.sequential, CLOSED: look.closed}.items():
+        if test is None:
             continue
-        blocks.append(page.paragraph(describe_untested(name, test, rule, stops)))
-        n_given = sum(test.record.tally.stage_sizes)
-        n_seen = sum(rule.stage_sizes[: len(test.stages)])
-        if n_given != n_seen:
-            message = (
-                f"In {name_stages(1, len(test.stages))}, {name} was given {count(n_given)} subjects "
-                f"and the design {count(n_seen)}."
+        cautions += test.record.cautions
+        if words.is_behind(test, rule):
+            stops = look.decision != "continue"
+            blocks.append(
+                page.paragraph(words.describe_untested(name, len(test.stages), rule, stops))
             )
-            blocks += page.cautions([message])
-    if monitored is None or stops or not is_behind(monitored, rule):
-        return blocks
-    if monitored.monitor.target_power is not None and rule.stage == rule.schedule.n_stages:
-        message = (
-            f"The size of Stage {rule.stage} is the planned one. It can be re-estimated only once "
-            f"Stage {rule.stage - 1} has been tested."
-        )
-        blocks.append(page.paragraph(message))
-    return blocks
+            blocks += page.cautions(
+                words.untested_cautions(name, test.record.tally.stage_sizes, rule)
+            )
+    blocks += map(page.paragraph, words.size_notes(look, rule))
+    if look.closed is not None and look.closed.rejected.any() and look.decision != "efficacy":
+        blocks.append(page.paragraph(describe_claims(look.closed)))
+    return blocks + page.cautions([*cautions, *rule.cautions()])
 
 
 def _progress(design: Unwrapped) -> list[Block]:
-    """Counts that say nothing of the arms, the outcomes or whom the design favours."""
-    sizes, schedule, tally = design.rule.stage_sizes, design.rule.schedule, design.fitted.tally
-    n_missing, planned = design.designer.n_missing_, sizes[0] + schedule.remaining(sizes[0], 2)
-    which = (
-        "the only look"
-        if len(schedule.looks) == 1
-        else f"look {len(sizes)} of {len(schedule.looks)}"
-    )
-    text = (
-        f"This is {which}. So far {count(sum(sizes))} of the planned {count(planned)} subjects are "
-        "enrolled."
-    )
-    if n_missing or not design.fitted.kind:
-        text += f" The outcome is pending or missing for {count(n_missing) if n_missing else 'none'} of them."
-    if tally is None or len(sizes) == 1:
+    fitted = design.fitted
+    text = words.describe_progress(fitted.rule, design.designer.n_missing_, fitted.kind)
+    sizes = np.array(fitted.rule.stage_sizes)
+    if fitted.tally is None or len(sizes) == 1:
         return [page.paragraph(text)]
-    known = tally.known.sum(axis=(1, 2))
+    known = fitted.tally.known.sum(axis=(1, 2))
     columns = {
         "Enrolled": map(count, sizes),
         "Outcome known": map(count, known),
@@ -299,134 +187,21 @@ def _progress(design: Unwrapped) -> list[Block]:
     return [page.paragraph(text), page.table("Stage", range(1, len(sizes) + 1), columns)]
 
 
-def _reason_to_stop(
-    sequential: SequentialTest | None,
-    closed: ClosedTest | None,
-    outlook: Outlook,
-    futility: float | None,
-    rule: SubgroupRule | TiltRule,
-) -> tuple[str, str] | None:
-    if closed is not None and closed.decision_ == "efficacy":
-        found = findings_of(closed)
-        covered = "everyone who is being enrolled"
-        if is_behind(found, rule):
-            covered = f"everyone whom Stage {len(found.stages)} enrolled"
-        return "efficacy", f"{describe_claims(found)} That covers {covered}."
-    if sequential is not None and sequential.decision_ == "efficacy":
-        return (
-            "efficacy",
-            f"The boundary was crossed after Stage {sequential.stage_}. "
-            f"{describe_sequential_result(sequential)}",
-        )
-    power = outlook.trend
-    limit = futility
-    if sequential is not None:
-        power = sequential.conditional_power_
-        limit = monitored_state(sequential).monitor.futility
-    if limit is not None and power < check_number(limit, "futility", 0, 1, "[]"):
-        return (
-            "futility",
-            f"Conditional power is {chance(power)}, below the limit of {percent(limit)}. The rule is "
-            "not binding: going on would keep the tests valid.",
-        )
-    return None
-
-
-def _go_on(design: Unwrapped, size: int, has_rules: bool) -> list[Block]:
-    rule, stage = design.rule, f"Stage {design.rule.stage}"
-    verdict, whom = "Go on, enrolling everyone.", "accepts every eligible candidate"
-    if rule.acceptance_rate < _EVERYONE:
-        verdict, whom = (
-            f"Go on, and enrich: {_whom(design)}.",
-            f"should accept {percent(rule.acceptance_rate)} of candidates, so about "
-            f"{count(size / rule.acceptance_rate)} must be screened",
-        )
-    grown = f", up from the planned {count(rule.n_stage2)} because the trend is promising" * (
-        size != rule.n_stage2
-    )
-    rules = (
-        "No stopping rule was met." if has_rules else "No stopping rule was given to this report."
-    )
-    return [
-        page.paragraph(verdict, "verdict"),
-        page.paragraph(f"{stage} enrols {count(size)} subjects{grown}. It {whom}. {rules}"),
-    ]
-
-
-def _whom(design: Unwrapped) -> str:
-    rule = design.rule
-    if isinstance(rule, TiltRule):
-        columns = [name_column(design.fitted.columns[x]) for x in rule.interim.main_columns or []]
-        return (
-            "favour the candidates who are predicted to benefit most"
-            + f", judged mainly by {in_words(columns)}" * bool(columns)
-        )
-    if isinstance(rule.policy, ClaimPolicy):
-        populations = name_populations(rule.policy.names, rule.policy.members, rule.subgroups)
-        return f"enrol only {populations[rule.population or 0]}"
-    title, names, order = subgroup_names(rule)
-    favoured = list(compress(names, rule.plan.density_ratio[0, order] > 1))
-    listed = " or ".join(favoured) if len(favoured) <= 5 else f"one of {len(favoured)} values"
-    return (
-        f"{'enrol only' if (rule.plan.acceptance[0] > 0).sum() == len(favoured) else 'favour'} those "
-        f"whose {title} is {listed}"
-    )
-
-
-def _plan(design: Unwrapped) -> Block:
-    rule = design.rule
-    if isinstance(rule, TiltRule):
-        interim, (low, middle, high) = rule.interim, map(percent, rule.interim.acceptance_quantiles)
-        treated = (
-            "higher in the noisier arm"
-            if rule.adapts_propensity
-            else percent(rule.utility.stage1_propensity)
-        )
-        return page.facts(
-            {
-                "Chance of acceptance": (
-                    f"{middle} for the median candidate; {low} and {high} at the 10th and 90th "
-                    "percentiles"
-                ),
-                "Chance of treatment": treated,
-                "Expected effect": (
-                    f"{number(interim.stage2_effect)} in this stage, against "
-                    f"{number(interim.baseline_effect)} in Stage 1"
-                ),
-            }
-        )
-    (title, names, order), plan = subgroup_names(rule), rule.plan
-    columns = {
-        "Prevalence": plan.prevalence,
-        f"Share of Stage {rule.stage}": plan.stage2_mixture,
-        "Chance of acceptance": plan.acceptance,
-    }
-    columns["Chance of treatment"] = np.where(plan.acceptance > 0, plan.propensity, np.nan)
-    return page.table(
-        title, names, {header: map(percent, x[0, order]) for header, x in columns.items()}
-    )
+def _plan(design: Any, rule: Rule, X: Any) -> list[Block]:
+    blocks = [page.lay_out(rule.plan_passage())]
+    if X is not None:
+        caption = f"Whom Stage {rule.stage} would enrol, for the covariates that shift most."
+        blocks.append(page.figure(EnrolmentDisplay(design, X), caption))
+    return blocks
 
 
 def _diagnostics(design: Any, unwrapped: Unwrapped) -> list[Block]:
-    rule, designer = unwrapped.rule, unwrapped.designer
-    items = {
-        "Divergence from the general population": (
-            f"{designer.kl_divergence_:.3f} (Kullback-Leibler; 0 is no change)"
-        )
-    }
-    if isinstance(rule, TiltRule):
-        items["Penalty"] = (
-            "none, as no tilt was worth its screening"
-            if np.isinf(rule.penalty)
-            else number(rule.penalty)
-        )
-        items["Effective sample size"] = (
-            f"{count(designer.effective_sample_size_)} Stage 1 subjects stand for those who are favoured"
-        )
-    if not penalised_parts(design):
-        return [page.facts(items)]
+    divergence = f"{unwrapped.designer.kl_divergence_:.3f} (Kullback-Leibler; 0 is no change)"
+    facts = {"Divergence from the general population": divergence} | unwrapped.rule.diagnostics()
+    if unwrapped.rule.objective(None) is None:
+        return [page.facts(facts)]
     return [
-        page.facts(items),
+        page.facts(facts),
         page.figure(ObjectiveDisplay(design), "The objective that the design maximised."),
         page.figure(PenaltyPathDisplay(design), "What other penalties would have chosen."),
     ]

@@ -9,11 +9,26 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from skenrich._plan.mode import Passage
 from skenrich._store.atomic import write_atomically
 from skenrich.plotting._display import Display, picture_of
 from skenrich.plotting._fonts import warn_of_undrawn
 
 Block = dict[str, Any]
+
+
+def lay_out(passage: Passage) -> Block:
+    """Text, a sheet or facts, as they come from a mode or from the package of sentences."""
+    if isinstance(passage, str):
+        return paragraph(passage)
+    if isinstance(passage, dict):
+        return facts(passage)
+    return table(*passage)
+
+
+def notes(texts: Iterable[str]) -> list[Block]:
+    """Paragraphs in small print."""
+    return [paragraph(text, "note") for text in texts]
 
 
 def paragraph(text: str, style: str = "") -> Block:
@@ -30,9 +45,8 @@ def table(
     corner: str, names: Iterable[Any], columns: Mapping[str, Iterable[str]], caption: str = ""
 ) -> Block:
     """Named rows of cells that are already text. A column with nothing in it is left out."""
-    filled = {
-        header: cells for header, cells in ((x, list(y)) for x, y in columns.items()) if any(cells)
-    }
+    texts = {header: list(cells) for header, cells in columns.items()}
+    filled = {header: cells for header, cells in texts.items() if any(cells)}
     rows = list(zip(map(str, names), zip(*filled.values(), strict=True), strict=True))
     return {"kind": "table", "caption": caption, "header": [corner, *filled], "rows": rows}
 

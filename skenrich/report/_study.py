@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from skenrich._summary import in_words
+from skenrich._words.numbers import count, number, percent, pvalue, with_error
 from skenrich.plotting._results import PowerDisplay
 from skenrich.report import _page as page
-from skenrich.report._numbers import count, number, percent, pvalue, with_error
 from skenrich.report._page import Block
-from skenrich.simulation._result import SimulationResult, tabulate, without_records
+from skenrich.simulation._results.result import SimulationResult
+from skenrich.simulation._results.table import tabulate, without_records
 
 _ERROR = "_mc_error"
 _RATES = {

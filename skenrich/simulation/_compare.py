@@ -9,7 +9,8 @@ from skenrich._data.plain import describe_object
 from skenrich._data.problems import quiet, warn
 from skenrich._data.settings import entropy
 from skenrich._typing import Seed
-from skenrich.simulation._result import SimulationResult, tabulate
+from skenrich.simulation._results.result import SimulationResult
+from skenrich.simulation._results.table import tabulate
 from skenrich.simulation._simulate import simulate
 
 
@@ -56,9 +57,11 @@ def compare(
 
     def results() -> Iterator[tuple[Any, Any, SimulationResult]]:
         for design_name, item in named(designs, "designs").items():
-            design, own = (
-                (item[0], {"estimator": item[1]}) if isinstance(item, tuple) else (item, {})
-            )
+            design = item
+            own = {}
+            if isinstance(item, tuple):
+                design = item[0]
+                own = {"estimator": item[1]}
             for scenario_name, scenario in named(scenarios, "scenarios").items():
                 with quiet():
                     result = simulate(design, scenario, **options | own)

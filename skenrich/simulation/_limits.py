@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from skenrich._data.settings import MAX_DRAWN_SUBJECTS, check_count
-from skenrich.simulation._study import Chunk, Study
+from skenrich._plan.plan import AnalysisPlan
+from skenrich.simulation._engines.columns import Chunk
 
 # For each trial: the columns that every table has, and the working arrays of a summary.
 _LEAST_ROW_BYTES = 42
@@ -16,16 +17,13 @@ _WORKING_BYTES = 33
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def check_drawn_subjects(study: Study) -> None:
+def check_drawn_subjects(plan: AnalysisPlan) -> None:
     """Raise if a trial could have too many subjects to draw one by one."""
-    check_count(sum(study.sizes), "n_subjects, drawn one by one,", 2, MAX_DRAWN_SUBJECTS)
-    monitor = study.monitor
-    if monitor is None or monitor.target_power is None:
-        return
-    largest = sum(study.sizes[:-1]) + math.floor(monitor.max_increase * study.sizes[-1])
-    if largest > MAX_DRAWN_SUBJECTS:
+    check_count(sum(plan.sizes), "n_subjects, drawn one by one,", 2, MAX_DRAWN_SUBJECTS)
+    if plan.sequential is not None and plan.most_subjects > MAX_DRAWN_SUBJECTS:
         raise ValueError(
-            f"With max_increase={monitor.max_increase:g}, a trial could grow to {largest:,} "
+            f"With max_increase={plan.sequential.rules.max_increase:g}, a trial could grow to "
+            f"{plan.most_subjects:,} "
             f"subjects, over the limit of {MAX_DRAWN_SUBJECTS:,} for those drawn one by one. Lower "
             "max_increase or n_subjects."
         )

@@ -8,10 +8,11 @@ from skenrich._data.problems import warn
 from skenrich._typing import Seed
 from skenrich.confirmatory._closed_test import ClosedTest
 from skenrich.confirmatory._sequential_test import SequentialTest
-from skenrich.simulation._accrual import Accrual
-from skenrich.simulation._result import SimulationResult, cautions_of
+from skenrich.simulation._calendar.accrual import Accrual
+from skenrich.simulation._results.cautions import cautions_of
+from skenrich.simulation._results.result import SimulationResult, study_behind
 from skenrich.simulation._runner import progress_bar, run_studies
-from skenrich.simulation._world import Scenario
+from skenrich.simulation._scenarios.model import Scenario
 
 
 def simulate(
@@ -96,7 +97,7 @@ def simulate(
     arguments = dict(locals())
     with progress_bar(n_trials, progress) as bar:
         (result,) = run_studies([design], arguments, bar)
-    for message in cautions_of(result):
+    for message in cautions_of(result.trials, study_behind(result)):
         warn(message)
     return result
 

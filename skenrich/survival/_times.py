@@ -14,7 +14,7 @@ from skenrich._data.columns import (
 from skenrich._data.frames import column, column_names
 from skenrich._data.problems import is_quiet, listing, rows_of
 from skenrich._data.subgroups import cross
-from skenrich._data.suspects import warn_of_censoring_flag, warn_of_codes
+from skenrich._data.suspect_values import warn_of_censoring_flag, warn_of_codes
 from skenrich._typing import Array
 
 

@@ -9,7 +9,7 @@ from trials import REFERENCE, assert_rate, exact_stage1, reference, skewed, spli
 
 from skenrich import AdaptiveATEEstimator, EnrichmentWarning, KLEnrichmentDesigner, trial_outcomes
 from skenrich._design.base import blueprint_of
-from skenrich._subgroups.policy import Parameters
+from skenrich._subgroups.policies.policy import Parameters
 from skenrich.baselines import EnrichedGridHolm, PickTheWinner
 
 

@@ -8,13 +8,14 @@ import pandas as pd
 
 from skenrich import trial_outcomes
 from skenrich._design.unwrap import unwrap
+from skenrich._plan.resolve import plan_closed
 from skenrich._stats.closure_forecast import ClosureForecast
-from skenrich._subgroups.forecast import continuations
-from skenrich._subgroups.sampling import Look
+from skenrich._subgroups.cells.forecast import continuations
+from skenrich._subgroups.cells.sampling import Look
+from skenrich._subgroups.claim_power import count_draws
+from skenrich._subgroups.evidence import cell_family
 from skenrich.baselines import NonAdaptive
 from skenrich.confirmatory import ClosedTest, conditional_power
-from skenrich.confirmatory._claims import claims_of
-from skenrich.confirmatory._subgroup_power import count_draws
 
 # The intersection test, and the numbers of populations, subgroups and stages.
 CASES = [
@@ -49,11 +50,11 @@ def disagreement(n_populations, n_draws):
     """How often the forecast and Dunnett's test itself differ on any claim, on the same draws."""
     design, test, effect = plan("dunnett", n_populations, n_populations - 1, 2)
     rule = unwrap(design).rule
-    claims = claims_of(test, rule)
+    claims = plan_closed(test, rule, "")
     look = Look(rule.interim, rule.plan)
     rng = np.random.default_rng(1)
     trials = continuations(look, [rule.n_stage2], np.array([[effect]]), 1.0, n_draws, rng)
-    stages = claims.family.stagewise(trials, claims.reading.comparison)
+    stages = cell_family(rule.family(claims), rule.policy).stagewise(trials, claims.comparison)
     exact = claims.procedure.claims(stages)[-1]
     quick = ClosureForecast(claims.procedure).final_claims(stages)
     return exact.any(axis=1).mean(), quick.any(axis=1).mean(), (exact != quick).any(axis=1).mean()

@@ -24,7 +24,7 @@ from sklearn.preprocessing import FunctionTransformer
 from skenrich import AdaptiveATEEstimator, KLEnrichmentDesigner
 from skenrich.baselines import NonAdaptive
 from skenrich.simulation import simulate
-from skenrich.simulation._world import world_of
+from skenrich.simulation._scenarios.model import model_of
 
 N_SUBJECTS, ALPHA, BUDGET = 800, 0.025, {"min_acceptance_rate": 1 / 3}
 
@@ -70,7 +70,7 @@ def forest(scenario):
 
 
 def both(design, scenario, n_trials, seed):
-    z = z_statistics(design, world_of(scenario), N_SUBJECTS, n_trials, effect=0, seed=seed)
+    z = z_statistics(design, model_of(scenario), N_SUBJECTS, n_trials, effect=0, seed=seed)
     return {**(z[ESTIMANDS] > norm.isf(ALPHA)).mean(), "screened": z["screened"].mean()}
 
 
@@ -123,7 +123,7 @@ DESIGNS = {
     "plain": (lambda _: NonAdaptive(), both, 400),
     "default": (lambda _: KLEnrichmentDesigner(), enrolled, 200),
     "median": (lambda _: sharp(MedianSplit()), enrolled, 200),
-    "oracle": (lambda scenario: sharp(Oracle(world_of(scenario).functions[0])), enrolled, 200),
+    "oracle": (lambda scenario: sharp(Oracle(model_of(scenario).functions[0])), enrolled, 200),
     "forest": (forest, enrolled, 20),
 }
 

@@ -11,10 +11,12 @@ from trials import assert_at_most, assert_rate
 
 from skenrich import AdaptiveATEEstimator, KLEnrichmentDesigner
 from skenrich._stats.randomisation import stream
-from skenrich._subgroups.sampling import CellSource, draw_trials
+from skenrich._subgroups.cells.sampling import WholeCells, draw_trials
+from skenrich._subgroups.evidence import cell_family
+from skenrich._subgroups.mode import family_of
 from skenrich.confirmatory import ClaimDesigner, ClosedTest, SequentialTest
 from skenrich.simulation import CovariateScenario, SubgroupScenario, simulate
-from skenrich.simulation._cell_path import CellPath
+from skenrich.simulation._engines.cells import CellEngine
 from skenrich.simulation._settings import study_of
 from skenrich.simulation._simulate import arguments_of
 
@@ -109,15 +111,16 @@ def test_familywise_error(name):
 )
 def test_the_bounds_cover_jointly_at_every_look(design, effects, settings):
     n_trials, options = 20_000, {"n_subjects": 1000, "closed_test": ClosedTest(**settings)}
-    path = CellPath.prepare(
-        study_of(design, SimpleNamespace(**arguments_of(SubgroupScenario(effects), **options)))
+    study = study_of(design, SimpleNamespace(**arguments_of(SubgroupScenario(effects), **options)))
+    engine = CellEngine.prepare(study)
+    trial = draw_trials(engine.design, WholeCells(engine.truth, n_trials, stream(0))).trial
+    closed, policy = study.plan.closed, engine.design.policy
+    family, procedure = (
+        cell_family(family_of(closed, policy, engine.subgroups), policy),
+        closed.procedure,
     )
-    trial = draw_trials(path.protocol, CellSource(path.truth, n_trials, stream(0))).trial
-    family, procedure = path.claims.family, path.claims.procedure
-    stages, truth = (
-        family.stagewise(trial, path.claims.reading.comparison),
-        effects @ family.weights(path.truth.prevalence)[0],
-    )
+    stages = family.stagewise(trial, closed.comparison)
+    truth = effects @ family.weights(engine.truth.prevalence)[0]
     lower, upper = np.swapaxes(
         [procedure.limits(stages[: k + 1]) for k in range(len(stages))], 0, 1
     )

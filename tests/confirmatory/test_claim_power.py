@@ -11,14 +11,16 @@ from trials import assert_rate
 
 from skenrich import EnrichmentWarning, KLEnrichmentDesigner, trial_outcomes
 from skenrich._design.unwrap import unwrap
+from skenrich._plan.resolve import plan_closed
 from skenrich._stats.closure_forecast import ClosureForecast, _dunnett_curves, _dunnett_scores
 from skenrich._stats.combination import subsets
 from skenrich._stats.dunnett import exceedance
-from skenrich._subgroups.forecast import continuations
-from skenrich._subgroups.sampling import Look
+from skenrich._subgroups import claim_power
+from skenrich._subgroups.cells.forecast import continuations
+from skenrich._subgroups.cells.sampling import Look
+from skenrich._subgroups.evidence import cell_family
 from skenrich.baselines import NonAdaptive
-from skenrich.confirmatory import ClaimDesigner, ClosedTest, _subgroup_power, conditional_power
-from skenrich.confirmatory._claims import claims_of
+from skenrich.confirmatory import ClaimDesigner, ClosedTest, conditional_power
 
 
 def stage1(n_subgroups, per_subgroup, effect):
@@ -34,11 +36,11 @@ def stage1(n_subgroups, per_subgroup, effect):
 def test_the_forecast_makes_the_claims_of_the_test(method, efficacy, kind, n_subgroups):
     design = kind(subgroup="group", looks=[0.4, 0.7]).fit(*stage1(n_subgroups, 30, 0.6))
     rule = unwrap(design).rule
-    claims = claims_of(ClosedTest(intersection=method, efficacy=efficacy), rule)
+    claims = plan_closed(ClosedTest(intersection=method, efficacy=efficacy), rule, "")
     sizes = [18 * n_subgroups] * 2  # so small that some subgroups go untested
     look = Look(rule.interim, rule.plan)
     trials = continuations(look, sizes, np.array([[0.9]]), 0.8, 300, np.random.default_rng(0))
-    stages = claims.family.stagewise(trials, claims.reading.comparison)
+    stages = cell_family(rule.family(claims), rule.policy).stagewise(trials, claims.comparison)
     expected = claims.procedure.claims(stages)[-1]
     assert 0 < expected.mean() < 1
     assert np.isnan(stages[-1].effect).any()
@@ -65,9 +67,9 @@ def test_a_large_familys_route_gives_a_small_ones_power(monkeypatch, method, mat
     options = {"effect": 0.1, "closed_test": ClosedTest(intersection=method), "maturity": maturity}
     expected = conditional_power(design, **options)
     assert 0.05 < expected < 0.95
-    monkeypatch.setattr(_subgroup_power, "_SMALL_FAMILY", 0)
+    monkeypatch.setattr(claim_power, "_SMALL_FAMILY", 0)
     assert_rate(conditional_power(design, **options), expected, 40_000)
-    monkeypatch.setattr(_subgroup_power, "_CELLS_DRAWN", 50_000)  # other draws, in several parts
+    monkeypatch.setattr(claim_power, "_CELLS_DRAWN", 50_000)  # other draws, in several parts
     assert_rate(conditional_power(design, **options), expected, 40_000 / 2)
 
 

@@ -14,9 +14,9 @@ from trials import assert_rate, exact_sample, exact_trial, reference, split, wor
 
 from skenrich import AdaptiveATEEstimator, EnrichmentWarning, KLEnrichmentDesigner, trial_outcomes
 from skenrich._stats.boundaries import Boundary
-from skenrich._stats.closure import Closure
+from skenrich._stats.closure import ClosedProcedure
 from skenrich._stats.evidence import Evidence
-from skenrich._stats.monitoring import Monitor, Trend
+from skenrich._stats.sequential import SequentialRules, Trend
 from skenrich.baselines import EnrichedGridHolm, NonAdaptive
 from skenrich.confirmatory import ClaimDesigner, ClosedTest, SequentialTest, boundaries
 from skenrich.datasets import make_trial
@@ -97,7 +97,7 @@ def test_the_three_stage_closed_test_matches_rpact(case):
         for x, error in zip(effects, errors, strict=True)
     ]
     boundary = Boundary(tuple(inputs["information_rates"]), "obrien-fleming", inputs["alpha"])
-    closure = Closure(inputs["intersection_test"].lower(), boundary, 1, null)
+    closure = ClosedProcedure(inputs["intersection_test"].lower(), boundary, 1, null)
     closed, limits = (
         closure.test(stages),
         np.array([closure.limits(stages[:k]) for k in (1, 2, 3)])[:, :, 0],
@@ -157,7 +157,7 @@ def test_reestimation_matches_rpact_but_for_a_harmful_trend(case):
             "promising": 0,
         },
     )
-    monitor = Monitor(
+    monitor = SequentialRules(
         Boundary(tuple(inputs["information_rates"]), spending(inputs), inputs["alpha"]),
         1,
         inputs["theta_h0"],
@@ -170,9 +170,9 @@ def test_reestimation_matches_rpact_but_for_a_harmful_trend(case):
     statistic = np.array([expected["z1"]])
     needed = monitor.needed(statistic, 0)
     assert needed == pytest.approx(expected["conditional_critical_value"])
-    assert monitor.conditional_power(statistic, 0, trend, expected["n2"]) == pytest.approx(
-        expected["conditional_power_at_n2"], abs=1e-7
-    )
+    assert monitor.conditional_power(
+        statistic, 0, monitor.drift(trend, expected["n2"])
+    ) == pytest.approx(expected["conditional_power_at_n2"], abs=1e-7)
     assert monitor.last_size(statistic, trend, planned) == size
     if inputs["assumed_sd"] is not None:
         return  # the test itself always takes the observed SD

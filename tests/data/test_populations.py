@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 from skenrich import load_design, save_design, trial_outcomes
-from skenrich._design.words import describe_family
+from skenrich._words.names import describe_family
 from skenrich.confirmatory import ClaimDesigner
 from skenrich.datasets import make_trial
 from skenrich.survival import hazard_ratios

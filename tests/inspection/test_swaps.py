@@ -6,9 +6,10 @@ from trials import messy_trial
 
 from skenrich import KLEnrichmentDesigner
 from skenrich._data.encoding import Encoder
+from skenrich._design.unwrap import unwrap
 from skenrich._kernels.forms import Expansion, Linear
 from skenrich.datasets import make_trial
-from skenrich.inspection import _explain, explain
+from skenrich.inspection import explain
 from skenrich.learners import TLearner
 
 
@@ -27,8 +28,10 @@ SETTINGS = {
 
 
 def influences_by_copying(design, X, monkeypatch):
-    monkeypatch.setattr(_explain, "swapper", lambda design, X: None)
-    monkeypatch.setattr(_explain, "columns_read", lambda design, size: list(range(size)))
+    monkeypatch.setattr(type(unwrap(design).rule), "swapper", lambda rule, X: None)
+    monkeypatch.setattr(
+        type(unwrap(design).rule), "columns_read", lambda rule, size: list(range(size))
+    )
     return explain(design, X)
 
 

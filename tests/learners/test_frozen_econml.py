@@ -7,7 +7,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Ridge
 
 from skenrich import AdaptiveATEEstimator, KLEnrichmentDesigner, load_design, save_design
-from skenrich._design.words import describe_learner
+from skenrich._words.designs import describe_learner
 from skenrich.datasets import make_trial
 from skenrich.learners import EconMLLearner
 

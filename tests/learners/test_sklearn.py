@@ -21,7 +21,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from skenrich import AdaptiveATEEstimator, KLEnrichmentDesigner, TiltSampler, trial_outcomes
 from skenrich._data.subgroups import Subgroups
 from skenrich._data.trial import Covariates
-from skenrich._design.subgroups import SubgroupBlueprint
+from skenrich._subgroups.blueprint import SubgroupBlueprint
 from skenrich.baselines import NonAdaptive
 from skenrich.confirmatory import ClaimDesigner, ClosedTest, SequentialTest
 from skenrich.datasets import make_trial
@@ -47,7 +47,7 @@ class Estimator(AlternatingArms, AdaptiveATEEstimator):
     n_stages = 2
 
 
-class Closed(AlternatingArms, ClosedTest):
+class ClosedPvalues(AlternatingArms, ClosedTest):
     n_stages = 2
 
 
@@ -63,11 +63,11 @@ class Claims(AlternatingArms, ClaimDesigner):
 
 
 class OneSubgroup(SubgroupBlueprint):
-    def fit(self, trial, observed):
+    def learn(self, trial, missing):
         trial.X.encoder()  # it refuses what any other design would
         labels = Covariates(np.zeros((len(trial), 1)))
-        rule = super().fit(replace(trial, X=labels), observed)
-        return replace(rule, subgroups=Everyone(**vars(rule.subgroups)))
+        learned = super().learn(replace(trial, X=labels), missing)
+        return learned._replace(subgroups=Everyone(**vars(learned.subgroups)))
 
 
 class Everyone(Subgroups):
@@ -93,7 +93,7 @@ EXPECTED_FAILURES = {
         Designer(),
         Claims(subgroup=0),
         Estimator(),
-        Closed(NonAdaptive()),
+        ClosedPvalues(NonAdaptive()),
         Sequential(looks=[0.5]),
         DR(),
         T(),

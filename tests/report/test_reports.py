@@ -25,9 +25,9 @@ from skenrich import (
     read_log,
     trial_outcomes,
 )
+from skenrich._words import numbers
 from skenrich.baselines import NonAdaptive
 from skenrich.confirmatory import ClaimDesigner, SequentialTest
-from skenrich.report import _numbers as numbers
 from skenrich.report import final_report, interim_report, simulation_report
 from skenrich.simulation import SubgroupScenario, simulate
 

@@ -13,7 +13,7 @@ from skenrich import KLEnrichmentDesigner
 from skenrich.baselines import NonAdaptive, PickTheWinner
 from skenrich.confirmatory import SequentialTest
 from skenrich.simulation import Accrual, SubgroupScenario, SurvivalScenario, simulate, tune_penalty
-from skenrich.simulation._world import world_of
+from skenrich.simulation._scenarios.model import model_of
 
 PLAIN, N_TRIALS = NonAdaptive(subgroup=0), 4000
 
@@ -118,7 +118,7 @@ def test_piecewise_hazards_and_covariates_give_their_survival_curves():
         control_median=2,
         covariates=lambda n, rng: np.ones((n, 1)),
     )
-    for world in map(world_of, (varying, delayed)):
+    for world in map(model_of, (varying, delayed)):
         time, _ = world.times(cohort := world.draw(len(arm), rng), arm, rng)
         assert_rate(np.mean(time > 3), 0.5, len(arm))
     assert np.minimum(time, 3).mean() == pytest.approx(

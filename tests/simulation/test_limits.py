@@ -6,7 +6,7 @@ import pytest
 from skenrich import EnrichmentWarning, KLEnrichmentDesigner
 from skenrich.confirmatory import SequentialTest
 from skenrich.simulation import Accrual, SubgroupScenario, SurvivalScenario, _limits, simulate
-from skenrich.simulation._hazards import Hazards
+from skenrich.simulation._scenarios.hazards import Hazards
 
 DESIGN = KLEnrichmentDesigner(subgroup=0)
 SCENARIO = SubgroupScenario([0.1, 0.1])

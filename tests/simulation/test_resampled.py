@@ -11,13 +11,13 @@ from skenrich.baselines import NonAdaptive
 from skenrich.datasets import make_trial
 from skenrich.report import simulation_report
 from skenrich.simulation import ResampledScenario, simulate
-from skenrich.simulation._world import world_of
+from skenrich.simulation._scenarios.model import model_of
 
 KINDS = ["observed", "shrunken", "none"]
 
 
 def effects(scenario):
-    return np.diff(world_of(scenario).population(0, None).means)[:, 0]
+    return np.diff(model_of(scenario).population(0, None).means)[:, 0]
 
 
 @pytest.mark.parametrize("heterogeneity", KINDS)
@@ -41,7 +41,7 @@ def test_the_overall_effect_is_the_sources(heterogeneity, seed, outcome, effect)
 def test_outcomes_have_the_moments_that_it_claims(heterogeneity, strata, outcome):
     X, y = make_trial(400, n_subgroups=3, outcome=outcome, random_state=0)
     scenario = ResampledScenario(X, y, strata=strata, heterogeneity=heterogeneity)
-    world, rng, arm = world_of(scenario), np.random.default_rng(0), np.arange(100_000) % 2
+    world, rng, arm = model_of(scenario), np.random.default_rng(0), np.arange(100_000) % 2
     cohort = world.draw(100_000, rng)
     drawn = world.respond(cohort, arm, 1, rng)
     errors = drawn - cohort.means[np.arange(100_000), arm]

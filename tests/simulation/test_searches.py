@@ -14,11 +14,11 @@ from skenrich.learners import ModelAveragingRegressor
 from skenrich.simulation import (
     CovariateScenario,
     SubgroupScenario,
-    _sample_size,
     sample_size,
     simulate,
     tune_penalty,
 )
+from skenrich.simulation._searches.size_search import SizeSearch
 
 DESIGN, GAP = KLEnrichmentDesigner(subgroup=0), SubgroupScenario([0, 0.4])
 
@@ -39,10 +39,10 @@ def test_the_pooled_search_covers_a_known_answer_within_its_budget(curve, monkey
     rng, spent, found = np.random.default_rng(0), [], []
 
     def run(self, size, n_trials, bar):
-        self.cautions[size], spent[-1] = [], spent[-1] + n_trials
+        self._cautions[size], spent[-1] = [], spent[-1] + n_trials
         return rng.random(n_trials) < curve(size)
 
-    monkeypatch.setattr(_sample_size._Search, "_run", run)
+    monkeypatch.setattr(SizeSearch, "_run", run)
     for _ in range(30):
         spent.append(0)
         result = sample_size(

@@ -8,7 +8,7 @@ from scipy.integrate import quad
 from scipy.stats import multivariate_normal, norm
 
 from skenrich._stats.boundaries import Boundary
-from skenrich._stats.closure import Closure
+from skenrich._stats.closure import ClosedProcedure
 from skenrich._stats.dunnett import exceedance, exceedance_bounds
 from skenrich._stats.evidence import Evidence
 
@@ -75,7 +75,7 @@ def test_quick_decisions_are_the_exact_ones(efficacy):
         np.where(rng.random(shape) < k / 10, np.nan, rng.normal(1.3, 0.7, shape)) for k in range(3)
     ]
     stages = [Evidence(x, ones, np.inf * ones, ones, correlation) for x in effects]
-    closure = Closure("dunnett", Boundary((0.4, 0.7, 1.0), efficacy, 0.025), 1, 0.0)
+    closure = ClosedProcedure("dunnett", Boundary((0.4, 0.7, 1.0), efficacy, 0.025), 1, 0.0)
     exact = closure.test(stages).adjusted <= 0.025
     assert 0.1 < exact[-1].mean() < 0.9
     assert (closure.claims(stages) == exact).all()

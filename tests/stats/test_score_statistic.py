@@ -44,14 +44,19 @@ def test_no_other_risks_under_the_null_are_likelier(scale, seed):
     observed, sizes, weights = draw_cells(seed)
     null = [-0.1, 0.0, 0.07][seed % 3] * (1 if scale == "difference" else 6)
     found = solve(scale, null, observed, sizes, weights)
-    best = minimize(
-        lambda x: -log_likelihood(x.reshape(-1, 2), observed, sizes),
-        np.full(observed.size, 0.5),
-        method="SLSQP",
-        bounds=[(1e-9, 1 - 1e-9)] * observed.size,
-        constraints={"type": "eq", "fun": lambda x: effect(scale, x, weights) - null},
-        options={"ftol": 1e-12, "maxiter": 500},
-    )
+    attempts = [  # on some processors SLSQP stalls at a bound, so it has several starts
+        minimize(
+            lambda x: -log_likelihood(x.reshape(-1, 2), observed, sizes),
+            start,
+            method="SLSQP",
+            bounds=[(1e-9, 1 - 1e-9)] * observed.size,
+            constraints={"type": "eq", "fun": lambda x: effect(scale, x, weights) - null},
+            options={"ftol": 1e-12, "maxiter": 500},
+        )
+        for start in (np.full(observed.size, 0.5), np.clip(observed.ravel(), 0.05, 0.95))
+    ]
+    feasible = [x for x in attempts if abs(effect(scale, x.x, weights) - null) < 1e-7]
+    best = min(feasible, key=lambda attempt: attempt.fun)
     assert effect(scale, found, weights) == pytest.approx(null, abs=1e-7)
     np.testing.assert_allclose(found.ravel(), best.x, atol=1e-4)
 

@@ -21,7 +21,7 @@ from skenrich import (
     read_manifest,
     save_design,
 )
-from skenrich._store import book, database, manifest
+from skenrich._store import database, log_tables, manifest
 from skenrich.datasets import make_trial
 from skenrich.report import interim_report
 from skenrich.simulation import SubgroupScenario, simulate
@@ -120,7 +120,7 @@ def test_a_fork_during_another_threads_use_does_not_lock_the_child_out(step, tmp
     sampler, inside, original = (
         TiltSampler(DESIGN, log=tmp_path / "log"),
         threading.Event(),
-        getattr(book, step),
+        getattr(log_tables, step),
     )
 
     def slowly(*arguments):
@@ -129,7 +129,7 @@ def test_a_fork_during_another_threads_use_does_not_lock_the_child_out(step, tmp
         return original(*arguments)
 
     monkeypatch.setattr(database, "_LOCK_TIMEOUT_SECONDS", 5)
-    monkeypatch.setattr(book, step, slowly)
+    monkeypatch.setattr(log_tables, step, slowly)
     thread = threading.Thread(target=lambda: (sampler.screen(X[:9], ids=range(9)), sampler.log_))
     thread.start()
     inside.wait()

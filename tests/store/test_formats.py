@@ -73,6 +73,18 @@ def test_a_format_3_design_keeps_its_search_and_its_observed_counts():
         AdaptiveATEEstimator(design, missing="weight").fit(X, y)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("kind", ["tilt", "penalised", "claims", "winner"])
+def test_a_format_2_design_whose_learner_is_an_earlier_fitted_design(kind):
+    folder = V1.with_name("v2")
+    expected = json.loads((folder / "nested_expected.json").read_text())
+    design = load_design(folder / f"nested_{kind}.json", trusted=True)
+    assert design.acceptance_probability(pd.DataFrame(expected["X"])) == pytest.approx(
+        expected[kind]
+    )
+    assert "Whom to enrol" in str(design.cate_learner.estimator.summary())
+
+
 @pytest.mark.parametrize("kind", portable.PLAIN | portable.PICKLED)
 def test_format_2_trials_go_on_to_the_same_values(kind):
     folder = V1.with_name("v2")

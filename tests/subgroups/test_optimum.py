@@ -9,8 +9,8 @@ from scipy.special import rel_entr
 from trials import exact_stage1, reference
 
 from skenrich import EnrichmentWarning, KLEnrichmentDesigner
-from skenrich._subgroups.penalised import PenalisedPolicy
-from skenrich._subgroups.policy import Parameters
+from skenrich._subgroups.policies.penalised import PenalisedPolicy
+from skenrich._subgroups.policies.policy import Parameters
 
 
 def plain_objective(p, e, case):

@@ -10,7 +10,7 @@ from trials import assert_rate
 from skenrich import KLEnrichmentDesigner
 from skenrich.datasets import load_actg175
 from skenrich.simulation import SurvivalScenario, simulate
-from skenrich.simulation._world import world_of
+from skenrich.simulation._scenarios.model import model_of
 from skenrich.survival import restricted_mean
 
 
@@ -69,7 +69,7 @@ def test_bad_input(fault, message):
 
 
 def test_the_scenario_has_the_censoring_and_the_moments_that_it_claims():
-    world = world_of(SurvivalScenario([0.5], horizon=2, censoring=0.3))
+    world = model_of(SurvivalScenario([0.5], horizon=2, censoring=0.3))
     rng = np.random.default_rng(0)
     cohort, arm = world.draw(200_000, rng), np.arange(200_000) % 2
     time, event = world.times(cohort, arm, rng)

@@ -10,8 +10,8 @@ from sklearn.neighbors import KNeighborsRegressor
 from trials import messy_covariates, messy_trial
 
 from skenrich import KLEnrichmentDesigner, trial_outcomes
-from skenrich._tilt.automatic import choose_tilt
-from skenrich._tilt.calibration import acceptance, find_cap
+from skenrich._tilt.fitting.automatic import choose_tilt
+from skenrich._tilt.fitting.calibration import acceptance, find_cap
 from skenrich.datasets import make_trial
 from skenrich.learners import ModelAveragingRegressor, TLearner
 

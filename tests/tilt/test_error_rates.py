@@ -9,7 +9,7 @@ from sklearn.neighbors import KNeighborsRegressor
 
 from skenrich import KLEnrichmentDesigner
 from skenrich.simulation import CovariateScenario
-from skenrich.simulation._world import world_of
+from skenrich.simulation._scenarios.model import model_of
 
 pytestmark = pytest.mark.slow
 AUTO = {"penalty": "auto", "screening_cost": 0, "min_acceptance_rate": 1 / 3}
@@ -19,7 +19,7 @@ def world(effect=0.0, control_mean=lambda X: 0.5 * X[:, 0] + 0.3 * np.abs(X[:, 1
     def covariates(n, rng):
         return rng.standard_normal((n, 5))
 
-    return world_of(CovariateScenario(covariates, effect, control_mean=control_mean, **settings))
+    return model_of(CovariateScenario(covariates, effect, control_mean=control_mean, **settings))
 
 
 def skewed():

@@ -26,7 +26,7 @@ from skenrich import (
     TiltSampler,
     trial_outcomes,
 )
-from skenrich._tilt.calibration import acceptance, find_cap
+from skenrich._tilt.fitting.calibration import acceptance, find_cap
 from skenrich.baselines import HardCutoff, NonAdaptive
 from skenrich.datasets import make_trial
 from skenrich.simulation import CovariateScenario, simulate

@@ -1,0 +1,133 @@
+"""What the three public analyses share: their design, their record, and their common warnings."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from skenrich._analysis.agreement import (
+    units_of,
+    warn_of_direction,
+    warn_of_disagreement,
+    warn_of_search,
+)
+from skenrich._analysis.repeatable import (
+    warn_of_generator,
+    warn_of_refitted_steps,
+    warn_of_supervised_steps,
+)
+from skenrich._analysis.shifts import covariate_shifts
+from skenrich._checks.liberal import Part, PlannedTest, warn_if_liberal
+from skenrich._checks.losses import warn_of_pending, warn_of_selective_loss
+from skenrich._data.problems import is_quiet, quiet, warn
+from skenrich._data.trial import Trial
+from skenrich._design.unwrap import Unwrapped, fitted_on, unwrap
+from skenrich._plan.mode import Analyser, Rule, tally_of
+from skenrich._plan.plan import EffectSettings
+from skenrich._plan.results import TrialRecord
+from skenrich._stats.boundaries import Boundary
+from skenrich._stats.populations import Schedule
+from skenrich._summary import SummaryDisplayMixin
+from skenrich._tilt.mode import NoDesign
+from skenrich._typing import Seed
+
+Result = TypeVar("Result")
+
+
+class TrialAnalysis(SummaryDisplayMixin, Generic[Result]):
+    """An estimator or a test. Once fitted, it holds its result and a snapshot of its design."""
+
+    _result: Result
+    _design: Unwrapped | None
+
+
+def result_of(analysis: TrialAnalysis[Result]) -> Result:
+    """What a fitted analysis found."""
+    check_is_fitted(analysis)
+    return analysis._result
+
+
+def design_of(analysis: TrialAnalysis[Any]) -> Unwrapped | None:
+    """The design that a fitted analysis used."""
+    check_is_fitted(analysis)
+    return analysis._design
+
+
+class PreparedTrial(NamedTuple):
+    """A real trial with its fitted design. `raw` are its subjects before any pipeline."""
+
+    design: Unwrapped | None
+    raw: Trial
+    subjects: Trial
+    record: TrialRecord
+
+    @classmethod
+    def of(cls, fitted: Any, raw: Trial, cautions: list[str], advice: str = "") -> "PreparedTrial":
+        """It warns if the two disagree. `advice` is for outcomes that were revised."""
+        design = None if fitted is None else unwrap(fitted).snapshot()
+        subjects = raw if design is None else design.prepare(raw)
+        rule: Analyser = NoDesign() if design is None else design.rule
+        tally = tally_of(rule, subjects)
+        shifts = {}
+        if not rule.stratum_labels.labels:
+            shifts = covariate_shifts(raw if design is not None and design.steps else subjects)
+        if design is not None:
+            warn_of_search(design.fitted.chosen)
+            warn_of_supervised_steps(design, raw)
+            warn_of_disagreement(design.fitted, subjects, tally, advice)
+        record = TrialRecord(tally, rule.stratum_labels, shifts, raw.kind, cautions)
+        return cls(design, raw, subjects, record)
+
+    def rule(self, direction: int | None = None) -> Rule:
+        """The design's rule, in the units of this trial's outcome, whose benefit has this `direction`."""
+        assert self.design is not None
+        units = units_of(self.design.fitted, self.record, direction)
+        return self.design.rule if units is None else self.design.rule.in_units(units)
+
+    def analyser(self, direction: int | None, schedule: Schedule | None = None) -> Analyser:
+        """The same for a test that need not have a design. It warns if their directions differ."""
+        if self.design is None:
+            return NoDesign(schedule)
+        if direction is not None:
+            warn_of_direction(self.design.rule, direction)
+        return self.rule(direction)
+
+    def warn_of_analysis(
+        self,
+        rule: Analyser,
+        settings: EffectSettings,
+        tests: Sequence[PlannedTest],
+        populations: Mapping[str, Sequence[Part]],
+        random_state: Seed,
+    ) -> None:
+        """What could make these one-sided `tests` of these `populations` mislead."""
+        if is_quiet():
+            return
+        subjects = self.subjects
+        if settings.is_adjusted or (
+            settings.missing == "weight" and np.isnan(subjects.outcome).any()
+        ):
+            warn_of_generator(random_state)
+        strata = rule.strata(subjects.X)
+        warn_of_selective_loss(subjects, strata, settings.missing)
+        with quiet():
+            subjects = rule.with_propensities(subjects)
+        for test in tests:
+            warn_if_liberal(subjects, strata, test, populations)
+
+    def warn_of_stages(self, boundary: Boundary) -> None:
+        """What could move a stage's statistic at a later look."""
+        if self.design is not None:
+            warn_of_refitted_steps(self.design, self.raw)
+        if self.subjects.stage.max() < len(boundary.times):
+            warn_of_pending(self.subjects)
+
+
+def enrolling_design(design: Any, trial: Trial, missing: str, seed: int) -> Any:
+    """The design as it is if fitted, else a copy fitted on all but the last of the stages."""
+    if design is None or unwrap(design).is_fitted:
+        return design
+    for message in unwrap(design).blueprint.refit_cautions(trial):
+        warn(message)
+    return fitted_on(design, trial, max(int(trial.stage.max()) - 1, 1), missing, seed)

@@ -1,0 +1,147 @@
+"""From evidence to decisions. Real trials, both simulation engines and the reports all come here.
+
+Arrays are (look, batch) unless they say otherwise, and the end counts as the last look.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skenrich._plan.evidence import TrialEvidence, is_claimed
+from skenrich._plan.plan import AnalysisPlan
+from skenrich._stats.evidence import pooled
+from skenrich._stats.sequential import SequentialRules
+from skenrich._typing import Array
+
+# Where two tests disagree, the later of these prevails.
+DECISIONS = ("continue", "not rejected", "futility", "efficacy")
+CONTINUE, NOT_REJECTED, FUTILITY, EFFICACY = range(len(DECISIONS))
+
+
+class SequentialPath(NamedTuple):
+    """The sequential test at each look. A crossing stands at the later ones."""
+
+    statistics: Array
+    powers: Array
+    decisions: Array
+    next_size: Array  # (batch,): of the stage after these, if the trial goes on
+
+
+class ClaimsPath(NamedTuple):
+    """The closed test at each look. A claim stands at the later ones."""
+
+    claimed: Array  # (look, batch, population)
+    decisions: Array
+
+
+class Evaluation(NamedTuple):
+    """What the plan makes of a batch. After `decisions`, each array has one value for each trial."""
+
+    decisions: Array
+    last: Array  # the first look that does not say to go on, or else the latest
+    rejected: Array
+    estimate: Array | None  # of the overall effect, by then
+    stderr: Array | None
+    sequential: SequentialPath | None
+    claims: ClaimsPath | None
+
+    def at_last(self, values: Array) -> Array:
+        """From values by look and trial, those where each trial ends."""
+        return _at(values, self.last)
+
+
+def evaluate(plan: AnalysisPlan, evidence: TrialEvidence) -> Evaluation:
+    """Apply every rule of the plan. A test may have seen fewer stages than there are."""
+    decisions = _undecided(plan, len(evidence.sizes), len(evidence.sizes[0]))
+    if plan.futility is not None:
+        for look, power in evidence.powers.items():
+            decisions[look, power < plan.futility] = FUTILITY
+    sequential = None if plan.sequential is None else follow_sequential(plan, evidence)
+    claims = None if plan.closed is None else _follow_claims(plan, evidence)
+    for path in (sequential, claims):
+        if path is not None:
+            latest = np.minimum(np.arange(len(decisions)), len(path.decisions) - 1)
+            np.maximum(decisions, path.decisions[latest], out=decisions)
+    last = np.full(decisions.shape[1], len(decisions) - 1)
+    for look in reversed(range(len(decisions) - 1)):
+        last[decisions[look] != CONTINUE] = look
+
+    estimate = None
+    stderr = None
+    rejected = np.zeros(len(last), bool)
+    if plan.sequential is not None and sequential is not None:
+        tested = np.minimum(last, len(sequential.decisions) - 1)
+        has_ended = _at(decisions, last) != CONTINUE
+        estimate, stderr = _estimate(plan.sequential.rules, evidence, tested, has_ended)
+        rejected = _at(sequential.decisions, tested) == EFFICACY
+    elif plan.estimator is not None and evidence.overall is not None:
+        estimate = evidence.overall.estimate
+        stderr = evidence.overall.stderr
+        rejected = evidence.overall.pvalue <= plan.estimator.alpha
+    if claims is not None and plan.rejects_by_claims:
+        rejected = is_claimed(_at(claims.claimed, np.minimum(last, len(claims.claimed) - 1)), None)
+    return Evaluation(decisions, last, rejected, estimate, stderr, sequential, claims)
+
+
+def follow_sequential(plan: AnalysisPlan, evidence: TrialEvidence) -> SequentialPath:
+    """The sequential test alone. A simulation asks it for the last stage's size on the way."""
+    assert plan.sequential is not None
+    rules = plan.sequential.rules
+    stages = evidence.enrolled
+    statistics = rules.statistics(stages)
+    powers = np.full(statistics.shape, np.nan)
+    next_size = np.full(statistics.shape[1], (*plan.sizes, 0)[len(stages)])
+    for look, gain in evidence.gains.items():
+        trend = rules.trend(stages[: look + 1], evidence.sizes, gain)
+        drift = rules.drift(trend, sum(plan.sizes[look + 1 :]))
+        powers[look] = rules.conditional_power(statistics[look], look, drift)
+        if look + 1 == len(stages) == len(plan.sizes) - 1:
+            next_size = rules.last_size(statistics[look], trend, plan.sizes[-1])
+    decisions = _undecided(plan, *statistics.shape)
+    if rules.futility is not None:
+        decisions[powers < rules.futility] = FUTILITY
+    crossed = statistics >= rules.boundary.critical[: len(stages), None]
+    decisions[np.logical_or.accumulate(crossed)] = EFFICACY
+    return SequentialPath(statistics, powers, decisions, next_size)
+
+
+def _follow_claims(plan: AnalysisPlan, evidence: TrialEvidence) -> ClaimsPath:
+    """At a look, the claims must cover every stratum that its stage enrolled. At the end, any will do."""
+    assert plan.closed is not None
+    assert evidence.populations is not None
+    claimed = plan.closed.procedure.claims(evidence.by_population)
+    decisions = _undecided(plan, *claimed.shape[:2])
+    for look in range(len(claimed)):
+        if look == len(plan.sizes) - 1:
+            decisions[look, claimed[look].any(axis=1)] = EFFICACY
+        elif plan.closed.can_stop:
+            is_covered = claimed[look] @ np.array(evidence.populations.members)
+            decisions[look, (is_covered | (evidence.counts[look] == 0)).all(axis=1)] = EFFICACY
+    return ClaimsPath(claimed, decisions)
+
+
+def _estimate(
+    rules: SequentialRules, evidence: TrialEvidence, last: Array, has_ended: Array
+) -> tuple[Array, Array]:
+    """The estimate at each trial's `last` look, which is median-unbiased if it ended there."""
+    estimate = np.empty(len(last))
+    stderr = np.empty(len(last))
+    for look in np.unique(last).tolist():
+        rows = np.flatnonzero(last == look)
+        stages = [stage.take(rows) for stage in evidence.enrolled[: look + 1]]
+        plain, plain_stderr = pooled(stages, rules.boundary.fractions)
+        estimate[rows] = plain[:, 0]
+        stderr[rows] = plain_stderr[:, 0]
+        if has_ended[rows].any():
+            estimate[rows] = np.where(has_ended[rows], rules.estimate(stages), plain[:, 0])
+    return estimate, stderr
+
+
+def _undecided(plan: AnalysisPlan, n_looks: int, n_trials: int) -> Array:
+    decisions = np.full((n_looks, n_trials), CONTINUE, np.int8)
+    decisions[len(plan.sizes) - 1 :] = NOT_REJECTED
+    return decisions
+
+
+def _at(values: Array, looks: Array) -> Array:
+    return np.asarray(values[looks, np.arange(len(looks))])

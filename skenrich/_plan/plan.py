@@ -1,0 +1,216 @@
+"""The analysis plan: every setting, checked and resolved once. All code below takes it as it is."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self
+
+from skenrich._data.trial import Trial
+from skenrich._stats.boundaries import Boundary
+from skenrich._stats.closure import ClosedPvalues
+from skenrich._stats.comparison import Comparison
+from skenrich._stats.evidence import Evidence
+from skenrich._stats.sequential import SequentialRules
+from skenrich._stats.wald import Forecast
+from skenrich._typing import Array
+from skenrich.learners._folds import Folding
+from skenrich.learners._missing import after_weighting, completed
+
+# An estimator has no level of its own until a report or a study gives it one.
+USUAL_LEVEL = 0.025
+
+
+@dataclass(frozen=True)
+class EffectSettings:
+    """How an analysis turns outcomes into effects."""
+
+    kind: str  # of the outcome
+    comparison: Comparison
+    missing: str
+    outcome_learner: Any
+    is_adjusted: bool
+    cv: Any
+    seed: int
+    n_jobs: int | None
+    strata: str  # within which survival scores are computed, in words
+
+    @property
+    def folding(self) -> Folding:
+        """The part that cross-fitting needs."""
+        return Folding(self.cv, self.seed, self.n_jobs)
+
+    def weigh(self, subjects: Trial, groups: Array | None) -> tuple[Trial, Self]:
+        """Under "weight", the subjects with their outcomes filled in, and the settings for those.
+
+        Weights are normalised within the `groups` that will be tested.
+        """
+        if self.missing != "weight":
+            return subjects, self
+        filled = completed(subjects, self.missing, self.outcome_learner, self.folding, groups)
+        missing, learner = after_weighting(self.missing, self.outcome_learner)
+        return filled, replace(self, missing=missing, outcome_learner=learner)
+
+
+@dataclass(frozen=True)
+class EstimatorPlan(EffectSettings):
+    """One test of an average effect, at the planned end."""
+
+    estimand: str
+    alternative: str
+    inference: str
+    stage_adjusted: bool
+    cate_learner: Any
+    n_bootstrap: int
+    alpha: float = USUAL_LEVEL
+    confidence: float = 1 - 2 * USUAL_LEVEL
+
+    @property
+    def direction(self) -> int:
+        """−1 if the test is for a lesser outcome, and otherwise 1."""
+        return -1 if self.alternative == "less" else 1
+
+    @property
+    def is_two_sided(self) -> bool:
+        """Whether an effect in either direction counts."""
+        return self.alternative == "two-sided"
+
+    @property
+    def null(self) -> float:
+        """The effect at the edge of the null hypothesis."""
+        return self.comparison.null(self.direction)
+
+    def power(self, forecast: Forecast) -> Array:
+        """The conditional power of this test."""
+        shifted = forecast._replace(mean=forecast.mean - self.null)
+        return shifted.power(self.alternative, self.alpha)
+
+
+@dataclass(frozen=True)
+class SequentialPlan(EffectSettings):
+    """A test, at each look, of those who were enrolled."""
+
+    rules: SequentialRules
+    estimand = "enrolled"
+
+    @property
+    def direction(self) -> int:
+        """1 if the test is for a greater outcome, else −1."""
+        return self.rules.direction
+
+    @property
+    def alternative(self) -> str:
+        """The same, by name."""
+        return side_of(self.direction)
+
+    @property
+    def null(self) -> float:
+        """The effect at the edge of the null hypothesis."""
+        return self.rules.null
+
+    @property
+    def alpha(self) -> float:
+        """The one-sided level over all looks."""
+        return self.rules.boundary.alpha
+
+    @property
+    def confidence(self) -> float:
+        """That of the repeated intervals."""
+        return 1 - 2 * self.alpha
+
+
+class Procedure(Protocol):
+    """A test of several populations that controls the familywise error."""
+
+    @property
+    def boundary(self) -> Boundary:
+        """How it spends its level."""
+
+    @property
+    def direction(self) -> int:
+        """1 if a greater outcome is a benefit, else −1."""
+
+    @property
+    def null(self) -> float:
+        """The effect at the edge of each null hypothesis."""
+
+    def claims(self, stages: list[Evidence]) -> Array:
+        """The decisions, of shape (look, batch, population)."""
+
+    def test(self, stages: list[Evidence]) -> ClosedPvalues:
+        """The p-values behind them."""
+
+    def limits(self, stages: list[Evidence]) -> tuple[Array, Array]:
+        """Simultaneous bounds at the last of these looks."""
+
+
+@dataclass(frozen=True)
+class ClosedPlan(EffectSettings):
+    """Claims about a family. `populations` are as the test was given them, and may be None."""
+
+    procedure: Procedure
+    intersection: str
+    populations: Any
+
+    @property
+    def alpha(self) -> float:
+        """The one-sided familywise level."""
+        return self.procedure.boundary.alpha
+
+    @property
+    def can_stop(self) -> bool:
+        """Whether it can make claims before the end."""
+        return self.procedure.boundary.efficacy is not None
+
+
+@dataclass(frozen=True)
+class AnalysisPlan:
+    """The analyses of one trial. A sequential test takes the place of an estimator."""
+
+    sizes: tuple[int, ...]  # of every stage, as planned
+    estimator: EstimatorPlan | None = None
+    sequential: SequentialPlan | None = None
+    closed: ClosedPlan | None = None
+    futility: float | None = None  # the least conditional power, where there is no sequential test
+
+    @property
+    def analyses(self) -> dict[str, EffectSettings]:
+        """Those that it has, by the names of their fields."""
+        parts = {"estimator": self.estimator, "sequential": self.sequential, "closed": self.closed}
+        return {name: part for name, part in parts.items() if part is not None}
+
+    @property
+    def overall(self) -> EstimatorPlan | SequentialPlan:
+        """The test of one average effect."""
+        test = self.sequential or self.estimator
+        assert test is not None
+        return test
+
+    @property
+    def stops_for_claims(self) -> bool:
+        """Whether the closed test can end a trial early."""
+        return self.closed is not None and self.closed.can_stop
+
+    @property
+    def is_sequential(self) -> bool:
+        """Whether a trial's length depends on a test."""
+        return self.sequential is not None or self.stops_for_claims
+
+    @property
+    def rejects_by_claims(self) -> bool:
+        """Whether success means any claim, as no overall test follows every trial."""
+        return self.sequential is None and (self.estimator is None or self.stops_for_claims)
+
+    @property
+    def can_grow(self) -> bool:
+        """Whether the last stage's size is re-estimated."""
+        return self.sequential is not None and self.sequential.rules.target_power is not None
+
+    @property
+    def most_subjects(self) -> int:
+        """The size of a trial whose last stage grows all that it can."""
+        if self.sequential is None:
+            return sum(self.sizes)
+        return sum(self.sizes[:-1]) + self.sequential.rules.largest(self.sizes[-1])
+
+
+def side_of(direction: int) -> str:
+    """The alternative that looks in this direction."""
+    return "greater" if direction > 0 else "less"

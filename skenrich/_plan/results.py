@@ -1,0 +1,371 @@
+"""What a fitted analysis holds: all that its summary or its report prints, and no subject's row."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import compress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from skenrich._data.trial import Covariates
+from skenrich._plan.evaluate import DECISIONS, Evaluation, evaluate
+from skenrich._plan.evidence import Overall, Populations, Strata, TrialEvidence
+from skenrich._plan.plan import AnalysisPlan, ClosedPlan, EstimatorPlan, SequentialPlan
+from skenrich._plan.tally import Tally
+from skenrich._stats.boundaries import Boundary
+from skenrich._stats.closure import ClosedPvalues
+from skenrich._stats.combination import subsets
+from skenrich._stats.comparison import Comparison
+from skenrich._stats.estimate import Estimate
+from skenrich._stats.evidence import LARGE_SAMPLE_FREEDOM, Evidence, pooled
+from skenrich._stats.wald import wald_interval, wald_pvalue
+from skenrich._typing import Array
+
+LIMITS = ["ci_lower", "ci_upper"]
+
+
+class TrialRecord(NamedTuple):
+    """The subjects that an analysis was given, and what it warned of."""
+
+    tally: Tally
+    strata: Strata
+    shifts: dict[str, list[float]]  # who was enrolled, where there are no strata to say so
+    kind: str
+    cautions: list[str]
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """A mode's estimate for one real trial. Effects are on the linked scale: a ratio is its log."""
+
+    estimate: Estimate
+    overall: Overall
+    population: str
+    method: str
+    n_stages: int  # the first so many are those that the estimate rests on
+    effect: Callable[[Covariates], Array]
+    estimands: Callable[[], dict[str, Estimate]]  # all of them, on demand
+    attributes: dict[str, Any] = field(default_factory=dict)
+    by_stratum: Callable[[], pd.DataFrame] | None = None
+    multiplicity: str = ""  # the method that raised the p-value, if any
+
+
+@dataclass(frozen=True)
+class EstimatorResult:
+    """That of `AdaptiveATEEstimator`."""
+
+    plan: EstimatorPlan
+    record: TrialRecord
+    analysis: Analysis
+
+    @property
+    def statistic(self) -> float:
+        """The z, which is positive for an effect above the null."""
+        return self.analysis.estimate.statistic(self.plan.null)
+
+    @property
+    def unadjusted_pvalue(self) -> float:
+        """Its tail, before any allowance for multiplicity."""
+        return float(wald_pvalue(self.statistic, self.plan.alternative))
+
+    def passes(self, alpha: float) -> bool:
+        """Whether its test rejects at this level."""
+        sizes = self.record.tally.stage_sizes
+        plan = AnalysisPlan(tuple(sizes), estimator=replace(self.plan, alpha=alpha))
+        by_stage = [np.array([size]) for size in sizes]
+        evidence = TrialEvidence(by_stage, [], self.record.strata, overall=self.analysis.overall)
+        return bool(evaluate(plan, evidence).rejected[0])
+
+    def estimands(self, alpha: float) -> pd.DataFrame:
+        """Every estimand that the design has, with its interval."""
+        found = self.analysis.estimands()
+        rows = np.array([[value.effect, *value.limits(alpha)] for value in found.values()])
+        return pd.DataFrame(self.plan.comparison.reported(rows), list(found), ["estimate", *LIMITS])
+
+    def table(self, alpha: float) -> pd.DataFrame:
+        """A row for the estimand, and one for each stratum."""
+        analysis = self.analysis
+        tally = self.record.tally
+        n_left_out = 0 if self.plan.missing == "weight" else tally.n_missing
+        row = {
+            "estimate": analysis.estimate.effect,
+            "stderr": analysis.overall.stderr.item(),
+            "pvalue": analysis.overall.pvalue.item(),
+            "alternative": self.plan.alternative,
+            "n": sum(tally.stage_sizes) - n_left_out,
+        }
+        table = pd.DataFrame(row, index=[self.plan.estimand])
+        if analysis.by_stratum is not None:
+            table = pd.concat([table, analysis.by_stratum()]).fillna({"alternative": ""})
+        limits = np.array(wald_interval(table["estimate"], table["stderr"], alpha))
+        limits[:, 0] = analysis.estimate.limits(alpha)
+        reported = self.plan.comparison.reported
+        table.insert(2, "ci_lower", reported(limits[0]))
+        table.insert(3, "ci_upper", reported(limits[1]))
+        table["estimate"] = reported(table["estimate"])
+        return table.rename_axis("estimand")
+
+
+@dataclass(frozen=True)
+class SequentialResult:
+    """That of `SequentialTest`, as a batch of one."""
+
+    plan: SequentialPlan
+    sizes: tuple[int, ...]  # of every stage, as planned
+    record: TrialRecord
+    evidence: TrialEvidence
+    evaluation: Evaluation
+    pvalues: ClosedPvalues
+
+    @property
+    def stages(self) -> list[Evidence]:
+        """Each stage's own test."""
+        return self.evidence.enrolled
+
+    @property
+    def stage(self) -> int:
+        """The stage after which the decision falls."""
+        return int(self.evaluation.last[0]) + 1
+
+    @property
+    def decision(self) -> str:
+        """What the rules say."""
+        return DECISIONS[self.evaluation.decisions[self.stage - 1, 0]]
+
+    @property
+    def pvalue(self) -> float:
+        """The repeated p-value at that look."""
+        return float(self.pvalues.adjusted[self.stage - 1].item())
+
+    @property
+    def estimate(self) -> float:
+        """The effect, as it is reported."""
+        assert self.evaluation.estimate is not None
+        return float(self.plan.comparison.reported(self.evaluation.estimate[0]))
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The repeated interval at that look."""
+        lower, upper = self.table.loc[self.stage, LIMITS]
+        return float(lower), float(upper)
+
+    @property
+    def conditional_power(self) -> float:
+        """At the latest look; NaN if nothing is to come."""
+        assert self.evaluation.sequential is not None
+        return float(self.evaluation.sequential.powers[-1, 0])
+
+    @property
+    def next_size(self) -> int:
+        """The next stage's size; 0 if the trial has passed or ended."""
+        assert self.evaluation.sequential is not None
+        return 0 if self.decision == "efficacy" else int(self.evaluation.sequential.next_size[0])
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A row for each stage. It waits until asked for, as the intervals take longer than the test."""
+        path = self.evaluation.sequential
+        assert path is not None
+        rules = self.plan.rules
+        reported = self.plan.comparison.reported
+        rows = []
+        for look, stage in enumerate(self.stages):
+            so_far = self.stages[: look + 1]
+            lower, upper = rules.procedure.limits(so_far)
+            row = {
+                "effect": reported(stage.effect),
+                "stderr": stage.stderr,
+                "stage_pvalue": self.pvalues.pvalues[look],
+                "statistic": path.statistics[look],
+                "critical_value": rules.boundary.critical[look],
+                "pvalue": self.pvalues.adjusted[look],
+                "estimate": reported(pooled(so_far, rules.boundary.fractions)[0]),
+                "ci_lower": reported(lower),
+                "ci_upper": reported(upper),
+                "conditional_power": path.powers[look],
+            }
+            numbers = {name: value.item() for name, value in row.items()}
+            decision = DECISIONS[path.decisions[look, 0]] if look < self.stage else ""
+            rows.append({"n": self.record.tally.stage_sizes[look], **numbers, "decision": decision})
+        return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="stage"))
+
+    def stage_tests(self) -> pd.DataFrame:
+        """What each stage's p-value comes from."""
+        return _stage_tests(self.stages, self.plan.null, self.plan.direction)
+
+
+class LearnedPopulation(NamedTuple):
+    """A population that was learned from the outcomes: its share, and the table that explains it."""
+
+    share: float
+    explanation: Any
+
+
+@dataclass(frozen=True)
+class ClosedResult:
+    """That of `ClosedTest`, as a batch of one. `titles` are what a report calls the populations."""
+
+    plan: ClosedPlan
+    record: TrialRecord
+    evidence: TrialEvidence
+    evaluation: Evaluation
+    pvalues: ClosedPvalues
+    titles: list[str]
+    learned: LearnedPopulation | None = None
+
+    @property
+    def stages(self) -> list[Evidence]:
+        """Each stage's own tests."""
+        return self.evidence.by_population
+
+    @property
+    def populations(self) -> Populations:
+        """The family."""
+        assert self.evidence.populations is not None
+        return self.evidence.populations
+
+    @property
+    def index(self) -> pd.Index:
+        """Their names."""
+        return pd.Index(
+            self.populations.names, dtype=object, name="population", tupleize_cols=False
+        )
+
+    @property
+    def decision(self) -> str:
+        """What the rules say at the latest look."""
+        return DECISIONS[self.evaluation.decisions[-1, 0]]
+
+    @property
+    def rejected(self) -> Array:
+        """The claims made by now."""
+        assert self.evaluation.claims is not None
+        return np.array(self.evaluation.claims.claimed[-1, 0])
+
+    @property
+    def statistics(self) -> Array:
+        """Each population's own combined statistic; NaN if it can no longer be claimed."""
+        alone = 2 ** np.arange(len(self.populations.names)) - 1
+        return np.asarray(self.pvalues.statistics[-1, 0, alone])
+
+    @property
+    def effects(self) -> Array:
+        """Each population's estimate, as it is reported."""
+        effects, _ = pooled(self.stages, self.plan.procedure.boundary.fractions)
+        return np.asarray(self.plan.comparison.reported(effects[0]))
+
+    @cached_property
+    def bounds(self) -> pd.DataFrame:
+        """The simultaneous bounds. They wait until asked for, as Dunnett's can take seconds."""
+        procedure = self.plan.procedure
+        limits = np.array(procedure.limits(self.stages))[:, 0]
+        for look in range(len(self.stages) - 1, 0, -1):
+            dropped = np.isinf(limits).all(axis=0)
+            if dropped.any() and np.isfinite(procedure.boundary.critical[look - 1]):
+                limits[:, dropped] = np.array(procedure.limits(self.stages[:look]))[:, 0, dropped]
+        return pd.DataFrame(self.plan.comparison.reported(limits.T), self.index, LIMITS)
+
+    @property
+    def bound_disagrees(self) -> Array:
+        """Whether each population's bound on the side of the null tells against its decision."""
+        procedure = self.plan.procedure
+        near = self.bounds["ci_lower" if procedure.direction > 0 else "ci_upper"].to_numpy()
+        excludes = procedure.direction * (near - self.plan.comparison.reported(procedure.null)) >= 0
+        return np.asarray(excludes != self.rejected)
+
+    def table(self) -> pd.DataFrame:
+        """A row for each population, in the family's order."""
+        procedure = self.plan.procedure
+        effects = {}
+        statistics = {}
+        for number, stage in enumerate(self.stages, start=1):
+            effects[f"effect_stage{number}"] = self.plan.comparison.reported(stage.effect[0])
+            statistics[f"z_stage{number}"] = stage.statistic(procedure.null, procedure.direction)[0]
+        combined = {
+            "pvalue": ndtr(-self.statistics),
+            "pvalue_adjusted": self.pvalues.adjusted[-1, 0],
+            "rejected": self.rejected,
+            "estimate": self.effects,
+        }
+        limits = {name: self.bounds[name].to_numpy() for name in LIMITS}
+        return pd.DataFrame(effects | statistics | combined | limits, self.index)
+
+    def stage_tests(self) -> pd.DataFrame:
+        """What each stage's p-values come from."""
+        return _stage_tests(self.stages, self.plan.procedure.null, self.plan.procedure.direction)
+
+    def intersections(self) -> pd.DataFrame:
+        """A row for each subset, the largest first."""
+        sets = subsets(len(self.index))
+        statistics = self.pvalues.statistics[:, 0]
+        critical = self.plan.procedure.boundary.critical[: len(self.stages), None]
+        columns = {
+            f"pvalue_stage{number}": pvalues[0]
+            for number, pvalues in enumerate(self.pvalues.pvalues, start=1)
+        }
+        columns["statistic"] = statistics[-1]
+        columns["rejected"] = (statistics >= critical).any(axis=0)
+        names = [" & ".join(map(str, compress(self.populations.names, row))) for row in sets]
+        table = pd.DataFrame(columns, pd.Index(names, name="intersection"))
+        return table.iloc[np.argsort(-sets.sum(axis=1), kind="stable")]
+
+    def least_favourable(self) -> dict[str, Array]:
+        """By title and look, the smallest statistic among the intersections that hold a population."""
+        statistics = self.pvalues.statistics[:, 0]
+        sets = subsets(len(self.titles))
+        return {title: statistics[:, sets[:, j]].min(axis=1) for j, title in enumerate(self.titles)}
+
+
+class Outlook(NamedTuple):
+    """One test's chance of success: under the trend, any planned effect, and no effect."""
+
+    test: str  # "claim", "sequential" or "overall"
+    alpha: float
+    powers: list[float]
+    populations: list[str] | None = None  # that must all be claimed; None for any one
+    is_made: bool = False
+
+
+@dataclass(frozen=True)
+class InterimResult:
+    """A look as its committee sees it. The first of the `outlooks` is the one that matters most."""
+
+    decision: str
+    sequential: SequentialResult | None
+    closed: ClosedResult | None
+    outlooks: list[Outlook]
+    next_size: int
+    power: float  # that the futility rule reads
+    futility: float | None
+    comparison: Comparison | None  # that of its tests, if it has any
+
+
+def boundary_table(boundary: Boundary) -> pd.DataFrame:
+    """A row for each stage."""
+    columns = {
+        "fraction": boundary.times,
+        "critical_value": boundary.critical,
+        "nominal_pvalue": ndtr(-boundary.critical),
+        "cumulative_alpha": np.exp(boundary.log_spent()),
+        "weight": np.sqrt(boundary.fractions),
+    }
+    return pd.DataFrame(columns, pd.RangeIndex(1, len(boundary.times) + 1, name="stage"))
+
+
+def _stage_tests(stages: list[Evidence], null: float, direction: int) -> pd.DataFrame:
+    """A row for each population that a stage tested. Degrees of freedom are there if they were used."""
+    tables = []
+    for number, stage in enumerate(stages, start=1):
+        columns = {
+            "stage": number,
+            "effect": stage.effect[0],
+            "stderr": stage.stderr[0],
+            "statistic": stage.statistic(null, direction)[0],
+            "freedom": np.where(stage.freedom < LARGE_SAMPLE_FREEDOM, stage.freedom, np.nan)[0],
+            "pvalue": stage.pvalue(null, direction)[0],
+        }
+        tables.append(pd.DataFrame(columns).dropna(subset="effect"))
+    return pd.concat(tables)

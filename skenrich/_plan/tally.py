@@ -1,0 +1,120 @@
+"""A trial's subjects in counts and moments, as they were recorded."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skenrich._data.kinds import LOGRANK
+from skenrich._data.outcomes import Outcomes, two_levels
+from skenrich._stats.cells import Cells
+from skenrich._stats.comparison import Comparison
+from skenrich._stats.wald import wald_interval
+from skenrich._typing import Array
+
+
+class ArmResults(NamedTuple):
+    """All stages together, as (stratum, arm), with a last stratum that holds everyone."""
+
+    enrolled: Array
+    known: Array
+    mean: Array
+    sd: Array
+    overall_sd: float
+    effects: Array  # (stratum, 3): the plain comparison and its limits, as they are reported
+
+
+class Tally(NamedTuple):
+    """Arrays of shape (stage, stratum, arm), with at least one stratum. It is part of the design format."""
+
+    enrolled: Array
+    known: Array
+    mean: Array
+    squares: Array
+    binary: bool
+
+    @classmethod
+    def of(cls, outcomes: Outcomes, strata: Array | None = None, n_strata: int = 1) -> "Tally":
+        """Count the subjects."""
+        codes = 0 if strata is None else strata
+        observed = ~np.isnan(outcomes.outcome)
+        cells, enrolled = stage_cells(codes, outcomes, observed, max(n_strata, 1))
+        known = np.concatenate([stage.count for stage in cells])
+        mean = np.concatenate([stage.mean for stage in cells])
+        squares = np.concatenate([stage.squares for stage in cells])
+        # The moments rule out most other outcomes without another pass over the rows.
+        could_be_binary = known.any() and np.allclose(squares, known * mean * (1 - mean))
+        binary = could_be_binary and two_levels(outcomes.outcome) == (0, 1)
+        return cls(enrolled, known, mean, squares, bool(binary))
+
+    @classmethod
+    def restore(cls, stored: Sequence[Any]) -> "Tally":
+        """From a locked design."""
+        enrolled, known, mean, squares = np.array(stored[:4], float)
+        return cls(enrolled, known, mean, squares, stored[4])
+
+    @property
+    def stage_sizes(self) -> list[int]:
+        """The subjects enrolled in each stage."""
+        return [int(stage.sum()) for stage in self.enrolled]
+
+    @property
+    def n_missing(self) -> int:
+        """Those without an outcome."""
+        return int(self.enrolled.sum() - self.known.sum())
+
+    def whole(self, n_stages: int) -> Cells:
+        """Every outcome of the first stages, as one cell."""
+        cells = Cells(*(values[:n_stages].reshape(1, -1, 1) for values in self[1:4]))
+        count = cells.count.sum(axis=1, keepdims=True)
+        centre = (cells.count * cells.mean).sum(axis=1, keepdims=True) / np.maximum(count, 1)
+        return Cells(count, centre, cells.overall_variance() * np.maximum(count - 1, 1))
+
+    def compare_arms(self, comparison: Comparison, kind: str, confidence: float) -> ArmResults:
+        """The arms side by side, with no adjustment for covariates, looks or multiplicity."""
+        moments = np.array([self.known, self.mean, self.squares])
+        by_stratum = _merged(moments.swapaxes(0, 1))
+        everyone = _merged(by_stratum.swapaxes(0, 1))
+        cells = Cells(*np.concatenate([by_stratum, everyone[:, None]], axis=1)[:, None])
+        variances = (cells.exchangeable() if kind == LOGRANK else cells).variance()
+        sizes = np.where(cells.count > 1, cells.count, np.nan)
+        noise = comparison.slopes(cells.mean) ** 2 * variances / sizes
+        effect = comparison.effect(cells.mean)[0]
+        limits = wald_interval(effect, np.sqrt(noise.sum(axis=2))[0], 1 - confidence)
+        return ArmResults(
+            enrolled=np.vstack([self.enrolled.sum(axis=0), self.enrolled.sum(axis=(0, 1))]),
+            known=cells.count[0],
+            mean=cells.mean[0],
+            sd=np.sqrt(cells.squares / np.maximum(cells.count - 1, 1))[0],
+            overall_sd=float(np.sqrt(cells.overall_variance()).item()),
+            effects=comparison.reported(np.column_stack([effect, *limits])),
+        )
+
+
+def _merged(parts: Array) -> Array:
+    """Pool along the first axis. The second holds the count, the mean and the squares."""
+    cells = reduce(Cells.merge, (Cells(*part) for part in parts))
+    return np.array([cells.count, cells.mean, cells.squares])
+
+
+def stage_cells(
+    codes: Array | int, outcomes: Outcomes, observed: Array, size: int, *, higher: bool = False
+) -> tuple[list[Cells], Array]:
+    """Each stage's moments in `size` strata, and its counts with or without an outcome."""
+    n_groups = int(outcomes.stage.max()) * size
+    cell = np.add(codes, (outcomes.stage - 1) * np.int16(size), dtype=np.intp)
+    cell *= 2
+    cell += outcomes.treatment
+    if observed.all():
+        cells = Cells.from_rows(cell, outcomes.outcome, n_groups, higher=higher)
+        enrolled = cells.count
+    else:
+        cells = Cells.from_rows(cell[observed], outcomes.outcome[observed], n_groups, higher=higher)
+        enrolled = np.bincount(cell, minlength=cells.count.size).astype(float)
+    moments = list(vars(cells).values())[: 5 if higher else 3]
+    by_stage = [
+        Cells(*(values[:, start : start + size] for values in moments))
+        for start in range(0, n_groups, size)
+    ]
+    return by_stage, enrolled.reshape(-1, size, 2)

@@ -1,0 +1,59 @@
+"""What a simulated trial was really estimating."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skenrich._data.problems import NEVER_FILLED, InsufficientDataError
+from skenrich._data.trial import Covariates
+from skenrich._plan.plan import ClosedPlan
+from skenrich._stats.arms import contrast
+from skenrich._typing import Array
+
+# A true effect that comes from a sample counts as null within this many of its standard errors.
+_DOUBT = 3
+
+
+class Reference(NamedTuple):
+    """The baseline population as a design sees it, with its true moments as (row, arm)."""
+
+    X: Covariates
+    weights: Array
+    means: Array
+    variances: Array
+    is_sample: bool
+    memo: dict[Hashable, Any]  # for what every trial would find in the same rows
+
+    def accepted_means(self, acceptance: Array | float = 1.0) -> Array:
+        """The arm means among those who are accepted with these chances."""
+        weights = self.weights * acceptance
+        if not weights.any():
+            raise InsufficientDataError(*NEVER_FILLED)
+        return np.asarray(weights @ self.means / weights.sum())
+
+    def null_populations(self, plan: ClosedPlan, members: Array) -> Array:
+        """Which populations have no benefit. `members` is (row, population)."""
+        return null_populations(plan, self.weights[:, None] * members, self.means, self.is_sample)
+
+
+class TrueValues(NamedTuple):
+    """The true effects behind a batch's evidence, on the linked scale."""
+
+    overall: Array | None = None  # (batch,)
+    by_stratum: Array | None = None  # (batch, stratum)
+    by_stage: tuple[Array, ...] = ()  # (batch,)
+    is_null: Array | None = None  # (batch, population)
+
+
+def null_populations(plan: ClosedPlan, weights: Array, means: Array, is_sample: bool) -> Array:
+    """Which populations have no benefit, as a batch of one. `weights` is (row, population)."""
+    weights = weights / np.maximum(weights.sum(axis=0), 1e-300)
+    centres = weights.T @ means
+    slopes = plan.comparison.slopes(centres)
+    doubt = 1e-9 * np.abs(slopes * centres).max(axis=1) + 1e-12 * np.abs(contrast(means)).max()
+    if is_sample:
+        spread = contrast(slopes * (means[:, None] - centres))
+        doubt = doubt + _DOUBT * np.sqrt(np.sum((weights * spread) ** 2, axis=0))
+    benefit = plan.procedure.direction * (plan.comparison.effect(centres) - plan.procedure.null)
+    return np.asarray(~(benefit > doubt))[None]

@@ -1,0 +1,105 @@
+"""The group-sequential test of one population: stopping, and re-estimating the last stage."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from skenrich._stats.boundaries import Boundary
+from skenrich._stats.closure import ClosedProcedure
+from skenrich._stats.combination import combine
+from skenrich._stats.evidence import Evidence, pooled
+from skenrich._typing import Array
+
+
+class Trend(NamedTuple):
+    """What to expect of the subjects still to come: the effect, and its variance per subject."""
+
+    effect: Array
+    variance: Array
+
+
+@dataclass(frozen=True)
+class SequentialRules:
+    """The rules of a sequential test. Evidence has one population, and results are by trial."""
+
+    boundary: Boundary
+    direction: int
+    null: float
+    futility: float | None = None
+    target_power: float | None = None
+    max_increase: float = 1.0
+    promising: float = 0.0
+    assumed: float | None = None
+
+    @property
+    def procedure(self) -> ClosedProcedure:
+        """The same test, as a family of one."""
+        return ClosedProcedure("bonferroni", self.boundary, self.direction, self.null)
+
+    @property
+    def can_stop(self) -> bool:
+        """Whether any of its rules ends a trial early."""
+        return self.boundary.efficacy is not None or self.futility is not None
+
+    def statistics(self, stages: Sequence[Evidence], null: Array | None = None) -> Array:
+        """The inverse-normal statistic, of shape (look, batch)."""
+        pvalues = [x.pvalue(self.null if null is None else null, self.direction) for x in stages]
+        return combine(pvalues, self.boundary.fractions)[..., 0]
+
+    def trend(self, stages: Sequence[Evidence], sizes: Sequence[Any], gain: Array | float) -> Trend:
+        """The effect so far, plus the `gain` in the treated mean that the design expects next."""
+        effect = pooled(stages, self.boundary.fractions)[0][:, 0] + gain * stages[-1].slope[:, 0]
+        squares = sum((n * x.stderr[:, 0]) ** 2 for x, n in zip(stages, sizes, strict=False))
+        variance = np.asarray(squares / sum(sizes[: len(stages)]))
+        return Trend(
+            effect if self.assumed is None else np.full_like(effect, self.assumed), variance
+        )
+
+    def needed(self, statistic: Array, look: int) -> Array:
+        """The z that all the remaining stages need together, to pass at the end."""
+        time = self.boundary.times[look]
+        return np.asarray(
+            (self.boundary.critical[-1] - np.sqrt(time) * statistic) / np.sqrt(1 - time)
+        )
+
+    def drift(self, trend: Trend, n_subjects: Any) -> Array:
+        """The z to expect of so many subjects."""
+        signal = self.direction * (trend.effect - self.null) / np.sqrt(trend.variance)
+        return np.asarray(signal * np.sqrt(n_subjects))
+
+    def conditional_power(self, statistic: Array, look: int, drift: Array) -> Array:
+        """The chance of passing at the end. It leaves out the chance of crossing sooner."""
+        return np.asarray(ndtr(drift - self.needed(statistic, look)))
+
+    def last_size(self, statistic: Array, trend: Trend, planned: int) -> Array:
+        """The last stage's size: larger than planned only where the trend is promising."""
+        if self.target_power is None:
+            return np.full(len(statistic), planned)
+        look = len(self.boundary.times) - 2
+        signal = self.drift(trend, 1)
+        power = self.conditional_power(statistic, look, self.drift(trend, planned))
+        is_promising = (signal > 0) & (power >= self.promising)
+        gap = np.maximum(self.needed(statistic, look) + ndtri(self.target_power), 0)
+        wanted = np.where(is_promising, np.ceil((gap / np.maximum(signal, 1e-12)) ** 2), 0)
+        return np.asarray(np.clip(wanted, planned, self.largest(planned)), int)
+
+    def largest(self, planned: int) -> int:
+        """The most subjects that a last stage of this planned size can grow to."""
+        return math.floor(self.max_increase * planned + 1e-9)
+
+    def estimate(self, stages: Sequence[Evidence]) -> Array:
+        """The median-unbiased effect, if the trial ends with these stages."""
+        boundary = self.boundary
+        look = len(stages) - 1
+        before = max(look - 1, 0)
+        effect, stderr = pooled(stages, boundary.fractions)
+        _, stderr_before = pooled(stages[: before + 1], boundary.fractions)
+        statistic = self.direction * (effect - self.null) / stderr
+        scale = stderr * np.sqrt(boundary.times[look])
+        scale_before = stderr_before * np.sqrt(boundary.times[before])
+        median = boundary.median_unbiased(statistic[:, 0], look, (scale / scale_before)[:, 0])
+        return np.asarray(self.null + self.direction * median * stderr[:, 0])

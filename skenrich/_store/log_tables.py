@@ -1,0 +1,253 @@
+"""An enrolment log within one transaction."""
+
+import json
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skenrich._data.plain import from_plain
+from skenrich._data.records import record_digest, to_records
+from skenrich._data.subgroups import MAX_SUBGROUPS
+from skenrich._stats.populations import MAX_STAGES
+from skenrich._store import format1
+from skenrich._store.database import DamageError
+from skenrich._store.decisions import Candidates, Decisions, Earlier, Terms, log_frame
+from skenrich._store.log_format import (
+    HEADER,
+    LOG_VERSION,
+    ROW,
+    STAGES,
+    Row,
+    StageRow,
+    check_content,
+    check_layout,
+    checksum,
+    lay_out,
+    read_stages,
+)
+from skenrich._typing import Array
+
+_DECISION = "acceptance_probability, propensity, coalesce(treatment, -1)"
+
+
+class Identity(NamedTuple):
+    """The design of a stage."""
+
+    fingerprint: str
+    greater_is_better: bool
+    columns: list[Any]
+
+
+class LogTables:
+    """The log as one `stage` sees it; by default, the latest.
+
+    Making one checks its layout, its header and its last row.
+    """
+
+    def __init__(self, connection: sqlite3.Connection, path: Path, stage: int = MAX_STAGES) -> None:
+        self._connection, self._execute = connection, connection.execute
+        self.version = check_layout(connection, path)
+        # Format 1 has no checksums, and a log stays in that format unless it opens another stage.
+        self._checksum = "checksum" if self.version > 1 else "0"
+        headers = self._execute(f"SELECT {HEADER}, {self._checksum} FROM trial").fetchall()
+        self._last, self._running = self._row("ORDER BY position DESC")
+        if len(headers) != 1:
+            raise DamageError("it has no header")
+        (*self._header, stored), self._recorded = headers[0], read_stages(connection)
+        if self.version > 1 and stored != self._seal():
+            raise DamageError("its header or its last rows do not match their checksum")
+        with _as_damage():
+            fingerprint, greater, columns, seed, n_subjects, block_size, created, _ = self._header
+            self.stages = self._recorded or [
+                StageRow(2, fingerprint, None, n_subjects, block_size, 0, 0, created)
+            ]
+            self._own, *self._later = self.stages[min(stage - 2, len(self.stages) - 1) :]
+            self.identity = Identity(
+                self._own.fingerprint, bool(greater), from_plain(json.loads(columns))
+            )
+            self.terms = Terms(
+                int(seed), self._own.n_subjects, self._own.block_size, self._own.stage
+            )
+
+    def _seal(self) -> int:
+        return checksum([self._header, *self._recorded], self._running)
+
+    def record_stages(self, looks: str | None) -> None:
+        """Begin the table of stages, with the one that the header describes."""
+        self._execute(STAGES)
+        self._record(self._own._replace(looks=looks))
+
+    def open_stage(
+        self, fingerprint: str, looks: str, n_subjects: int | None, block_size: int | None
+    ) -> None:
+        """Record that the next stage begins with the next candidate."""
+        if self.version == 1:
+            self._migrate()
+        if not self._recorded:
+            self.record_stages(None)
+        self._record(
+            StageRow(
+                self._own.stage + 1,
+                fingerprint,
+                looks,
+                n_subjects,
+                block_size,
+                *self.totals(),
+                now(),
+            )
+        )
+
+    def _migrate(self) -> None:
+        """Give a log of format 1 its checksums. Until the transaction commits, the old log stands."""
+        self.check_content()
+        self.covariates()  # so that no damage is sealed in
+        rows = self._execute(f"SELECT {ROW} FROM decisions ORDER BY position").fetchall()
+        self._execute("DROP TABLE trial")
+        self._execute("DROP TABLE decisions")
+        self._running = lay_out(self._connection, self._header, rows)
+        self.version, self._checksum = LOG_VERSION, "checksum"
+
+    def _record(self, stage: StageRow) -> None:
+        self._recorded.append(stage)
+        self._execute(f"INSERT INTO stages VALUES (?{', ?' * (len(stage) - 1)})", stage)
+        self._execute("UPDATE trial SET checksum = ?", [self._seal()])
+
+    def _row(self, clause: str, *values: Any) -> tuple[Row | None, int]:
+        """The first row that a clause finds, checked, with its running checksum."""
+        query = f"SELECT {ROW}, {self._checksum} FROM decisions {clause} LIMIT 1"
+        found = self._execute(query, values).fetchone()
+        if found is None:
+            return None, 0
+        row = Row(*found[:-1])
+        if self.version > 1:
+            query = "SELECT checksum FROM decisions WHERE position = ?"
+            (previous,) = self._execute(query, (row.position - 1,)).fetchone() or (0,)
+            if not isinstance(previous, int) or checksum([row], previous) != found[-1]:
+                raise DamageError(f"decision {row.position:,} does not match its checksum")
+        return row, found[-1]
+
+    def check_content(self) -> None:
+        """Check all of it."""
+        with _as_damage():
+            check_content(self._connection, self.version, self.terms, self._running)
+
+    def totals(self) -> tuple[int, int]:
+        """How many were screened in all stages, and how many enrolled."""
+        return (0, 0) if self._last is None else (self._last.position + 1, self._last.n_enrolled)
+
+    def counts(self) -> tuple[int, int]:
+        """The same for its own stage."""
+        screened, enrolled = (
+            (self._later[0].first_position, self._later[0].n_enrolled_before)
+            if self._later
+            else self.totals()
+        )
+        return screened - self._own.first_position, enrolled - self._own.n_enrolled_before
+
+    def enrolled_in(self, stratum: int) -> int:
+        """How many its stage has enrolled in one subgroup, under permuted blocks."""
+        row, _ = self._row("WHERE stratum = ? ORDER BY stratum_count DESC", self._block(stratum))
+        return 0 if row is None else row.stratum_count or 0
+
+    def _block(self, stratum: int) -> int:
+        """Blocks start afresh in each stage."""
+        return stratum + MAX_SUBGROUPS * (self._own.stage - 2)
+
+    def lookup(self, keys: Iterable[str]) -> dict[str, Earlier]:
+        """The decisions already made on these ids."""
+        rows = (self._row("WHERE id = ?", key)[0] for key in keys)
+        return {
+            x.id: Earlier(
+                x.covariate_digest,
+                x.acceptance_probability,
+                x.propensity,
+                -1 if x.treatment is None else x.treatment,
+            )
+            for x in rows
+            if x is not None
+        }
+
+    def _records(self, X: Any, version: int) -> list[tuple[list[Any], str]]:
+        """Each row of covariates as a format keeps it, with its digest."""
+        if version == 1:
+            return [(record, format1.record_digest(record)) for record in format1.to_records(X)]
+        return [(record, record_digest(record)) for record in to_records(X)]
+
+    def digests(self, X: Any) -> list[list[str]]:
+        """Each row's digest; and format 1's too, if Stage 2 may have been recorded in that."""
+        versions = [self.version, *[1] * (len(self.stages) > 1 and self.stages[0].looks is None)]
+        return [
+            [digest for _, digest in row]
+            for row in zip(*(self._records(X, x) for x in versions), strict=True)
+        ]
+
+    def append(self, candidates: Candidates, treatment: Array) -> None:
+        """Record new decisions. Covariates are kept only for those who are enrolled."""
+        (start, n_enrolled), time, rows = self.totals(), now(), []
+        X, ids, acceptance, propensity, strata = candidates
+        sizes = {} if strata is None else {j: self.enrolled_in(j) for j in set(strata.tolist())}
+        for index, (id_, (record, digest)) in enumerate(
+            zip(ids or [], self._records(X, self.version), strict=True)
+        ):
+            arm = stratum = count = covariates = None
+            if treatment[index] >= 0:
+                arm, covariates = int(treatment[index]), json.dumps(record)
+                n_enrolled += 1
+                if strata is not None:
+                    subgroup = int(strata[index])
+                    sizes[subgroup] += 1
+                    stratum, count = self._block(subgroup), sizes[subgroup]
+            who = start + index, str(id_), int(isinstance(id_, int)), time
+            chances = float(acceptance[index]), float(propensity[index])
+            self._last = Row(*who, *chances, arm, n_enrolled, stratum, count, digest, covariates)
+            self._running = checksum([self._last], self._running)
+            rows.append((*self._last, self._running) if self.version > 1 else self._last)
+        marks = ", ".join("?" * len(rows[0]))
+        self._connection.executemany(f"INSERT INTO decisions VALUES ({marks})", rows)
+        if self.version > 1:
+            self._execute("UPDATE trial SET checksum = ?", [self._seal()])
+
+    def frame(self) -> pd.DataFrame:
+        """All decisions so far."""
+        query = f"SELECT id, id_is_number, time, {_DECISION} FROM decisions ORDER BY position"
+        rows = self._execute(query).fetchall()
+        with _as_damage():
+            numbers = np.array([row[3:] for row in rows], dtype=float).reshape(-1, 3).T
+            ids = [int(row[0]) if row[1] else row[0] for row in rows]
+            frame = log_frame(Decisions(*numbers), ids, [row[2] for row in rows])
+        if self._recorded:
+            frame["stage"] = 1 + np.searchsorted(
+                [x.first_position for x in self.stages], frame.index, side="right"
+            )
+        return frame
+
+    def covariates(self) -> list[list[Any]]:
+        """The covariates of the enrolled, in order."""
+        rows = self._execute(
+            "SELECT covariates, covariate_digest FROM decisions WHERE treatment IS NOT NULL "
+            "ORDER BY position"
+        ).fetchall()
+        with _as_damage():
+            records = [json.loads(text) for text, _ in rows]
+            if self.version == 1 and [*map(format1.record_digest, records)] != [x for _, x in rows]:
+                raise DamageError("some covariates do not match their digest")
+        return records
+
+
+@contextmanager
+def _as_damage() -> Iterator[None]:
+    """A stored value that cannot be read was not written by us."""
+    try:
+        yield
+    except (ArithmeticError, LookupError, MemoryError, TypeError, ValueError) as error:
+        raise DamageError(f"a value cannot be read: {error}") from error
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="microseconds")

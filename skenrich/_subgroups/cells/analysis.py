@@ -1,0 +1,283 @@
+"""The final estimate and its influence-function variance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from skenrich._stats.arms import ARM_SIGN, arm_probabilities, contrast
+from skenrich._stats.cells import Cells, Support, weighted_sum
+from skenrich._stats.comparison import Comparison
+from skenrich._stats.few_events import cell_variances, event_size, with_half_events
+from skenrich._stats.stratified import Adjustment
+from skenrich._stats.wald import Components
+from skenrich._subgroups.policies.policy import (
+    Gradient,
+    Interim,
+    Policy,
+    StagePlan,
+    StageSummary,
+)
+from skenrich._typing import Array
+
+# From cells to each one's variance per outcome, which says what a constant cell borrows.
+VarianceRule: TypeAlias = Callable[[Cells], Array]
+
+
+class Stage(NamedTuple):
+    """One stage's cells, the propensity really used, and its realised share of all subjects.
+
+    `planned` is the mixture that it was set to enrol, where the design holds that. Where weighting
+    allowed for missing outcomes, the cells count everyone and `support` counts the observed.
+    `levels` are the outcome's two values, which only a score test reads.
+    """
+
+    cells: Cells
+    propensity: Array
+    share: Array | float
+    enrolled: Array
+    planned: Array | None
+    adjustment: Adjustment | None = None
+    support: Support | None = None
+    levels: tuple[float, float] | None = (0.0, 1.0)
+
+    @property
+    def n_observed(self) -> Array:
+        """The outcomes that each cell really has."""
+        return self.cells.count if self.support is None else self.support.n_observed
+
+    @property
+    def effective_size(self) -> Array:
+        """How many outcomes of equal weight each cell is worth."""
+        return self.cells.count if self.support is None else self.support.size
+
+    def unadjusted(self) -> "Stage":
+        """The stage as it was before any adjustment for covariates."""
+        if self.adjustment is None:
+            return self
+        return self._replace(cells=self.adjustment.unadjusted, adjustment=None)
+
+    @property
+    def mixture(self) -> Array:
+        """The planned mixture, or else the one that it enrolled."""
+        return (
+            StageSummary(self.cells, self.enrolled).mixture
+            if self.planned is None
+            else self.planned
+        )
+
+
+@dataclass(frozen=True)
+class CellTrial:
+    """A trial's stages as the moments of their cells, with the design's latest look.
+
+    Where the cells are of adjusted outcomes, `cross` has the covariance of Stage 1's with the raw
+    residual r, and with r².
+    """
+
+    interim: Interim
+    plan: StagePlan
+    stages: tuple[Stage, ...]
+    cross: tuple[Array, Array] | None = None
+
+    def pooled(self) -> Cells:
+        """The cells of all stages together."""
+        return reduce(Cells.merge, (stage.cells for stage in self.stages))
+
+    def unadjusted(self) -> "CellTrial":
+        """The trial as it was before any adjustment for covariates."""
+        return replace(self, stages=tuple(x.unadjusted() for x in self.stages), cross=None)
+
+    def population(self, estimand: str) -> Array:
+        """The weight that an estimand gives to each subgroup."""
+        if estimand == "enrolled":
+            return reduce(np.add, (stage.share * stage.mixture for stage in self.stages))
+        return self.plan.target if estimand == "optimal" else self.plan.prevalence
+
+
+class ArmMeans(NamedTuple):
+    """The pooled means μ̂(d), their sampling variances, and each later stage's share in them."""
+
+    mean: Array
+    variance: Array
+    later_shares: list[Array]
+    shared: Array | None = None
+
+    @property
+    def first_share(self) -> Array:
+        """What the later stages leave to Stage 1."""
+        return np.asarray(1 - reduce(np.add, self.later_shares))
+
+    @property
+    def shares(self) -> list[Array]:
+        """Every stage's share."""
+        return [self.first_share, *self.later_shares]
+
+
+def arm_means(
+    trial: CellTrial, stage_adjusted: bool, variance_of: VarianceRule = Cells.variance
+) -> ArmMeans:
+    """Pool the stages: by inverse propensity, or by stage counts when `stage_adjusted`."""
+    if stage_adjusted:
+        means = _within_stages([stage.cells for stage in trial.stages], variance_of)
+    else:
+        means = _by_propensity(trial, variance_of)
+    adjustments = [stage.adjustment for stage in trial.stages if stage.adjustment is not None]
+    if not adjustments:
+        return means
+    parts = (
+        share[..., None] * share[..., None, :] * adjustment.shared
+        for share, adjustment in zip(means.shares, adjustments, strict=True)
+    )
+    return means._replace(shared=reduce(np.add, parts))
+
+
+def half_events(trial: CellTrial, weights: Array, comparison: Comparison) -> Array:
+    """What to add to each arm's means so that it has a ratio, beside a test that needs none."""
+    if not comparison.is_ratio or comparison.statistic != "score":
+        return np.zeros((1, 1, 2))
+    pooled = trial.pooled()
+    means = standardised(weights, pooled.mean)
+    moved = with_half_events(means, pooled, weights[..., None], comparison, event_size(pooled))
+    return np.asarray(moved - means)
+
+
+def variance_rule(trial: CellTrial, weights: Array, comparison: Comparison) -> VarianceRule:
+    """What a constant cell borrows, in an analysis of the population with these weights."""
+    if not comparison.is_ratio:
+        return Cells.variance
+    pooled = trial.pooled()
+    means = standardised(weights, pooled.mean)
+    size = event_size(pooled)
+    moved = means + half_events(trial, weights, comparison)
+
+    def variance_of(cells: Cells) -> Array:
+        return cell_variances(cells, cells.variance(), means, moved, comparison, size)[:, :, 0]
+
+    return variance_of
+
+
+def effective_sizes(trial: CellTrial, means: ArmMeans) -> Array:
+    """How many outcomes of equal weight each pooled mean is worth."""
+    parts = (
+        share**2 / np.maximum(stage.effective_size, 1)
+        for share, stage in zip(means.shares, trial.stages, strict=True)
+    )
+    return np.asarray(1 / reduce(np.add, parts))
+
+
+def _by_propensity(trial: CellTrial, variance_of: VarianceRule) -> ArmMeans:
+    (first, propensity, *_), *later = trial.stages
+    chances = arm_probabilities(propensity)
+    # Weights are relative to that of a Stage 1 subject, and means are measured from Stage 1's.
+    odds = [chances / arm_probabilities(stage.propensity) for stage in later]
+    weights = [stage.cells.count * x for stage, x in zip(later, odds, strict=True)]
+    gaps = [stage.cells.mean - first.mean for stage in later]
+    unit = 1 / sum(weights, first.count)
+    shares = [weight * unit for weight in weights]
+    shift = reduce(np.add, map(np.multiply, shares, gaps))
+    squares, count = first.squares + first.count * shift**2, first.count
+    for (cells, *_), ratio, gap in zip(later, odds, gaps, strict=True):
+        squares += ratio**2 * (cells.squares + cells.count * (gap - shift) ** 2)
+        count = count + cells.count
+    # n / (n − 1) makes this the usual s² / n at equal weights; without it small cells undercover.
+    variance = unit**2 * squares * count / (count - 1)
+    if not variance.all():
+        exposure = unit**2 * sum(map(np.multiply, weights, odds), first.count)
+        variance = np.where(variance > 0, variance, variance_of(trial.pooled()) * exposure)
+    return ArmMeans(first.mean + shift, variance, shares)
+
+
+def _within_stages(stages: list[Cells], variance_of: VarianceRule) -> ArmMeans:
+    # A subgroup with an empty arm in some stage has no difference in means to contribute there.
+    sizes = [
+        x.count.sum(axis=2, keepdims=True) * x.count.all(axis=2, keepdims=True) for x in stages
+    ]
+    total, first = sum(sizes), stages[0]
+    shares, early = [size / total for size in sizes], variance_of(first)
+    mean, variance = first.mean, shares[0] ** 2 * early / first.count
+    for cells, share in zip(stages[1:], shares[1:], strict=True):
+        own = np.where(cells.squares > 0, cells.squares / np.maximum(cells.count - 1, 1), early)
+        mean = mean + share * (cells.mean - first.mean)
+        variance += share**2 * own / np.maximum(cells.count, 1)
+    return ArmMeans(mean, variance, shares[1:])
+
+
+def standardised(weights: Array, means: Array) -> Array:
+    """Each arm's mean in a mixture of the subgroups, keeping their axis."""
+    return weighted_sum(weights[..., None], means)
+
+
+def effect_in(weights: Array, means: Array, comparison: Comparison) -> Array:
+    """The effect in a mixture of the subgroups."""
+    if comparison.is_ratio:
+        return comparison.effect(standardised(weights, means))[:, 0]
+    return weighted_sum(weights, contrast(means))[:, 0]
+
+
+def slopes_in(weights: Array, means: Array, comparison: Comparison) -> Array:
+    """What turns small changes in the arm means into changes in that effect."""
+    return comparison.slopes(standardised(weights, means) if comparison.is_ratio else means)
+
+
+def subgroup_variances(means: ArmMeans, slopes: Array) -> Array:
+    """The variance of each subgroup's contrast, with its arms scaled by these slopes."""
+    variance: Array = (slopes**2 * means.variance).sum(axis=2)
+    if means.shared is None:
+        return variance
+    signed = slopes * ARM_SIGN
+    return np.asarray(
+        variance + (signed[..., None] * means.shared * signed[..., None, :]).sum(axis=(2, 3))
+    )
+
+
+def influence_variance(
+    trial: CellTrial, policy: Policy, means: ArmMeans, estimand: str, comparison: Comparison
+) -> Components:
+    """Sum the squared influence of every subject, from the moments of their cells."""
+    interim, cells = trial.interim, trial.interim.stages[0].cells
+    weights = trial.population(estimand)
+    slopes = slopes_in(weights, means.mean, comparison)
+    outcome = weighted_sum(weights**2, subgroup_variances(means, slopes))[:, 0]
+    effects, nothing = contrast(slopes * means.mean), np.zeros_like(outcome)
+    if estimand == "enrolled":
+        # A stage that counts at the shares it enrolled has sampled them from its population.
+        sampled = (_mixture_variance(x, effects) for x in trial.stages if x.planned is None)
+        return Components(outcome, sum(sampled, nothing), nothing)
+    gradient = Gradient(prevalence=effects)
+    if estimand == "optimal":
+        gradient = policy.gradient(interim.parameters, trial.plan, effects)
+
+    # A subject seen at the interim, with residual r, moves the decision by
+    # linear * r + quadratic * (r² − mean r²), and the estimate by ± leverage * (r + offset).
+    inverse = 1 / cells.count
+    linear = np.asarray(gradient.effects)[..., None] * inverse * ARM_SIGN
+    quadratic = gradient.variances * inverse
+    with_residual = linear * cells.squares + quadratic * cells.cubes
+    with_square = linear * cells.cubes + quadratic * (cells.fourths - cells.squares**2 * inverse)
+    decision = (linear * with_residual + quadratic * with_square).sum(axis=(1, 2))
+    early = cells.mean
+    if trial.cross is not None:
+        with_residual = cells.count * (linear * trial.cross[0] + quadratic * trial.cross[1])
+        early = trial.stages[0].cells.mean
+    if interim.known_prevalence is None:
+        # Everyone enrolled by the interim also moves it through q̂.
+        pull = gradient.prevalence - weighted_sum(
+            trial.plan.prevalence, np.asarray(gradient.prevalence)
+        )
+        pull /= interim.enrolled.sum(axis=1, keepdims=True)
+        decision += weighted_sum(interim.enrolled, pull**2)[:, 0]
+        with_residual += pull[..., None] * cells.count * (early - means.mean)
+    leverage = slopes * means.first_share / trial.stages[0].cells.count
+    covariance = 2 * weighted_sum(weights, contrast(leverage * with_residual))[:, 0]
+    # Cauchy-Schwarz can bind only if Stage 1 outcomes were revised after the interim.
+    decision = np.maximum(decision, 0)
+    limit = 2 * np.sqrt(outcome * decision)
+    return Components(outcome, decision, np.minimum(np.maximum(covariance, -limit), limit))
+
+
+def _mixture_variance(stage: Stage, effects: Array) -> Array:
+    spread = weighted_sum(stage.mixture, (effects - weighted_sum(stage.mixture, effects)) ** 2)
+    return np.asarray(stage.share**2 * spread / stage.enrolled.sum(axis=1, keepdims=True))[:, 0]

@@ -1,0 +1,88 @@
+"""Each stage's test of some populations, from its cells."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skenrich._stats.cells import weighted_sum
+from skenrich._stats.comparison import Comparison
+from skenrich._stats.evidence import Evidence
+from skenrich._stats.stratified import stratified_evidence
+from skenrich._subgroups.cells.analysis import CellTrial, Stage
+from skenrich._subgroups.policies.policy import Interim
+from skenrich._typing import Array
+
+# A later stage can test a population only with this many outcomes in each arm of each of its subgroups.
+MIN_LATER_ARM = 5
+
+
+@dataclass(frozen=True)
+class Family:
+    """Populations made of subgroups. If `focused`, the one that a stage enrolled leads its tests."""
+
+    members: Array  # (subgroup, population)
+    focused: bool = False
+
+    def weights(self, prevalence: Array) -> Array:
+        """Baseline shares within each population, which keep their meaning as the mixture shifts."""
+        weights = np.multiply(prevalence[..., None], self.members, order="F")
+        return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+
+    def evidence(
+        self, interim: Interim, stage: Stage, comparison: Comparison, *, first: bool
+    ) -> Evidence:
+        """One stage's tests."""
+        sampling = None
+        if interim.known_prevalence is None:
+            # The stages share the error in q̂. If each has its variance as many times as there are
+            # stages, then their combination has a variance of at most one, whatever the weights.
+            sampling = interim.schedule.n_stages / interim.enrolled
+        found = _evidence(interim, stage, self.weights(interim.prevalence), sampling, comparison)
+        too_few = stage.n_observed.min(axis=2) < (2 if first else MIN_LATER_ARM)
+        tested = ~(too_few[..., None] & self.members).any(axis=1) & (found.stderr > 0)
+        found = found._replace(effect=np.where(tested, found.effect, np.nan))
+        if first or not self.focused:
+            return found
+        # Counts alone say which population this was, so the choice owes nothing to the outcomes.
+        whole = ((stage.enrolled > 0)[..., None] == self.members).all(axis=1) & tested
+        return found._replace(leader=whole & (whole.cumsum(axis=1) == 1))
+
+    def stagewise(self, trial: CellTrial, comparison: Comparison) -> list[Evidence]:
+        """Every stage's tests."""
+        return [
+            self.evidence(trial.interim, x, comparison, first=not k)
+            for k, x in enumerate(trial.stages)
+        ]
+
+
+def enrolled_stagewise(trial: CellTrial, comparison: Comparison) -> list[Evidence]:
+    """Each stage's test of the population that it enrolled, less any subgroup too small to test."""
+    return [_enrolled(trial.interim, stage, comparison) for stage in trial.stages]
+
+
+def _enrolled(interim: Interim, stage: Stage, comparison: Comparison) -> Evidence:
+    counts = stage.enrolled * (stage.n_observed.min(axis=2) >= 2)
+    total = counts.sum(axis=1, keepdims=True)
+    weights = (counts / np.where(total > 0, total, np.nan))[..., None]
+    return _evidence(interim, stage, weights, 1 / np.maximum(counts, 1), comparison)
+
+
+def expected_gain(interim: Interim, mixture: Array) -> Array:
+    """How far the effect in this mixture should exceed that of the stages so far."""
+    shift = mixture - interim.prevalence * interim.progress.ratio
+    return weighted_sum(shift, interim.parameters.effects)[:, 0]
+
+
+def _evidence(
+    interim: Interim, stage: Stage, weights: Array, sampling: Array | None, comparison: Comparison
+) -> Evidence:
+    return stratified_evidence(
+        stage.cells,
+        weights,
+        comparison,
+        reference=interim.stages[0].cells,
+        levels=stage.levels,
+        sampling=sampling,
+        adjustment=stage.adjustment,
+        support=stage.support,
+    )

@@ -1,0 +1,156 @@
+"""The whole final analysis, for one trial or many."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skenrich._stats.cells import weighted_sum
+from skenrich._stats.comparison import Comparison
+from skenrich._stats.estimate import z_statistic
+from skenrich._stats.score import ScoreTest
+from skenrich._stats.wald import Components, wald_pvalue
+from skenrich._subgroups.cells.analysis import (
+    ArmMeans,
+    CellTrial,
+    arm_means,
+    effect_in,
+    effective_sizes,
+    half_events,
+    influence_variance,
+    slopes_in,
+    standardised,
+    subgroup_variances,
+    variance_rule,
+)
+from skenrich._subgroups.cells.bootstrap import Bootstrap, bootstrap
+from skenrich._subgroups.cells.sampling import CellDesign
+from skenrich._typing import Array
+
+
+class Method(NamedTuple):
+    """What to estimate and how. Without `n_replicates`, the influence function gives the error."""
+
+    estimand: str
+    alternative: str
+    stage_adjusted: bool
+    n_replicates: int | None
+    comparison: Comparison
+
+    @property
+    def null(self) -> float:
+        """The effect at the edge of the null hypothesis."""
+        return self.comparison.null(-1 if self.alternative == "less" else 1)
+
+    def pvalue(self, estimate: Array, stderr: Array, score: ScoreTest | None) -> Array:
+        """The p-value of each trial's test."""
+        return wald_pvalue(z_statistic(estimate, stderr, score, self.null), self.alternative)
+
+
+class Inference(NamedTuple):
+    """What each trial reports."""
+
+    estimate: Array
+    stderr: Array
+    pvalue: Array
+    components: Components
+    weights: Array
+    means: ArmMeans
+    bootstrap: Bootstrap | None
+    score: ScoreTest | None
+
+
+def infer(
+    design: CellDesign,
+    trial: CellTrial,
+    method: Method,
+    levels: tuple[float, float] | None,
+    rng: np.random.Generator | None,
+) -> Inference:
+    """Analyse each trial. `levels` are the two values of a binary outcome."""
+    estimand, _, stage_adjusted, n_replicates, comparison = method
+    weights = trial.population(estimand)
+    variance_of = variance_rule(trial, weights, comparison)
+    observed = arm_means(trial, stage_adjusted, variance_of)
+    means = observed
+    if comparison.statistic == "score":
+        means = observed._replace(mean=observed.mean + half_events(trial, weights, comparison))
+    resampled = None
+    estimate = effect_in(weights, means.mean, comparison)
+    if n_replicates is None:
+        components = influence_variance(trial, design.policy, means, estimand, comparison)
+    else:
+        assert rng is not None
+        resampled = bootstrap(
+            design,
+            trial,
+            means,
+            levels=levels,
+            estimand=estimand,
+            stage_adjusted=stage_adjusted,
+            comparison=comparison,
+            variance_of=variance_of,
+            n_replicates=n_replicates,
+            rng=rng,
+        )
+        components = resampled.components
+    stderr = components.stderr()
+    score = _score_test(trial, weights, means, stderr, method, levels)
+    pvalue = method.pvalue(estimate, stderr, score)
+    family = design.policy.holm_family(trial.plan)
+    if family is not None:
+        pvalue = _holm(pvalue, family, trial, means, method, levels)
+    return Inference(estimate, stderr, pvalue, components, weights, observed, resampled, score)
+
+
+def _score_test(
+    trial: CellTrial,
+    weights: Array,
+    means: ArmMeans,
+    stderr: Array,
+    method: Method,
+    levels: tuple[float, float] | None,
+) -> ScoreTest | None:
+    """That of the population with these weights, if the method asks for one."""
+    comparison = method.comparison
+    if comparison.statistic != "score":
+        return None
+    assert levels is not None
+    trial = trial.unadjusted()
+    plain = arm_means(trial, method.stage_adjusted, variance_rule(trial, weights, comparison))
+    tested = plain if means.shared is None else means  # without any half event
+    return ScoreTest.of(
+        comparison,
+        levels,
+        cell_means=plain.mean,
+        cell_sizes=effective_sizes(trial, plain),
+        cell_noise=plain.variance[:, :, None],
+        weights=weights[..., None],
+        means=standardised(weights, tested.mean),
+        slopes=slopes_in(weights, means.mean, comparison),
+        variance=stderr[:, None] ** 2,
+    )
+
+
+def _holm(
+    pvalue: Array,
+    family: Array,
+    trial: CellTrial,
+    means: ArmMeans,
+    method: Method,
+    levels: tuple[float, float] | None,
+) -> Array:
+    """Adjust the target's p-value for the same tests of the rest of its family."""
+    columns = []
+    for weights in np.moveaxis(family, 2, 0):
+        slopes = slopes_in(weights, means.mean, method.comparison)
+        stderr = np.sqrt(weighted_sum(weights**2, subgroup_variances(means, slopes))[:, 0])
+        score = _score_test(trial, weights, means, stderr, method, levels)
+        estimate = effect_in(weights, means.mean, method.comparison)
+        columns.append(method.pvalue(estimate, stderr, score))
+    target = trial.plan.target
+    pvalues = np.array(columns).T
+    chosen = np.abs(family - target[..., None]).sum(axis=1).argmin(axis=1)
+    pvalues[np.arange(len(pvalues)), chosen] = pvalue
+    pvalues = np.sort(np.nan_to_num(pvalues, nan=1), axis=1)
+    steps = pvalues * np.arange(pvalues.shape[1], 0, -1) * (pvalues <= pvalue[:, None])
+    return np.asarray(np.minimum(steps.max(axis=1), 1))

@@ -1,0 +1,1 @@
+"""What each subgroup design decides at a look."""

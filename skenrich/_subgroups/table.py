@@ -1,0 +1,99 @@
+"""From checked rows to the per-cell arrays of the subgroup kernel."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skenrich._data.kinds import LOGRANK
+from skenrich._data.outcomes import Outcomes
+from skenrich._data.problems import TOO_FEW, InsufficientDataError, is_quiet, warn
+from skenrich._data.subgroups import TILT_HINT
+from skenrich._plan.tally import stage_cells
+from skenrich._stats.cells import Cells, Support
+from skenrich._subgroups.policies.policy import StageSummary
+from skenrich._typing import Array
+
+_ARMS = ("control", "treated")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Each stage's moments, its counts with or without an outcome, and its recorded propensity."""
+
+    cells: list[Cells]
+    enrolled: Array  # (stage, subgroup, arm)
+    propensity: Array  # (stage, subgroup); NaN where no subject has one
+    supports: list[Support | None]  # by stage, where weighting filled in its missing outcomes
+
+    def seen(self) -> tuple[StageSummary, ...]:
+        """The stages, as a look sees them. Only observed outcomes are counted."""
+        stages = []
+        for cells, enrolled, support in zip(self.cells, self.enrolled, self.supports, strict=True):
+            observed = cells if support is None else support.observed(cells)
+            stages.append(StageSummary(observed, enrolled.sum(axis=1)[None]))
+        return tuple(stages)
+
+
+def tabulate(
+    codes: Array, outcomes: Outcomes, observed: Array, labels: list[Any], *, higher: bool = False
+) -> Table:
+    """Summarise the rows in one pass, and require two outcomes in each Stage 1 cell."""
+    size = len(labels)
+    n_stages = int(outcomes.stage.max())
+    stratum = codes + (outcomes.stage - 1) * np.int16(size)
+    propensity = _one_propensity(stratum, outcomes.propensity, labels, n_stages)
+    cells, enrolled = stage_cells(codes, outcomes, observed, size, higher=higher)
+    # With few events, an arm's own variance would make the log-rank test liberal.
+    if outcomes.kind == LOGRANK:
+        cells = [x.exchangeable() for x in cells]
+    subgroup, arm = np.unravel_index(cells[0].count.argmin(), (size, 2))
+    if cells[0].count[0, subgroup, arm] < 2:
+        raise InsufficientDataError(
+            f"Stage 1 has {cells[0].count[0, subgroup, arm]:.0f} outcomes in subgroup "
+            f"{labels[subgroup]!r}, {_ARMS[arm]} arm; each of the {size:,} subgroups needs at least "
+            f"2 in each arm. {TILT_HINT}",
+            TOO_FEW,
+        )
+    supports = [_support(codes, outcomes, stage, size) for stage in range(1, n_stages + 1)]
+    return Table(cells, enrolled, propensity.reshape(-1, size), supports)
+
+
+def _support(codes: Array, outcomes: Outcomes, stage: int, size: int) -> Support | None:
+    if outcomes.weighting is None:
+        return None
+    rows = np.flatnonzero(outcomes.stage == stage)
+    return Support.from_rows(
+        2 * codes[rows] + outcomes.treatment[rows], outcomes.weights[rows], size
+    )
+
+
+def _one_propensity(stratum: Array, propensity: Array, labels: list[Any], n_stages: int) -> Array:
+    low, high = np.full((2, n_stages * len(labels)), np.nan)
+    np.fmin.at(low, stratum, propensity)
+    np.fmax.at(high, stratum, propensity)
+    varying = np.flatnonzero(high - low > 1e-3)  # more than a rounded export explains
+    if len(varying):
+        stage, subgroup = divmod(varying[0], len(labels))
+        raise ValueError(
+            f"propensity varies within subgroup {labels[subgroup]!r} in Stage {stage + 1}, from "
+            f"{low[varying[0]]:.3g} to {high[varying[0]]:.3g}. A subgroup design needs one value "
+            "for each stage and subgroup: cross the subgroup with whatever the randomisation "
+            "depended on, or analyse with design=None."
+        )
+    return np.asarray(high)
+
+
+def warn_of_constant_cells(cells: Cells, labels: list[Any]) -> None:
+    """Say which cells have their variance shrunk."""
+    if is_quiet():
+        return
+    constant = np.argwhere((cells.squares[0] == 0) & (cells.count[0] > 1))
+    if len(constant):
+        names = "; ".join(f"subgroup {labels[j]!r}, {_ARMS[arm]} arm" for j, arm in constant[:4])
+        more = f" and {len(constant) - 4:,} more cells" if len(constant) > 4 else ""
+        warn(
+            f"The outcome has zero variance (no events, say) in {names}{more}. That variance is "
+            "shrunk towards the overall variance, so that it neither draws the enrolment nor "
+            "narrows the interval."
+        )

@@ -1,0 +1,211 @@
+"""The conditional power of a tilt's claims.
+
+Stage 1 has settled the baseline's test, or nearly, and the favoured population is tested on the last
+stage alone. So the two z statistics are independent and normal.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from skenrich._data.populations import BASELINE
+from skenrich._data.problems import warn
+from skenrich._plan.evidence import Populations, is_claimed
+from skenrich._plan.mode import N_FORECAST_DRAWS, Remainder
+from skenrich._plan.plan import ClosedPlan
+from skenrich._plan.tally import Tally
+from skenrich._stats.arms import contrast, effect_variance
+from skenrich._stats.cells import Cells
+from skenrich._stats.comparison import Comparison
+from skenrich._stats.randomisation import stream
+from skenrich._stats.score import ScoreTest
+from skenrich._tilt.claims import FAVOURED, SplitAlpha
+from skenrich._tilt.fitting.interim import TiltInterim
+from skenrich._typing import Array
+
+if TYPE_CHECKING:
+    from skenrich._tilt.rule import TiltRule
+
+
+class _Expected(NamedTuple):
+    """A population's effect, and the variance of its estimate times the size of its stage."""
+
+    effect: float
+    variance: float
+
+
+class _Arms(NamedTuple):
+    """Stage 1 by arm, which turns what a tilt knows of differences into ratios."""
+
+    means: Array
+    variances: Array
+    half_event: Array
+    propensity: Array
+    binary: bool
+
+    @classmethod
+    def of(cls, tally: Tally) -> "_Arms":
+        cells = Cells(tally.known[:1], tally.mean[:1], tally.squares[:1])
+        count = cells.count[0, 0]
+        propensity = np.asarray(count[1] / count.sum())
+        return cls(cells.mean[0, 0], cells.variance()[0, 0], 0.5 / count, propensity, tally.binary)
+
+    def adjusted_means(self, effect: float) -> Array:
+        """The means that differ by the adjusted `effect`. Imbalance moves the smaller arm more."""
+        shift = effect - contrast(self.means)
+        means = self.means + shift * np.array([-self.propensity, 1 - self.propensity])
+        if self.binary:  # an arm without events has no ratio
+            means = np.clip(means, self.half_event, 1 - self.half_event)
+        return np.asarray(means)
+
+    def allows(self, means: Array) -> bool:
+        """Whether the outcome can have these means, and they have a ratio."""
+        return bool(means.min() > 0 and (means.max() < 1 or not self.binary))
+
+
+def claim_power(
+    rule: "TiltRule",
+    plan: ClosedPlan,
+    populations: Populations,
+    wanted: list[int] | None,
+    remainder: Remainder,
+    tally: Tally | None,
+) -> float:
+    """The chance of the claim, if the last stage is enrolled by this rule."""
+    interim = rule.interim
+    comparison = plan.comparison
+    procedure = plan.procedure
+    assert isinstance(procedure, SplitAlpha)
+    maturity = remainder.maturity
+    shares = np.diff(rule.schedule.times[rule.stage - 2 :])
+    last_size = remainder.n_subjects * float(shares[-1] / shares.sum())
+    if interim.favoured is None:
+        raise ValueError(
+            "A tilt that was locked by the first release has no conditional power for a claim. "
+            "Refit the design on the same data to get one."
+        )
+    favoured = _Expected(*interim.favoured)
+    if remainder.effect is not None:
+        favoured = favoured._replace(effect=float(remainder.effect))
+    differences = {FAVOURED: favoured.effect, BASELINE: interim.baseline_effect}
+    baseline = _Expected(interim.baseline_effect, interim.baseline_variance)
+    if comparison.is_ratio:
+        assert tally is not None  # it is as old as `favoured`
+        arms = _Arms.of(tally)
+        means = arms.adjusted_means(baseline.effect)
+        if not arms.allows(means):
+            raise ValueError(
+                f"scale={comparison.scale!r} needs a positive mean in each arm, but Stage 1 has "
+                f'{means[0]:.3g} and {means[1]:.3g}. Use scale="difference".'
+            )
+        baseline = _baseline_ratio(baseline, means, arms, comparison)
+        if FAVOURED in procedure.names:
+            favoured = _favoured_ratio(favoured, means, arms, comparison, interim)
+    seen = maturity * (interim.stage1_outcomes or 0) / interim.n_stage1
+    tests = {
+        FAVOURED: (favoured.effect, maturity * favoured.variance / last_size, 1.0),
+        BASELINE: (baseline.effect, maturity * baseline.variance / interim.n_stage1, 1 - seen),
+    }
+    mean, variance, unseen = np.array([tests[name] for name in procedure.names]).T
+    noise = np.sqrt(unseen) * stream(0, 12).standard_normal((N_FORECAST_DRAWS, len(mean)))
+    expected = (mean - procedure.null) / np.sqrt(variance)
+    if comparison.statistic == "score":
+        assert tally is not None  # the outcome is known to be binary by it
+        arms = _Arms.of(tally)
+        control = arms.adjusted_means(interim.baseline_effect)[0]
+        for index, name in enumerate(procedure.names):
+            risks = control + np.array([0, differences[name]])
+            expected[index] = _score(risks, variance[index], arms, comparison, procedure.null)
+    statistics = procedure.direction * expected + noise
+    claimed = procedure.adjust(ndtr(-statistics)) <= plan.alpha
+    return float(is_claimed(claimed, wanted).mean())
+
+
+def _score(
+    risks: Array, variance: float, arms: _Arms, comparison: Comparison, null: float
+) -> float:
+    """The score statistic at these risks, where the Wald test would have this variance."""
+    risks = np.clip(risks, arms.half_event, 1 - arms.half_event)[None, None]
+    test = ScoreTest.of(
+        comparison,
+        (0.0, 1.0),
+        cell_means=risks,
+        cell_sizes=0.5 / arms.half_event[None, None],
+        cell_noise=np.zeros((1, 1, 1, 2)),
+        weights=np.ones((1, 1, 1)),
+        means=risks,
+        slopes=comparison.slopes(risks),
+        variance=np.full((1, 1), variance),
+    )
+    return float(test.statistic(null)[0, 0])
+
+
+def _baseline_ratio(
+    difference: _Expected, means: Array, arms: _Arms, comparison: Comparison
+) -> _Expected:
+    """By the delta method, with slopes s and the chance of treatment e.
+
+    Covariates that explain a variance R in each arm save R ((1 − e) s₁ + e s₀)² / (e (1 − e)). What
+    they saved for the difference, where both slopes are one, gives R.
+    """
+    chance = arms.propensity
+    slopes = comparison.slopes(means)
+    saved = effect_variance(arms.variances, chance) - difference.variance
+    saved = min(saved, arms.variances.min() / (chance * (1 - chance)))  # no arm has more to explain
+    blend = (1 - chance) * slopes[1] + chance * slopes[0]
+    variance = effect_variance(slopes**2 * arms.variances, chance) - saved * blend**2
+    return _Expected(float(comparison.effect(means)), float(variance))
+
+
+def _favoured_ratio(
+    difference: _Expected,
+    baseline_means: Array,
+    arms: _Arms,
+    comparison: Comparison,
+    interim: TiltInterim,
+) -> _Expected:
+    """The same for the favoured, whose mean under control is not kept and is taken as everyone's.
+
+    Weighting and adjustment change the variance by the same factor as for the difference.
+    """
+    means = baseline_means[0] + np.array([0, difference.effect])
+    if not arms.allows(means):
+        means = baseline_means[1] - np.array([difference.effect, 0])
+        if not arms.allows(means):
+            raise ValueError(
+                f"effect is treated minus control on every scale, and {difference.effect:.3g} is not "
+                f"possible beside Stage 1's means of {baseline_means[0]:.3g} and "
+                f"{baseline_means[1]:.3g}."
+            )
+        warn(
+            f"An effect of {difference.effect:.3g} is not possible at Stage 1's mean under control, "
+            f"{baseline_means[0]:.3g}. Conditional power takes the favoured population's to be "
+            f"{means[0]:.3g}, which keeps the treated mean as it was."
+        )
+    if comparison.margin:  # without one, the level hardly matters
+        warn(
+            "With a margin on a ratio, conditional power depends on the favoured population's mean "
+            f"under control. A tilt does not keep that, so it is taken as {means[0]:.3g}, from all of "
+            "Stage 1. If their prognosis differs, use simulate."
+        )
+    factor = difference.variance / effect_variance(arms.variances, arms.propensity)
+    variances = arms.variances
+    if arms.binary:
+        variances = means * (1 - means)
+        factor /= _rise_from_trend(interim, baseline_means, arms)
+    variance = factor * effect_variance(comparison.slopes(means) ** 2 * variances, arms.propensity)
+    return _Expected(float(comparison.effect(means)), float(variance))
+
+
+def _rise_from_trend(interim: TiltInterim, baseline_means: Array, arms: _Arms) -> float:
+    """The part of a learned change in a binary variance that comes from the interim's own effect.
+
+    The assumed effect takes its place, so it must not count twice. The learner may have seen none.
+    """
+    assert interim.favoured is not None
+    risks = np.clip(baseline_means[0] + np.array([0, interim.favoured[0]]), 0, 1)
+    at_trend = effect_variance(risks * (1 - risks), arms.propensity)
+    implied = float(at_trend / effect_variance(arms.variances, arms.propensity))
+    learned = interim.stage2_variance / interim.baseline_variance
+    return float(np.clip(learned, min(implied, 1), max(implied, 1)))

@@ -1,0 +1,1 @@
+"""Learning a tilt, and setting its penalty and its cap."""

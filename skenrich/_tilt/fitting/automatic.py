@@ -1,0 +1,66 @@
+"""`penalty="auto"`: how hard to tilt, from the gain that the interim data lead one to expect."""
+
+import math
+
+import numpy as np
+
+from skenrich._stats.populations import LOWEST_RATE
+from skenrich._tilt.fitting.calibration import acceptance
+from skenrich._typing import Array
+
+# Without a budget: the rate below which a design warns that screening is costly.
+_N_RATES = 41
+# The rule is made as smooth as it can be while it keeps this share of a hard cut-off's gain.
+_KEPT = 0.99
+_PENALTIES = np.geomspace(0.01, 1, 9)[:, None]  # in SDs of the utility
+_HALVINGS = 14
+_PRIOR_SCALE = 0.1
+
+
+def detectable_effect(scores: Array, n_subjects: float) -> float:
+    """δ: twice the standard error that a plain trial of this size would have."""
+    return 2 * float(scores.std()) / math.sqrt(n_subjects)
+
+
+def calibration_slope(predicted: Array, scores: Array) -> float:
+    """How much of a learner's spread is real: a shrunken slope of φ on centred, honest predictions."""
+    squares = float(predicted @ predicted)
+    if not squares > 1e-20 * float(scores @ scores):
+        return 0.0
+    weight = len(scores) * _PRIOR_SCALE**2
+    return max(float(predicted @ (scores - scores.mean())) / squares, 0) * weight / (1 + weight)
+
+
+def choose_tilt(
+    utility: Array, benefit: Array, effect: float, share: float, cost: float, budget: float | None
+) -> tuple[float, float]:
+    """The penalty and the acceptance rate. The penalty is infinite if no tilt pays.
+
+    `benefit` is what to expect of the subjects, from the least `utility` to the greatest. `effect`
+    is δ, `share` is Stage 2's, and `cost` is that of a declined candidate, in enrolled subjects.
+    """
+    utility, benefit, size = np.sort(utility), benefit - benefit.mean(), len(utility)
+    # Subjects who tie are accepted alike, so they count at their mean.
+    tie = np.unique(utility, return_inverse=True)[1]
+    benefit = (np.bincount(tie, benefit) / np.bincount(tie))[tie]
+    rates = np.linspace(1, LOWEST_RATE if budget is None else budget, _N_RATES)
+    totals = np.concatenate([[0], np.cumsum(benefit[::-1])])
+    gains = np.interp(rates * size, np.arange(size + 1), totals) / (rates * size)
+    # The squared final z statistic, for each unit spent on subjects and on screening.
+    worth = np.maximum(effect + share * gains, 0) ** 2 / (1 + cost * share * (1 / rates - 1))
+    best = int((worth >= worth.max() * (1 - 1e-9)).argmax())
+    if not best:
+        return np.inf, 1.0
+
+    penalties = _PENALTIES * utility.std()
+    caps, step = np.full(penalties.shape, utility[0]), utility[-1] - utility[0]
+    for _ in range(_HALVINGS):
+        step /= 2
+        caps += (
+            step
+            * (acceptance(utility, caps + step, penalties).mean(axis=1) >= rates[best])[:, None]
+        )
+    accepted = acceptance(utility, caps, penalties)
+    kept = accepted @ benefit / accepted.sum(axis=1) >= _KEPT * gains[best]
+    kept[0] = True
+    return float(penalties[kept].max()), float(rates[best])

@@ -1,0 +1,140 @@
+"""What a tilt keeps of the stages so far, and the final estimate that this leads one to expect."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from skenrich._data.outcomes import Outcomes
+from skenrich._stats.populations import Schedule, divergence
+from skenrich._stats.wald import Forecast
+from skenrich._tilt.fitting.calibration import is_favoured
+from skenrich._tilt.fitting.learning import HeldOutFits
+from skenrich._typing import Array
+
+
+class TiltInterim(NamedTuple):
+    """A look's statistics, as plain numbers. They are part of the design format.
+
+    "Stage 2" is whichever stage comes next.
+    """
+
+    n_stage1: int
+    propensity_range: list[float]
+    n_outcomes: int
+    n_stage2: int
+    acceptance_rate: float
+    kl_divergence: float
+    effective_sample_size: float
+    acceptance_quantiles: list[float]
+    stage2_mean_acceptance: float
+    baseline_effect: float
+    baseline_variance: float
+    stage2_effect: float
+    stage2_variance: float
+    # Format 1 has none of these.
+    stderrs: list[float] | None = None  # of the Stage 2 effect, and of its gain over baseline
+    automatic: bool = False
+    cross_fitted: bool = True
+    main_columns: list[int] | None = None
+    looks: list[float] | None = None
+    later_sizes: Sequence[int] = ()
+    all_scores: list[float] | None = None  # their mean and variance
+    stage1_outcomes: int | None = None
+    favoured: list[float] | None = (
+        None  # its effect, and that effect's variance per subject to come
+    )
+
+    @property
+    def so_far(self) -> list[float]:
+        """The mean and variance of all the scores."""
+        return self.all_scores or [self.baseline_effect, self.baseline_variance]
+
+    @classmethod
+    def of(
+        cls,
+        fits: HeldOutFits,
+        accepted: Array,
+        outcomes: Outcomes,
+        schedule: Schedule,
+        direction: int,
+        automatic: bool,
+    ) -> "TiltInterim":
+        """`accepted` is for the Stage 1 subjects who have an outcome."""
+        sizes, propensity = (
+            outcomes.stage_sizes().tolist(),
+            outcomes.propensity[outcomes.stage == 1],
+        )
+        ratio, scores = accepted / accepted.mean(), fits.scores
+        # The effect to expect comes from weights that never saw the subject's own outcome.
+        honest = np.empty(len(ratio))
+        ordered = np.sort(accepted)
+        honest[np.argsort(fits.fold_utility, kind="stable")] = ordered / accepted.mean()
+        deciles = np.array([0.1, 0.5, 0.9]) * (len(ordered) - 1)
+        region = is_favoured(accepted, accepted.mean())
+        top = np.arange(len(ordered)) >= np.count_nonzero(~region)
+        effect, favoured = (
+            np.mean(honest * scores),
+            scores[np.argsort(fits.fold_utility, kind="stable")][top].mean(),
+        )
+        if not fits.cross_fitted:  # or from the posterior mean, which has no winner's curse
+            effect = fits.level + direction * (ordered @ fits.benefit) / ordered.sum()
+            favoured = fits.level + direction * fits.benefit[top].mean()
+        spread = np.mean(fits.variance[region] / ratio[region]) / region.mean()
+        return cls(
+            n_stage1=len(propensity),
+            propensity_range=[float(propensity.min()), float(propensity.max())],
+            n_outcomes=len(fits.all_scores),
+            n_stage2=schedule.planned(sizes[0], len(sizes) + 1),
+            acceptance_rate=float(accepted.mean()),
+            kl_divergence=divergence(ratio),
+            effective_sample_size=float(len(ratio) / np.mean(ratio**2)),
+            acceptance_quantiles=np.interp(deciles, np.arange(len(ordered)), ordered).tolist(),
+            stage2_mean_acceptance=float(np.mean(ratio * accepted)),
+            baseline_effect=float(scores.mean()),
+            baseline_variance=float(scores.var(ddof=1)),
+            stage2_effect=float(effect),
+            stage2_variance=float(np.mean(ratio * fits.variance)),
+            stderrs=[
+                math.sqrt(x**2 @ (scores - scores.mean()) ** 2) / len(x)
+                for x in (honest, honest - 1)
+            ],
+            automatic=automatic,
+            cross_fitted=fits.cross_fitted,
+            looks=list(schedule.looks),
+            later_sizes=sizes[1:],
+            all_scores=[float(fits.all_scores.mean()), float(fits.all_scores.var(ddof=1))],
+            stage1_outcomes=len(scores),
+            favoured=[float(favoured), float(spread)],
+        )
+
+    def scaled(self, factor: float) -> "TiltInterim":
+        """The statistics of an outcome that is `factor` times this one."""
+
+        def scale(moments: list[float]) -> list[float]:
+            return [moments[0] * factor, moments[1] * factor**2]
+
+        return self._replace(
+            baseline_effect=self.baseline_effect * factor,
+            baseline_variance=self.baseline_variance * factor**2,
+            stage2_effect=self.stage2_effect * factor,
+            stage2_variance=self.stage2_variance * factor**2,
+            stderrs=self.stderrs and [stderr * abs(factor) for stderr in self.stderrs],
+            all_scores=self.all_scores and scale(self.all_scores),
+            favoured=self.favoured and scale(self.favoured),
+        )
+
+    def forecast(self, n_remaining: int, effect: float, maturity: float = 1.0) -> Forecast:
+        """The enrolled estimate to expect, if `effect` is the true one in those still to come."""
+        (mean, variance), n_enrolled = (
+            self.so_far,
+            (self.n_stage1 + sum(self.later_sizes)) / maturity,
+        )
+        n_coming, seen = n_remaining / maturity, variance * self.n_outcomes
+        size, unseen = (
+            n_enrolled + n_coming,
+            variance * n_enrolled - seen + self.stage2_variance * n_coming,
+        )
+        total = np.array([n_enrolled * mean + n_coming * effect])
+        return Forecast(total / size, np.sqrt([unseen]) / size, np.sqrt([seen + unseen]) / size)

@@ -1,0 +1,69 @@
+"""A design's settings, and what it saw, in sentences."""
+
+import inspect
+from typing import Any
+
+from skenrich._data.kinds import describe_effect, describe_missing
+from skenrich._data.plain import describe_object
+from skenrich._plan.mode import Blueprint, Rule
+from skenrich._stats.comparison import Comparison
+from skenrich._summary import count_stages, in_words, spell
+from skenrich.learners._averaging import ModelAveragingRegressor
+from skenrich.learners._seeding import is_model
+
+_PENDING = {"drop": "are left out of the estimates", "weight": "are allowed for by weighting"}
+
+
+def describe_design(blueprint: Blueprint, transformers: list[Any], missing: str) -> list[str]:
+    """The looks, and how each one chooses whom to enrol. Nothing here depends on the data."""
+    looks = [f"{100 * look:.3g}%" for look in blueprint.schedule.looks]
+    sentences = [
+        f"The trial has two arms and {len(looks) + 1} stages, with "
+        f"{'an interim look' if len(looks) == 1 else 'interim looks'} after {in_words(looks)} of the "
+        "subjects. Stage 1 enrols all eligible candidates. "
+        f"{'Higher' if blueprint.direction > 0 else 'Lower'} outcomes are better.",
+        *blueprint.describe(),
+    ]
+    if transformers:
+        steps = in_words([describe_learner(step) for step in transformers])
+        sentences.append(f"The covariates first pass through {steps}.")
+    if missing in _PENDING:
+        sentences.append(f"At a look, subjects whose outcome is not yet known {_PENDING[missing]}.")
+    return sentences
+
+
+def describe_learner(learner: Any) -> str:
+    """Its kind, and the settings that are not its defaults."""
+    if learner is None or isinstance(learner, str):
+        return "ridge regression"
+    if hasattr(learner, "steps"):
+        steps = [step for _, step in learner.steps if hasattr(step, "fit")]
+        return ", then ".join(map(describe_learner, steps))
+    settings = learner.get_params(deep=False) if hasattr(learner, "get_params") else {}
+    defaults = inspect.signature(type(learner)).parameters
+    changed = []
+    for name, value in settings.items():
+        if name in defaults and describe_object(value) == describe_object(defaults[name].default):
+            continue
+        text = describe_learner(value) if is_model(value) else spell(value)
+        changed.append(f"{name.replace('_', ' ')} {text}")
+    if changed:
+        return f"{type(learner).__name__} ({'; '.join(changed)})"
+    if isinstance(learner, ModelAveragingRegressor):
+        return "Bayesian model averaging"
+    return type(learner).__name__
+
+
+def describe_basis(rule: Rule, kind: str, n_missing: int, n_weighted: int) -> str:
+    """What the design saw, and which way is up."""
+    counts = {
+        f"{describe_missing('drop')} of the estimates": n_missing - n_weighted,
+        describe_missing("weight"): n_weighted,
+    }
+    subjects = count_stages(rule.stage_sizes)
+    if any(counts.values()):
+        subjects += ", of whom " + in_words([f"{n:,} {how}" for how, n in counts.items() if n])
+    return (
+        f"Based on {subjects}. Each effect is {describe_effect(Comparison(), kind)}, and "
+        f"{'higher' if rule.direction > 0 else 'lower'} outcomes are better."
+    )

@@ -1,0 +1,150 @@
+"""What a trial has shown, in the sentences of a report."""
+
+from typing import NamedTuple
+
+import pandas as pd
+
+from skenrich._data.kinds import LOGRANK
+from skenrich._plan.plan import EffectSettings
+from skenrich._plan.results import ClosedResult, EstimatorResult, SequentialResult
+from skenrich._stats.comparison import Comparison
+from skenrich._summary import in_words
+from skenrich._words.numbers import interval, percent, pvalue, rounded
+from skenrich._words.protocol import NULL_HYPOTHESIS, TARGET, name_sides
+from skenrich._words.summaries import name_aim
+
+ESTIMANDS = {
+    "optimal": "The design's target mixture of subgroups",
+    "enrolled": "The population enrolled",
+    "weighted": "Those enrolled, weighted by predicted benefit",
+    "baseline": "Everyone, as before enrichment",
+}
+
+
+class Finding(NamedTuple):
+    """Whether the primary test passed, and its result."""
+
+    verdict: str
+    result: str
+
+
+def name_effect(comparison: Comparison, kind: str, is_binary: bool) -> str:
+    """A column heading for an effect."""
+    if comparison.scale == "odds_ratio":
+        return "Odds ratio"
+    if comparison.is_ratio:
+        return "Risk ratio" if is_binary else "Ratio of means"
+    if kind == LOGRANK:
+        return "Difference in log-rank scores"
+    return "Risk difference" if is_binary else "Difference in means"
+
+
+def name_result(result: EstimatorResult | SequentialResult | ClosedResult) -> str:
+    """The same for the effects of one analysis."""
+    return name_effect(result.plan.comparison, result.record.kind, result.record.tally.binary)
+
+
+def estimator_finding(result: EstimatorResult, alpha: float, confidence: float) -> Finding:
+    """That of an estimator, at these levels."""
+    plan = result.plan
+    row = result.table(1 - confidence).iloc[0]
+    text = (
+        f"The {name_result(result).lower()} is "
+        f"{rounded(row['estimate'], row['ci_upper'] - row['ci_lower'])} ({100 * confidence:g}% interval "
+        f"{interval(row['ci_lower'], row['ci_upper'])}; {name_sides(plan)} p-value "
+        f"{pvalue(row['pvalue'])}, against the level {alpha:g}). It is the average effect in "
+        f"{result.analysis.population}. It does not by itself show a benefit in every patient, or in "
+        "any one subgroup."
+    )
+    return Finding(_verdict(result.passes(alpha), ESTIMANDS[plan.estimand].lower(), plan), text)
+
+
+def sequential_finding(result: SequentialResult, stopped_for_claims: bool) -> Finding:
+    """That of a sequential test which has ended."""
+    when = f"after Stage {result.stage} of {len(result.sizes)}"
+    if result.stage == len(result.sizes):
+        ending = "The trial ran to its end."
+    elif stopped_for_claims and result.decision == "futility":
+        ending = (
+            f"The trial stopped for the closed test's claims {when}, where the sequential test "
+            "advised a stop for futility."
+        )
+    else:
+        ending = f"The trial stopped for {result.decision} {when}."
+    whom = "those enrolled in at least one stage"
+    verdict = _verdict(result.decision == "efficacy", whom, result.plan)
+    return Finding(verdict, f"{ending} {describe_sequential_result(result)}")
+
+
+def claims_finding(result: ClosedResult) -> Finding:
+    """That of a closed test."""
+    table = claims_table(result)
+    claimed = list(table.index[table["rejected"]])
+    text = (
+        f"{describe_claims(result)} The p-values are one-sided, at a familywise level of "
+        f"{result.plan.alpha:g}."
+    )
+    return Finding(_verdict(bool(claimed), in_words(claimed), result.plan), text)
+
+
+def describe_sequential_result(result: SequentialResult) -> str:
+    """The effect where the trial ended."""
+    lower, upper = result.limits
+    return (
+        f"The median-unbiased {name_result(result).lower()} is "
+        f"{rounded(result.estimate, upper - lower)} (repeated {100 * result.plan.confidence:g}% "
+        f"interval {interval(lower, upper)}; one-sided p-value {pvalue(result.pvalue)}, against the "
+        f"level {result.plan.alpha:g}). The null hypothesis is {NULL_HYPOTHESIS}. The estimate and "
+        f"the interval are for {TARGET}."
+    )
+
+
+def claims_table(result: ClosedResult) -> pd.DataFrame:
+    """Each population's result, under its title and in the order to show them."""
+    return result.table().set_axis(result.titles).iloc[result.populations.shown]
+
+
+def describe_claims(result: ClosedResult) -> str:
+    """The claims that are made, each with its effect."""
+    table = claims_table(result)
+    aim = name_aim(result.plan)
+    if not table["rejected"].any():
+        return (
+            f"{aim} is not shown in any population. The smallest adjusted p-value is "
+            f"{pvalue(table['pvalue_adjusted'].min())}."
+        )
+    return " ".join(
+        f"{aim} is shown in {name}: the {name_result(result).lower()} is "
+        f"{rounded(row.estimate, row.ci_upper - row.ci_lower)} (simultaneous "
+        f"{100 * (1 - 2 * result.plan.alpha):g}% interval {interval(row.ci_lower, row.ci_upper)}; "
+        f"adjusted p-value {pvalue(row.pvalue_adjusted)})."
+        for name, row in table[table["rejected"]].iterrows()
+    )
+
+
+def claims_notes(result: ClosedResult) -> list[str]:
+    """How to read the table of claims."""
+    notes = [
+        "The p-values are one-sided, and the chance of any false claim is at most "
+        f"{result.plan.alpha:g}. Estimates are not corrected for the choice of population. An "
+        "interval adjusts for the whole family in one step, so it can disagree with the test; only "
+        "the test makes a claim."
+    ]
+    if not (result.bounds["ci_upper"].abs() < float("inf")).all():
+        notes.append(
+            "A population that a stage did not enrol in full can no longer be claimed, and may have "
+            "no interval."
+        )
+    if result.learned is not None:
+        notes.append(
+            f"The favoured population is the {percent(result.learned.share)} of all candidates whose "
+            f"chance of acceptance was at least the mean one. {result.learned.explanation.notes[0]}"
+        )
+    return notes
+
+
+def _verdict(passed: bool, whom: str, settings: EffectSettings) -> str:
+    test = "The primary test"
+    if settings.comparison.margin:
+        test += " of non-inferiority"
+    return f"{test} passed, for {whom}." if passed else f"{test} did not pass."

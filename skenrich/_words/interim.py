@@ -1,0 +1,176 @@
+"""What a monitoring committee reads at a look."""
+
+from typing import Any
+
+import numpy as np
+
+from skenrich._data.kinds import LOGRANK
+from skenrich._plan.mode import Rule
+from skenrich._plan.results import ClosedResult, InterimResult, Outlook, SequentialResult
+from skenrich._summary import Sheet, in_words, spell
+from skenrich._words.findings import Finding, describe_claims, describe_sequential_result
+from skenrich._words.numbers import chance, count, percent
+
+# A design that accepts more than this share of candidates is not enriching to speak of.
+_EVERYONE = 0.995
+
+
+def is_behind(test: SequentialResult | ClosedResult | None, rule: Rule) -> bool:
+    """Whether a test was fitted on fewer stages than the design, as the rest are still in follow-up."""
+    return test is not None and len(test.stages) < len(rule.stage_sizes)
+
+
+def recommend(look: InterimResult, rule: Rule, columns: list[Any]) -> Finding:
+    """What to do, and why."""
+    if look.decision != "continue":
+        return Finding(f"Stop the trial for {look.decision}.", _reason_to_stop(look, rule))
+    verdict = "Go on, enrolling everyone."
+    screening = "accepts every eligible candidate"
+    if rule.acceptance_rate < _EVERYONE:
+        verdict = f"Go on, and enrich: {rule.whom(columns)}."
+        screening = (
+            f"should accept {percent(rule.acceptance_rate)} of candidates, so about "
+            f"{count(look.next_size / rule.acceptance_rate)} must be screened"
+        )
+    size = f"{count(look.next_size)} subjects"
+    if look.next_size != rule.n_stage2:
+        size += f", up from the planned {count(rule.n_stage2)} because the trend is promising"
+    rules = "No stopping rule was met."
+    if look.sequential is None and look.closed is None and look.futility is None:
+        rules = "No stopping rule was given to this report."
+    return Finding(verdict, f"Stage {rule.stage} enrols {size}. It {screening}. {rules}")
+
+
+def _reason_to_stop(look: InterimResult, rule: Rule) -> str:
+    if look.closed is not None and look.closed.decision == "efficacy":
+        covered = "everyone who is being enrolled"
+        if is_behind(look.closed, rule):
+            covered = f"everyone whom Stage {len(look.closed.stages)} enrolled"
+        return f"{describe_claims(look.closed)} That covers {covered}."
+    if look.sequential is not None and look.sequential.decision == "efficacy":
+        return (
+            f"The boundary was crossed after Stage {look.sequential.stage}. "
+            f"{describe_sequential_result(look.sequential)}"
+        )
+    assert look.futility is not None
+    return (
+        f"Conditional power is {chance(look.power)}, below the limit of {percent(look.futility)}. The "
+        "rule is not binding: going on would keep the tests valid."
+    )
+
+
+def describe_progress(rule: Rule, n_missing: int, kind: str) -> str:
+    """Counts that say nothing of the arms, the outcomes or whom the design favours."""
+    sizes = rule.stage_sizes
+    n_looks = len(rule.schedule.looks)
+    which = "the only look" if n_looks == 1 else f"look {len(sizes)} of {n_looks}"
+    text = (
+        f"This is {which}. So far {count(sum(sizes))} of the planned "
+        f"{count(sum(rule.schedule.following(sizes[0])))} subjects are enrolled."
+    )
+    if n_missing or not kind:
+        how_many = count(n_missing) if n_missing else "none"
+        text += f" The outcome is pending or missing for {how_many} of them."
+    return text
+
+
+def describe_untested(name: str, n_tested: int, rule: Rule, stops: bool) -> str:
+    """Which stages the test of this `name` rests on, and what becomes of the later subjects."""
+    text = (
+        f"{name.capitalize()} rests on {name_stages(1, n_tested)} alone. The "
+        f"{count(sum(rule.stage_sizes[n_tested:]))} subjects of "
+        f"{name_stages(n_tested + 1, len(rule.stage_sizes))} take no part in it"
+    )
+    if stops:
+        return f"{text}; if the trial stops, report them as an overrun."
+    return f"{text} yet, though the plan and the results by arm use their outcomes so far."
+
+
+def untested_cautions(name: str, tested_sizes: list[int], rule: Rule) -> list[str]:
+    """A message if that test and the design were given other numbers of subjects."""
+    n_seen = sum(rule.stage_sizes[: len(tested_sizes)])
+    if sum(tested_sizes) == n_seen:
+        return []
+    return [
+        f"In {name_stages(1, len(tested_sizes))}, {name} was given {count(sum(tested_sizes))} "
+        f"subjects and the design {count(n_seen)}."
+    ]
+
+
+def size_notes(look: InterimResult, rule: Rule) -> list[str]:
+    """A sentence if the last stage's size cannot be re-estimated yet."""
+    test = look.sequential
+    if test is None or look.decision != "continue" or not is_behind(test, rule):
+        return []
+    if test.plan.rules.target_power is None or rule.stage < rule.schedule.n_stages:
+        return []
+    return [
+        f"The size of Stage {rule.stage} is the planned one. It can be re-estimated only once "
+        f"Stage {rule.stage - 1} has been tested."
+    ]
+
+
+def outlook_sheet(look: InterimResult, effect: Any, kind: str) -> Sheet:
+    """Each test's chance of success. `effect` is the planned one, as it was given."""
+    assumptions = ["The trend so far", "No effect"]
+    if effect is not None:
+        name = "hazard ratio" if kind == LOGRANK else "effect"
+        assumptions.insert(1, f"The planned {name}: {spell(effect)}")
+    columns = {
+        _name_outlook(outlook): map(percent if outlook.is_made else chance, outlook.powers)
+        for outlook in look.outlooks
+    }
+    return Sheet("Chance of success under", assumptions, columns)
+
+
+def _name_outlook(outlook: Outlook) -> str:
+    name = f"The {outlook.test} test"
+    if outlook.test == "claim":
+        name = "Any claim"
+    if outlook.populations is not None:
+        name = f"A claim for {in_words(outlook.populations)}"
+    if outlook.is_made:
+        return f"{name} (already made)"
+    return f"{name}, at a one-sided {outlook.alpha:g}"
+
+
+def outlook_notes(look: InterimResult, rule: Rule, kind: str, maturity: float | None) -> list[str]:
+    """What those chances assume."""
+    notes = [
+        "Each row assumes its effect for the outcomes still to come, and that the rest of the "
+        "trial follows this plan. The trend flatters whichever population was chosen."
+    ]
+    if kind == LOGRANK and maturity is None:
+        notes.append(
+            "The follow-up so far is taken as complete. If subjects are still at risk, these "
+            "chances are too near 0% or 100%."
+        )
+    if look.closed is not None and is_behind(look.closed, rule) and not look.outlooks[0].is_made:
+        notes.append(
+            f"The chance of a claim takes {name_stages(1, len(look.closed.stages))} as tested, and "
+            "counts the later outcomes that are already in."
+        )
+    if look.sequential is not None and is_behind(look.sequential, rule):
+        notes.append(_note_untested(look.sequential, rule))
+    return notes
+
+
+def _note_untested(test: SequentialResult, rule: Rule) -> str:
+    later = name_stages(len(test.stages) + 1, len(rule.stage_sizes))
+    note = (
+        f"The sequential test's chances rest on {name_stages(1, len(test.stages))} alone: all the "
+        f"outcomes of {later} count as still to come.{rule.trend_note(later)}"
+    )
+    if test.plan.rules.futility is not None and not np.isnan(test.conditional_power):
+        note += (
+            " The futility rule uses the test's own conditional power, "
+            f"{chance(test.conditional_power)}, which knows nothing of {later}."
+        )
+    return note
+
+
+def name_stages(first: int, last: int) -> str:
+    """Such as "Stage 2" or "Stages 1 and 2"."""
+    if first == last:
+        return f"Stage {first}"
+    return f"Stages {in_words([str(stage) for stage in range(first, last + 1)])}"

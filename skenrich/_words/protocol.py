@@ -1,0 +1,207 @@
+"""The planned analyses in sentences, as a protocol would give them."""
+
+import numpy as np
+
+from skenrich._data.kinds import LOGRANK, describe_effect, describe_outcome
+from skenrich._plan.mode import Blueprint
+from skenrich._plan.plan import (
+    AnalysisPlan,
+    ClosedPlan,
+    EffectSettings,
+    EstimatorPlan,
+    SequentialPlan,
+)
+from skenrich._stats.boundaries import Boundary
+from skenrich._stats.few_events import MIN_ADJUSTED_EVENTS
+from skenrich._summary import in_words
+from skenrich._words.designs import describe_learner
+from skenrich.learners._averaging import ModelAveragingRegressor
+
+CLOSED = "the closed test"
+SEQUENTIAL = "the sequential test"
+SCORE_TEST = "the score test, whose variance is taken at the likeliest risks under the null"
+NULL_HYPOTHESIS = "no benefit in any stage's population"
+TARGET = (
+    "the mean of the stages' effects, each weighted by its stage's weight over its standard error. "
+    "That is the effect in all who were enrolled only if the stages share one effect"
+)
+POPULATIONS = {
+    "optimal": "the population that the design would choose if it knew the true effects",
+    "enrolled": (
+        "the population that this trial was set to enrol, Stage 1 and the enriched stages together"
+    ),
+    "weighted": (
+        "the subjects of this trial, counting for more those whom the earlier subjects' outcomes "
+        "marked as likely to benefit, and those enrolled later. It is expected to exceed the effect "
+        "in an average patient"
+    ),
+    "baseline": "the baseline population, as enrolled in Stage 1",
+}
+_SPENDING = {"obrien-fleming": "O'Brien-Fleming", "pocock": "Pocock"}
+_MISSING = {
+    "drop": " Subjects without an outcome are left out.",
+    "weight": " Missing outcomes are allowed for by doubly robust weighting.",
+}
+
+
+def describe_overall(plan: AnalysisPlan) -> list[str]:
+    """The estimator's test or the sequential one, with its interval and any rule for stopping."""
+    if plan.sequential is not None:
+        return _describe_sequential(plan, plan.sequential)
+    if plan.estimator is None:
+        return []
+    sentences = _describe_estimator(plan.estimator)
+    if plan.futility is not None:
+        sentences.append(
+            "The trial may stop at the look if that test's conditional power is below "
+            f"{plan.futility:g}; this is not binding."
+        )
+    return sentences
+
+
+def describe_closed(plan: AnalysisPlan, blueprint: Blueprint) -> list[str]:
+    """The family, and how its error is controlled."""
+    closed = plan.closed
+    if closed is None:
+        return []
+    other = None
+    if plan.futility is not None:
+        other = "the futility rule"
+    elif plan.sequential is not None and plan.sequential.rules.can_stop:
+        other = SEQUENTIAL
+    null = f"Each is a test of {describe_null(closed, closed.procedure.direction)}."
+    combination = _describe_combination(closed.procedure.boundary, CLOSED, other)
+    return [
+        f"Claims are tested one-sidedly at a familywise level of {closed.alpha:g}, for "
+        f"{blueprint.describe_claims(closed, null, combination)}",
+        _describe_effect(closed),
+    ]
+
+
+def describe_null(settings: EffectSettings, direction: int) -> str:
+    """What a one-sided test sets out to show."""
+    comparison = settings.comparison
+    if not comparison.margin:
+        change = "raises" if direction > 0 else "lowers"
+        return f"whether treatment {change} {describe_outcome(settings.kind)}"
+    limit = comparison.reported(comparison.null(direction))
+    side = "above" if direction > 0 else "below"
+    return f"non-inferiority, that is whether the effect is {side} {limit:.4g}"
+
+
+def describe_boundary(boundary: Boundary) -> str:
+    """The spending, in a sentence."""
+    level = f"The one-sided level of {boundary.alpha:g}"
+    shape = boundary.efficacy
+    if shape is None:
+        return f"{level} is all kept for the end."
+    if isinstance(shape, str):
+        function = f"Lan and DeMets' function of the {_SPENDING[shape]} type"
+    else:
+        function = f"Hwang, Shih and DeCani's function with γ = {shape:g}"
+    return f"{level} is spent over the looks by {function}."
+
+
+def describe_spending(boundary: Boundary, test: str, other: str | None) -> str:
+    """How `test` spends its level. `other` names another rule that can stop the trial early."""
+    if other is None or boundary.efficacy is not None:
+        return describe_boundary(boundary)
+    return (
+        f"{test.capitalize()} can pass only at the last stage, at its one-sided level of "
+        f"{boundary.alpha:g}. It does not pass in a trial that {other} stops before then."
+    )
+
+
+def name_closed_stop(closed: ClosedPlan | None) -> str | None:
+    """The closed test, in words, if it can stop the trial early."""
+    return CLOSED if closed is not None and closed.can_stop else None
+
+
+def describe_assumption(plan: SequentialPlan, trend: str) -> str:
+    """The effect that conditional power assumes, or else these words for the trend."""
+    if plan.rules.assumed is None:
+        return trend
+    return f"an effect of {plan.comparison.reported(plan.rules.assumed):g}"
+
+
+def name_sides(plan: EstimatorPlan | SequentialPlan) -> str:
+    """Whether a test is one-sided or two-sided."""
+    return "two-sided" if plan.alternative == "two-sided" else "one-sided"
+
+
+def _describe_estimator(plan: EstimatorPlan) -> list[str]:
+    estimand = f"The overall estimand is the average effect in {POPULATIONS[plan.estimand]}."
+    if plan.estimand == "weighted":
+        learner = describe_learner(plan.cate_learner or ModelAveragingRegressor())
+        estimand += f" The weights are learned by {learner}."
+    name = "Wald" if plan.comparison.statistic == "wald" else "score"
+    aim = f"of {describe_null(plan, plan.direction)}"
+    if plan.is_two_sided:
+        aim = "for an effect in either direction"
+    error = "the influence function"
+    if plan.inference == "bootstrap":
+        error = f"{plan.n_bootstrap:,} bootstrap reruns of the whole trial"
+    if plan.stage_adjusted:
+        error += ", with arms compared within each stage"
+    return [
+        estimand,
+        f"It has a {name_sides(plan)} {name} test at the level {plan.alpha:g}, {aim}, and a two-sided "
+        f"{100 * plan.confidence:g}% interval. The standard error comes from {error}.",
+        _describe_effect(plan),
+    ]
+
+
+def _describe_sequential(plan: AnalysisPlan, test: SequentialPlan) -> list[str]:
+    rules = test.rules
+    assumed = describe_assumption(test, "the observed trend")
+    combination = _describe_combination(rules.boundary, SEQUENTIAL, name_closed_stop(plan.closed))
+    sentences = [
+        "After each stage, the stages so far have a one-sided test of "
+        f"{describe_null(test, test.direction)}. Its null hypothesis is {NULL_HYPOTHESIS}. {combination}"
+    ]
+    if rules.boundary.efficacy is not None:
+        sentences.append("The trial stops for efficacy when the boundary is crossed.")
+    sentences.append(
+        f"It reports a repeated {100 * test.confidence:g}% interval and a median-unbiased estimate, "
+        f"for {TARGET}."
+    )
+    if rules.futility is not None:
+        sentences.append(
+            f"It may stop for futility if conditional power under {assumed} is below "
+            f"{rules.futility:g}; this is not binding."
+        )
+    if rules.target_power is not None:
+        sentences.append(
+            f"If conditional power under {assumed} is between {rules.promising:g} and "
+            f"{rules.target_power:g} at the last look, the last stage is enlarged to reach "
+            f"{rules.target_power:g}, up to {rules.max_increase:g} times its planned size. The "
+            "weights stay as planned."
+        )
+    return [*sentences, _describe_effect(test)]
+
+
+def _describe_combination(boundary: Boundary, test: str, other: str | None) -> str:
+    weights = in_words([f"{weight:.4f}" for weight in np.sqrt(boundary.fractions)])
+    text = (
+        f"The stages are joined by the inverse-normal rule, with the weights {weights}. "
+        f"{describe_spending(boundary, test, other)}"
+    )
+    if boundary.efficacy is not None:
+        text += f" The critical values are {in_words([f'{z:.3f}' for z in boundary.critical])}."
+    return text
+
+
+def _describe_effect(settings: EffectSettings) -> str:
+    adjusted = "is not adjusted for other covariates"
+    if settings.is_adjusted:
+        learner = describe_learner(settings.outcome_learner)
+        adjusted = f"is adjusted for the covariates by cross-fitted {learner}"
+        if settings.comparison.reads_counts:
+            adjusted += f", unless an arm has fewer than {MIN_ADJUSTED_EVENTS} events"
+    text = f"The effect is {describe_effect(settings.comparison, settings.kind)}. It {adjusted}."
+    if settings.kind == LOGRANK:
+        text += f" The scores are computed within each {settings.strata}."
+    text += _MISSING.get(settings.missing, "")
+    if settings.comparison.statistic == "score":
+        text += f" Tests and intervals come from {SCORE_TEST}."
+    return text

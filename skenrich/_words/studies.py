@@ -1,0 +1,143 @@
+"""A simulation study's plan and its caveats, in sentences."""
+
+from typing import Any
+
+from skenrich._data.kinds import LOGRANK
+from skenrich._plan.plan import AnalysisPlan, SequentialPlan
+from skenrich._summary import in_words
+from skenrich._words.protocol import (
+    SEQUENTIAL,
+    TARGET,
+    describe_null,
+    describe_spending,
+    name_closed_stop,
+    name_sides,
+)
+
+_ERRORS = (
+    "Rates are over all trials. Bias, SD, RMSE, coverage and width describe the error around each "
+    "trial's target"
+)
+
+
+def describe_trials(plan: AnalysisPlan, n_trials: int) -> str:
+    """The sizes and the levels, for a summary."""
+    overall = plan.overall
+    test = f"the test is '{overall.alternative}' at level {overall.alpha:g}"
+    if overall.comparison.margin:
+        test += f", for {describe_null(overall, overall.direction)}"
+    kind = "interval" if plan.sequential is None else "repeated interval"
+    text = (
+        f"{n_trials:,} trials of {' + '.join(f'{size:,}' for size in plan.sizes)} subjects. The estimand "
+        f"is '{overall.estimand}'; {test}, and the {kind} is two-sided at {100 * overall.confidence:g}%."
+    )
+    if plan.closed is not None:
+        text += f" The closed test is one-sided at level {plan.closed.alpha:g}."
+    return text
+
+
+def describe_levels(plan: AnalysisPlan) -> str:
+    """The levels alone, for a report."""
+    overall = plan.overall
+    text = (
+        f"The overall test is {name_sides(overall)} at the level {overall.alpha:g}, and intervals are "
+        f"two-sided at {100 * overall.confidence:g}%."
+    )
+    if plan.closed is not None:
+        text += f" Claims are one-sided at a familywise level of {plan.closed.alpha:g}."
+    return text
+
+
+def study_caveats(plan: AnalysisPlan, has_calendar: bool) -> list[str]:
+    """What a reader of the figures must know."""
+    overall = plan.overall
+    if plan.sequential is None:
+        notes = _estimator_caveats(plan)
+    else:
+        notes = _sequential_caveats(plan, plan.sequential)
+    if overall.comparison.is_ratio:
+        notes.append("The target is a ratio. Bias, SD, RMSE and width are those of its log.")
+    if overall.comparison.statistic == "score":
+        notes.append(
+            "Coverage is that of the score interval. The width is Wald's, which is close to it."
+        )
+    if overall.kind == LOGRANK:
+        notes.append(
+            "The outcome is the log-rank score. Its mean difference is not a hazard ratio and has a "
+            "known true value only where it is zero, so bias and coverage are given only there."
+        )
+    if has_calendar:
+        unit = "events" if overall.kind else "outcomes"
+        notes.append(f"What is known at a look, or at the end, is counted in {unit}.")
+        if plan.is_sequential:
+            notes[-1] += (
+                " A stage is tested once its follow-up has ended, and those enrolled meanwhile count "
+                "in the size."
+            )
+    return notes
+
+
+def _estimator_caveats(plan: AnalysisPlan) -> list[str]:
+    notes = [f"{_ERRORS}, among trials that reached a final analysis."]
+    if plan.futility is not None:
+        notes[0] += (
+            " Those that stopped are left out, so the rest are a selected group. In the number "
+            "screened, a trial that stopped counts as 0."
+        )
+    if plan.stops_for_claims:
+        notes.append(
+            "Trials stop for claims, so the rejection rate is that of any claim, and the estimates "
+            "are of a selected group."
+        )
+    return notes
+
+
+def _sequential_caveats(plan: AnalysisPlan, test: SequentialPlan) -> list[str]:
+    boundary = test.rules.boundary
+    notes = [
+        f"{_ERRORS}, at the look where it ended. The estimate is median-unbiased, so its mean can be "
+        f"off. {describe_spending(boundary, SEQUENTIAL, name_closed_stop(plan.closed))}",
+        f"The target is {TARGET}.",
+    ]
+    if plan.stops_for_claims and boundary.efficacy is None:
+        notes.append(
+            "Every early stop for efficacy is the closed test's, for its claims. The rejection rate "
+            "is the sequential test's, so it leaves those trials out: the chance of success is that "
+            "of any claim. Their repeated intervals are unbounded, and count as covering."
+        )
+    elif plan.stops_for_claims:
+        notes.append(
+            "An early stop for efficacy is either the sequential test's, or the closed test's for its "
+            "claims. The rejection rate is the sequential test's alone: a trial that stops for its "
+            "claims counts only if it has crossed that boundary too."
+        )
+    return notes
+
+
+def label_stops(plan: AnalysisPlan) -> dict[str, str]:
+    """By measure, what an early stop for efficacy means where the claims can make one."""
+    if not plan.stops_for_claims:
+        return {}
+    reason = "its claims"
+    if plan.sequential is not None and plan.sequential.rules.boundary.efficacy is not None:
+        reason = "its claims or the overall test"
+    looks = range(1, len(plan.sizes))
+    return {f"efficacy_at_look_{look}": f"Stops for {reason} at look {look}" for look in looks}
+
+
+def describe_claim(claim: Any) -> str:
+    """The claim that a power refers to."""
+    if isinstance(claim, str) and claim == "any":
+        return "any claim"
+    wanted = claim if isinstance(claim, list) else [claim]
+    noun = "a claim" if len(wanted) == 1 else "claims"
+    return f"{noun} in {in_words([repr(name) for name in wanted])}"
+
+
+def name_position(index: int) -> str:
+    """A subgroup that is known only by its place, counting from 0."""
+    number = index + 1
+    suffix = {1: "st", 2: "nd", 3: "rd"}.get(number % 10, "th")
+    if number % 100 in (11, 12, 13):
+        suffix = "th"
+    return f"the {number}{suffix} subgroup in sorted order"

@@ -1,0 +1,169 @@
+"""What `summary()` prints for each fitted analysis."""
+
+from skenrich._data.kinds import describe_effect, describe_missing
+from skenrich._data.problems import listing
+from skenrich._plan.mode import Describer
+from skenrich._plan.plan import EffectSettings
+from skenrich._plan.results import (
+    LIMITS,
+    ClosedResult,
+    EstimatorResult,
+    SequentialResult,
+    TrialRecord,
+)
+from skenrich._stats.closure import MAX_HYPOTHESES
+from skenrich._stats.few_events import MIN_ADJUSTED_EVENTS
+from skenrich._summary import Summary, count_stages, format_number, summarise
+from skenrich._words.protocol import (
+    NULL_HYPOTHESIS,
+    SCORE_TEST,
+    TARGET,
+    describe_assumption,
+    describe_boundary,
+    describe_null,
+    name_sides,
+)
+
+_ACTIONS = {
+    "continue": "go on",
+    "efficacy": "the test has passed; stop for efficacy",
+    "futility": "stop for futility. That is not binding: going on would keep the test valid",
+    "not rejected": "the trial has ended, and the test has not passed",
+}
+
+
+def summarise_estimator(result: EstimatorResult, alpha: float) -> Summary:
+    """The effect, its population, and the side that its p-value tests."""
+    plan = result.plan
+    tally = result.record.tally
+    table = result.table(alpha)
+    estimate, lower, upper = map(format_number, table[["estimate", *LIMITS]].iloc[0])
+    aim = describe_null(plan, plan.direction)
+    if plan.is_two_sided:
+        aim = "for an effect in either direction"
+    elif plan.comparison.margin:
+        aim = f"for {aim}"
+    notes = [
+        f"The effect ({describe_effect(plan.comparison, plan.kind)}) is {estimate}, with a "
+        f"{100 * (1 - alpha):g}% confidence interval from {lower} to {upper}. The estimand is "
+        f"'{plan.estimand}': the average effect in {result.analysis.population}.",
+        f"The p-value of {table['pvalue'].iloc[0]:.3g} is {name_sides(plan)}: it tests {aim}. The "
+        f"interval matches a {name_sides(plan)} test at the level "
+        f"{alpha if plan.is_two_sided else alpha / 2:g}.",
+    ]
+    if plan.comparison.statistic == "score":
+        notes.append(f"The p-value and that interval come from {SCORE_TEST}.")
+    subjects = count_stages(tally.stage_sizes)
+    if tally.n_missing:
+        subjects += f", of whom {tally.n_missing:,} {describe_missing(plan.missing)}"
+    of_log = ", which is that of the log," if plan.comparison.is_ratio else ""
+    notes.append(
+        f"Based on {subjects}. The standard error{of_log} comes from {result.analysis.method}."
+    )
+    if len(table) > 1:
+        correction = "; 'corrected' allows for that" if "corrected" in table else ""
+        notes.append(
+            "Subgroup rows describe the data and are not tests; 'weight' is each one's share in "
+            f"the estimand. The subgroup that the interim favoured tends to look too good{correction}."
+        )
+    return summarise(table, "Final analysis", [*notes, *as_cautions(result.record.cautions)])
+
+
+def summarise_sequential(result: SequentialResult) -> Summary:
+    """The path so far, and what to do."""
+    plan = result.plan
+    notes = [f"After Stage {result.stage} of {len(result.sizes)}: {_ACTIONS[result.decision]}."]
+    if result.next_size:
+        planned = result.sizes[result.stage]
+        size = "as planned"
+        if result.next_size != planned:
+            size = f"up from the planned {planned:,}, as the trend is promising"
+        assumed = describe_assumption(plan, "the trend and the enrichment planned next")
+        notes.append(
+            f"Conditional power is {result.conditional_power:.3f}, under {assumed}. Stage "
+            f"{result.stage + 1} has {result.next_size:,} subjects, {size}."
+        )
+    kind = "estimate so far" if result.decision == "continue" else "median-unbiased estimate"
+    lower, upper = map(format_number, result.limits)
+    notes += [
+        f"The {kind} is {format_number(result.estimate)}, with a repeated {100 * plan.confidence:g}% "
+        f"interval from {lower} to {upper}. It is for {TARGET}. {_describe_effects(plan)}.",
+        f"The test is of {describe_null(plan, plan.direction)}. Its null hypothesis is "
+        f"{NULL_HYPOTHESIS}. {describe_boundary(plan.rules.boundary)}",
+        *_note_statistic(plan),
+    ]
+    n_later = sum(result.record.tally.stage_sizes[result.stage :])
+    if n_later:
+        notes.append(
+            f"The {n_later:,} subjects of later stages are shown, but take no part in the decision or "
+            "the estimate."
+        )
+    notes += _closing_notes(plan, result.record)
+    return summarise(result.table.dropna(axis=1, how="all"), "Sequential test", notes)
+
+
+def summarise_closed(result: ClosedResult, rule: Describer) -> Summary:
+    """In which populations benefit is shown."""
+    plan = result.plan
+    boundary = plan.procedure.boundary
+    shown = listing(result.index[result.rejected], MAX_HYPOTHESES) or "no population"
+    notes = [
+        f"{name_aim(plan)} is shown in: {shown}. The chance of any false claim is at most "
+        f"{plan.alpha:g}."
+    ]
+    if len(result.stages) < len(boundary.times):
+        action = "stop, as the claims cover everyone who is being enrolled"
+        if result.decision == "continue":
+            action = "go on"
+        notes.append(
+            f"After Stage {len(result.stages)} of {len(boundary.times)}, the decision is to {action}."
+        )
+    if plan.can_stop:
+        notes.append(describe_boundary(boundary))
+    tests = f"Each test is one-sided, of {describe_null(plan, plan.procedure.direction)}"
+    notes += rule.claim_notes(result, tests, _describe_effects(plan))
+    interval = f": a {100 * (1 - 2 * plan.alpha):g}% interval" if plan.alpha < 0.5 else ""
+    notes.append(
+        f"The lower bounds hold together at {100 * (1 - plan.alpha):g}%, and so do the upper "
+        f"ones{interval}. The estimates are not corrected for the choice of population."
+    )
+    if result.bound_disagrees.any():
+        notes.append(
+            f"For {listing(result.index[result.bound_disagrees], MAX_HYPOTHESES)} the bound and the "
+            "decision disagree. The bounds adjust for every population in one step, and the test "
+            "does not; the decision stands."
+        )
+    notes += _note_statistic(plan) + _closing_notes(plan, result.record)
+    return summarise(result.table().iloc[result.populations.shown], "Closed test", notes)
+
+
+def name_aim(settings: EffectSettings) -> str:
+    """What a rejection shows, to begin a sentence."""
+    return "Non-inferiority" if settings.comparison.margin else "Benefit"
+
+
+def as_cautions(messages: list[str] | tuple[str, ...]) -> list[str]:
+    """Warnings, as a summary repeats them."""
+    return [f"Caution: {message}" for message in messages]
+
+
+def _describe_effects(settings: EffectSettings) -> str:
+    text = f"Each effect is {describe_effect(settings.comparison, settings.kind)}"
+    if settings.is_adjusted:
+        text += ", adjusted for the covariates by cross-fitting"
+        if settings.comparison.reads_counts:
+            text += f" unless an arm has fewer than {MIN_ADJUSTED_EVENTS} events"
+    return text
+
+
+def _note_statistic(settings: EffectSettings) -> list[str]:
+    if settings.comparison.statistic == "wald":
+        return []
+    return [f"Each stage's p-value comes from {SCORE_TEST}."]
+
+
+def _closing_notes(settings: EffectSettings, record: TrialRecord) -> list[str]:
+    notes = []
+    if record.tally.n_missing:
+        notes.append(f"{record.tally.n_missing:,} subjects {describe_missing(settings.missing)}.")
+    return notes + as_cautions(record.cautions)

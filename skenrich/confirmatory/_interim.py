@@ -1,0 +1,203 @@
+"""A look as its committee sees it: the decision of all its rules together, and the chance of success."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skenrich._analysis.agreement import units_of
+from skenrich._analysis.base import result_of
+from skenrich._data.kinds import LOGRANK
+from skenrich._design.base import Fitted
+from skenrich._design.unwrap import unwrap
+from skenrich._plan.evaluate import DECISIONS, evaluate
+from skenrich._plan.evidence import TrialEvidence, is_claimed, wanted_claims
+from skenrich._plan.mode import Remainder, Rule
+from skenrich._plan.plan import AnalysisPlan, ClosedPlan, side_of
+from skenrich._plan.resolve import read_futility
+from skenrich._plan.results import (
+    ClosedResult,
+    InterimResult,
+    Outlook,
+    SequentialResult,
+    TrialRecord,
+)
+from skenrich._stats.sequential import Trend
+from skenrich._words.interim import is_behind
+from skenrich.confirmatory._closed_test import ClosedTest
+from skenrich.confirmatory._power import claim_plan, claim_power, overall_power, read_maturity
+from skenrich.confirmatory._sequential_test import SequentialTest
+
+
+def review_look(
+    design: Any,
+    sequential_test: SequentialTest | None,
+    closed_test: ClosedTest | None,
+    *,
+    futility: float | None,
+    claim: Any,
+    effect: Any,
+    maturity: float | None,
+    alpha: float,
+) -> InterimResult:
+    """The arguments are those of `interim_report`."""
+    fitted = unwrap(design).fitted
+    rule = fitted.rule
+    sequential = None if sequential_test is None else result_of(sequential_test)
+    closed = result_of(closed_test) if closed_test and hasattr(closed_test, "decision_") else None
+    _check_tests(rule, sequential, closed)
+    if futility is not None and sequential is not None:
+        raise ValueError("futility has no meaning beside sequential_test, which has its own.")
+    next_size = rule.n_stage2
+    # The next stage of a test that is behind the design has already been enrolled.
+    if sequential is not None and not is_behind(sequential, rule):
+        next_size = sequential.next_size or next_size
+    n_remaining = rule.schedule.remaining(rule.stage_sizes[0], rule.stage + 1) + next_size
+    given = [] if effect is None else [effect]
+    given.append(1.0 if fitted.kind == LOGRANK else 0.0)
+    effects = [None, *(rule.read_effect(value, fitted.kind) for value in given)]
+    remainders = [Remainder(n_remaining, value, read_maturity(maturity)) for value in effects]
+
+    outlooks = []
+    comparison = None
+    if claim is not None or closed_test is not None or rule.claim_level is not None:
+        plan = claim_plan(fitted, closed_test, None) if closed is None else closed.plan
+        outlooks += _claim_outlook(
+            fitted, plan, closed, "any" if claim is None else claim, remainders
+        )
+        comparison = plan.comparison
+    if sequential is not None:
+        converted, scaled = _in_units_of(
+            sequential.record, sequential.plan.direction, fitted, remainders
+        )
+        powers = [_sequential_power(sequential, converted.rule, remainder) for remainder in scaled]
+        outlooks.append(Outlook("sequential", sequential.plan.alpha, powers))
+        comparison = sequential.plan.comparison
+    elif not outlooks or rule.claim_level is None:
+        side = side_of(rule.direction)
+        powers = [overall_power(fitted, "auto", side, alpha, remainder) for remainder in remainders]
+        outlooks.append(Outlook("overall", alpha, powers))
+
+    limit = None if futility is None else read_futility(futility)
+    power = outlooks[0].powers[0]
+    decision = _decide(rule, sequential, closed, limit, power)
+    if sequential is not None:
+        limit = sequential.plan.rules.futility
+        power = sequential.conditional_power
+    return InterimResult(
+        decision, sequential, closed, outlooks, next_size, power, limit, comparison
+    )
+
+
+def _decide(
+    rule: Rule,
+    sequential: SequentialResult | None,
+    closed: ClosedResult | None,
+    futility: float | None,
+    power: float,
+) -> str:
+    """Evaluate the tests as one plan, as a simulation of them would."""
+    plan = AnalysisPlan(rule.schedule.following(rule.stage_sizes[0]), futility=futility)
+    sizes = [np.array([size]) for size in rule.stage_sizes]
+    evidence = TrialEvidence(
+        sizes, [], rule.stratum_labels, powers={len(sizes) - 1: np.array([power])}
+    )
+    if sequential is not None:
+        own = sequential.evidence
+        plan = replace(plan, sequential=sequential.plan, sizes=sequential.sizes)
+        evidence = replace(own, sizes=[*own.sizes, *sizes[len(own.sizes) :]])
+    if closed is not None:
+        plan = replace(plan, closed=closed.plan)
+        evidence = replace(
+            evidence,
+            counts=closed.evidence.counts,
+            populations=closed.populations,
+            by_population=closed.stages,
+        )
+    return DECISIONS[evaluate(plan, evidence).decisions[-1, 0]]
+
+
+def _claim_outlook(
+    fitted: Fitted,
+    plan: ClosedPlan,
+    closed: ClosedResult | None,
+    claim: Any,
+    remainders: list[Remainder],
+) -> list[Outlook]:
+    rule = fitted.rule
+    populations = rule.family(plan) if closed is None else closed.populations
+    titles = rule.titles(populations) if closed is None else closed.titles
+    wanted = wanted_claims(claim, populations.names)
+    named = None if wanted is None else [titles[place] for place in wanted]
+    if closed is not None and is_claimed(closed.rejected, wanted):
+        return [Outlook("claim", plan.alpha, [1.0] * len(remainders), named, is_made=True)]
+    if not rule.can_forecast_claims:
+        return []
+    if closed is not None:
+        fitted, remainders = _in_units_of(closed.record, None, fitted, remainders)
+        if is_behind(closed, rule):
+            remainders = [remainder._replace(tested=closed.stages) for remainder in remainders]
+    powers = [claim_power(fitted, plan, populations, wanted, remainder) for remainder in remainders]
+    return [Outlook("claim", plan.alpha, powers, named)]
+
+
+def _sequential_power(test: SequentialResult, rule: Rule, remainder: Remainder) -> float:
+    """Given the tested stages alone. Each later one counts with its own weight, size and population."""
+    rules = replace(test.plan.rules, assumed=None)
+    n_tested = len(test.stages)
+    trend = rules.trend(test.stages, test.evidence.sizes, 0.0)
+    slope = test.stages[-1].slope[0, 0]
+    if remainder.effect is None:
+        effects = trend.effect + slope * rule.gains(n_tested)
+    else:
+        effects = slope * rule.later_effects(remainder.effect, n_tested)
+    sizes = [*rule.stage_sizes[n_tested:], remainder.n_subjects]
+    shares = np.diff([*rules.boundary.times[n_tested - 1 : rule.stage - 1], 1])
+    drift = np.sqrt(shares / shares.sum()) @ rules.drift(Trend(effects, trend.variance), sizes)
+    return float(rules.conditional_power(rules.statistics(test.stages)[-1], n_tested - 1, drift)[0])
+
+
+def _in_units_of(
+    record: TrialRecord, direction: int | None, fitted: Fitted, remainders: list[Remainder]
+) -> tuple[Fitted, list[Remainder]]:
+    """The design, and the effects that were given in its terms, in those of a test's outcome."""
+    units = units_of(fitted, record, direction)
+    if units is None:
+        return fitted, remainders
+    scaled = [
+        part if part.effect is None else part._replace(effect=units.factor * part.effect)
+        for part in remainders
+    ]
+    return replace(
+        fitted, rule=fitted.rule.in_units(units), kind=record.kind, tally=record.tally
+    ), scaled
+
+
+def _check_tests(
+    rule: Rule, sequential: SequentialResult | None, closed: ClosedResult | None
+) -> None:
+    """A test may be behind the design, if it is a test of the same trial, but never ahead of it."""
+    if sequential is not None:
+        _check_looks(
+            "sequential_test", len(sequential.stages), sequential.plan.rules.boundary.times, rule
+        )
+    if closed is not None:
+        _check_looks("closed_test", len(closed.stages), closed.plan.procedure.boundary.times, rule)
+        if list(closed.record.strata.labels) != list(rule.stratum_labels.labels):
+            raise ValueError("closed_test and the design were fitted on different subgroups.")
+
+
+def _check_looks(name: str, n_tested: int, times: Sequence[float], rule: Rule) -> None:
+    if n_tested > rule.stage - 1:
+        raise ValueError(
+            f"The design was fitted on {rule.stage - 1} stages, but {name} on {n_tested}. Fit both at "
+            "the same look."
+        )
+    planned = rule.schedule.times
+    if n_tested < rule.stage - 1 and (
+        len(times) != len(planned) or not np.allclose(times, planned)
+    ):
+        raise ValueError(
+            f"{name} has the looks {list(times[:-1])}, but the design has {list(planned[:-1])}."
+        )

@@ -1,0 +1,1 @@
+"""When candidates arrive, and what each look knows."""

@@ -1,0 +1,1 @@
+"""The two sources of simulated evidence, and the columns that both make of its evaluation."""

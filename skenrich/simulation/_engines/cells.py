@@ -1,0 +1,187 @@
+"""The fast path: batches of trials drawn as the moments of their cells."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skenrich._checks.scales import check_scale, typical_outcomes
+from skenrich._data.problems import CONSTANT, TOO_FEW
+from skenrich._data.subgroups import Subgroups
+from skenrich._plan.evaluate import follow_sequential
+from skenrich._plan.evidence import TrialEvidence
+from skenrich._plan.plan import AnalysisPlan
+from skenrich._plan.truth import TrueValues, null_populations
+from skenrich._stats.randomisation import stream
+from skenrich._subgroups.cells.analysis import CellTrial, effect_in
+from skenrich._subgroups.cells.evidence import expected_gain
+from skenrich._subgroups.cells.forecast import forecast
+from skenrich._subgroups.cells.sampling import (
+    CellDesign,
+    CellSource,
+    DrawnTrials,
+    TrueCells,
+    WholeCells,
+    draw_trials,
+)
+from skenrich._subgroups.evidence import CellBatch, cell_family
+from skenrich._subgroups.mode import family_of
+from skenrich._subgroups.truth import true_values
+from skenrich._typing import Array
+from skenrich.simulation._calendar.timeline import Timeline, Totals
+from skenrich.simulation._engines.columns import Chunk, tabulate_trials
+from skenrich.simulation._engines.drawn_cells import CellsFromSubjects
+from skenrich.simulation._scenarios.hazards import Hazards
+from skenrich.simulation._study import Study
+
+# Subgroups in one chunk of trials: enough to hide Python's overhead, few enough to stay in cache.
+_CHUNK = 16_384
+_SUBJECTS_IN_A_CHUNK = 2**17
+
+
+@dataclass(frozen=True)
+class CellEngine:
+    """Runs chunks of a design that needs only cells, under a scenario that can draw them."""
+
+    study: Study
+    subgroups: Subgroups
+    design: CellDesign
+    truth: TrueCells
+    hazards: Hazards | None
+    is_null: Array | None
+    is_slow = False
+
+    @classmethod
+    def prepare(cls, study: Study) -> "CellEngine | None":
+        """The engine, or None if this study needs its subjects' rows."""
+        table = study.subgroup_table
+        if table is None or study.fits_copies or _needs_rows(study):
+            return None
+        known = study.blueprint.on_cells(table)
+        if known is None:
+            return None
+        order = np.argsort(known.codes)
+        truth = study.model.cells(order)
+        if truth is None:
+            return None
+        plan = study.plan
+        outcomes = np.array(truth.levels or typical_outcomes(truth.mean, truth.variance))
+        for settings in plan.analyses.values():
+            check_scale(outcomes, settings.comparison, study.model.kind)
+        is_null = None
+        if plan.closed is not None:
+            family = cell_family(
+                family_of(plan.closed, known.policy, known.subgroups), known.policy
+            )
+            weights = family.weights(truth.prevalence)[0]
+            is_null = null_populations(plan.closed, weights, truth.mean[0], is_sample=False)
+        propensity = np.full(truth.prevalence.shape, study.stage1_propensity)
+        schedule = study.blueprint.schedule
+        design = CellDesign(known.policy, schedule, plan.sizes, propensity, known.prevalence)
+        return cls(study, known.subgroups, design, truth, study.model.hazards(order), is_null)
+
+    @property
+    def draws_subjects(self) -> bool:
+        """Whether the cells come from subjects, and so cost more as N grows."""
+        return self.hazards is not None or self.study.calendar is not None
+
+    @property
+    def chunk_size(self) -> int:
+        """Trials in a chunk. It must not depend on the workers, since each chunk has its own seed."""
+        estimator = self.study.plan.estimator
+        work = n_subgroups = self.truth.prevalence.size
+        if estimator is not None and estimator.inference == "bootstrap":
+            work *= max(estimator.n_bootstrap // 8, 1)
+        work = self.design.policy.work(work, n_subgroups)
+        if self.draws_subjects:
+            work = max(work, _CHUNK * sum(self.design.sizes) // _SUBJECTS_IN_A_CHUNK)
+        return max(_CHUNK // work, 1)
+
+    def run(self, span: slice, shared: dict[Any, Any]) -> Chunk:
+        """Simulate the trials with these numbers."""
+        study = self.study
+        plan = study.plan
+        n_trials = span.stop - span.start
+        rng = stream(study.seed, 5, span.start)
+        timeline = study.calendar and Timeline(study.calendar, plan.sizes, n_trials, rng)
+        source: CellSource = WholeCells(self.truth, n_trials, rng)
+        if self.draws_subjects:
+            source = CellsFromSubjects(self.truth, self.hazards, timeline, n_trials, rng)
+        drawn = draw_trials(self.design, source, self._last_size if plan.can_grow else None)
+        evidence = self._evidence(plan, drawn.trial, (study.seed, 6, span.start))
+        failures = {TOO_FEW: drawn.too_few, CONSTANT: drawn.constant & ~drawn.too_few}
+        if timeline is None:
+            later = zip(evidence.sizes[1:], drawn.rates[1:], strict=True)
+            screened = [size + rng.negative_binomial(size, rate) for size, rate in later]
+            totals = Totals.of(np.array(evidence.sizes), np.array(screened))
+        else:
+            totals = timeline.totals()
+            failures |= timeline.failures
+        evidence = self._with_outlook(evidence, drawn, totals)
+        chunk = tabulate_trials(plan, evidence, self._truth(drawn), totals, study.model.labelled)
+        is_sound = ~(drawn.too_few | drawn.constant)
+        failures |= {reason: struck & is_sound for reason, struck in chunk.failures.items()}
+        return Chunk(chunk.columns, failures)
+
+    def _evidence(
+        self, plan: AnalysisPlan, trial: CellTrial, seed: tuple[int, ...] | None = None
+    ) -> TrialEvidence:
+        batch = CellBatch(self.subgroups, self.design, self.truth.levels, seed, trial, trial, trial)
+        return batch.evidence(plan)
+
+    def _last_size(self, trial: CellTrial) -> Array:
+        plan = replace(self.study.plan, closed=None)
+        gains = {len(trial.stages) - 1: expected_gain(trial.interim, trial.plan.stage2_mixture)}
+        return follow_sequential(plan, replace(self._evidence(plan, trial), gains=gains)).next_size
+
+    def _with_outlook(
+        self, evidence: TrialEvidence, drawn: DrawnTrials, totals: Totals
+    ) -> TrialEvidence:
+        """With what each look expected, if a futility rule reads that."""
+        plan = self.study.plan
+        if plan.sequential is not None and plan.sequential.rules.futility is not None:
+            gains = [
+                expected_gain(interim, next_stage.stage2_mixture)
+                for interim, next_stage in drawn.looks
+            ]
+            return replace(evidence, gains=dict(enumerate(gains)))
+        if plan.estimator is None or plan.futility is None:
+            return evidence
+        look = drawn.looks[0]
+        expected = forecast(
+            look,
+            self.design.policy,
+            evidence.sizes[1][:, None],
+            look.interim.parameters.effects,
+            plan.estimator.estimand,
+            totals.maturity(plan.estimator.kind)[:, None],
+        )
+        return replace(evidence, powers={0: plan.estimator.power(expected)})
+
+    def _truth(self, drawn: DrawnTrials) -> TrueValues:
+        plan = self.study.plan
+        if plan.estimator is None:
+            comparison = plan.overall.comparison
+            effects = (
+                effect_in(shares, self.truth.mean, comparison) for shares in drawn.populations
+            )
+            return TrueValues(by_stage=tuple(effects), is_null=self.is_null)
+        shares = [stage.share for stage in drawn.trial.stages]
+        found = true_values(
+            plan.estimator,
+            self.design.policy,
+            self.truth,
+            drawn.looks[-1],
+            drawn.populations,
+            shares,
+        )
+        return found._replace(is_null=self.is_null)
+
+
+def _needs_rows(study: Study) -> bool:
+    analyses: list[Any] = [study.estimator, *study.plan.analyses.values()]
+    if any(analysis.outcome_learner is not None for analysis in analyses):
+        return True
+    # On a calendar, both of these depend on which outcomes each trial lacks.
+    weights = any(part.missing == "weight" for part in (study.design, *analyses))
+    return study.calendar is not None and (weights or study.estimator.inference == "bootstrap")

@@ -1,0 +1,174 @@
+"""The columns of some simulated trials, from their evidence and their true values.
+
+Every trial is drawn to its last stage. The plan's rules then say where each one would have ended.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skenrich._data.problems import NO_RATIO, NO_REPLICATES
+from skenrich._plan.evaluate import FUTILITY, Evaluation, evaluate
+from skenrich._plan.evidence import Overall, Selection, TrialEvidence, is_claimed
+from skenrich._plan.plan import AnalysisPlan, EstimatorPlan, SequentialPlan
+from skenrich._plan.truth import TrueValues
+from skenrich._stats.cells import weighted_sum
+from skenrich._stats.estimate import z_statistic
+from skenrich._stats.evidence import pooled
+from skenrich._stats.wald import critical_value
+from skenrich._typing import Array
+from skenrich.simulation._calendar.timeline import Totals
+
+# What a trial that stopped for futility still has.
+_INTERIM_COLUMNS = ("conditional_power", "mixture_", "target", "time_at", "enrolled_at", "known_at")
+
+
+class Chunk(NamedTuple):
+    """Columns for some trials, and for each cause of failure the trials that it struck."""
+
+    columns: dict[str, Array]
+    failures: dict[str, Array]
+
+
+def tabulate_trials(
+    plan: AnalysisPlan, evidence: TrialEvidence, truth: TrueValues, totals: Totals, by_label: bool
+) -> Chunk:
+    """Evaluate a batch. Its shares of the strata are named `by_label`, or else by position."""
+    evaluation = evaluate(plan, evidence)
+    is_early = evaluation.last < len(plan.sizes) - 1
+    failures = {}
+    if plan.sequential is not None:
+        columns = _sequential_columns(plan.sequential, evidence, truth, evaluation)
+    else:
+        assert plan.estimator is not None
+        assert evidence.overall is not None
+        columns = _estimator_columns(plan.estimator, evidence.overall, truth)
+        failures[NO_RATIO] = np.isnan(evidence.overall.estimate)
+        if plan.estimator.inference == "bootstrap":
+            failures[NO_REPLICATES] = np.isnan(evidence.overall.stderr) & ~failures[NO_RATIO]
+        if plan.stops_for_claims:  # the estimator is for a trial that runs to its end
+            columns = _without(columns, is_early)
+    columns["rejected"] = evaluation.rejected
+    columns["n_screened"] = evaluation.at_last(totals.n_screened).astype(float)
+    columns |= _mixture_columns(plan, evidence, evaluation, by_label)
+    if evidence.overall is not None and evidence.overall.selection is not None:
+        columns |= _selection_columns(evidence.overall.selection, truth)
+    if evidence.powers:
+        columns["conditional_power"] = evidence.powers[0]
+    for name, values in totals.calendar.items():
+        columns[name] = evaluation.at_last(values).astype(float)
+    if evaluation.claims is not None and evidence.populations is not None:
+        claimed = evaluation.at_last(evaluation.claims.claimed)
+        for place, name in enumerate(evidence.populations.names):
+            columns[f"claim_{name}"] = claimed[:, place]
+        columns["any_claim"] = is_claimed(claimed, None)
+        columns["false_claim"] = is_claimed(claimed & truth.is_null, None)
+    if plan.futility is not None:
+        columns = _stopped_for_futility(columns, is_early, plan)
+    if plan.is_sequential:
+        columns["stopped"] = is_early
+        columns["stopped_for_futility"] = evaluation.at_last(evaluation.decisions) == FUTILITY
+        columns["last_stage"] = evaluation.last + 1.0
+        columns["n_subjects"] = evaluation.at_last(totals.n_subjects).astype(float)
+    if plan.can_grow:
+        columns["enlarged"] = ~is_early & (evidence.sizes[-1] > plan.sizes[-1])
+    return Chunk(columns, failures)
+
+
+def blank(size: int, dtype: Any) -> Array:
+    """A column for trials that have no result: False for a flag, otherwise NaN."""
+    return np.zeros(size, bool) if np.dtype(dtype).kind == "b" else np.full(size, np.nan)
+
+
+def _without(columns: dict[str, Array], rows: Array) -> dict[str, Array]:
+    return {
+        name: np.where(rows, blank(1, values.dtype), values) for name, values in columns.items()
+    }
+
+
+def _estimator_columns(
+    plan: EstimatorPlan, overall: Overall, truth: TrueValues
+) -> dict[str, Array]:
+    assert truth.overall is not None
+    distance = np.abs(z_statistic(overall.estimate, overall.stderr, overall.score, truth.overall))
+    return {
+        "estimate": plan.comparison.reported(overall.estimate),
+        "stderr": overall.stderr,
+        "pvalue": overall.pvalue,
+        "target": plan.comparison.reported(truth.overall),
+        "covered": distance <= critical_value(1 - plan.confidence),
+    }
+
+
+def _sequential_columns(
+    plan: SequentialPlan, evidence: TrialEvidence, truth: TrueValues, evaluation: Evaluation
+) -> dict[str, Array]:
+    """The median-unbiased estimate, and the repeated interval, of the look at which each trial ends."""
+    assert evaluation.sequential is not None
+    assert evaluation.stderr is not None
+    boundary = plan.rules.boundary
+    last = evaluation.last
+    target = np.empty(len(last))
+    distance = np.empty(len(last))
+    for look in np.unique(last).tolist():
+        rows = np.flatnonzero(last == look)
+        stages = [stage.take(rows) for stage in evidence.enrolled[: look + 1]]
+        # The stages' true effects, weighted as their estimates are.
+        effects = [np.broadcast_to(effect, last.shape)[rows, None] for effect in truth.by_stage]
+        weighted, _ = pooled(stages, boundary.fractions, effects)
+        target[rows] = weighted[:, 0]
+        distance[rows] = np.abs(plan.rules.statistics(stages, weighted)[-1])
+    return {
+        "estimate": plan.comparison.reported(evaluation.estimate),
+        "stderr": evaluation.stderr,
+        "target": plan.comparison.reported(target),
+        "covered": distance < boundary.critical[last],
+        "statistic": evaluation.at_last(evaluation.sequential.statistics),
+    }
+
+
+def _mixture_columns(
+    plan: AnalysisPlan, evidence: TrialEvidence, evaluation: Evaluation, by_label: bool
+) -> dict[str, Array]:
+    """Each stratum's share: as planned or, where trials can stop, of the stages that they ran."""
+    mixture = evidence.mixture
+    if mixture is None:
+        return {}
+    if plan.is_sequential:
+        counts = evaluation.at_last(np.cumsum(evidence.counts, axis=0))
+        mixture = counts / counts.sum(axis=1, keepdims=True)
+    if by_label:
+        return {
+            f"mixture_{evidence.strata.labels[j]}": mixture[:, j] for j in evidence.strata.shown
+        }
+    return {f"mixture_{index}": shares for index, shares in enumerate(mixture.T)}
+
+
+def _selection_columns(selection: Selection, truth: TrueValues) -> dict[str, Array]:
+    """The error in the most enriched stratum's effect, before and after its correction."""
+    ratio = selection.density_ratio
+    favoured = ratio >= ratio.max(axis=1, keepdims=True) - 1e-9
+    weights = favoured / favoured.sum(axis=1, keepdims=True)
+    return {
+        "selected_error": weighted_sum(weights, selection.plain - truth.by_stratum)[:, 0],
+        "selected_error_corrected": weighted_sum(weights, selection.corrected - truth.by_stratum)[
+            :, 0
+        ],
+    }
+
+
+def _stopped_for_futility(
+    columns: dict[str, Array], stopped: Array, plan: AnalysisPlan
+) -> dict[str, Array]:
+    """The same trials, if those that the estimator's conditional power stops end at the look."""
+    final = {name: x for name, x in columns.items() if not name.startswith(_INTERIM_COLUMNS)}
+    kept = columns | _without(final, stopped)
+    kept["n_screened"][stopped] = 0
+    if "duration" in columns:
+        kept["duration"][stopped] = columns["time_at_look_1"][stopped]
+    n_at_look = columns.get("enrolled_at_look_1", plan.sizes[0])
+    return kept | {
+        "stopped": stopped,
+        "n_subjects": np.where(stopped, n_at_look, sum(plan.sizes)).astype(float),
+        "rejected_if_continued": columns["rejected"],
+    }

@@ -1,0 +1,118 @@
+"""The subjects of many subgroup trials at once, where whole cells cannot be drawn."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skenrich._stats.arms import arm_probabilities
+from skenrich._stats.cells import Cells
+from skenrich._stats.events import logrank
+from skenrich._subgroups.cells.sampling import CellSource, TrueCells
+from skenrich._subgroups.policies.policy import StageSummary
+from skenrich._typing import Array
+from skenrich.simulation._calendar.timeline import Timeline
+from skenrich.simulation._scenarios.hazards import Hazards
+
+
+class CellsFromSubjects(CellSource):
+    """Draws every subject, for survival outcomes or on a calendar. Arrays are (trial, place)."""
+
+    def __init__(
+        self,
+        truth: TrueCells,
+        hazards: Hazards | None,
+        timeline: Timeline | None,
+        n_trials: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._truth, self._hazards, self.timeline, self._rng = truth, hazards, timeline, rng
+        self.prevalence, self._shape = truth.prevalence, (n_trials, truth.prevalence.size, 2)
+        self.too_few, self.constant = np.zeros((2, n_trials), bool)
+        self._cells, self._values, self._finals = (
+            list[Array](),
+            list[Any](),
+            dict[int, StageSummary](),
+        )
+
+    def enrol(self, size: Array | int, shares: Array, propensity: Array, rate: Array) -> None:
+        truth, rng, timeline = self._truth, self._rng, self.timeline
+        places = size + np.zeros(self._shape[0], int) if timeline is None else timeline.places(size)
+        shape = len(places), int(places.max())
+        edges = np.cumsum(
+            (shares[..., None] * arm_probabilities(propensity)).reshape(len(shares), -1), axis=1
+        )
+        uniforms, cell = rng.random(shape), np.zeros(shape, np.int16)
+        for edge in edges.T[:-1]:
+            cell += uniforms >= edge[:, None]
+        values: Any
+        if self._hazards is not None:
+            values = self._hazards.draw(cell, rng)
+        else:
+            mean = truth.mean.ravel()[cell] + truth.drift * bool(self._cells)
+            values = (
+                1.0 * (rng.random(shape) < mean)
+                if truth.levels
+                else rng.normal(mean, np.sqrt(truth.variance).ravel()[cell])
+            )
+        present = np.arange(shape[1]) < places[:, None]
+        if timeline is not None:
+            gaps = rng.standard_exponential(shape) / rate[:, None]
+            screened = places + rng.poisson((1 - rate) * (gaps * present).sum(axis=1))
+            timeline.enter(places, gaps, screened, None if self._hazards is None else values)
+            present = timeline.stages[-1].present
+        self._cells.append(
+            np.where(present, cell, 2 * self._shape[1])
+        )  # empty places get a subgroup of their own
+        self._values.append(values)
+
+    def look(self) -> tuple[StageSummary, ...]:
+        stages = range(len(self._cells))
+        if self.timeline is None:
+            return tuple(map(self.final, stages))
+        return tuple(self._summarise(index, final=False) for index in stages)
+
+    def final(self, index: int) -> StageSummary:
+        if index not in self._finals:
+            self._finals[index] = self._summarise(index, final=True)
+        return self._finals[index]
+
+    def _summarise(self, index: int, *, final: bool) -> StageSummary:
+        (n_trials, size, _), cell, values = self._shape, self._cells[index], self._values[index]
+        known = None if self.timeline is None else self.timeline.known(index, final=final)
+        offsets = 2 * (size + 1) * np.arange(n_trials)[:, None]
+        flat = counted = (cell + offsets).ravel()
+        if self._hazards is not None:
+            time, event = known or values
+            values = logrank(time, event, cell >> 1)
+        elif known is not None:
+            counted = (np.where(known[1], cell, 2 * size) + offsets).ravel()
+
+        def by_cell(array: Array) -> Array:
+            return np.asfortranarray(array.reshape(n_trials, -1, 2)[:, :size], float)
+
+        higher = self._hazards is None and not (index or final)
+        cells = Cells(
+            *(
+                by_cell(x) if np.ndim(x) else x
+                for x in vars(
+                    Cells.from_rows(counted, values.ravel(), n_trials * (size + 1), higher=higher)
+                ).values()
+            )
+        )
+        enrolled = (
+            cells.count
+            if counted is flat
+            else by_cell(np.bincount(flat, minlength=2 * n_trials * (size + 1)))
+        ).sum(axis=2)
+        if self._hazards is not None:
+            cells = cells.exchangeable()
+        if not index:
+            self.too_few |= cells.count.min(axis=(1, 2)) < 2
+            self.constant |= (constant := cells.overall_variance()[:, 0, 0] < 1e-20)
+            cells.squares[constant] = 1
+            cells, enrolled = (
+                replace(cells, count=np.maximum(cells.count, 2)),
+                np.maximum(enrolled, 4),
+            )
+        return StageSummary(cells, enrolled)

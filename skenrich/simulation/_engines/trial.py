@@ -1,0 +1,188 @@
+"""One trial, enrolled subject by subject."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skenrich._data.kinds import LOGRANK
+from skenrich._data.outcomes import Outcomes
+from skenrich._data.problems import NEVER_FILLED, InsufficientDataError
+from skenrich._data.settings import entropy
+from skenrich._data.subgroups import Subgroups
+from skenrich._data.trial import Covariates, Trial
+from skenrich._design.unwrap import unwrap
+from skenrich._enrolment.screening import decide
+from skenrich._plan.mode import Rule
+from skenrich._store.decisions import Candidates, MemoryLog, Terms
+from skenrich._typing import Array
+from skenrich.learners._seeding import seeded
+from skenrich.simulation._calendar.timeline import Timeline, Totals
+from skenrich.simulation._scenarios.model import Cohort, TrueModel, concatenate_cohorts
+from skenrich.simulation._scenarios.survival import SurvivalModel
+
+_MAX_BATCH = 100_000
+_MAX_SCREENED_PER_SUBJECT = 10_000
+
+
+class FittedLook(NamedTuple):
+    """A look's rule, the subjects as it knew them, how it sees raw rows, and any copy that was fitted."""
+
+    rule: Rule
+    seen: Trial
+    features: Callable[[Any], Covariates] = Covariates
+    design: Any = None
+
+
+class SimulatedTrial:
+    """Enrols and follows the stages in turn. Without a timeline, every outcome is known at once.
+
+    `kind` is that of the final outcomes, and `subgroup` names the columns that stratify survival scores.
+    """
+
+    def __init__(
+        self,
+        model: TrueModel,
+        kind: str,
+        rng: np.random.Generator,
+        timeline: Timeline | None = None,
+        subgroup: Any = None,
+    ) -> None:
+        self.looks: list[FittedLook] = []
+        self._model = model
+        self._kind = kind
+        self._rng = rng
+        self._timeline = timeline
+        self._subgroup = subgroup
+        self._stages: list[Outcomes] = []
+        self._cohorts: list[Cohort] = []
+        self._n_screened: list[int] = []
+
+    @property
+    def cohort(self) -> Cohort:
+        """Everyone so far."""
+        self._cohorts = [concatenate_cohorts(self._cohorts)]
+        return self._cohorts[0]
+
+    def next_seed(self) -> int:
+        """For a look's fit, or for the final analysis."""
+        return int(self._rng.integers(2**31))
+
+    def enrol_everyone(self, size: int, propensity: float) -> None:
+        """Run Stage 1."""
+        size = self._places(size)
+        cohort = self._model.draw(size, self._rng)
+        arm = self._rng.random(size) < propensity
+        self._follow(cohort, arm, np.full(size, propensity), np.arange(1, size + 1))
+
+    def enrol(self, size: int) -> None:
+        """Fill the next stage by the latest look's rule, as the sampler does."""
+        look = self.looks[-1]
+        size = self._places(size)
+        log = MemoryLog(Terms(entropy(self._rng), size, None))
+        cohorts = []
+        parts = []
+        n_screened, n_enrolled = log.counts()
+        while n_enrolled < size:
+            if n_screened > _MAX_SCREENED_PER_SUBJECT * size:
+                raise InsufficientDataError(*NEVER_FILLED)
+            wanted = max(1.2 * (size - n_enrolled) / look.rule.acceptance_rate + 20, n_screened / 2)
+            candidates = self._model.draw(min(int(wanted), _MAX_BATCH), self._rng)
+            enrolment = look.rule.enrolment(look.features(candidates.X))
+            _, propensity, treatment = decide(log, Candidates(None, None, *enrolment, None))
+            rows = np.flatnonzero(treatment >= 0)
+            cohorts.append(candidates.take(rows))
+            parts.append((treatment[rows] == 1, propensity[rows], n_screened + rows + 1))
+            n_screened, n_enrolled = log.counts()
+        arms, chances, positions = map(np.concatenate, zip(*parts, strict=True))
+        self._follow(concatenate_cohorts(cohorts), arms, chances, positions)
+        self._n_screened.append(int(positions[-1]))
+
+    def known(self, *, final: bool) -> Trial:
+        """The trial once each stage's follow-up has ended, or else as the latest look sees it."""
+        outcomes = Outcomes.join(self._stages)
+        cohort = self.cohort
+        if self._timeline is None:
+            return Trial.of(Covariates(cohort.X), outcomes)
+        for index, stage in enumerate(self._stages):
+            time, event = (x[0, : len(stage)] for x in self._timeline.known(index, final=final))
+            rows = outcomes.stage == index + 1
+            if isinstance(self._model, SurvivalModel):
+                strata = self._model.strata(cohort)
+                if self._subgroup is not None:
+                    _, strata = Subgroups.learn(cohort.X, self._subgroup)
+                known = self._model.outcomes(
+                    time, event, stage.treatment, strata[rows], final=final
+                )
+            else:
+                known = np.where(event, stage.outcome, np.nan)
+            outcomes.outcome[rows] = known
+        kind = LOGRANK if self._kind and not final else self._kind
+        return Trial.of(Covariates(cohort.X), replace(outcomes, kind=kind))
+
+    def totals(self) -> Totals:
+        """What the trial has taken by each stage's test, as a batch of one."""
+        if self._timeline is not None:
+            return self._timeline.totals()
+        sizes = np.array([[len(stage)] for stage in self._stages])
+        return Totals.of(sizes, np.array(self._n_screened)[:, None])
+
+    def _places(self, size: int) -> int:
+        """How many to enrol for the next stage; a look that is set by events may not need them all."""
+        return size if self._timeline is None else int(self._timeline.places(size)[0])
+
+    def _follow(self, cohort: Cohort, arm: Array, chance: Array, positions: Array) -> None:
+        """Follow a stage. `positions` count the candidates up to each subject."""
+        timeline = self._timeline
+        stage = len(self._stages) + 1
+        times = None
+        if timeline is not None and isinstance(self._model, SurvivalModel):
+            time, event = self._model.times(cohort, arm.astype(int), self._rng)
+            times = time[None], event[None]
+            outcome = np.empty(len(arm))
+        else:
+            outcome = self._model.respond(cohort, arm.astype(int), stage, self._rng)
+        outcomes = Outcomes(
+            outcome, arm, np.full(len(arm), stage, np.int8), chance, kind=self._kind
+        )
+        if timeline is not None:
+            gaps = self._rng.standard_gamma(np.diff(positions, prepend=0))
+            timeline.enter(np.array([len(arm)]), gaps[None], positions[-1:], times)
+            for reason, struck in timeline.failures.items():
+                if struck[0]:
+                    raise InsufficientDataError(reason, reason)
+            rows = np.flatnonzero(timeline.stages[-1].present[0])
+            cohort = cohort.take(rows)
+            outcomes = outcomes.take(rows)
+        self._stages.append(outcomes)
+        self._cohorts.append(cohort)
+
+
+def fit_copy(design: Any, seen: Trial, seed: int) -> FittedLook:
+    """Fit a seeded copy of any design."""
+    fitted = seeded(design, seed).fit(seen.X.table, seen.pack())
+    unwrapped = unwrap(fitted)
+    return FittedLook(unwrapped.rule, seen, unwrapped.features, fitted)
+
+
+def run_trial(
+    design: Any, model: TrueModel, sizes: Sequence[int], rng: np.random.Generator
+) -> SimulatedTrial:
+    """One whole trial at even odds, whose every look fits a copy of the design."""
+    trial = SimulatedTrial(model, model.kind, rng)
+    trial.enrol_everyone(sizes[0], 0.5)
+    for size in sizes[1:]:
+        trial.looks.append(fit_copy(design, trial.known(final=False), trial.next_seed()))
+        trial.enrol(size)
+    return trial
+
+
+def stage_sizes(design: Any, n_subjects: int) -> tuple[int, ...]:
+    """N⁽¹⁾, N⁽²⁾ and so on."""
+    sizes = unwrap(design).blueprint.schedule.sizes(n_subjects)
+    if min(sizes) < 1:
+        raise ValueError(
+            f"n_subjects={n_subjects} leaves a stage empty at this stage1_fraction or these looks."
+        )
+    return sizes

@@ -1,0 +1,1 @@
+"""Operating characteristics, from the columns of simulated trials."""

@@ -1,0 +1,88 @@
+"""What a study warns of: failed trials, and a test that rejects a true null too often."""
+
+import numpy as np
+import pandas as pd
+from scipy.stats import binom
+
+from skenrich._data.kinds import LOGRANK
+from skenrich._data.problems import TOO_FEW
+from skenrich._design.unwrap import unwrap
+from skenrich._plan.plan import EffectSettings
+from skenrich.simulation._study import Study
+
+# Size counts as inflated when it is a fifth over nominal, and chance does not explain that.
+_SIZE_MARGIN = 1.2
+
+
+def is_null(trials: pd.DataFrame, study: Study) -> bool:
+    """Whether the null hypothesis holds in every trial, so that rejections are errors."""
+    test = study.plan.overall
+    excess = test.comparison.linked(trials["target"].to_numpy()) - test.null
+    if test.kind == LOGRANK and (np.isnan(excess) & trials["estimate"].notna()).any():
+        return False
+    is_below = np.fmax.reduce(excess) <= 1e-12
+    is_above = np.fmin.reduce(excess) >= -1e-12
+    sides = {"greater": is_below, "less": is_above, "two-sided": is_below and is_above}
+    return bool(sides[test.alternative])
+
+
+def cautions_of(trials: pd.DataFrame, study: Study) -> list[str]:
+    """The study's own, and those that its trials show."""
+    plan = study.plan
+    cautions = list(study.cautions)
+    n_analysed = len(trials)
+    if len(trials["failure"].cat.categories):
+        counts = trials["failure"].value_counts()
+        n_analysed -= counts.sum()
+        causes = "; ".join(f"{reason}: {count:,}" for reason, count in counts.items())
+        cautions.append(
+            f"{counts.sum():,} of {len(trials):,} trials could not be analysed ({causes}). They count "
+            "as not rejecting."
+        )
+        if TOO_FEW in counts and study.calendar is not None and study.calendar.delay:
+            cautions.append(
+                f"A look has no outcomes from those enrolled within delay={study.calendar.delay:g} of "
+                "it. Look later, or accrue more slowly."
+            )
+    if plan.closed is not None and "false_claim" in trials:
+        share = _inflated(trials["false_claim"], n_analysed, plan.closed.alpha)
+        if share is not None:
+            remedy = ' Use statistic="score".' if _could_use_score(plan.closed, study) else ""
+            cautions.append(
+                f"{share:.1%} of analysed trials made a false claim, at a familywise level of "
+                f"{plan.closed.alpha:g}. Do not rely on this closed test here.{remedy}"
+            )
+    if not plan.rejects_by_claims and is_null(trials, study):
+        share = _inflated(trials["rejected"], n_analysed, plan.overall.alpha)
+        if share is not None:
+            cautions.append(
+                f"There is no benefit in this scenario, yet {share:.1%} of analysed trials rejected "
+                f"at the {plan.overall.alpha:g} level. Do not rely on this test here; try "
+                f"{', '.join(_remedies(study))}."
+            )
+    return cautions
+
+
+def _inflated(errors: pd.Series, n_trials: int, alpha: float) -> float | None:
+    """Their share, if it is too high."""
+    count = int(np.count_nonzero(errors))
+    if count <= _SIZE_MARGIN * alpha * n_trials or binom.sf(count - 1, n_trials, alpha) >= 1e-3:
+        return None
+    return count / n_trials
+
+
+def _could_use_score(settings: EffectSettings, study: Study) -> bool:
+    return settings.comparison.statistic == "wald" and study.model.binary
+
+
+def _remedies(study: Study) -> list[str]:
+    """Ways to a safer test that the study has not already taken."""
+    remedies = []
+    if "penalty" in unwrap(study.design).designer.get_params(deep=False):
+        remedies.append("a larger penalty")
+    if study.plan.overall.estimand != "enrolled":
+        remedies.append('estimand="enrolled"')
+    remedies += study.blueprint.remedies(study.plan.estimator)
+    if _could_use_score(study.plan.overall, study):
+        remedies.append('statistic="score"')
+    return [*remedies, "more subjects"]

@@ -1,0 +1,135 @@
+"""Operating characteristics, each with its Monte Carlo error."""
+
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from skenrich._plan.plan import AnalysisPlan
+from skenrich._stats.wald import critical_value
+from skenrich._typing import Array
+from skenrich.simulation._scenarios.model import TRIALS_PER_SAMPLE
+from skenrich.simulation._study import Study
+
+Measure: TypeAlias = tuple[float, float]
+_CALENDAR_COLUMNS = ("n_known", "short_of", "time_at", "enrolled_at", "known_at")
+_SIZE_QUANTILES = {"p10": 0.1, "median": 0.5, "p90": 0.9, "max": 1}
+
+
+def measures_of(trials: pd.DataFrame, study: Study) -> dict[str, Measure]:
+    """Every measure that these trials have columns for."""
+    columns = {name: trials[name].to_numpy() for name in trials.columns.drop("failure")}
+    measures = _estimation(columns, study)
+    for name in columns:
+        if name.startswith("mixture_"):
+            measures[f"{name}_mean"] = _mean(columns[name])
+            measures[f"{name}_sd"] = _sd(columns[name])
+    measures["n_screened"] = _mean(columns["n_screened"])
+    if "duration" in columns:
+        measures["duration"] = _mean(columns["duration"])
+        measures["duration_p90"] = float(trials["duration"].quantile(0.9)), np.nan
+        measures |= {x: _mean(columns[x]) for x in columns if x.startswith(_CALENDAR_COLUMNS)}
+    if "selected_error" in columns:
+        for suffix in ("", "_corrected"):
+            measures[f"selected_bias{suffix}"] = _mean(columns[f"selected_error{suffix}"])
+            measures[f"selected_rmse{suffix}"] = _root_mean_square(
+                columns[f"selected_error{suffix}"]
+            )
+    if "stopped" in columns:
+        measures["stopping_probability"] = rate(columns["stopped"])
+        measures["expected_sample_size"] = _mean(columns["n_subjects"])
+    if "rejected_if_continued" in columns:
+        measures["rejection_rate_without_stopping"] = rate(columns["rejected_if_continued"])
+    if "last_stage" in columns:
+        measures |= _stopping(columns, study.plan)
+    if "false_claim" in columns:
+        measures |= {name: rate(columns[name]) for name in columns if name.startswith("claim_")}
+        measures["any_claim"] = rate(columns["any_claim"])
+        measures["familywise_error"] = rate(columns["false_claim"])
+    return measures | {"failure_rate": rate(trials["failure"].notna().to_numpy())}
+
+
+def _estimation(columns: dict[str, Array], study: Study) -> dict[str, Measure]:
+    average = _mean_of_chunks if study.model.sampled else _mean
+    linked = study.plan.overall.comparison.linked
+    errors = linked(columns["estimate"]) - linked(columns["target"])
+    measures = {"rejection_rate": rate(columns["rejected"]), "bias": average(errors)}
+    errors = _present(errors)
+    measures |= {"sd": _sd(errors), "rmse": _root_mean_square(errors)}
+    del errors  # with millions of trials, each array counts
+    return measures | {
+        "coverage": rate(columns["covered"][~np.isnan(columns["estimate"] + columns["target"])]),
+        "interval_width": _mean(2 * _critical_values(columns, study.plan) * columns["stderr"]),
+        "target": average(columns["target"]),
+    }
+
+
+def _critical_values(columns: dict[str, Array], plan: AnalysisPlan) -> Array | float:
+    """Each interval's half-width in standard errors; NaN at a look that spends no alpha."""
+    if plan.sequential is None or "last_stage" not in columns:
+        return critical_value(1 - plan.overall.confidence)
+    looks = np.nan_to_num(columns["last_stage"], nan=1).astype(int) - 1
+    critical = plan.sequential.rules.boundary.critical[looks]
+    return np.where(np.isfinite(critical), critical, np.nan)
+
+
+def _stopping(columns: dict[str, Array], plan: AnalysisPlan) -> dict[str, Measure]:
+    """The distribution of the size, and the chance of stopping at each look for each reason."""
+    sizes = _present(columns["n_subjects"])
+    is_futile = columns["stopped_for_futility"]
+    measures = {"sample_size_sd": _sd(sizes)}
+    for name, share in _SIZE_QUANTILES.items():
+        size = np.quantile(sizes, share, method="inverted_cdf") if len(sizes) else np.nan
+        measures[f"sample_size_{name}"] = size, np.nan
+    for look in range(1, len(plan.sizes)):
+        ends_here = columns["last_stage"] == look
+        measures[f"efficacy_at_look_{look}"] = rate(ends_here & ~is_futile)
+        if plan.sequential is not None and plan.sequential.rules.futility is not None:
+            measures[f"futility_at_look_{look}"] = rate(ends_here & is_futile)
+    if "enlarged" in columns:
+        measures["enlarged"] = rate(columns["enlarged"])
+    return measures
+
+
+def _present(values: Array) -> Array:
+    missing = np.isnan(values)
+    return values[~missing] if missing.any() else values
+
+
+def rate(flags: Array) -> Measure:
+    """The share of true flags, and its standard error."""
+    if not len(flags):
+        return np.nan, np.nan
+    share = np.count_nonzero(flags) / len(flags)
+    return share, float(np.sqrt(share * (1 - share) / len(flags)))
+
+
+def _mean(values: Array) -> Measure:
+    values = _present(values)
+    if len(values) < 2:
+        return float(values[0]) if len(values) else np.nan, np.nan
+    return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values)))
+
+
+def _mean_of_chunks(values: Array) -> Measure:
+    """The same, where each chunk of trials shares the sampling error in its true values."""
+    mean, error = _mean(values)
+    present = np.flatnonzero(~np.isnan(values))
+    totals = np.bincount(present // TRIALS_PER_SAMPLE, values[present] - mean)
+    if len(totals) > 1:
+        error = max(error, float(totals.std(ddof=1)) * len(totals) ** 0.5 / len(present))
+    return mean, error
+
+
+def _root_mean_square(values: Array) -> Measure:
+    """By the delta method, which does not assume that the values are normal."""
+    square, error = _mean(values**2)
+    return square**0.5, error / (2 * square**0.5) if square else 0.0
+
+
+def _sd(values: Array) -> Measure:
+    values = _present(values)
+    if len(values) < 2:
+        return np.nan, np.nan
+    sd, error = _root_mean_square(values - values.mean())
+    return sd * (len(values) / (len(values) - 1)) ** 0.5, error

@@ -1,0 +1,91 @@
+"""Several studies in one table."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from skenrich._store.manifest import library_versions
+from skenrich._words.studies import label_stops, name_position
+from skenrich.simulation._results.cautions import cautions_of, is_null
+from skenrich.simulation._results.measures import measures_of
+from skenrich.simulation._results.result import SimulationResult, study_behind
+from skenrich.simulation._study import Study
+
+_N_EXAMPLES = 3
+
+
+def tabulate(results: Iterable[tuple[Any, Any, SimulationResult]]) -> pd.DataFrame:
+    """A row for each named design and scenario; `attrs` keeps what a report needs, as plain data."""
+    rows = []
+    studies = []
+    for design, scenario, result in results:
+        study = study_behind(result)
+        plan = study.plan
+        trials = result.trials
+        names = {"design": design, "scenario": scenario}
+        row = names | {
+            "estimand": plan.overall.estimand,
+            "alpha": plan.closed.alpha
+            if plan.closed and plan.rejects_by_claims
+            else plan.overall.alpha,
+            "confidence": plan.overall.confidence,
+            "null": is_null(trials, study),
+        }
+        measures = measures_of(trials, study)
+        for measure, (value, error) in measures.items():
+            row |= {measure: value, f"{measure}_mc_error": error}
+        rows.append(row)
+        record = {
+            "n_trials": len(trials),
+            "examples": json.loads(trials.head(_N_EXAMPLES).to_json(orient="records")),
+            "cautions": cautions_of(trials, study),
+            "measures": list(measures),
+            "labels": _labels(trials.columns, study),
+        }
+        studies.append(names | study.describe() | record)
+    _require_own_columns(studies)
+    table = pd.DataFrame(rows)
+    table.attrs = {"studies": studies, "versions": library_versions()}
+    return table
+
+
+def without_records(table: pd.DataFrame) -> pd.DataFrame:
+    """The table without its `attrs`, which pandas would copy whole into every slice of it."""
+    bare = pd.DataFrame(table)
+    bare.attrs = {}
+    return bare
+
+
+def _labels(columns: Iterable[str], study: Study) -> dict[str, str]:
+    """The words for those measures whose meaning depends on the study. All of them are shares."""
+    labels = {}
+    table = study.subgroup_table
+    claims = _after("claim_", columns)
+    if claims and study.plan.closed is not None:
+        for name, title in study.blueprint.name_claims(study.plan.closed, claims, table).items():
+            labels[f"claim_{name}"] = f"Claim for {title}"
+    for key in _after("mixture_", columns):
+        subgroup = f"subgroup {key}"
+        if table is None and not study.model.labelled:  # a position need not be the label
+            subgroup = name_position(int(key))
+        labels[f"mixture_{key}_mean"] = f"Share of {subgroup}"
+        labels[f"mixture_{key}_sd"] = f"Share of {subgroup}: SD"
+    return labels | label_stops(study.plan)
+
+
+def _after(prefix: str, columns: Iterable[str]) -> list[str]:
+    return [name.removeprefix(prefix) for name in columns if name.startswith(prefix)]
+
+
+def _require_own_columns(studies: list[dict[str, Any]]) -> None:
+    """One population's name can make its column that of another's Monte Carlo error."""
+    measures = {measure for study in studies for measure in study["measures"]}
+    for measure in sorted(measures):
+        if f"{measure}_mc_error" in measures:
+            name = measure.removeprefix("claim_")
+            raise ValueError(
+                f"The column '{measure}_mc_error' would hold both the claim for '{name}_mc_error' "
+                f"and the Monte Carlo error of the claim for '{name}'. Rename one population."
+            )

@@ -1,0 +1,1 @@
+"""True states of the world, and how subjects are drawn from them."""

@@ -1,0 +1,1 @@
+"""Searches for a size and for a penalty."""
