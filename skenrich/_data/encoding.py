@@ -66,9 +66,17 @@ class Encoder:
     has_gaps: Array
     levels: dict[int, Levels]
 
-    def transform(self, X: Any) -> Array:
-        """The numeric matrix for new rows."""
-        numbers = None if self.levels else _all_numbers(X)
+    def transform(self, X: Any, complete: Array | None = None) -> Array:
+        """The numeric matrix for new rows. `complete` is X as numbers, if it is known to have no gaps."""
+        if (
+            complete is not None
+            and len(self.numeric)
+            and not self.levels
+            and not self.has_gaps.any()
+        ):
+            warn_of_new_codes(X, self.numeric, complete, self.low, self.high)
+            return complete
+        numbers = None if self.levels else all_numbers(X)
         if numbers is None:
             names = column_names(X)
             found = [read_numbers(column(X, j), describe_column(names[j])) for j in self.numeric]
@@ -127,7 +135,8 @@ class Encoding(NamedTuple):
 
 def encode(X: Any) -> Encoding:
     """Learn how to encode a table, and encode it."""
-    numbers, positions = _all_numbers(X), np.arange(X.shape[1])
+    numbers = all_numbers(X)
+    positions = np.arange(X.shape[1])
     levels: dict[int, Levels] = {}
     faults, cautions, measured = [], list[str](), {}
     if numbers is None:
@@ -157,7 +166,7 @@ def _side_by_side(columns: list[Array], n_rows: int) -> Array:
     return np.array(columns, dtype=float).reshape(len(columns), n_rows).T
 
 
-def _all_numbers(X: Any) -> Array | None:
+def all_numbers(X: Any) -> Array | None:
     """The whole table at once, if it holds nothing but finite numbers and gaps."""
     if isinstance(X, pd.DataFrame) and all(dtype.kind in "biuf" for dtype in X.dtypes):
         X = X.to_numpy(float, na_value=np.nan)

@@ -12,6 +12,7 @@ from skenrich._typing import Array
 
 # pandas.read_sas turns the zero of a SAS transport file into 16 ** -65.
 SAS_ZERO = 16.0**-65
+_MAX_COUNTED = 1000
 _LEADING_ZERO = re.compile(r"0\d")
 
 
@@ -48,6 +49,9 @@ def label_order(label: Any) -> tuple[Any, ...]:
 
 def factorise(column: Any, name: str) -> tuple[Array, list[Any]]:
     """Codes, −1 where missing, and the clean labels that occur, in sorted order."""
+    counted = _count_small_integers(column)
+    if counted is not None:
+        return counted
     try:
         codes, uniques = pd.factorize(column)
     except TypeError as error:
@@ -59,6 +63,21 @@ def factorise(column: Any, name: str) -> tuple[Array, list[Any]]:
     labels = sorted(set(cleaned) - {None}, key=label_order)
     position = {label: index for index, label in enumerate(labels)}
     return np.array([*(position.get(label, -1) for label in cleaned), -1])[codes], labels
+
+
+def _count_small_integers(column: Any) -> tuple[Array, list[Any]] | None:
+    """The same, much sooner, for the commonest kind of labels: numbers such as 0, 1 and 2."""
+    dtype = getattr(column, "dtype", None)
+    if not isinstance(dtype, np.dtype) or dtype.kind not in "iuf" or not len(column):
+        return None
+    values = np.asarray(column)
+    if not (values.min() >= 0 and values.max() <= _MAX_COUNTED):
+        return None
+    whole = values.astype(np.intp)
+    if values.dtype.kind == "f" and (whole != values).any():
+        return None
+    labels = np.bincount(whole).nonzero()[0]
+    return whole if labels[-1] < len(labels) else labels.searchsorted(whole), labels.tolist()
 
 
 def check_case(labels: Iterable[Hashable], name: str) -> None:

@@ -100,12 +100,13 @@ class Outcomes:
     def __len__(self) -> int:
         return len(self.outcome)
 
-    def take(self, rows: Array) -> Self:
+    def take(self, rows: Array) -> "Outcomes":
         """The given rows."""
-        columns = {name: getattr(self, name)[rows] for name in _FIELDS}
-        if self.weighting is not None:
-            columns["weighting"] = self.weighting._replace(weights=self.weighting.weights[rows])
-        return replace(self, **columns)
+        weighting = self.weighting
+        if weighting is not None:
+            weighting = weighting._replace(weights=weighting.weights[rows])
+        columns = self.outcome[rows], self.treatment[rows], self.stage[rows], self.propensity[rows]
+        return Outcomes(*columns, kind=self.kind, weighting=weighting)
 
     @property
     def weights(self) -> Array:
@@ -152,7 +153,7 @@ class Outcomes:
         for arm, members in (("control", ~self.treatment), ("treated", self.treatment)):
             if not (members & ~absent).any():
                 raise InsufficientDataError(f"All {members.sum():,} {arm} outcomes are missing.")
-        if varying and np.nanmin(self.outcome) == np.nanmax(self.outcome):
+        if varying and np.fmin.reduce(self.outcome) == np.fmax.reduce(self.outcome):
             raise InsufficientDataError(
                 f"The outcome is constant ({np.nanmin(self.outcome):g} for everyone), so no effect "
                 "can be estimated. Check that the right column was passed.",
@@ -274,7 +275,8 @@ def binomial_pvalue(successes: Any, trials: Any, chance: Any) -> Array:
 
 def two_levels(outcome: Array) -> tuple[float, float] | None:
     """The two values of a binary outcome, or None for any other."""
-    low, high = float(np.nanmin(outcome)), float(np.nanmax(outcome))
+    low = float(np.fmin.reduce(outcome, axis=None))
+    high = float(np.fmax.reduce(outcome, axis=None))
     return None if ((outcome > low) & (outcome < high)).any() else (low, high)
 
 

@@ -1,13 +1,13 @@
 """What the input layer passes down: checked covariates, encoded at most once, and their outcomes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from skenrich._data.columns import read_numbers
-from skenrich._data.encoding import Encoder, Encoding, encode
+from skenrich._data.encoding import Encoder, Encoding, all_numbers, encode
 from skenrich._data.frames import column, column_names, describe_column, take
 from skenrich._data.outcomes import Outcomes
 from skenrich._data.problems import is_quiet, warn
@@ -21,7 +21,7 @@ class Covariates:
 
     def __init__(self, table: Any) -> None:
         self.table = table
-        self._matrices: dict[Encoder, Array] = {}
+        self._matrix: tuple[Encoder, Array] | None = None
         self._codes: tuple[Subgroups, Array] | None = None
 
     def __len__(self) -> int:
@@ -40,6 +40,21 @@ class Covariates:
     def encoding(self) -> Encoding:
         """The encoding of every column that allows one: enough where any subset will serve."""
         return encode(self.table)
+
+    @cached_property
+    def numbers(self) -> Array | None:
+        """The table as a matrix, if it is all numbers with no gaps. Any rows of it encode as they are."""
+        numbers = all_numbers(self.table)
+        return None if numbers is None or np.isnan(numbers).any() else numbers
+
+    @property
+    def own_matrix(self) -> Array:
+        """That of `encoding`, without learning an encoder where none is needed."""
+        return self.encoding.matrix if self.numbers is None else self.numbers
+
+    def apart(self, rows: Array) -> "Covariates":
+        """The given rows, encoded as if there were no others."""
+        return Covariates(take(self.table, rows)) if self.numbers is None else self.take(rows)
 
     def encoder(self) -> Encoder:
         """The encoder of all the columns, for a model to keep."""
@@ -64,7 +79,7 @@ class Covariates:
 
     def codes(self, subgroups: Subgroups) -> Array:
         """The subgroup of each row. An analysis asks several times."""
-        if self._codes is None or self._codes[0] is not subgroups:
+        if self._codes is None or self._codes[0] != subgroups:
             self._codes = subgroups, subgroups.codes(self.table)
         return self._codes[1]
 
@@ -72,16 +87,19 @@ class Covariates:
         """The rows as a fitted model's encoder reads them."""
         if "encoding" in vars(self) and encoder is self.encoding.encoder:
             return self.encoding.matrix
-        if encoder not in self._matrices:
-            self._matrices[encoder] = encoder.transform(self.table)
-        return self._matrices[encoder]
+        if self._matrix is None or self._matrix[0] is not encoder:
+            self._matrix = encoder, encoder.transform(self.table, self.numbers)
+        return self._matrix[1]
 
 
 class _Rows(Covariates):
     """Some rows of a table. They are copied only in the forms that are asked for."""
 
     def __init__(self, whole: Covariates, rows: Array) -> None:
-        self._whole, self._rows, self._matrices, self._codes = whole, rows, {}, None
+        self._whole = whole
+        self._rows = rows
+        self._matrix = None
+        self._codes = None
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -96,6 +114,10 @@ class _Rows(Covariates):
     @cached_property
     def table(self) -> Any:
         return take(self._whole.table, self._rows)
+
+    @cached_property
+    def numbers(self) -> Array | None:
+        return None if self._whole.numbers is None else self._whole.numbers.take(self._rows, axis=0)
 
     @cached_property
     def encoding(self) -> Encoding:
@@ -124,7 +146,13 @@ class Trial(Outcomes):
 
     def take(self, rows: Array) -> Self:
         """The given subjects."""
-        return replace(super().take(rows), X=self.X.take(rows))
+        return self.of(self.X.take(rows), Outcomes.take(self, rows))
+
+    def apart(self, rows: Array) -> Self:
+        """The same for rows in their own order, with their covariates encoded as if there were no others."""
+        if len(rows) == len(self):
+            return self
+        return self.of(self.X.apart(rows), Outcomes.take(self, rows))
 
     def with_outcomes(self, missing: str, *, varying: bool = True) -> Self:
         """The subjects who have an outcome, under the policy for those who do not."""

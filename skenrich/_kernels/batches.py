@@ -23,12 +23,20 @@ class Batch(NamedTuple):
     sizes: Array
     centres: Array
 
+    def columns(self, chosen: Array, rows: slice) -> Array:
+        """Some rows of each group's `chosen` columns, which are in their own order. It may be a view."""
+        if chosen.shape[1] == self.X.shape[1]:
+            return self.X[..., rows]
+        return self.X[np.arange(len(chosen))[:, None], chosen, rows]
+
 
 def batches(X: Array, y: Array, groups: Sequence[Array]) -> Iterator[Batch]:
     """All the groups, in order. `y` is one target for all of them, or has a row for each."""
-    start, longest, total, width = 0, 0, 0, X.shape[1]
+    width = X.shape[1]
+    start = longest = total = 0
     for stop, size in enumerate([*map(len, groups), None]):
-        longest, total = max(longest, size or 0), total + (size or 0)
+        longest = max(longest, size or 0)
+        total += size or 0
         cells = longest * (stop + 1 - start) * width
         # NumPy sums a lone column in another order. Alone, a group's scale is that of its own rows
         # to the last bit, which decides the side for a value that lies exactly on a cut.
@@ -36,37 +44,40 @@ def batches(X: Array, y: Array, groups: Sequence[Array]) -> Iterator[Batch]:
         full = alone or cells > _MAX_CELLS or cells - total * width > _MAX_PADDING
         if stop > start and (size is None or full):
             yield _stack(X, y if y.ndim == 1 else y[start:stop], groups[start:stop])
-            start, longest, total = stop, size or 0, size or 0
+            start = stop
+            longest = total = size or 0
 
 
 def _stack(X: Array, y: Array, groups: Sequence[Array]) -> Batch:
     sizes = np.array([len(rows) for rows in groups])
-    real = np.arange(sizes.max()) < sizes[:, None]
-    # Padding repeats a group's last row, which leaves its range as it is.
-    index = np.concatenate(groups)[real.cumsum().reshape(real.shape) - 1]
-    present, counts, width = real.astype(float), sizes[:, None], X.shape[1]
-    block = X.take(index.T, axis=0)  # rows come first, so that the sums run along long lines
-    low, high, kept = (
-        block.min(axis=0),
-        block.max(axis=0),
-        present.T[..., None].repeat(width, axis=2),
-    )
-    block *= kept
-    mean = block.sum(axis=0) / counts
+    index = np.empty((len(groups), sizes.max()), np.intp)
+    present = np.zeros(index.shape)
+    for place, rows in enumerate(groups):
+        index[place, : len(rows)] = rows
+        index[place, len(rows) :] = rows[-1]  # so that padding leaves the range as it is
+        present[place, : len(rows)] = 1
+    counts = sizes[:, None]
+    # (row, group, column): the sums then run along long lines, and in the order of the rows.
+    block = X.take(index.T, axis=0)
+    shortest = sizes.min()
+    tail = block[shortest:]
+    is_real = present.T[shortest:, :, None]
+    moments = np.empty((4, len(groups), X.shape[1]))
+    low, high, mean, sd = moments
+    np.minimum.reduce(block, out=low)
+    np.maximum.reduce(block, out=high)
+    tail *= is_real
+    np.divide(np.add.reduce(block), counts, out=mean)
     block -= mean
-    block *= kept
-    sd = np.where(high > low, np.sqrt(np.square(block, out=kept).sum(axis=0) / counts), 1)
+    tail *= is_real
+    sd[:] = np.where(high > low, np.sqrt(np.add.reduce(np.square(block)) / counts), 1)
     block /= sd
-    target = y[index] if y.ndim == 1 else y[np.arange(len(y))[:, None], index]
+    target = y[index] if y.ndim == 1 else np.take_along_axis(y, index, axis=1)
     centres = (target * present).sum(axis=1) / sizes
-    return Batch(
-        np.array([low, high, mean, sd]).swapaxes(0, 1),
-        np.ascontiguousarray(block.transpose(1, 2, 0)),
-        (target - centres[:, None]) * present,
-        present,
-        sizes,
-        centres,
-    )
+    target -= centres[:, None]
+    target *= present
+    scaled = np.ascontiguousarray(block.transpose(1, 2, 0))
+    return Batch(moments.swapaxes(0, 1), scaled, target, present, sizes, centres)
 
 
 def winsorised(batch: Batch, limit: float) -> Batch:

@@ -30,7 +30,8 @@ class Scale:
         """A row for each of the columns."""
         low, high, mean, sd = self.moments[..., None]
         scaled: Array = X.T[self.columns]
-        scaled.clip(low, high, out=scaled)
+        np.maximum(scaled, low, out=scaled)
+        np.minimum(scaled, high, out=scaled)
         scaled -= mean
         scaled /= sd
         return scaled
@@ -58,7 +59,9 @@ class Linear:
     def predict(self, X: Array) -> Array:
         """One value for each row."""
         low, high, mean, sd = self.moments
-        centred = np.minimum(np.maximum(X, low), high) - mean
+        centred = np.maximum(X, low)
+        np.minimum(centred, high, out=centred)
+        centred -= mean
         return np.asarray(self.intercept_ + centred @ (self.coef_ / sd))
 
 
@@ -85,12 +88,15 @@ class Expansion:
     def predict(self, X: Array) -> Array:
         """One value for each row."""
         X = np.asarray(X, float)
-        values = np.full(len(X), self.intercept_)
+        values = np.empty(len(X))
+        values.fill(self.intercept_)
         size = max(_BLOCK_CELLS // (len(self.coef_) + 1), 64)
         for start in range(0, len(X), size):
-            scaled, block = self.scale(X[start : start + size]), values[start : start + size]
+            scaled = self.scale(X[start : start + size])  # (column, row)
+            block = values[start : start + size]
             singles = np.empty((len(self.coef_), len(block)))
-            steps, singles[: len(self.lines)] = singles[len(self.lines) :], scaled[self.lines]
+            singles[: len(self.lines)] = scaled[self.lines]
+            steps = singles[len(self.lines) :]
             np.greater(scaled[self.steps], self.cuts[:, None], out=steps)
             # Unlike BLAS, einsum gives equal rows exactly equal values, and calibration ranks them.
             block += np.einsum("i,ij->j", self.coef_, singles)
@@ -120,7 +126,8 @@ class Squared:
 
 def clip_factors(scaled: Array) -> Array:
     """Standardised columns, as they enter a product."""
-    return scaled.clip(-PRODUCT_LIMIT, PRODUCT_LIMIT)
+    clipped: Array = np.maximum(scaled, -PRODUCT_LIMIT)
+    return np.minimum(clipped, PRODUCT_LIMIT, out=clipped)
 
 
 Form: TypeAlias = Constant | Linear | Expansion | Squared

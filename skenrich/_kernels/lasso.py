@@ -73,7 +73,7 @@ def _solve(terms: TermSet, strength: Array) -> Array:
         groups = ((pressure > 1 + 1e-9) & ~active).any(axis=1).nonzero()[0][:, None]
         if not len(groups):
             return np.asarray(weights * solution)
-        # TermSet just short of entering come along, which usually saves a round.
+        # Terms just short of entering come along, which usually saves a round.
         pressure[active], rows = np.inf, groups[:, 0]
         size = min((pressure[rows] > 0.8).sum(axis=1).max(), 40 + 3 * active.sum(axis=1).max() // 2)
         chosen = np.argsort(-pressure[rows])[:, :size]

@@ -16,6 +16,8 @@ _MAX_CUT_ROWS = 10_000
 
 def strongest(evidence: Array, count: int) -> Array:
     """The columns with the most evidence in each group, in their own order."""
+    if evidence.shape[1] <= count:
+        return np.arange(evidence.shape[1])[None].repeat(len(evidence), axis=0)
     return np.sort(np.argsort(-evidence, kind="stable")[:, :count])
 
 
@@ -24,15 +26,16 @@ def quantile_cuts(batch: Batch, columns: Array, quantiles: Array) -> tuple[Array
 
     Also, which of the columns have fewer than three values.
     """
-    stride, groups = 1 + batch.X.shape[2] // _MAX_CUT_ROWS, np.arange(len(columns))[:, None]
-    present = batch.present[:, None, ::stride] > 0
-    ordered = np.sort(np.where(present, batch.X[groups, columns, ::stride], np.inf), axis=2)
-    ranks = (quantiles * present.sum(axis=2, keepdims=True)).astype(int)
-    place = groups[..., None], np.arange(columns.shape[1])[:, None]
-    below, above = (
-        ordered[*place, ranks],
-        ordered[*place, np.minimum(ranks + 1, ordered.shape[2] - 1)],
-    )
+    rows = slice(None, None, 1 + batch.X.shape[2] // _MAX_CUT_ROWS)
+    counts = np.count_nonzero(batch.present[:, rows], axis=1)
+    ordered = batch.columns(columns, rows).copy()  # (group, column, row)
+    for group, count in enumerate(counts.tolist()):
+        ordered[group, :, count:] = np.inf
+    ordered.sort(axis=2)
+    ranks = (quantiles * counts[:, None, None]).astype(int)
+    place = np.arange(len(columns))[:, None, None], np.arange(columns.shape[1])[:, None]
+    below = ordered[*place, ranks]
+    above = ordered[*place, np.minimum(ranks + 1, ordered.shape[2] - 1)]
     if (below < above).all() and ranks.min() > 0:
         return 0.5 * (below + above), np.zeros(columns.shape, bool)
     rises = np.full(ordered.shape, np.inf)  # with ties, the next value lies further along
@@ -58,21 +61,27 @@ class TermSet:
     """The terms of a batch: every line, then the steps and the products of the `expanded` columns."""
 
     def __init__(self, batch: Batch, expanded: Array, cuts: Array) -> None:
-        self.batch, self.expanded, self.cuts = batch, expanded, cuts
+        self.batch = batch
+        self.expanded = expanded  # (group, column)
+        self.cuts = cuts  # (group, column, cut)
         self.n_lines = batch.X.shape[1]
-        self.n_singles, self.pairs = self.n_lines + cuts[0].size, pairs_of(expanded.shape[1])
+        self.n_singles = self.n_lines + cuts[0].size
+        self.pairs = pairs_of(expanded.shape[1])
         self._spans = [slice(i, i + BLOCK_ROWS) for i in range(0, batch.X.shape[2], BLOCK_ROWS)]
         self._kept = [self._features(self._spans[0])] if len(self._spans) == 1 else None
-        self.mean, self.covariance = self.correlate(np.stack([batch.present, batch.y]))
+        self.mean, self.covariance = self.correlate(np.array([batch.present, batch.y]))
 
     def _features(self, rows: slice) -> Array:
         X = self.batch.X[..., rows]
-        chosen, n_cuts = X[np.arange(len(X))[:, None], self.expanded], self.cuts.shape[2]
+        chosen = self.batch.columns(self.expanded, rows)
         features = np.empty((len(X), self.n_singles + chosen.shape[1] + 1, X.shape[2]))
-        features[:, : self.n_lines], features[:, -1] = X, self.batch.present[:, rows]
-        steps = features[:, self.n_lines : self.n_singles].reshape(len(X), -1, n_cuts, X.shape[2])
-        steps[...] = (chosen[:, :, None] > self.cuts[..., None]).view(np.int8)
+        features[:, : self.n_lines] = X
+        is_above = chosen[:, :, None] > self.cuts[..., None]
+        features[:, self.n_lines : self.n_singles] = is_above.view(np.int8).reshape(
+            len(X), -1, X.shape[2]
+        )
         features[:, self.n_singles : -1] = clip_factors(chosen)
+        features[:, -1] = self.batch.present[:, rows]
         return features
 
     def blocks(self) -> Iterable[tuple[slice, Array]]:
@@ -113,20 +122,24 @@ class TermSet:
         corners: Array = NO_TERMS,
     ) -> Expansion:
         """One group's fit, with only the terms that count. `corners` pairs the `cornered` steps."""
-        expanded, cuts, (start, stop) = (
-            self.expanded[group],
-            self.cuts[group].ravel(),
-            (self.n_lines, self.n_singles),
-        )
+        expanded = self.expanded[group]
+        cuts = self.cuts[group].ravel()
+        start = self.n_lines
+        stop = self.n_singles
         used = coefficients[:stop] != 0
         if len(cornered):
             finite = np.isfinite(cuts[cornered])
             cornered, corners = cornered[finite], corners[finite][:, finite]
             used[start + cornered] = True
-        lines, steps = used[:start].nonzero()[0], used[start:].nonzero()[0]
-        products = np.zeros((len(expanded), len(expanded)))
-        products[self.pairs] = coefficients[stop:]
-        paired = (products + products.T).any(axis=0)
+        lines = used[:start].nonzero()[0]
+        steps = used[start:].nonzero()[0]
+        paired = NO_TERMS
+        products = np.zeros((0, 0))
+        if np.count_nonzero(coefficients[stop:]):
+            products = np.zeros((len(expanded), len(expanded)))
+            products[self.pairs] = coefficients[stop:]
+            paired = np.logical_or.reduce(products + products.T).nonzero()[0]
+            products = products.take(paired, axis=0)[:, paired]
         return pruned(
             self.batch.moments[group],
             lines,
@@ -135,7 +148,7 @@ class TermSet:
             cuts=cuts[steps],
             cornered=steps.searchsorted(cornered),
             coef_=coefficients[:stop][used],
-            products=products[paired][:, paired],
+            products=products,
             corners=corners,
             intercept_=intercept,
         )

@@ -9,7 +9,7 @@ ARM_SIGN = np.array([-1.0, 1.0])
 
 def by_arm(control: Array, treated: Array) -> Array:
     """Stack two arrays along a new arm axis, in Fortran order."""
-    return np.stack([control.T, treated.T]).T
+    return np.array([control.T, treated.T]).T
 
 
 def arm_probabilities(propensity: Array) -> Array:

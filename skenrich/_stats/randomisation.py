@@ -6,9 +6,13 @@ These addresses are part of the log format: a log must go on with the same draws
 version. NumPy promises that for PCG64's raw output and for `RandomState`, but not for `Generator`.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from skenrich._typing import Array
+
+_MAX_REMEMBERED = 10_000
 
 
 def stream(seed: int, *key: int) -> np.random.Generator:
@@ -18,7 +22,16 @@ def stream(seed: int, *key: int) -> np.random.Generator:
 
 def shuffle(rows: Array, seed: int, *key: int) -> Array:
     """A permutation that no upgrade of NumPy will change."""
-    return np.asarray(np.random.RandomState(_bits(seed, key)).permutation(rows))
+    permutation = _remembered if len(rows) <= _MAX_REMEMBERED else _permutation
+    return np.asarray(rows[permutation(len(rows), seed, key)])
+
+
+def _permutation(size: int, seed: int, key: tuple[int, ...]) -> Array:
+    return np.random.RandomState(_bits(seed, key)).permutation(size)
+
+
+# Every trial of a study draws the folds of its tests from the same seed.
+_remembered = lru_cache(maxsize=32)(_permutation)
 
 
 def draw_candidates(

@@ -69,6 +69,9 @@ def _support(codes: Array, outcomes: Outcomes, stage: int, size: int) -> Support
 
 
 def _one_propensity(stratum: Array, propensity: Array, labels: list[Any], n_stages: int) -> Array:
+    if propensity.min() == propensity.max():  # as in most trials, and much sooner
+        has_subjects = np.bincount(stratum, minlength=n_stages * len(labels)) > 0
+        return np.where(has_subjects, propensity[0], np.nan)
     low, high = np.full((2, n_stages * len(labels)), np.nan)
     np.fmin.at(low, stratum, propensity)
     np.fmax.at(high, stratum, propensity)

@@ -186,7 +186,9 @@ class TiltRule(ScoredAnalyser):
 
     def _utility(self, X: Covariates) -> tuple[Array, Array]:
         effect = self.effect(X)
-        variances = self.variances(X) if self.utility.needs_variance else np.empty((0, 2))
+        variances = (
+            self.surfaces.compact_variances(X) if self.utility.needs_variance else np.empty((0, 2))
+        )
         return self.utility(effect, variances, X)
 
     def enrolment(self, X: Covariates) -> Enrolment:

@@ -58,11 +58,14 @@ def stage_average(scored: Scored, shares: Array, comparison: Comparison) -> Esti
 
     Reweighting the scores by the tilt would bring back the winner's curse.
     """
-    stages = [scored.outcomes.stage == number for number in range(1, len(shares) + 1)]
-    means = shares @ np.array([scored.scores[rows].mean(axis=0) for rows in stages])
+    stage = scored.outcomes.stage - 1
+    sizes = np.bincount(stage, minlength=len(shares))
+    weights = (shares / sizes)[stage]
+    means = weights @ scored.scores
     scores, unseen = scored.linearised(comparison.slopes(means))
-    variances = np.array([(scores[x].var(ddof=1) + unseen[x].mean()) / x.sum() for x in stages])
-    weights = (shares / np.sum(stages, axis=1))[scored.outcomes.stage - 1]
+    deviations = scores - (np.bincount(stage, scores) / sizes)[stage]
+    spreads = np.bincount(stage, deviations**2) / (sizes - 1) + np.bincount(stage, unseen) / sizes
+    variances = spreads / sizes
     return _estimate(scored.outcomes, weights, means, shares**2 @ variances, comparison)
 
 

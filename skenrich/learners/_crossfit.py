@@ -27,16 +27,14 @@ def outcome_means(folds: Folds, learner: Any, splits: list[Split], *, blind: boo
     )
     tasks = [[x.training] if blind else arms(trial.treatment, x.training) for x in splits]
     means = np.full((len(trial), 2), np.nan)
-    models = regression.fit(tasks, folds.n_jobs)
-    with quiet():
-        for split, model in zip(splits, models, strict=True):
-            rows = split.test.nonzero()[0]
-            means[rows] = model.predict(trial.X, rows)
+    tests = [split.test.nonzero()[0] for split in splits]
+    for rows, predicted in zip(
+        tests, regression.cross_predict(tasks, tests, folds.n_jobs), strict=True
+    ):
+        means[rows] = predicted
     if not is_quiet():
-        predicted = np.flatnonzero(~np.isnan(means[:, 0]))
-        warn_of_leaks(
-            trial if len(predicted) == len(trial) else trial.take(predicted), means[predicted]
-        )
+        rows = np.flatnonzero(~np.isnan(means[:, 0]))
+        warn_of_leaks(trial if len(rows) == len(trial) else trial.take(rows), means[rows])
     return means
 
 

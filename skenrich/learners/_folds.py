@@ -1,7 +1,6 @@
 """Who is in which fold, and which rows may predict which."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -13,10 +12,9 @@ from sklearn.model_selection import (
     check_cv,
 )
 
-from skenrich._data.frames import take
 from skenrich._data.problems import InsufficientDataError
 from skenrich._data.settings import check_count, entropy
-from skenrich._data.trial import Covariates, Trial
+from skenrich._data.trial import Trial
 from skenrich._stats.populations import MAX_STAGES
 from skenrich._stats.randomisation import shuffle
 from skenrich._typing import Array, Seed
@@ -52,8 +50,7 @@ class Split(NamedTuple):
     test: Array
 
 
-@dataclass(frozen=True)
-class Folds:
+class Folds(NamedTuple):
     """The subjects with outcomes, each in one fold. `rows` are their positions in the whole trial."""
 
     trial: Trial
@@ -65,12 +62,13 @@ class Folds:
     @classmethod
     def split(cls, trial: Trial, observed: Array, folding: Folding) -> "Folds":
         """Assign folds. A whole-number `cv` balances arms and stages, and ignores row order."""
-        rows, (cv, seed, n_jobs) = np.flatnonzero(observed), folding
+        cv, seed, n_jobs = folding
+        rows = observed.nonzero()[0]
         if isinstance(cv, int):
             rows = content_order(trial, rows, seed)
             strata = MAX_STAGES * trial.treatment[rows] + trial.stage[rows]
-            fold = np.empty(len(rows), dtype=int)
-            fold[np.argsort(strata, kind="stable")] = np.arange(len(rows)) % cv
+            fold = np.empty(len(rows), np.min_scalar_type(cv))
+            fold[strata.astype(np.int8).argsort(kind="stable")] = np.arange(len(rows)) % cv
         else:
             fold = _given_folds(cv, trial)[rows]
         return cls(trial.take(rows), fold, rows, seed, n_jobs)
@@ -84,15 +82,17 @@ class Folds:
         Stages before the `first` are not predicted.
         """
         stage = self.trial.stage if staged else np.ones_like(self.trial.stage)
-        tests, trainings = [], []
+        tests = []
+        trainings = []
         for number in range(first, int(stage.max()) + 1):
-            own, fold = stage == number, self.fold if number == 1 else self.fold % 2
+            own = stage == number
+            fold = self.fold if number == 1 else self.fold & 1
             tests.append(own & (fold == np.bincount(fold[own]).nonzero()[0][:, None]))
             trainings.append((stage <= number) & ~tests[-1])
         training = np.concatenate(trainings)
         for arm, name in enumerate(("control", "treated")):
             members = self.trial.treatment == arm
-            if not (members & training).any(axis=1).all():
+            if not (training @ members).all():
                 raise InsufficientDataError(
                     f"The {name} arm has {np.sum(members & (stage == 1))} samples with outcomes"
                     f"{' in Stage 1' * staged}, and cv leaves none to train on in some fold. Use "
@@ -104,13 +104,15 @@ class Folds:
 def content_order(trial: Trial, rows: Array, seed: int) -> Array:
     """A shuffle of some rows that depends on the seed and on what they hold, not on their order."""
     # Subjects who are left out must not move the order through the medians that fill gaps.
-    X = trial.X if len(rows) == len(trial) else Covariates(take(trial.X.table, rows))
-    key, matrix = np.zeros(len(rows)), X.encoding.matrix
+    X = trial.X if len(rows) == len(trial) else trial.X.apart(rows)
+    matrix = X.own_matrix
+    key = np.zeros(len(rows))
     weights = np.sqrt(2 + np.pi * np.arange(matrix.shape[1])).tolist()
     for weight, values in zip(weights, matrix.T, strict=True):
         key += weight * values
-    order = np.argsort(key)
-    if not np.diff(key[order]).all():
+    order = key.argsort()
+    ordered = key[order]
+    if (ordered[1:] == ordered[:-1]).any():
         order = np.lexsort([trial.outcome[rows], trial.treatment[rows], trial.stage[rows], key])
     return np.asarray(rows[shuffle(order, seed, 0)])
 

@@ -112,6 +112,25 @@ class Regression(NamedTuple):
             Model([next(fits) for _ in task], encoder, self.name, self.levels) for task in tasks
         ]
 
+    def cross_predict(
+        self, tasks: Sequence[Sequence[Array]], tests: Sequence[Array], n_jobs: int | None
+    ) -> list[Array]:
+        """For each task's own rows, a column of predictions for each of its masks. No model is kept."""
+        matrix = self.X.numbers
+        if self.kernel is None or matrix is None:
+            models = self.fit(tasks, n_jobs)
+            with quiet():
+                return [
+                    model.predict(self.X, rows) for model, rows in zip(models, tests, strict=True)
+                ]
+        groups = [mask.nonzero()[0] for task in tasks for mask in task]
+        forms = iter(self.kernel(matrix, self.target, groups))
+        predictions = []
+        for task, rows in zip(tasks, tests, strict=True):
+            held_out = matrix.take(rows, axis=0)
+            predictions.append(np.array([next(forms).predict(held_out) for _ in task]).T)
+        return predictions
+
     def _fit_users(self, group: tuple[int, Array]) -> Any:
         (index, rows), estimator = group, clone(self.template, safe=False)
         target = self.target[rows] if self.target.ndim == 1 else self.target[index, rows]

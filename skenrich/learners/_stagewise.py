@@ -1,11 +1,10 @@
 """Predictions for one stage at a time, which no later stage can change."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 
 import numpy as np
 
-from skenrich._data.trial import Covariates, Trial
+from skenrich._data.trial import Trial
 from skenrich._typing import Array
 from skenrich.learners._folds import Folding, Folds, Split
 
@@ -26,12 +25,13 @@ def stagewise(
         folds = Folds.split(trial, used, folding)
         found[folds.rows] = predict(folds, folds.splits(staged=True))
         return found
-    for stage in np.unique(trial.stage[used]).tolist() if stages is None else stages:
-        rows = np.flatnonzero((trial.stage <= stage) & used)
-        part = trial.take(rows)
-        part = replace(part, X=Covariates(part.X.table))  # later rows must not reach the encoding
-        folds = Folds.split(part, np.ones(len(rows), bool), folding)
-        folds = replace(folds, rows=rows[folds.rows])
+    if stages is None:
+        stages = np.bincount(trial.stage[used]).nonzero()[0].tolist()
+    for stage in stages:
+        rows = ((trial.stage <= stage) & used).nonzero()[0]
+        # Later rows must not reach the encoding.
+        folds = Folds.split(trial.apart(rows), np.ones(len(rows), bool), folding)
+        folds = folds._replace(rows=rows[folds.rows])
         own = folds.trial.stage == stage
         found[folds.rows[own]] = predict(folds, folds.splits(staged=True, first=stage))[own]
     return found

@@ -57,7 +57,7 @@ def run_studies(
     n_trials = check_count(given.n_trials, "n_trials", 1, MAX_TRIALS)
     engines = [engine_of(design, given) for design in designs]
     tables = [_Table(n_trials) for _ in engines]
-    starts = range(0, n_trials, engines[0].chunk_size)
+    starts = range(0, n_trials, engines[0].chunk_size(n_trials))
     results = run_tasks(partial(_run_chunk, engines, starts), starts, given.n_jobs)
     with one_blas_thread(), closing(results):
         for start, chunks in zip(starts, results, strict=True):

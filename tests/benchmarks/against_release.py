@@ -1,4 +1,7 @@
-"""Simulated trials per CPU second, beside the first release, which is taken from git's history."""
+"""Simulated trials per CPU second, beside the second release, which is taken from git's history.
+
+Words on the command line choose the workloads whose names hold one of them.
+"""
 
 import io
 import os
@@ -9,49 +12,76 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import timing  # noqa: F401  (one thread)
 
 # isort: split
+from claims import PAIR, with_a_covariate
 from power_scenarios import FLAT, SIX
 from sklearn.pipeline import make_pipeline
 
 from skenrich import AdaptiveATEEstimator, KLEnrichmentDesigner
-from skenrich.simulation import SubgroupScenario, simulate
+from skenrich.confirmatory import ClaimDesigner, ClosedTest, SequentialTest
+from skenrich.simulation import (
+    Accrual,
+    CovariateScenario,
+    SubgroupScenario,
+    SurvivalScenario,
+    simulate,
+)
 
-RELEASE, ROOT, N_ROUNDS = "88d496d", Path(__file__).parents[2], 2
-SUBGROUPS, GAP = KLEnrichmentDesigner(subgroup="subgroup", penalty=0.21), SubgroupScenario([0, 0.4])
-# For each workload: the design, the scenario, the trials to time, and the estimator.
-TILTS = {name: (KLEnrichmentDesigner(), x, 20, None) for name, x in (FLAT | SIX).items()}
-BOTH = TILTS | {
-    "subgroups, fast path": (SUBGROUPS, GAP, 200_000, None),
-    "subgroups, subject path": (make_pipeline(SUBGROUPS), GAP, 30, None),
+RELEASE, ROOT, N_ROUNDS = "787f26c", Path(__file__).parents[2], 3
+GAP = SubgroupScenario([0, 0.4])
+PENALISED = KLEnrichmentDesigner(subgroup="subgroup", penalty=0.21)
+CLAIMS = ClaimDesigner(subgroup=0, populations=PAIR)
+LOOKS = ClaimDesigner(subgroup=0, populations=PAIR, looks=[1 / 3, 2 / 3])
+AUTO = KLEnrichmentDesigner(penalty="auto", min_acceptance_rate=1 / 3)
+ADJUSTED = {"closed_test": ClosedTest(outcome_learner="ridge")}
+BOTH_ADJUSTED = ADJUSTED | {"estimator": AdaptiveATEEstimator(outcome_learner="ridge")}
+WEIGHTED = {"estimator": AdaptiveATEEstimator(estimand="weighted")}
+STOPPING = {"sequential_test": SequentialTest(futility=0.1, target_power=0.9), "closed_test": False}
+FRAME = CovariateScenario(
+    lambda n, rng: pd.DataFrame({"marker": rng.integers(2, size=n), "age": rng.normal(size=n)}),
+    lambda X: np.where(X["marker"] == 0, 0.25, 0),
+    control_mean=lambda X: 0.6 * X["age"],
+)
+# For each workload: the design, the scenario, the trials to time, and any other arguments.
+TILTS = {f"tilt, {name}": (KLEnrichmentDesigner(), x, 200, {}) for name, x in (FLAT | SIX).items()}
+WORKLOADS = TILTS | {
+    "auto, weighted": (AUTO, SIX["linear"], 10, WEIGHTED),
+    "adjusted claims": (CLAIMS, with_a_covariate((0.25, 0)), 200, ADJUSTED),
+    "adjusted claims, in a frame": (CLAIMS, FRAME, 200, ADJUSTED),
+    "adjusted claims and estimator": (CLAIMS, with_a_covariate((0.25, 0)), 200, BOTH_ADJUSTED),
+    "a pipeline": (make_pipeline(PENALISED), GAP, 20, {}),
+    "fast path": (PENALISED, GAP, 100_000, {}),
+    "fast path, claims": (CLAIMS, GAP, 50_000, {}),
+    "fast path, stopping": (LOOKS, GAP, 20_000, STOPPING),
+    "fast path, survival": (CLAIMS, SurvivalScenario([0.7, 1]), 1000, {"accrual": Accrual(30)}),
 }
-
-
-def automatic():
-    design = KLEnrichmentDesigner(penalty="auto", min_acceptance_rate=1 / 3)
-    estimator = AdaptiveATEEstimator(estimand="weighted")
-    return {f"auto, {name}": (design, x, 20, estimator) for name, x in (FLAT | SIX).items()}
 
 
 def serve():
     """Time each workload that is named on the standard input."""
-    simulate(*TILTS["linear"][:2], n_subjects=800, n_trials=2)  # so that no import is timed
     for line in sys.stdin:
-        name = line.strip()
-        design, scenario, n_trials, estimator = BOTH.get(name) or automatic()[name]
-        options = {"n_trials": n_trials, "estimator": estimator, "progress": False}
+        design, scenario, n_trials, options = WORKLOADS[line.strip()]
         start = time.process_time()
-        simulate(design, scenario, n_subjects=800, random_state=0, **options)
+        simulate(
+            design,
+            scenario,
+            n_subjects=800,
+            n_trials=n_trials,
+            random_state=0,
+            progress=False,
+            **options,
+        )
         print((time.process_time() - start) / n_trials, flush=True)
 
 
 def start(source):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    return subprocess.Popen(
-        [sys.executable, __file__, "serve"], env=os.environ | {"PYTHONPATH": str(source)}, **pipes
-    )
+    environment = os.environ | {"PYTHONPATH": str(source)}
+    return subprocess.Popen([sys.executable, __file__, "serve"], env=environment, **pipes)
 
 
 def ask(worker, name):
@@ -59,24 +89,23 @@ def ask(worker, name):
     return float(worker.stdout.readline())
 
 
-if __name__ == "__main__" and sys.argv[1:] == ["serve"]:
-    serve()
-elif __name__ == "__main__":
+def main(words):
+    names = [name for name in WORKLOADS if any(word in name for word in words or [""])]
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE, "skenrich"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
         with start(folder) as released, start(ROOT) as current:
-            rows = [  # they take turns, so that all meet the same load
+            rows = [  # they take turns, so that both meet the same load
                 {"workload": name, "released": ask(released, name), "now": ask(current, name)}
-                | ({"auto": ask(current, f"auto, {name}")} if name in TILTS else {})
                 for _ in range(N_ROUNDS)
-                for name in BOTH
+                for name in names
             ]
-    seconds = pd.DataFrame(rows).groupby("workload", sort=False).mean()
-    seconds.loc["tilts, all seven"] = seconds.loc[list(TILTS)].mean()
-    ratios = {
-        "now / released": seconds["released"] / seconds["now"],
-        "cost of auto": seconds["auto"] / seconds["now"],
-    }
-    print((1 / seconds).assign(**ratios).round(2).to_string())
+    seconds = pd.DataFrame(rows).groupby("workload", sort=False).min()
+    if set(TILTS) <= set(names):
+        seconds.loc["tilts, all seven"] = seconds.loc[list(TILTS)].mean()
+    print((1 / seconds).assign(ratio=seconds["released"] / seconds["now"]).round(2).to_string())
+
+
+if __name__ == "__main__":
+    serve() if sys.argv[1:] == ["serve"] else main(sys.argv[1:])

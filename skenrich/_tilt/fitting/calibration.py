@@ -5,6 +5,8 @@ from scipy.optimize import brentq
 
 from skenrich._typing import Array
 
+_ENDS = np.array([-np.inf, np.inf])
+
 
 def acceptance(utility: Array, cap: Array | float, penalty: Array | float) -> Array:
     """The ratio w / M = min(1, exp((g − cap) / λ)), with cap = ν + λ log M. It cannot overflow."""
@@ -41,9 +43,10 @@ def carry_over(held_out: Array, fold_training: Array, final_training: Array, own
     final model's `own` value for the row settles ties.
     """
     fold_training = np.sort(fold_training)
-    ladder = np.concatenate([[-np.inf], np.sort(final_training), [np.inf]])
-    below = np.searchsorted(fold_training, held_out, side="left")
-    above = np.searchsorted(fold_training, held_out, side="right")
+    ladder = np.concatenate([_ENDS, final_training])
+    ladder.sort()
+    below = fold_training.searchsorted(held_out, side="left")
+    above = fold_training.searchsorted(held_out, side="right")
     return np.asarray(np.minimum(np.maximum(own, ladder[below]), ladder[above + 1]))
 
 

@@ -42,9 +42,7 @@ class TiltInterim(NamedTuple):
     later_sizes: Sequence[int] = ()
     all_scores: list[float] | None = None  # their mean and variance
     stage1_outcomes: int | None = None
-    favoured: list[float] | None = (
-        None  # its effect, and that effect's variance per subject to come
-    )
+    favoured: list[float] | None = None  # its effect, and that effect's variance for each subject
 
     @property
     def so_far(self) -> list[float]:
@@ -62,44 +60,43 @@ class TiltInterim(NamedTuple):
         automatic: bool,
     ) -> "TiltInterim":
         """`accepted` is for the Stage 1 subjects who have an outcome."""
-        sizes, propensity = (
-            outcomes.stage_sizes().tolist(),
-            outcomes.propensity[outcomes.stage == 1],
-        )
-        ratio, scores = accepted / accepted.mean(), fits.scores
-        # The effect to expect comes from weights that never saw the subject's own outcome.
-        honest = np.empty(len(ratio))
+        sizes = outcomes.stage_sizes().tolist()
+        propensity = outcomes.propensity[outcomes.stage == 1]
+        scores = fits.scores
+        rate = accepted.mean()
+        ratio = accepted / rate
         ordered = np.sort(accepted)
-        honest[np.argsort(fits.fold_utility, kind="stable")] = ordered / accepted.mean()
-        deciles = np.array([0.1, 0.5, 0.9]) * (len(ordered) - 1)
-        region = is_favoured(accepted, accepted.mean())
-        top = np.arange(len(ordered)) >= np.count_nonzero(~region)
-        effect, favoured = (
-            np.mean(honest * scores),
-            scores[np.argsort(fits.fold_utility, kind="stable")][top].mean(),
-        )
-        if not fits.cross_fitted:  # or from the posterior mean, which has no winner's curse
+        # The effect to expect comes from weights that never saw the subject's own outcome.
+        ranking = fits.fold_utility.argsort(kind="stable")
+        honest = np.empty(len(ratio))
+        honest[ranking] = ordered / rate
+        region = is_favoured(accepted, rate)
+        top = slice(np.count_nonzero(~region), None)
+        if fits.cross_fitted:
+            effect = np.mean(honest * scores)
+            favoured = scores[ranking[top]].mean()
+        else:  # or from the posterior mean, which has no winner's curse
             effect = fits.level + direction * (ordered @ fits.benefit) / ordered.sum()
             favoured = fits.level + direction * fits.benefit[top].mean()
         spread = np.mean(fits.variance[region] / ratio[region]) / region.mean()
+        deciles = np.array([0.1, 0.5, 0.9]) * (len(ordered) - 1)
+        baseline_effect = scores.mean()
+        squares = (scores - baseline_effect) ** 2
         return cls(
             n_stage1=len(propensity),
             propensity_range=[float(propensity.min()), float(propensity.max())],
             n_outcomes=len(fits.all_scores),
             n_stage2=schedule.planned(sizes[0], len(sizes) + 1),
-            acceptance_rate=float(accepted.mean()),
+            acceptance_rate=float(rate),
             kl_divergence=divergence(ratio),
             effective_sample_size=float(len(ratio) / np.mean(ratio**2)),
             acceptance_quantiles=np.interp(deciles, np.arange(len(ordered)), ordered).tolist(),
             stage2_mean_acceptance=float(np.mean(ratio * accepted)),
-            baseline_effect=float(scores.mean()),
+            baseline_effect=float(baseline_effect),
             baseline_variance=float(scores.var(ddof=1)),
             stage2_effect=float(effect),
             stage2_variance=float(np.mean(ratio * fits.variance)),
-            stderrs=[
-                math.sqrt(x**2 @ (scores - scores.mean()) ** 2) / len(x)
-                for x in (honest, honest - 1)
-            ],
+            stderrs=[math.sqrt(x**2 @ squares) / len(x) for x in (honest, honest - 1)],
             automatic=automatic,
             cross_fitted=fits.cross_fitted,
             looks=list(schedule.looks),
@@ -127,14 +124,11 @@ class TiltInterim(NamedTuple):
 
     def forecast(self, n_remaining: int, effect: float, maturity: float = 1.0) -> Forecast:
         """The enrolled estimate to expect, if `effect` is the true one in those still to come."""
-        (mean, variance), n_enrolled = (
-            self.so_far,
-            (self.n_stage1 + sum(self.later_sizes)) / maturity,
-        )
-        n_coming, seen = n_remaining / maturity, variance * self.n_outcomes
-        size, unseen = (
-            n_enrolled + n_coming,
-            variance * n_enrolled - seen + self.stage2_variance * n_coming,
-        )
+        mean, variance = self.so_far
+        n_enrolled = (self.n_stage1 + sum(self.later_sizes)) / maturity
+        n_coming = n_remaining / maturity
+        size = n_enrolled + n_coming
+        seen = variance * self.n_outcomes
+        unseen = variance * n_enrolled - seen + self.stage2_variance * n_coming
         total = np.array([n_enrolled * mean + n_coming * effect])
         return Forecast(total / size, np.sqrt([unseen]) / size, np.sqrt([seen + unseen]) / size)

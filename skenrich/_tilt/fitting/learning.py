@@ -13,7 +13,7 @@ from skenrich._stats.cells import Cells
 from skenrich._tilt.fitting.automatic import calibration_slope
 from skenrich._tilt.fitting.calibration import carry_over
 from skenrich._tilt.fitting.effects import fit_effect, is_calibrated
-from skenrich._tilt.fitting.surfaces import Surfaces, Utility
+from skenrich._tilt.fitting.surfaces import Surfaces, Utility, floored_variances
 from skenrich._typing import Array
 from skenrich.learners._crossfit import outcome_means, scores_of
 from skenrich.learners._folds import Folds
@@ -53,8 +53,10 @@ class HeldOutFits(NamedTuple):
 
 def learn(folds: Folds, utility: Utility, learners: Learners, automatic: bool) -> HeldOutFits:
     """Fit the surfaces on all subjects, and again without each fold unless that adds nothing."""
-    trial, splits = folds.trial, folds.splits()
-    X, means = trial.X, outcome_means(folds, learners.outcome, splits)
+    trial = folds.trial
+    X = trial.X
+    splits = folds.splits()
+    means = outcome_means(folds, learners.outcome, splits)
     early = trial.stage == 1
     # After enriched stages, Stage 1 is too small a part to show the next one's effect by itself.
     calibrated = automatic or not early.all()
@@ -63,35 +65,37 @@ def learn(folds: Folds, utility: Utility, learners: Learners, automatic: bool) -
     if trusted and _ROWS_PER_COLUMN * X.encoding.matrix.shape[1] <= len(X):
         splits = []
     trainings = [split.training for split in splits]
-    scores, squares = scores_of(trial, means), residuals(trial.outcome, trial.treatment, means) ** 2
+    scores = scores_of(trial, means)
+    squares = residuals(trial.outcome, trial.treatment, means) ** 2
     cate_learner, effects = fit_effect(
         learners.cate, learners.effect_kernel, learners.outcome, folds, scores, trainings
     )
     spread = Regression.bind(
         learners.variance, learners.variance_kernel, X, squares, "variance_learner", folds.seed
     )
-    # The folds' variances matter only through the utility.
-    masks = [np.ones(len(trial), bool), *trainings * utility.needs_variance]
+    masks = [np.ones(len(trial), bool)]
+    if utility.needs_variance:  # the folds' variances matter only through the utility
+        masks += trainings
     model, *others = spread.fit([arms(trial.treatment, rows) for rows in masks], folds.n_jobs)
     floor = _variance_floor(trial, squares)
 
     surfaces = Surfaces(cate_learner, model, floor)
-    variances = surfaces.variances(X)
+    variances = surfaces.compact_variances(X)
     effect = surfaces.effect(X)
     final, propensity = utility(effect, variances, X)
-    raw, carried, honest = np.array([final, final, effect - effect.mean()])
+    raw = final.copy()
+    carried = final.copy()
+    honest = effect - effect.mean()
     with quiet():
         for index, (training, held) in enumerate(splits):
-            spreads = np.maximum(others[index].predict(X), floor) if others else variances
+            spreads = floored_variances(others[index], floor, X) if others else variances
             values = utility(effects[index], spreads, X)[0]
             raw[held] = own = values[held]
             if (
                 calibrated
             ):  # each fold's model has its own level, which says nothing of who benefits
-                raw[held], honest[held] = (
-                    own - values.mean(),
-                    effects[index][held] - effects[index].mean(),
-                )
+                raw[held] = own - values.mean()
+                honest[held] = effects[index][held] - effects[index].mean()
             carried[held] = carry_over(own, values[training], final[training], final[held])
     expected = np.zeros(len(final))
     if calibrated:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from skenrich._data.trial import Covariates
+from skenrich._kernels.forms import Constant
 from skenrich._stats.arms import effect_variance, neyman_propensity
 from skenrich._typing import Array
 from skenrich.learners._base import predict_effect
@@ -30,16 +31,18 @@ class Utility:
         return self.kind != "effect" or self.allocation == "neyman"
 
     def __call__(self, effect: Array, variances: Array, X: Covariates) -> tuple[Array, Array]:
-        """The utility and the propensity."""
-        propensity = np.full(len(effect), self.stage1_propensity)
+        """The utility and the propensity. One row of `variances` serves for everyone."""
+        chance: Any = self.stage1_propensity
         if self.allocation == "neyman":
-            propensity = neyman_propensity(variances, self.min_propensity)
+            chance = neyman_propensity(variances, self.min_propensity)
+        propensity = np.empty(len(effect))
+        propensity[:] = chance
         benefit = self.direction * effect
         if self.kind == "effect":
             return benefit, propensity
-        variance = effect_variance(variances, propensity)
+        variance = effect_variance(variances, chance)
         if callable(self.kind):
-            values = self.kind(benefit, variance, X.table)
+            values = self.kind(benefit, variance + np.zeros(len(effect)), X.table)
             return check_predictions(values, len(effect), "the utility function"), propensity
         benefit /= np.sqrt(variance, out=variance)
         return benefit, propensity
@@ -59,11 +62,24 @@ class Surfaces:
 
     def variances(self, X: Covariates) -> Array:
         """σ̂²(d, x), with a column for each arm."""
-        variances = self.variance_model.predict(X)
-        return np.asarray(np.maximum(variances, self.variance_floor, out=variances))
+        return np.asarray(self.compact_variances(X) + np.zeros((len(X), 1)))
+
+    def compact_variances(self, X: Covariates) -> Array:
+        """The same, as one row if they are constant."""
+        return floored_variances(self.variance_model, self.variance_floor, X)
 
     @property
     def is_ours(self) -> bool:
         """Whether both are plain arrays, with no model of a user's."""
         learned = learned_by(self.cate_learner)
         return learned is not None and learned.model.is_ours and self.variance_model.is_ours
+
+
+def floored_variances(model: Model, floor: Array, X: Covariates) -> Array:
+    """A variance model's predictions. Most often it found nothing, and one row serves for everyone."""
+    control, treated = model.estimators
+    if isinstance(control, Constant) and isinstance(treated, Constant):
+        model.inputs(X)  # it still checks the rows
+        return np.asarray(np.maximum([[control.intercept_, treated.intercept_]], floor))
+    variances = model.predict(X)
+    return np.asarray(np.maximum(variances, floor, out=variances))

@@ -85,8 +85,7 @@ class CellEngine:
         """Whether the cells come from subjects, and so cost more as N grows."""
         return self.hazards is not None or self.study.calendar is not None
 
-    @property
-    def chunk_size(self) -> int:
+    def chunk_size(self, n_trials: int) -> int:
         """Trials in a chunk. It must not depend on the workers, since each chunk has its own seed."""
         estimator = self.study.plan.estimator
         work = n_subgroups = self.truth.prevalence.size

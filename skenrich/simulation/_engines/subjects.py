@@ -5,9 +5,8 @@ them all. Each has its own stream, so its result does not depend on the others.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,7 +17,7 @@ from skenrich._analysis.agreement import units_between
 from skenrich._analysis.base import result_of
 from skenrich._analysis.estimator import AdaptiveATEEstimator
 from skenrich._data.problems import ONE_ARM, InsufficientDataError, quiet
-from skenrich._data.trial import Trial
+from skenrich._data.trial import Covariates, Trial
 from skenrich._design.base import blueprint_of
 from skenrich._design.unwrap import unwrap
 from skenrich._plan.evaluate import follow_sequential
@@ -32,29 +31,39 @@ from skenrich._stats.batching import stack
 from skenrich._stats.randomisation import stream
 from skenrich._typing import Array
 from skenrich.learners._folds import Folding
-from skenrich.learners._seeding import seeded
+from skenrich.learners._seeding import is_model, seeded
 from skenrich.simulation._calendar.timeline import Timeline, Totals
 from skenrich.simulation._engines.columns import Chunk, blank, tabulate_trials
 from skenrich.simulation._engines.trial import FittedLook, SimulatedTrial, fit_copy
-from skenrich.simulation._scenarios.model import TRIALS_PER_SAMPLE, Population
+from skenrich.simulation._scenarios.model import TRIALS_PER_SAMPLE
 from skenrich.simulation._study import Study
 
 T = TypeVar("T")
 # Trials that run side by side hold at most this many subjects, which bounds the memory.
-_SUBJECTS_AT_ONCE = 2**15
+_SUBJECTS_AT_ONCE = 2**16
+# A chunk grows by one sample's trials for every so many in the study, while they fit side by side.
+_TRIALS_PER_STEP = 40
+_MOST_SAMPLES = 5
 _UNSEEDED = (Real, str, Mapping, list, tuple, np.ndarray, type(None))
 
 
-class _Finished(NamedTuple):
+class _Analysed(NamedTuple):
     """One trial, with all that its columns need."""
 
+    trial: SimulatedTrial
     plan: AnalysisPlan
     reduced: Reduced
+    overall: Overall | None  # where the estimator is a subclass
+    weights: Array | None
+    sizes: Array
     totals: Totals
-    truth: TrueValues
     gains: list[Array]
     powers: list[Array]
-    overall: Overall | None  # where the estimator is a subclass
+    truth: TrueValues = TrueValues()
+
+    @property
+    def key(self) -> Hashable:
+        return self.reduced.key
 
 
 class _Rows:
@@ -64,18 +73,31 @@ class _Rows:
         self._size = size
         self.chunk = Chunk({}, {})
 
-    @contextmanager
-    def guarding(self, rows: Sequence[int]) -> Iterator[None]:
-        try:
-            yield
-        except InsufficientDataError as error:
-            self._strike(error.reason, rows, True)
+    def drop(self, rows: Sequence[int], error: InsufficientDataError) -> None:
+        self._strike(error.reason, rows, True)
+
+    def by_group(
+        self, function: Callable[[list[Any]], T], items: Mapping[int, Any]
+    ) -> Iterator[tuple[list[int], T]]:
+        """One call for all the items that share a key."""
+        groups: dict[Hashable, list[int]] = {}
+        for row, item in items.items():
+            groups.setdefault(item.key, []).append(row)
+        for rows in groups.values():
+            try:
+                result = function([items[row] for row in rows])
+            except InsufficientDataError as error:
+                self.drop(rows, error)
+            else:
+                yield rows, result
 
     def map(self, function: Callable[[Any], T], items: Mapping[int, Any]) -> dict[int, T]:
         results = {}
         for row, item in items.items():
-            with self.guarding([row]):
+            try:
                 results[row] = function(item)
+            except InsufficientDataError as error:
+                self.drop([row], error)
         return results
 
     def fill(self, rows: Sequence[int], part: Chunk) -> None:
@@ -93,18 +115,24 @@ class SubjectEngine:
     """Runs chunks of any design under any scenario."""
 
     study: Study
-    chunk_size = TRIALS_PER_SAMPLE
     draws_subjects = True
     is_slow = True
+
+    def chunk_size(self, n_trials: int) -> int:
+        """Quick trials come in larger chunks, which share more of their overhead."""
+        analyses = self.study.plan.analyses.values()
+        has_learner = any(is_model(analysis.outcome_learner) for analysis in analyses)
+        if self.study.fits_copies or self._needs_seeding or has_learner:
+            return TRIALS_PER_SAMPLE
+        n_fitting = _SUBJECTS_AT_ONCE // (TRIALS_PER_SAMPLE * sum(self.study.plan.sizes))
+        return TRIALS_PER_SAMPLE * max(
+            min(n_trials // _TRIALS_PER_STEP, n_fitting, _MOST_SAMPLES), 1
+        )
 
     def run(self, span: slice, shared: dict[Any, Any]) -> Chunk:
         """Simulate the trials with these numbers. `shared` keeps what another penalty can reuse."""
         study = self.study
-        n_subjects = sum(study.plan.sizes)
-        draw = partial(study.model.population, n_subjects, stream(study.seed, 11, span.start))
-        population = shared.setdefault("population", cache(draw))
-        finish = partial(self._finish, population, shared.setdefault("memo", {}))
-        width = 1 if study.fits_copies else max(_SUBJECTS_AT_ONCE // n_subjects, 1)
+        width = 1 if study.fits_copies else max(_SUBJECTS_AT_ONCE // sum(study.plan.sizes), 1)
         numbers = list(enumerate(range(span.start, span.stop)))
         rows = _Rows(len(numbers))
         with quiet():
@@ -112,10 +140,11 @@ class SubjectEngine:
                 trials = rows.map(self._start, dict(numbers[first : first + width]))
                 for _ in study.plan.sizes[1:]:
                     trials = rows.map(self._enrol, self._look(trials, rows, shared))
-                finished = rows.map(finish, trials)
-                for alike in _grouped({row: x.reduced.key for row, x in finished.items()}):
-                    with rows.guarding(alike):
-                        rows.fill(alike, self._tabulate([finished[row] for row in alike]))
+                analysed = rows.map(self._analyse, trials)
+                numbered = {row: (span.start + row, trial) for row, trial in analysed.items()}
+                finished = rows.map(lambda pair: self._with_truth(shared, *pair), numbered)
+                for alike, part in rows.by_group(self._tabulate, finished):
+                    rows.fill(alike, part)
         return rows.chunk
 
     def _start(self, number: int) -> SimulatedTrial:
@@ -137,11 +166,9 @@ class SubjectEngine:
             looks = rows.map(lambda known: fit_copy(self.study.design, *known), seen)
         else:
             learned = rows.map(lambda known: self._learn(shared, *known), seen)
-            for alike in _grouped({row: part.key for row, part in learned.items()}):
-                with rows.guarding(alike):
-                    rules = self.study.blueprint.decide([learned[row] for row in alike])
-                    for row, rule in zip(alike, rules, strict=True):
-                        looks[row] = FittedLook(rule, seen[row][0])
+            for alike, rules in rows.by_group(self.study.blueprint.decide, learned):
+                for row, rule in zip(alike, rules, strict=True):
+                    looks[row] = FittedLook(rule, seen[row][0])
         for row, look in looks.items():
             trials[row].looks.append(look)
         return {row: trials[row] for row in looks}
@@ -180,9 +207,7 @@ class SubjectEngine:
         trial.enrol(size)
         return trial
 
-    def _finish(
-        self, population: Callable[[], Population], memo: dict[Hashable, Any], trial: SimulatedTrial
-    ) -> _Finished:
+    def _analyse(self, trial: SimulatedTrial) -> _Analysed:
         look = trial.looks[-1]
         known = trial.known(final=True)
         seed = trial.next_seed()
@@ -197,6 +222,7 @@ class SubjectEngine:
             reduced = look.rule.reduce(plan, subjects)
             weights = reduced.weights
         totals = trial.totals()
+        sizes = known.stage_sizes()
         gains = []
         if plan.sequential is not None and plan.sequential.rules.futility is not None:
             gains = [_gain(earlier, known) for earlier in trial.looks]
@@ -204,25 +230,49 @@ class SubjectEngine:
         if plan.estimator is not None and plan.futility is not None:
             estimand = "enrolled" if weights is not None else plan.estimator.estimand
             maturity = totals.maturity(plan.estimator.kind)[0]
-            remainder = Remainder(int(known.stage_sizes()[1]), None, maturity)
+            remainder = Remainder(int(sizes[1]), None, maturity)
             powers = [plan.estimator.power(look.rule.forecast(estimand, remainder))]
+        return _Analysed(trial, plan, reduced, overall, weights, sizes, totals, gains, powers)
 
-        def reference(earlier: FittedLook) -> Reference:
-            rows = population()
-            own_memo = {} if self.study.fits_copies else memo
-            return Reference(
-                earlier.features(rows.X), *rows[1:], self.study.model.sampled, own_memo
-            )
+    def _with_truth(self, shared: dict[Any, Any], number: int, analysed: _Analysed) -> _Analysed:
+        """An estimand that weights its own subjects needs no sample of the population."""
+        trial, plan, *_ = analysed
+        reference = partial(self._reference, shared, number - number % TRIALS_PER_SAMPLE)
+        last = trial.looks[-1]
+        effect = plan.overall.comparison.effect
+        if analysed.weights is not None:
+            means = np.average(trial.cohort.means, axis=0, weights=analysed.weights)
+            truth = TrueValues(effect(means[None]))
+        else:
+            looks = [(look.rule, reference(look)) for look in trial.looks]
+            if plan.estimator is None:
+                truth = TrueValues(by_stage=tuple(effect(stage_means(looks))[:, None]))
+            else:
+                truth = last.rule.true_effect(plan.estimator, looks, analysed.sizes)
+        if plan.closed is not None:
+            truth = truth._replace(is_null=last.rule.null_populations(plan.closed, reference(last)))
+        return analysed._replace(truth=truth)
 
-        truth = _true_values(plan, trial, known.stage_sizes(), weights, reference)
-        return _Finished(plan, reduced, totals, truth, gains, powers, overall)
+    def _reference(self, shared: dict[Any, Any], first: int, look: FittedLook) -> Reference:
+        """The sample of the population that trials share from this `first` on, as a look sees it."""
+        model = self.study.model
+        if ("sample", first) not in shared:
+            rng = stream(self.study.seed, 11, first)
+            rows = model.population(sum(self.study.plan.sizes), rng)
+            shared["sample", first] = Reference(Covariates(rows.X), *rows[1:], model.sampled, {})
+        sample: Reference = shared["sample", first]
+        if look.design is None:
+            return sample
+        return sample._replace(X=look.features(sample.X.table), memo={})
 
     def _plan_for(self, look: FittedLook, seed: int) -> AnalysisPlan:
         """The study's plan, with this trial's seed. A search may have chosen another kind of design."""
         study = self.study
         plan = study.plan
         if plan.estimator is not None:
-            cv = Folding.of(study.estimator.cv, seed, None).cv
+            cv = plan.estimator.cv
+            if not isinstance(cv, int):  # a splitter may need the seed too
+                cv = Folding.of(study.estimator.cv, seed, None).cv
             plan = replace(plan, estimator=replace(plan.estimator, seed=seed, cv=cv))
         if plan.closed is not None and study.fits_copies:
             plan = replace(plan, closed=plan_closed(study.closed_test, look.rule, plan.closed.kind))
@@ -241,7 +291,7 @@ class SubjectEngine:
         )
         return overall, getattr(estimator, "weights_", None)
 
-    def _tabulate(self, trials: list[_Finished]) -> Chunk:
+    def _tabulate(self, trials: list[_Analysed]) -> Chunk:
         first, *others = trials
         evidence = first.reduced.join([trial.reduced for trial in others]).evidence(first.plan)
         evidence = replace(
@@ -255,14 +305,6 @@ class SubjectEngine:
         return tabulate_trials(first.plan, evidence, truth, totals, self.study.model.labelled)
 
 
-def _grouped(keys: Mapping[int, Hashable]) -> list[list[int]]:
-    """The rows that share each key."""
-    groups: dict[Hashable, list[int]] = {}
-    for row, key in keys.items():
-        groups.setdefault(key, []).append(row)
-    return list(groups.values())
-
-
 def _gain(look: FittedLook, trial: Trial) -> Array:
     """What a look expected of its enrichment, in the units of the trial's final outcome."""
     gain = np.array([expected_gain(look.rule)])
@@ -270,26 +312,3 @@ def _gain(look: FittedLook, trial: Trial) -> Array:
         return gain
     units = units_between(Tally.of(look.seen), look.seen.kind, Tally.of(trial), trial.kind)
     return gain if units is None else gain * units.factor
-
-
-def _true_values(
-    plan: AnalysisPlan,
-    trial: SimulatedTrial,
-    sizes: Array,
-    weights: Array | None,
-    reference: Callable[[FittedLook], Reference],
-) -> TrueValues:
-    """Those of one trial. An estimand that `weights` its subjects needs no reference population."""
-    last = trial.looks[-1]
-    effect = plan.overall.comparison.effect
-    if weights is not None:
-        truth = TrueValues(effect(np.average(trial.cohort.means, axis=0, weights=weights)[None]))
-    else:
-        looks = [(look.rule, reference(look)) for look in trial.looks]
-        if plan.estimator is None:
-            truth = TrueValues(by_stage=tuple(effect(stage_means(looks))[:, None]))
-        else:
-            truth = last.rule.true_effect(plan.estimator, looks, sizes)
-    if plan.closed is None:
-        return truth
-    return truth._replace(is_null=last.rule.null_populations(plan.closed, reference(last)))

@@ -62,7 +62,8 @@ class SimulatedTrial:
     @property
     def cohort(self) -> Cohort:
         """Everyone so far."""
-        self._cohorts = [concatenate_cohorts(self._cohorts)]
+        if len(self._cohorts) > 1:
+            self._cohorts = [concatenate_cohorts(self._cohorts)]
         return self._cohorts[0]
 
     def next_seed(self) -> int:
@@ -96,7 +97,8 @@ class SimulatedTrial:
             parts.append((treatment[rows] == 1, propensity[rows], n_screened + rows + 1))
             n_screened, n_enrolled = log.counts()
         arms, chances, positions = map(np.concatenate, zip(*parts, strict=True))
-        self._follow(concatenate_cohorts(cohorts), arms, chances, positions)
+        cohort = concatenate_cohorts(cohorts) if len(cohorts) > 1 else cohorts[0]
+        self._follow(cohort, arms, chances, positions)
         self._n_screened.append(int(positions[-1]))
 
     def known(self, *, final: bool) -> Trial:

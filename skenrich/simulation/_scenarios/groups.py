@@ -97,6 +97,9 @@ def per_row(values: Any, name: str, size: int) -> Array:
     """One number for all, or one for each."""
     if isinstance(values, int | float) and math.isfinite(values):
         return np.full(size, float(values))
+    is_floats = type(values) is np.ndarray and values.dtype == float and values.shape == (size,)
+    if is_floats and np.isfinite(values).all():  # as a scenario's functions give, in every trial
+        return np.asarray(values)
     numbers = some_numbers([values] if np.ndim(values) == 0 else values, name)
     if np.ndim(values) and len(numbers) != size:
         raise ValueError(f"{name} must be one number or {size:,} of them; got {len(numbers):,}.")

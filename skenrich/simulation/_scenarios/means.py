@@ -35,6 +35,8 @@ class _MeanModel(TrueModel):
                     f"[0, 1]; it ranges from {low:g} to {high:g}."
                 )
             return means, np.maximum(means * (1 - means), 1e-12)
+        if isinstance(sd, int | float) and 0 < sd < np.inf:
+            return means, np.full(means.shape, float(sd) ** 2)
         arms = np.transpose(sd) if np.ndim(sd) == 2 else [sd]
         sds = np.array([per_row(arm, "sd", size) for arm in arms]).T
         if (np.ndim(sd) == 2 and sds.shape[1] != 2) or sds.min() <= 0:
@@ -46,7 +48,9 @@ class _MeanModel(TrueModel):
         mean = cohort.means[rows, arm] + self.drift * (stage > 1)
         if self.binary:
             return np.asarray(rng.random(len(arm)) < mean, dtype=float)
-        return np.asarray(rng.normal(mean, np.sqrt(cohort.variances[rows, arm])))
+        return np.asarray(
+            mean + np.sqrt(cohort.variances[rows, arm]) * rng.standard_normal(len(arm))
+        )
 
 
 class _SubgroupModel(Grouped, _MeanModel):

@@ -56,8 +56,6 @@ class Population(NamedTuple):
 
 def concatenate_cohorts(cohorts: list[Cohort]) -> Cohort:
     """All the subjects, in order."""
-    if len(cohorts) == 1 and not is_frame(cohorts[0].X):  # a frame must be numbered afresh
-        return cohorts[0]
     tables, *arrays = zip(*cohorts, strict=True)
     return Cohort(concatenate(tables), *map(np.concatenate, arrays))
 
