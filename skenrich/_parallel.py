@@ -29,9 +29,11 @@ def run_tasks(
     # The multiprocessing backend uses plain pickle, which cannot send a closure or a lambda.
     portable = wrap_non_picklable_objects(function, keep_wrapper=False)
     try:
-        parallel, step = Parallel(n_jobs, return_as="generator"), len(items)
+        parallel = Parallel(n_jobs, return_as="generator")
+        step = len(items)
     except ValueError:
-        parallel, step = Parallel(n_jobs), _ROUND * n_workers
+        parallel = Parallel(n_jobs)
+        step = _ROUND * n_workers
     with one_blas_thread():  # threads share the limit, so it must outlast them all
         for start in range(0, len(items), step):
             yield from parallel(delayed(_work)(portable, x) for x in items[start : start + step])

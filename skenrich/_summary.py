@@ -64,7 +64,8 @@ class SummaryDisplayMixin:
 def summarise(table: Any, title: str, notes: Sequence[str]) -> Summary:
     """Attach a title and notes to a table."""
     summary = Summary(table)
-    summary.title, summary.notes = title, tuple(notes)
+    summary.title = title
+    summary.notes = tuple(notes)
     return summary
 
 
@@ -87,7 +88,7 @@ def spell(value: Any) -> str:
     """A setting's value without Python's punctuation."""
     if callable(value):
         name = str(getattr(value, "__name__", type(value).__name__))
-        return "a function" + f" ({name})" * name.isidentifier()
+        return f"a function ({name})" if name.isidentifier() else "a function"
     if isinstance(value, Mapping | pd.Series):
         return in_words([f"{spell(x)} in {label}" for label, x in value.items()])
     if isinstance(value, list | tuple | np.ndarray):

@@ -138,7 +138,9 @@ def encode(X: Any) -> Encoding:
     numbers = all_numbers(X)
     positions = np.arange(X.shape[1])
     levels: dict[int, Levels] = {}
-    faults, cautions, measured = [], list[str](), {}
+    faults = []
+    cautions = list[str]()
+    measured = {}
     if numbers is None:
         for position, name in enumerate(map(describe_column, column_names(X))):
             values = column(X, position)

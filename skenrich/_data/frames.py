@@ -23,7 +23,8 @@ def as_table(X: Any, *, allow_empty: bool = False) -> Any:
             raise TypeError(f"Sparse X is made dense here, and {X.shape} is too large for that.")
         X = X.toarray()
     if not is_frame(X):
-        given, X = X, np.asarray(X)
+        given = X
+        X = np.asarray(X)
         if X.dtype.kind in "US" and not isinstance(given, np.ndarray):
             X = np.asarray(given, dtype=object)  # or numbers beside text would become text
         if X.dtype.kind == "c":
@@ -111,10 +112,15 @@ def check_columns(X: Any, fitted: list[Any], owner: str) -> None:
         return  # a file may hold a name such as a tuple or a date as its text
     has_text, had_text = (any(isinstance(x, str) for x in side) for side in (names, fitted))
     if is_frame(X) and (had_text or not has_text):
-        given, wanted = set(names), set(fitted)
-        absent, extra = [x for x in fitted if x not in given], [x for x in names if x not in wanted]
-        detail = f"Missing columns: {listing(absent)}. " * bool(absent)
-        detail += f"Unexpected columns: {listing(extra)}. " * bool(extra)
+        given = set(names)
+        wanted = set(fitted)
+        absent = [x for x in fitted if x not in given]
+        extra = [x for x in names if x not in wanted]
+        detail = ""
+        if absent:
+            detail += f"Missing columns: {listing(absent)}. "
+        if extra:
+            detail += f"Unexpected columns: {listing(extra)}. "
         detail = detail or f"The order differs: got {listing(names)}. "
         raise ValueError(
             "The feature names should match those that were passed during fit. "

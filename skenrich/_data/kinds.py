@@ -8,7 +8,8 @@ from skenrich._data.problems import listing
 from skenrich._data.settings import check_choice
 from skenrich._stats.comparison import SCALES, Comparison
 
-LOGRANK, RESTRICTED_MEAN = "logrank", "restricted_mean"
+LOGRANK = "logrank"
+RESTRICTED_MEAN = "restricted_mean"
 FIELD = "outcome_kind"
 # The outcome, and what a difference in it is.
 MEANINGS = {

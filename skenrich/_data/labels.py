@@ -97,7 +97,9 @@ def tally(codes: Array, labels: list[Any]) -> str:
     parts = [f"{label!r} ({count:,})" for label, count in zip(labels[:8], counts[1:], strict=False)]
     if len(labels) > 8:
         parts.append(f"{len(labels) - 8:,} more values")
-    return ", ".join(parts + [f"missing ({counts[0]:,})"] * bool(counts[0]))
+    if counts[0]:
+        parts.append(f"missing ({counts[0]:,})")
+    return ", ".join(parts)
 
 
 def parse_number(label: Any) -> float | None:

@@ -134,7 +134,8 @@ class Outcomes:
 
     def pack(self) -> Array:
         """The structured array that `trial_outcomes` returns."""
-        packed = np.empty(len(self), dtype=[*_FIELDS.items(), *[(FIELD, "U15")] * bool(self.kind)])
+        fields = _FIELDS | {FIELD: "U15"} if self.kind else _FIELDS
+        packed = np.empty(len(self), dtype=list(fields.items()))
         if self.kind:
             packed[FIELD] = self.kind
         for name in _FIELDS:
@@ -165,7 +166,8 @@ class Outcomes:
         self, schedule: Schedule | None, *, to_plan: bool = False, fewest: int = 1
     ) -> int:
         """The number of stages, if they are in order, within the plan and enough for the purpose."""
-        sizes, last = self.stage_sizes(), MAX_STAGES if schedule is None else schedule.n_stages
+        sizes = self.stage_sizes()
+        last = MAX_STAGES if schedule is None else schedule.n_stages
         if to_plan and len(sizes) >= last:
             allowed = "Stage 1 alone" if last == 2 else f"the stages before its last, Stage {last}"
             raise ValueError(
@@ -199,7 +201,8 @@ class Outcomes:
     def with_stage1_propensity(self) -> Self:
         """Take 0.5 where a Stage 1 propensity was not given, if the arms bear that out."""
         assumed = np.isnan(self.propensity) & (self.stage == 1)
-        size, treated = np.count_nonzero(assumed), np.count_nonzero(self.treatment & assumed)
+        size = np.count_nonzero(assumed)
+        treated = np.count_nonzero(self.treatment & assumed)
         if not size:
             return self
         pvalue = binomial_pvalue(treated, size, 0.5)
@@ -241,14 +244,16 @@ def read_outcomes(
     parts = {"treatment": treatment, "stage": stage, "propensity": propensity}
     check_aligned(X=X, y=y, **parts)
     names = getattr(y, "columns", getattr(getattr(y, "dtype", None), "names", None))
-    outcome, kind = y, None
+    outcome = y
+    kind = None
     if names is not None and (len(names) > 1 or "outcome" in names):
         if "outcome" not in names:
             raise ValueError(
                 f"y has the columns {listing(names)}, but needs 'outcome' and 'treatment'. Build "
                 "it with trial_outcomes(outcome, treatment)."
             )
-        outcome, kind = y["outcome"], y[FIELD] if FIELD in names else None
+        outcome = y["outcome"]
+        kind = y[FIELD] if FIELD in names else None
         for name in parts:
             if name in names and parts[name] is not None:
                 raise ValueError(
@@ -285,7 +290,8 @@ def _read(
 ) -> Outcomes:
     kind = read_kind(outcome, kind)
     check_aligned(outcome=outcome, treatment=treatment, stage=stage, propensity=propensity)
-    outcome, treatment = read_numbers(outcome, "outcome"), as_column(treatment, "treatment")
+    outcome = read_numbers(outcome, "outcome")
+    treatment = as_column(treatment, "treatment")
     size = len(outcome)
     stage = _spread(stage, "stage", size)
     propensity = _spread(np.nan if propensity is None else propensity, "propensity", size)

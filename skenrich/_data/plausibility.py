@@ -55,7 +55,8 @@ def warn_of_randomisation(outcomes: Outcomes) -> None:
     for stage in range(1, int(outcomes.stage.max()) + 1):
         rows = outcomes.stage == stage
         propensity = outcomes.propensity[rows]
-        surplus, variance = outcomes.treatment[rows] - propensity, propensity * (1 - propensity)
+        surplus = outcomes.treatment[rows] - propensity
+        variance = propensity * (1 - propensity)
         for weights in (np.ones(len(surplus)), propensity - propensity.mean()):
             if abs(weights @ surplus) > Z_LIMIT * np.sqrt(weights**2 @ variance) + 1e-9:
                 warn(

@@ -56,9 +56,11 @@ def warn(message: str) -> None:
         if message in record:
             return
         record.append(message)
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "skenrich":
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, EnrichmentWarning, stacklevel=level)
 
 
@@ -97,9 +99,11 @@ def listing(values: Iterable[Any], limit: int = 8) -> str:
 
 def rows_of(mask: Any, column: Any = None) -> str:
     """Name the rows where `mask` holds: by the column's pandas index, or else by position."""
-    rows, by = np.flatnonzero(mask), "counting from 0"
+    rows = np.flatnonzero(mask)
+    by = "counting from 0"
     shown = rows[:8]
     if isinstance(column, pd.Series):
-        shown, by = column.index[shown], "by index"
+        shown = column.index[shown]
+        by = "by index"
     more = f" and {len(rows) - 8:,} more" if len(rows) > 8 else ""
-    return f"row{'s' * (len(rows) != 1)} {listing(shown)}{more} ({by})"
+    return f"row{'' if len(rows) == 1 else 's'} {listing(shown)}{more} ({by})"

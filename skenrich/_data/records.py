@@ -83,7 +83,8 @@ def describe_table(X: Any) -> dict[str, Any]:
 
 def build_table(table: dict[str, Any]) -> Any:
     """The table that `describe_table` described."""
-    columns, types = [list(values) for values in zip(*table["rows"], strict=True)], table["types"]
+    columns = [list(values) for values in zip(*table["rows"], strict=True)]
+    types = table["types"]
     if table["library"] == "polars":
         parts = zip(table["names"], columns, types, strict=True)
         return _polars().DataFrame({part[0]: _polars_column(*part) for part in parts})

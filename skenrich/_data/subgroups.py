@@ -106,12 +106,14 @@ class Subgroups:
         """A message if a plain list could have been meant in the declared order."""
         if isinstance(values, Mapping | pd.Series) or self.shown == sorted(self.shown):
             return []
+        if len(set(np.ravel(values).tolist())) < 2:
+            return []
         message = (
             f"{name} is a list, so it is read in sorted order ({listing(self.labels)}) and not in "
             f"the order that {self.title} declares ({listing(self.labels[j] for j in self.shown)}). "
             "Give it as a dict, by label."
         )
-        return [message] * (len(set(np.ravel(values).tolist())) > 1)
+        return [message]
 
     def read_prevalence(self, prevalence: Any) -> Array:
         """Shares in label order, from a mapping or a sequence."""
@@ -177,7 +179,8 @@ def read_shares(prevalence: Any) -> Array:
 
 def locate(X: Any, keys: Any, argument: str) -> list[int]:
     """The positions of the named columns; a whole number that names no column is a position."""
-    names, positions = column_names(X), []
+    names = column_names(X)
+    positions = []
     for key in keys if isinstance(keys, list | tuple | np.ndarray | pd.Index) else [keys]:
         if isinstance(key, bool) or not isinstance(key, str | Integral):
             raise TypeError(

@@ -64,7 +64,8 @@ def _warn_if_apart(values: Array, name: str, low: float, high: float) -> None:
         if _is_apart(codes[index], counts[index], low, high):
             found.append(codes[index])
         else:
-            low, high = min(low, codes[index]), max(high, codes[index])
+            low = min(low, codes[index])
+            high = max(high, codes[index])
     if found:
         warn(
             f"The value {listing(map(clean_label, found))} in {name} looks like a code for a missing "
@@ -75,7 +76,9 @@ def _warn_if_apart(values: Array, name: str, low: float, high: float) -> None:
 
 def _is_apart(code: float, count: int, low: float, high: float) -> bool:
     """A code of one digit is often a real value, so it must stand further out than a long one."""
-    gap, span, long = max(low - code, code - high), high - low, abs(code) > 9
+    gap = max(low - code, code - high)
+    span = high - low
+    long = abs(code) > 9
     if not span or (gap <= 2 and not long):
         return False
     if code < 0 <= low and (long or (count >= _MIN_REPEATS and gap >= 7)):
@@ -102,7 +105,7 @@ def warn_of_repeated_ids(X: Any, treatment: Array) -> None:
         if named or np.prod(share**sizes + (1 - share) ** sizes) < IMPLAUSIBLE:
             warn(
                 f"The {describe_column(name)} looks like a repeated id: {sizes.sum():,} rows have "
-                f"only {len(sizes):,} labels{', each in one arm' * (not named)}. Rows are taken to "
+                f"only {len(sizes):,} labels{'' if named else ', each in one arm'}. Rows are taken to "
                 "be independent subjects, so the standard error would be too small. Keep one row "
                 "for each subject."
             )

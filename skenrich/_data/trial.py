@@ -67,7 +67,8 @@ class Covariates:
 
     def warn_of_codes(self) -> None:
         """Name any number that looks like a code for a missing value."""
-        encoder, names = self.encoding.encoder, self.names
+        encoder = self.encoding.encoder
+        names = self.names
         for position in encoder.numeric[is_code(encoder.low) | is_code(encoder.high)].tolist():
             name = describe_column(names[position])
             warn_of_codes(read_numbers(column(self.table, position), name), name)

@@ -77,7 +77,9 @@ def join_outcomes(
             f"{listing(column_names(outcomes), 30)}."
         )
     with open_log(Path(log)) as tables:
-        identity, decisions, records = tables.identity, tables.frame(), tables.covariates()
+        identity = tables.identity
+        decisions = tables.frame()
+        records = tables.covariates()
     enrolled = decisions[decisions["accepted"]]
     if enrolled.empty:
         raise ValueError(f"{log} has no enrolled subjects yet.")

@@ -138,7 +138,8 @@ class TiltSampler:
             raise ValueError("With a log, screen needs ids=, so that nobody is screened twice.")
         if not X.shape[0]:
             return Decisions.blank(0).frame(index)
-        rule, features = self._design.rule, self._design.features(X)
+        rule = self._design.rule
+        features = self._design.features(X)
         strata = None if self._log.terms.block_size is None else rule.strata(features)
         candidates = Candidates(X, ids, *rule.enrolment(features), strata)
         with self._log.transaction(write=True) as tables:

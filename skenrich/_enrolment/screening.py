@@ -14,7 +14,8 @@ from skenrich._typing import Array
 
 def decide(tables: LogTables | MemoryLog, candidates: Candidates) -> Decisions:
     """Decide on new ids, and repeat the first decision for the rest."""
-    ids, first = candidates.ids or [], dict[str, int]()
+    ids = candidates.ids or []
+    first = dict[str, int]()
     source = np.array([first.setdefault(str(id_), row) for row, id_ in enumerate(ids)])
     earlier = tables.lookup(first)
     if not earlier and len(first) == len(ids):
@@ -33,11 +34,14 @@ def decide(tables: LogTables | MemoryLog, candidates: Candidates) -> Decisions:
 
 def _decide_new(tables: LogTables | MemoryLog, candidates: Candidates) -> Decisions:
     """Decide on candidates who are all new, and record those screened before the stage fills."""
-    terms, (_, _, acceptance, propensity, strata) = tables.terms, candidates
-    (position, n_enrolled), n_screened = tables.counts(), len(acceptance)
+    terms = tables.terms
+    _, _, acceptance, propensity, strata = candidates
+    position, n_enrolled = tables.counts()
+    n_screened = len(acceptance)
     accepted, treated = draw_candidates(terms.seed, position, acceptance, propensity, terms.stage)
     if terms.n_subjects is not None:
-        places, taken = terms.n_subjects - n_enrolled, np.flatnonzero(accepted)
+        places = terms.n_subjects - n_enrolled
+        taken = np.flatnonzero(accepted)
         if len(taken) >= places:
             n_screened = int(taken[places - 1]) + 1 if places else 0
             accepted[n_screened:] = False

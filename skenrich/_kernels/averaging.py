@@ -17,9 +17,15 @@ from skenrich._kernels.terms import TermSet, quantile_cuts, strongest
 from skenrich._typing import Array
 
 # The prior probability of each kind of model. What is left, a quarter, is that nothing varies.
-_LINE, _RIDGE, _STEP, _CORNER, _PRODUCT, _BAND = 0.2, 0.2, 0.15, 0.1, 0.05, 0.05
+_LINE = 0.2
+_RIDGE = 0.2
+_STEP = 0.15
+_CORNER = 0.1
+_PRODUCT = 0.05
+_BAND = 0.05
 # The prior is mostly of the stated size, with a wider part so that a strong signal is not flattened.
-_WIDTHS, _WIDTH_PRIORS = np.array([1.0, 3.0]), np.array([0.8, 0.2])
+_WIDTHS = np.array([1.0, 3.0])
+_WIDTH_PRIORS = np.array([0.8, 0.2])
 _QUANTILES = np.array([0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9])
 _CORNER_CUTS = np.array([2, 3, 4])
 _BAND_CUTS = np.triu_indices(len(_QUANTILES), 2)
@@ -39,7 +45,9 @@ def fit_average(
     fits: list[Expansion] = []
     for batch in batches(X, y, groups):
         models = _Models(winsorised(batch, _LINE_LIMIT), prior_scale)
-        total, going, left = 0.0, np.ones(len(batch.y), bool), batch.y
+        total = 0.0
+        going = np.ones(len(batch.y), bool)
+        left = batch.y
         for passes_left in reversed(range(_MAX_PASSES)):
             coefficients, evidence = models.average(left)
             total += coefficients * going[:, None]
@@ -60,7 +68,8 @@ class _Models:
     """The models of a batch. Their terms are those of `TermSet`, then products of two steps."""
 
     def __init__(self, batch: Batch, prior_scale: float) -> None:
-        self.batch, self.spectrum = batch, Spectrum(batch.X)
+        self.batch = batch
+        self.spectrum = Spectrum(batch.X)
         self.priors = (prior_scale * _WIDTHS[:, None, None]) ** 2
         n_columns = batch.X.shape[1]
         evidence = np.zeros(batch.X.shape[:2])
@@ -103,8 +112,10 @@ class _Models:
 
     def _indicators(self, moments: Array, whole: float) -> Array:
         """The same moment for each band, and for each of the four corners of two steps."""
-        terms, n_terms = self.terms, self.terms.mean.shape[1]
-        steps, both = moments[:, terms.n_lines : terms.n_singles], moments[:, n_terms:]
+        terms = self.terms
+        n_terms = self.terms.mean.shape[1]
+        steps = moments[:, terms.n_lines : terms.n_singles]
+        both = moments[:, n_terms:]
         first, second = (steps[:, self.cornered[side]] for side in self.corner_pairs)
         ladder = steps.reshape(terms.cuts.shape)
         bands = (ladder[..., _BAND_CUTS[0]] - ladder[..., _BAND_CUTS[1]]).reshape(len(steps), -1)
@@ -113,17 +124,17 @@ class _Models:
 
     def _collect(self, slopes: Array) -> Array:
         """Coefficients of the terms, from those of the models: `_indicators`, transposed."""
-        terms, n_terms, size = self.terms, self.terms.mean.shape[1], len(slopes)
+        terms = self.terms
+        n_terms = self.terms.mean.shape[1]
+        size = len(slopes)
         end = n_terms + terms.cuts.shape[1] * len(_BAND_CUTS[0])
         both, first, second, neither = slopes[:, end:].reshape(size, 4, -1).swapaxes(0, 1)
         unit = np.eye(len(_QUANTILES))
         bands = slopes[:, n_terms:end].reshape(size, terms.cuts.shape[1], -1)
         steps = (bands @ (unit[_BAND_CUTS[0]] - unit[_BAND_CUTS[1]])).reshape(size, -1)
         sides = np.zeros((size, len(self.cornered), len(self.cornered)))
-        sides[:, *self.corner_pairs], sides.mT[:, *self.corner_pairs] = (
-            first - neither,
-            second - neither,
-        )
+        sides[:, *self.corner_pairs] = first - neither
+        sides.mT[:, *self.corner_pairs] = second - neither
         steps[:, self.cornered] += sides.sum(axis=2)
         coefficients = np.concatenate(
             [slopes[:, :n_terms], both - first - second + neither], axis=1
@@ -133,7 +144,8 @@ class _Models:
 
     def average(self, y: Array) -> tuple[Array, Array]:
         """The posterior mean of each term's coefficient, and the log of the total evidence."""
-        sizes, spectrum = self.batch.sizes[:, None], self.spectrum
+        sizes = self.batch.sizes[:, None]
+        spectrum = self.spectrum
         noise = np.maximum((y * y).sum(axis=1, keepdims=True) / sizes, 1e-300)
         moments = self.terms.covariance if y is self.batch.y else self.terms.correlate(y[None])[0]
         indicators = self._indicators(
@@ -151,10 +163,8 @@ class _Models:
 
         top = np.maximum(np.maximum(single.max(axis=(0, 2)), ridge.max(axis=(0, 2))), 0)[:, None]
         widths = _WIDTH_PRIORS[:, None, None]
-        single, ridge = (
-            widths * self.prior * np.exp(single - top),
-            widths * _RIDGE * np.exp(ridge - top),
-        )
+        single = widths * self.prior * np.exp(single - top)
+        ridge = widths * _RIDGE * np.exp(ridge - top)
         total = (1 - _RIDGE - self.prior.sum(axis=1, keepdims=True)) * np.exp(-top)
         total += single.sum(axis=(0, 2))[:, None] + ridge.sum(axis=0)
         coefficients = self._collect((single * shrink).sum(axis=0) * slopes)
@@ -165,7 +175,8 @@ class _Models:
 
     def forms(self, coefficients: Any) -> list[Expansion]:
         """The fit of each group."""
-        n_terms, size = self.terms.mean.shape[1], len(self.cornered)
+        n_terms = self.terms.mean.shape[1]
+        size = len(self.cornered)
         intercepts = (self.batch.centres - (coefficients * self.mean).sum(axis=1)).tolist()
         corners = np.zeros((len(coefficients), size, size))
         corners[:, *self.corner_pairs] = coefficients[:, n_terms:]

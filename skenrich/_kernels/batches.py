@@ -82,7 +82,8 @@ def _stack(X: Array, y: Array, groups: Sequence[Array]) -> Batch:
 
 def winsorised(batch: Batch, limit: float) -> Batch:
     """The same groups, with each column cut off at `limit` SDs and standardised again."""
-    X, counts = batch.X.clip(-limit, limit), batch.sizes[:, None]
+    X = batch.X.clip(-limit, limit)
+    counts = batch.sizes[:, None]
     shift = X.sum(axis=2) / counts
     X -= shift[..., None] * batch.present[:, None]
     factor = np.sqrt(np.einsum("gcr,gcr->gc", X, X) / counts)

@@ -47,7 +47,8 @@ def fit_lasso(
 
 def fit_spread(X: Array, squares: Array, groups: Sequence[Array]) -> list[Constant | Squared]:
     """Learn squared residuals through their roots, whose lighter tails mislead a fit less."""
-    sizes, fits = np.sqrt(squares), list[Constant | Squared]()
+    sizes = np.sqrt(squares)
+    fits = list[Constant | Squared]()
     for rows, size in zip(groups, fit_lasso(X, sizes, groups, threshold=2.5), strict=True):
         mean = float(squares[rows].sum()) / len(rows)
         if isinstance(size, Constant):
@@ -61,12 +62,14 @@ def fit_spread(X: Array, squares: Array, groups: Sequence[Array]) -> list[Consta
 
 def _solve(terms: TermSet, strength: Array) -> Array:
     """Solve exactly over a working set, and widen it until no other term wants to enter."""
-    batch, spread = terms.batch, np.sqrt(terms.variance())
+    batch = terms.batch
+    spread = np.sqrt(terms.variance())
     weights = (spread > 1e-6) / np.maximum(spread, 1e-6)
     weights[:, terms.n_lines :] /= _NONLINEAR_HANDICAP
     strength = strength * np.sqrt((batch.y**2).sum(axis=1) / batch.sizes)[:, None]
     products = weights * terms.covariance
-    pull, solution = products.copy(), np.zeros(products.shape)
+    pull = products.copy()
+    solution = np.zeros(products.shape)
     for _ in range(_MAX_ROUNDS):
         active = solution != 0
         pressure = np.abs(pull) / np.maximum(strength, 1e-300)
@@ -74,12 +77,14 @@ def _solve(terms: TermSet, strength: Array) -> Array:
         if not len(groups):
             return np.asarray(weights * solution)
         # Terms just short of entering come along, which usually saves a round.
-        pressure[active], rows = np.inf, groups[:, 0]
+        pressure[active] = np.inf
+        rows = groups[:, 0]
         size = min((pressure[rows] > 0.8).sum(axis=1).max(), 40 + 3 * active.sum(axis=1).max() // 2)
         chosen = np.argsort(-pressure[rows])[:, :size]
         # With each sign fixed, the lasso is a non-negative least-squares problem.
         signs = np.where(pull[groups, chosen] < 0, -1.0, 1.0)
-        factor, mean = signs * weights[groups, chosen], terms.mean[groups, chosen, None]
+        factor = signs * weights[groups, chosen]
+        mean = terms.mean[groups, chosen, None]
         kept = list(terms.bases(groups, chosen)) if batch.y.shape[1] <= BLOCK_ROWS else None
         gram = sum(basis @ basis.mT for basis in kept or terms.bases(groups, chosen))
         gram = gram / batch.sizes[groups, None] - mean * mean.mT

@@ -27,7 +27,8 @@ class Spectrum:
     """One eigendecomposition, of a batch's shorter side, which serves every ridge penalty."""
 
     def __init__(self, X: Array) -> None:
-        self._X, self._wide = X, X.shape[1] > X.shape[2]
+        self._X = X
+        self._wide = X.shape[1] > X.shape[2]
         gram = X.mT @ X if self._wide else X @ X.mT
         values, self._vectors = np.linalg.eigh(gram)
         self.values = np.maximum(values, 0)
@@ -36,17 +37,22 @@ class Spectrum:
 
     def coefficients(self, y: Array, shrink: Array) -> Array:
         """The slopes, given 1 / (value + penalty) for each component."""
-        vectors, y, shrink = self._vectors, y[..., None], shrink[..., None]
+        vectors = self._vectors
+        y = y[..., None]
+        shrink = shrink[..., None]
         if self._wide:
             return np.asarray((self._X @ (vectors @ (shrink * (vectors.mT @ y))))[..., 0])
         return np.asarray((vectors @ (shrink * (self.components @ y)))[..., 0])
 
 
 def _solve(batch: Batch, penalties: Array) -> Array:
-    spectrum, y = Spectrum(batch.X), batch.y[..., None]
+    spectrum = Spectrum(batch.X)
+    y = batch.y[..., None]
     components = spectrum.components
-    shrink, along = 1 / (spectrum.values[:, None] + penalties[:, None]), components @ y
-    errors, slack = (shrink * along.mT) @ components, shrink @ components**2
+    shrink = 1 / (spectrum.values[:, None] + penalties[:, None])
+    along = components @ y
+    errors = (shrink * along.mT) @ components
+    slack = shrink @ components**2
     errors -= y.mT
     # Leaving a row out divides its error by one less its leverage. A lone row has nothing to lose.
     slack -= 1 - (batch.sizes > 1)[:, None, None] / batch.sizes[:, None, None]

@@ -92,7 +92,8 @@ class TermSet:
         """The mean of each term times `values`, of shape (any, group, row)."""
         total: Any = 0
         for rows, features in self.blocks():
-            own, block = features[groups], values[..., rows]
+            own = features[groups]
+            block = values[..., rows]
             factors = own[:, self.n_singles : -1]
             singles = (own[:, : self.n_singles] @ block.transpose(1, 2, 0)).transpose(2, 0, 1)
             products = ((factors * block[:, :, None]) @ factors.mT)[..., *self.pairs]
@@ -129,7 +130,8 @@ class TermSet:
         used = coefficients[:stop] != 0
         if len(cornered):
             finite = np.isfinite(cuts[cornered])
-            cornered, corners = cornered[finite], corners[finite][:, finite]
+            cornered = cornered[finite]
+            corners = corners[finite][:, finite]
             used[start + cornered] = True
         lines = used[:start].nonzero()[0]
         steps = used[start:].nonzero()[0]

@@ -13,7 +13,8 @@ from skenrich._typing import Array
 
 SPENDING = ("obrien-fleming", "pocock")
 # The running sum is followed over this many of its SDs, which loses nothing that can be seen.
-_BELOW, _ABOVE = 10.0, 39.0
+_BELOW = 10.0
+_ABOVE = 39.0
 _STATISTICS = np.linspace(-4, 10, 281)[:, None]
 _MAX_STEPS = 200
 _DRIFTS = np.linspace(-5, 11, 129)
@@ -29,7 +30,8 @@ class _Running(NamedTuple):
         self, limit: Array | float, step: float, drift: Array | float, time: float
     ) -> Array:
         """The log chance of exceeding `limit` a `step` later, with this drift per unit of time."""
-        limit, drift = np.asarray(limit)[..., None], np.asarray(drift)[..., None]
+        limit = np.asarray(limit)[..., None]
+        drift = np.asarray(drift)[..., None]
         masses = self.masses + drift * (self.points - 0.5 * drift * time)
         tails = log_ndtr((self.points + drift * step - limit) / np.sqrt(step))
         terms = masses + tails
@@ -57,7 +59,8 @@ class Boundary:
 
     def log_spent(self) -> Array:
         """The log of the alpha spent by each look."""
-        times, shape = np.array(self.times), self.efficacy
+        times = np.array(self.times)
+        shape = self.efficacy
         if shape == "obrien-fleming":
             return np.asarray(np.log(2) + log_ndtr(ndtri(self.alpha / 2) / np.sqrt(times)))
         if shape is None:
@@ -85,27 +88,34 @@ class Boundary:
         """
         if not np.isfinite(self.critical[:look]).any():
             return statistic
-        grid, medians, planned = _STATISTICS[:, 0], _medians(self, look), statistic
+        grid = _STATISTICS[:, 0]
+        medians = _medians(self, look)
+        planned = statistic
         # Find the statistic that would be as extreme if every stage had the earlier ones' drift.
         for _ in range(_MAX_STEPS):
             mean = (np.interp(planned, grid, medians) + np.minimum(planned - grid[0], 0)) / pace
             gap = statistic - (1 - pace) * mean - planned
-            if not (np.abs(gap) > 1e-7).any():
+            is_moving = np.abs(gap) > 1e-7
+            if not is_moving.any():
                 break
-            planned = planned + gap * np.minimum(pace, 1)
+            # Each trial stops at its own step, so that it has the same estimate in any batch.
+            planned = np.where(is_moving, planned + gap * np.minimum(pace, 1), planned)
         return np.asarray(mean)
 
 
 @lru_cache(maxsize=256)
 def _solve(boundary: Boundary) -> tuple[Array, list[_Running]]:
     """The critical values, and the trials still running before each look."""
-    steps, spent = boundary.fractions, boundary.log_spent()
-    critical, running = np.full(len(steps), np.inf), [_Running(np.zeros(1), np.zeros(1))]
+    steps = boundary.fractions
+    spent = boundary.log_spent()
+    critical = np.full(len(steps), np.inf)
+    running = [_Running(np.zeros(1), np.zeros(1))]
     if boundary.efficacy is None:
         critical[-1] = -ndtri(boundary.alpha)
         return critical, running
     for look, (time, step) in enumerate(zip(boundary.times, steps, strict=True)):
-        before, sd = spent[look - 1] if look else -np.inf, np.sqrt(time)
+        before = spent[look - 1] if look else -np.inf
+        sd = np.sqrt(time)
         # A steep spending function can leave a late look less than rounding can tell from nothing.
         share = spent[look] + np.log(max(-np.expm1(before - spent[look]), 1e-16))
         critical[look] = _limit(running[-1], share, spent[look], step, sd)
@@ -117,7 +127,8 @@ def _solve(boundary: Boundary) -> tuple[Array, list[_Running]]:
 
 def _limit(running: _Running, share: float, spent: float, step: float, sd: float) -> float:
     """The critical value lies between those of single tests at the total spent, and at its share."""
-    low, high = -float(ndtri_exp(spent)), -float(ndtri_exp(share))
+    low = -float(ndtri_exp(spent))
+    high = -float(ndtri_exp(share))
     if high - low < 1e-10 or high > _ABOVE - 2:
         return high
 
@@ -130,7 +141,8 @@ def _limit(running: _Running, share: float, spent: float, step: float, sd: float
 def _advance(
     running: _Running, critical: float, step: float, sd: float, narrowest: float
 ) -> _Running:
-    low, high = (min(critical, 0) - _BELOW) * sd, critical * sd
+    low = (min(critical, 0) - _BELOW) * sd
+    high = critical * sd
     nodes, weights = _rule(16 * int(2 + (high - low) / narrowest / 8))
     points = low + (high - low) * (nodes + 1) / 2
     jumps = -0.5 * (points[:, None] - running.points) ** 2 / step - 0.5 * np.log(2 * np.pi * step)
@@ -155,8 +167,10 @@ def _levels(boundary: Boundary) -> tuple[Array, Array]:
 @lru_cache(maxsize=64)
 def _medians(boundary: Boundary, look: int) -> Array:
     critical, running = _solve(boundary)
-    times, steps = np.array(boundary.times), boundary.fractions
-    sd, chance = np.sqrt(times), np.zeros((len(_STATISTICS), len(_DRIFTS)))
+    times = np.array(boundary.times)
+    steps = boundary.fractions
+    sd = np.sqrt(times)
+    chance = np.zeros((len(_STATISTICS), len(_DRIFTS)))
     for k in range(look + 1):
         limits = [critical[k]] if k < look else _STATISTICS[:, 0]
         chance += np.exp(

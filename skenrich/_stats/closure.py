@@ -27,8 +27,10 @@ class Intersections:
     """
 
     def __init__(self, evidence: Evidence, pvalues: Array, method: str) -> None:
-        size, self._correlation = pvalues.shape[1], evidence.correlation
-        bits, self._sets = 1 << np.arange(size), subsets(size)
+        size = pvalues.shape[1]
+        self._correlation = evidence.correlation
+        bits = 1 << np.arange(size)
+        self._sets = subsets(size)
         # The subset that each one is really tested by: its leader, or its members that have a test.
         self._used = np.arange(1, 2**size) & (~np.isnan(pvalues) @ bits)[:, None]
         if evidence.leader is not None:
@@ -38,7 +40,8 @@ class Intersections:
         if method != "dunnett":
             self._table[:, 1:] = intersect(pvalues, self._sets, method).T
             return
-        self._table[:, bits], self._scores = pvalues.T, normal_score(pvalues)
+        self._table[:, bits] = pvalues.T
+        self._scores = normal_score(pvalues)
         for subset, rows, *problem in self._problems(True, fewest=2):
             self._table[:, subset, rows] = exceedance_bounds(*problem)
 
@@ -72,7 +75,8 @@ class Intersections:
         needed[self._used * wanted, np.arange(len(self._used))[:, None]] = True
         for index in np.flatnonzero(needed[1:].any(axis=1) & (self._sets.sum(axis=1) >= fewest)):
             assert self._correlation is not None
-            rows, members = np.flatnonzero(needed[index + 1]), np.flatnonzero(self._sets[index])
+            rows = np.flatnonzero(needed[index + 1])
+            members = np.flatnonzero(self._sets[index])
             threshold = self._scores[:, members].max(axis=1)[rows]
             yield int(index) + 1, rows, threshold, self._correlation[np.ix_(rows, members, members)]
 
@@ -112,7 +116,8 @@ class ClosedProcedure:
 
     def claims(self, stages: Sequence[Evidence]) -> Array:
         """Only the decisions, of shape (look, batch, population), for any number of trials."""
-        (n_trials, size), blocks = stages[0].effect.shape, []
+        n_trials, size = stages[0].effect.shape
+        blocks = []
         sets = subsets(size)
         step = max(_BLOCK // sets.size, 1)
         for start in range(0, n_trials, step):
@@ -143,7 +148,8 @@ class ClosedProcedure:
         return self._limit(stages, -1), self._limit(stages, 1)
 
     def _limit(self, stages: Sequence[Evidence], side: int) -> Array:
-        boundary, dunnett = self.boundary, self.intersection == "dunnett"
+        boundary = self.boundary
+        dunnett = self.intersection == "dunnett"
         counts = [np.sum(~np.isnan(x.effect), axis=1, keepdims=True) for x in stages]
 
         def rejects(null: Array) -> Array:
@@ -165,12 +171,14 @@ class ClosedProcedure:
 def _effective_tests(stage: Evidence, pvalues: Array) -> Array:
     """How many independent tests would give Dunnett's adjustment. It varies slowly with the p-value."""
     assert stage.correlation is not None
-    tested, counts = ~np.isnan(stage.effect), np.ones(pvalues.shape)
+    tested = ~np.isnan(stage.effect)
+    counts = np.ones(pvalues.shape)
     for pattern in np.unique(tested[tested.any(axis=1)], axis=0):
         rows, columns = np.nonzero(
             (tested == pattern).all(axis=1)[:, None] & (pvalues > 0) & (pvalues < 1)
         )
-        single, members = np.clip(pvalues[rows, columns], 1e-100, 0.9), np.flatnonzero(pattern)
+        single = np.clip(pvalues[rows, columns], 1e-100, 0.9)
+        members = np.flatnonzero(pattern)
         joint = exceedance(-ndtri(single), stage.correlation[np.ix_(rows, members, members)])
         counts[rows, columns] = np.log1p(-np.minimum(joint, 1 - 1e-12)) / np.log1p(-single)
     return counts

@@ -37,8 +37,11 @@ def combine(pvalues: Sequence[Array], fractions: Sequence[float] | Array) -> Arr
 
     Each stage's weight is the root of its planned fraction.
     """
-    total, time, statistics = np.zeros(1), 0.0, []
+    total = np.zeros(1)
+    time = 0.0
+    statistics = []
     for pvalue, fraction in zip(pvalues, fractions, strict=False):
-        total, time = total + np.sqrt(fraction) * normal_score(pvalue), time + fraction
+        total = total + np.sqrt(fraction) * normal_score(pvalue)
+        time = time + fraction
         statistics.append(total / np.sqrt(time))
     return np.array(statistics)

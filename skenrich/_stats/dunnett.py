@@ -31,7 +31,8 @@ def exceedance(threshold: Array, correlation: Array, n_nodes: int | None = None)
     if n_nodes is None:
         n_nodes = 12 if size <= 6 else 10
     step = max(_BLOCK // (n_nodes * size // 2) ** (size // 2), 1)
-    limits, found = np.repeat(threshold[:, None], size, axis=1), np.empty(len(threshold))
+    limits = np.repeat(threshold[:, None], size, axis=1)
+    found = np.empty(len(threshold))
     # Two equal populations would leave conditional correlations of 0 / 0.
     correlation = correlation + _JITTER * (np.eye(size) - correlation)
     for start in range(0, len(found), step):
@@ -42,7 +43,8 @@ def exceedance(threshold: Array, correlation: Array, n_nodes: int | None = None)
 
 def exceedance_bounds(threshold: Array, correlation: Array) -> tuple[Array, Array]:
     """Quick bounds on it, exact for a pair: from the least correlated pair, and Hunter's."""
-    single, size = ndtr(-threshold), correlation.shape[1]
+    single = ndtr(-threshold)
+    size = correlation.shape[1]
     if size == 1:
         return single, single
 
@@ -71,7 +73,8 @@ def _outside(limits: Array, correlation: Array, n_nodes: int) -> Array:
     The first variable starts independent of the rest, and its correlations grow to their values.
     The derivative along that path is a sum of problems with two variables fewer.
     """
-    size, first = limits.shape[1], ndtr(-limits[:, 0])
+    size = limits.shape[1]
+    first = ndtr(-limits[:, 0])
     if size == 1:
         return np.asarray(first)
     total = first + (1 - first) * _outside(limits[:, 1:], correlation[:, 1:, 1:], n_nodes)
@@ -80,7 +83,9 @@ def _outside(limits: Array, correlation: Array, n_nodes: int) -> Array:
         rest = [i for i in range(1, size) if i != other]
         full = np.clip(correlation[:, 0, other, None], -_ALMOST_ONE, _ALMOST_ONE)
         full = np.where(np.abs(full) < 1e-30, 1e-30, full)
-        angle, a, b = np.arcsin(full), limits[:, :1], limits[:, other, None]
+        angle = np.arcsin(full)
+        a = limits[:, :1]
+        b = limits[:, other, None]
         rho = np.sin(angle * path)
         slack = 1 - rho**2
         density = np.exp(-0.5 * ((a - rho * b) ** 2 / slack + b**2)) * angle / (2 * np.pi)

@@ -32,7 +32,8 @@ def logrank(time: Array, event: Array, stratum: Array) -> Array:
     starts = np.r_[True, stratum[1:] != stratum[:-1]]
     starts[:: time.shape[1]] = True
     first = np.flatnonzero(starts)
-    sizes, place = np.diff(first, append=len(key)), np.arange(len(key))
+    sizes = np.diff(first, append=len(key))
+    place = np.arange(len(key))
     tied = (key[1:] == key[:-1]) & ~starts[1:]
     if any_ties := bool((tied & (events[1:] | events[:-1])).any()):
         # Those who leave together were all at risk, and all see that time's events.
@@ -72,7 +73,8 @@ class RiskSets(NamedTuple):
 
     def statistic(self) -> float:
         """The log-rank z, which is positive if the treated have fewer events than expected."""
-        size, events = self.at_risk.sum(axis=1), self.events.sum(axis=1)
+        size = self.at_risk.sum(axis=1)
+        events = self.events.sum(axis=1)
         share = self.at_risk[:, 1] / size
         variance = np.sum(events * share * (1 - share) * (size - events) / np.maximum(size - 1, 1))
         return (

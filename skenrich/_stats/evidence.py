@@ -80,17 +80,20 @@ def pooled(
         tested = ~np.isnan(stage.effect)
         own = np.where(tested, np.sqrt(fraction) / stage.stderr, 0)
         total = total + own * np.where(tested, values[index] if len(values) else stage.effect, 0)
-        weight, share = weight + own, share + fraction * tested
+        weight = weight + own
+        share = share + fraction * tested
     weight = np.where(weight > 0, weight, np.nan)
     return total / weight, np.sqrt(share) / weight
 
 
 def invert(rejects: Callable[[Array], Array], centre: Array, stderr: Array, side: int) -> Array:
     """The confidence limit on one `side`: the nearest null that a test still rejects."""
-    near, far = -16.0 * np.ones_like(centre), 4096.0 * np.ones_like(centre)
+    near = -16.0 * np.ones_like(centre)
+    far = 4096.0 * np.ones_like(centre)
     reached = rejects(centre + side * far * stderr)
     for _ in range(_HALVINGS):
         middle = (near + far) / 2
         beyond = rejects(centre + side * middle * stderr)
-        near, far = np.where(beyond, near, middle), np.where(beyond, middle, far)
+        near = np.where(beyond, near, middle)
+        far = np.where(beyond, middle, far)
     return np.where(reached, centre + side * far * stderr, side * np.inf)

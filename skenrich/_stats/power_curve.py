@@ -34,7 +34,8 @@ class PooledCurve:
     """The posterior of a power curve that starts at α, from trials at any sizes."""
 
     def __init__(self, target: float, alpha: float, limit: int) -> None:
-        self._target, self._start = target, ndtri(min(alpha, target / 2))
+        self._target = target
+        self._start = ndtri(min(alpha, target / 2))
         self._answers = np.arange(np.log(8), np.log(limit), _STEP)
         self._evidence = np.zeros((len(_EXPONENTS), len(self._answers)))
 

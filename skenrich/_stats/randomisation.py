@@ -57,7 +57,8 @@ def block_arms(
     subject's probability of treatment is exactly the propensity.
     """
     first, offset = divmod(start, block_size)
-    n_blocks, width = -(-(offset + size) // block_size), block_size + 1
+    n_blocks = -(-(offset + size) // block_size)
+    width = block_size + 1
     draws = _uniforms(seed, (4, stratum, *_later(stage)), first * width, n_blocks * width).reshape(
         n_blocks, width
     )
@@ -68,7 +69,7 @@ def block_arms(
 
 def _later(stage: int) -> tuple[int, ...]:
     """Each stage has streams of its own. Stage 2 keeps the addresses of a trial with one look."""
-    return (stage,) * (stage > 2)
+    return (stage,) if stage > 2 else ()
 
 
 def _bits(seed: int, key: tuple[int, ...]) -> np.random.PCG64:

@@ -61,7 +61,8 @@ def stratified_evidence(
         freedom = support.freedom
         sizes = support.size
     plain, plain_means = _estimate(unadjusted, weights, comparison, reference)
-    used, means = plain, plain_means
+    used = plain
+    means = plain_means
     if adjustment is not None:
         is_adjusted = ~lacks_events(unadjusted, weights, comparison, levels)
         adjusted, means = _estimate(cells, weights, comparison, reference)

@@ -27,7 +27,9 @@ class _ForkGate:
         self.reset()
 
     def reset(self) -> None:
-        self._changed, self._inside, self._forking = threading.Condition(), list[int](), 0
+        self._changed = threading.Condition()
+        self._inside = list[int]()
+        self._forking = 0
 
     @contextmanager
     def passage(self) -> Iterator[None]:

@@ -61,9 +61,11 @@ class Candidates(NamedTuple):
 
     def take(self, rows: Array) -> "Candidates":
         """The given rows. Covariates are kept only to go with ids."""
-        X, ids = None, None
+        X = None
+        ids = None
         if self.ids is not None:
-            X, ids = take(self.X, rows), [self.ids[row] for row in rows]
+            X = take(self.X, rows)
+            ids = [self.ids[row] for row in rows]
         strata = None if self.strata is None else self.strata[rows]
         return Candidates(X, ids, self.acceptance[rows], self.propensity[rows], strata)
 
@@ -92,10 +94,12 @@ def with_blocks(
     enrolled_in: Callable[[int], int],
 ) -> Array:
     """The arms under permuted blocks. `enrolled_in` counts those who came before in a subgroup."""
-    treated, size = treated.copy(), terms.block_size or 1
+    treated = treated.copy()
+    size = terms.block_size or 1
     for stratum in np.unique(strata[accepted]).tolist():
         rows = np.flatnonzero(accepted & (strata == stratum))
-        start, chance = enrolled_in(stratum), propensity[rows[0]]
+        start = enrolled_in(stratum)
+        chance = propensity[rows[0]]
         treated[rows] = block_arms(terms.seed, stratum, start, len(rows), chance, size, terms.stage)
     return treated
 
@@ -135,7 +139,8 @@ class MemoryLog:
         found = {}
         for key in filter(self._positions.__contains__, keys):
             index = bisect_right(self._starts, self._positions[key]) - 1
-            batch, row = self._batches[index], self._positions[key] - self._starts[index]
+            batch = self._batches[index]
+            row = self._positions[key] - self._starts[index]
             digest = self.digests(take(batch.X, np.array([row])))[0][0]
             found[key] = Earlier(digest, *(values[row] for values in batch.decisions))
         return found
@@ -147,7 +152,8 @@ class MemoryLog:
     def append(self, candidates: Candidates, treatment: Array) -> None:
         """Record new decisions."""
         X, ids, acceptance, propensity, strata = candidates
-        start, accepted = self._starts[-1], treatment >= 0
+        start = self._starts[-1]
+        accepted = treatment >= 0
         decisions = Decisions(acceptance, propensity, treatment)
         self._batches.append(_Batch(copy.deepcopy(X) if ids else None, ids or [], decisions))
         self._times.append(datetime.now(UTC))

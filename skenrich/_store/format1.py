@@ -33,12 +33,14 @@ def read_state(manifest: dict[str, Any]) -> dict[str, Any]:
         return {"designer": kind(**from_plain(manifest["settings"]))}
     check_python(manifest["models"], manifest["versions"]["python"])
     models = loads(manifest["models"], own_class=_find_class)
-    designer, state = models["design"], {}
+    designer = models["design"]
+    state = {}
     if manifest["pipeline"] is not None:
         *steps, (name, designer) = designer.steps
         state = {"steps": steps, "name": name, "inputs": models["probes"]}
     held = vars(designer)
-    rule, state["columns"] = held.pop("_rule"), held.pop("_columns")
+    rule = held.pop("_rule")
+    state["columns"] = held.pop("_columns")
     held |= _new_settings(designer) | held.pop("_fitted_settings")
     for name in ("fingerprint_", "n_features_in_", "feature_names_in_"):
         held.pop(name, None)
@@ -64,7 +66,8 @@ def _find_class(module: str, name: str) -> Any:
     def set_state(self: Any, fields: dict[str, Any]) -> None:
         if name in _CONVERTERS:
             new = _CONVERTERS[name](SimpleNamespace(**fields))
-            self.__class__, fields = type(new), vars(new)
+            self.__class__ = type(new)
+            fields = vars(new)
         vars(self).update(fields)
 
     # A named tuple hands its fields to __new__. None of those is needed.

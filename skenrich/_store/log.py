@@ -74,11 +74,9 @@ class FileLog:
     def __init__(
         self, path: Path, identity: Identity, opening: Opening, asked: dict[str, int | None]
     ) -> None:
-        self.path, self._fingerprint, self._stage = (
-            path.absolute(),
-            identity.fingerprint,
-            opening.stage,
-        )
+        self.path = path.absolute()
+        self._fingerprint = identity.fingerprint
+        self._stage = opening.stage
         if not self.path.exists():
             if opening.stage > 2:
                 raise ValueError(
@@ -102,10 +100,8 @@ class FileLog:
             self._open(identity, opening, asked)
         with transaction(self.path) as connection:
             tables = LogTables(connection, self.path, self._stage)
-            self.terms, self._seen = (
-                self._check(tables, write=True),
-                (tables.totals(), self.path.stat().st_mtime_ns),
-            )
+            self.terms = self._check(tables, write=True)
+            self._seen = (tables.totals(), self.path.stat().st_mtime_ns)
         for name in ("n_subjects", "block_size"):
             if asked[name] not in (None, getattr(self.terms, name)):
                 raise ValueError(
@@ -128,11 +124,9 @@ class FileLog:
             )
 
     def _check_opening(self, tables: LogTables, identity: Identity, opening: Opening) -> None:
-        current, (_, n_enrolled), planned = (
-            tables.stages[-1],
-            tables.counts(),
-            tables.terms.n_subjects,
-        )
+        current = tables.stages[-1]
+        _, n_enrolled = tables.counts()
+        planned = tables.terms.n_subjects
         if opening.stage > current.stage + 1 or not n_enrolled:
             raise ValueError(
                 f"This design enrols Stage {opening.stage}, but {self.path} is at Stage "
@@ -168,7 +162,8 @@ class FileLog:
     def transaction(self, *, write: bool = False) -> Iterator[LogTables]:
         """Read or write under one lock; a write is on disk when the block ends."""
         with transaction(self.path, write=write) as connection:
-            tables, (totals, modified) = LogTables(connection, self.path, self._stage), self._seen
+            tables = LogTables(connection, self.path, self._stage)
+            totals, modified = self._seen
             if self._check(tables, write=write) != self.terms or tables.totals() < totals:
                 raise ValueError(
                     f"{self.path} was replaced by another log, or an older copy, while it was in use."

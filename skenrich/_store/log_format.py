@@ -84,7 +84,7 @@ def lay_out(connection: sqlite3.Connection, header: Sequence[Any], rows: Sequenc
 
 def schema(version: int) -> list[str]:
     """The statements that lay out a log. Format 2 adds a checksum to each table."""
-    checksum = ", checksum INTEGER NOT NULL" * (version > 1)
+    checksum = ", checksum INTEGER NOT NULL" if version > 1 else ""
     return [
         f"""CREATE TABLE trial (
         fingerprint TEXT NOT NULL, greater_is_better INTEGER NOT NULL, columns TEXT NOT NULL,
@@ -138,7 +138,8 @@ def check_content(connection: sqlite3.Connection, version: int, terms: Terms, la
     if version == 1:
         _check_draws(connection, terms)
         return
-    cursor, running = connection.execute(f"SELECT {ROW} FROM decisions ORDER BY position"), 0
+    cursor = connection.execute(f"SELECT {ROW} FROM decisions ORDER BY position")
+    running = 0
     while rows := cursor.fetchmany(_ROWS_AT_ONCE):
         running = checksum(rows, running)
     if running != last:

@@ -51,7 +51,8 @@ class LogTables:
     """
 
     def __init__(self, connection: sqlite3.Connection, path: Path, stage: int = MAX_STAGES) -> None:
-        self._connection, self._execute = connection, connection.execute
+        self._connection = connection
+        self._execute = connection.execute
         self.version = check_layout(connection, path)
         # Format 1 has no checksums, and a log stays in that format unless it opens another stage.
         self._checksum = "checksum" if self.version > 1 else "0"
@@ -59,7 +60,8 @@ class LogTables:
         self._last, self._running = self._row("ORDER BY position DESC")
         if len(headers) != 1:
             raise DamageError("it has no header")
-        (*self._header, stored), self._recorded = headers[0], read_stages(connection)
+        *self._header, stored = headers[0]
+        self._recorded = read_stages(connection)
         if self.version > 1 and stored != self._seal():
             raise DamageError("its header or its last rows do not match their checksum")
         with _as_damage():
@@ -111,7 +113,8 @@ class LogTables:
         self._execute("DROP TABLE trial")
         self._execute("DROP TABLE decisions")
         self._running = lay_out(self._connection, self._header, rows)
-        self.version, self._checksum = LOG_VERSION, "checksum"
+        self.version = LOG_VERSION
+        self._checksum = "checksum"
 
     def _record(self, stage: StageRow) -> None:
         self._recorded.append(stage)
@@ -181,7 +184,9 @@ class LogTables:
 
     def digests(self, X: Any) -> list[list[str]]:
         """Each row's digest; and format 1's too, if Stage 2 may have been recorded in that."""
-        versions = [self.version, *[1] * (len(self.stages) > 1 and self.stages[0].looks is None)]
+        versions = [self.version]
+        if len(self.stages) > 1 and self.stages[0].looks is None:
+            versions.append(1)
         return [
             [digest for _, digest in row]
             for row in zip(*(self._records(X, x) for x in versions), strict=True)
@@ -189,7 +194,9 @@ class LogTables:
 
     def append(self, candidates: Candidates, treatment: Array) -> None:
         """Record new decisions. Covariates are kept only for those who are enrolled."""
-        (start, n_enrolled), time, rows = self.totals(), now(), []
+        start, n_enrolled = self.totals()
+        time = now()
+        rows = []
         X, ids, acceptance, propensity, strata = candidates
         sizes = {} if strata is None else {j: self.enrolled_in(j) for j in set(strata.tolist())}
         for index, (id_, (record, digest)) in enumerate(
@@ -197,12 +204,14 @@ class LogTables:
         ):
             arm = stratum = count = covariates = None
             if treatment[index] >= 0:
-                arm, covariates = int(treatment[index]), json.dumps(record)
+                arm = int(treatment[index])
+                covariates = json.dumps(record)
                 n_enrolled += 1
                 if strata is not None:
                     subgroup = int(strata[index])
                     sizes[subgroup] += 1
-                    stratum, count = self._block(subgroup), sizes[subgroup]
+                    stratum = self._block(subgroup)
+                    count = sizes[subgroup]
             who = start + index, str(id_), int(isinstance(id_, int)), time
             chances = float(acceptance[index]), float(propensity[index])
             self._last = Row(*who, *chances, arm, n_enrolled, stratum, count, digest, covariates)

@@ -119,16 +119,15 @@ def unpack(value: Any, parts: list[dict[str, Any]], pickles: list[str], python: 
         check_python(text, python)
     built: list[Any] = []
     for part in parts:
-        kind, fields = part["kind"], from_plain(part.get("fields"), built.__getitem__)
+        kind = part["kind"]
+        fields = from_plain(part.get("fields"), built.__getitem__)
         if kind == "pickle":
             built.append(loads(pickles[part["index"]], built.__getitem__))
         elif kind == "name":
             built.append(public(part["name"]))
         elif kind == "instance":
-            instance, learned = (
-                _constructible(part["name"])(**fields["parameters"]),
-                fields["learned"],
-            )
+            instance = _constructible(part["name"])(**fields["parameters"])
+            learned = fields["learned"]
             built.append(instance if learned is None else restore(instance, Learned(*learned)))
         elif kind in _PROPENSITIES:
             built.append(_PROPENSITIES[kind](**fields).fit(*np.empty((2, 0))))

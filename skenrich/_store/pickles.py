@@ -18,7 +18,8 @@ from skenrich._store.moved import current_name
 
 def dumps(value: Any, set_aside: Callable[[Any], int | None]) -> tuple[str, set[str]]:
     """The pickle as text, and the modules that it uses. `set_aside` numbers objects to leave out."""
-    buffer, modules = io.BytesIO(), set[str]()
+    buffer = io.BytesIO()
+    modules = set[str]()
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         def persistent_id(self, item: Any) -> int | None:

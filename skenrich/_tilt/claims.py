@@ -66,7 +66,8 @@ class SplitAlpha:
         """The smallest alpha at which each population is claimed."""
         adjusted: Array = np.minimum(len(self.names) * pvalues, 1)
         if len(self.names) > 1:
-            baseline, favoured = self.names.index(BASELINE), self.names.index(FAVOURED)
+            baseline = self.names.index(BASELINE)
+            favoured = self.names.index(FAVOURED)
             passed = np.maximum(adjusted[:, baseline], pvalues[:, favoured])
             adjusted[:, favoured] = np.minimum(adjusted[:, favoured], passed)
         return adjusted

@@ -31,7 +31,8 @@ class Scored(NamedTuple):
     def of(cls, outcomes: Outcomes, means: Array) -> "Scored":
         """Score the subjects with these out-of-fold predictions."""
         scores = arm_scores(outcomes.outcome, outcomes.treatment, outcomes.propensity, means)
-        correction, chance = np.zeros(len(outcomes)), outcomes.propensity
+        correction = np.zeros(len(outcomes))
+        chance = outcomes.propensity
         if outcomes.kind == LOGRANK:  # the arms share a variance, as in the log-rank test itself
             own = np.where(outcomes.treatment, chance, 1 - chance)
             squares = residuals(outcomes.outcome, outcomes.treatment, means) ** 2

@@ -27,7 +27,9 @@ _N_BASELINE = 150
 
 def assign_blocks(stage: Array) -> Array:
     """Cut rows, which are in a random order, into blocks that follow the stages."""
-    size, block, start = max(len(stage) / _MAX_BLOCKS, _MIN_BLOCK), np.empty(len(stage), int), 0
+    size = max(len(stage) / _MAX_BLOCKS, _MIN_BLOCK)
+    block = np.empty(len(stage), int)
+    start = 0
     for number in range(1, int(stage.max()) + 1):
         rows = np.flatnonzero(stage == number)
         count = max(round(len(rows) / size), 1)
@@ -40,24 +42,25 @@ def benefit_weights(
     folds: Folds, block: Array, cate_learner: Any, outcome_learner: Any, direction: int
 ) -> Array:
     """The weight h of each subject: δ plus the benefit that the earlier blocks predict, beyond baseline's."""
-    trial, weights = folds.trial, np.ones(len(block))
+    trial = folds.trial
+    weights = np.ones(len(block))
     cate_learner = ModelAveragingRegressor() if cate_learner is None else cate_learner
     earlier = {number: block < number for number in range(1, int(block.max()) + 1)}
     earlier = {k: rows for k, rows in earlier.items() if _can_learn_from(trial, rows)}
     if earlier:
         trainings = list(earlier.values())
         scores = _training_scores(folds, outcome_learner, trainings)
-        baseline, honest = (
-            np.flatnonzero(trial.stage == 1)[:_N_BASELINE],
-            np.full(len(block), np.nan),
-        )
+        baseline = np.flatnonzero(trial.stage == 1)[:_N_BASELINE]
+        honest = np.full(len(block), np.nan)
         wanted = [np.concatenate([baseline, np.flatnonzero(block == number)]) for number in earlier]
         effects = effects_from(cate_learner, folds, scores, trainings, wanted)
         for (number, training), own, predicted in zip(
             earlier.items(), scores, effects, strict=True
         ):
-            level, effect = predicted[: len(baseline)].mean(), predicted[len(baseline) :]
-            rows, slope = block == number, 1.0
+            level = predicted[: len(baseline)].mean()
+            effect = predicted[len(baseline) :]
+            rows = block == number
+            slope = 1.0
             if not is_calibrated(cate_learner):
                 tested = ~np.isnan(honest)
                 slope = calibration_slope(honest[tested], own[tested])
@@ -77,7 +80,8 @@ def benefit_weights(
 
 
 def _can_learn_from(trial: Trial, rows: Array) -> bool:
-    outcome, n_treated = trial.outcome[rows], int(trial.treatment[rows].sum())
+    outcome = trial.outcome[rows]
+    n_treated = int(trial.treatment[rows].sum())
     return min(n_treated, len(outcome) - n_treated) >= _MIN_TRAINING_ARM and bool(np.ptp(outcome))
 
 

@@ -102,17 +102,16 @@ def explain(design: Any, X: Any) -> pd.DataFrame:
 def _marginal_change(values: Any, accepted: Array) -> float:
     codes, labels = factorise(values, "X")
     groups = pd.Series(accepted).groupby(codes * min(len(labels), 20) // max(len(labels), 1))
-    means, shares = groups.mean().to_numpy(), groups.size().to_numpy() / len(accepted)
+    means = groups.mean().to_numpy()
+    shares = groups.size().to_numpy() / len(accepted)
     return float(shares @ np.abs(means[:, None] - means) @ shares)
 
 
 def _compare(X: Covariates, position: int, accepted: Array) -> tuple[str, float, float]:
     """A measure of one column, among the enrolled and among the declined."""
-    encoder, values, groups = (
-        X.encoding.encoder,
-        column(X.table, position),
-        (accepted, 1 - accepted),
-    )
+    encoder = X.encoding.encoder
+    values = column(X.table, position)
+    groups = (accepted, 1 - accepted)
     if position in encoder.levels:
         codes, labels = factorise(values, "X")
         names = ["missing", *map(repr, labels)]

@@ -99,7 +99,8 @@ class EnrichmentGain(ShowsSummary):
             A table that prints with a few sentences of explanation.
         """
         gains = [self.gain, *self.conf_int(alpha)]
-        benefit, share = self._direction * self.baseline_effect, self._stage2_share
+        benefit = self._direction * self.baseline_effect
+        share = self._stage2_share
         # A trial's size goes as its variance over its squared effect, and only Stage 2 changes.
         effects = np.array([benefit + share * gain for gain in gains])
         sizes = (benefit / np.where((effects > 0) & (benefit > 0), effects, np.nan)) ** 2
@@ -186,7 +187,8 @@ def enrichment_gain(design: Any, X: Any, y: Any, *, random_state: Seed = None) -
     False
     """
     template = unwrap(design)
-    blueprint, own_seed = template.blueprint, getattr(template.designer, "random_state", None)
+    blueprint = template.blueprint
+    own_seed = getattr(template.designer, "random_state", None)
     seed = entropy(fixed_seed(own_seed if random_state is None else random_state))
     if unwrap(seeded(design, seed)).is_fitted:
         raise ValueError(
@@ -203,7 +205,8 @@ def enrichment_gain(design: Any, X: Any, y: Any, *, random_state: Seed = None) -
     # Later blocks test rules that have learned more, and count for more.
     weights, rates, spreads, means, variances = map(np.array, zip(*tests, strict=True))
     weights = weights / weights.sum()
-    gains, stderrs = blueprint.direction * (weights @ means), np.sqrt(weights**2 @ variances)
+    gains = blueprint.direction * (weights @ means)
+    stderrs = np.sqrt(weights**2 @ variances)
     curve = pd.DataFrame(
         {"gain": gains[1:], "stderr": stderrs[1:]}, pd.Index(_RATES, name="acceptance_rate")
     )
@@ -232,10 +235,8 @@ def _baseline_subjects(X: Any, y: Any, missing: str) -> Trial:
             "not stand for the baseline population. If it was not enriched, give them stage=1."
         )
         trial = trial.take(early)
-    trial, (missing, _) = (
-        completed(trial, missing, None, OWN_FOLDING),
-        after_weighting(missing, None),
-    )
+    trial = completed(trial, missing, None, OWN_FOLDING)
+    missing, _ = after_weighting(missing, None)
     size = int(trial.observed(missing).sum()) if len(trial) else 0
     if size < _MIN_SUBJECTS:
         raise ValueError(
@@ -255,7 +256,9 @@ class _Test(NamedTuple):
 
 
 def _test_blocks(design: Any, trial: Trial, scores: Array, seed: int) -> list[_Test]:
-    block, tests, failures = assign_blocks(trial.stage), [], []
+    block = assign_blocks(trial.stage)
+    tests = []
+    failures = []
     for number in range(int(np.ceil(_UNTESTED * (block.max() + 1))), block.max() + 1):
         earlier = trial.take(np.flatnonzero(block < number))
         rows = np.flatnonzero((block == number) & ~np.isnan(scores))
@@ -265,10 +268,8 @@ def _test_blocks(design: Any, trial: Trial, scores: Array, seed: int) -> list[_T
             with quiet():
                 fitted = unwrap(seeded(design, seed).fit(earlier.X.table, earlier.pack()))
                 features = fitted.features(take(trial.X.table, rows))
-                accepted, priority = (
-                    fitted.rule.enrolment(features).acceptance,
-                    fitted.rule.priority(features),
-                )
+                accepted = fitted.rule.enrolment(features).acceptance
+                priority = fitted.rule.priority(features)
         except InsufficientDataError as error:
             failures.append(error)
             continue
@@ -280,9 +281,11 @@ def _test_blocks(design: Any, trial: Trial, scores: Array, seed: int) -> list[_T
             / np.maximum(level, 1e-300)
             * (np.ptp(chances, axis=1) > 1e-12)[:, None]
         )
-        centred, size = scores[rows] - scores[rows].mean(), len(rows)
+        centred = scores[rows] - scores[rows].mean()
+        size = len(rows)
         variance = excess**2 @ centred**2 / (size * (size - 1))
-        gains, everyone = excess @ centred / size, float(np.mean(centred**2))
+        gains = excess @ centred / size
+        everyone = float(np.mean(centred**2))
         spreads = float(np.mean((1 + excess[0]) * (centred - gains[0]) ** 2)), everyone
         tests.append(_Test(len(earlier) * size, float(level[0, 0]), spreads, gains, variance))
     if not tests:

@@ -22,10 +22,8 @@ def short_rule(X: Covariates, accepted: Array, used: Array) -> list[str]:
     if np.ptp(accepted) < 1e-3:
         return [f"In short: accept every candidate with a probability of {accepted.mean():.2g}."]
     matrix = X.encoding.matrix
-    centre, spread = (
-        matrix.mean(axis=0),
-        np.where(np.ptp(matrix, axis=0) > 0, matrix.std(axis=0), 1),
-    )
+    centre = matrix.mean(axis=0)
+    spread = np.where(np.ptp(matrix, axis=0) > 0, matrix.std(axis=0), 1)
     allowed = used[X.encoding.encoder.sources()] if X.encoding.encoder.sources() else False
     tree = DecisionTreeRegressor(
         max_leaf_nodes=_MAX_GROUPS,
@@ -34,7 +32,8 @@ def short_rule(X: Covariates, accepted: Array, used: Array) -> list[str]:
         random_state=0,
     ).fit((matrix - centre) / spread * allowed, accepted)  # a tree works in single precision
 
-    imitated, groups = np.empty(len(accepted)), []
+    imitated = np.empty(len(accepted))
+    groups = []
     for path in _paths(tree.tree_, 0, []):
         conditions = [
             (j, above, _round(matrix[:, j], centre[j] + spread[j] * cut)) for j, above, cut in path
@@ -76,17 +75,21 @@ def _paths(tree: Any, node: int, path: list[Condition]) -> Iterator[list[Conditi
 
 def _round(values: Array, cut: float) -> float:
     """The shortest number that divides nearly the same candidates."""
-    tolerance, above = 0.01 * min(np.sum(values > cut), np.sum(values <= cut)), values > cut
+    tolerance = 0.01 * min(np.sum(values > cut), np.sum(values <= cut))
+    above = values > cut
     shorter = (float(f"{cut:.{digits}g}") for digits in range(2, 16))
     return next((x for x in shorter if np.sum((values > x) != above) <= tolerance), cut)
 
 
 def _wording(X: Covariates, conditions: list[Condition]) -> str:
     encoder, matrix, _, _ = X.encoding
-    sources, phrases = encoder.sources(), []
+    sources = encoder.sources()
+    phrases = []
     for j, above, cut in conditions:
-        position, verb = sources[j], "is" if above else "is not"
-        name, place = name_column(X.names[position]), j - sources.index(position)
+        position = sources[j]
+        verb = "is" if above else "is not"
+        name = name_column(X.names[position])
+        place = j - sources.index(position)
         if position in encoder.levels:
             label = encoder.levels[position].common[place]
             phrases.append(f"{name} {verb} {'missing' if label is None else repr(label)}")
@@ -101,5 +104,5 @@ def _wording(X: Covariates, conditions: list[Condition]) -> str:
                 if len(values) == 2
                 else f"{'>' if above else '≤'} {cut:.15g}"
             )
-            phrases.append(f"{name} {side}{' or missing' * bool(gaps)}")
+            phrases.append(f"{name} {side}{' or missing' if gaps else ''}")
     return " and ".join(phrases)

@@ -77,7 +77,8 @@ class ModelAveragingRegressor(KernelRegressor, ModelHolder):
                 "treatment effect, use DRLearner(ModelAveragingRegressor())."
             )
         check_aligned(X=X, y=y)
-        covariates, target = Covariates(as_table(X)), read_numbers(y, "y")
+        covariates = Covariates(as_table(X))
+        target = read_numbers(y, "y")
         check_lengths(X=covariates, y=target)
         if np.isnan(target).any():
             raise ValueError(f"y is missing (NaN) in {rows_of(np.isnan(target))}.")

@@ -126,7 +126,8 @@ def held_out(
     estimator: TrialEstimator, trial: Trial, sample_weight: Any = None
 ) -> tuple[Covariates, Array, Array]:
     """The scored rows that have outcomes, with their φ and their weights."""
-    weights, trial = read_weights(sample_weight, trial), estimator._with_propensity(trial)
+    weights = read_weights(sample_weight, trial)
+    trial = estimator._with_propensity(trial)
     missing = getattr(estimator, "missing", "raise")
     if missing == "weight":
         trial = completed(trial, missing, None, OWN_FOLDING, estimator._strata(trial.X))

@@ -153,10 +153,14 @@ class EconMLLearner(EffectLearner):
     def _learn(self, trial: Trial, observed: Array) -> Model:
         if is_frozen_econml(self.estimator):
             return self._adopt_frozen(trial.X)
-        estimator, trial = self._build(), trial.take(np.flatnonzero(observed))
-        encoder, arm = trial.X.encoder(), trial.treatment.astype(int)
+        estimator = self._build()
+        trial = trial.take(np.flatnonzero(observed))
+        encoder = trial.X.encoder()
+        arm = trial.treatment.astype(int)
         matrix = np.array(trial.X.matrix(encoder), order="C")
-        outcome, propensity, levels = trial.outcome, trial.propensity, None
+        outcome = trial.outcome
+        propensity = trial.propensity
+        levels = None
         if getattr(estimator, "discrete_outcome", False):
             # econml then gives a difference in risks, whatever the two values are.
             levels = two_levels(outcome)
@@ -188,7 +192,8 @@ class EconMLLearner(EffectLearner):
         return {"estimator_": learned.model.estimators[0]}
 
     def _effect(self, X: Covariates) -> Array:
-        model, estimator = self._learned.model, self.estimator_
+        model = self._learned.model
+        estimator = self.estimator_
         matrix = np.array(model.inputs(X), order="C")
         values = (
             estimator.effect(matrix) if hasattr(estimator, "effect") else estimator.predict(matrix)

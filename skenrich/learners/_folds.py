@@ -95,7 +95,7 @@ class Folds(NamedTuple):
             if not (training @ members).all():
                 raise InsufficientDataError(
                     f"The {name} arm has {np.sum(members & (stage == 1))} samples with outcomes"
-                    f"{' in Stage 1' * staged}, and cv leaves none to train on in some fold. Use "
+                    f"{' in Stage 1' if staged else ''}, and cv leaves none to train on in some fold. Use "
                     "more subjects, or ArmStratifiedKFold."
                 )
         return list(map(Split, training, np.concatenate(tests)))
@@ -118,7 +118,8 @@ def content_order(trial: Trial, rows: Array, seed: int) -> Array:
 
 
 def _given_folds(cv: Any, trial: Trial) -> Array:
-    splitter, X = check_cv(cv), trial.X.table
+    splitter = check_cv(cv)
+    X = trial.X.table
     try:
         y = trial.treatment if isinstance(splitter, _STRATIFIED) else trial.pack()
         splits = list(splitter.split(X, y))
@@ -126,7 +127,8 @@ def _given_folds(cv: Any, trial: Trial) -> Array:
         splits = list(splitter.split(X, trial.treatment.astype(int)))
     if not splits:
         raise ValueError("cv gives no splits. A generator runs once: make it a list to fit again.")
-    fold, times = np.zeros(len(trial), dtype=int), np.zeros(len(trial), dtype=int)
+    fold = np.zeros(len(trial), dtype=int)
+    times = np.zeros(len(trial), dtype=int)
     for index, (_, test) in enumerate(splits):
         fold[test] = index
         times[test] += 1

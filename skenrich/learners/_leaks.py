@@ -26,14 +26,16 @@ def warn_of_leaks(trial: Trial, means: Array) -> None:
         return
     encoder, matrix, _, _ = trial.X.encoding
     trial.X.warn_of_codes()
-    arm, chance = trial.treatment, trial.propensity
+    arm = trial.treatment
+    chance = trial.propensity
     centres = np.bincount(arm, trial.outcome) / np.bincount(arm)
     spread = trial.outcome - centres[arm.astype(int)]
     # Adjustment shifts the estimate by the imbalance in this one blend of the covariates.
     blend = ((means - centres) / arm_probabilities(chance)).sum(axis=1)
     imbalance = np.abs(_imbalance(matrix, trial))
     if _is_exact(residuals(trial.outcome, arm, means), spread):
-        sign, culprits = "The covariates predict the outcome almost perfectly", _predictors(trial)
+        sign = "The covariates predict the outcome almost perfectly"
+        culprits = _predictors(trial)
     elif np.abs(_imbalance(blend[:, None], trial)) > -ndtri(_FALSE_ALARM / 2):
         shift = np.mean(blend * (arm - chance))
         sign = (
@@ -49,7 +51,8 @@ def warn_of_leaks(trial: Trial, means: Array) -> None:
         if not len(culprits):
             return
         sign = "A covariate is almost a copy of the outcome"
-    sources, names = encoder.sources(), trial.X.names
+    sources = encoder.sources()
+    names = trial.X.names
     named = listing(dict.fromkeys(names[sources[j]] for j in culprits if len(sources)))
     warn(
         f"{sign}; look at the column {named} of X. X must hold only what was known before "
@@ -60,7 +63,8 @@ def warn_of_leaks(trial: Trial, means: Array) -> None:
 
 def _imbalance(columns: Array, trial: Trial) -> Array:
     """How far each column leans towards the treated arm, in standard errors under randomisation."""
-    surplus, noise = trial.treatment - trial.propensity, trial.propensity * (1 - trial.propensity)
+    surplus = trial.treatment - trial.propensity
+    noise = trial.propensity * (1 - trial.propensity)
     centred = columns - columns.mean(axis=0)
     # With uneven arms a rare value has a long tail, which the observed variance allows for.
     variance = np.maximum(*np.array([noise, surplus**2]) @ centred**2)
@@ -85,7 +89,8 @@ def _predictors(trial: Trial) -> Array:
     rows = slice(None, None, 1 + len(trial) // _MAX_SEARCHED_ROWS)
     left = np.column_stack([trial.X.encoding.matrix[rows], trial.outcome[rows]])
     left -= left.mean(axis=0)
-    sizes, chosen = np.linalg.norm(left, axis=0), list[int]()
+    sizes = np.linalg.norm(left, axis=0)
+    chosen = list[int]()
     while (
         len(chosen) < _MAX_NAMED
         and np.linalg.norm(left[:, -1]) ** 2 > _UNEXPLAINED * sizes[-1] ** 2

@@ -137,7 +137,8 @@ class TLearner(EffectLearner):
 
     def _learn(self, trial: Trial, observed: Array) -> Model:
         warn_if_uneven(trial, "TLearner")
-        trial, seed = trial.take(np.flatnonzero(observed)), entropy(self.random_state)
+        trial = trial.take(np.flatnonzero(observed))
+        seed = entropy(self.random_state)
         regression = Regression.bind(
             self.outcome_learner, fit_ridge, trial.X, trial.outcome, "outcome_learner", seed
         )
@@ -153,7 +154,8 @@ class TLearner(EffectLearner):
 
 def warn_if_uneven(outcomes: Outcomes, name: str) -> None:
     """Say so when a learner that cannot use the propensity meets one that varies."""
-    low, high = outcomes.propensity.min(), outcomes.propensity.max()
+    low = outcomes.propensity.min()
+    high = outcomes.propensity.max()
     if high - low > 0.01:
         warn(
             f"{name} cannot use the known propensity, which ranges from {low:.2f} to {high:.2f} "

@@ -91,7 +91,8 @@ class Regression(NamedTuple):
             return cls(None, default, X, target, f"the default {role}", None)
         if isinstance(learner, type) or not hasattr(learner, "fit"):
             raise TypeError(f"{role} must be an estimator instance; got {learner!r}.")
-        name, kernel = describe(learner, role), kernel_of(learner)
+        name = describe(learner, role)
+        kernel = kernel_of(learner)
         if kernel is not None:
             return cls(None, kernel, X, target, name, None)
         levels = _check_classifier(learner, role, name, target) if classifies(learner) else None
@@ -101,10 +102,8 @@ class Regression(NamedTuple):
         """A model for each task, with an estimator for each of the task's masks of rows."""
         groups = [mask.nonzero()[0] for task in tasks for mask in task]
         if self.kernel is None:
-            encoder, fits = (
-                None,
-                iter(map_quietly(self._fit_users, list(enumerate(groups)), n_jobs)),
-            )
+            encoder = None
+            fits = iter(map_quietly(self._fit_users, list(enumerate(groups)), n_jobs))
         else:
             encoder = None if self.kernel is fit_mean else self.X.encoder()
             fits = iter(self.kernel(self.X.encoding.matrix, self.target, groups))
@@ -132,7 +131,8 @@ class Regression(NamedTuple):
         return predictions
 
     def _fit_users(self, group: tuple[int, Array]) -> Any:
-        (index, rows), estimator = group, clone(self.template, safe=False)
+        index, rows = group
+        estimator = clone(self.template, safe=False)
         target = self.target[rows] if self.target.ndim == 1 else self.target[index, rows]
         if self.levels is not None:
             if target.min() == target.max():

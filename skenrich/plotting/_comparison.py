@@ -75,19 +75,19 @@ class ComparisonDisplay(Display):
         return [panel for panel in panels if len(panel[2])]
 
     def _layout(self) -> tuple[int, tuple[float, float]]:
-        designs, scenarios = self.table["design"].unique(), self.table["scenario"].unique()
+        designs = self.table["design"].unique()
+        scenarios = self.table["scenario"].unique()
         row = max(0.2 + 0.18 * count_lines(designs), 0.13 * len(scenarios))
         height = 1.2 + row * len(designs) + 0.2 * len(scenarios) * count_lines(scenarios)
         return len(self._panels()), (2 + 3 * len(self._panels()), height)
 
     def _draw(self, *axes: Any) -> None:
-        designs, scenarios = (
-            pd.Index(self.table["design"].unique()),
-            self.table["scenario"].unique().tolist(),
-        )
+        designs = pd.Index(self.table["design"].unique())
+        scenarios = self.table["scenario"].unique().tolist()
         styles = dict(zip(scenarios, zip(cycle(COLOURS), cycle(MARKERS)), strict=False))
         for ax, (title, measure, table) in zip(axes, self._panels(), strict=True):
-            groups, entries = table.groupby("scenario", sort=False), []
+            groups = table.groupby("scenario", sort=False)
+            entries = []
             offsets = (np.arange(groups.ngroups) - (groups.ngroups - 1) / 2) * 0.7 / groups.ngroups
             for offset, (scenario, rows) in zip(offsets, groups, strict=True):
                 colour, marker = styles[scenario]

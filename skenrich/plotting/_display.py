@@ -58,7 +58,8 @@ class Display(ABC):
         for panel in axes:
             panel.spines[["top", "right"]].set_visible(False)
         self._draw(*axes)
-        self.ax_, self.figure_ = axes[0] if n_panels == 1 else axes, axes[0].figure
+        self.ax_ = axes[0] if n_panels == 1 else axes
+        self.figure_ = axes[0].figure
         return supply_fonts(axes)
 
     @abstractmethod

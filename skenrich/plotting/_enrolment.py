@@ -55,12 +55,14 @@ class EnrolmentDisplay(Display):
     """
 
     def __init__(self, design: Any, X: Any, *, features: Sequence[Any] | None = None) -> None:
-        unwrapped, X = unwrap_fitted(design, "EnrolmentDisplay"), as_table(X)
+        unwrapped = unwrap_fitted(design, "EnrolmentDisplay")
+        X = as_table(X)
         acceptance = unwrapped.rule.enrolment(unwrapped.features(X)).acceptance
         names = column_names(X)
         positions = range(len(names)) if features is None else locate(X, features, "features")
         self.tables = {names[i]: _distribution(column(X, i), acceptance) for i in positions}
-        self._stage, self._n_rows = unwrapped.rule.stage, len(acceptance)
+        self._stage = unwrapped.rule.stage
+        self._n_rows = len(acceptance)
         if features is None:
             shift = {
                 name: (t["enrolled"] - t["baseline"]).abs().sum() for name, t in self.tables.items()
@@ -128,10 +130,12 @@ class EnrolmentDisplay(Display):
 
 def _smoothed(table: pd.DataFrame, n_rows: int) -> Array:
     """Each bin's acceptance. A nearly empty bin leans on those around it; a full one does not move."""
-    counts, places = n_rows * table["baseline"].to_numpy(), np.arange(len(table))
+    counts = n_rows * table["baseline"].to_numpy()
+    places = np.arange(len(table))
     totals = counts * table["acceptance"].fillna(0).to_numpy()
     near = np.exp(-np.abs(places[:, None] - places))
-    around, borrowed = near @ totals / (near @ counts), np.maximum(_FULL_BIN - counts, 0)
+    around = near @ totals / (near @ counts)
+    borrowed = np.maximum(_FULL_BIN - counts, 0)
     return np.asarray((totals + borrowed * around) / (counts + borrowed))
 
 

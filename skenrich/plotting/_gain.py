@@ -38,7 +38,8 @@ class GainDisplay(Display):
     def __init__(self, result: EnrichmentGain, *, alpha: float = 0.05) -> None:
         if not isinstance(result, EnrichmentGain):
             raise TypeError(f"result must come from enrichment_gain; got {type(result).__name__}.")
-        self._result, self._alpha = result, check_number(alpha, "alpha", 0, 1)
+        self._result = result
+        self._alpha = check_number(alpha, "alpha", 0, 1)
         lower, upper = wald_interval(result.curve["gain"], result.curve["stderr"], alpha)
         self.curve = result.curve.assign(ci_lower=lower, ci_upper=upper)
 
@@ -75,7 +76,9 @@ class GainDisplay(Display):
         return 1, (6.4, 4.2)
 
     def _draw(self, *axes: Any) -> None:
-        (ax,), curve, result = axes, self.curve, self._result
+        (ax,) = axes
+        curve = self.curve
+        result = self._result
         band = ax.fill_between(
             curve.index, curve["ci_lower"], curve["ci_upper"], color=BLUE, alpha=0.15, linewidth=0
         )

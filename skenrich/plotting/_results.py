@@ -32,18 +32,18 @@ class IntervalsDisplay(Display):
     def __init__(
         self, table: pd.DataFrame, label: str, comparison: Comparison, direction: int
     ) -> None:
-        self._table, self._label, self._comparison, self._direction = (
-            table,
-            label,
-            comparison,
-            direction,
-        )
+        self._table = table
+        self._label = label
+        self._comparison = comparison
+        self._direction = direction
 
     def _layout(self) -> tuple[int, tuple[float, float]]:
         return 1, (7.5, 1.1 + (0.16 + 0.17 * count_lines(self._table.index)) * len(self._table))
 
     def _draw(self, *axes: Any) -> None:
-        (ax,), table, comparison = axes, self._table, self._comparison
+        (ax,) = axes
+        table = self._table
+        comparison = self._comparison
         columns = (table[x] for x in ("estimate", "ci_lower", "ci_upper"))
         draw_intervals(ax, np.arange(len(table)), *columns, fmt="s", color=BLUE)
         if comparison.margin:
@@ -62,13 +62,16 @@ class BoundaryDisplay(Display):
     """The efficacy boundary, and each named statistic's path so far."""
 
     def __init__(self, boundary: Boundary, paths: dict[str, Array]) -> None:
-        self._boundary, self._paths = boundary, paths
+        self._boundary = boundary
+        self._paths = paths
 
     def _layout(self) -> tuple[int, tuple[float, float]]:
         return 1, (7.5, 3.3)
 
     def _draw(self, *axes: Any) -> None:
-        (ax,), times, critical = axes, 100 * np.array(self._boundary.times), self._boundary.critical
+        (ax,) = axes
+        times = 100 * np.array(self._boundary.times)
+        critical = self._boundary.critical
         style = {"color": "black", "marker": "_", "markersize": 14, "linestyle": ":"}
         entries = [
             (
@@ -91,10 +94,9 @@ class PowerDisplay(Display):
     """By scenario and design, the chance of any claim and that of passing the overall test."""
 
     def __init__(self, table: pd.DataFrame) -> None:
-        self._table, self._scenarios, self._designs = (
-            table,
-            *(pd.Index(table[x].unique()) for x in ("scenario", "design")),
-        )
+        self._table = table
+        self._scenarios = pd.Index(table["scenario"].unique())
+        self._designs = pd.Index(table["design"].unique())
         titles = {
             "any_claim": "Chance of any claim, %",
             "rejection_rate": "Chance that the overall test passes, %",
@@ -119,10 +121,8 @@ class PowerDisplay(Display):
                 where = (
                     self._scenarios.get_indexer(rows["scenario"]) + (index + 0.5) * height - 0.375
                 )
-                margin, colour = (
-                    100 * critical_value(0.05) * rows[f"{measure}_mc_error"],
-                    COLOURS[index % len(COLOURS)],
-                )
+                margin = 100 * critical_value(0.05) * rows[f"{measure}_mc_error"]
+                colour = COLOURS[index % len(COLOURS)]
                 entries.append(
                     (ax.barh(where, 100 * rows[measure], height, xerr=margin, color=colour), design)
                 )

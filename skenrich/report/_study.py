@@ -148,16 +148,14 @@ def simulation_report(
     for kind, given in {"designs": designs, "scenarios": scenarios}.items():
         if len({str(name) for name in given}) < len(given):
             raise ValueError(f"Some {kind} have names that print alike; rename one.")
-    names = [
-        ", ".join(
-            [
-                *[str(x.scenario)] * (len(scenarios) > 1 or len(designs) == 1),
-                *[str(x.design)] * (len(designs) > 1),
-            ]
-        )
-        + " (no benefit)" * x.null
-        for x in table[["design", "scenario", "null"]].itertuples()
-    ]
+    names = []
+    for row in table[["design", "scenario", "null"]].itertuples():
+        name = f"{row.scenario}, {row.design}"
+        if len(designs) == 1:
+            name = str(row.scenario)
+        elif len(scenarios) == 1:
+            name = str(row.design)
+        names.append(f"{name} (no benefit)" if row.null else name)
     places = {name: place for place, name in enumerate(scenarios)}
     order = np.argsort([places[x] for x in table["scenario"]], kind="stable")
     headline = _headline(table.iloc[order])

@@ -84,7 +84,8 @@ def cut_follow_up(
             "until and events give no end for Stage "
             f"{listing(map(clean_label, np.unique(stages[np.isinf(ends)])))}."
         )
-    entered, (time, event) = entry < ends, cut_at(entry, time, event, ends)
+    entered = entry < ends
+    time, event = cut_at(entry, time, event, ends)
     return pd.DataFrame(
         {"time": np.where(entered, time, np.nan), "event": event & entered, "entered": entered},
         index,
@@ -114,7 +115,8 @@ def _read_entries(entry: Any) -> tuple[Array, Callable[[Any], float]]:
     """The entries as numbers, and the way to put a date on the same scale."""
     values = pd.Series(as_column(entry, "entry"))
     if pd.api.types.infer_dtype(values) not in ("datetime64", "datetime", "date"):
-        numbers, convert = read_numbers(entry, "entry"), partial(check_number, name="until")
+        numbers = read_numbers(entry, "entry")
+        convert = partial(check_number, name="until")
     else:
         dates = pd.to_datetime(values)
         numbers = ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)

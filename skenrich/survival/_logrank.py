@@ -103,17 +103,13 @@ def hazard_ratios(
     >>> round(float(table.loc["baseline", "hazard_ratio"]), 1)
     0.6
     """
-    ties, level = (
-        check_choice(ties, "ties", ("efron", "breslow")),
-        check_number(confidence, "confidence", 0, 1),
-    )
+    ties = check_choice(ties, "ties", ("efron", "breslow"))
+    level = check_number(confidence, "confidence", 0, 1)
     time, event, stratum, _ = read_times(
         time, event, strata, treatment=treatment, subgroup=subgroup
     )
-    treated, members = (
-        read_arms(as_column(treatment, "treatment"), control),
-        {BASELINE: np.ones(len(time), bool)},
-    )
+    treated = read_arms(as_column(treatment, "treatment"), control)
+    members = {BASELINE: np.ones(len(time), bool)}
     if subgroup is not None:
         subgroups, codes = Subgroups.learn(
             pd.DataFrame({"subgroup": as_column(subgroup, "subgroup")}), "subgroup"

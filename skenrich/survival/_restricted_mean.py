@@ -44,7 +44,8 @@ def restricted_mean(time: Any, event: Any, *, horizon: float, strata: Any = None
     """
     horizon = check_number(horizon, "horizon", 0)
     time, event, codes, labels = read_times(time, event, strata)
-    order, values = np.argsort(codes, kind="stable"), np.empty(len(time))
+    order = np.argsort(codes, kind="stable")
+    values = np.empty(len(time))
     for label, rows in zip(
         labels, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True
     ):
@@ -66,11 +67,13 @@ def _pseudo_values(time: Array, event: Array, horizon: float) -> Array:
     Leaving a subject out shrinks the risk set before their time and changes nothing after it. So
     each leave-one-out curve is a common reduced curve, then one step, then the full curve's tail.
     """
-    size, early = len(time), time < horizon
+    size = len(time)
+    early = time < horizon
     if not event[early].any():
         return np.full(size, horizon)
     times, step = np.unique(time[early], return_inverse=True)
-    exits, events = np.bincount(step), np.bincount(step, event[early])
+    exits = np.bincount(step)
+    events = np.bincount(step, event[early])
     at_risk = size - np.cumsum(exits) + exits  # at least 2, as someone reaches the horizon
     widths = np.diff(times, prepend=0, append=horizon)
 

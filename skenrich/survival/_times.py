@@ -29,21 +29,20 @@ class Times(NamedTuple):
 
 def read_times(time: Any, event: Any, strata: Any, **others: Any) -> Times:
     """Check them, and that the `others` are columns for the same subjects."""
-    parts, others = (
-        stratum_columns(strata),
-        {name: x for name, x in others.items() if x is not None},
-    )
+    parts = stratum_columns(strata)
+    others = {name: x for name, x in others.items() if x is not None}
     check_aligned(time=time, event=event, **parts, **others)
     warn_of_censoring_flag(event)
-    time, event = read_numbers(time, "time"), read_indicator(event, "event")
+    time = read_numbers(time, "time")
+    event = read_indicator(event, "event")
     check_lengths(
         time=time, event=event, **parts, **{name: as_column(x, name) for name, x in others.items()}
     )
     bad = ~(time >= 0)
     if bad.any() or not len(time):
-        hint = " After cut_follow_up, keep only the rows that have 'entered'." * bool(
-            np.isnan(time).any()
-        )
+        hint = ""
+        if np.isnan(time).any():
+            hint = " After cut_follow_up, keep only the rows that have 'entered'."
         raise ValueError(
             f"time must be 0 or more, but is {listing(time[bad])} in {rows_of(bad)}.{hint}"
         )

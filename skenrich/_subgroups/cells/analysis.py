@@ -178,7 +178,8 @@ def _by_propensity(trial: CellTrial, variance_of: VarianceRule) -> ArmMeans:
     unit = 1 / sum(weights, first.count)
     shares = [weight * unit for weight in weights]
     shift = reduce(np.add, map(np.multiply, shares, gaps))
-    squares, count = first.squares + first.count * shift**2, first.count
+    squares = first.squares + first.count * shift**2
+    count = first.count
     for (cells, *_), ratio, gap in zip(later, odds, gaps, strict=True):
         squares += ratio**2 * (cells.squares + cells.count * (gap - shift) ** 2)
         count = count + cells.count
@@ -195,9 +196,12 @@ def _within_stages(stages: list[Cells], variance_of: VarianceRule) -> ArmMeans:
     sizes = [
         x.count.sum(axis=2, keepdims=True) * x.count.all(axis=2, keepdims=True) for x in stages
     ]
-    total, first = sum(sizes), stages[0]
-    shares, early = [size / total for size in sizes], variance_of(first)
-    mean, variance = first.mean, shares[0] ** 2 * early / first.count
+    total = sum(sizes)
+    first = stages[0]
+    shares = [size / total for size in sizes]
+    early = variance_of(first)
+    mean = first.mean
+    variance = shares[0] ** 2 * early / first.count
     for cells, share in zip(stages[1:], shares[1:], strict=True):
         own = np.where(cells.squares > 0, cells.squares / np.maximum(cells.count - 1, 1), early)
         mean = mean + share * (cells.mean - first.mean)
@@ -237,11 +241,13 @@ def influence_variance(
     trial: CellTrial, policy: Policy, means: ArmMeans, estimand: str, comparison: Comparison
 ) -> Components:
     """Sum the squared influence of every subject, from the moments of their cells."""
-    interim, cells = trial.interim, trial.interim.stages[0].cells
+    interim = trial.interim
+    cells = trial.interim.stages[0].cells
     weights = trial.population(estimand)
     slopes = slopes_in(weights, means.mean, comparison)
     outcome = weighted_sum(weights**2, subgroup_variances(means, slopes))[:, 0]
-    effects, nothing = contrast(slopes * means.mean), np.zeros_like(outcome)
+    effects = contrast(slopes * means.mean)
+    nothing = np.zeros_like(outcome)
     if estimand == "enrolled":
         # A stage that counts at the shares it enrolled has sampled them from its population.
         sampled = (_mixture_variance(x, effects) for x in trial.stages if x.planned is None)

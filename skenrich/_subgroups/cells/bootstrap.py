@@ -98,7 +98,8 @@ def _fitted_truth(
     if stage_adjusted:
         stages = [replace(cells, mean=stages[0].mean) for cells in stages]  # drift is not noise
     pooled = reduce(Cells.merge, stages)
-    mean, variance = means.mean, variance_of(pooled)
+    mean = means.mean
+    variance = variance_of(pooled)
     if levels is not None:
         # A cell without events draws them at the risk that has its shrunken variance.
         span = levels[1] - levels[0]
@@ -122,9 +123,11 @@ def _tied_ranks(density_ratio: Array) -> tuple[Array, Array]:
     """The half-open range of ranks that each subgroup shares with its equals."""
     rounded = np.round(density_ratio, 9)
     if rounded.shape[1] > 8:
-        first, last = rankdata(rounded, "min", axis=1) - 1, rankdata(rounded, "max", axis=1)
+        first = rankdata(rounded, "min", axis=1) - 1
+        last = rankdata(rounded, "max", axis=1)
         return first.astype(int), last.astype(int)
-    own, others = rounded[:, :, None], rounded[:, None, :]  # far quicker than sorting short rows
+    own = rounded[:, :, None]
+    others = rounded[:, None, :]  # far quicker than sorting short rows
     return (others < own).sum(axis=2), (others <= own).sum(axis=2)
 
 

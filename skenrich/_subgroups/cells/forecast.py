@@ -42,9 +42,11 @@ def forecast(
     of the subjects having all of theirs.
     """
     interim, plan = look
-    mean, variance = _assumed_means(interim, effects), interim.parameters.variances
+    mean = _assumed_means(interim, effects)
+    variance = interim.parameters.variances
     sizes = [x.enrolled.sum(axis=1, keepdims=True) for x in interim.stages]
-    total, chances = sum(sizes) + n_remaining, arm_probabilities(interim.propensity)
+    total = sum(sizes) + n_remaining
+    chances = arm_probabilities(interim.propensity)
 
     def expected(count: Array) -> Cells:
         return Cells(count, mean, variance * count)
@@ -68,7 +70,8 @@ def forecast(
         )
     )
     trial = CellTrial(interim, plan, tuple(stages))
-    means, weights = arm_means(trial, stage_adjusted=False), trial.population(estimand)
+    means = arm_means(trial, stage_adjusted=False)
+    weights = trial.population(estimand)
     leverage = sum(
         count * (share / np.maximum(stage.cells.count, 1e-100)) ** 2
         for count, share, stage in zip(

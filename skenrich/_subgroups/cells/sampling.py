@@ -78,16 +78,17 @@ class WholeCells(CellSource):
         rng: np.random.Generator,
         outcome_rates: OutcomeRates | None = None,
     ) -> None:
-        self._truth, self._n_trials, self._rng, self._follow_up = (
-            truth,
-            n_trials,
-            rng,
-            outcome_rates,
-        )
-        self.prevalence, self._stages = truth.prevalence, list[StageSummary]()
+        self._truth = truth
+        self._n_trials = n_trials
+        self._rng = rng
+        self._follow_up = outcome_rates
+        self.prevalence = truth.prevalence
+        self._stages = list[StageSummary]()
 
     def enrol(self, size: Array | int, shares: Array, propensity: Array, rate: Array) -> None:
-        truth, rng, outcome_rates = self._truth, self._rng, self._follow_up
+        truth = self._truth
+        rng = self._rng
+        outcome_rates = self._follow_up
         seen = count = draw_counts(size, shares, propensity, self._n_trials, rng)
         if not self._stages:
             self._begin(count)
@@ -105,15 +106,15 @@ class WholeCells(CellSource):
         )
 
     def _begin(self, count: Array) -> None:
-        truth, outcome_rates = self._truth, self._follow_up
+        truth = self._truth
+        outcome_rates = self._follow_up
         seen = count if outcome_rates is None else _thin(count, outcome_rates.at_interim, self._rng)
         self.too_few = seen.min(axis=(1, 2)) < 2
         if self.too_few.any():
-            count, seen = np.maximum(count, 2), np.maximum(seen, 2)
-        cells, self._pending = (
-            draw_cells(seen, truth.mean, truth, self._rng, higher=True),
-            count - seen,
-        )
+            count = np.maximum(count, 2)
+            seen = np.maximum(seen, 2)
+        cells = draw_cells(seen, truth.mean, truth, self._rng, higher=True)
+        self._pending = count - seen
         self.constant = np.zeros(self._n_trials, bool)
         if truth.levels is not None:
             self.constant = cells.overall_variance()[:, 0, 0] == 0
@@ -149,7 +150,9 @@ def draw_trials(
     design: CellDesign, source: CellSource, last_size: Callable[[CellTrial], Array] | None = None
 ) -> DrawnTrials:
     """Run every stage and every look. `last_size` re-estimates the last stage from the trial so far."""
-    looks, populations, rates = list[Look](), [source.prevalence], [np.ones(1)]
+    looks = list[Look]()
+    populations = [source.prevalence]
+    rates = [np.ones(1)]
     source.enrol(design.sizes[0], source.prevalence, design.propensity, rates[0])
     for stage, size in enumerate(design.sizes[1:], start=2):
         seen = source.look()
@@ -172,9 +175,11 @@ def draw_trials(
 
 
 def _trial(design: CellDesign, source: CellSource, looks: list[Look], n_stages: int) -> CellTrial:
-    (interim, plan), stages = looks[-1], [source.final(index) for index in range(n_stages)]
+    interim, plan = looks[-1]
+    stages = [source.final(index) for index in range(n_stages)]
     sizes = [x.enrolled.sum(axis=1, keepdims=True) for x in stages]
-    propensities, total = [design.propensity, *(x.plan.propensity for x in looks)], sum(sizes)
+    propensities = [design.propensity, *(x.plan.propensity for x in looks)]
+    total = sum(sizes)
     planned = {0: plan.prevalence, len(looks): plan.stage2_mixture}
     parts = (
         Stage(x.cells, propensities[k], sizes[k] / total, x.enrolled, planned.get(k))
@@ -201,11 +206,13 @@ def draw_cells(
 ) -> Cells:
     divisor = np.maximum(count, 1)
     if truth.levels is not None:
-        low, span = truth.levels[0], truth.levels[1] - truth.levels[0]
+        low = truth.levels[0]
+        span = truth.levels[1] - truth.levels[0]
         risk = _thin(count, np.clip((mean - low) / span, 0, 1), rng) / divisor
         spread = risk * (1 - risk)
         squares = count * spread * span**2
-        cubes, fourths = squares * (1 - 2 * risk) * span, squares * (1 - 3 * spread) * span**2
+        cubes = squares * (1 - 2 * risk) * span
+        fourths = squares * (1 - 3 * spread) * span**2
         return Cells(count, low + span * risk, squares, cubes, fourths)
     mean = mean + np.sqrt(truth.variance / divisor) * rng.standard_normal(count.T.shape).T
     squares = rng.standard_gamma(0.5 * (divisor.T - 1)).T * (2 * truth.variance)

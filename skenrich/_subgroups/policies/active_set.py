@@ -49,23 +49,27 @@ def respond(
     total = softness.sum(axis=1, keepdims=True)
     weights = softness / (total + (total == 0))
     push, effects, variances = (x - weighted_sum(weights, x) for x in (push, effects, variances))
-    soft_effects, soft_variances = softness * effects, softness * variances
+    soft_effects = softness * effects
+    soft_variances = softness * variances
     cross = weighted_sum(soft_effects, variances)
     effect_spread = weighted_sum(soft_effects, effects)
     variance_spread = weighted_sum(soft_variances, variances) + slack
-    effect_push, variance_push = (
-        weighted_sum(soft_effects, push),
-        weighted_sum(soft_variances, push),
-    )
+    effect_push = weighted_sum(soft_effects, push)
+    variance_push = weighted_sum(soft_variances, push)
 
     # da = −h dv and db = h dm − k dv, where dm and dv are themselves linear in da and db.
     effect_slope, variance_slope = slopes(*moments)
-    h, k = 0.5 * effect_slope / moments[1], 1.5 * variance_slope / moments[1]
-    aa, ab = 1 + h * cross, -h * variance_spread
-    ba, bb = k * cross - h * effect_spread, aa - k * variance_spread
-    a_side, b_side = -h * variance_push, h * effect_push - k * variance_push
+    h = 0.5 * effect_slope / moments[1]
+    k = 1.5 * variance_slope / moments[1]
+    aa = 1 + h * cross
+    ab = -h * variance_spread
+    ba = k * cross - h * effect_spread
+    bb = aa - k * variance_spread
+    a_side = -h * variance_push
+    b_side = h * effect_push - k * variance_push
     determinant = aa * bb - ab * ba
-    da, db = (a_side * bb - ab * b_side) / determinant, (aa * b_side - ba * a_side) / determinant
+    da = (a_side * bb - ab * b_side) / determinant
+    db = (aa * b_side - ba * a_side) / determinant
     pressure = push + da * effects - db * variances
     return Response(softness * pressure, da, db, pressure)
 
@@ -73,7 +77,8 @@ def respond(
 def polish(objective: Objective, mixture: Array, n_steps: int = 4) -> Array:
     """Take Newton steps along the face, keeping each one unless the objective falls."""
     value = objective.value(mixture)
-    lower, upper = objective.floor * objective.prevalence, objective.ceiling * objective.prevalence
+    lower = objective.floor * objective.prevalence
+    upper = objective.ceiling * objective.prevalence
     for _ in range(n_steps):
         moments = objective.moments(mixture)
         gradient = objective.scores(*slopes(*moments))
@@ -87,5 +92,6 @@ def polish(objective: Objective, mixture: Array, n_steps: int = 4) -> Array:
             moved = mixture + step * np.minimum(room.min(axis=1, keepdims=True), 1)
             moved_value = objective.value(moved)
         better = moved_value >= value - 1e-15 * (1 + np.abs(value))
-        mixture, value = np.where(better, moved, mixture), np.where(better, moved_value, value)
+        mixture = np.where(better, moved, mixture)
+        value = np.where(better, moved_value, value)
     return mixture

@@ -126,11 +126,13 @@ def take_rows(values: Array, rows: Array) -> Array:
 def _clipped_tilt(scores: Array, objective: Objective) -> Array:
     """The mixture q · clip(exp(scores − ν), floor, ceiling), with ν set so that it sums to one."""
     scores = scores - scores.max(axis=1, keepdims=True)
-    prevalence, floor = objective.prevalence, objective.floor
+    prevalence = objective.prevalence
+    floor = objective.floor
     if np.isinf(objective.headroom):
         # Raising some shares to the floor only lowers the rest, so those shares stay there.
         ratio = np.exp(scores)
-        tilt, free = prevalence * ratio, np.ones_like(scores, dtype=bool)
+        tilt = prevalence * ratio
+        free = np.ones_like(scores, dtype=bool)
         enrolled = prevalence * objective.so_far
         while True:
             scale = (1 - objective.share * weighted_sum(~free, enrolled)) / weighted_sum(free, tilt)
@@ -139,7 +141,8 @@ def _clipped_tilt(scores: Array, objective: Objective) -> Array:
                 return np.asarray(np.maximum(scale * tilt, floor * prevalence))
             free ^= sinking
     ceiling = np.minimum(objective.ceiling, 2 / prevalence.min())
-    low, high = np.log(floor), np.log(ceiling)
+    low = np.log(floor)
+    high = np.log(ceiling)
 
     def tilted(offset: Array) -> Array:
         mixture: Array = prevalence * np.exp(np.clip(scores - offset, low, high))
@@ -149,11 +152,13 @@ def _clipped_tilt(scores: Array, objective: Objective) -> Array:
     # points to learn which shares are free, then scale the free ones exactly.
     knots = np.sort(np.concatenate([scores - high, scores - low], axis=1), axis=1)
     rows = np.arange(len(scores))
-    left, right = np.zeros(len(scores), int), np.full(len(scores), knots.shape[1] - 1)
+    left = np.zeros(len(scores), int)
+    right = np.full(len(scores), knots.shape[1] - 1)
     for _ in range((knots.shape[1] - 2).bit_length()):
         middle = (left + right) // 2
         enough = (tilted(knots[rows, middle, None]).sum(axis=1) >= 1) | (middle == left)
-        left, right = np.where(enough, middle, left), np.where(enough, right, middle)
+        left = np.where(enough, middle, left)
+        right = np.where(enough, right, middle)
     offset = 0.5 * (knots[rows, left, None] + knots[rows, right, None])
     mixture = tilted(offset)
     free = mixture * ((scores - offset > low) & (scores - offset < high))

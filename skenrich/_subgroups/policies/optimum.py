@@ -29,7 +29,8 @@ def optimal_mixture(objective: Objective) -> Array:
         if concave.all():
             mixture, solved = iterate(objective)
         else:
-            mixture, solved = objective.baseline(), np.zeros(n_problems, bool)
+            mixture = objective.baseline()
+            solved = np.zeros(n_problems, bool)
             if concave.any():
                 mixture[concave], solved[concave] = iterate(objective.take(np.flatnonzero(concave)))
     if not solved.all():
@@ -39,7 +40,8 @@ def optimal_mixture(objective: Objective) -> Array:
 
 def _is_concave(objective: Objective) -> Array:
     """Whether the penalty's curvature, at least 4 λ by Pinsker, outweighs that of m / √v."""
-    effects, variances = objective.effects, objective.variances
+    effects = objective.effects
+    variances = objective.variances
     if effects.shape[1] == 2:
         bound = _largest_curvature(objective)
     else:
@@ -58,28 +60,36 @@ def _fixed_point(objective: Objective) -> tuple[Array, Array]:
     """Repeat the best response to the current slopes."""
     result = objective.baseline()
     solved = np.zeros(len(result), bool)
-    rows, mixture = np.arange(len(result)), objective.baseline()
+    rows = np.arange(len(result))
+    mixture = objective.baseline()
     for _ in range(_MAX_STEPS):
         updated = objective.best_response(*slopes(*objective.moments(mixture)))
         done = np.abs(updated - mixture).max(axis=1) < 1e-12
         mixture = updated
         if done.any():
-            result[rows[done]], solved[rows[done]] = mixture[done], True
+            result[rows[done]] = mixture[done]
+            solved[rows[done]] = True
             if done.all():
                 break
             keep = np.flatnonzero(~done)
-            rows, mixture, objective = rows[keep], take_rows(mixture, keep), objective.take(keep)
+            rows = rows[keep]
+            mixture = take_rows(mixture, keep)
+            objective = objective.take(keep)
     return result, solved
 
 
 def _newton_for_two(objective: Objective) -> tuple[Array, Array]:
     """Newton's method on the log odds of the first subgroup."""
-    (q0, q1), pair = objective.prevalence.T, _Pair.of(objective)
+    q0, q1 = objective.prevalence.T
+    pair = _Pair.of(objective)
     penalty = objective.penalty[:, 0]
     floors, ceilings = ((x * objective.prevalence).T for x in (objective.floor, objective.ceiling))
-    lowest, highest = np.maximum(floors[0], 1 - ceilings[1]), np.minimum(ceilings[0], 1 - floors[1])
-    lowest, highest = np.log(lowest / (1 - lowest)), np.log(highest / (1 - highest))
-    log_odds, share = np.log(q0 / q1), q0
+    lowest = np.maximum(floors[0], 1 - ceilings[1])
+    highest = np.minimum(ceilings[0], 1 - floors[1])
+    lowest = np.log(lowest / (1 - lowest))
+    highest = np.log(highest / (1 - highest))
+    log_odds = np.log(q0 / q1)
+    share = q0
     anchor = penalty * log_odds - (objective.cost[:, 0] - objective.cost[:, -1])
     for _ in range(_MAX_NEWTON_STEPS):
         bend = pair.bend(share) * (share * (1 - share))
@@ -87,7 +97,8 @@ def _newton_for_two(objective: Objective) -> tuple[Array, Array]:
         updated = np.minimum(np.maximum(log_odds + step, lowest), highest)
         # Convergence is quadratic, so the error left is about the square of the last step.
         solved = np.abs(updated - log_odds) < 1e-6
-        log_odds, share = updated, 1 / (1 + np.exp(-updated))
+        log_odds = updated
+        share = 1 / (1 + np.exp(-updated))
         if solved.all():
             break
     return by_arm(share, 1 - share), solved
@@ -99,7 +110,8 @@ def _best_vertex(objective: Objective) -> tuple[Array, Array]:
     m / √v is quasi-convex where positive, so the best vertex wins; it is quasi-concave where
     negative, so a local maximum is global.
     """
-    fixed, rest = objective.floor * objective.prevalence, 1 - objective.share
+    fixed = objective.floor * objective.prevalence
+    rest = 1 - objective.share
     effect, variance = objective.moments(fixed)
     values = (effect + rest * objective.effects) / np.sqrt(variance + rest * objective.variances)
     best = values >= values.max(axis=1, keepdims=True) - 1e-8
@@ -122,7 +134,8 @@ def largest_effect(objective: Objective) -> Array:
 
 def penalty_bound(objective: Objective) -> Array:
     """λ̃ of Lemma 1: for two subgroups, a larger penalty gives a unique interior optimum."""
-    (q0, q1), pair = objective.prevalence.T, _Pair.of(objective)
+    q0, q1 = objective.prevalence.T
+    pair = _Pair.of(objective)
     bound = np.maximum(_largest_curvature(objective) / 4, 0)
     for share in _ends(objective):
         bound = np.maximum(bound, pair.slope(share) / np.log(share / (1 - share) * q1 / q0))
@@ -137,7 +150,8 @@ def _ends(objective: Objective) -> tuple[Array, Array]:
 
 def _largest_curvature(objective: Objective) -> Array:
     """K_κ of Lemma 1, before its positive part: F″ is largest at an end or at p_c."""
-    (lowest, highest), pair = _ends(objective), _Pair.of(objective)
+    lowest, highest = _ends(objective)
+    pair = _Pair.of(objective)
     product = pair.effect_gap * pair.variance_gap
     turning = 5 * pair.variance_gap * pair.effect - 6 * pair.variance * pair.effect_gap
     turning = np.minimum(np.maximum(turning / (product + (product == 0)), lowest), highest)
@@ -156,7 +170,8 @@ class _Pair(NamedTuple):
 
     @classmethod
     def of(cls, objective: Objective) -> "_Pair":
-        (effect0, effect1), (variance0, variance1) = objective.effects.T, objective.variances.T
+        effect0, effect1 = objective.effects.T
+        variance0, variance1 = objective.variances.T
         return cls(effect1, variance1, effect0 - effect1, variance0 - variance1)
 
     def moments(self, share: Array) -> tuple[Array, Array]:

@@ -168,7 +168,8 @@ class PenalisedPolicy(PluginPolicy):
     def _alternate(self, parameters: Parameters, start: Array) -> tuple[Array, Array, Array]:
         """Climb from one allocation; return the objective, the mixture and the propensity."""
         propensity = np.array(start, order="F")
-        mixture, rows = np.empty_like(propensity), np.arange(len(propensity))
+        mixture = np.empty_like(propensity)
+        rows = np.arange(len(propensity))
         for _ in range(_MAX_ALTERNATIONS):
             active = Parameters(*(take_rows(values, rows) for values in parameters))
             current = take_rows(propensity, rows)
@@ -180,7 +181,8 @@ class PenalisedPolicy(PluginPolicy):
             for _ in range(_LOCAL_STEPS if moving.any() else 0):
                 objective = self.objective(active, updated)
                 found = polish(objective, found, n_steps=1)
-                previous, updated = updated, self._best_propensity(active, objective, found)
+                previous = updated
+                updated = self._best_propensity(active, objective, found)
                 if np.abs(updated - previous).max() < 1e-10:
                     break
             propensity[rows[moving]] = updated[moving]
@@ -199,15 +201,19 @@ class PenalisedPolicy(PluginPolicy):
             weight = (
                 weight * _still_to_come(mixture, parameters.prevalence, objective.floor) / mixture
             )
-        control, treated = parameters.variances[..., 0], parameters.variances[..., 1]
-        anchor, limit = logit(parameters.propensity), logit(1 - self.min_propensity)
+        control = parameters.variances[..., 0]
+        treated = parameters.variances[..., 1]
+        anchor = logit(parameters.propensity)
+        limit = logit(1 - self.min_propensity)
         log_odds = logit(neyman_propensity(parameters.variances, self.min_propensity))
         for _ in range(100):
             odds = np.exp(log_odds)
-            up, down = control * (1 + odds), treated * (1 + 1 / odds)
+            up = control * (1 + odds)
+            down = treated * (1 + 1 / odds)
             excess = up * (1 + odds) - down * (1 + 1 / odds) + weight * (log_odds - anchor)
             step = excess / (2 * (up * odds + down / odds) + weight)
-            previous, log_odds = log_odds, np.clip(log_odds - step, -limit, limit)
+            previous = log_odds
+            log_odds = np.clip(log_odds - step, -limit, limit)
             if np.abs(log_odds - previous).max() < 1e-8:
                 break
         # With no benefit in sight the objective would reward a wasteful allocation.
@@ -219,11 +225,13 @@ class PenalisedPolicy(PluginPolicy):
         Second derivatives of the optimal value commute. So the derivative of p* · g in θ equals
         the rate at which the envelope gradient in θ changes as the objective is pushed along g.
         """
-        mixture, propensity = plan.mixture, plan.propensity
+        mixture = plan.mixture
+        propensity = plan.propensity
         objective = self.objective(parameters, propensity)
         moments = objective.moments(mixture)
         effect_slope, variance_slope = slopes(*moments)
-        free, diagonal = self._movable(objective, mixture), stiffness(objective, mixture)
+        free = self._movable(objective, mixture)
+        diagonal = stiffness(objective, mixture)
         exposure = 1 / arm_probabilities(propensity)  # ∂V / ∂σ²(d)
         if not self._optimises_allocation:
             # Neyman's e is a stationary point of V, or clipped, so its own movement adds nothing.
@@ -231,7 +239,8 @@ class PenalisedPolicy(PluginPolicy):
                 effects, objective.effects, objective.variances, free / diagonal, moments
             )
             per_variance = -move.variance_slope * mixture - variance_slope * move.mixture
-            by_variance, by_prevalence = per_variance[..., None] * exposure, mixture * move.pressure
+            by_variance = per_variance[..., None] * exposure
+            by_prevalence = mixture * move.pressure
         else:
             stage2 = _still_to_come(mixture, parameters.prevalence, objective.floor)
             weight = mixture if self.allocation == "joint" else stage2

@@ -43,9 +43,13 @@ def search(objective: Objective) -> Array:
         alive &= right[0] - left[0] > 1e-14 * right[0]
         if not alive.any():
             return polish(objective, state.mixture)
-        rows, left, right = rows[alive], left[:, alive], right[:, alive]
+        rows = rows[alive]
+        left = left[:, alive]
+        right = right[:, alive]
         middle = state.node(rows, *(0.5 * (left[:2] + right[:2])))
-        rows, left, right = np.tile(rows, 2), np.hstack([left, middle]), np.hstack([middle, right])
+        rows = np.tile(rows, 2)
+        left = np.hstack([left, middle])
+        right = np.hstack([middle, right])
 
 
 def _interval_bound(left: Array, right: Array) -> Array:
@@ -63,13 +67,16 @@ class _Search:
     """The best mixture so far for each problem, and the nodes that try to improve on it."""
 
     def __init__(self, objective: Objective, tolerance: Array, steepest: Array) -> None:
-        self.objective, self.tolerance, self.steepest = objective, tolerance, steepest
+        self.objective = objective
+        self.tolerance = tolerance
+        self.steepest = steepest
         self.mixture = objective.baseline()
         self.value = objective.value(self.mixture)[:, 0]
 
     def climb(self) -> Array:
         """Find a good local optimum, so that most nodes are dismissed at once; return its b."""
-        objective, mixture = self.objective, self.mixture.copy(order="F")
+        objective = self.objective
+        mixture = self.mixture.copy(order="F")
         rows = np.arange(len(mixture))
         for _ in range(3):
             mixture = objective.best_response(*slopes(*objective.moments(mixture)))
@@ -83,15 +90,21 @@ class _Search:
         mixture, level, excess = self._query(rows, s, b)
         node = np.stack([s, b, level - b * excess])
         active = np.arange(len(rows))
-        other, other_level, other_excess = mixture, level, excess
+        other = mixture
+        other_level = level
+        other_excess = excess
         for cut in range(_MAX_CUTS):
             threat = node[2, active] > (self.value + 0.5 * self.tolerance)[rows[active]]
             keep = np.flatnonzero(threat & ((cut == 0) | (excess * other_excess < 0)))
             if not len(keep):
                 break
-            active, level, excess = active[keep], level[keep], excess[keep]
-            other_level, other_excess = other_level[keep], other_excess[keep]
-            mixture, other = take_rows(mixture, keep), take_rows(other, keep)
+            active = active[keep]
+            level = level[keep]
+            excess = excess[keep]
+            other_level = other_level[keep]
+            other_excess = other_excess[keep]
+            mixture = take_rows(mixture, keep)
+            other = take_rows(other, keep)
             if cut == 0:
                 b = np.sign(excess) * self.steepest[rows[active]]
             else:
@@ -108,7 +121,9 @@ class _Search:
             other = np.where(crossed[:, None], mixture, other)
             other_level = np.where(crossed, level, other_level)
             other_excess = np.where(crossed, excess, other_excess)
-            mixture, level, excess = new, new_level, new_excess
+            mixture = new
+            level = new_level
+            excess = new_excess
         return node
 
     def _query(self, rows: Array, s: Array, b: Array) -> tuple[Array, Array, Array]:

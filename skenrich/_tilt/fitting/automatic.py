@@ -39,7 +39,9 @@ def choose_tilt(
     `benefit` is what to expect of the subjects, from the least `utility` to the greatest. `effect`
     is δ, `share` is Stage 2's, and `cost` is that of a declined candidate, in enrolled subjects.
     """
-    utility, benefit, size = np.sort(utility), benefit - benefit.mean(), len(utility)
+    utility = np.sort(utility)
+    benefit = benefit - benefit.mean()
+    size = len(utility)
     # Subjects who tie are accepted alike, so they count at their mean.
     tie = np.unique(utility, return_inverse=True)[1]
     benefit = (np.bincount(tie, benefit) / np.bincount(tie))[tie]
@@ -53,7 +55,8 @@ def choose_tilt(
         return np.inf, 1.0
 
     penalties = _PENALTIES * utility.std()
-    caps, step = np.full(penalties.shape, utility[0]), utility[-1] - utility[0]
+    caps = np.full(penalties.shape, utility[0])
+    step = utility[-1] - utility[0]
     for _ in range(_HALVINGS):
         step /= 2
         caps += (

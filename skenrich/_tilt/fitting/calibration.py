@@ -17,7 +17,8 @@ def acceptance(utility: Array, cap: Array | float, penalty: Array | float) -> Ar
 
 def find_cap(utility: Array, penalty: float, min_acceptance_rate: float | None) -> float:
     """The utility from which every candidate is accepted: the largest one that the budget allows."""
-    low, high = float(utility.min()), float(utility.max())
+    low = float(utility.min())
+    high = float(utility.max())
     if min_acceptance_rate == 1:
         return -np.inf
     if min_acceptance_rate is None:

@@ -31,7 +31,8 @@ def fit_effect(
 
     An ordinary regressor, or the `default` kernel, is regressed on the `scores`.
     """
-    trial, template = folds.trial, _as_effect_learner(learner)
+    trial = folds.trial
+    template = _as_effect_learner(learner)
     everyone = np.ones(len(trial), bool)
     if template is None:
         regression = score_regression(learner, folds, scores, "cate_learner", default)

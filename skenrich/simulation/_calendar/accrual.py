@@ -139,7 +139,8 @@ def calendar_of(accrual: Any, model: TrueModel, sizes: Sequence[int]) -> Calenda
         return None
     if not isinstance(accrual, Accrual):
         raise TypeError(f"accrual must be an Accrual; got {type(accrual).__name__}.")
-    calendar, n_subjects = accrual._calendar, sum(sizes)
+    calendar = accrual._calendar
+    n_subjects = sum(sizes)
     if calendar.supply < n_subjects:
         raise ValueError(
             f"Accrual ends after about {calendar.supply:,.0f} candidates, too few for "

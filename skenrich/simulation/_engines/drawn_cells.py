@@ -26,23 +26,28 @@ class CellsFromSubjects(CellSource):
         n_trials: int,
         rng: np.random.Generator,
     ) -> None:
-        self._truth, self._hazards, self.timeline, self._rng = truth, hazards, timeline, rng
-        self.prevalence, self._shape = truth.prevalence, (n_trials, truth.prevalence.size, 2)
+        self._truth = truth
+        self._hazards = hazards
+        self.timeline = timeline
+        self._rng = rng
+        self.prevalence = truth.prevalence
+        self._shape = (n_trials, truth.prevalence.size, 2)
         self.too_few, self.constant = np.zeros((2, n_trials), bool)
-        self._cells, self._values, self._finals = (
-            list[Array](),
-            list[Any](),
-            dict[int, StageSummary](),
-        )
+        self._cells = list[Array]()
+        self._values = list[Any]()
+        self._finals = dict[int, StageSummary]()
 
     def enrol(self, size: Array | int, shares: Array, propensity: Array, rate: Array) -> None:
-        truth, rng, timeline = self._truth, self._rng, self.timeline
+        truth = self._truth
+        rng = self._rng
+        timeline = self.timeline
         places = size + np.zeros(self._shape[0], int) if timeline is None else timeline.places(size)
         shape = len(places), int(places.max())
         edges = np.cumsum(
             (shares[..., None] * arm_probabilities(propensity)).reshape(len(shares), -1), axis=1
         )
-        uniforms, cell = rng.random(shape), np.zeros(shape, np.int16)
+        uniforms = rng.random(shape)
+        cell = np.zeros(shape, np.int16)
         for edge in edges.T[:-1]:
             cell += uniforms >= edge[:, None]
         values: Any
@@ -78,7 +83,9 @@ class CellsFromSubjects(CellSource):
         return self._finals[index]
 
     def _summarise(self, index: int, *, final: bool) -> StageSummary:
-        (n_trials, size, _), cell, values = self._shape, self._cells[index], self._values[index]
+        n_trials, size, _ = self._shape
+        cell = self._cells[index]
+        values = self._values[index]
         known = None if self.timeline is None else self.timeline.known(index, final=final)
         offsets = 2 * (size + 1) * np.arange(n_trials)[:, None]
         flat = counted = (cell + offsets).ravel()
@@ -111,8 +118,6 @@ class CellsFromSubjects(CellSource):
             self.too_few |= cells.count.min(axis=(1, 2)) < 2
             self.constant |= (constant := cells.overall_variance()[:, 0, 0] < 1e-20)
             cells.squares[constant] = 1
-            cells, enrolled = (
-                replace(cells, count=np.maximum(cells.count, 2)),
-                np.maximum(enrolled, 4),
-            )
+            cells = replace(cells, count=np.maximum(cells.count, 2))
+            enrolled = np.maximum(enrolled, 4)
         return StageSummary(cells, enrolled)

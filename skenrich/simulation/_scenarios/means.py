@@ -28,7 +28,8 @@ class _MeanModel(TrueModel):
         control = per_row(control_mean, "control_mean", size)
         means = by_arm(control, control + per_row(effects, "effects", size))
         if self.binary:
-            low, high = means.min() + min(self.drift, 0), means.max() + max(self.drift, 0)
+            low = means.min() + min(self.drift, 0)
+            high = means.max() + max(self.drift, 0)
             if low < -1e-12 or high > 1 + 1e-12:
                 raise ValueError(
                     'With outcome="binary", control_mean plus the effect and the drift is a risk in '

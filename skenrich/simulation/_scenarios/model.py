@@ -113,7 +113,8 @@ class Sampled(TrueModel):
     ) -> None:
         if not callable(covariates):
             raise TypeError("covariates must be a function of (n, rng) that returns n rows.")
-        self.covariates, self.functions = covariates, functions
+        self.covariates = covariates
+        self.functions = functions
 
     @abstractmethod
     def cohort(self, X: Any, values: list[Any]) -> Cohort:

@@ -95,7 +95,8 @@ class ResampledScenario(Scenario):
         table = as_table(X)
         whole = read_trial(table, read_outcomes(table, y))
         trial = whole.with_outcomes(missing)
-        X, treated = trial.X.table, trial.treatment
+        X = trial.X.table
+        treated = trial.treatment
         pools = [np.flatnonzero(side | check_flag(null, "null")) for side in (~treated, treated)]
         if strata is None:
             own = Covariates(X)
@@ -121,7 +122,8 @@ class ResampledScenario(Scenario):
             variation = contrast(means) * (heterogeneity == "observed")
             if heterogeneity == "shrunken":
                 variation = _posterior_effects(trial, None if strata is None else kind)
-            level, effects = means.mean(axis=1), self.effect_ + variation - variation.mean()
+            level = means.mean(axis=1)
+            effects = self.effect_ + variation - variation.mean()
             model.move_to(level - level.mean() + centres.mean(), effects)
         if heterogeneity == "observed" and not null:
             model.notes = (_FLATTERS,)
@@ -140,18 +142,20 @@ class _ResampledModel(TrueModel):
 
     def __init__(self, X: Any, outcome: Array, kind: Array, donors: list[list[Array]]) -> None:
         pools = [outcome[members] for sides in zip(*donors, strict=True) for members in sides]
-        self._outcomes, self._sizes = np.concatenate(pools), np.array([len(x) for x in pools])
-        self._starts, self._centres = (
-            np.cumsum(self._sizes) - self._sizes,
-            np.array([x.mean() for x in pools]),
-        )
-        self._floor, self._levels, self._moved = 1e-12 * outcome.var(), two_levels(outcome), False
+        self._outcomes = np.concatenate(pools)
+        self._sizes = np.array([len(x) for x in pools])
+        self._starts = np.cumsum(self._sizes) - self._sizes
+        self._centres = np.array([x.mean() for x in pools])
+        self._floor = 1e-12 * outcome.var()
+        self._levels = two_levels(outcome)
+        self._moved = False
         variances = np.maximum([pool.var() for pool in pools], self._floor).reshape(-1, 2)
         self.subjects = Cohort(X, self._centres.reshape(-1, 2)[kind], variances[kind], kind)
 
     def move_to(self, level: Array, effects: Array) -> None:
         """Give each subject this effect, and this mean over the two arms if their risks allow it."""
-        variances, self._moved = self.subjects.variances, True
+        variances = self.subjects.variances
+        self._moved = True
         if self._levels is not None:
             low, high = self._levels
             effects = _confine(effects, low - high, high - low)
@@ -166,7 +170,8 @@ class _ResampledModel(TrueModel):
         return concatenate_cohorts([cohort])  # renumbers the rows
 
     def respond(self, cohort: Cohort, arm: Array, stage: int, rng: np.random.Generator) -> Array:
-        pool, mean = 2 * cohort.source + arm, cohort.means[np.arange(len(arm)), arm]
+        pool = 2 * cohort.source + arm
+        mean = cohort.means[np.arange(len(arm)), arm]
         if self._moved and self._levels is not None:
             low, high = self._levels
             return np.where(rng.uniform(low, high, len(arm)) < mean, high, low)
@@ -192,15 +197,19 @@ def _posterior_effects(trial: Trial, strata: Array | None) -> Array:
     chance = np.where(np.isnan(trial.propensity), trial.treatment.mean(), trial.propensity)
     trial = Trial.of(Covariates(trial.X.table), replace(trial, propensity=chance))
     if strata is None:
-        matrix, scores = trial.X.encoding.matrix, checked_scores(trial)
+        matrix = trial.X.encoding.matrix
+        scores = checked_scores(trial)
     else:
-        matrix, scores = np.eye(strata.max() + 1)[strata], held_out_scores(trial, strata)
+        matrix = np.eye(strata.max() + 1)[strata]
+        scores = held_out_scores(trial, strata)
     return fit_average(matrix, scores, [np.arange(len(trial))])[0].predict(matrix)
 
 
 def _confine(values: Array, low: Array | float, high: Array | float) -> Array:
     """Clip, and shift so as to keep the mean as nearly as the bounds allow."""
-    target, left, right = values.mean(), float(np.min(low - values)), float(np.max(high - values))
+    target = values.mean()
+    left = float(np.min(low - values))
+    right = float(np.max(high - values))
     for _ in range(60):
         shift = (left + right) / 2
         short = np.clip(values + shift, low, high).mean() < target
