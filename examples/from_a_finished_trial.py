@@ -31,7 +31,7 @@ print(enrichment_gain(design, actg.loc[:, "age":"prior_therapy"], y), end="\n\n"
 opt = load_opt()
 X = opt[["pocket_depth", "bleeding_percent", "attachment_level", "age", "bmi", "clinic"]]
 y = trial_outcomes(opt["pocket_depth_change"], opt["arm"], control="control")
-design.set_params(greater_is_better=False, missing="drop")
+design.set_params(greater_is_better=False, missing="weight")
 gain = enrichment_gain(design, X, y)
 print(gain)
 GainDisplay(gain).plot()
@@ -52,7 +52,7 @@ print(pd.DataFrame(search.cv_results_, list(learners))[["mean_test_score", "std_
 # %%
 # How large? The scenario resamples OPT, and keeps only the variation in effect that is credible.
 
-scenario = ResampledScenario(X, y, heterogeneity="shrunken", missing="drop")
+scenario = ResampledScenario(X, y, heterogeneity="shrunken", missing="weight")
 plans = {
     "plain": (NonAdaptive(greater_is_better=False), "enrolled"),
     "tilt": (search.best_estimator_, "weighted"),

@@ -24,6 +24,9 @@ class Summary(pd.DataFrame):  # type: ignore[misc]
         table = "\n".join(line.rstrip() for line in table.splitlines())
         return "\n".join([self.title, "", table, "", *notes]).strip("\n")
 
+    def __deepcopy__(self, memo: Any = None) -> "Summary":
+        return summarise(self.copy(), self.title, self.notes)
+
     def _repr_html_(self) -> str:
         table = self.to_html(na_rep="", float_format=format_number, max_rows=_MAX_ROWS, border=0)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)

@@ -1,5 +1,6 @@
 """The code in the README, the manual and the examples runs."""
 
+import pkgutil
 import re
 import shutil
 import subprocess
@@ -95,3 +96,11 @@ def test_the_quickstart_and_both_paths_run_from_an_installed_copy(source, tmp_pa
             start, code = time.monotonic(), code_of(ROOT / "docs" / name)
             assert python("-c", code, **where | {"cwd": folder}).endswith("finished")
             print(f"{name}: {time.monotonic() - start:.0f} s")
+
+
+def test_the_method_page_names_code_that_exists():
+    page = (ROOT / "docs" / "method.md").read_text(encoding="utf-8")
+    names = re.findall(r"`((?:_[a-z]+|learners)\.[\w.]+)`", page)
+    assert len(names) > 30
+    for name in names:
+        assert pkgutil.resolve_name(f"skenrich.{name}")

@@ -54,6 +54,17 @@ def warn_of_selective_loss(trial: Trial, strata: Array | None, missing: str) -> 
         )
 
 
+def warn_of_selective_source(trial: Trial, strata: Array | None) -> None:
+    """The same for a finished trial that a scenario takes as the truth."""
+    seen = ~np.isnan(trial.outcome)
+    cause = None if seen.all() else _covariate_of_loss(trial, seen, _by_stage(trial, strata))
+    if cause is not None:
+        warn(
+            f"Who has an outcome depends on {cause}, so the effect among those who do may be far from "
+            'the true one, and so may a sample size that rests on it. missing="weight" allows for it.'
+        )
+
+
 def warn_of_drift(trial: Trial, strata: Array, stderr: float) -> None:
     """For arms that are pooled over stages: say so if loss leaves them from different stages.
 

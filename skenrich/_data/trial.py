@@ -155,11 +155,6 @@ class Trial(Outcomes):
             return self
         return self.of(self.X.apart(rows), Outcomes.take(self, rows))
 
-    def with_outcomes(self, missing: str, *, varying: bool = True) -> Self:
-        """The subjects who have an outcome, under the policy for those who do not."""
-        observed = self.observed(missing, varying=varying)
-        return self if observed.all() else self.take(np.flatnonzero(observed))
-
 
 def read_trial(table: Any, outcomes: Outcomes) -> Trial:
     """The subjects to fit on, with a warning of any value that looks like a mistake."""

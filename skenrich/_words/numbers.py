@@ -74,6 +74,8 @@ def with_error(value: float, error: float, scale: float = 1, unit: str = "") -> 
     """A simulated figure, to the first digit of its Monte Carlo error."""
     if np.isnan(value):
         return ""
+    if unit and abs(value) < 1e-12:  # a share this small is rounding
+        return f"0{unit}"
     if not error > 1e-9 * abs(value):
         return (count if (scale * value) % 1 == 0 else number)(scale * value) + unit
     places = max(-math.floor(math.log10(scale * max(error, 1e-3 * abs(value)))), 0)

@@ -195,9 +195,10 @@ def _check_looks(name: str, n_tested: int, times: Sequence[float], rule: Rule) -
             "the same look."
         )
     planned = rule.schedule.times
-    if n_tested < rule.stage - 1 and (
-        len(times) != len(planned) or not np.allclose(times, planned)
-    ):
+    is_same_plan = len(times) == len(planned) and np.allclose(times, planned)
+    is_waiting = n_tested < rule.stage - 1
+    has_ended = n_tested == len(times)
+    if not is_same_plan and (is_waiting or has_ended):
         raise ValueError(
             f"{name} has the looks {list(times[:-1])}, but the design has {list(planned[:-1])}."
         )

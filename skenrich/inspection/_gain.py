@@ -129,7 +129,8 @@ class EnrichmentGain(ShowsSummary):
             )
         notes = [
             f"Advice: {self._advice(*gains[1:])}",
-            f"Benefit among those accepted is greater than at baseline by {format_number(self.gain)} "
+            f"Benefit among those accepted is {'less' if self.gain < 0 else 'greater'} than at baseline "
+            f"by {format_number(abs(self.gain))} "
             f"(one-sided p = {self.pvalue:.2g}). {saving} {cost}",
             f"Intervals are at {100 * (1 - alpha):g}%; those of the saving and the screening take the "
             "baseline effect as known. Each rule was learned from only part of these subjects, so "
@@ -144,6 +145,8 @@ class EnrichmentGain(ShowsSummary):
             return "do not enrich. On these data the design finds nobody to decline."
         if low > 0:
             return "enrich, if the screening is affordable. The gain is clear."
+        if high < 0:
+            return "do not enrich. Those whom this design accepts benefit less than the rest."
         if self._stage2_share * high < 0.05 * abs(self.baseline_effect) or high <= 0:
             return "do not enrich. Any gain is too small to matter."
         return (

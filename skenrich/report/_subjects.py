@@ -12,7 +12,7 @@ from skenrich._plan.tally import Tally
 from skenrich._stats.comparison import Comparison
 from skenrich._summary import Summary
 from skenrich._words.findings import name_effect
-from skenrich._words.names import EVERYONE, name_strata, spell_label
+from skenrich._words.names import name_strata, spell_label
 from skenrich._words.numbers import count, interval, percent, rounded, typical
 from skenrich.report import _page as page
 from skenrich.report._page import Block
@@ -65,9 +65,9 @@ def estimate_columns(results: pd.DataFrame, effect: str, limits: str) -> dict[st
 
 
 def _name_hazard_row(name: Any, size: int, n_subjects: int) -> str:
-    """The table does not say who is in a population, so only its size can show that it is everyone."""
+    """The table does not say who is in a population, so only its size can show that it has them all."""
     if isinstance(name, str) and name == BASELINE:
-        return EVERYONE if size == n_subjects else f"“{name}”"
+        return "all enrolled" if size == n_subjects else f"“{name}”"
     return spell_label(name)
 
 

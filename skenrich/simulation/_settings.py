@@ -90,11 +90,9 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
         raise ValueError(
             "target_power needs looks that are set by enrolment; give events as one number."
         )
-    if sequential is None and type(estimator) is AdaptiveATEEstimator:
-        blueprint.check_estimator(overall)
     _require_distinct_texts(model.labels or [], "subgroups")
     cautions = blueprint.scenario_cautions(partial(_reference, unwrapped, model), plan.closed)
-    return Study(
+    study = Study(
         design=design,
         estimator=estimator,
         closed_test=closed,
@@ -107,6 +105,10 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
         seed=given.random_state,
         cautions=cautions + _plan_cautions(plan),
     )
+    # A search or a subclass may fit another kind of design, so then each trial checks its own.
+    if plan.estimator is not None and not study.fits_copies:
+        blueprint.check_estimator(plan.estimator)
+    return study
 
 
 def _templates(given: SimpleNamespace, blueprint: Blueprint) -> tuple[Any, Any, Any]:

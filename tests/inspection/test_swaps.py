@@ -66,9 +66,9 @@ def test_the_whole_table_is_read_as_often_however_wide_it_is(kind, monkeypatch):
         widths = []
 
         def counted(method):
-            def call(self, table):
+            def call(self, table, *others):
                 widths.append(table.shape[1])
-                return method(self, table)
+                return method(self, table, *others)
 
             return call
 

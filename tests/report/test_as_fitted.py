@@ -1,5 +1,6 @@
 """A result shows what was fitted, and says what its test really is."""
 
+import copy
 import re
 
 import pytest
@@ -102,3 +103,11 @@ def test_conditional_power_in_a_report_has_no_unit(tmp_path):
         )
         tables.append(re.search("Chance of success under.*Each row assumes", text_of(path))[0])
     assert tables[0] == tables[1]
+
+
+def test_a_deep_copy_of_a_fitted_test_says_what_the_original_does():
+    design = KLEnrichmentDesigner(random_state=0)
+    X, y = make_trial(200, design=design, random_state=0)
+    claims = ClosedTest(design).fit(X, y)
+    assert words(copy.deepcopy(claims).summary()) == words(claims.summary())
+    assert words(copy.deepcopy(claims.summary())) == words(claims.summary())

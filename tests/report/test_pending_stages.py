@@ -130,6 +130,10 @@ def test_a_test_that_does_not_match_the_design(tmp_path):
     other = SequentialTest(looks=[0.5]).fit(*first(1, X, y))
     with pytest.raises(ValueError, match=r"has the looks \[0.5\]"):
         interim_report(design, path, sequential_test=other)
+    y["propensity"] = 0.5
+    ended = SequentialTest(looks=[0.5], missing="drop").fit(*first(2, X, y))
+    with pytest.raises(ValueError, match=r"has the looks \[0.5\]"):
+        interim_report(design, path, sequential_test=ended)
     fewer = SequentialTest(looks=LOOKS).fit(X[:392], y[:392])
     text, _ = read(interim_report(design, path, sequential_test=fewer))
     assert "was given 392 subjects and the design 400" in text

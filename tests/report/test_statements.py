@@ -65,7 +65,7 @@ def test_populations_in_a_real_trial(family, names, tmp_path):
 def test_a_hazard_ratio_is_everyones_only_if_it_holds_everyone(tmp_path):
     X, y = trial()
     design = KLEnrichmentDesigner(subgroup="m").fit(X[:200], y[:200])
-    for members, name in [(["2"], "“baseline”"), ("baseline", "everyone")]:
+    for members, name in [(["2"], "“baseline”"), ("baseline", "all enrolled")]:
         ratios = hazard_ratios(
             np.arange(1.0, 201),
             np.ones(200),

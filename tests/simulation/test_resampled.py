@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.special import expit
 
-from skenrich import KLEnrichmentDesigner
+from skenrich import EnrichmentWarning, KLEnrichmentDesigner, trial_outcomes
 from skenrich.baselines import NonAdaptive
 from skenrich.datasets import make_trial
 from skenrich.report import simulation_report
@@ -87,3 +88,36 @@ def test_only_observed_heterogeneity_is_said_to_flatter(tmp_path, no_warning):
     assert plain.trials["target"][0] == pytest.approx(ResampledScenario(X, y).effect_)
     with pytest.raises(ValueError, match="heterogeneity must be one of"):
         ResampledScenario(X, y, heterogeneity="real")
+
+
+def lost_by_prognosis(size, binary=False):
+    """An effect of 0.4, or of 0.2 on a risk. The treated lose their best, and controls their worst."""
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.integers(2, size=size), rng.uniform(-1.5, 1.5, size)])
+    arm = rng.integers(2, size=size)
+    outcome = X[:, 1] + 0.4 * arm + rng.normal(size=size)
+    if binary:
+        outcome = 1.0 * (rng.random(size) < 0.4 + 0.2 * X[:, 1] + 0.2 * arm)
+    outcome[rng.random(size) < expit(-1 + (2 * arm - 1) * X[:, 1])] = np.nan
+    return X, trial_outcomes(outcome, arm)
+
+
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("strata", [None, 0])
+@pytest.mark.parametrize("heterogeneity", ["observed", "shrunken"])
+def test_weighting_recovers_the_effect_of_a_source_that_lost_outcomes(
+    binary, strata, heterogeneity
+):
+    X, y = lost_by_prognosis(4000, binary)
+    effect, sd = (0.2, 0.5) if binary else (0.4, 1.35)
+    error = 2 * sd / np.sqrt(np.isfinite(y["outcome"]).sum())
+    settings = {"strata": strata, "heterogeneity": heterogeneity}
+    with pytest.warns(EnrichmentWarning, match="so may a sample size"):
+        assert ResampledScenario(X, y, missing="drop", **settings).effect_ < effect - 3.5 * error
+    scenario = ResampledScenario(X, y, missing="weight", **settings)
+    assert scenario.effect_ == pytest.approx(effect, abs=3.5 * error)
+    model, rng = model_of(scenario), np.random.default_rng(1)
+    cohort = model.draw(40_000, rng)
+    control, treated = (model.respond(cohort, np.full(40_000, arm), 1, rng) for arm in (0, 1))
+    assert treated.mean() - control.mean() == pytest.approx(scenario.effect_, abs=3.5 * sd / 141)
+    assert (set(treated) == {0, 1}) == binary

@@ -219,6 +219,8 @@ class SubjectEngine:
             others = replace(plan, estimator=None) if plan.closed else plan
             reduced = look.rule.reduce(others, subjects)
         else:
+            if plan.estimator is not None and self.study.fits_copies:
+                look.rule.check_estimator(plan.estimator)
             reduced = look.rule.reduce(plan, subjects)
             weights = reduced.weights
         totals = trial.totals()
@@ -274,6 +276,9 @@ class SubjectEngine:
             if not isinstance(cv, int):  # a splitter may need the seed too
                 cv = Folding.of(study.estimator.cv, seed, None).cv
             plan = replace(plan, estimator=replace(plan.estimator, seed=seed, cv=cv))
+        if plan.estimator is not None and study.fits_copies:
+            is_adjusted = look.rule.adjusts(plan.estimator.outcome_learner)
+            plan = replace(plan, estimator=replace(plan.estimator, is_adjusted=is_adjusted))
         if plan.closed is not None and study.fits_copies:
             plan = replace(plan, closed=plan_closed(study.closed_test, look.rule, plan.closed.kind))
         return plan

@@ -55,9 +55,11 @@ def cautions_of(trials: pd.DataFrame, study: Study) -> list[str]:
     if not plan.rejects_by_claims and is_null(trials, study):
         share = _inflated(trials["rejected"], n_analysed, plan.overall.alpha)
         if share is not None:
+            argument = "estimator" if plan.sequential is None else "sequential_test"
+            which = "" if plan.closed is None else f", in the overall test that {argument}= sets"
             cautions.append(
                 f"There is no benefit in this scenario, yet {share:.1%} of analysed trials rejected "
-                f"at the {plan.overall.alpha:g} level. Do not rely on this test here; try "
+                f"at the {plan.overall.alpha:g} level{which}. Do not rely on this test here; try "
                 f"{', '.join(_remedies(study))}."
             )
     return cautions

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.neighbors import BallTree
 from sklearn.preprocessing import scale
 
+from skenrich._checks.losses import warn_of_selective_source
 from skenrich._data.frames import as_table
 from skenrich._data.outcomes import read_outcomes, two_levels
 from skenrich._data.settings import check_choice, check_count, check_flag
@@ -15,7 +16,8 @@ from skenrich._data.trial import Covariates, Trial, read_trial
 from skenrich._kernels.averaging import fit_average
 from skenrich._stats.arms import by_arm, contrast
 from skenrich._typing import Array
-from skenrich.learners._crossfit import checked_scores, held_out_scores
+from skenrich.learners._crossfit import OWN_FOLDING, checked_scores, held_out_scores
+from skenrich.learners._missing import completed
 from skenrich.simulation._scenarios.model import (
     Cohort,
     Population,
@@ -59,8 +61,9 @@ class ResampledScenario(Scenario):
         gives everyone the same effect, and shows what enrichment costs when it cannot help.
     null : bool, default=False
         Draw from both arms alike, so that the treatment has no effect on anyone.
-    missing : {"raise", "drop"}, default="raise"
-        What to do with subjects who have no outcome.
+    missing : {"raise", "drop", "weight"}, default="raise"
+        "drop" leaves out subjects who have no outcome. "weight" keeps them as candidates, and takes
+        the source's effects after weighting for who was lost. Simulated trials lose nobody either way.
 
     Attributes
     ----------
@@ -94,10 +97,13 @@ class ResampledScenario(Scenario):
         check_choice(heterogeneity, "heterogeneity", ("observed", "shrunken", "none"))
         table = as_table(X)
         whole = read_trial(table, read_outcomes(table, y))
-        trial = whole.with_outcomes(missing)
+        groups = None if strata is None else Subgroups.learn(table, strata, "strata")[1]
+        trial, observed = _source(whole, missing, groups)
+        is_donor = ~np.isnan(observed)
         X = trial.X.table
         treated = trial.treatment
-        pools = [np.flatnonzero(side | check_flag(null, "null")) for side in (~treated, treated)]
+        null = check_flag(null, "null")
+        pools = [np.flatnonzero((side | null) & is_donor) for side in (~treated, treated)]
         if strata is None:
             own = Covariates(X)
             points, kind = np.unique(scale(own.matrix(own.encoder())), axis=0, return_inverse=True)
@@ -114,11 +120,14 @@ class ResampledScenario(Scenario):
                         f"The stratum {label!r} has fewer than two outcomes in an arm."
                     )
 
-        self._model = model = _ResampledModel(X, trial.outcome, kind, donors)
+        self._model = model = _ResampledModel(X, observed, kind, donors)
         means = model.subjects.means
+        if strata is not None and not null and not is_donor.all():
+            cell = 2 * kind + treated
+            means = (np.bincount(cell, trial.outcome) / np.bincount(cell)).reshape(-1, 2)[kind]
         centres = _arm_means(trial) if strata is None and not null else means.mean(axis=0)
         self.effect_ = float(contrast(centres))
-        if not null and (strata is None or heterogeneity != "observed"):
+        if not null and (strata is None or heterogeneity != "observed" or not is_donor.all()):
             variation = contrast(means) * (heterogeneity == "observed")
             if heterogeneity == "shrunken":
                 variation = _posterior_effects(trial, None if strata is None else kind)
@@ -137,6 +146,15 @@ class ResampledScenario(Scenario):
         )
 
 
+def _source(whole: Trial, missing: str, groups: Array | None) -> tuple[Trial, Array]:
+    """The subjects who can be drawn, after any weighting, and their outcomes as they were observed."""
+    filled = completed(whole, missing, None, OWN_FOLDING, groups)
+    rows = np.flatnonzero(filled.observed("drop" if missing == "weight" else missing))
+    if missing == "drop":
+        warn_of_selective_source(whole, groups)
+    return filled if len(rows) == len(whole) else filled.take(rows), whole.outcome[rows]
+
+
 class _ResampledModel(TrueModel):
     """`donors` lists, for each arm and each `kind` of subject, those whose outcomes they can have."""
 
@@ -146,7 +164,7 @@ class _ResampledModel(TrueModel):
         self._sizes = np.array([len(x) for x in pools])
         self._starts = np.cumsum(self._sizes) - self._sizes
         self._centres = np.array([x.mean() for x in pools])
-        self._floor = 1e-12 * outcome.var()
+        self._floor = 1e-12 * np.nanvar(outcome)
         self._levels = two_levels(outcome)
         self._moved = False
         variances = np.maximum([pool.var() for pool in pools], self._floor).reshape(-1, 2)
