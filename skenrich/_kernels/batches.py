@@ -30,8 +30,14 @@ class Batch(NamedTuple):
         return self.X[np.arange(len(chosen))[:, None], chosen, rows]
 
 
-def batches(X: Array, y: Array, groups: Sequence[Array]) -> Iterator[Batch]:
-    """All the groups, in order. `y` is one target for all of them, or has a row for each."""
+def batches(
+    X: Array, y: Array, groups: Sequence[Array], *, any_order: bool = False
+) -> Iterator[Batch]:
+    """All the groups, in order. `y` is one target for all of them, or has a row for each.
+
+    Summing in `any_order` is quicker for few columns, but moves the last bit. A design's models
+    must keep that bit, which can decide who is enrolled.
+    """
     width = X.shape[1]
     start = longest = total = 0
     for stop, size in enumerate([*map(len, groups), None]):
@@ -43,12 +49,12 @@ def batches(X: Array, y: Array, groups: Sequence[Array]) -> Iterator[Batch]:
         alone = longest > BLOCK_ROWS or width == 1
         full = alone or cells > _MAX_CELLS or cells - total * width > _MAX_PADDING
         if stop > start and (size is None or full):
-            yield _stack(X, y if y.ndim == 1 else y[start:stop], groups[start:stop])
+            yield _stack(X, y if y.ndim == 1 else y[start:stop], groups[start:stop], any_order)
             start = stop
             longest = total = size or 0
 
 
-def _stack(X: Array, y: Array, groups: Sequence[Array]) -> Batch:
+def _stack(X: Array, y: Array, groups: Sequence[Array], any_order: bool) -> Batch:
     sizes = np.array([len(rows) for rows in groups])
     index = np.empty((len(groups), sizes.max()), np.intp)
     present = np.zeros(index.shape)
@@ -57,26 +63,28 @@ def _stack(X: Array, y: Array, groups: Sequence[Array]) -> Batch:
         index[place, len(rows) :] = rows[-1]  # so that padding leaves the range as it is
         present[place, : len(rows)] = 1
     counts = sizes[:, None]
-    # (row, group, column): the sums then run along long lines, and in the order of the rows.
-    block = X.take(index.T, axis=0)
+    # (group, column, row), with the rows outermost in memory so that sums follow their order.
+    block = X.take(index.T, axis=0).transpose(1, 2, 0)
+    if any_order:
+        block = np.ascontiguousarray(block)
     shortest = sizes.min()
-    tail = block[shortest:]
-    is_real = present.T[shortest:, :, None]
+    tail = block[..., shortest:]
+    is_real = present[:, None, shortest:]
     moments = np.empty((4, len(groups), X.shape[1]))
     low, high, mean, sd = moments
-    np.minimum.reduce(block, out=low)
-    np.maximum.reduce(block, out=high)
+    np.minimum.reduce(block, axis=2, out=low)
+    np.maximum.reduce(block, axis=2, out=high)
     tail *= is_real
-    np.divide(np.add.reduce(block), counts, out=mean)
-    block -= mean
+    np.divide(np.add.reduce(block, axis=2), counts, out=mean)
+    block -= mean[..., None]
     tail *= is_real
-    sd[:] = np.where(high > low, np.sqrt(np.add.reduce(np.square(block)) / counts), 1)
-    block /= sd
+    sd[:] = np.where(high > low, np.sqrt(np.add.reduce(np.square(block), axis=2) / counts), 1)
+    block /= sd[..., None]
     target = y[index] if y.ndim == 1 else np.take_along_axis(y, index, axis=1)
     centres = (target * present).sum(axis=1) / sizes
     target -= centres[:, None]
     target *= present
-    scaled = np.ascontiguousarray(block.transpose(1, 2, 0))
+    scaled = np.ascontiguousarray(block)
     return Batch(moments.swapaxes(0, 1), scaled, target, present, sizes, centres)
 
 

@@ -11,12 +11,14 @@ from skenrich._typing import Array
 _PENALTIES = np.logspace(-1, 4, 11)
 
 
-def fit_ridge(X: Array, y: Array, groups: Sequence[Array], most: float = np.inf) -> list[Linear]:
-    """One fit for each group of rows, with a penalty of at `most` this."""
+def fit_ridge(
+    X: Array, y: Array, groups: Sequence[Array], most: float = np.inf, *, any_order: bool = False
+) -> list[Linear]:
+    """One fit for each group of rows, with a penalty of at `most` this. See `batches` for the order."""
     penalties = np.minimum(_PENALTIES, most)
     return [
         Linear(*parts)
-        for batch in batches(X, y, groups)
+        for batch in batches(X, y, groups, any_order=any_order)
         for parts in zip(
             batch.moments, _solve(batch, penalties), batch.centres.tolist(), strict=True
         )
@@ -55,7 +57,7 @@ def _solve(batch: Batch, penalties: Array) -> Array:
     slack = shrink @ components**2
     errors -= y.mT
     # Leaving a row out divides its error by one less its leverage. A lone row has nothing to lose.
-    slack -= 1 - (batch.sizes > 1)[:, None, None] / batch.sizes[:, None, None]
+    slack -= (1 - (batch.sizes > 1) / batch.sizes)[:, None, None]
     errors /= slack
     errors *= errors
     best = (errors @ batch.present[..., None]).argmin(axis=1)[:, 0]

@@ -34,7 +34,8 @@ class Reference(NamedTuple):
 
     def null_populations(self, plan: ClosedPlan, members: Array) -> Array:
         """Which populations have no benefit. `members` is (row, population)."""
-        return null_populations(plan, self.weights[:, None] * members, self.means, self.is_sample)
+        weights = self.weights[:, None] * np.asfortranarray(members)  # they are summed by columns
+        return null_populations(plan, weights, self.means, self.is_sample)
 
 
 class TrueValues(NamedTuple):
@@ -53,7 +54,8 @@ def null_populations(plan: ClosedPlan, weights: Array, means: Array, is_sample: 
     slopes = plan.comparison.slopes(centres)
     doubt = 1e-9 * np.abs(slopes * centres).max(axis=1) + 1e-12 * np.abs(contrast(means)).max()
     if is_sample:
-        spread = contrast(slopes * (means[:, None] - centres))
-        doubt = doubt + _DOUBT * np.sqrt(np.sum((weights * spread) ** 2, axis=0))
+        gaps = np.ascontiguousarray(means.T) - centres[..., None]  # (population, arm, row)
+        spread = weights.T * contrast((slopes[..., None] * gaps).mT)
+        doubt = doubt + _DOUBT * np.sqrt(np.vecdot(spread, spread))
     benefit = plan.procedure.direction * (plan.comparison.effect(centres) - plan.procedure.null)
     return np.asarray(~(benefit > doubt))[None]

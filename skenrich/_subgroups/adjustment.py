@@ -36,7 +36,7 @@ def adjust(
     predicted = stagewise(
         replace(subjects, X=readable(subgroups, subjects.X, learner), propensity=chances),
         settings.folding,
-        lambda folds, splits: outcome_means(folds, learner, splits, blind=True),
+        lambda folds, splits: outcome_means(folds, learner, splits, blind=True, any_order=True),
         has_outcome,
     )[:, 0]
     stages = []

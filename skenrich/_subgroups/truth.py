@@ -70,10 +70,10 @@ def _true_cells(rule: "SubgroupRule", reference: Reference) -> TrueCells:
     size = len(rule.subgroups.labels)
     shares = np.bincount(codes, reference.weights, size)
 
-    def average(values: Array) -> Array:
-        totals = [np.bincount(codes, reference.weights * arm, size) for arm in values.T]
-        return np.asarray(np.transpose(totals / shares))
-
-    means = average(reference.means)
-    variances = average(reference.variances + (reference.means - means[codes]) ** 2)
+    means, variances = np.empty((2, size, 2))
+    for arm in (0, 1):
+        own = reference.means[:, arm]
+        means[:, arm] = np.bincount(codes, reference.weights * own, size) / shares
+        squares = reference.variances[:, arm] + (own - means[:, arm][codes]) ** 2
+        variances[:, arm] = np.bincount(codes, reference.weights * squares, size) / shares
     return TrueCells(shares[None] / shares.sum(), means[None], variances[None])

@@ -65,7 +65,7 @@ def estimate(rule: Any, plan: EstimatorPlan, subjects: Trial) -> ScoredEstimate:
     """Average the AIPW scores."""
     trial, plan = prepare(rule, plan, subjects, None)
     folds = Folds.split(trial, ~np.isnan(trial.outcome), plan.folding)
-    means = outcome_means(folds, plan.outcome_learner, folds.splits(staged=True))
+    means = outcome_means(folds, plan.outcome_learner, folds.splits(staged=True), any_order=True)
     scored = Scored.of(folds.trial, means)
     weights = None
     if plan.estimand == "weighted":

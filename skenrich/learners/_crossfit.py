@@ -1,5 +1,6 @@
 """Cross-fitted outcome models, and the AIPW scores φ that every tilt computation rests on."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,17 @@ _MIN_ADJUSTED_ARM = 10
 OWN_FOLDING = Folding(5, 0, None)
 
 
-def outcome_means(folds: Folds, learner: Any, splits: list[Split], *, blind: bool = False) -> Array:
-    """Out-of-fold μ̂(d, x), with a column for each arm. They are the same if the model is `blind`."""
+def outcome_means(
+    folds: Folds, learner: Any, splits: list[Split], *, blind: bool = False, any_order: bool = False
+) -> Array:
+    """Out-of-fold μ̂(d, x), with a column for each arm. They are the same if the model is `blind`.
+
+    An analysis may sum in `any_order`, which is quicker. A design may not: see `batches`.
+    """
     trial = folds.trial
+    default = partial(fit_ridge, any_order=any_order)
     regression = Regression.bind(
-        learner, fit_ridge, trial.X, trial.outcome, "outcome_learner", folds.seed
+        learner, default, trial.X, trial.outcome, "outcome_learner", folds.seed
     )
     tasks = [[x.training] if blind else arms(trial.treatment, x.training) for x in splits]
     means = np.full((len(trial), 2), np.nan)

@@ -32,6 +32,7 @@ def stagewise(
         # Later rows must not reach the encoding.
         folds = Folds.split(trial.apart(rows), np.ones(len(rows), bool), folding)
         folds = folds._replace(rows=rows[folds.rows])
-        own = folds.trial.stage == stage
-        found[folds.rows[own]] = predict(folds, folds.splits(staged=True, first=stage))[own]
+        own = (folds.trial.stage == stage).nonzero()[0]
+        predicted = predict(folds, folds.splits(staged=True, first=stage))
+        found[folds.rows[own]] = predicted.take(own, axis=0)
     return found

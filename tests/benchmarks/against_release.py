@@ -31,7 +31,11 @@ from skenrich.simulation import (
     simulate,
 )
 
-RELEASE, ROOT, N_ROUNDS = "787f26c", Path(__file__).parents[2], 3
+RELEASE = "787f26c"
+ROOT = Path(__file__).parents[2]
+# One process can be a tenth slower than another throughout, so each side gets several.
+N_PROCESSES = 3
+N_ROUNDS = 2
 GAP = SubgroupScenario([0, 0.4])
 PENALISED = KLEnrichmentDesigner(subgroup="subgroup", penalty=0.21)
 CLAIMS = ClaimDesigner(subgroup=0, populations=PAIR)
@@ -95,12 +99,14 @@ def main(words):
         archive = subprocess.check_output(["git", "archive", RELEASE, "skenrich"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
-        with start(folder) as released, start(ROOT) as current:
-            rows = [  # they take turns, so that both meet the same load
-                {"workload": name, "released": ask(released, name), "now": ask(current, name)}
-                for _ in range(N_ROUNDS)
-                for name in names
-            ]
+        rows = []
+        for _ in range(N_PROCESSES):
+            with start(folder) as released, start(ROOT) as current:
+                rows += [  # they take turns, so that both meet the same load
+                    {"workload": name, "released": ask(released, name), "now": ask(current, name)}
+                    for _ in range(N_ROUNDS)
+                    for name in names
+                ]
     seconds = pd.DataFrame(rows).groupby("workload", sort=False).min()
     if set(TILTS) <= set(names):
         seconds.loc["tilts, all seven"] = seconds.loc[list(TILTS)].mean()

@@ -85,7 +85,9 @@ class Totals(NamedTuple):
     @classmethod
     def of(cls, sizes: Array, screened: Array) -> "Totals":
         """For trials in which every outcome is known at once. `screened` leaves out Stage 1."""
-        return cls(sizes.cumsum(axis=0), np.vstack([0 * screened[:1], screened]).cumsum(axis=0), {})
+        n_screened = np.zeros((len(screened) + 1, screened.shape[1]), screened.dtype)
+        screened.cumsum(axis=0, out=n_screened[1:])
+        return cls(sizes.cumsum(axis=0), n_screened, {})
 
     @classmethod
     def join(cls, parts: Sequence["Totals"]) -> "Totals":

@@ -45,12 +45,12 @@ class _MeanModel(TrueModel):
         return means, np.broadcast_to(sds**2, means.shape)
 
     def respond(self, cohort: Cohort, arm: Array, stage: int, rng: np.random.Generator) -> Array:
-        rows = np.arange(len(arm))
-        mean = cohort.means[rows, arm] + self.drift * (stage > 1)
+        own = np.arange(0, 2 * len(arm), 2) + arm  # in the flattened (row, arm) tables
+        mean = cohort.means.take(own) + self.drift * (stage > 1)
         if self.binary:
             return np.asarray(rng.random(len(arm)) < mean, dtype=float)
         return np.asarray(
-            mean + np.sqrt(cohort.variances[rows, arm]) * rng.standard_normal(len(arm))
+            mean + np.sqrt(cohort.variances.take(own)) * rng.standard_normal(len(arm))
         )
 
 

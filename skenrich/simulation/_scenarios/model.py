@@ -42,7 +42,7 @@ class Cohort(NamedTuple):
 
     def take(self, rows: Array) -> "Cohort":
         """The given subjects."""
-        return Cohort(take(self.X, rows), *(values[rows] for values in self[1:]))
+        return Cohort(take(self.X, rows), *(values.take(rows, axis=0) for values in self[1:]))
 
 
 class Population(NamedTuple):
