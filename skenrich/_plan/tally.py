@@ -112,9 +112,4 @@ def stage_cells(
     else:
         cells = Cells.from_rows(cell[observed], outcomes.outcome[observed], n_groups, higher=higher)
         enrolled = np.bincount(cell, minlength=cells.count.size).astype(float)
-    moments = list(vars(cells).values())[: 5 if higher else 3]
-    by_stage = [
-        Cells(*(values[:, start : start + size] for values in moments))
-        for start in range(0, n_groups, size)
-    ]
-    return by_stage, enrolled.reshape(-1, size, 2)
+    return cells.split(size), enrolled.reshape(-1, size, 2)

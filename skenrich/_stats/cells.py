@@ -63,6 +63,12 @@ class Cells:
                 total += np.bincount(cell[rows], power, size)
         return cls(*(values.reshape(1, n_subgroups, 2) for values in (count, mean, *sums)))
 
+    def split(self, size: int) -> list["Cells"]:
+        """Each run of `size` subgroups by itself."""
+        moments = [x for x in vars(self).values() if isinstance(x, np.ndarray)]
+        starts = range(0, self.count.shape[1], size)
+        return [Cells(*[x[:, start : start + size] for x in moments]) for start in starts]
+
     def merge(self, other: "Cells") -> "Cells":
         """Pool two sets of subjects, up to the second moment."""
         count = self.count + other.count

@@ -39,30 +39,30 @@ def adjust(
         lambda folds, splits: outcome_means(folds, learner, splits, blind=True, any_order=True),
         has_outcome,
     )[:, 0]
+    # Each stage's subgroups are groups of their own, so that one pass serves all the stages.
+    n_groups = size * len(trial.stages)
+    group = (codes + (subjects.stage - 1) * np.intp(size))[has_outcome]
+    cell = 2 * group + subjects.treatment[has_outcome]
+    raw = subjects.outcome[has_outcome]
+    predicted = predicted[has_outcome]
+    counts = np.maximum(np.bincount(group, minlength=n_groups), 1)
+    # Centring keeps each arm's mean on the outcome's own scale, which a ratio needs.
+    centred = predicted - (np.bincount(group, predicted, n_groups) / counts)[group]
+    adjusted = raw - centred
+    cells = Cells.from_rows(cell, adjusted, n_groups)
+    covariance = partial(_covariance, cell, adjusted - cells.mean.ravel()[cell], cells.count)
+    spread = np.bincount(group, centred**2, n_groups) / counts
+    joint = covariance(centred)
+    shared = spread[:, None, None] + joint[..., None] + joint[..., None, :]
+    shared /= counts[:, None, None]
+    residual = raw - np.concatenate([stage.cells.mean for stage in trial.stages]).ravel()[cell]
+    cross = covariance(residual)[:, :size], covariance(residual**2)[:, :size]
+
     stages = []
-    cross = None
-    for number, stage in enumerate(trial.stages, start=1):
-        rows = np.flatnonzero((subjects.stage == number) & has_outcome)
-        group = codes[rows]
-        raw = subjects.outcome[rows]
-        cell = 2 * group + subjects.treatment[rows]
-        counts = np.maximum(np.bincount(group, minlength=size), 1)
-        # Centring keeps each arm's mean on the outcome's own scale, which a ratio needs.
-        centred = predicted[rows] - (np.bincount(group, predicted[rows], size) / counts)[group]
-        cells = Cells.from_rows(cell, raw - centred, size)
-        covariance = partial(
-            _covariance, cell, raw - centred - cells.mean.ravel()[cell], cells.count
-        )
-        spread = np.bincount(group, centred**2, size) / counts
-        joint = covariance(centred)
-        shared = spread[:, None, None] + joint[..., None] + joint[..., None, :]
-        if subjects.kind == LOGRANK:
-            cells = cells.exchangeable()
-        adjustment = Adjustment(stage.cells, shared / counts[:, None, None])
-        stages.append(stage._replace(cells=cells, adjustment=adjustment))
-        if number == 1:
-            residual = raw - stage.cells.mean.ravel()[cell]
-            cross = covariance(residual), covariance(residual**2)
+    for index, (stage, own) in enumerate(zip(trial.stages, cells.split(size), strict=True)):
+        adjustment = Adjustment(stage.cells, shared[:, index * size : (index + 1) * size])
+        seen = own.exchangeable() if subjects.kind == LOGRANK else own
+        stages.append(stage._replace(cells=seen, adjustment=adjustment))
     return replace(trial, stages=tuple(stages), cross=cross)
 
 
