@@ -65,6 +65,8 @@ class Cells:
 
     def split(self, size: int) -> list["Cells"]:
         """Each run of `size` subgroups by itself."""
+        if size == self.count.shape[1]:
+            return [self]
         moments = [x for x in vars(self).values() if isinstance(x, np.ndarray)]
         starts = range(0, self.count.shape[1], size)
         return [Cells(*[x[:, start : start + size] for x in moments]) for start in starts]

@@ -40,14 +40,12 @@ def tabulate(
 ) -> Table:
     """Summarise the rows in one pass, and require two outcomes in each Stage 1 cell."""
     size = len(labels)
-    n_stages = int(outcomes.stage.max())
-    stratum = codes + (outcomes.stage - 1) * np.int16(size)
-    propensity = _one_propensity(stratum, outcomes.propensity, labels, n_stages)
     cells, enrolled = stage_cells(codes, outcomes, observed, size, higher=higher)
+    propensity = _one_propensity(codes, outcomes, enrolled, labels)
     # With few events, an arm's own variance would make the log-rank test liberal.
     if outcomes.kind == LOGRANK:
         cells = [x.exchangeable() for x in cells]
-    subgroup, arm = np.unravel_index(cells[0].count.argmin(), (size, 2))
+    subgroup, arm = divmod(int(cells[0].count.argmin()), 2)
     if cells[0].count[0, subgroup, arm] < 2:
         raise InsufficientDataError(
             f"Stage 1 has {cells[0].count[0, subgroup, arm]:.0f} outcomes in subgroup "
@@ -55,7 +53,7 @@ def tabulate(
             f"2 in each arm. {TILT_HINT}",
             TOO_FEW,
         )
-    supports = [_support(codes, outcomes, stage, size) for stage in range(1, n_stages + 1)]
+    supports = [_support(codes, outcomes, stage, size) for stage in range(1, len(cells) + 1)]
     return Table(cells, enrolled, propensity.reshape(-1, size), supports)
 
 
@@ -68,11 +66,12 @@ def _support(codes: Array, outcomes: Outcomes, stage: int, size: int) -> Support
     )
 
 
-def _one_propensity(stratum: Array, propensity: Array, labels: list[Any], n_stages: int) -> Array:
-    if propensity.min() == propensity.max():  # as in most trials, and much sooner
-        has_subjects = np.bincount(stratum, minlength=n_stages * len(labels)) > 0
-        return np.where(has_subjects, propensity[0], np.nan)
-    low, high = np.full((2, n_stages * len(labels)), np.nan)
+def _one_propensity(codes: Array, outcomes: Outcomes, enrolled: Array, labels: list[Any]) -> Array:
+    propensity = outcomes.propensity
+    if (propensity == propensity[0]).all():  # as in most trials, and much sooner
+        return np.where(enrolled[..., 0] + enrolled[..., 1], propensity[0], np.nan)
+    stratum = codes + (outcomes.stage - 1) * np.int16(len(labels))
+    low, high = np.full((2, len(enrolled) * len(labels)), np.nan)
     np.fmin.at(low, stratum, propensity)
     np.fmax.at(high, stratum, propensity)
     varying = np.flatnonzero(high - low > 1e-3)  # more than a rounded export explains
