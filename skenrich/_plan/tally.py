@@ -98,12 +98,18 @@ def _merged(parts: Array) -> Array:
     return np.array([cells.count, cells.mean, cells.squares])
 
 
+def stage_strata(codes: Array | int, outcomes: Outcomes, size: int) -> Array:
+    """Each row's stratum, where every stage has `size` of its own."""
+    strata: Array = np.add(codes, (outcomes.stage - 1) * np.int16(size), dtype=np.intp)
+    return strata
+
+
 def stage_cells(
     codes: Array | int, outcomes: Outcomes, observed: Array, size: int, *, higher: bool = False
 ) -> tuple[list[Cells], Array]:
     """Each stage's moments in `size` strata, and its counts with or without an outcome."""
     n_groups = int(outcomes.stage.max()) * size
-    cell = np.add(codes, (outcomes.stage - 1) * np.int16(size), dtype=np.intp)
+    cell = stage_strata(codes, outcomes, size)
     cell *= 2
     cell += outcomes.treatment
     if observed.all():

@@ -11,6 +11,7 @@ from skenrich._data.kinds import LOGRANK
 from skenrich._data.subgroups import Subgroups
 from skenrich._data.trial import Covariates, Trial
 from skenrich._plan.plan import EffectSettings
+from skenrich._plan.tally import stage_strata
 from skenrich._stats.cells import Cells
 from skenrich._stats.stratified import Adjustment
 from skenrich._subgroups.cells.analysis import CellTrial
@@ -41,7 +42,7 @@ def adjust(
     )[:, 0]
     # Each stage's subgroups are groups of their own, so that one pass serves all the stages.
     n_groups = size * len(trial.stages)
-    group = (codes + (subjects.stage - 1) * np.intp(size))[has_outcome]
+    group = stage_strata(codes, subjects, size)[has_outcome]
     cell = 2 * group + subjects.treatment[has_outcome]
     raw = subjects.outcome[has_outcome]
     predicted = predicted[has_outcome]

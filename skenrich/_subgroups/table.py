@@ -9,7 +9,7 @@ from skenrich._data.kinds import LOGRANK
 from skenrich._data.outcomes import Outcomes
 from skenrich._data.problems import TOO_FEW, InsufficientDataError, is_quiet, warn
 from skenrich._data.subgroups import TILT_HINT
-from skenrich._plan.tally import stage_cells
+from skenrich._plan.tally import stage_cells, stage_strata
 from skenrich._stats.cells import Cells, Support
 from skenrich._subgroups.policies.policy import StageSummary
 from skenrich._typing import Array
@@ -70,7 +70,7 @@ def _one_propensity(codes: Array, outcomes: Outcomes, enrolled: Array, labels: l
     propensity = outcomes.propensity
     if (propensity == propensity[0]).all():  # as in most trials, and much sooner
         return np.where(enrolled[..., 0] + enrolled[..., 1], propensity[0], np.nan)
-    stratum = codes + (outcomes.stage - 1) * np.int16(len(labels))
+    stratum = stage_strata(codes, outcomes, len(labels))
     low, high = np.full((2, len(enrolled) * len(labels)), np.nan)
     np.fmin.at(low, stratum, propensity)
     np.fmax.at(high, stratum, propensity)

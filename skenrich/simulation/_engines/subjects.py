@@ -276,10 +276,12 @@ class SubjectEngine:
             if not isinstance(cv, int):  # a splitter may need the seed too
                 cv = Folding.of(study.estimator.cv, seed, None).cv
             plan = replace(plan, estimator=replace(plan.estimator, seed=seed, cv=cv))
-        if plan.estimator is not None and study.fits_copies:
+        if not study.fits_copies:
+            return plan
+        if plan.estimator is not None:
             is_adjusted = look.rule.adjusts(plan.estimator.outcome_learner)
             plan = replace(plan, estimator=replace(plan.estimator, is_adjusted=is_adjusted))
-        if plan.closed is not None and study.fits_copies:
+        if plan.closed is not None:
             plan = replace(plan, closed=plan_closed(study.closed_test, look.rule, plan.closed.kind))
         return plan
 
