@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from skenrich._data.problems import InsufficientDataError
-from skenrich._data.settings import check_number
 from skenrich._typing import Array
-from skenrich.survival._times import read_times
+from skenrich.survival._times import read_horizon, read_times
 
 
 def restricted_mean(time: Any, event: Any, *, horizon: float, strata: Any = None) -> Array:
@@ -22,12 +21,12 @@ def restricted_mean(time: Any, event: Any, *, horizon: float, strata: Any = None
     Parameters
     ----------
     time : array-like of shape (n_subjects,)
-        The time to the event or to censoring.
+        The time to the event or to censoring. Durations are read as days.
     event : array-like of shape (n_subjects,)
         1 or True for an event, 0 or False if censored. CDISC's ``CNSR`` is the opposite.
-    horizon : float
+    horizon : float or duration
         The time up to which survival is counted. Every stratum needs someone followed that long,
-        unless its curve has reached zero.
+        unless its curve has reached zero. It may be a duration only if `time` holds durations.
     strata : array-like, DataFrame or list of columns, optional
         One column of labels, or several to cross.
 
@@ -42,8 +41,8 @@ def restricted_mean(time: Any, event: Any, *, horizon: float, strata: Any = None
     >>> restricted_mean([2, 4, 6, 12], [1, 0, 1, 0], horizon=10).round(2)
     array([ 2.,  8.,  4., 12.])
     """
-    horizon = check_number(horizon, "horizon", 0)
-    time, event, codes, labels = read_times(time, event, strata)
+    horizon = read_horizon(horizon, time)
+    time, event, codes, labels = read_times(time, event, strata, horizon=horizon)
     order = np.argsort(codes, kind="stable")
     values = np.empty(len(time))
     for label, rows in zip(

@@ -1,0 +1,171 @@
+"""Telling dates and durations from numbers, and reading durations as days."""
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skenrich._data.columns import as_column, is_numeric, is_polars, read_numbers
+from skenrich._data.labels import clean_label
+from skenrich._data.problems import listing, rows_of
+from skenrich._data.settings import check_number
+from skenrich._typing import Array
+
+_DAY = np.timedelta64(1, "D")
+_DURATION = datetime.timedelta | np.timedelta64
+_DATE = datetime.date | np.datetime64
+# Only a hint that a date was meant: 2021-06-30, 30/06/21, 30JUN2021 or June 30, 2021.
+_DATE_TEXT = re.compile(
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ]?[a-z]{3,9}[- ,]*\d{2,4}|[a-z]{3,9}\.? \d{1,2}\b",
+    re.IGNORECASE,
+)
+
+
+def is_duration(values: Any) -> bool:
+    """Whether a scalar is a duration, or a column holds any."""
+    column = _scalar_or_column(values)
+    if column.dtype.kind == "m":
+        return True
+    return any(isinstance(value, _DURATION) for value in _objects(column))
+
+
+def is_date(values: Any) -> bool:
+    """Whether a scalar is a date or text that looks like one, or a column holds any."""
+    column = _scalar_or_column(values)
+    if column.dtype.kind == "M":
+        return True
+    for value in _objects(column):
+        if isinstance(value, _DATE):
+            return True
+        if isinstance(value, str) and _DATE_TEXT.match(value):
+            return True
+    return False
+
+
+def read_durations(values: Any, name: str) -> Array:
+    """Floats, NaN where missing: numbers as they are, and durations as days."""
+    column = as_time_column(values, name)
+    if is_date(column):
+        raise ValueError(
+            f"{name} holds dates, but must be the time since entry. Subtract the entry dates, or "
+            "use skenrich.survival.cut_follow_up, which takes dates."
+        )
+    if not is_duration(column):
+        return read_numbers(column, name)
+    if column.dtype.kind == "m":
+        if isinstance(column.dtype, pd.ArrowDtype):
+            column = column.array.__arrow_array__()
+        return _in_days(np.asarray(column), name)
+    days = np.full(len(column), np.nan)
+    bad = np.zeros(len(column), dtype=bool)
+    for row, value in enumerate(map(plain_value, column)):
+        if isinstance(value, np.timedelta64):
+            days[row] = _in_days(np.asarray(value), name)
+        elif isinstance(value, datetime.timedelta):
+            days[row] = value / datetime.timedelta(days=1)
+        elif value is not None:
+            bad[row] = True
+    if bad.any():
+        raise ValueError(
+            f"{name} holds durations, but also {listing(np.asarray(column)[bad])} in "
+            f"{rows_of(bad, column)}, whose unit is unknown. Give only durations, or only numbers."
+        )
+    return days
+
+
+def read_duration(value: Any, name: str) -> float:
+    """One positive number, or one positive duration as days."""
+    if is_duration(value) and _is_scalar(value):
+        value = read_durations([value], name)[0]
+    return check_number(value, name, 0)
+
+
+def as_time_column(values: Any, name: str) -> Any:
+    """As `as_column`, but dates and durations keep their kind and their zone."""
+    values = _only_column(values)
+    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "mM":
+        values = values.filled(np.array("NaT", dtype=values.dtype))
+    if isinstance(values, list | tuple):
+        kinds = set(map(type, values))
+        if kinds & {np.timedelta64, np.datetime64} or any(map(_is_arrow_type, kinds)):
+            # NumPy would give a bare number the unit of its neighbours.
+            return np.fromiter(values, dtype=object, count=len(values))
+    column = as_column(values, name)
+    zone = _foreign_zone(values)
+    if zone is None:
+        return column
+    if isinstance(column, pd.Series):
+        column = np.asarray(column.array.__arrow_array__())
+    # NumPy gets these in UTC, and without their zone.
+    index = values.index if isinstance(values, pd.Series) else None
+    return pd.Series(column, index=index).dt.tz_localize("UTC").dt.tz_convert(zone)
+
+
+def plain_value(value: Any) -> Any:
+    """One value out of any Arrow wrapping, with text unpadded, and None if it is missing."""
+    if _is_arrow_type(type(value)) and hasattr(value, "as_py"):
+        value = value.as_py()
+    if isinstance(value, np.datetime64 | np.timedelta64) and np.isnat(value):
+        return None
+    return clean_label(value)
+
+
+def _is_arrow_type(kind: type) -> bool:
+    return kind.__module__.startswith("pyarrow.")
+
+
+def _only_column(values: Any) -> Any:
+    """The column of a frame that has one, which as an array would lose its zone."""
+    if getattr(values, "shape", ())[1:] != (1,):
+        return values
+    if isinstance(values, pd.DataFrame):
+        return values.iloc[:, 0]
+    if is_polars(values) and hasattr(values, "to_series"):
+        return values.to_series()
+    if _is_arrow_type(type(values)):
+        return values.column(0)
+    return values
+
+
+def _foreign_zone(values: Any) -> str | None:
+    """The zone of a polars or Arrow column."""
+    dtype = getattr(values, "dtype", None)
+    if is_polars(values):
+        return getattr(dtype, "time_zone", None)
+    if isinstance(dtype, pd.ArrowDtype) and isinstance(values, pd.Series):
+        return getattr(dtype.pyarrow_dtype, "tz", None)
+    if _is_arrow_type(type(values)):
+        return getattr(getattr(values, "type", None), "tz", None)
+    return None
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, str | bytes) or not hasattr(value, "__len__")
+
+
+def _scalar_or_column(values: Any) -> Any:
+    if _is_scalar(values):
+        return np.fromiter([values], dtype=object, count=1)
+    try:
+        return as_time_column(values, "values")
+    except ValueError:  # not one column, which its reader will say under the right name
+        return np.empty(0)
+
+
+def _objects(column: Any) -> Any:
+    """The values of a column whose type does not tell what they are."""
+    if is_numeric(column) or column.dtype.kind in "mM":
+        return ()
+    return map(plain_value, column)
+
+
+def _in_days(durations: Array, name: str) -> Array:
+    unit = np.datetime_data(durations.dtype)[0]
+    if unit in ("Y", "M", "generic"):
+        raise ValueError(
+            f"{name} is of the type {durations.dtype}, which has no fixed length in days. Give days "
+            "or a finer unit, or plain numbers."
+        )
+    return np.asarray(durations / _DAY)
