@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skenrich._data.kinds import LOGRANK
+from skenrich._data.kinds import SCORED
 from skenrich._data.plausibility import CHECK_DESIGN
 from skenrich._data.problems import listing, warn
 from skenrich._data.trial import Trial
@@ -42,7 +42,7 @@ def warn_of_disagreement(fitted: Fitted, trial: Trial, tally: Tally, advice: str
         elif not trial.kind and _have_changed(before, tally, index):
             warn(
                 f"The {stage} outcomes differ from those that the design was fitted on.{advice} For "
-                f"survival outcomes, give trial_outcomes their kind=. {CHECK_DESIGN}"
+                f"survival outcomes, give trial_outcomes event=, or the kind= of ready-made scores. {CHECK_DESIGN}"
             )
 
 
@@ -109,7 +109,7 @@ def units_between(before: Tally | None, before_kind: str, now: Tally, kind: str)
     """What turns the design's outcome into this one, by their means and SDs; None if they agree."""
     if before is None:  # a tilt of format 1, which leaves no way to convert its effects
         return None if before_kind == kind else Units(0.0, 0.0)
-    if before_kind == kind == LOGRANK:
+    if before_kind in SCORED and kind in SCORED:
         return None
     n_stages = min(len(before.known), len(now.known))
     old = before.whole(n_stages)

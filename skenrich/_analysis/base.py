@@ -18,8 +18,10 @@ from skenrich._analysis.repeatable import (
     warn_of_supervised_steps,
 )
 from skenrich._analysis.shifts import covariate_shifts
+from skenrich._checks.follow_up import warn_of_follow_up
 from skenrich._checks.liberal import Part, PlannedTest, warn_if_liberal
 from skenrich._checks.losses import warn_of_pending, warn_of_selective_loss
+from skenrich._checks.ready_made import warn_of_scored_test, warn_of_scores
 from skenrich._data.problems import is_quiet, quiet, warn
 from skenrich._data.trial import Trial
 from skenrich._design.unwrap import Unwrapped, fitted_on, unwrap
@@ -113,6 +115,9 @@ class PreparedTrial(NamedTuple):
         warn_of_selective_loss(subjects, strata, settings.missing)
         with quiet():
             subjects = rule.with_propensities(subjects)
+        warn_of_scores(subjects, strata)
+        warn_of_scored_test(subjects, is_weighted=strata is None)
+        warn_of_follow_up(subjects, strata, settings.comparison.margin, settings.is_adjusted)
         for test in tests:
             warn_if_liberal(subjects, strata, test, populations)
 

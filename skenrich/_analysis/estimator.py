@@ -49,13 +49,15 @@ class AdaptiveATEEstimator(TrialAnalysis[EstimatorResult], TrialEstimator):
         the interim decision.
     alternative : {"auto", "greater", "less", "two-sided"}, default="auto"
         The side that the p-value tests. "auto" is one-sided towards the design's direction of
-        benefit, and "greater" when there is no design.
+        benefit, and "greater" when there is no design. For survival, greater means a longer time.
     margin : float, default=0.0
         The harm that the test tolerates, which makes it one of non-inferiority. For a ratio it is
-        a factor above 1: 1.25 puts the null at 1.25 if lower is better, and at 0.8 if higher is.
+        a factor above 1: 1.25 puts the null at 1.25 if lower is better, and at 0.8 if higher is. For a
+        hazard ratio it puts the null at 1.25 if a longer time is better.
     scale : {"difference", "ratio", "odds_ratio"}, default="difference"
         How the population's two arm means are compared. For a ratio, `ate_` and the interval are
-        ratios, and `stderr_` is that of the log. `predict` always gives differences.
+        ratios, and `stderr_` is that of the log. `predict` always gives differences. Times with
+        events are compared by their hazard ratio, unless they have a horizon.
     statistic : {"wald", "score"}, default="wald"
         For a binary outcome, prefer "score". Its variance is taken under the null, so it keeps its
         level with unequal arms, a margin or few events. It changes the p-value and the interval.
@@ -87,7 +89,7 @@ class AdaptiveATEEstimator(TrialAnalysis[EstimatorResult], TrialEstimator):
     Attributes
     ----------
     ate_, stderr_, pvalue_ : float
-        The effect τ̂ (treated minus control), its standard error and the p-value.
+        The effect τ̂ (treated minus control, or a ratio), its standard error and the p-value.
     estimand_, alternative_ : str
         The estimand and the side that were used.
     variance_components_ : Bunch
@@ -234,7 +236,7 @@ class AdaptiveATEEstimator(TrialAnalysis[EstimatorResult], TrialEstimator):
         """
         result = result_of(self)
         limits = result.analysis.estimate.limits(check_number(alpha, "alpha", 0, 1))
-        lower, upper = map(result.plan.comparison.reported, limits)
+        lower, upper = result.plan.comparison.reported_limits(*limits)
         return float(lower), float(upper)
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skenrich._data.kinds import LOGRANK
+from skenrich._data.kinds import SCORED
 from skenrich._data.problems import warn
 from skenrich._data.trial import Trial
 from skenrich._stats.comparison import Comparison
@@ -44,9 +44,10 @@ def warn_if_liberal(
     """Name the population whose test is likeliest to reject a true null, if that is too likely."""
     seen = ~np.isnan(trial.outcome)
     propensity = _propensity_among_observed(trial, seen)
+    test = test._replace(comparison=test.comparison.of_means)
     if not test.comparison.margin and np.abs(propensity - 0.5).max() < 0.01:
         return
-    if trial.kind == LOGRANK:  # the arms share one variance, as in a score test
+    if trial.kind in SCORED:  # the arms share one variance, as in a score test
         test = test._replace(comparison=test.comparison._replace(statistic="score"))
     levels = trial.levels
     residuals = None if levels else _residuals(trial, strata, seen, test.is_adjusted)
@@ -68,6 +69,8 @@ def warn_if_liberal(
     if levels is not None and test.comparison.statistic == "wald":
         remedy = 'Use statistic="score".'
     elif levels is not None:
+        remedy = "Equal arms, or more events, would mend it."
+    if trial.kind in SCORED:
         remedy = "Equal arms, or more events, would mend it."
     cause = "The outcome is skewed" if levels is None else "The risk is far from one half"
     setting = "there is a margin" if test.comparison.margin else "the arms are unequal"

@@ -3,34 +3,23 @@
 import numpy as np
 
 from skenrich._data.kinds import LOGRANK
-from skenrich._data.outcomes import Outcomes, two_levels
-from skenrich._data.problems import NO_RATIO, InsufficientDataError, warn
+from skenrich._data.outcomes import two_levels
+from skenrich._data.problems import NO_RATIO, InsufficientDataError
 from skenrich._stats.comparison import Comparison
 from skenrich._typing import Array
 
 
-def check_outcomes(trial: Outcomes, comparison: Comparison) -> None:
-    """Check the scale, and that log-rank scores were taken within stages."""
-    check_scale(trial.outcome, comparison, trial.kind)
-    if trial.kind != LOGRANK:
-        return
-    sums = np.bincount(trial.stage, np.nan_to_num(trial.outcome))
-    if np.abs(sums).max() > 1e-4 * len(trial) ** 0.5:
-        warn(
-            "These log-rank scores do not sum to zero within each stage, so one stage's scores "
-            "depend on another's subjects, and the test may not be valid. Put the stage among the "
-            "strata of logrank_scores."
-        )
-
-
 def check_scale(outcome: Array, comparison: Comparison, kind: str) -> None:
     """Raise unless the outcome is one that the scale can compare."""
+    if comparison.is_hazard_ratio:
+        return
     if comparison.statistic == "score":
         _check_binary(outcome, comparison, kind)
     if kind == LOGRANK and comparison != Comparison():
         raise ValueError(
             "scale and margin have no meaning for log-rank scores, whose difference is not a hazard "
-            "ratio. For non-inferiority, or a ratio, use restricted_mean."
+            "ratio. Give the times themselves, as trial_outcomes(time, arm, event=event) or in "
+            'SurvivalScenario(outcome="times"), or use restricted_mean.'
         )
     if comparison.scale == "odds_ratio" and two_levels(outcome) != (0, 1):
         raise ValueError('scale="odds_ratio" needs an outcome of 0 and 1.')
@@ -67,6 +56,10 @@ def _check_binary(outcome: Array, comparison: Comparison, kind: str) -> None:
 
 def require_ratio(estimate: float, comparison: Comparison) -> None:
     """Raise if an arm's mean is one that has no ratio."""
+    if np.isnan(estimate) and comparison.is_hazard_ratio:
+        raise InsufficientDataError(
+            "There is no hazard ratio here: no event came while both arms were at risk.", NO_RATIO
+        )
     if np.isnan(estimate):
         raise InsufficientDataError(
             f"scale={comparison.scale!r} is not defined here: an arm has no events, nothing but events, or a "

@@ -6,9 +6,10 @@ import numpy as np
 
 from skenrich._data.problems import listing
 from skenrich._data.settings import check_choice
-from skenrich._stats.comparison import SCALES, Comparison
+from skenrich._stats.comparison import HAZARD_RATIO, SCALES, Comparison
 
-LOGRANK = "logrank"
+LOGRANK = "logrank"  # ready-made scores
+HAZARDS = HAZARD_RATIO  # times with their events
 RESTRICTED_MEAN = "restricted_mean"
 FIELD = "outcome_kind"
 # The outcome, and what a difference in it is.
@@ -18,7 +19,14 @@ MEANINGS = {
         "a difference in mean log-rank scores, treated minus control, which is not a hazard ratio",
     ),
     RESTRICTED_MEAN: ("the restricted mean event-free time", "event-free time up to the horizon"),
+    HAZARDS: (
+        "the time to the event",
+        "a difference in mean log-rank scores, treated minus control, which is positive for a "
+        "longer time and is not a hazard ratio",
+    ),
 }
+# Their outcome is a log-rank score, whose variance is the same in both arms.
+SCORED = (LOGRANK, HAZARDS)
 
 
 class LogrankScores(np.ndarray[Any, Any]):
@@ -41,7 +49,7 @@ def read_kind(outcome: Any, given: Any) -> str:
         raise ValueError(
             f"The outcomes are of different kinds: {listing(kinds)}. Give every row the same."
         )
-    return check_choice(kinds[0], "kind", list(MEANINGS)) if kinds else ""
+    return check_choice(kinds[0], "kind", [LOGRANK, RESTRICTED_MEAN]) if kinds else ""
 
 
 def describe_outcome(kind: str) -> str:
@@ -51,9 +59,20 @@ def describe_outcome(kind: str) -> str:
 
 def describe_effect(comparison: Comparison, kind: str) -> str:
     """What the numbers of a summary compare."""
+    if comparison.is_hazard_ratio:
+        return "a hazard ratio, treated over control"
     if kind == RESTRICTED_MEAN:
         return f"{MEANINGS[kind][1]}, {SCALES[comparison.scale]}"
     return MEANINGS[kind][1] if kind else SCALES[comparison.scale]
+
+
+def describe_direction(kind: str, direction: int) -> str:
+    """Which way is up, as a clause."""
+    if not kind:
+        return f"{'higher' if direction > 0 else 'lower'} outcomes are better"
+    if direction > 0:
+        return "benefit means later events"
+    return "benefit means earlier events, that is a hazard ratio above 1"
 
 
 def describe_missing(missing: str) -> str:

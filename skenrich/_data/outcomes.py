@@ -8,6 +8,7 @@ import numpy as np
 from scipy.stats import binom
 
 from skenrich._data.columns import as_column, check_aligned, check_lengths, is_numeric, read_numbers
+from skenrich._data.event_times import EventTimes, holds_events, horizon_of, read_event_times
 from skenrich._data.kinds import FIELD, read_kind
 from skenrich._data.labels import (
     check_case,
@@ -19,6 +20,8 @@ from skenrich._data.labels import (
 )
 from skenrich._data.problems import CONSTANT, ONE_ARM, InsufficientDataError, listing, rows_of, warn
 from skenrich._data.settings import check_choice
+from skenrich._data.suspect_values import IMPLAUSIBLE
+from skenrich._stats.batching import stack
 from skenrich._stats.populations import MAX_STAGES, Schedule
 from skenrich._typing import Array
 
@@ -26,9 +29,7 @@ _FIELDS = {"outcome": "f8", "treatment": "i8", "stage": "i8", "propensity": "f8"
 
 MISSING = ("raise", "drop", "weight")
 
-# Counts less likely than this under the stated plan point to a mistake, not to chance.
-IMPLAUSIBLE = 1e-6
-# A propensity that was only assumed is doubted much sooner.
+# A propensity that was only assumed is doubted long before it is implausible.
 _DOUBTFUL = 0.002
 
 
@@ -40,6 +41,8 @@ def trial_outcomes(
     propensity: Any = None,
     control: Any = None,
     kind: str | None = None,
+    event: Any = None,
+    horizon: Any = None,
 ) -> Array:
     """Pack outcomes, arms and stages into the `y` that every estimator takes.
 
@@ -48,7 +51,8 @@ def trial_outcomes(
     Parameters
     ----------
     outcome : array-like of shape (n_subjects,)
-        Y: numbers or booleans, with NaN where an outcome is missing or still pending.
+        Y: numbers or booleans, with NaN where an outcome is missing or still pending. With `event`
+        it is the time from entry to the event or to censoring: numbers, or durations, read as days.
     treatment : array-like of shape (n_subjects,)
         D: 0 and 1, booleans, or any two labels together with `control`.
     stage : int or array-like of shape (n_subjects,), default=1
@@ -59,15 +63,21 @@ def trial_outcomes(
     control : object, optional
         The label of the control arm.
     kind : {"logrank", "restricted_mean"}, optional
-        Says that the outcome comes from :mod:`skenrich.survival`. Summaries then name it, and the
-        analysis expects Stage 1's values to change as follow-up grows. The array from
-        ``logrank_scores`` says so itself, but not once it has been through a frame.
+        For ready-made scores from :mod:`skenrich.survival`; prefer `event`. It names the outcome,
+        lets Stage 1's values change as follow-up grows, and gives both arms of log-rank scores one
+        variance. The array from ``logrank_scores`` says so itself, but not after being in a frame.
+    event : array-like of shape (n_subjects,), optional
+        For survival: 1 or True for an event, 0 or False if censored. CDISC's ``CNSR`` is the
+        opposite. Tests are then log-rank tests, and effects are hazard ratios. A longer time is a
+        greater outcome. See :doc:`/survival`.
+    horizon : float or duration, optional
+        With `event`: compare the mean event-free time up to this, in place of the hazards.
 
     Returns
     -------
     ndarray of shape (n_subjects,)
         A structured array with the fields ``outcome``, ``treatment``, ``stage``, ``propensity``;
-        and ``outcome_kind`` if there is one.
+        then ``event`` and ``horizon`` for survival, or any ``outcome_kind``.
 
     Examples
     --------
@@ -75,8 +85,16 @@ def trial_outcomes(
     >>> y = trial_outcomes([1.2, 0.4, 2.0], ["drug", "placebo", "drug"], control="placebo")
     >>> y["treatment"]
     array([1, 0, 1])
+    >>> trial_outcomes([310, 95, 730], [1, 0, 1], event=[1, 1, 0])["event"]
+    array([ True,  True, False])
     """
-    return _read(outcome, treatment, stage, propensity, control, kind).pack()
+    if event is None and horizon is not None:
+        raise ValueError("horizon needs event=, and the times as the outcome.")
+    if event is not None and kind is not None:
+        raise ValueError("kind is for ready-made scores. With event=, leave it out.")
+    check_aligned(event=event, treatment=treatment, stage=stage, propensity=propensity)
+    times = None if event is None else read_event_times(outcome, event, horizon)
+    return _read(outcome, treatment, stage, propensity, control, kind, times).pack()
 
 
 class Weighting(NamedTuple):
@@ -88,7 +106,10 @@ class Weighting(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcomes:
-    """Checked columns of `y`. `weighting` is there once missing outcomes have been filled in."""
+    """Checked columns of `y`. `weighting` is there once missing outcomes have been filled in.
+
+    Where there are `times`, the outcome is the score that stands for each of them.
+    """
 
     outcome: Array
     treatment: Array
@@ -96,6 +117,7 @@ class Outcomes:
     propensity: Array
     kind: str = field(default="", kw_only=True)
     weighting: Weighting | None = field(default=None, kw_only=True)
+    times: EventTimes | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -106,7 +128,35 @@ class Outcomes:
         if weighting is not None:
             weighting = weighting._replace(weights=weighting.weights[rows])
         columns = self.outcome[rows], self.treatment[rows], self.stage[rows], self.propensity[rows]
-        return Outcomes(*columns, kind=self.kind, weighting=weighting)
+        times = None if self.times is None else self.times.take(rows)
+        return Outcomes(*columns, kind=self.kind, weighting=weighting, times=times)
+
+    def with_times(self, times: EventTimes, groups: Array | None = None) -> Self:
+        """The same subjects with these times, and with their scores as the outcome."""
+        scores = times.scores(self.treatment, self.stage, groups)
+        return replace(self, outcome=scores, kind=times.kind, times=times)
+
+    def followed_within(self, groups: Array | None) -> Self:
+        """For a restricted mean, the pseudo-values within these groups, if follow-up allows them."""
+        if self.times is None or np.isinf(self.times.horizon):
+            return self
+        try:
+            self.times.require_horizon(self.treatment, self.stage, groups)
+        except InsufficientDataError as error:
+            remedy = "Follow that stage for longer, or use a shorter horizon."
+            raise InsufficientDataError(f"{error} {remedy}", error.reason) from None
+        return self if groups is None else self.with_times(self.times, groups)
+
+    def at_look(self, groups: Array | None) -> Self:
+        """The same for a look, which goes by the hazards if it comes too soon for the horizon."""
+        if self.times is None or np.isinf(self.times.horizon):
+            return self
+        try:
+            self.times.require_horizon(self.treatment, self.stage, groups)
+        except InsufficientDataError as error:
+            warn(f"{error} So the design goes by the hazards, and not by restricted means.")
+            return self.with_times(self.times._replace(horizon=np.inf))
+        return self if groups is None else self.with_times(self.times, groups)
 
     @property
     def weights(self) -> Array:
@@ -123,9 +173,11 @@ class Outcomes:
     @staticmethod
     def join(parts: Sequence["Outcomes"]) -> "Outcomes":
         """Several sets of rows, end to end."""
+        times = [part.times for part in parts if part.times is not None]
         return Outcomes(
             *(np.concatenate([getattr(x, name) for x in parts]) for name in _FIELDS),
             kind=parts[0].kind,
+            times=stack(times) if times else None,
         )
 
     def stage_sizes(self) -> Array:
@@ -134,18 +186,31 @@ class Outcomes:
 
     def pack(self) -> Array:
         """The structured array that `trial_outcomes` returns."""
-        fields = _FIELDS | {FIELD: "U15"} if self.kind else _FIELDS
-        packed = np.empty(len(self), dtype=list(fields.items()))
-        if self.kind:
-            packed[FIELD] = self.kind
-        for name in _FIELDS:
-            packed[name] = getattr(self, name)
+        columns: dict[str, Any] = {name: getattr(self, name) for name in _FIELDS}
+        types = dict(_FIELDS)
+        if self.times is not None and self.weighting is None:
+            time, event, horizon = self.times
+            columns |= {"outcome": time, "event": event}
+            columns["horizon"] = np.nan if np.isinf(horizon) else horizon
+            types |= {"event": "?", "horizon": "f8"}
+        elif self.kind:
+            columns[FIELD] = self.kind
+            types[FIELD] = "U15"
+        packed = np.empty(len(self), dtype=list(types.items()))
+        for name, values in columns.items():
+            packed[name] = values
         return packed
 
     def observed(self, missing: str, *, varying: bool = True) -> Array:
         """Which rows have an outcome, under the policy for those that do not."""
         absent = np.isnan(self.outcome)
         if check_choice(missing, "missing", ("raise", "drop")) == "raise" and absent.any():
+            if self.times is not None:
+                raise ValueError(
+                    f"{absent.sum():,} of {len(self):,} times are missing (NaN), in {rows_of(absent)}. "
+                    "After cut_follow_up at a look, keep only the rows that have 'entered'. A subject "
+                    'who was lost is censored at their last contact; if there was none, pass missing="drop".'
+                )
             raise ValueError(
                 f"{absent.sum():,} of {len(self):,} outcomes are missing (NaN), in {rows_of(absent)}. "
                 'Pass missing="drop" to leave these subjects out or, in a design or an analysis, '
@@ -154,6 +219,12 @@ class Outcomes:
         for arm, members in (("control", ~self.treatment), ("treated", self.treatment)):
             if not (members & ~absent).any():
                 raise InsufficientDataError(f"All {members.sum():,} {arm} outcomes are missing.")
+        if varying and self.times is not None and not (self.times.event & ~absent).any():
+            raise InsufficientDataError(
+                f"None of the {len(self):,} subjects has had the event, so no effect can be estimated. "
+                "Check that event is 1 for an event.",
+                CONSTANT,
+            )
         if varying and np.fmin.reduce(self.outcome) == np.fmax.reduce(self.outcome):
             raise InsufficientDataError(
                 f"The outcome is constant ({np.nanmin(self.outcome):g} for everyone), so no effect "
@@ -246,13 +317,17 @@ def read_outcomes(
     names = getattr(y, "columns", getattr(getattr(y, "dtype", None), "names", None))
     outcome = y
     kind = None
+    times = None
     if names is not None and (len(names) > 1 or "outcome" in names):
-        if "outcome" not in names:
+        is_survival = holds_events(y, names)
+        if "outcome" not in names and not is_survival:
             raise ValueError(
                 f"y has the columns {listing(names)}, but needs 'outcome' and 'treatment'. Build "
                 "it with trial_outcomes(outcome, treatment)."
             )
-        outcome = y["outcome"]
+        outcome = y["outcome" if "outcome" in names else "time"]
+        if is_survival:
+            times = read_event_times(outcome, y["event"], horizon_of(y, names))
         kind = y[FIELD] if FIELD in names else None
         for name in parts:
             if name in names and parts[name] is not None:
@@ -267,9 +342,9 @@ def read_outcomes(
             "treatment= does not reach score inside a search unless metadata routing is on."
         )
     stage = 1 if parts["stage"] is None else parts["stage"]
-    outcomes = _read(outcome, parts["treatment"], stage, parts["propensity"], None, kind)
+    outcomes = _read(outcome, parts["treatment"], stage, parts["propensity"], None, kind, times)
     check_lengths(X=X, y=outcomes)
-    return outcomes
+    return outcomes if times is None else outcomes.with_times(times)
 
 
 def binomial_pvalue(successes: Any, trials: Any, chance: Any) -> Array:
@@ -286,11 +361,18 @@ def two_levels(outcome: Array) -> tuple[float, float] | None:
 
 
 def _read(
-    outcome: Any, treatment: Any, stage: Any, propensity: Any, control: Any, kind: Any
+    outcome: Any,
+    treatment: Any,
+    stage: Any,
+    propensity: Any,
+    control: Any,
+    kind: Any,
+    times: EventTimes | None,
 ) -> Outcomes:
+    """Any `times` were read from the outcome. They are not scored yet."""
     kind = read_kind(outcome, kind)
     check_aligned(outcome=outcome, treatment=treatment, stage=stage, propensity=propensity)
-    outcome = read_numbers(outcome, "outcome")
+    outcome = read_numbers(outcome, "outcome") if times is None else times.time
     treatment = as_column(treatment, "treatment")
     size = len(outcome)
     stage = _spread(stage, "stage", size)
@@ -318,6 +400,7 @@ def _read(
         stage.astype(np.int8),
         propensity,
         kind=kind,
+        times=times,
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from skenrich._data.problems import listing
 from skenrich._stats.boundaries import SPENDING, Boundary
-from skenrich._stats.comparison import SCALES, STATISTICS, Comparison
+from skenrich._stats.comparison import HAZARD_RATIO, SCALES, STATISTICS, Comparison
 from skenrich._stats.populations import MAX_STAGES, Schedule
 from skenrich._typing import Seed
 
@@ -120,15 +120,26 @@ def read_efficacy(efficacy: Any) -> str | float | None:
     return check_number(efficacy, "efficacy, as Hwang-Shih-DeCani's γ,", -40, 10, "[]")
 
 
-def read_comparison(scale: Any, margin: Any, statistic: Any) -> Comparison:
+def read_comparison(scale: Any, margin: Any, statistic: Any, *, of_hazards: bool) -> Comparison:
     """The scale, the statistic, and a margin that cannot be misread on that scale."""
     comparison = Comparison(
         scale=check_choice(scale, "scale", list(SCALES)),
         statistic=check_choice(statistic, "statistic", STATISTICS),
     )
+    if of_hazards:
+        if scale == "odds_ratio":
+            raise ValueError(
+                'Times with events are compared by a hazard ratio, and not by scale="odds_ratio".'
+            )
+        comparison = Comparison(HAZARD_RATIO)  # its one test is a score test
     margin = check_number(margin, "margin, the size of the harm that is tolerated,", 0, closed="[)")
     if not comparison.is_ratio:
         return comparison._replace(margin=margin)
+    if 0 < margin < 1 and of_hazards:
+        raise ValueError(
+            "For a hazard ratio, margin is the factor of harm that is tolerated, and is above 1: 1.3 "
+            f"allows a ratio up to 1.3 if a longer time is better. Got {margin:g}."
+        )
     if 0 < margin < 1:
         raise ValueError(
             f"With scale={scale!r}, margin is the factor of harm that is tolerated, and is above 1: 1.25 "

@@ -9,9 +9,11 @@ import pandas as pd
 from skenrich._data.columns import is_numeric
 from skenrich._data.frames import column, column_names, describe_column, is_frame
 from skenrich._data.labels import clean_label
-from skenrich._data.outcomes import IMPLAUSIBLE
 from skenrich._data.problems import is_quiet, listing, rows_of, warn
 from skenrich._typing import Array
+
+# Counts less likely than this under the stated plan point to a mistake, not to chance.
+IMPLAUSIBLE = 1e-6
 
 _NINES = [10**k - gap for k in range(2, 8) for gap in (1, 2, 3)]
 _REPEATED = [digit * (10**k - 1) // 9 for k in range(2, 8) for digit in (7, 8)]

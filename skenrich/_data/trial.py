@@ -143,6 +143,7 @@ class Trial(Outcomes):
             X,
             kind=outcomes.kind,
             weighting=outcomes.weighting,
+            times=outcomes.times,
         )
 
     def take(self, rows: Array) -> Self:
@@ -159,6 +160,7 @@ class Trial(Outcomes):
 def read_trial(table: Any, outcomes: Outcomes) -> Trial:
     """The subjects to fit on, with a warning of any value that looks like a mistake."""
     if not is_quiet():
-        warn_of_codes(outcomes.outcome, "the outcome")
+        if outcomes.times is None:
+            warn_of_codes(outcomes.outcome, "the outcome")
         warn_of_repeated_ids(table, outcomes.treatment)
     return Trial.of(Covariates(table), outcomes)

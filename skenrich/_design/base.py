@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from skenrich._checks.ready_made import warn_of_scores
 from skenrich._data.columns import check_aligned, check_lengths, read_indicator
+from skenrich._data.kinds import HAZARDS
 from skenrich._data.outcomes import MISSING
 from skenrich._data.plain import fingerprint, plain_names, to_plain
 from skenrich._data.plausibility import warn_of_sizes
@@ -25,7 +27,8 @@ from skenrich._data.settings import (
 )
 from skenrich._data.trial import Covariates, Trial
 from skenrich._design.searches import chosen_by_search
-from skenrich._plan.mode import Blueprint, Rule, fit_rule, tally_of
+from skenrich._plan.event_tally import EventTally
+from skenrich._plan.mode import Blueprint, Rule, tally_of
 from skenrich._plan.tally import Tally
 from skenrich._stats.populations import LOWEST_RATE, Schedule
 from skenrich._summary import SummaryDisplayMixin, summarise
@@ -56,6 +59,13 @@ class Fitted:
     def seen(self) -> Tally | None:
         """The tally; for format 1, what the rule itself says of the subjects who had an outcome."""
         return self.rule.counted() if self.tally is None else self.tally
+
+    @property
+    def subgroup_hazards(self) -> EventTally | None:
+        """The events, if its subgroups' effects are reported as hazard ratios."""
+        if self.kind != HAZARDS or self.tally is None or not self.rule.stratum_labels.labels:
+            return None
+        return self.tally.events
 
     @cached_property
     def state(self) -> Any:
@@ -103,14 +113,19 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
         trial.require_stages(blueprint.schedule, to_plan=True)
         warn_of_sizes(trial.stage_sizes(), blueprint.schedule)
         trial = trial.with_stage1_propensity()
-        rule, n_weighted = fit_rule(blueprint, trial, self.missing)
+        learned = blueprint.learn(trial, self.missing)
+        (rule,) = blueprint.decide([learned])
+        n_weighted = np.isnan(trial.outcome).sum() - np.isnan(learned.trial.outcome).sum()
+        if learned.trial.times is not None:  # the look may have come too soon for the horizon
+            trial = trial.with_times(learned.trial.times)
+        warn_of_scores(trial, rule.strata(trial.X))
         _warn_of_plan(rule)
         fitted = Fitted(
             rule,
             trial.X.names,
             {name: set_aside(value) for name, value in self.get_params(deep=False).items()},
             kind=trial.kind,
-            n_weighted=n_weighted,
+            n_weighted=int(n_weighted),
             tally=tally_of(rule, trial),
             chosen=chosen_by_search(self),
         )
@@ -197,7 +212,14 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
         summary = fitted.rule.summary(self._columns)
         basis = describe_basis(fitted.rule, fitted.kind, self.n_missing_, fitted.n_weighted)
         notes = [*summary.notes, basis, f"Design fingerprint: {self.fingerprint_}."]
-        return summarise(summary, summary.title, notes)
+        table = pd.DataFrame(summary)
+        events = fitted.subgroup_hazards
+        if events is not None:
+            shown = fitted.rule.stratum_labels.shown
+            table.insert(1, "events", events.events.sum(axis=(0, 2))[shown].astype(int))
+            table["effect"] = np.exp(events.log_ratios[shown])
+            table["stderr"] = events.stderrs[shown]
+        return summarise(table, summary.title, notes)
 
     @abstractmethod
     def _blueprint(self) -> Blueprint:
@@ -283,6 +305,8 @@ def without_rule(designer: D) -> D:
 def _attributes(fitted: Fitted) -> dict[str, Any]:
     rule = fitted.rule
     own = rule.attributes()
+    if fitted.subgroup_hazards is not None:
+        own["effects_"] = np.exp(fitted.subgroup_hazards.log_ratios[:-1])
     return own | {
         "stage_": rule.stage,
         "acceptance_rate_": rule.acceptance_rate,

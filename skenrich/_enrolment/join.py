@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from skenrich._data.columns import read_ids, read_numbers
+from skenrich._data.event_times import EventTimes, read_event_times
 from skenrich._data.frames import as_table, check_columns, column_names, is_frame
 from skenrich._data.outcomes import Outcomes, read_outcomes
 from skenrich._data.problems import listing, warn
@@ -24,6 +25,7 @@ def join_outcomes(
     stage1: tuple[Any, Any],
     id: str = "id",
     outcome: str = "outcome",
+    event: str | None = None,
     unmatched: str = "raise",
 ) -> Bunch:
     """Assemble the whole trial from Stage 1, the enrolment log and the later outcomes.
@@ -39,7 +41,11 @@ def join_outcomes(
     stage1 : tuple of X and y
         The Stage 1 data in the form that the design was fitted on, with outcomes brought up to date.
     id, outcome : str
-        The columns of `outcomes` that hold the id and the outcome.
+        The columns of `outcomes` that hold the id and the outcome. For survival, that is the time
+        from entry to the event or to censoring, and a column "time" will do in place of "outcome".
+    event : str, optional
+        For survival, which Stage 1's `y` declares: the column that is 1 for an event and 0 if
+        censored. The default is "event". Any horizon is Stage 1's.
     unmatched : {"raise", "warn"}, default="raise"
         What to do about ids on one side only. With "warn", an enrolled subject without a row has a
         missing outcome, and a row for anyone who was not enrolled is left out.
@@ -71,11 +77,9 @@ def join_outcomes(
     check_choice(unmatched, "unmatched", ("raise", "warn"))
     if not is_frame(outcomes):
         raise TypeError(f"outcomes must be a DataFrame; got {type(outcomes).__name__}.")
-    if id not in outcomes.columns or outcome not in outcomes.columns:
-        raise ValueError(
-            f"outcomes needs the columns id={id!r} and outcome={outcome!r}, but has "
-            f"{listing(column_names(outcomes), 30)}."
-        )
+    X = as_table(stage1[0])
+    early = read_outcomes(X, stage1[1])
+    wanted = _columns_wanted(column_names(outcomes), early, id, outcome, event)
     with open_log(Path(log)) as tables:
         identity = tables.identity
         decisions = tables.frame()
@@ -83,9 +87,7 @@ def join_outcomes(
     enrolled = decisions[decisions["accepted"]]
     if enrolled.empty:
         raise ValueError(f"{log} has no enrolled subjects yet.")
-    X = as_table(stage1[0])
     check_columns(X, identity.columns or column_names(X), "The logged design")
-    early = read_outcomes(X, stage1[1])
     if (early.stage > 1).any():
         raise ValueError("stage1 must hold Stage 1 alone; the later stages come from the log.")
 
@@ -94,19 +96,31 @@ def join_outcomes(
     repeated = [key for key, count in Counter(keys).items() if count > 1]
     if repeated:
         raise ValueError(f"outcomes has more than one row for the id {listing(repeated)}.")
-    values = dict(zip(keys, read_numbers(outcomes[outcome], f"column {outcome!r}"), strict=True))
+    row_of = {key: row for row, key in enumerate(keys)}
     enrolled_ids = enrolled["id"].tolist()
     enrolled_keys = set(map(str, enrolled_ids))
-    without_outcome = [id_ for id_ in enrolled_ids if str(id_) not in values]
+    without_outcome = [id_ for id_ in enrolled_ids if str(id_) not in row_of]
     not_enrolled = [id_ for id_ in ids if str(id_) not in enrolled_keys]
     _report(without_outcome, not_enrolled, unmatched)
 
+    # Whoever has no row takes a last one, which is blank.
+    rows = np.array([row_of.get(str(id_), -1) for id_ in enrolled_ids])
+    times = None
+    if early.times is None:
+        values = np.append(read_numbers(outcomes[outcome], f"column {outcome!r}"), np.nan)[rows]
+    else:
+        time, flags, _ = read_event_times(
+            outcomes[wanted["outcome"]], outcomes[wanted["event"]], None
+        )
+        values = np.append(time, np.nan)[rows]
+        times = EventTimes(values, np.append(flags, False)[rows], early.times.horizon)
     late = Outcomes(
-        np.array([values.get(str(id_), np.nan) for id_ in enrolled_ids]),
+        values,
         enrolled["treatment"].to_numpy(dtype=bool),
         np.broadcast_to(enrolled.get("stage", 2), len(enrolled)),
         enrolled["propensity"].to_numpy(),
         kind=early.kind,
+        times=times,
     )
     return Bunch(
         X=append_records(X, records),
@@ -118,6 +132,26 @@ def join_outcomes(
         without_outcome=without_outcome,
         not_enrolled=not_enrolled,
     )
+
+
+def _columns_wanted(
+    names: list[Any], early: Outcomes, id: str, outcome: str, event: str | None
+) -> dict[str, str]:
+    """By argument, the column of outcomes that it names."""
+    wanted = {"id": id, "outcome": outcome}
+    if early.times is not None:
+        wanted["event"] = "event" if event is None else event
+        if outcome == "outcome" and outcome not in names and "time" in names:
+            wanted["outcome"] = "time"
+    elif event is not None:
+        raise ValueError(
+            "event is for survival, but Stage 1's y has no events. Build it with "
+            "trial_outcomes(time, arm, event=event)."
+        )
+    if not set(wanted.values()) <= set(names):
+        needed = " and ".join(f"{argument}={name!r}" for argument, name in wanted.items())
+        raise ValueError(f"outcomes needs the columns {needed}, but has {listing(names, 30)}.")
+    return wanted
 
 
 def _report(without_outcome: list[Any], not_enrolled: list[Any], unmatched: str) -> None:

@@ -92,7 +92,7 @@ def follow_sequential(plan: AnalysisPlan, evidence: TrialEvidence) -> Sequential
     powers = np.full(statistics.shape, np.nan)
     next_size = np.full(statistics.shape[1], (*plan.sizes, 0)[len(stages)])
     for look, gain in evidence.gains.items():
-        trend = rules.trend(stages[: look + 1], evidence.sizes, gain)
+        trend = rules.trend(stages[: look + 1], evidence.sizes, gain, sum(plan.sizes))
         drift = rules.drift(trend, sum(plan.sizes[look + 1 :]))
         powers[look] = rules.conditional_power(statistics[look], look, drift)
         if look + 1 == len(stages) == len(plan.sizes) - 1:

@@ -10,8 +10,7 @@ from skenrich._data.labels import clean_key
 from skenrich._data.problems import listing
 from skenrich._plan.plan import AnalysisPlan
 from skenrich._stats.closure import MAX_HYPOTHESES
-from skenrich._stats.evidence import Evidence
-from skenrich._stats.score import ScoreTest
+from skenrich._stats.evidence import Evidence, NullTest
 from skenrich._typing import Array
 
 
@@ -46,7 +45,7 @@ class Overall(NamedTuple):
     estimate: Array
     stderr: Array
     pvalue: Array
-    score: ScoreTest | None
+    score: NullTest | None
     selection: Selection | None = None
 
 

@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
+from skenrich._data.kinds import HAZARDS
 from skenrich._data.trial import Covariates, Trial
+from skenrich._plan.event_tally import EventTally
 from skenrich._plan.evidence import Populations, Reduced, Strata
 from skenrich._plan.plan import AnalysisPlan, ClosedPlan, EffectSettings, EstimatorPlan, Procedure
 from skenrich._plan.results import Analysis, ClosedResult
@@ -46,6 +48,7 @@ class Remainder(NamedTuple):
     effect: Array | None  # from `read_effect`; None for the trend
     maturity: float  # the share of their information that the outcomes so far have
     tested: Sequence[Evidence] = ()  # stages whose tests are final
+    of_hazards: bool = False  # if so, the effect is minus a log hazard ratio
 
 
 class Objective(NamedTuple):
@@ -252,10 +255,14 @@ class Forecaster(Protocol):
     def in_units(self, units: Units) -> Self:
         """The same rule, with what it saw of the outcome converted to other units."""
 
-    def read_effect(self, effect: Any, kind: str) -> Array:
-        """A user's assumed effect, as differences in an outcome of this `kind`."""
+    def read_effect(self, effect: Any, name: str) -> Array:
+        """A user's assumed effect, as numbers that broadcast with `score_variance`."""
 
-    def gains(self, n_tested: int) -> Array:
+    @property
+    def score_variance(self) -> Array:
+        """That of log-rank scores, which differ between the arms by this times −log(hazard ratio)."""
+
+    def gains(self, n_tested: int, of_hazards: bool) -> Array:
         """How far the effect in each part should exceed that of the tested stages."""
 
     def later_effects(self, effect: Array, n_tested: int) -> Array:
@@ -341,21 +348,25 @@ class Rule(Analyser, Screener, Forecaster, Judge, Describer, Protocol):
         """The planned looks."""
 
 
-def fit_rule(blueprint: Blueprint, trial: Trial, missing: str) -> tuple[Rule, int]:
-    """The decision at a look, and how many missing outcomes weighting allowed for."""
-    learned = blueprint.learn(trial, missing)
-    n_weighted = np.isnan(trial.outcome).sum() - np.isnan(learned.trial.outcome).sum()
-    return blueprint.decide([learned])[0], int(n_weighted)
-
-
 def tally_of(rule: Analyser, trial: Trial) -> Tally:
     """The subjects in a rule's strata."""
-    return Tally.of(trial, rule.strata(trial.X), len(rule.stratum_labels.labels))
+    strata = rule.strata(trial.X)
+    n_strata = max(len(rule.stratum_labels.labels), 1)
+    if trial.times is not None and trial.kind != HAZARDS:
+        trial = trial.with_times(trial.times, strata)
+    return Tally.of(trial, strata, n_strata)._replace(events=EventTally.of(trial, strata, n_strata))
 
 
-def expected_gain(rule: Rule) -> float:
+def expected_gain(rule: Rule, kind: str) -> float:
     """How far the effect in a rule's stage should exceed that of the stages so far."""
-    return float(rule.gains(rule.stage - 1)[-1])
+    return float(rule.gains(rule.stage - 1, kind == HAZARDS)[-1])
+
+
+def assumed_difference(rule: Rule, remainder: Remainder) -> Array | None:
+    """The effect that a forecast was given, in the units of the outcome that the rule saw."""
+    if remainder.effect is None or not remainder.of_hazards:
+        return remainder.effect
+    return np.asarray(remainder.effect * rule.score_variance)
 
 
 def stage_means(looks: Sequence[tuple[Screener, Reference]]) -> Array:

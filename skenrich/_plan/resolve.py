@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skenrich._data.kinds import LOGRANK
+from skenrich._data.kinds import HAZARDS, LOGRANK
 from skenrich._data.outcomes import MISSING
 from skenrich._data.settings import (
     MAX_TRIALS,
@@ -63,6 +63,10 @@ def plan_sequential(test: Any, mode: Mode, kind: str) -> SequentialPlan:
     if kind == LOGRANK:
         context = "for log-rank scores, where the test follows the trend"
         refuse_settings(test, {"effect": None}, context)
+    if kind != HAZARDS:
+        refuse_settings(test, {"events": None}, "unless y has times with events, and no horizon")
+    if test.events is not None:
+        rules = replace(rules, events=check_count(test.events, "events", 2))
     if test.effect is not None:
         effect = check_number(test.effect, "effect", 0 if comparison.is_ratio else -np.inf)
         rules = replace(rules, assumed=comparison.linked(effect))
@@ -90,9 +94,12 @@ def _effect_settings(
     analysis: Any, mode: Mode, kind: str, cv: Any, n_jobs: int | None
 ) -> EffectSettings:
     folding = Folding.of(cv, fixed_seed(analysis.random_state), n_jobs)
+    comparison = read_comparison(
+        analysis.scale, analysis.margin, analysis.statistic, of_hazards=kind == HAZARDS
+    )
     return EffectSettings(
         kind=kind,
-        comparison=read_comparison(analysis.scale, analysis.margin, analysis.statistic),
+        comparison=comparison,
         missing=check_choice(analysis.missing, "missing", MISSING),
         outcome_learner=set_aside(analysis.outcome_learner),
         is_adjusted=mode.adjusts(analysis.outcome_learner),

@@ -1,6 +1,6 @@
 """What a fitted analysis holds: all that its summary or its report prints, and no subject's row."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
@@ -21,6 +21,8 @@ from skenrich._stats.combination import subsets
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.estimate import Estimate
 from skenrich._stats.evidence import LARGE_SAMPLE_FREEDOM, Evidence, pooled
+from skenrich._stats.life_table import LifeTable
+from skenrich._stats.sequential import count_events
 from skenrich._stats.wald import wald_interval, wald_pvalue
 from skenrich._typing import Array
 
@@ -82,8 +84,12 @@ class EstimatorResult:
     def estimands(self, alpha: float) -> pd.DataFrame:
         """Every estimand that the design has, with its interval."""
         found = self.analysis.estimands()
-        rows = np.array([[value.effect, *value.limits(alpha)] for value in found.values()])
-        return pd.DataFrame(self.plan.comparison.reported(rows), list(found), ["estimate", *LIMITS])
+        comparison = self.plan.comparison
+        rows = [
+            [comparison.reported(value.effect), *comparison.reported_limits(*value.limits(alpha))]
+            for value in found.values()
+        ]
+        return pd.DataFrame(rows, list(found), ["estimate", *LIMITS])
 
     def table(self, alpha: float) -> pd.DataFrame:
         """A row for the estimand, and one for each stratum."""
@@ -102,10 +108,10 @@ class EstimatorResult:
             table = pd.concat([table, analysis.by_stratum()]).fillna({"alternative": ""})
         limits = np.array(wald_interval(table["estimate"], table["stderr"], alpha))
         limits[:, 0] = analysis.estimate.limits(alpha)
-        reported = self.plan.comparison.reported
-        table.insert(2, "ci_lower", reported(limits[0]))
-        table.insert(3, "ci_upper", reported(limits[1]))
-        table["estimate"] = reported(table["estimate"])
+        lower, upper = self.plan.comparison.reported_limits(*limits)
+        table.insert(2, "ci_lower", lower)
+        table.insert(3, "ci_upper", upper)
+        table["estimate"] = self.plan.comparison.reported(table["estimate"])
         return table.rename_axis("estimand")
 
 
@@ -164,6 +170,20 @@ class SequentialResult:
         assert self.evaluation.sequential is not None
         return 0 if self.decision == "efficacy" else int(self.evaluation.sequential.next_size[0])
 
+    @property
+    def events_per_subject(self) -> float:
+        """For a hazard ratio, what a later stage is followed until: as planned, or else as so far."""
+        if self.plan.rules.events is not None:
+            return self.plan.rules.events / sum(self.sizes)
+        return float(count_events(self.stages)[0] / sum(self.record.tally.stage_sizes))
+
+    @property
+    def next_events(self) -> int | None:
+        """The events that the next stage needs, if the test is of a hazard ratio."""
+        if not self.plan.comparison.is_hazard_ratio:
+            return None
+        return round(self.next_size * self.events_per_subject)
+
     @cached_property
     def table(self) -> pd.DataFrame:
         """A row for each stage. It waits until asked for, as the intervals take longer than the test."""
@@ -174,7 +194,7 @@ class SequentialResult:
         rows = []
         for look, stage in enumerate(self.stages):
             so_far = self.stages[: look + 1]
-            lower, upper = rules.procedure.limits(so_far)
+            lower, upper = self.plan.comparison.reported_limits(*rules.procedure.limits(so_far))
             row = {
                 "effect": reported(stage.effect),
                 "stderr": stage.stderr,
@@ -183,13 +203,16 @@ class SequentialResult:
                 "critical_value": rules.boundary.critical[look],
                 "pvalue": self.pvalues.adjusted[look],
                 "estimate": reported(pooled(so_far, rules.boundary.fractions)[0]),
-                "ci_lower": reported(lower),
-                "ci_upper": reported(upper),
+                "ci_lower": lower,
+                "ci_upper": upper,
                 "conditional_power": path.powers[look],
             }
             numbers = {name: value.item() for name, value in row.items()}
             decision = DECISIONS[path.decisions[look, 0]] if look < self.stage else ""
-            rows.append({"n": self.record.tally.stage_sizes[look], **numbers, "decision": decision})
+            sizes = {"n": self.record.tally.stage_sizes[look]}
+            if self.plan.comparison.is_hazard_ratio:
+                sizes["events"] = int(count_events([stage])[0])
+            rows.append(sizes | numbers | {"decision": decision})
         return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="stage"))
 
     def stage_tests(self) -> pd.DataFrame:
@@ -215,6 +238,9 @@ class ClosedResult:
     pvalues: ClosedPvalues
     titles: list[str]
     learned: LearnedPopulation | None = None
+    life_tables: Sequence[
+        LifeTable
+    ] = ()  # for survival: each population's, over the stages that test it
 
     @property
     def stages(self) -> list[Evidence]:
@@ -266,14 +292,17 @@ class ClosedResult:
             dropped = np.isinf(limits).all(axis=0)
             if dropped.any() and np.isfinite(procedure.boundary.critical[look - 1]):
                 limits[:, dropped] = np.array(procedure.limits(self.stages[:look]))[:, 0, dropped]
-        return pd.DataFrame(self.plan.comparison.reported(limits.T), self.index, LIMITS)
+        lower, upper = self.plan.comparison.reported_limits(*limits)
+        return pd.DataFrame(np.column_stack([lower, upper]), self.index, LIMITS)
 
     @property
     def bound_disagrees(self) -> Array:
         """Whether each population's bound on the side of the null tells against its decision."""
         procedure = self.plan.procedure
-        near = self.bounds["ci_lower" if procedure.direction > 0 else "ci_upper"].to_numpy()
-        excludes = procedure.direction * (near - self.plan.comparison.reported(procedure.null)) >= 0
+        comparison = self.plan.comparison
+        side = -procedure.direction if comparison.is_hazard_ratio else procedure.direction
+        near = self.bounds["ci_lower" if side > 0 else "ci_upper"].to_numpy()
+        excludes = side * (near - comparison.reported(procedure.null)) >= 0
         return np.asarray(excludes != self.rejected)
 
     def table(self) -> pd.DataFrame:
@@ -341,6 +370,7 @@ class InterimResult:
     power: float  # that the futility rule reads
     futility: float | None
     comparison: Comparison | None  # that of its tests, if it has any
+    maturity: float | None  # of the outcomes so far; None if that is in doubt
 
 
 def boundary_table(boundary: Boundary) -> pd.DataFrame:

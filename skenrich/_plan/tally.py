@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skenrich._data.kinds import LOGRANK
+from skenrich._data.kinds import SCORED
 from skenrich._data.outcomes import Outcomes, two_levels
+from skenrich._plan.event_tally import EventTally
 from skenrich._stats.cells import Cells
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.wald import wald_interval
@@ -33,6 +34,7 @@ class Tally(NamedTuple):
     mean: Array
     squares: Array
     binary: bool
+    events: EventTally | None = None
 
     @classmethod
     def of(cls, outcomes: Outcomes, strata: Array | None = None, n_strata: int = 1) -> "Tally":
@@ -52,7 +54,12 @@ class Tally(NamedTuple):
     def restore(cls, stored: Sequence[Any]) -> "Tally":
         """From a locked design."""
         enrolled, known, mean, squares = np.array(stored[:4], float)
-        return cls(enrolled, known, mean, squares, stored[4])
+        events = EventTally.restore(stored[5]) if len(stored) > 5 else None
+        return cls(enrolled, known, mean, squares, stored[4], events)
+
+    def stored(self) -> list[Any]:
+        """For a locked design."""
+        return [*self[:5]] if self.events is None else [*self[:5], self.events.stored()]
 
     @property
     def stage_sizes(self) -> list[int]:
@@ -73,11 +80,12 @@ class Tally(NamedTuple):
 
     def compare_arms(self, comparison: Comparison, kind: str, confidence: float) -> ArmResults:
         """The arms side by side, with no adjustment for covariates, looks or multiplicity."""
+        comparison = comparison.of_means
         moments = np.array([self.known, self.mean, self.squares])
         by_stratum = _merged(moments.swapaxes(0, 1))
         everyone = _merged(by_stratum.swapaxes(0, 1))
         cells = Cells(*np.concatenate([by_stratum, everyone[:, None]], axis=1)[:, None])
-        variances = (cells.exchangeable() if kind == LOGRANK else cells).variance()
+        variances = (cells.exchangeable() if kind in SCORED else cells).variance()
         sizes = np.where(cells.count > 1, cells.count, np.nan)
         noise = comparison.slopes(cells.mean) ** 2 * variances / sizes
         effect = comparison.effect(cells.mean)[0]

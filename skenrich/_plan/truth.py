@@ -24,6 +24,7 @@ class Reference(NamedTuple):
     variances: Array
     is_sample: bool
     memo: dict[Hashable, Any]  # for what every trial would find in the same rows
+    effects: Array | None = None  # for log-rank tests: minus the log hazard ratio, as (row, period)
 
     def accepted_means(self, acceptance: Array | float = 1.0) -> Array:
         """The arm means among those who are accepted with these chances."""
@@ -34,6 +35,8 @@ class Reference(NamedTuple):
 
     def null_populations(self, plan: ClosedPlan, members: Array) -> Array:
         """Which populations have no benefit. `members` is (row, population)."""
+        if self.effects is not None:
+            return null_hazards(plan, members, self.effects)
         weights = self.weights[:, None] * np.asfortranarray(members)  # they are summed by columns
         return null_populations(plan, weights, self.means, self.is_sample)
 
@@ -45,6 +48,17 @@ class TrueValues(NamedTuple):
     by_stratum: Array | None = None  # (batch, stratum)
     by_stage: tuple[Array, ...] = ()  # (batch,)
     is_null: Array | None = None  # (batch, population)
+
+    @classmethod
+    def common(cls, effect: float, n_stages: int) -> "TrueValues":
+        """Those of any estimand that has this one effect. It is NaN where there is no such thing."""
+        return cls(np.array([effect]), by_stage=(np.array([effect]),) * n_stages)
+
+
+def null_hazards(plan: ClosedPlan, members: Array, effects: Array) -> Array:
+    """Which populations hold nobody who ever benefits, which is the null of a log-rank test."""
+    benefits = plan.procedure.direction * (effects - plan.procedure.null) > 1e-9
+    return np.asarray(~(benefits.any(axis=1) @ members))[None]
 
 
 def null_populations(plan: ClosedPlan, weights: Array, means: Array, is_sample: bool) -> Array:

@@ -13,11 +13,15 @@ SCALES = {
     "ratio": "treated over control",
     "odds_ratio": "odds if treated over odds under control",
 }
+HAZARD_RATIO = "hazard_ratio"
 STATISTICS = ("wald", "score")
 
 
 class Comparison(NamedTuple):
-    """Effects are differences of linked arm means, so a ratio is held as its log. So is `margin`."""
+    """Effects are differences of linked arm means, so a ratio is held as its log. So is `margin`.
+
+    A hazard ratio is held as minus its log, so that a greater effect always means a longer time.
+    """
 
     scale: str = "difference"
     margin: float = 0.0
@@ -29,9 +33,24 @@ class Comparison(NamedTuple):
         return self.scale != "difference"
 
     @property
+    def is_hazard_ratio(self) -> bool:
+        """Whether it comes from risk sets, and not from means."""
+        return self.scale == HAZARD_RATIO
+
+    @property
+    def of_means(self) -> "Comparison":
+        """The same, except that a hazard ratio gives way to a difference in scores."""
+        return Comparison() if self.is_hazard_ratio else self
+
+    @property
     def reads_counts(self) -> bool:
         """Whether its test depends on how many events each arm has."""
-        return self.is_ratio or self.statistic == "score"
+        return self.of_means.is_ratio or self.statistic == "score"
+
+    @property
+    def given_margin(self) -> float:
+        """The margin as users give it."""
+        return float(np.exp(self.margin)) if self.is_ratio else self.margin
 
     def null(self, direction: int) -> float:
         """The effect at the edge of the null hypothesis."""
@@ -59,8 +78,22 @@ class Comparison(NamedTuple):
 
     def reported(self, effect: Any) -> Any:
         """An effect as users see it."""
+        if self.is_hazard_ratio:
+            return np.exp(-effect)
         return np.exp(effect) if self.is_ratio else effect
+
+    def reported_limits(self, lower: Any, upper: Any) -> tuple[Any, Any]:
+        """An interval as users see it, with its lesser limit first."""
+        if self.is_hazard_ratio:
+            return self.reported(upper), self.reported(lower)
+        return self.reported(lower), self.reported(upper)
 
     def linked(self, reported: Any) -> Any:
         """The way back."""
+        if self.is_hazard_ratio:
+            return -np.log(reported)
         return np.log(reported) if self.is_ratio else reported
+
+    def logged(self, effect: Any) -> Any:
+        """An effect as a statistician would check it: a ratio by its own logarithm."""
+        return 0.0 - effect if self.is_hazard_ratio else effect

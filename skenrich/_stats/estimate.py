@@ -4,19 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skenrich._stats.evidence import invert
-from skenrich._stats.score import ScoreTest
+from skenrich._stats.evidence import NullTest, invert
 from skenrich._stats.wald import Components, critical_value, wald_interval
 from skenrich._typing import Array
 
 
-def z_statistic(
-    effect: Array, stderr: Array, score: ScoreTest | None, null: Array | float
-) -> Array:
+def z_statistic(effect: Array, stderr: Array, score: NullTest | None, null: Array | float) -> Array:
     """The z of each trial in a batch. It is Wald's without a `score`."""
     if score is None:
         return np.asarray((effect - null) / stderr)
-    return np.where(np.isnan(effect), np.nan, score.statistic(np.reshape(null, (-1, 1)))[:, 0])
+    if np.ndim(null):
+        null = np.reshape(null, (-1, 1))
+    return np.where(np.isnan(effect), np.nan, score.statistic(null)[:, 0])
 
 
 class Estimate(NamedTuple):
@@ -24,7 +23,7 @@ class Estimate(NamedTuple):
 
     effect: float
     components: Components
-    score: ScoreTest | None
+    score: NullTest | None
 
     def statistic(self, null: float) -> float:
         """The z, which is positive for an effect above the null."""

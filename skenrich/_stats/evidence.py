@@ -1,17 +1,21 @@
 """What one stage shows about each population, whichever kind of design enrolled it."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import ndtr, stdtr
 
+from skenrich._stats.logrank import LogrankTest
 from skenrich._stats.score import ScoreTest
 from skenrich._typing import Array
 
 # Below this many degrees of freedom a normal p-value is noticeably too small, and Welch's is used.
 LARGE_SAMPLE_FREEDOM = 200
 _HALVINGS = 48
+
+# A test whose variance is taken under the null, so that it takes the place of Wald's.
+NullTest: TypeAlias = ScoreTest | LogrankTest
 
 
 class Evidence(NamedTuple):
@@ -23,7 +27,17 @@ class Evidence(NamedTuple):
     slope: Array  # of the effect in the treated mean: one, unless the effect is a log ratio
     correlation: Array | None = None  # (batch, population, population)
     leader: Array | None = None  # flags the population that stands for every set that holds it
-    score: ScoreTest | None = None  # takes the place of the Wald statistic
+    score: NullTest | None = None
+
+    @classmethod
+    def of_logrank(cls, test: LogrankTest, *, exactly: bool = True) -> "Evidence":
+        """Decisions do not read the effects, so a simulation need not have them `exactly`."""
+        effect, stderr, _ = test.solve(exactly=exactly)
+        covariance = test.covariance()
+        sd = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 1e-300))
+        correlation = covariance / (sd[..., None] * sd[:, None])
+        freedom = np.full(effect.shape, np.inf)
+        return cls(effect, stderr, freedom, np.ones(effect.shape), correlation, score=test)
 
     def take(self, rows: Array | slice) -> "Evidence":
         """The given trials."""
@@ -40,13 +54,13 @@ class Evidence(NamedTuple):
     @staticmethod
     def join(parts: Sequence["Evidence"]) -> "Evidence":
         """Several populations of the same trials side by side, without their correlations."""
-        scores = [part.score for part in parts if part.score is not None]
+        scores: list[Any] = [part.score for part in parts if part.score is not None]
         return Evidence(
             np.hstack([part.effect for part in parts]),
             np.hstack([part.stderr for part in parts]),
             np.hstack([part.freedom for part in parts]),
             np.hstack([part.slope for part in parts]),
-            score=ScoreTest.join(scores) if scores else None,
+            score=scores[0].join(scores) if scores else None,
         )
 
     def scored_by(self, score: ScoreTest) -> "Evidence":

@@ -12,6 +12,7 @@ from skenrich._stats.boundaries import Boundary
 from skenrich._stats.closure import ClosedProcedure
 from skenrich._stats.combination import combine
 from skenrich._stats.evidence import Evidence, pooled
+from skenrich._stats.logrank import LogrankTest
 from skenrich._typing import Array
 
 
@@ -20,6 +21,12 @@ class Trend(NamedTuple):
 
     effect: Array
     variance: Array
+
+
+def count_events(stages: Sequence[Evidence]) -> Array:
+    """By trial, those behind the log-rank tests of these stages."""
+    tests = [stage.score for stage in stages if isinstance(stage.score, LogrankTest)]
+    return np.asarray(np.sum([test.n_events[:, 0] for test in tests], axis=0))
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,7 @@ class SequentialRules:
     max_increase: float = 1.0
     promising: float = 0.0
     assumed: float | None = None
+    events: int | None = None  # as planned for the whole trial
 
     @property
     def procedure(self) -> ClosedProcedure:
@@ -50,11 +58,16 @@ class SequentialRules:
         pvalues = [x.pvalue(self.null if null is None else null, self.direction) for x in stages]
         return combine(pvalues, self.boundary.fractions)[..., 0]
 
-    def trend(self, stages: Sequence[Evidence], sizes: Sequence[Any], gain: Array | float) -> Trend:
+    def trend(
+        self, stages: Sequence[Evidence], sizes: Sequence[Any], gain: Array | float, n_planned: int
+    ) -> Trend:
         """The effect so far, plus the `gain` in the treated mean that the design expects next."""
         effect = pooled(stages, self.boundary.fractions)[0][:, 0] + gain * stages[-1].slope[:, 0]
         squares = sum((n * x.stderr[:, 0]) ** 2 for x, n in zip(stages, sizes, strict=False))
-        variance = np.asarray(squares / sum(sizes[: len(stages)]))
+        size = sum(sizes[: len(stages)])
+        variance = np.asarray(squares / size)
+        if self.events is not None:  # the information of a log-rank test goes as its events
+            variance = variance * count_events(stages) / size / (self.events / n_planned)
         return Trend(
             effect if self.assumed is None else np.full_like(effect, self.assumed), variance
         )

@@ -156,7 +156,7 @@ def _describe(design: Unwrapped, X: Any) -> dict[str, Any]:
     if fitted.chosen:
         state["chosen"] = fitted.chosen
     if fitted.tally is not None:
-        state["tally"] = list(fitted.tally)
+        state["tally"] = fitted.tally.stored()
     with suppress(TypeError):  # other names are matched by their text
         state["columns"] = from_plain(to_plain(fitted.columns))
     if rule.stratum_labels.shown:

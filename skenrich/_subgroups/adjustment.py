@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from sklearn.pipeline import Pipeline
 
-from skenrich._data.kinds import LOGRANK
+from skenrich._data.kinds import HAZARDS, LOGRANK
 from skenrich._data.subgroups import Subgroups
 from skenrich._data.trial import Covariates, Trial
 from skenrich._plan.plan import EffectSettings
 from skenrich._plan.tally import stage_strata
 from skenrich._stats.cells import Cells
+from skenrich._stats.prognosis import fit_prognosis
+from skenrich._stats.risk_sets import RiskSets
 from skenrich._stats.stratified import Adjustment
 from skenrich._subgroups.cells.analysis import CellTrial
 from skenrich._typing import Array
@@ -40,6 +42,8 @@ def adjust(
         lambda folds, splits: outcome_means(folds, learner, splits, blind=True, any_order=True),
         has_outcome,
     )[:, 0]
+    if subjects.kind == HAZARDS:
+        return _with_prognosis(trial, subjects, codes, predicted)
     # Each stage's subgroups are groups of their own, so that one pass serves all the stages.
     n_groups = size * len(trial.stages)
     group = stage_strata(codes, subjects, size)[has_outcome]
@@ -65,6 +69,22 @@ def adjust(
         seen = own.exchangeable() if subjects.kind == LOGRANK else own
         stages.append(stage._replace(cells=seen, adjustment=adjustment))
     return replace(trial, stages=tuple(stages), cross=cross)
+
+
+def _with_prognosis(trial: CellTrial, subjects: Trial, codes: Array, index: Array) -> CellTrial:
+    """For a hazard ratio, the prediction sets each subject's risk within the risk sets."""
+    assert subjects.times is not None
+    stages = []
+    for number, stage in enumerate(trial.stages, start=1):
+        rows = np.flatnonzero((subjects.stage == number) & ~np.isnan(subjects.outcome))
+        time, event, _ = subjects.times.take(rows)
+        own = time, event, subjects.treatment[rows]
+        prognosis = fit_prognosis(*own, index[rows], subjects.stage[rows], codes[rows])
+        sets = RiskSets.adjusted(
+            *own, codes[rows], stage.enrolled.shape[1], np.ones(len(rows)), prognosis
+        )
+        stages.append(stage._replace(risk_sets=sets))
+    return replace(trial, stages=tuple(stages))
 
 
 def _covariance(cell: Array, centred: Array, count: Array, values: Array) -> Array:

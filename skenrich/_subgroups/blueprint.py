@@ -71,7 +71,7 @@ class SubgroupBlueprint(SubgroupMode):
         subgroups = trial.X.learn_subgroups(self.subgroup)
         labels = subgroups.labels
         codes = trial.X.codes(subgroups)
-        trial = completed(trial, missing, None, OWN_FOLDING, codes)
+        trial = completed(trial.at_look(codes), missing, None, OWN_FOLDING, codes)
         observed = trial.observed("drop" if missing == "weight" else missing)
         known = self._known_prevalence(subgroups)
         table = tabulate(codes, trial, observed, labels, higher=True)

@@ -13,12 +13,14 @@ from skenrich._plan.tally import Tally
 from skenrich._stats.cells import Cells
 from skenrich._stats.closure import ClosedProcedure
 from skenrich._stats.closure_forecast import ClosureForecast
+from skenrich._stats.evidence import Evidence
 from skenrich._stats.randomisation import stream
 from skenrich._subgroups.cells.analysis import CellTrial
 from skenrich._subgroups.cells.forecast import continuations, has_pending
 from skenrich._subgroups.cells.sampling import Look
 from skenrich._subgroups.evidence import cell_family
 from skenrich._subgroups.outlook import assumed_effects
+from skenrich._typing import Array
 
 if TYPE_CHECKING:
     from skenrich._subgroups.rule import SubgroupRule
@@ -46,8 +48,12 @@ def claim_power(
 
     A stage that was already tested keeps its evidence: its missing outcomes will never come.
     """
-    _, _, maturity, tested = remainder
-    look = Look(rule.interim, rule.plan)
+    maturity = remainder.maturity
+    tested = remainder.tested
+    interim = rule.interim
+    if plan.comparison.is_hazard_ratio:  # its test adds no variance for an estimated prevalence
+        interim = replace(interim, known_prevalence=interim.prevalence)
+    look = Look(interim, rule.plan)
     effects = assumed_effects(rule, remainder)
     shares = np.diff(rule.schedule.times[rule.stage - 2 :])
     sizes = np.round(remainder.n_subjects * shares / shares.sum()).astype(int).tolist()
@@ -72,7 +78,10 @@ def claim_power(
         for rows in _slices(n_drawn, block):
             # A finished stage is the same in every draw, so the forecast needs only one.
             by_stage = [rows if is_small or varies else slice(1) for varies in is_open]
-            stages = family.stagewise(_take(trials, by_stage), plan.comparison)
+            stages = family.stagewise(_take(trials, by_stage), plan.comparison.of_means)
+            if plan.comparison.is_hazard_ratio:
+                scale = rule.score_variance @ family.weights(rule.interim.prevalence)[0]
+                stages = [_as_log_ratios(stage, scale) for stage in stages]
             for index, evidence in enumerate(tested):
                 stages[index] = evidence.take(np.zeros(len(stages[index].effect), int))
             claimed = closure.claims(stages)[-1] if is_small else forecast.final_claims(stages)
@@ -87,6 +96,15 @@ def count_draws(n_subgroups: int, n_populations: int, is_open: Sequence[bool]) -
     closing = 2**n_populations + 2 * n_populations**3
     work = len(is_open) * drawing + sum(is_open) * (evidence + closing)
     return min(max(_MOST_WORK // work, _FEWEST_DRAWS), N_FORECAST_DRAWS)
+
+
+def _as_log_ratios(evidence: Evidence, score_variance: Array) -> Evidence:
+    """From differences in log-rank scores, so that a margin and any tested stage are in its units."""
+    return evidence._replace(
+        effect=evidence.effect / score_variance,
+        stderr=evidence.stderr / score_variance,
+        freedom=np.full(evidence.effect.shape, np.inf),
+    )
 
 
 def _slices(total: int, step: int) -> Iterator[slice]:

@@ -18,7 +18,9 @@ from skenrich._plan.results import Analysis
 from skenrich._stats.arms import contrast
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.estimate import Estimate
-from skenrich._subgroups.cells.analysis import CellTrial, subgroup_variances
+from skenrich._stats.logrank import solve_each_stratum
+from skenrich._subgroups.cells.analysis import ArmMeans, CellTrial, subgroup_variances
+from skenrich._subgroups.cells.hazards import risk_sets_of
 from skenrich._subgroups.cells.inference import Inference
 from skenrich._subgroups.evidence import CellBatch, overall_of
 from skenrich._subgroups.mode import estimands
@@ -26,7 +28,7 @@ from skenrich._subgroups.policies.policy import Policy
 from skenrich._subgroups.reading import batch_of, read
 from skenrich._subgroups.table import warn_of_constant_cells
 from skenrich._typing import Array
-from skenrich._words.protocol import POPULATIONS
+from skenrich._words.protocol import POPULATIONS, describe_logrank_variance
 
 if TYPE_CHECKING:
     from skenrich._subgroups.rule import SubgroupRule
@@ -62,8 +64,7 @@ def analyse(rule: "SubgroupRule", plan: EstimatorPlan, subjects: Trial) -> Analy
     _warn_of_trial(rule, plan, cells.subjects, cells.trial.unadjusted(), result)
 
     means = result.means
-    effects = comparison.effect(means.mean)[0]
-    stderrs = np.sqrt(subgroup_variances(means, comparison.slopes(means.mean))[0])
+    effects, stderrs = _subgroup_effects(cells.trial, means, comparison)
     counts = cells.trial.pooled().count[0].sum(axis=1).astype(int)
     columns = {"estimate": effects, "stderr": stderrs, "weight": result.weights[0], "n": counts}
     attributes = {
@@ -92,6 +93,19 @@ def analyse(rule: "SubgroupRule", plan: EstimatorPlan, subjects: Trial) -> Analy
     )
 
 
+def _subgroup_effects(
+    trial: CellTrial, means: ArmMeans, comparison: Comparison
+) -> tuple[Array, Array]:
+    """Each one's over all stages, and its standard error. They are NaN where it has no ratio."""
+    if comparison.is_hazard_ratio:
+        effects, stderrs, is_finite = solve_each_stratum(risk_sets_of(*trial.stages))
+        return np.where(is_finite, effects, np.nan)[:, 0], np.where(is_finite, stderrs, np.nan)[
+            :, 0
+        ]
+    variances = subgroup_variances(means, comparison.slopes(means.mean))
+    return comparison.effect(means.mean)[0], np.sqrt(variances[0])
+
+
 def _estimate_of(result: Inference) -> Estimate:
     return Estimate(float(result.estimate[0]), result.components, result.score)
 
@@ -107,6 +121,8 @@ def _subgroup_table(subgroups: Subgroups, columns: dict[str, Array]) -> pd.DataF
 
 
 def _describe_method(plan: EstimatorPlan, result: Inference) -> str:
+    if plan.comparison.is_hazard_ratio:
+        return describe_logrank_variance(plan)
     method = "the influence function"
     if result.bootstrap is not None:
         method = f"{result.bootstrap.n_usable[0]:,.0f} bootstrap reruns of the whole trial"
@@ -126,6 +142,8 @@ def _warn_of_trial(
             f"This design planned Stage {rule.stage}, so Stage {len(trial.stages)} counts at its "
             "realised shares. Pass the design that enrolled the last stage, or an unfitted one."
         )
+    if plan.comparison.is_hazard_ratio:  # the rest are of means, pooled over the stages
+        return
     _warn_of_small_samples(trial, labels, subjects.levels, plan.comparison)
     if plan.missing == "weight":
         warn_of_weighting(subjects)

@@ -33,6 +33,7 @@ class CellBatch:
     estimator: CellTrial | None = None
     sequential: CellTrial | None = None
     closed: CellTrial | None = None
+    estimates_claims: bool = True  # a simulation needs only the closed test's decisions
     weights = None
 
     @property
@@ -72,6 +73,7 @@ class CellBatch:
         if plan.closed is not None and self.closed is not None:
             populations = family_of(plan.closed, self.design.policy, self.subgroups)
             family = cell_family(populations, self.design.policy)
+            family = replace(family, exactly=self.estimates_claims)
             stages = family.stagewise(self.closed, plan.closed.comparison)
             evidence = replace(evidence, populations=populations, by_population=stages)
         return evidence
@@ -114,7 +116,8 @@ def overall_of(result: Inference, trial: CellTrial, comparison: Comparison) -> O
 
 def cell_family(populations: Populations, policy: Policy) -> Family:
     """The family as the formulas take it."""
-    return Family(np.array(populations.members).T, focused=policy.claim_level is not None)
+    members = np.array(populations.members).T
+    return Family(members, focused=policy.claim_level is not None, reweighted=policy.shifts_shares)
 
 
 def strata_of(subgroups: Subgroups) -> Strata:

@@ -46,6 +46,9 @@ class SubgroupMode:
         if not plan.is_adjusted and plan.missing != "weight":
             unused["cv"] = 5
         refuse_settings(plan, unused, "in the analysis of a subgroup design")
+        if plan.comparison.is_hazard_ratio:
+            context = "for a hazard ratio, whose test is the log-rank one"
+            refuse_settings(plan, {"inference": "influence"}, context)
         if plan.inference == "bootstrap":
             require_one_look(self.schedule, 'inference="bootstrap"', 'Use "influence".')
             context = "with the bootstrap, which redraws cells without covariates"
@@ -114,7 +117,7 @@ def claim_cautions(policy: Policy, plan: ClosedPlan, populations: Populations | 
     if plan.comparison.margin:
         cautions.append(
             "The design was planned for superiority, with no margin, but the closed test has a margin "
-            f"of {plan.comparison.reported(plan.comparison.margin):g}. The test is valid, but the design "
+            f"of {plan.comparison.given_margin:g}. The test is valid, but the design "
             "may drop a population that would have passed it. A penalty on the design keeps the broad "
             "ones."
         )

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from skenrich._data.columns import read_numbers
-from skenrich._data.kinds import LOGRANK
 from skenrich._data.subgroups import has_labels
-from skenrich._plan.mode import Remainder
+from skenrich._plan.mode import Remainder, assumed_difference
 from skenrich._stats.wald import Forecast
 from skenrich._subgroups.cells.evidence import expected_gain
 from skenrich._subgroups.cells.forecast import forecast
@@ -20,25 +19,19 @@ if TYPE_CHECKING:
     from skenrich._subgroups.rule import SubgroupRule
 
 
-def read_effect(rule: "SubgroupRule", effect: Any, kind: str) -> Array:
+def read_effect(rule: "SubgroupRule", effect: Any, name: str) -> Array:
     """One number, or one for each subgroup, as a batch of one."""
     given = effect if has_labels(effect) else np.atleast_1d(effect)
-    effects = read_numbers(rule.subgroups.arrange(given, "effect", "value"), "effect")[None]
+    effects = read_numbers(rule.subgroups.arrange(given, name, "value"), name)[None]
     if effects.size not in (1, len(rule.subgroups.labels)) or np.isnan(effects).any():
-        raise ValueError("effect must be one number, or one for each subgroup in subgroups_.")
-    if kind != LOGRANK:
-        return effects
-    if effects.min() <= 0:
-        raise ValueError(
-            "For log-rank scores, effect is a hazard ratio, so it must be positive; 1 is no effect."
-        )
-    # The scores differ by −log(ratio) times their variance, the share of subjects with an event.
-    return np.asarray(-np.log(effects) * rule.interim.parameters.variances.mean(axis=2))
+        raise ValueError(f"{name} must be one number, or one for each subgroup in subgroups_.")
+    return effects
 
 
 def assumed_effects(rule: "SubgroupRule", remainder: Remainder) -> Array:
     """Those that a forecast assumes: by default, the interim's own."""
-    return rule.interim.parameters.effects if remainder.effect is None else remainder.effect
+    assumed = assumed_difference(rule, remainder)
+    return rule.interim.parameters.effects if assumed is None else assumed
 
 
 def forecast_estimate(rule: "SubgroupRule", estimand: str, remainder: Remainder) -> Forecast:
@@ -49,10 +42,10 @@ def forecast_estimate(rule: "SubgroupRule", estimand: str, remainder: Remainder)
     return forecast(look, rule.policy, remainder.n_subjects, effects, estimand, remainder.maturity)
 
 
-def gains(rule: "SubgroupRule", n_tested: int) -> Array:
+def gains(rule: "SubgroupRule", n_tested: int, of_hazards: bool) -> Array:
     """By the effects that the tested stages show."""
     tested = replace(rule.interim, stages=rule.interim.stages[:n_tested], earlier=None)
-    return expected_gain(tested, _later_mixtures(rule, n_tested))
+    return expected_gain(tested, _later_mixtures(rule, n_tested), of_hazards)
 
 
 def later_effects(rule: "SubgroupRule", effect: Array, n_tested: int) -> Array:

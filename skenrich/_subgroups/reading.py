@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from skenrich._checks.scales import check_outcomes
+from skenrich._checks.scales import check_scale
 from skenrich._data.plausibility import (
     CHECK_DESIGN,
     require_stage1_propensity,
@@ -43,7 +43,8 @@ def reduce(rule: "SubgroupRule", plan: AnalysisPlan, subjects: Trial) -> CellBat
     }
     for name in readings.keys() - {"estimator"}:
         for stage in readings[name].trial.unadjusted().stages:
-            warn_of_constant_cells(stage.cells, rule.subgroups.labels)
+            if stage.risk_sets is None:  # a log-rank test borrows no variance
+                warn_of_constant_cells(stage.cells, rule.subgroups.labels)
     trials: dict[str, Any] = {name: cells.trial for name, cells in readings.items()}
     batch = batch_of(rule, plan.estimator, next(iter(readings.values())))
     if plan.estimator is not None:  # settled now, as a batch is adjusted throughout or not at all
@@ -72,7 +73,8 @@ def read(
     rule: "SubgroupRule", settings: EffectSettings, subjects: Trial, counted: dict[str, ReadCells]
 ) -> ReadCells:
     """Weight, count and adjust. `counted` keeps the counts, for a trial's other analyses."""
-    check_outcomes(subjects, settings.comparison)
+    subjects = subjects.followed_within(rule.strata(subjects.X))
+    check_scale(subjects.outcome, settings.comparison, subjects.kind)
     if settings.missing == "weight":
         X = readable(rule.subgroups, subjects.X, settings.outcome_learner)
         filled, settings = settings.weigh(replace(subjects, X=X), rule.strata(subjects.X))
@@ -113,6 +115,7 @@ def _count(rule: "SubgroupRule", subjects: Trial, missing: str) -> ReadCells:
             planned=planned.get(number),
             support=table.supports[index],
             levels=levels,
+            risk_sets=table.risk_sets[index],
         )
         stages.append(stage)
     return ReadCells(subjects, table, CellTrial(rule.interim, plan, tuple(stages)))

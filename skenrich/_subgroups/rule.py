@@ -85,6 +85,10 @@ class SubgroupRule(SubgroupMode):
         return float(self.interim.propensity.min()), float(self.interim.propensity.max())
 
     @property
+    def score_variance(self) -> Array:
+        return np.asarray(self.interim.parameters.variances.mean(axis=2))
+
+    @property
     def stratum_labels(self) -> Strata:
         return strata_of(self.subgroups)
 

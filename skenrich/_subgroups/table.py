@@ -1,16 +1,19 @@
 """From checked rows to the per-cell arrays of the subgroup kernel."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from skenrich._data.kinds import LOGRANK
+from skenrich._data.kinds import HAZARDS, LOGRANK
 from skenrich._data.outcomes import Outcomes
 from skenrich._data.problems import TOO_FEW, InsufficientDataError, is_quiet, warn
 from skenrich._data.subgroups import TILT_HINT
+from skenrich._plan.event_tally import stage_risk_sets
 from skenrich._plan.tally import stage_cells, stage_strata
 from skenrich._stats.cells import Cells, Support
+from skenrich._stats.risk_sets import RiskSets
 from skenrich._subgroups.policies.policy import StageSummary
 from skenrich._typing import Array
 
@@ -25,6 +28,7 @@ class Table:
     enrolled: Array  # (stage, subgroup, arm)
     propensity: Array  # (stage, subgroup); NaN where no subject has one
     supports: list[Support | None]  # by stage, where weighting filled in its missing outcomes
+    risk_sets: Sequence[RiskSets | None]  # by stage, for a hazard ratio
 
     def seen(self) -> tuple[StageSummary, ...]:
         """The stages, as a look sees them. Only observed outcomes are counted."""
@@ -45,6 +49,10 @@ def tabulate(
     # With few events, an arm's own variance would make the log-rank test liberal.
     if outcomes.kind == LOGRANK:
         cells = [x.exchangeable() for x in cells]
+    risk_sets: Sequence[RiskSets | None] = [None] * len(cells)
+    if outcomes.kind == HAZARDS:
+        risk_sets = stages = stage_risk_sets(outcomes, codes, size)
+        cells = [sets.cells(x.count) for sets, x in zip(stages, cells, strict=True)]
     subgroup, arm = divmod(int(cells[0].count.argmin()), 2)
     if cells[0].count[0, subgroup, arm] < 2:
         raise InsufficientDataError(
@@ -54,7 +62,7 @@ def tabulate(
             TOO_FEW,
         )
     supports = [_support(codes, outcomes, stage, size) for stage in range(1, len(cells) + 1)]
-    return Table(cells, enrolled, propensity.reshape(-1, size), supports)
+    return Table(cells, enrolled, propensity.reshape(-1, size), supports, risk_sets)
 
 
 def _support(codes: Array, outcomes: Outcomes, stage: int, size: int) -> Support | None:

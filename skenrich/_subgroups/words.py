@@ -230,9 +230,12 @@ def titles(rule: "SubgroupRule", populations: Populations) -> list[str]:
 
 def claim_notes(rule: "SubgroupRule", result: ClosedResult, tests: str, effects: str) -> list[str]:
     """The intersections, and which stage led or lost each population."""
+    weighting = "subgroups weighted by baseline prevalence"
+    if result.plan.comparison.is_hazard_ratio:
+        weighting = "subgroups in their baseline proportions"
     notes = [
         f"{tests}, with {result.plan.intersection.capitalize()} intersections. {effects}, with "
-        "subgroups weighted by baseline prevalence."
+        f"{weighting}."
     ]
     members = np.array(result.populations.members)
     is_untested = np.isnan([stage.effect[0] for stage in result.stages]) & ~result.rejected

@@ -66,7 +66,7 @@ class TiltBlueprint(TiltMode):
     name_claims = words.name_claims
 
     def learn(self, trial: Trial, missing: str) -> LearnedTilt:
-        trial = completed(trial, missing, self.learners.outcome, OWN_FOLDING)
+        trial = completed(trial.at_look(None), missing, self.learners.outcome, OWN_FOLDING)
         missing, outcome_learner = after_weighting(missing, self.learners.outcome)
         observed = trial.observed(missing)
         propensity = round(float(trial.propensity[trial.stage == 1].mean()), 12)

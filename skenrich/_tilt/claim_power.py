@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from skenrich._data.populations import BASELINE
 from skenrich._data.problems import warn
 from skenrich._plan.evidence import Populations, is_claimed
-from skenrich._plan.mode import N_FORECAST_DRAWS, Remainder
+from skenrich._plan.mode import N_FORECAST_DRAWS, Remainder, assumed_difference
 from skenrich._plan.plan import ClosedPlan
 from skenrich._plan.tally import Tally
 from skenrich._stats.arms import contrast, effect_variance
@@ -74,7 +74,7 @@ def claim_power(
 ) -> float:
     """The chance of the claim, if the last stage is enrolled by this rule."""
     interim = rule.interim
-    comparison = plan.comparison
+    comparison = plan.comparison.of_means
     procedure = plan.procedure
     assert isinstance(procedure, SplitAlpha)
     maturity = remainder.maturity
@@ -86,8 +86,9 @@ def claim_power(
             "Refit the design on the same data to get one."
         )
     favoured = _Expected(*interim.favoured)
-    if remainder.effect is not None:
-        favoured = favoured._replace(effect=float(remainder.effect))
+    assumed = assumed_difference(rule, remainder)
+    if assumed is not None:
+        favoured = favoured._replace(effect=float(assumed))
     differences = {FAVOURED: favoured.effect, BASELINE: interim.baseline_effect}
     baseline = _Expected(interim.baseline_effect, interim.baseline_variance)
     if comparison.is_ratio:
@@ -109,7 +110,10 @@ def claim_power(
     }
     mean, variance, unseen = np.array([tests[name] for name in procedure.names]).T
     noise = np.sqrt(unseen) * stream(0, 12).standard_normal((N_FORECAST_DRAWS, len(mean)))
-    expected = (mean - procedure.null) / np.sqrt(variance)
+    null = procedure.null
+    if plan.comparison.is_hazard_ratio:
+        null *= float(rule.score_variance)
+    expected = (mean - null) / np.sqrt(variance)
     if comparison.statistic == "score":
         assert tally is not None  # the outcome is known to be binary by it
         arms = _Arms.of(tally)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import numpy as np
 
 from skenrich._checks.losses import warn_of_weighting
-from skenrich._checks.scales import check_outcomes, require_ratio
+from skenrich._checks.scales import check_scale, require_ratio
 from skenrich._data.plausibility import warn_of_randomisation
 from skenrich._data.problems import InsufficientDataError
 from skenrich._data.trial import Trial
@@ -21,7 +21,7 @@ from skenrich._tilt.fitting.effects import fit_effect
 from skenrich._tilt.scores import Scored, stage_average, weighted_average
 from skenrich._tilt.weights import assign_blocks, benefit_weights
 from skenrich._typing import Array
-from skenrich._words.protocol import POPULATIONS
+from skenrich._words.protocol import POPULATIONS, describe_logrank_variance
 from skenrich.learners._averaging import ModelAveragingRegressor
 from skenrich.learners._base import predict_effect
 from skenrich.learners._crossfit import outcome_means
@@ -49,7 +49,8 @@ def prepare(
     rule: "ScoredAnalyser", settings: Settings, subjects: Trial, groups: Array | None
 ) -> tuple[Trial, Settings]:
     """The trial after any weighting within `groups`, checked, and with every propensity known."""
-    check_outcomes(subjects, settings.comparison)
+    subjects = subjects.followed_within(None)
+    check_scale(subjects.outcome, settings.comparison, subjects.kind)
     trial, settings = settings.weigh(subjects, groups)
     trial = rule.compared_with_plan(trial).with_stage1_propensity().require_propensity()
     counts = np.bincount(trial.stage, trial.observed(settings.missing) & (trial.weights > 0))[1:]
@@ -65,14 +66,16 @@ def estimate(rule: Any, plan: EstimatorPlan, subjects: Trial) -> ScoredEstimate:
     """Average the AIPW scores."""
     trial, plan = prepare(rule, plan, subjects, None)
     folds = Folds.split(trial, ~np.isnan(trial.outcome), plan.folding)
-    means = outcome_means(folds, plan.outcome_learner, folds.splits(staged=True), any_order=True)
+    splits = folds.splits(staged=True)
+    blind = plan.comparison.is_hazard_ratio
+    means = outcome_means(folds, plan.outcome_learner, splits, blind=blind, any_order=True)
     scored = Scored.of(folds.trial, means)
     weights = None
     if plan.estimand == "weighted":
-        weights = _weights(
+        weights, block = _weights(
             trial, folds, plan, rule.direction if plan.is_two_sided else plan.direction
         )
-        found = weighted_average(scored, weights[folds.rows], plan.comparison)
+        found = weighted_average(scored, weights[folds.rows], block[folds.rows], plan.comparison)
         weights = weights / weights[folds.rows].mean()
     else:
         found = _stage_average(scored, trial, plan, plan.estimand)
@@ -102,11 +105,14 @@ def analyse(rule: "ScoredAnalyser", plan: EstimatorPlan, subjects: Trial) -> Ana
         given = ModelAveragingRegressor() if given is None else given
     scores = contrast(found.scored.scores)
     learner, _ = fit_effect(given, fit_lasso, found.plan.outcome_learner, found.folds, scores)
+    method = "cross-fitted AIPW scores"
+    if plan.comparison.is_hazard_ratio:
+        method = describe_logrank_variance(plan)
     return Analysis(
         estimate=found.estimate,
         overall=found.overall,
         population=POPULATIONS[plan.estimand],
-        method="cross-fitted AIPW scores",
+        method=method,
         n_stages=1 if plan.estimand == "baseline" else int(subjects.stage.max()),
         effect=partial(predict_effect, learner),
         estimands=estimands.copy,
@@ -120,8 +126,10 @@ def _stage_average(scored: Scored, trial: Trial, plan: EstimatorPlan, estimand: 
     return stage_average(scored, shares, plan.comparison)
 
 
-def _weights(trial: Trial, folds: Folds, plan: EstimatorPlan, direction: int) -> Array:
-    """The weights, in the order of the trial's rows; zero for a subject without an outcome."""
+def _weights(
+    trial: Trial, folds: Folds, plan: EstimatorPlan, direction: int
+) -> tuple[Array, Array]:
+    """The weights and the blocks, in the order of the trial's rows; zero for a subject without an outcome."""
     if not isinstance(plan.cv, int):  # a user's splitter leaves the rows in their given order
         folds = Folds.split(trial, ~np.isnan(trial.outcome), plan.folding._replace(cv=2))
     block = assign_blocks(folds.trial.stage)
@@ -129,4 +137,6 @@ def _weights(trial: Trial, folds: Folds, plan: EstimatorPlan, direction: int) ->
     weights[folds.rows] = benefit_weights(
         folds, block, plan.cate_learner, plan.outcome_learner, direction
     )
-    return weights
+    blocks = np.zeros(len(trial), int)
+    blocks[folds.rows] = block
+    return weights, blocks

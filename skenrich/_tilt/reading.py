@@ -95,10 +95,11 @@ def _score_stages(
     """Scores that later stages leave as they are, and the rows that they belong to."""
     trial, settings = prepare(rule, settings, subjects, groups)
     seen = ~np.isnan(trial.outcome)
+    blind = settings.comparison.is_hazard_ratio
     means = stagewise(
         trial,
         settings.folding,
-        lambda folds, splits: outcome_means(folds, settings.outcome_learner, splits),
+        lambda folds, splits: outcome_means(folds, settings.outcome_learner, splits, blind=blind),
         seen,
     )
     rows = np.flatnonzero(seen)

@@ -1,19 +1,23 @@
 """A fitted tilt. The modules beside this one do the work of its longer methods."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from skenrich._data.kinds import LOGRANK
 from skenrich._data.populations import BASELINE
 from skenrich._data.problems import quiet
 from skenrich._data.settings import check_number
 from skenrich._data.trial import Covariates
 from skenrich._plan.evidence import Populations
-from skenrich._plan.mode import Enrolment, Remainder, stage_means, with_planned_propensity
+from skenrich._plan.mode import (
+    Enrolment,
+    Remainder,
+    assumed_difference,
+    stage_means,
+    with_planned_propensity,
+)
 from skenrich._plan.plan import ClosedPlan, EstimatorPlan
 from skenrich._plan.truth import Reference, TrueValues
 from skenrich._stats.cells import Units
@@ -110,17 +114,22 @@ class TiltRule(ScoredAnalyser):
     def counted(self) -> None:
         return None
 
-    def read_effect(self, effect: Any, kind: str) -> Array:
-        if kind != LOGRANK:
-            return np.array(check_number(effect, "effect"))
-        ratio = check_number(effect, "effect, which for log-rank scores is a hazard ratio,", 0)
-        chance = self.utility.stage1_propensity
-        # The scores differ by −log(ratio) times their variance, the share of subjects with an event.
-        return np.array(-math.log(ratio) * self.interim.stage2_variance * chance * (1 - chance))
+    def read_effect(self, effect: Any, name: str) -> Array:
+        return np.array(check_number(effect, name))
 
-    def gains(self, n_tested: int) -> Array:
+    @property
+    def score_variance(self) -> Array:
+        chance = self.utility.stage1_propensity
+        return np.array(self.interim.stage2_variance * chance * (1 - chance))
+
+    def gains(self, n_tested: int, of_hazards: bool) -> Array:
+        later = self.interim.stage2_effect
+        so_far, variance = self.interim.so_far
+        if of_hazards:
+            later /= float(self.score_variance)
+            so_far /= float(self.score_variance) * variance / self.interim.stage2_variance
         gains = np.zeros(self.stage - n_tested)
-        gains[-1] = self.interim.stage2_effect - self.interim.so_far[0]
+        gains[-1] = later - so_far
         return gains
 
     def trend_note(self, stages: str) -> str:
@@ -138,7 +147,8 @@ class TiltRule(ScoredAnalyser):
                 "Conditional power is not available for the weighted estimand, whose weights are "
                 'learned from outcomes still to come. Use estimand="enrolled" for it.'
             )
-        effect = self.interim.stage2_effect if remainder.effect is None else float(remainder.effect)
+        assumed = assumed_difference(self, remainder)
+        effect = self.interim.stage2_effect if assumed is None else float(assumed)
         return self.interim.forecast(remainder.n_subjects, effect, remainder.maturity)
 
     def true_effect(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skenrich._data.kinds import LOGRANK
+from skenrich._data.kinds import HAZARDS, LOGRANK
 from skenrich._data.outcomes import Outcomes
 from skenrich._stats.arms import arm_scores, contrast, effect_variance, residuals
 from skenrich._stats.cells import Cells, Support
@@ -12,10 +12,12 @@ from skenrich._stats.comparison import Comparison
 from skenrich._stats.estimate import Estimate
 from skenrich._stats.evidence import Evidence
 from skenrich._stats.few_events import lacks_events
+from skenrich._stats.prognosis import Prognosis
 from skenrich._stats.score import ScoreTest
 from skenrich._stats.stratified import stratified_evidence
 from skenrich._stats.wald import Components
 from skenrich._tilt.fitting.learning import borrowed_variance
+from skenrich._tilt.hazards import hazard_estimate, hazard_evidence, prognosis_of
 from skenrich._typing import Array
 
 
@@ -26,12 +28,18 @@ class Scored(NamedTuple):
     scores: Array
     borrowed: Array  # the variance to allow an arm whose outcome is constant
     correction: Array  # to each subject's variance
+    prognosis: Prognosis | None = (
+        None  # for a hazard ratio, whose tests read this and not the scores
+    )
 
     @classmethod
     def of(cls, outcomes: Outcomes, means: Array) -> "Scored":
-        """Score the subjects with these out-of-fold predictions."""
+        """Score the subjects with these out-of-fold predictions, which for a hazard ratio saw no arm."""
         scores = arm_scores(outcomes.outcome, outcomes.treatment, outcomes.propensity, means)
         correction = np.zeros(len(outcomes))
+        if outcomes.kind == HAZARDS:
+            prognosis = prognosis_of(outcomes, means[:, 0])
+            return cls(outcomes, scores, np.zeros(2), correction, prognosis)
         chance = outcomes.propensity
         if outcomes.kind == LOGRANK:  # the arms share a variance, as in the log-rank test itself
             own = np.where(outcomes.treatment, chance, 1 - chance)
@@ -43,10 +51,13 @@ class Scored(NamedTuple):
         """One stage's subjects, as they stood at its end."""
         stage = self.outcomes.stage
         borrowed = self.borrowed
-        if number < stage.max():
+        if number < stage.max() and self.prognosis is None:
             borrowed = borrowed_variance(self.outcomes.take(np.flatnonzero(stage <= number)))
         rows = np.flatnonzero(stage == number)
-        return Scored(self.outcomes.take(rows), self.scores[rows], borrowed, self.correction[rows])
+        prognosis = None if self.prognosis is None else self.prognosis.take(rows)
+        return Scored(
+            self.outcomes.take(rows), self.scores[rows], borrowed, self.correction[rows], prognosis
+        )
 
     def linearised(self, slopes: Array) -> tuple[Array, Array]:
         """Each subject's score for the effect, and the variance that it cannot show."""
@@ -62,6 +73,8 @@ def stage_average(scored: Scored, shares: Array, comparison: Comparison) -> Esti
     stage = scored.outcomes.stage - 1
     sizes = np.bincount(stage, minlength=len(shares))
     weights = (shares / sizes)[stage]
+    if scored.prognosis is not None:
+        return hazard_estimate(scored.outcomes, scored.prognosis, 1.0 * (weights > 0), stage)
     means = weights @ scored.scores
     scores, unseen = scored.linearised(comparison.slopes(means))
     deviations = scores - (np.bincount(stage, scores) / sizes)[stage]
@@ -70,8 +83,13 @@ def stage_average(scored: Scored, shares: Array, comparison: Comparison) -> Esti
     return _estimate(scored.outcomes, weights, means, shares**2 @ variances, comparison)
 
 
-def weighted_average(scored: Scored, weights: Array, comparison: Comparison) -> Estimate:
-    """The weighted estimate, Σ h φ / Σ h."""
+def weighted_average(
+    scored: Scored, weights: Array, block: Array, comparison: Comparison
+) -> Estimate:
+    """The weighted estimate, Σ h φ / Σ h, where each `block` has its weights from the earlier ones."""
+    if scored.prognosis is not None:
+        # In a shared risk set, a subject would meet weights that their own outcome had shaped.
+        return hazard_estimate(scored.outcomes, scored.prognosis, weights, block)
     means, variance = _weighted_moments(scored, weights, comparison)
     return _estimate(scored.outcomes, weights, means, variance, comparison)
 
@@ -86,7 +104,10 @@ def weighted_evidence(
     """The test of that estimate; none without the `fewest` observed outcomes in each arm."""
     outcomes = scored.outcomes
     own_weights = weights * outcomes.weights
-    if np.bincount(outcomes.treatment, own_weights > 0, 2).min() < fewest:
+    is_too_small = np.bincount(outcomes.treatment, own_weights > 0, 2).min() < fewest
+    if scored.prognosis is not None:
+        return hazard_evidence(outcomes, scored.prognosis, None if is_too_small else weights)
+    if is_too_small:
         return _no_evidence(comparison, levels)
     means, variance = _weighted_moments(scored, weights, comparison)
     evidence = _evidence(outcomes, weights, means, variance, comparison, levels)

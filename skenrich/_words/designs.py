@@ -3,9 +3,10 @@
 import inspect
 from typing import Any
 
-from skenrich._data.kinds import describe_effect, describe_missing
+from skenrich._data.kinds import HAZARDS, describe_direction, describe_effect, describe_missing
 from skenrich._data.plain import describe_object
 from skenrich._plan.mode import Blueprint, Rule
+from skenrich._plan.tally import Tally
 from skenrich._stats.comparison import Comparison
 from skenrich._summary import count_stages, in_words, spell
 from skenrich.learners._averaging import ModelAveragingRegressor
@@ -63,7 +64,16 @@ def describe_basis(rule: Rule, kind: str, n_missing: int, n_weighted: int) -> st
     subjects = count_stages(rule.stage_sizes)
     if any(counts.values()):
         subjects += ", of whom " + in_words([f"{n:,} {how}" for how, n in counts.items() if n])
-    return (
-        f"Based on {subjects}. Each effect is {describe_effect(Comparison(), kind)}, and "
-        f"{'higher' if rule.direction > 0 else 'lower'} outcomes are better."
-    )
+    effect = describe_effect(Comparison(), kind)
+    if kind == HAZARDS and rule.stratum_labels.labels:
+        effect = (
+            "a hazard ratio, treated over control, with the standard error of its log. The design, "
+            "its penalty and predict go by differences in log-rank scores"
+        )
+    return f"Based on {subjects}. Each effect is {effect}, and {describe_direction(kind, rule.direction)}."
+
+
+def count_subjects(tally: Tally) -> str:
+    """The subjects of each stage, and any events."""
+    subjects = count_stages(tally.stage_sizes)
+    return subjects if tally.events is None else f"{subjects} ({tally.events.n_events:,} events)"

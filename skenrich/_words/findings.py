@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from skenrich._data.kinds import LOGRANK
+from skenrich._data.kinds import SCORED, describe_direction
 from skenrich._plan.plan import EffectSettings
 from skenrich._plan.results import ClosedResult, EstimatorResult, SequentialResult
 from skenrich._stats.comparison import Comparison
@@ -30,11 +30,13 @@ class Finding(NamedTuple):
 
 def name_effect(comparison: Comparison, kind: str, is_binary: bool) -> str:
     """A column heading for an effect."""
+    if comparison.is_hazard_ratio:
+        return "Hazard ratio"
     if comparison.scale == "odds_ratio":
         return "Odds ratio"
     if comparison.is_ratio:
         return "Risk ratio" if is_binary else "Ratio of means"
-    if kind == LOGRANK:
+    if kind in SCORED:
         return "Difference in log-rank scores"
     return "Risk difference" if is_binary else "Difference in means"
 
@@ -113,13 +115,17 @@ def describe_claims(result: ClosedResult) -> str:
             f"{aim} is not shown in any population. The smallest adjusted p-value is "
             f"{pvalue(table['pvalue_adjusted'].min())}."
         )
-    return " ".join(
+    aside = ""
+    if result.plan.kind and result.plan.procedure.direction < 0:
+        aside = f" Here {describe_direction(result.plan.kind, -1)}."
+    claims = " ".join(
         f"{aim} is shown in {name}: the {name_result(result).lower()} is "
         f"{rounded(row.estimate, row.ci_upper - row.ci_lower)} (simultaneous "
         f"{100 * (1 - 2 * result.plan.alpha):g}% interval {interval(row.ci_lower, row.ci_upper)}; "
         f"adjusted p-value {pvalue(row.pvalue_adjusted)})."
         for name, row in table[table["rejected"]].iterrows()
     )
+    return claims + aside
 
 
 def claims_notes(result: ClosedResult) -> list[str]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from skenrich._data.kinds import LOGRANK
+from skenrich._data.kinds import SCORED
 from skenrich._plan.mode import Rule
 from skenrich._plan.results import ClosedResult, InterimResult, Outlook, SequentialResult
 from skenrich._summary import Sheet, in_words, spell
@@ -114,7 +114,7 @@ def outlook_sheet(look: InterimResult, effect: Any, kind: str) -> Sheet:
     """Each test's chance of success. `effect` is the planned one, as it was given."""
     assumptions = ["The trend so far", "No effect"]
     if effect is not None:
-        name = "hazard ratio" if kind == LOGRANK else "effect"
+        name = "hazard ratio" if kind in SCORED else "effect"
         assumptions.insert(1, f"The planned {name}: {spell(effect)}")
     columns = {
         _name_outlook(outlook): map(percent if outlook.is_made else chance, outlook.powers)
@@ -134,13 +134,13 @@ def _name_outlook(outlook: Outlook) -> str:
     return f"{name}, at a one-sided {outlook.alpha:g}"
 
 
-def outlook_notes(look: InterimResult, rule: Rule, kind: str, maturity: float | None) -> list[str]:
+def outlook_notes(look: InterimResult, rule: Rule) -> list[str]:
     """What those chances assume."""
     notes = [
         "Each row assumes its effect for the outcomes still to come, and that the rest of the "
         "trial follows this plan. The trend flatters whichever population was chosen."
     ]
-    if kind == LOGRANK and maturity is None:
+    if look.maturity is None:
         notes.append(
             "The follow-up so far is taken as complete. If subjects are still at risk, these "
             "chances are too near 0% or 100%."

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skenrich._data.kinds import LOGRANK, describe_effect, describe_outcome
+from skenrich._data.kinds import LOGRANK, describe_direction, describe_effect, describe_outcome
 from skenrich._plan.mode import Blueprint
 from skenrich._plan.plan import (
     AnalysisPlan,
@@ -21,6 +21,10 @@ CLOSED = "the closed test"
 SEQUENTIAL = "the sequential test"
 SCORE_TEST = "the score test, whose variance is taken at the likeliest risks under the null"
 NULL_HYPOTHESIS = "no benefit in any stage's population"
+LOGRANK_NULL = (
+    "The null is that no part of a population benefits. If hazard ratios differ within it, a claim "
+    "means benefit on balance over the events seen."
+)
 TARGET = (
     "the mean of the stages' effects, each weighted by its stage's weight over its standard error. "
     "That is the effect in all who were enrolled only if the stages share one effect"
@@ -81,12 +85,31 @@ def describe_closed(plan: AnalysisPlan, blueprint: Blueprint) -> list[str]:
 def describe_null(settings: EffectSettings, direction: int) -> str:
     """What a one-sided test sets out to show."""
     comparison = settings.comparison
+    aside = ""
+    if settings.kind and direction < 0:
+        aside = f" ({describe_direction(settings.kind, direction)})"
     if not comparison.margin:
         change = "raises" if direction > 0 else "lowers"
-        return f"whether treatment {change} {describe_outcome(settings.kind)}"
+        if comparison.is_hazard_ratio:
+            change = "lengthens" if direction > 0 else "shortens"
+        return f"whether treatment {change} {describe_outcome(settings.kind)}{aside}"
     limit = comparison.reported(comparison.null(direction))
-    side = "above" if direction > 0 else "below"
-    return f"non-inferiority, that is whether the effect is {side} {limit:.4g}"
+    side = "above" if (direction > 0) != comparison.is_hazard_ratio else "below"
+    return f"non-inferiority, that is whether the effect is {side} {limit:.4g}{aside}"
+
+
+def name_test(settings: EffectSettings) -> str | None:
+    """The test that gives its p-values and intervals, unless that is Wald's."""
+    if settings.comparison.is_hazard_ratio:
+        return f"the log-rank test, stratified by {settings.strata}"
+    return SCORE_TEST if settings.comparison.statistic == "score" else None
+
+
+def describe_logrank_variance(settings: EffectSettings) -> str:
+    """Where a hazard ratio's standard error comes from."""
+    if settings.is_adjusted:
+        return "a Cox model with a cross-fitted prognostic index, and a variance that allows for misfit"
+    return "the variance of the log-rank score"
 
 
 def describe_boundary(boundary: Boundary) -> str:
@@ -139,6 +162,9 @@ def _describe_estimator(plan: EstimatorPlan) -> list[str]:
     if plan.is_two_sided:
         aim = "for an effect in either direction"
     error = "the influence function"
+    if plan.comparison.is_hazard_ratio:
+        name = "log-rank"
+        error = describe_logrank_variance(plan)
     if plan.inference == "bootstrap":
         error = f"{plan.n_bootstrap:,} bootstrap reruns of the whole trial"
     if plan.stage_adjusted:
@@ -170,6 +196,10 @@ def _describe_sequential(plan: AnalysisPlan, test: SequentialPlan) -> list[str]:
             f"It may stop for futility if conditional power under {assumed} is below "
             f"{rules.futility:g}; this is not binding."
         )
+    if rules.events is not None:
+        sentences.append(
+            f"Each stage is followed until it has its part of {rules.events:,} events."
+        )
     if rules.target_power is not None:
         sentences.append(
             f"If conditional power under {assumed} is between {rules.promising:g} and "
@@ -196,12 +226,16 @@ def _describe_effect(settings: EffectSettings) -> str:
     if settings.is_adjusted:
         learner = describe_learner(settings.outcome_learner)
         adjusted = f"is adjusted for the covariates by cross-fitted {learner}"
+        if settings.comparison.is_hazard_ratio:
+            adjusted += ", whose prediction is the one covariate of a Cox model"
         if settings.comparison.reads_counts:
             adjusted += f", unless an arm has fewer than {MIN_ADJUSTED_EVENTS} events"
     text = f"The effect is {describe_effect(settings.comparison, settings.kind)}. It {adjusted}."
     if settings.kind == LOGRANK:
         text += f" The scores are computed within each {settings.strata}."
     text += _MISSING.get(settings.missing, "")
-    if settings.comparison.statistic == "score":
-        text += f" Tests and intervals come from {SCORE_TEST}."
+    if name_test(settings):
+        text += f" Tests and intervals come from {name_test(settings)}."
+    if settings.comparison.is_hazard_ratio:
+        text += f" {LOGRANK_NULL}"
     return text

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from skenrich._data.kinds import LOGRANK
+from skenrich._data.kinds import HAZARDS, LOGRANK, SCORED
 from skenrich._plan.plan import AnalysisPlan, SequentialPlan
 from skenrich._summary import in_words
 from skenrich._words.protocol import (
@@ -64,7 +64,20 @@ def study_caveats(plan: AnalysisPlan, has_calendar: bool) -> list[str]:
     if overall.kind == LOGRANK:
         notes.append(
             "The outcome is the log-rank score. Its mean difference is not a hazard ratio and has a "
-            "known true value only where it is zero, so bias and coverage are given only there."
+            "known true value only where it is zero, so bias and coverage are given only there. "
+            'SurvivalScenario(outcome="times") gives hazard ratios.'
+        )
+    if overall.kind == HAZARDS:
+        notes.append(
+            "Bias and coverage are given where all subjects have one hazard ratio at all times. "
+            "Prognosis that the analysis leaves out draws its estimate from that ratio towards 1. "
+            "Coverage is that of the log-rank interval. The width is Wald's, which is close to it."
+        )
+    if overall.kind in SCORED:
+        notes.append(
+            "A claim is false if nobody in its population benefits. Where hazard ratios lie on both "
+            "sides of the null, it means benefit on balance over the events seen, and counts as "
+            "neither false nor covered."
         )
     if has_calendar:
         unit = "events" if overall.kind else "outcomes"

@@ -13,15 +13,17 @@ from skenrich._plan.results import (
 )
 from skenrich._stats.closure import MAX_HYPOTHESES
 from skenrich._stats.few_events import MIN_ADJUSTED_EVENTS
-from skenrich._summary import Summary, count_stages, format_number, summarise
+from skenrich._summary import Summary, format_number, summarise
+from skenrich._words.designs import count_subjects
 from skenrich._words.protocol import (
+    LOGRANK_NULL,
     NULL_HYPOTHESIS,
-    SCORE_TEST,
     TARGET,
     describe_assumption,
     describe_boundary,
     describe_null,
     name_sides,
+    name_test,
 )
 
 _ACTIONS = {
@@ -51,9 +53,11 @@ def summarise_estimator(result: EstimatorResult, alpha: float) -> Summary:
         f"interval matches a {name_sides(plan)} test at the level "
         f"{alpha if plan.is_two_sided else alpha / 2:g}.",
     ]
-    if plan.comparison.statistic == "score":
-        notes.append(f"The p-value and that interval come from {SCORE_TEST}.")
-    subjects = count_stages(tally.stage_sizes)
+    if name_test(plan):
+        notes.append(f"The p-value and that interval come from {name_test(plan)}.")
+    if plan.comparison.is_hazard_ratio:
+        notes[-1] += f" {LOGRANK_NULL}"
+    subjects = count_subjects(tally)
     if tally.n_missing:
         subjects += f", of whom {tally.n_missing:,} {describe_missing(plan.missing)}"
     of_log = ", which is that of the log," if plan.comparison.is_ratio else ""
@@ -83,6 +87,10 @@ def summarise_sequential(result: SequentialResult) -> Summary:
             f"Conditional power is {result.conditional_power:.3f}, under {assumed}. Stage "
             f"{result.stage + 1} has {result.next_size:,} subjects, {size}."
         )
+        if result.next_events is not None:
+            notes[-1] += (
+                f" It is to be followed until {result.next_events:,} of them have had the event."
+            )
     kind = "estimate so far" if result.decision == "continue" else "median-unbiased estimate"
     lower, upper = map(format_number, result.limits)
     notes += [
@@ -157,9 +165,10 @@ def _describe_effects(settings: EffectSettings) -> str:
 
 
 def _note_statistic(settings: EffectSettings) -> list[str]:
-    if settings.comparison.statistic == "wald":
+    if name_test(settings) is None:
         return []
-    return [f"Each stage's p-value comes from {SCORE_TEST}."]
+    note = f"Each stage's p-value comes from {name_test(settings)}."
+    return [f"{note} {LOGRANK_NULL}" if settings.comparison.is_hazard_ratio else note]
 
 
 def _closing_notes(settings: EffectSettings, record: TrialRecord) -> list[str]:

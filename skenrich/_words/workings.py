@@ -11,7 +11,7 @@ from skenrich._plan.results import ClosedResult, EstimatorResult, SequentialResu
 from skenrich._stats.boundaries import Boundary
 from skenrich._summary import Sheet, in_words
 from skenrich._words.numbers import exact, number
-from skenrich._words.protocol import SCORE_TEST
+from skenrich._words.protocol import name_test
 
 _TAILS = {"greater": "the upper", "less": "the lower", "two-sided": "twice the smaller"}
 
@@ -26,10 +26,14 @@ def estimator_workings(result: EstimatorResult) -> list[Passage]:
         "The overall statistic is the effect, less the null value, over its standard error, and its "
         f"{tail}. The standard error comes from {analysis.method}."
     )
-    if plan.comparison.statistic == "score":
+    if name_test(plan):
         text = (
-            f"The overall statistic is that of {SCORE_TEST}. It does not use the standard error shown, "
+            f"The overall statistic is that of {name_test(plan)}. It does not use the standard error shown, "
             f"which comes from {analysis.method}. Its {tail}."
+        )
+    if plan.comparison.is_hazard_ratio:
+        text += (
+            " The statistic is positive where the treated have fewer events than the null expects."
         )
     outcome, decision, covariance = np.ravel(analysis.estimate.components)
     if decision or covariance:
@@ -42,8 +46,8 @@ def estimator_workings(result: EstimatorResult) -> list[Passage]:
         factor = exact(pvalue / result.unadjusted_pvalue)
         text += f" {analysis.multiplicity}, then multiplies it by {factor}."
     values = {
-        _name_effect(plan): analysis.estimate.effect,
-        "Null value": plan.null,
+        _name_effect(plan): plan.comparison.logged(analysis.estimate.effect),
+        "Null value": plan.comparison.logged(plan.null),
         "Standard error": stderr,
         "Statistic": result.statistic,
         "P-value": result.unadjusted_pvalue,
@@ -88,9 +92,9 @@ def describe_combining(boundary: Boundary, n_stages: int) -> str:
 
 
 def _stage_rule(settings: EffectSettings) -> str:
-    if settings.comparison.statistic == "score":
+    if name_test(settings):
         return (
-            f"Each stage's statistic is that of {SCORE_TEST}, signed so that benefit is positive. It "
+            f"Each stage's statistic is that of {name_test(settings)}, signed so that benefit is positive. It "
             "does not use the standard error shown. Its p-value is the upper tail of the normal "
             "distribution."
         )
@@ -105,14 +109,14 @@ def _stage_sheet(
     tests: pd.DataFrame, titles: list[str], settings: EffectSettings, null: float
 ) -> Sheet:
     columns = {
-        _name_effect(settings): map(exact, tests["effect"]),
+        _name_effect(settings): map(exact, settings.comparison.logged(tests["effect"])),
         "Standard error": map(exact, tests["stderr"]),
         "Statistic": map(exact, tests["statistic"]),
         "Degrees of freedom": (number(freedom, 4) for freedom in tests["freedom"]),
         "One-sided p-value": map(exact, tests["pvalue"]),
     }
     names = [f"Stage {stage}, {titles[place]}" for place, stage in tests["stage"].items()]
-    caption = f"Each stage on its own, against a null value of {_exact_or_zero(null)}"
+    caption = f"Each stage on its own, against a null value of {_exact_or_zero(settings.comparison.logged(null))}"
     return Sheet("Test", names, columns, caption)
 
 

@@ -12,12 +12,15 @@ from skenrich._data.frames import as_candidates, take
 from skenrich._data.plausibility import warn_of_sizes
 from skenrich._data.problems import listing, recorded, warn
 from skenrich._data.settings import entropy, fixed_seed
+from skenrich._data.trial import Trial
 from skenrich._design.unwrap import unwrap
 from skenrich._plan.evaluate import evaluate
+from skenrich._plan.event_tally import life_table
 from skenrich._plan.mode import Mode
 from skenrich._plan.plan import AnalysisPlan
 from skenrich._plan.resolve import plan_closed
 from skenrich._plan.results import ClosedResult, LearnedPopulation
+from skenrich._stats.life_table import LifeTable
 from skenrich._typing import Array, Seed
 from skenrich._words.summaries import summarise_closed
 from skenrich.confirmatory._base import StagewiseTest
@@ -54,7 +57,7 @@ class ClosedTest(StagewiseTest[ClosedResult]):
     margin : float, default=0.0
         The harm that the test tolerates, as in :class:`~skenrich.AdaptiveATEEstimator`.
     scale : {"difference", "ratio", "odds_ratio"}, default="difference"
-        How a population's two arm means are compared.
+        How a population's two arm means are compared. Times with events have a hazard ratio.
     statistic : {"wald", "score"}, default="wald"
         For a binary outcome, prefer "score". Its variance is taken under the null, so it keeps its
         level with unequal arms, a margin or few events.
@@ -174,6 +177,8 @@ class ClosedTest(StagewiseTest[ClosedResult]):
             parts = _tested_parts(result, members, trial.stage)
             prepared.warn_of_stages(test.procedure.boundary)
             prepared.warn_of_analysis(rule, test, tests, parts, self.random_state)
+        if trial.times is not None:
+            result = replace(result, life_tables=_life_tables(result, members, trial))
         if populations.learned is not None:
             early = np.flatnonzero(trial.stage == 1)
             share = float(members[early, populations.learned].mean())
@@ -265,6 +270,13 @@ def _tested_parts(result: ClosedResult, members: Array, stage: Array) -> dict[st
             for look in np.flatnonzero(is_tested[:, place])
         ]
     return parts
+
+
+def _life_tables(result: ClosedResult, members: Array, trial: Trial) -> list[LifeTable]:
+    """Each population's, over the stages that tested it."""
+    is_tested = ~np.isnan([evidence.effect[0] for evidence in result.stages])
+    is_counted = members & is_tested[trial.stage - 1]
+    return [life_table(trial, np.flatnonzero(column)) for column in is_counted.T]
 
 
 def default_test(mode: Mode) -> ClosedTest:

@@ -8,12 +8,12 @@ import numpy as np
 
 from skenrich._analysis.agreement import units_of
 from skenrich._analysis.base import result_of
-from skenrich._data.kinds import LOGRANK
+from skenrich._data.kinds import HAZARDS, SCORED
 from skenrich._design.base import Fitted
 from skenrich._design.unwrap import unwrap
 from skenrich._plan.evaluate import DECISIONS, evaluate
 from skenrich._plan.evidence import TrialEvidence, is_claimed, wanted_claims
-from skenrich._plan.mode import Remainder, Rule
+from skenrich._plan.mode import Remainder, Rule, assumed_difference
 from skenrich._plan.plan import AnalysisPlan, ClosedPlan, side_of
 from skenrich._plan.resolve import read_futility
 from skenrich._plan.results import (
@@ -26,7 +26,13 @@ from skenrich._plan.results import (
 from skenrich._stats.sequential import Trend
 from skenrich._words.interim import is_behind
 from skenrich.confirmatory._closed_test import ClosedTest
-from skenrich.confirmatory._power import claim_plan, claim_power, overall_power, read_maturity
+from skenrich.confirmatory._power import (
+    claim_plan,
+    claim_power,
+    overall_power,
+    read_maturity,
+    remainder_of,
+)
 from skenrich.confirmatory._sequential_test import SequentialTest
 
 
@@ -39,6 +45,7 @@ def review_look(
     claim: Any,
     effect: Any,
     maturity: float | None,
+    events: int | None,
     alpha: float,
 ) -> InterimResult:
     """The arguments are those of `interim_report`."""
@@ -54,10 +61,13 @@ def review_look(
     if sequential is not None and not is_behind(sequential, rule):
         next_size = sequential.next_size or next_size
     n_remaining = rule.schedule.remaining(rule.stage_sizes[0], rule.stage + 1) + next_size
-    given = [] if effect is None else [effect]
-    given.append(1.0 if fitted.kind == LOGRANK else 0.0)
-    effects = [None, *(rule.read_effect(value, fitted.kind) for value in given)]
-    remainders = [Remainder(n_remaining, value, read_maturity(maturity)) for value in effects]
+    n_planned = rule.schedule.remaining(rule.stage_sizes[0], rule.stage)
+    if events is None and maturity is None and fitted.kind == HAZARDS and sequential is not None:
+        events = sequential.plan.rules.events
+    share = read_maturity(fitted, maturity, events, n_planned)
+    effects = [None] if effect is None else [None, effect]
+    effects.append(1.0 if fitted.kind in SCORED else 0.0)
+    remainders = [remainder_of(fitted, n_remaining, value, share) for value in effects]
 
     outlooks = []
     comparison = None
@@ -86,7 +96,7 @@ def review_look(
         limit = sequential.plan.rules.futility
         power = sequential.conditional_power
     return InterimResult(
-        decision, sequential, closed, outlooks, next_size, power, limit, comparison
+        decision, sequential, closed, outlooks, next_size, power, limit, comparison, share
     )
 
 
@@ -146,12 +156,16 @@ def _sequential_power(test: SequentialResult, rule: Rule, remainder: Remainder) 
     """Given the tested stages alone. Each later one counts with its own weight, size and population."""
     rules = replace(test.plan.rules, assumed=None)
     n_tested = len(test.stages)
-    trend = rules.trend(test.stages, test.evidence.sizes, 0.0)
+    trend = rules.trend(test.stages, test.evidence.sizes, 0.0, sum(test.sizes))
     slope = test.stages[-1].slope[0, 0]
-    if remainder.effect is None:
-        effects = trend.effect + slope * rule.gains(n_tested)
+    of_hazards = test.plan.comparison.is_hazard_ratio
+    assumed = assumed_difference(rule, remainder)
+    if assumed is None:
+        effects = trend.effect + slope * rule.gains(n_tested, of_hazards)
+    elif not of_hazards:
+        effects = slope * rule.later_effects(assumed, n_tested)
     else:
-        effects = slope * rule.later_effects(remainder.effect, n_tested)
+        effects = rule.later_effects(assumed / rule.score_variance, n_tested)
     sizes = [*rule.stage_sizes[n_tested:], remainder.n_subjects]
     shares = np.diff([*rules.boundary.times[n_tested - 1 : rule.stage - 1], 1])
     drift = np.sqrt(shares / shares.sum()) @ rules.drift(Trend(effects, trend.variance), sizes)
@@ -165,10 +179,11 @@ def _in_units_of(
     units = units_of(fitted, record, direction)
     if units is None:
         return fitted, remainders
-    scaled = [
-        part if part.effect is None else part._replace(effect=units.factor * part.effect)
-        for part in remainders
-    ]
+    scaled = []
+    for part in remainders:
+        assumed = assumed_difference(fitted.rule, part)
+        effect = None if assumed is None else units.factor * assumed
+        scaled.append(part._replace(effect=effect, of_hazards=False))
     return replace(
         fitted, rule=fitted.rule.in_units(units), kind=record.kind, tally=record.tally
     ), scaled

@@ -7,7 +7,7 @@ import numpy as np
 
 from skenrich._analysis.estimator import AdaptiveATEEstimator
 from skenrich._checks.scales import check_scale, typical_outcomes
-from skenrich._data.kinds import LOGRANK
+from skenrich._data.kinds import HAZARDS, LOGRANK, SCORED
 from skenrich._data.problems import warn
 from skenrich._data.settings import check_count, check_number
 from skenrich._design.base import Fitted
@@ -31,6 +31,7 @@ def conditional_power(
     claim: Any = None,
     closed_test: ClosedTest | None = None,
     maturity: float | None = None,
+    events: int | None = None,
 ) -> float:
     """The probability that the final test succeeds, given the data that the design saw.
 
@@ -49,7 +50,8 @@ def conditional_power(
         The true effect (treated minus control) to assume for subjects still to come: one number,
         or one for each subgroup, by label or in the order of ``subgroups_``. The default is the
         interim estimate, which for subgroups is optimistic about those that the design favours.
-        It is a difference even if the test is of a ratio. For log-rank scores, give a hazard ratio.
+        It is a difference even if the test is of a ratio. For survival without a horizon, give a
+        hazard ratio.
     n_stage2 : int, optional
         The number of subjects still to enrol; by default, what the plan implies.
     alpha : float, optional
@@ -65,8 +67,11 @@ def conditional_power(
     closed_test : ClosedTest, optional
         A template for the test of that claim; by default, the design's own.
     maturity : float, optional
-        For log-rank scores: the events seen so far, as a share of those that the same subjects will
-        have when their follow-up ends.
+        For survival: the events seen so far, as a share of those that the same subjects will have
+        when their follow-up ends. Prefer `events`.
+    events : int, optional
+        For times with events: those planned for the final analysis, of which each stage has its part
+        by its size. The maturity is then worked out from the events that the design saw.
 
     Returns
     -------
@@ -84,18 +89,17 @@ def conditional_power(
     True
     """
     fitted = unwrap_fitted(design, "conditional_power").fitted
-    if maturity is None and fitted.kind == LOGRANK:
-        warn(
-            "Conditional power takes these log-rank scores as final. If subjects are still at risk, "
-            "give maturity=."
-        )
     rule = fitted.rule
     size = rule.schedule.remaining(rule.stage_sizes[0], rule.stage)
-    remainder = Remainder(
-        n_subjects=size if n_stage2 is None else check_count(n_stage2, "n_stage2"),
-        effect=None if effect is None else rule.read_effect(effect, fitted.kind),
-        maturity=read_maturity(maturity),
-    )
+    size = size if n_stage2 is None else check_count(n_stage2, "n_stage2")
+    share = read_maturity(fitted, maturity, events, size)
+    if share is None:
+        remedy = "maturity=" if fitted.kind == LOGRANK else "events=, the planned number"
+        warn(
+            "Conditional power takes these log-rank scores as final. If subjects are still at risk, "
+            f"give {remedy}."
+        )
+    remainder = remainder_of(fitted, size, effect, share)
     names_overall_test = (estimand, alternative) != ("auto", "auto")
     is_for_claims = rule.claim_level is not None and not names_overall_test
     if claim is None and closed_test is None and not is_for_claims:
@@ -111,9 +115,46 @@ def conditional_power(
     return claim_power(fitted, plan, populations, wanted, remainder)
 
 
-def read_maturity(maturity: float | None) -> float:
-    """The share of their final information that the outcomes have; all, unless it was given."""
-    return 1.0 if maturity is None else check_number(maturity, "maturity", 0, 1, "(]")
+def read_maturity(
+    fitted: Fitted, maturity: float | None, events: int | None, n_remaining: int
+) -> float | None:
+    """The share of their final information that the outcomes have; None if that is in doubt."""
+    seen = None if fitted.tally is None else fitted.tally.events
+    if events is None and maturity is not None:
+        return check_number(maturity, "maturity", 0, 1, "(]")
+    if events is None:
+        are_all_in = seen is not None and seen.n_events == sum(fitted.rule.stage_sizes)
+        return None if fitted.kind in SCORED and not are_all_in else 1.0
+    if maturity is not None:
+        raise ValueError("maturity is worked out from events, so give only one of them.")
+    if seen is None or fitted.kind != HAZARDS or fitted.tally is None:
+        raise ValueError(
+            "events needs a design that was fitted on trial_outcomes(time, arm, event=event), with "
+            "no horizon."
+        )
+    n_enrolled = sum(fitted.rule.stage_sizes)
+    n_subjects = n_enrolled + n_remaining
+    if not seen.n_events < check_count(events, "events") <= n_subjects:
+        raise ValueError(
+            f"events is the total planned for the final analysis. It must be above the "
+            f"{seen.n_events:,} so far, and at most the {n_subjects:,} subjects; got {events:,}."
+        )
+    return min(seen.n_events / (events * n_enrolled / n_subjects), 1.0)
+
+
+def remainder_of(fitted: Fitted, n_subjects: int, effect: Any, maturity: float | None) -> Remainder:
+    """What a forecast assumes, where `effect` is as a user gives it."""
+    remainder = Remainder(n_subjects, None, maturity or 1.0)
+    if effect is None:
+        return remainder
+    effects = fitted.rule.read_effect(effect, "effect")
+    if fitted.kind not in SCORED:
+        return remainder._replace(effect=effects)
+    if effects.min() <= 0:
+        raise ValueError(
+            "For log-rank tests, effect is a hazard ratio, so it must be positive; 1 is no effect."
+        )
+    return remainder._replace(effect=-np.log(effects), of_hazards=True)
 
 
 def overall_power(

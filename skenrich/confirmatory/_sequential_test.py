@@ -11,19 +11,23 @@ from sklearn.base import clone
 from skenrich._analysis.base import PreparedTrial, enrolling_design, result_of
 from skenrich._checks.liberal import Part, PlannedTest
 from skenrich._data.plausibility import warn_of_sizes
-from skenrich._data.problems import InsufficientDataError, quiet, recorded
+from skenrich._data.problems import InsufficientDataError, quiet, recorded, warn
 from skenrich._data.settings import read_looks, refuse_settings
 from skenrich._design.unwrap import fitted_on, unwrap
 from skenrich._plan.evaluate import CONTINUE, evaluate
+from skenrich._plan.evidence import TrialEvidence
 from skenrich._plan.mode import Mode, expected_gain
 from skenrich._plan.plan import AnalysisPlan, SequentialPlan
 from skenrich._plan.resolve import plan_sequential
 from skenrich._plan.results import SequentialResult
 from skenrich._stats.evidence import Evidence
+from skenrich._stats.sequential import count_events
 from skenrich._tilt.mode import NoDesign
 from skenrich._typing import Seed
 from skenrich._words.summaries import summarise_sequential
 from skenrich.confirmatory._base import StagewiseTest
+
+_ENOUGH_EVENTS = 0.95
 
 
 class SequentialTest(StagewiseTest[SequentialResult]):
@@ -59,6 +63,10 @@ class SequentialTest(StagewiseTest[SequentialResult]):
         The promising zone begins at this conditional power. Below it, the size stays as planned.
     effect : float, optional
         The effect to assume for conditional power, on the test's scale. The default is the trend.
+    events : int, optional
+        For a hazard ratio: the planned events of the whole trial, of which each stage has its part
+        by its size. By default later stages are expected to have as many for each subject as the
+        stages so far. Give it, and a stage that is tested too soon draws a warning.
     looks : sequence of float, optional
         Only without a design. The planned shares of all subjects at each look.
     alternative : {"auto", "greater", "less"}, default="auto"
@@ -66,7 +74,7 @@ class SequentialTest(StagewiseTest[SequentialResult]):
     margin : float, default=0.0
         The harm that the test tolerates, as in :class:`~skenrich.AdaptiveATEEstimator`.
     scale : {"difference", "ratio", "odds_ratio"}, default="difference"
-        How a population's two arm means are compared.
+        How a population's two arm means are compared. Times with events have a hazard ratio.
     statistic : {"wald", "score"}, default="wald"
         For a binary outcome, prefer "score". Its variance is taken under the null, so it keeps its
         level with unequal arms, a margin or few events.
@@ -96,6 +104,9 @@ class SequentialTest(StagewiseTest[SequentialResult]):
         The chance of passing at the end with the planned sizes; NaN when there is nothing to come.
     next_stage_size_ : int
         The size of the next stage; 0 if the trial has passed or ended.
+    next_stage_events_ : int or None
+        For a hazard ratio, the events until which that stage is to be followed. Re-estimation
+        raises both together.
     n_missing_ : int
         The number of subjects without an outcome.
     n_features_in_, feature_names_in_
@@ -116,6 +127,8 @@ class SequentialTest(StagewiseTest[SequentialResult]):
     'efficacy'
     """
 
+    events: int | None = None  # for a subclass, or a pickle, from before it was a setting
+
     def __init__(
         self,
         design: Any = None,
@@ -127,6 +140,7 @@ class SequentialTest(StagewiseTest[SequentialResult]):
         max_increase: float = 2.0,
         promising: float = 0.3,
         effect: float | None = None,
+        events: int | None = None,
         looks: Sequence[float] | None = None,
         alternative: str = "auto",
         margin: float = 0.0,
@@ -145,6 +159,7 @@ class SequentialTest(StagewiseTest[SequentialResult]):
         self.max_increase = max_increase
         self.promising = promising
         self.effect = effect
+        self.events = events
         self.looks = looks
         self.alternative = alternative
         self.margin = margin
@@ -188,6 +203,7 @@ class SequentialTest(StagewiseTest[SequentialResult]):
             rule = prepared.analyser(test.direction, schedule)
             evidence = rule.reduce(plan, prepared.subjects).evidence(plan)
             _require_tests(evidence.enrolled)
+            _warn_of_events(plan, evidence)
             fractions = test.rules.boundary.fractions
             parts = [Part(fractions[k], 1.0 * (trial.stage == k + 1)) for k in range(n_stages)]
             tests = [PlannedTest(test.comparison, test.direction, test.alpha, test.is_adjusted)]
@@ -212,6 +228,7 @@ class SequentialTest(StagewiseTest[SequentialResult]):
             ate_=result.estimate,
             conditional_power_=result.conditional_power,
             next_stage_size_=result.next_size,
+            next_stage_events_=result.next_events,
             n_missing_=prepared.record.tally.n_missing,
         )
         return self
@@ -238,7 +255,7 @@ class SequentialTest(StagewiseTest[SequentialResult]):
                 )
                 prepared = PreparedTrial.of(copy, prepared.raw, [])
         rule = prepared.rule(test.direction)
-        return expected_gain(rule) if rule.stage == n_stages + 1 else 0.0
+        return expected_gain(rule, test.kind) if rule.stage == n_stages + 1 else 0.0
 
     def conf_int(self) -> tuple[float, float]:
         """The repeated confidence interval at the look of the decision.
@@ -273,10 +290,26 @@ def refuse_looks(test: SequentialTest) -> None:
     refuse_settings(test, {"looks": None}, "beside a design, which has its own")
 
 
+def _warn_of_events(plan: AnalysisPlan, evidence: TrialEvidence) -> None:
+    """Say so if a stage is short of its part of the planned events."""
+    assert plan.sequential is not None
+    if plan.sequential.rules.events is None:
+        return
+    for number, stage in enumerate(evidence.enrolled, start=1):
+        planned = plan.sequential.rules.events * evidence.sizes[number - 1][0] / sum(plan.sizes)
+        seen = count_events([stage])[0]
+        if seen < _ENOUGH_EVENTS * planned - 1:
+            warn(
+                f"Stage {number} has {seen:,.0f} of its {planned:,.0f} planned events. If more are "
+                "still to come, the stage is unfinished: its statistic will move, and the boundaries "
+                "will not hold. Test a stage only once its follow-up has ended."
+            )
+
+
 def _require_tests(stages: list[Evidence]) -> None:
     untested = np.flatnonzero(np.isnan([stage.effect[0, 0] for stage in stages]))
     if len(untested):
         raise InsufficientDataError(
             f"Stage {untested[0] + 1} cannot be tested: it needs two outcomes in each arm, and "
-            "for a ratio positive means."
+            "for a ratio positive means, or an event while both arms are at risk."
         )

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from skenrich._data.frames import as_table, take
+from skenrich._data.kinds import describe_effect
 from skenrich._data.outcomes import read_outcomes
 from skenrich._data.problems import InsufficientDataError, quiet, recorded, warn
 from skenrich._data.settings import check_number, entropy, fixed_seed
 from skenrich._data.trial import Trial, read_trial
 from skenrich._design.unwrap import unwrap
+from skenrich._stats.comparison import Comparison
 from skenrich._stats.wald import wald_interval, wald_pvalue
 from skenrich._summary import ShowsSummary, format_number, summarise
 from skenrich._tilt.weights import assign_blocks
@@ -36,6 +38,7 @@ class EnrichmentGain(ShowsSummary):
     gain, stderr : float
         How much greater the benefit is among those whom the design accepts than at baseline, in
         the outcome's units, and its standard error. Positive is better, whichever way benefit runs.
+        For times with events, the units are those of log-rank scores, or with a horizon of time.
     pvalue : float
         One-sided, against no gain.
     baseline_effect : float
@@ -69,6 +72,7 @@ class EnrichmentGain(ShowsSummary):
     _stage2_share: float
     _variance_ratio: float
     _cautions: tuple[str, ...]
+    _kind: str = ""
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """A two-sided Wald interval for the gain.
@@ -136,8 +140,10 @@ class EnrichmentGain(ShowsSummary):
             "baseline effect as known. Each rule was learned from only part of these subjects, so "
             "the gain errs low for an interim that has as many as there are here. A much smaller "
             "interim gains less, or nothing: simulate the trial that you plan.",
-            *(f"Caution: {message}" for message in self._cautions),
         ]
+        if self._kind:
+            notes.append(f"Each effect is {describe_effect(Comparison(), self._kind)}.")
+        notes += [f"Caution: {message}" for message in self._cautions]
         return summarise(table, "Is enrichment worth it?", notes)
 
     def _advice(self, low: float, high: float) -> str:
@@ -225,6 +231,7 @@ def enrichment_gain(design: Any, X: Any, y: Any, *, random_state: Seed = None) -
         1 - blueprint.schedule.looks[0],
         float(weights @ spreads[:, 0] / (weights @ spreads[:, 1])),
         tuple(cautions),
+        trial.kind,
     )
 
 
@@ -238,7 +245,7 @@ def _baseline_subjects(X: Any, y: Any, missing: str) -> Trial:
             "not stand for the baseline population. If it was not enriched, give them stage=1."
         )
         trial = trial.take(early)
-    trial = completed(trial, missing, None, OWN_FOLDING)
+    trial = completed(trial.followed_within(None), missing, None, OWN_FOLDING)
     missing, _ = after_weighting(missing, None)
     size = int(trial.observed(missing).sum()) if len(trial) else 0
     if size < _MIN_SUBJECTS:

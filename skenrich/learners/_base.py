@@ -50,6 +50,9 @@ class TrialEstimator(TableEstimator, TrialReader):
     def predict(self, X: Any) -> Array:
         """Estimate the treatment effect τ̂(x), treated minus control.
 
+        For times with events it is a difference in log-rank scores, which is positive for a longer
+        time, and not a hazard ratio. With a horizon, it is a difference in restricted means.
+
         Parameters
         ----------
         X : array-like or DataFrame of shape (n_subjects, n_features)
@@ -161,6 +164,7 @@ class EffectLearner(TrialEstimator, ModelHolder):
             The fitted learner.
         """
         trial = self._with_propensity(self._read_trial(X, y, treatment, stage, propensity))
+        trial = trial.followed_within(None)
         observed = trial.observed(self.missing, varying=False)
         learned = self._learn(trial, observed)
         return restore(self, Learned(trial.X.names, int((~observed).sum()), learned))

@@ -3,6 +3,8 @@
 Adjusting for such a column removes the effect that it carries, and narrows the interval too.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -26,6 +28,7 @@ def warn_of_leaks(trial: Trial, means: Array) -> None:
         return
     encoder, matrix, _, _ = trial.X.encoding
     trial.X.warn_of_codes()
+    warn_of_times_in_covariates(trial)
     arm = trial.treatment
     chance = trial.propensity
     centres = np.bincount(arm, trial.outcome) / np.bincount(arm)
@@ -59,6 +62,30 @@ def warn_of_leaks(trial: Trial, means: Array) -> None:
         "randomisation: leave out the outcome, anything that it was computed from afterwards, and "
         'the arm. If outcomes were dropped, who was lost can also cause this; see missing="weight".'
     )
+
+
+def copies_of_times(trial: Trial) -> list[Any]:
+    """The columns of X that hold the time or the event, which no score resembles closely."""
+    if trial.times is None:
+        return []
+    encoder, matrix, _, _ = trial.X.encoding
+    rows = np.flatnonzero(~np.isnan(trial.times.time))[:: 1 + len(trial) // _MAX_SEARCHED_ROWS]
+    time, event, _ = trial.times.take(rows)
+    is_copy = np.zeros(matrix.shape[1], bool)
+    for values in (time, 1.0 * event):
+        is_copy |= squared_correlations(matrix[rows], values) > 1 - _UNEXPLAINED
+    sources = encoder.sources()
+    return list(dict.fromkeys(trial.X.names[sources[j]] for j in np.flatnonzero(is_copy)))
+
+
+def warn_of_times_in_covariates(trial: Trial) -> None:
+    """For any fit that reads all the columns."""
+    names = [] if is_quiet() else copies_of_times(trial)
+    if names:
+        warn(
+            f"The column {listing(names)} of X holds the time or the event. X must hold only what was "
+            "known before randomisation, or the effect and its test are wrong."
+        )
 
 
 def _imbalance(columns: Array, trial: Trial) -> Array:

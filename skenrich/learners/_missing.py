@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from skenrich._data.kinds import HAZARDS
 from skenrich._data.outcomes import MISSING, Weighting
 from skenrich._data.problems import InsufficientDataError, is_quiet, listing, quiet, warn
 from skenrich._data.settings import check_choice
@@ -43,6 +44,11 @@ def completed(
     if check_choice(missing, "missing", MISSING) != "weight":
         return trial
     seen = trial.observed("drop")
+    if trial.kind == HAZARDS and not seen.all():
+        raise ValueError(
+            f'{np.sum(~seen):,} times are missing (NaN), and missing="weight" cannot fill in a time. A '
+            'subject who was lost is censored at their last contact; if there was none, use "drop".'
+        )
     groups = np.zeros(len(trial), int) if groups is None else groups
     key = (groups * 2 + trial.treatment) * (MAX_STAGES + 1) + trial.stage
     cell = np.unique(key, return_inverse=True)[1]

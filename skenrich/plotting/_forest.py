@@ -87,7 +87,7 @@ class ForestDisplay(Display):
         self._outcome = outcome_name or describe_outcome(result.plan.kind).removeprefix("the ")
         self.estimands["estimate"] = self._comparison.reported(self.estimands["estimate"])
         limits = np.array([estimate.limits(self._alpha) for estimate in estimands.values()])
-        self._limits = self._comparison.reported(limits)
+        self._limits = np.column_stack(self._comparison.reported_limits(*limits.T))
 
     @classmethod
     def from_estimator(
@@ -148,10 +148,11 @@ class ForestDisplay(Display):
         note = f"{100 * (1 - self._alpha):g}% intervals"
         if len(subgroups) < len(self.subgroups):
             note += f"; the {len(subgroups)} largest subgroups"
-        left.set_xlabel(
-            wrap(f"Effect on {self._outcome}, {SCALES[comparison.scale]}", 42) + f"\n({note})",
-            parse_math=False,
-        )
+        if comparison.is_hazard_ratio:
+            label = f"Hazard ratio for {self._outcome}, treated over control"
+        else:
+            label = f"Effect on {self._outcome}, {SCALES[comparison.scale]}"
+        left.set_xlabel(f"{wrap(label, 42)}\n({note})", parse_math=False)
         name_rows(left, names, len(names))
         legend_above(left, entries, 3)
 

@@ -39,6 +39,7 @@ def interim_report(
     claim: Any = None,
     effect: Any = None,
     maturity: float | None = None,
+    events: int | None = None,
     hazard_ratios: pd.DataFrame | None = None,
     alpha: float = 0.05,
     confidence: float | None = None,
@@ -65,7 +66,7 @@ def interim_report(
     futility : float, optional
         Without a sequential test: advise a stop if conditional power under the trend is below this.
         It is the claim's, where there is one.
-    claim, effect, maturity
+    claim, effect, maturity, events
         As in :func:`~skenrich.confirmatory.conditional_power`. `effect` is the one that the trial
         was planned for, and is shown beside the trend and no effect.
     hazard_ratios : DataFrame, optional
@@ -113,6 +114,7 @@ def interim_report(
         claim=claim,
         effect=effect,
         maturity=maturity,
+        events=events,
         alpha=alpha,
     )
     fitted = unwrapped.fitted
@@ -136,7 +138,7 @@ def interim_report(
     if may_go_on:
         sections["Conditional power"] = [
             page.lay_out(words.outlook_sheet(look, effect, fitted.kind)),
-            *page.notes(words.outlook_notes(look, rule, fitted.kind, maturity)),
+            *page.notes(words.outlook_notes(look, rule)),
         ]
         condition = "" if look.decision == "continue" else ", if the trial goes on"
         sections[f"Plan for Stage {rule.stage}{condition}"] = _plan(design, rule, X)

@@ -122,8 +122,8 @@ class _Table:
         columns = self._columns
         failures = {reason: self._codes == code for reason, code in self._reasons.items()}
         _require_a_workable_calendar(columns, failures)
-        if study.plan.overall.kind == LOGRANK:
-            columns["target"][np.abs(columns["target"]) > 1e-12] = np.nan
+        if study.plan.overall.kind == LOGRANK and study.model.common_effect != 0:
+            columns["target"][:] = np.nan
         if study.plan.futility is not None:  # even if no trial could be analysed
             self._allocate(_WITH_FUTILITY)
         for struck in failures.values():

@@ -20,7 +20,6 @@ from skenrich._data.settings import (
     refuse_settings,
     require_one_look,
 )
-from skenrich._data.trial import Covariates
 from skenrich._design.unwrap import Unwrapped, template_of, unwrap
 from skenrich._plan.mode import Blueprint
 from skenrich._plan.plan import AnalysisPlan
@@ -148,8 +147,13 @@ def _with_futility(plan: AnalysisPlan, futility: Any, blueprint: Blueprint) -> A
     plan = replace(plan, futility=read_futility(futility))
     remedy = "Use sequential_test=SequentialTest(futility=...)."
     require_one_look(blueprint.schedule, "futility=", remedy)
-    if plan.is_sequential or plan.overall.comparison.is_ratio:
-        raise ValueError(f"futility= is for a difference, in a trial with no other stop. {remedy}")
+    comparison = plan.overall.comparison
+    has_margin_on_hazards = comparison.is_hazard_ratio and comparison.margin
+    if plan.is_sequential or comparison.of_means.is_ratio or has_margin_on_hazards:
+        raise ValueError(
+            "futility= is for a difference, or a hazard ratio with no margin, in a trial with no "
+            f"other stop. {remedy}"
+        )
     return plan
 
 
@@ -171,7 +175,7 @@ def _reference(design: Unwrapped, model: TrueModel) -> Reference:
     X = population.X
     if design.steps:
         X = seeded(Pipeline(design.steps), 0).fit(model.draw(_N_FITTED, rng).X).transform(X)
-    return Reference(Covariates(as_table(X)), *population[1:], model.sampled, {})
+    return population.as_reference(as_table(X), model.sampled)
 
 
 def _require_distinct_texts(names: Iterable[Any], what: str) -> None:

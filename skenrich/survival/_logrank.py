@@ -12,7 +12,9 @@ from skenrich._data.populations import BASELINE, read_populations
 from skenrich._data.problems import listing, warn
 from skenrich._data.settings import check_choice, check_number
 from skenrich._data.subgroups import MAX_SUBGROUPS, Subgroups
-from skenrich._stats.events import RiskSets, logrank
+from skenrich._stats.events import logrank
+from skenrich._stats.logrank import LogrankTest
+from skenrich._stats.risk_sets import RiskSets
 from skenrich._stats.wald import wald_interval
 from skenrich._summary import summarise
 from skenrich._typing import Array
@@ -20,7 +22,10 @@ from skenrich.survival._times import read_times
 
 
 def logrank_scores(time: Any, event: Any, *, strata: Any = None) -> Array:
-    """One outcome for each subject, which turns any analysis into a log-rank test.
+    """One outcome for each subject, which turns an analysis into an approximate log-rank test.
+
+    Prefer ``trial_outcomes(time, arm, event=event)``. It chooses the strata, gives hazard ratios,
+    and holds where the arms drop out at different rates, which these scores need not.
 
     The score is Λ̂(t) − event, with Nelson and Aalen's Λ̂ over both arms of the subject's stratum.
     Greater means longer without the event. Its sum over the treated is their expected events less
@@ -121,21 +126,10 @@ def hazard_ratios(
         stratum = stratum * len(subgroups.labels) + codes
     elif populations is not None:
         raise ValueError("populations needs subgroup=, each subject's label.")
-    rows = []
-    for inside in members.values():
-        sets = RiskSets.of(time[inside], event[inside], treated[inside], stratum[inside])
-        estimate, stderr = sets.cox(ties)
-        ratios = np.exp([estimate, *wald_interval(estimate, stderr, 1 - level)])
-        rows.append(
-            [
-                int(inside.sum()),
-                int(event[inside].sum()),
-                *ratios,
-                stderr,
-                sets.statistic(),
-                *sets.events.sum(axis=0).astype(int),
-            ]
-        )
+    rows = [
+        _compare_arms(time[inside], event[inside], treated[inside], stratum[inside], ties, level)
+        for inside in members.values()
+    ]
     columns = [
         "n",
         "events",
@@ -163,3 +157,26 @@ def hazard_ratios(
         )
         warn(notes[-1])
     return summarise(table, "Hazard ratios", notes)
+
+
+def _compare_arms(
+    time: Array, event: Array, treated: Array, stratum: Array, ties: str, level: float
+) -> list[Any]:
+    """One population's row of the table."""
+    subjects = time[None], event[None], treated[None], stratum[None], stratum.max() + 1
+    breslow = RiskSets.of(*subjects)
+    sets = RiskSets.of(*subjects, efron=True) if ties == "efron" else breslow
+    effect, _, is_finite = LogrankTest.of([sets]).solve()
+    estimate = np.nan
+    error = np.nan
+    if is_finite:
+        estimate = -effect.item()
+        error = sets.moments(effect).information.sum() ** -0.5
+    return [
+        len(time),
+        int(event.sum()),
+        *np.exp([estimate, *wald_interval(estimate, error, 1 - level)]),
+        error,
+        LogrankTest.of([breslow]).statistic(0.0).item(),
+        *np.bincount(treated[event], minlength=2),
+    ]

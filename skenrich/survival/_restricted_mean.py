@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from skenrich._data.event_times import SHORT_OF_HORIZON
 from skenrich._data.problems import InsufficientDataError
+from skenrich._stats.pseudo_values import pseudo_values, short_follow_up
 from skenrich._typing import Array
 from skenrich.survival._times import read_horizon, read_times
 
@@ -15,6 +17,7 @@ def restricted_mean(time: Any, event: Any, *, horizon: float, strata: Any = None
     Within each stratum they average to the area under the Kaplan-Meier curve up to `horizon`, so
     the treatment effect becomes the event-free time gained by then.
 
+    ``trial_outcomes(time, arm, event=event, horizon=horizon)`` does this, and chooses the strata.
     Censoring must be independent of the event time within each stratum, and for a tilt of the
     covariates too. Stratify by stage and arm, and by subgroup if the design has subgroups.
 
@@ -43,45 +46,13 @@ def restricted_mean(time: Any, event: Any, *, horizon: float, strata: Any = None
     """
     horizon = read_horizon(horizon, time)
     time, event, codes, labels = read_times(time, event, strata, horizon=horizon)
-    order = np.argsort(codes, kind="stable")
-    values = np.empty(len(time))
-    for label, rows in zip(
-        labels, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True
-    ):
-        last = time[rows].max()
-        if last < horizon and not event[rows][time[rows] == last].all():
-            raise InsufficientDataError(
-                f"horizon={horizon:g} is beyond the follow-up of the stratum {label!r}, which ends at "
-                f"{last:g} ({len(rows):,} subjects). Use a shorter horizon, or merge strata.",
-                "horizon beyond a stratum's follow-up",
-            )
-        # A curve that has reached zero gains no more area.
-        values[rows] = _pseudo_values(time[rows], event[rows], min(horizon, last))
-    return values
-
-
-def _pseudo_values(time: Array, event: Array, horizon: float) -> Array:
-    """The values n θ̂ − (n − 1) θ̂₋ᵢ for every i, from one sort.
-
-    Leaving a subject out shrinks the risk set before their time and changes nothing after it. So
-    each leave-one-out curve is a common reduced curve, then one step, then the full curve's tail.
-    """
-    size = len(time)
-    early = time < horizon
-    if not event[early].any():
-        return np.full(size, horizon)
-    times, step = np.unique(time[early], return_inverse=True)
-    exits = np.bincount(step)
-    events = np.bincount(step, event[early])
-    at_risk = size - np.cumsum(exits) + exits  # at least 2, as someone reaches the horizon
-    widths = np.diff(times, prepend=0, append=horizon)
-
-    survival = np.cumprod(1 - events / at_risk)
-    tail = np.cumsum((survival * widths[1:])[::-1])[::-1]
-    reduced = np.cumprod(np.concatenate([[1], 1 - events / (at_risk - 1)]))
-    head = np.cumsum(reduced * widths)
-
-    left_out = np.full(size, head[-1])
-    own_step = 1 - (events[step] - event[early]) / (at_risk[step] - 1)
-    left_out[early] = head[step] + reduced[step] * own_step * tail[step] / survival[step]
-    return np.asarray(size * (widths[0] + tail[0]) - (size - 1) * left_out)
+    ends = short_follow_up(time, event, codes, horizon)
+    short = np.flatnonzero(~np.isnan(ends))
+    if len(short):
+        raise InsufficientDataError(
+            f"horizon={horizon:g} is beyond the follow-up of the stratum {labels[short[0]]!r}, which "
+            f"ends at {ends[short[0]]:g} ({np.sum(codes == short[0]):,} subjects). Use a shorter "
+            "horizon, or merge strata.",
+            SHORT_OF_HORIZON,
+        )
+    return pseudo_values(time, event, codes, horizon)

@@ -11,6 +11,7 @@ from skenrich._stats.arms import ARM_SIGN, arm_probabilities, contrast
 from skenrich._stats.cells import Cells, Support, weighted_sum
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.few_events import cell_variances, event_size, with_half_events
+from skenrich._stats.risk_sets import RiskSets
 from skenrich._stats.stratified import Adjustment
 from skenrich._stats.wald import Components
 from skenrich._subgroups.policies.policy import (
@@ -31,7 +32,8 @@ class Stage(NamedTuple):
 
     `planned` is the mixture that it was set to enrol, where the design holds that. Where weighting
     allowed for missing outcomes, the cells count everyone and `support` counts the observed.
-    `levels` are the outcome's two values, which only a score test reads.
+    `levels` are the outcome's two values, which only a score test reads. Where there are
+    `risk_sets`, the tests read those, and take only counts from the cells.
     """
 
     cells: Cells
@@ -42,6 +44,7 @@ class Stage(NamedTuple):
     adjustment: Adjustment | None = None
     support: Support | None = None
     levels: tuple[float, float] | None = (0.0, 1.0)
+    risk_sets: RiskSets | None = None
 
     @property
     def n_observed(self) -> Array:

@@ -7,8 +7,10 @@ import numpy as np
 from skenrich._stats.cells import weighted_sum
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.evidence import Evidence
+from skenrich._stats.logrank import LogrankTest
 from skenrich._stats.stratified import stratified_evidence
 from skenrich._subgroups.cells.analysis import CellTrial, Stage
+from skenrich._subgroups.cells.hazards import reweighted_test, risk_sets_of
 from skenrich._subgroups.policies.policy import Interim
 from skenrich._typing import Array
 
@@ -18,10 +20,16 @@ MIN_LATER_ARM = 5
 
 @dataclass(frozen=True)
 class Family:
-    """Populations made of subgroups. If `focused`, the one that a stage enrolled leads its tests."""
+    """Populations made of subgroups. If `focused`, the one that a stage enrolled leads its tests.
+
+    Log-rank tests are `reweighted` if the design can shift the shares within a population. Their
+    effects are only a first step, unless they are wanted `exactly`.
+    """
 
     members: Array  # (subgroup, population)
     focused: bool = False
+    reweighted: bool = True
+    exactly: bool = True
 
     def weights(self, prevalence: Array) -> Array:
         """Baseline shares within each population, which keep their meaning as the mixture shifts."""
@@ -32,12 +40,10 @@ class Family:
         self, interim: Interim, stage: Stage, comparison: Comparison, *, first: bool
     ) -> Evidence:
         """One stage's tests."""
-        sampling = None
-        if interim.known_prevalence is None:
-            # The stages share the error in q̂. If each has its variance as many times as there are
-            # stages, then their combination has a variance of at most one, whatever the weights.
-            sampling = interim.schedule.n_stages / interim.enrolled
-        found = _evidence(interim, stage, self.weights(interim.prevalence), sampling, comparison)
+        if comparison.is_hazard_ratio:
+            found = self._of_hazards(interim, stage, first)
+        else:
+            found = self._of_means(interim, stage, comparison)
         too_few = stage.n_observed.min(axis=2) < (2 if first else MIN_LATER_ARM)
         tested = ~(too_few[..., None] & self.members).any(axis=1) & (found.stderr > 0)
         found = found._replace(effect=np.where(tested, found.effect, np.nan))
@@ -46,6 +52,22 @@ class Family:
         # Counts alone say which population this was, so the choice owes nothing to the outcomes.
         whole = ((stage.enrolled > 0)[..., None] == self.members).all(axis=1) & tested
         return found._replace(leader=whole & (whole.cumsum(axis=1) == 1))
+
+    def _of_means(self, interim: Interim, stage: Stage, comparison: Comparison) -> Evidence:
+        sampling = None
+        if interim.known_prevalence is None:
+            # The stages share the error in q̂. If each has its variance as many times as there are
+            # stages, then their combination has a variance of at most one, whatever the weights.
+            sampling = interim.schedule.n_stages / interim.enrolled
+        return _evidence(interim, stage, self.weights(interim.prevalence), sampling, comparison)
+
+    def _of_hazards(self, interim: Interim, stage: Stage, first: bool) -> Evidence:
+        """No subgroup benefits under its null, so an error in the weights adds no variance."""
+        if first or not self.reweighted:
+            test = LogrankTest.of(risk_sets_of(stage), 1.0 * self.members[None])
+        else:
+            test = reweighted_test([stage], self.weights(interim.prevalence))
+        return Evidence.of_logrank(test, exactly=self.exactly)
 
     def stagewise(self, trial: CellTrial, comparison: Comparison) -> list[Evidence]:
         """Every stage's tests."""
@@ -61,16 +83,26 @@ def enrolled_stagewise(trial: CellTrial, comparison: Comparison) -> list[Evidenc
 
 
 def _enrolled(interim: Interim, stage: Stage, comparison: Comparison) -> Evidence:
+    if comparison.is_hazard_ratio:
+        return Evidence.of_logrank(LogrankTest.of(risk_sets_of(stage)))
     counts = stage.enrolled * (stage.n_observed.min(axis=2) >= 2)
     total = counts.sum(axis=1, keepdims=True)
     weights = (counts / np.where(total > 0, total, np.nan))[..., None]
     return _evidence(interim, stage, weights, 1 / np.maximum(counts, 1), comparison)
 
 
-def expected_gain(interim: Interim, mixture: Array) -> Array:
+def expected_gain(interim: Interim, mixture: Array, of_hazards: bool) -> Array:
     """How far the effect in this mixture should exceed that of the stages so far."""
-    shift = mixture - interim.prevalence * interim.progress.ratio
-    return weighted_sum(shift, interim.parameters.effects)[:, 0]
+    effects = interim.parameters.effects
+    shares = interim.prevalence * interim.progress.ratio
+    if not of_hazards:
+        return weighted_sum(mixture - shares, effects)[:, 0]
+    # A mixture's log hazard ratio is its mean difference in scores, over their mean variance.
+    variances = interim.parameters.variances.mean(axis=2)
+    later, so_far = (
+        weighted_sum(x, effects) / weighted_sum(x, variances) for x in (mixture, shares)
+    )
+    return np.asarray(later - so_far)[:, 0]
 
 
 def _evidence(

@@ -7,6 +7,7 @@ import numpy as np
 from skenrich._stats.cells import weighted_sum
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.estimate import z_statistic
+from skenrich._stats.evidence import NullTest
 from skenrich._stats.score import ScoreTest
 from skenrich._stats.wald import Components, wald_pvalue
 from skenrich._subgroups.cells.analysis import (
@@ -23,6 +24,7 @@ from skenrich._subgroups.cells.analysis import (
     variance_rule,
 )
 from skenrich._subgroups.cells.bootstrap import Bootstrap, bootstrap
+from skenrich._subgroups.cells.hazards import estimand_test, reweighted_test
 from skenrich._subgroups.cells.sampling import CellDesign
 from skenrich._typing import Array
 
@@ -41,7 +43,7 @@ class Method(NamedTuple):
         """The effect at the edge of the null hypothesis."""
         return self.comparison.null(-1 if self.alternative == "less" else 1)
 
-    def pvalue(self, estimate: Array, stderr: Array, score: ScoreTest | None) -> Array:
+    def pvalue(self, estimate: Array, stderr: Array, score: NullTest | None) -> Array:
         """The p-value of each trial's test."""
         return wald_pvalue(z_statistic(estimate, stderr, score, self.null), self.alternative)
 
@@ -56,7 +58,7 @@ class Inference(NamedTuple):
     weights: Array
     means: ArmMeans
     bootstrap: Bootstrap | None
-    score: ScoreTest | None
+    score: NullTest | None
 
 
 def infer(
@@ -68,6 +70,8 @@ def infer(
 ) -> Inference:
     """Analyse each trial. `levels` are the two values of a binary outcome."""
     estimand, _, stage_adjusted, n_replicates, comparison = method
+    if comparison.is_hazard_ratio:
+        return _infer_hazards(design, trial, method)
     weights = trial.population(estimand)
     variance_of = variance_rule(trial, weights, comparison)
     observed = arm_means(trial, stage_adjusted, variance_of)
@@ -98,8 +102,31 @@ def infer(
     pvalue = method.pvalue(estimate, stderr, score)
     family = design.policy.holm_family(trial.plan)
     if family is not None:
-        pvalue = _holm(pvalue, family, trial, means, method, levels)
+        pvalues = _family_pvalues(family, trial, means, method, levels)
+        pvalue = _holm(pvalue, pvalues, family, trial.plan.target)
     return Inference(estimate, stderr, pvalue, components, weights, observed, resampled, score)
+
+
+def _infer_hazards(design: CellDesign, trial: CellTrial, method: Method) -> Inference:
+    test = estimand_test(trial, method.estimand, design.policy.enriches)
+    estimate, stderr, _ = (values[:, 0] for values in test.solve())
+    pvalue = method.pvalue(estimate, stderr, test)
+    family = design.policy.holm_family(trial.plan)
+    if family is not None:
+        statistics = reweighted_test(list(trial.stages), family).statistic(method.null)
+        pvalues = wald_pvalue(statistics, method.alternative)
+        pvalue = _holm(pvalue, pvalues, family, trial.plan.target)
+    nothing = np.zeros(len(stderr))
+    return Inference(
+        estimate=estimate,
+        stderr=stderr,
+        pvalue=pvalue,
+        components=Components(stderr**2, nothing, nothing),
+        weights=trial.population(method.estimand),
+        means=arm_means(trial, stage_adjusted=True),
+        bootstrap=None,
+        score=test,
+    )
 
 
 def _score_test(
@@ -131,15 +158,14 @@ def _score_test(
     )
 
 
-def _holm(
-    pvalue: Array,
+def _family_pvalues(
     family: Array,
     trial: CellTrial,
     means: ArmMeans,
     method: Method,
     levels: tuple[float, float] | None,
 ) -> Array:
-    """Adjust the target's p-value for the same tests of the rest of its family."""
+    """Those of the same test of each member, as (batch, member)."""
     columns = []
     for weights in np.moveaxis(family, 2, 0):
         slopes = slopes_in(weights, means.mean, method.comparison)
@@ -147,8 +173,11 @@ def _holm(
         score = _score_test(trial, weights, means, stderr, method, levels)
         estimate = effect_in(weights, means.mean, method.comparison)
         columns.append(method.pvalue(estimate, stderr, score))
-    target = trial.plan.target
-    pvalues = np.array(columns).T
+    return np.array(columns).T
+
+
+def _holm(pvalue: Array, pvalues: Array, family: Array, target: Array) -> Array:
+    """Adjust the target's p-value for the rest of its family."""
     chosen = np.abs(family - target[..., None]).sum(axis=1).argmin(axis=1)
     pvalues[np.arange(len(pvalues)), chosen] = pvalue
     pvalues = np.sort(np.nan_to_num(pvalues, nan=1), axis=1)

@@ -182,7 +182,14 @@ def _trial(design: CellDesign, source: CellSource, looks: list[Look], n_stages: 
     total = sum(sizes)
     planned = {0: plan.prevalence, len(looks): plan.stage2_mixture}
     parts = (
-        Stage(x.cells, propensities[k], sizes[k] / total, x.enrolled, planned.get(k))
+        Stage(
+            x.cells,
+            propensities[k],
+            sizes[k] / total,
+            x.enrolled,
+            planned.get(k),
+            risk_sets=x.risk_sets,
+        )
         for k, x in enumerate(stages)
     )
     return CellTrial(interim, plan, tuple(parts))

@@ -48,6 +48,8 @@ class ClaimPolicy(Policy):
     names: list[Any] = field(default_factory=list)
     members: list[list[bool]] = field(default_factory=list)  # (population, subgroup)
 
+    shifts_shares = False
+
     @cached_property
     def populations(self) -> Family:
         """The family, as its closed test takes it."""

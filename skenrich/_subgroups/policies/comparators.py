@@ -23,6 +23,8 @@ class NonAdaptivePolicy(PluginPolicy):
     """Stage 2 continues as Stage 1."""
 
     optimum = "the baseline population"
+    enriches = False
+    shifts_shares = False
 
     def describe(self, family: str) -> list[str]:
         return [ENROLS_EVERYONE]
@@ -42,6 +44,7 @@ class WinnerPolicy(PluginPolicy):
     """Stage 2 enrols the subgroup with the best interim effect; tied subgroups share it."""
 
     optimum = "the best subgroup, estimated by the one that led at the interim"
+    shifts_shares = False
 
     def describe(self, family: str) -> list[str]:
         return ["The next stage enrols only the subgroup with the largest estimated benefit."]
@@ -65,6 +68,7 @@ class GridPolicy(PluginPolicy):
     """Stage 2 enrols everyone or one subgroup, whichever gives the best standardised effect."""
 
     optimum = "the best population on the grid, with Holm's adjustment of the p-value"
+    shifts_shares = False
 
     def describe(self, family: str) -> list[str]:
         return [

@@ -11,6 +11,7 @@ import numpy as np
 from skenrich._stats.arms import contrast
 from skenrich._stats.cells import Cells
 from skenrich._stats.populations import Schedule, overall_mixture
+from skenrich._stats.risk_sets import RiskSets
 from skenrich._typing import Array
 
 # By name, whether a population holds each subgroup.
@@ -40,6 +41,7 @@ class StageSummary:
     cells: Cells
     enrolled: Array  # per subgroup, with those whose outcome was pending
     memo: dict[str, Any] = field(default_factory=dict, compare=False)
+    risk_sets: RiskSets | None = None  # for the tests of a simulated stage
 
     @property
     def mixture(self) -> Array:
@@ -147,6 +149,9 @@ class Policy(ABC):
 
     # The population of its "optimal" estimand, in words. A design with one has `oracle` and `gradient`.
     optimum: ClassVar[str | None] = None
+    # Whether it can decline candidates; and, if so, change the shares among the subgroups that it keeps.
+    enriches: ClassVar[bool] = True
+    shifts_shares: ClassVar[bool] = True
 
     @abstractmethod
     def decide(self, interim: Interim) -> StagePlan:

@@ -11,7 +11,7 @@ from skenrich._data.subgroups import Subgroups
 from skenrich._plan.evaluate import follow_sequential
 from skenrich._plan.evidence import TrialEvidence
 from skenrich._plan.plan import AnalysisPlan
-from skenrich._plan.truth import TrueValues, null_populations
+from skenrich._plan.truth import TrueValues, null_hazards, null_populations
 from skenrich._stats.randomisation import stream
 from skenrich._subgroups.cells.analysis import CellTrial, effect_in
 from skenrich._subgroups.cells.evidence import expected_gain
@@ -68,22 +68,30 @@ class CellEngine:
         outcomes = np.array(truth.levels or typical_outcomes(truth.mean, truth.variance))
         for settings in plan.analyses.values():
             check_scale(outcomes, settings.comparison, study.model.kind)
+        hazards = study.model.hazards(order)
         is_null = None
         if plan.closed is not None:
             family = cell_family(
                 family_of(plan.closed, known.policy, known.subgroups), known.policy
             )
-            weights = family.weights(truth.prevalence)[0]
-            is_null = null_populations(plan.closed, weights, truth.mean[0], is_sample=False)
+            if hazards is None:
+                weights = family.weights(truth.prevalence)[0]
+                is_null = null_populations(plan.closed, weights, truth.mean[0], is_sample=False)
+            else:
+                is_null = null_hazards(plan.closed, family.members, hazards.effects())
         propensity = np.full(truth.prevalence.shape, study.stage1_propensity)
         schedule = study.blueprint.schedule
         design = CellDesign(known.policy, schedule, plan.sizes, propensity, known.prevalence)
-        return cls(study, known.subgroups, design, truth, study.model.hazards(order), is_null)
+        return cls(study, known.subgroups, design, truth, hazards, is_null)
 
     @property
     def draws_subjects(self) -> bool:
         """Whether the cells come from subjects, and so cost more as N grows."""
         return self.hazards is not None or self.study.calendar is not None
+
+    @property
+    def _of_hazards(self) -> bool:
+        return self.study.plan.overall.comparison.is_hazard_ratio
 
     def chunk_size(self, n_trials: int) -> int:
         """Trials in a chunk. It must not depend on the workers, since each chunk has its own seed."""
@@ -105,7 +113,9 @@ class CellEngine:
         timeline = study.calendar and Timeline(study.calendar, plan.sizes, n_trials, rng)
         source: CellSource = WholeCells(self.truth, n_trials, rng)
         if self.draws_subjects:
-            source = CellsFromSubjects(self.truth, self.hazards, timeline, n_trials, rng)
+            source = CellsFromSubjects(
+                self.truth, self.hazards, timeline, n_trials, rng, self._of_hazards
+            )
         drawn = draw_trials(self.design, source, self._last_size if plan.can_grow else None)
         evidence = self._evidence(plan, drawn.trial, (study.seed, 6, span.start))
         failures = {TOO_FEW: drawn.too_few, CONSTANT: drawn.constant & ~drawn.too_few}
@@ -126,11 +136,12 @@ class CellEngine:
         self, plan: AnalysisPlan, trial: CellTrial, seed: tuple[int, ...] | None = None
     ) -> TrialEvidence:
         batch = CellBatch(self.subgroups, self.design, self.truth.levels, seed, trial, trial, trial)
-        return batch.evidence(plan)
+        return replace(batch, estimates_claims=False).evidence(plan)
 
     def _last_size(self, trial: CellTrial) -> Array:
         plan = replace(self.study.plan, closed=None)
-        gains = {len(trial.stages) - 1: expected_gain(trial.interim, trial.plan.stage2_mixture)}
+        gain = expected_gain(trial.interim, trial.plan.stage2_mixture, self._of_hazards)
+        gains = {len(trial.stages) - 1: gain}
         return follow_sequential(plan, replace(self._evidence(plan, trial), gains=gains)).next_size
 
     def _with_outlook(
@@ -140,7 +151,7 @@ class CellEngine:
         plan = self.study.plan
         if plan.sequential is not None and plan.sequential.rules.futility is not None:
             gains = [
-                expected_gain(interim, next_stage.stage2_mixture)
+                expected_gain(interim, next_stage.stage2_mixture, self._of_hazards)
                 for interim, next_stage in drawn.looks
             ]
             return replace(evidence, gains=dict(enumerate(gains)))
@@ -159,6 +170,9 @@ class CellEngine:
 
     def _truth(self, drawn: DrawnTrials) -> TrueValues:
         plan = self.study.plan
+        if self._of_hazards:
+            common = TrueValues.common(self.study.model.common_effect, len(plan.sizes))
+            return common._replace(is_null=self.is_null)
         if plan.estimator is None:
             comparison = plan.overall.comparison
             effects = (

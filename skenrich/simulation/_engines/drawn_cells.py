@@ -8,6 +8,7 @@ import numpy as np
 from skenrich._stats.arms import arm_probabilities
 from skenrich._stats.cells import Cells
 from skenrich._stats.events import logrank
+from skenrich._stats.risk_sets import RiskSets
 from skenrich._subgroups.cells.sampling import CellSource, TrueCells
 from skenrich._subgroups.policies.policy import StageSummary
 from skenrich._typing import Array
@@ -25,7 +26,9 @@ class CellsFromSubjects(CellSource):
         timeline: Timeline | None,
         n_trials: int,
         rng: np.random.Generator,
+        keeps_events: bool,
     ) -> None:
+        self._keeps_events = keeps_events
         self._truth = truth
         self._hazards = hazards
         self.timeline = timeline
@@ -83,41 +86,52 @@ class CellsFromSubjects(CellSource):
         return self._finals[index]
 
     def _summarise(self, index: int, *, final: bool) -> StageSummary:
-        n_trials, size, _ = self._shape
+        size = self._shape[1]
         cell = self._cells[index]
         values = self._values[index]
         known = None if self.timeline is None else self.timeline.known(index, final=final)
-        offsets = 2 * (size + 1) * np.arange(n_trials)[:, None]
-        flat = counted = (cell + offsets).ravel()
-        if self._hazards is not None:
+        sets = None
+        if self._hazards is None:
+            counted = cell if known is None else np.where(known[1], cell, 2 * size)
+            cells = self._moments(counted, values, higher=not (index or final))
+            count = cells.count if known is None else self._count(cell)
+        elif self._keeps_events:
             time, event = known or values
-            values = logrank(time, event, cell >> 1)
-        elif known is not None:
-            counted = (np.where(known[1], cell, 2 * size) + offsets).ravel()
-
-        def by_cell(array: Array) -> Array:
-            return np.asfortranarray(array.reshape(n_trials, -1, 2)[:, :size], float)
-
-        higher = self._hazards is None and not (index or final)
-        cells = Cells(
-            *(
-                by_cell(x) if np.ndim(x) else x
-                for x in vars(
-                    Cells.from_rows(counted, values.ravel(), n_trials * (size + 1), higher=higher)
-                ).values()
+            is_present = cell < 2 * size
+            sets = RiskSets.of(time, event & is_present, cell & 1, cell >> 1, size + 1).leading(
+                size
             )
-        )
-        enrolled = (
-            cells.count
-            if counted is flat
-            else by_cell(np.bincount(flat, minlength=2 * n_trials * (size + 1)))
-        ).sum(axis=2)
-        if self._hazards is not None:
-            cells = cells.exchangeable()
+            count = self._count(cell)
+            cells = sets.cells(count)
+        else:
+            time, event = known or values
+            cells = self._moments(
+                cell, logrank(time, event, cell >> 1), higher=False
+            ).exchangeable()
+            count = cells.count
+        enrolled = count.sum(axis=2)
         if not index:
             self.too_few |= cells.count.min(axis=(1, 2)) < 2
             self.constant |= (constant := cells.overall_variance()[:, 0, 0] < 1e-20)
             cells.squares[constant] = 1
             cells = replace(cells, count=np.maximum(cells.count, 2))
             enrolled = np.maximum(enrolled, 4)
-        return StageSummary(cells, enrolled)
+        return StageSummary(cells, enrolled, risk_sets=sets)
+
+    def _moments(self, cell: Array, values: Array, *, higher: bool) -> Cells:
+        n_groups = self._shape[0] * (self._shape[1] + 1)
+        found = Cells.from_rows(self._across_trials(cell), values.ravel(), n_groups, higher=higher)
+        return Cells(*(self._by_cell(x) if np.ndim(x) else x for x in vars(found).values()))
+
+    def _count(self, cell: Array) -> Array:
+        n_cells = 2 * self._shape[0] * (self._shape[1] + 1)
+        return self._by_cell(np.bincount(self._across_trials(cell), minlength=n_cells))
+
+    def _across_trials(self, cell: Array) -> Array:
+        n_trials, size, _ = self._shape
+        return np.asarray(cell + 2 * (size + 1) * np.arange(n_trials)[:, None]).ravel()
+
+    def _by_cell(self, values: Array) -> Array:
+        """As (trial, subgroup, arm), without the empty places."""
+        n_trials, size, _ = self._shape
+        return np.asfortranarray(values.reshape(n_trials, -1, 2)[:, :size], float)

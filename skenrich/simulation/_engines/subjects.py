@@ -17,7 +17,7 @@ from skenrich._analysis.agreement import units_between
 from skenrich._analysis.base import result_of
 from skenrich._analysis.estimator import AdaptiveATEEstimator
 from skenrich._data.problems import ONE_ARM, InsufficientDataError, quiet
-from skenrich._data.trial import Covariates, Trial
+from skenrich._data.trial import Trial
 from skenrich._design.base import blueprint_of
 from skenrich._design.unwrap import unwrap
 from skenrich._plan.evaluate import follow_sequential
@@ -242,7 +242,9 @@ class SubjectEngine:
         reference = partial(self._reference, shared, number - number % TRIALS_PER_SAMPLE)
         last = trial.looks[-1]
         effect = plan.overall.comparison.effect
-        if analysed.weights is not None:
+        if plan.overall.comparison.is_hazard_ratio:
+            truth = TrueValues.common(self.study.model.common_effect, len(plan.sizes))
+        elif analysed.weights is not None:
             means = np.average(trial.cohort.means, axis=0, weights=analysed.weights)
             truth = TrueValues(effect(means[None]))
         else:
@@ -261,7 +263,7 @@ class SubjectEngine:
         if ("sample", first) not in shared:
             rng = stream(self.study.seed, 11, first)
             rows = model.population(sum(self.study.plan.sizes), rng)
-            shared["sample", first] = Reference(Covariates(rows.X), *rows[1:], model.sampled, {})
+            shared["sample", first] = rows.as_reference(rows.X, model.sampled)
         sample: Reference = shared["sample", first]
         if look.design is None:
             return sample
@@ -314,7 +316,7 @@ class SubjectEngine:
 
 def _gain(look: FittedLook, trial: Trial) -> Array:
     """What a look expected of its enrichment, in the units of the trial's final outcome."""
-    gain = np.array([expected_gain(look.rule)])
+    gain = np.array([expected_gain(look.rule, trial.kind)])
     if look.seen.kind == trial.kind:
         return gain
     units = units_between(Tally.of(look.seen), look.seen.kind, Tally.of(trial), trial.kind)

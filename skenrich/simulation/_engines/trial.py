@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skenrich._data.kinds import LOGRANK
+from skenrich._data.event_times import EventTimes
+from skenrich._data.kinds import HAZARDS, LOGRANK
 from skenrich._data.outcomes import Outcomes
 from skenrich._data.problems import NEVER_FILLED, InsufficientDataError
 from skenrich._data.settings import entropy
@@ -15,6 +16,7 @@ from skenrich._data.trial import Covariates, Trial
 from skenrich._design.unwrap import unwrap
 from skenrich._enrolment.screening import decide
 from skenrich._plan.mode import Rule
+from skenrich._stats.batching import stack
 from skenrich._store.decisions import Candidates, MemoryLog, Terms
 from skenrich._typing import Array
 from skenrich.learners._seeding import seeded
@@ -107,8 +109,13 @@ class SimulatedTrial:
         cohort = self.cohort
         if self._timeline is None:
             return Trial.of(Covariates(cohort.X), outcomes)
+        followed = []
         for index, stage in enumerate(self._stages):
-            time, event = (x[0, : len(stage)] for x in self._timeline.known(index, final=final))
+            time, event = self._timeline.known(index, final=final)
+            followed.append(EventTimes(time[0, : len(stage)], event[0, : len(stage)]))
+        if self._kind == HAZARDS:
+            return Trial.of(Covariates(cohort.X), outcomes.with_times(stack(followed)))
+        for index, (stage, (time, event, _)) in enumerate(zip(self._stages, followed, strict=True)):
             rows = outcomes.stage == index + 1
             if isinstance(self._model, SurvivalModel):
                 strata = self._model.strata(cohort)
@@ -139,15 +146,16 @@ class SimulatedTrial:
         timeline = self._timeline
         stage = len(self._stages) + 1
         times = None
+        stages = np.full(len(arm), stage, np.int8)
+        outcomes = Outcomes(np.empty(len(arm)), arm, stages, chance, kind=self._kind)
         if timeline is not None and isinstance(self._model, SurvivalModel):
             time, event = self._model.times(cohort, arm.astype(int), self._rng)
             times = time[None], event[None]
-            outcome = np.empty(len(arm))
+        elif self._kind == HAZARDS and isinstance(self._model, SurvivalModel):
+            time, event = self._model.times_without_calendar(cohort, arm.astype(int), self._rng)
+            outcomes = outcomes.with_times(EventTimes(time, event))
         else:
-            outcome = self._model.respond(cohort, arm.astype(int), stage, self._rng)
-        outcomes = Outcomes(
-            outcome, arm, np.full(len(arm), stage, np.int8), chance, kind=self._kind
-        )
+            outcomes.outcome[:] = self._model.respond(cohort, arm.astype(int), stage, self._rng)
         if timeline is not None:
             gaps = self._rng.standard_gamma(np.diff(positions, prepend=0))
             timeline.enter(np.array([len(arm)]), gaps[None], positions[-1:], times)

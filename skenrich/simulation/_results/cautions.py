@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import binom
 
-from skenrich._data.kinds import LOGRANK
+from skenrich._data.kinds import SCORED
 from skenrich._data.problems import TOO_FEW
 from skenrich._design.unwrap import unwrap
 from skenrich._plan.plan import EffectSettings
@@ -18,8 +18,8 @@ def is_null(trials: pd.DataFrame, study: Study) -> bool:
     """Whether the null hypothesis holds in every trial, so that rejections are errors."""
     test = study.plan.overall
     excess = test.comparison.linked(trials["target"].to_numpy()) - test.null
-    if test.kind == LOGRANK and (np.isnan(excess) & trials["estimate"].notna()).any():
-        return False
+    if test.kind in SCORED:
+        excess = np.array(study.model.effect_range) - test.null
     is_below = np.fmax.reduce(excess) <= 1e-12
     is_above = np.fmin.reduce(excess) >= -1e-12
     sides = {"greater": is_below, "less": is_above, "two-sided": is_below and is_above}

@@ -51,8 +51,9 @@ def measures_of(trials: pd.DataFrame, study: Study) -> dict[str, Measure]:
 
 def _estimation(columns: dict[str, Array], study: Study) -> dict[str, Measure]:
     average = _mean_of_chunks if study.model.sampled else _mean
-    linked = study.plan.overall.comparison.linked
-    errors = linked(columns["estimate"]) - linked(columns["target"])
+    comparison = study.plan.overall.comparison
+    linked = comparison.linked
+    errors = comparison.logged(linked(columns["estimate"]) - linked(columns["target"]))
     measures = {"rejection_rate": rate(columns["rejected"]), "bias": average(errors)}
     errors = _present(errors)
     measures |= {"sd": _sd(errors), "rmse": _root_mean_square(errors)}

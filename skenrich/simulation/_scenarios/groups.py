@@ -47,7 +47,8 @@ class Grouped(TrueModel):
         return self._cohort(rng.choice(len(self.prevalence), size, p=self.prevalence))
 
     def population(self, n_subjects: int, rng: np.random.Generator) -> Population:
-        return Population(self.table(), self.prevalence, self.means, self.variances)
+        effects = self.effects_of(np.arange(len(self.prevalence)))
+        return Population(self.table(), self.prevalence, self.means, self.variances, effects)
 
 
 def align(**arguments: Any) -> tuple[list[Any] | None, list[Any]]:

@@ -28,6 +28,15 @@ class Hazards(NamedTuple):
         loss = rng.exponential(1 / self.loss, cell.shape) if self.loss else np.inf
         return np.minimum(time, loss), time <= loss
 
+    def effects(self) -> Array:
+        """Minus the log hazard ratio, as (row, period)."""
+        return np.asarray(np.log(self.rates[:, 0] / self.rates[:, 1]))
+
+    def effect_range(self) -> tuple[float, float]:
+        """The least and the greatest of them."""
+        effects = self.effects()
+        return float(effects.min()), float(effects.max())
+
     def exposure(self, horizon: float) -> Array:
         """The expected time at risk and uncensored in each period, up to the horizon."""
         widths = np.diff(np.minimum(np.append(self.starts, np.inf), horizon))

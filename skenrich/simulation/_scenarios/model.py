@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skenrich._data.frames import as_table, concatenate, is_frame, take
+from skenrich._data.trial import Covariates
+from skenrich._plan.truth import Reference
 from skenrich._subgroups.cells.sampling import TrueCells
 from skenrich._summary import spell
 from skenrich._typing import Array
@@ -29,6 +31,7 @@ _WORDS = {
     "n_missing": "left out for want of an outcome",
     "n_neighbors": "neighbours who lend their outcomes",
     "null": "arms made alike",
+    "outcome": "analysed as",
 }
 
 
@@ -52,6 +55,12 @@ class Population(NamedTuple):
     weights: Array
     means: Array
     variances: Array
+    effects: Array | None = None  # for log-rank tests: minus the log hazard ratio, as (row, period)
+
+    def as_reference(self, X: Any, is_sample: bool) -> Reference:
+        """The same subjects, where a design sees these rows."""
+        moments = self.weights, self.means, self.variances
+        return Reference(Covariates(X), *moments, is_sample, {}, self.effects)
 
 
 def concatenate_cohorts(cohorts: list[Cohort]) -> Cohort:
@@ -68,6 +77,7 @@ class TrueModel(ABC):
     notes: tuple[str, ...] = ()  # for every summary; they are no fault, so they do not warn
     kind = ""  # of the outcome, where the analysis must know it
     sampled = False  # whether `population` is a sample, and not exact
+    effect_range = np.nan, np.nan  # of minus the log hazard ratio, over all subjects and times
 
     @abstractmethod
     def draw(self, size: int, rng: np.random.Generator) -> Cohort:
@@ -80,6 +90,16 @@ class TrueModel(ABC):
     @abstractmethod
     def population(self, n_subjects: int, rng: np.random.Generator) -> Population:
         """The baseline population, closely enough to judge a trial of this size."""
+
+    @property
+    def common_effect(self) -> float:
+        """Minus the log of the one hazard ratio that everyone has at all times; NaN if there is none."""
+        low, high = self.effect_range
+        return (low + high) / 2 if high - low < 1e-9 else np.nan
+
+    def effects_of(self, source: Array) -> Array | None:
+        """For log-rank tests, minus the log hazard ratios of the subjects with this `source`."""
+        return None
 
     @property
     def labelled(self) -> bool:
@@ -129,7 +149,7 @@ class Sampled(TrueModel):
     def population(self, n_subjects: int, rng: np.random.Generator) -> Population:
         X, means, variances, source = self.draw(_REFERENCE_MULTIPLE * n_subjects, rng)
         X = X if is_frame(X) else np.asfortranarray(X)  # it is read by columns, many times
-        return Population(X, np.ones(len(source)), means, variances)
+        return Population(X, np.ones(len(source)), means, variances, self.effects_of(source))
 
 
 class Scenario:

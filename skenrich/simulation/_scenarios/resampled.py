@@ -26,6 +26,7 @@ from skenrich.simulation._scenarios.model import (
     concatenate_cohorts,
     describe,
 )
+from skenrich.simulation._scenarios.resampled_survival import ResampledSurvival
 
 _FLATTERS = (
     'This scenario has heterogeneity="observed", so it takes chance differences in the source trial '
@@ -41,6 +42,11 @@ class ResampledScenario(Scenario):
     nearest neighbours. So the true effects are known exactly. Outcomes are then shifted so that
     the overall effect is the source trial's, and varies as `heterogeneity` says. A binary outcome
     stays binary.
+
+    For times with events, outcomes come from proportional hazards that are fitted to the source: its
+    curve, its hazard ratio, and the prognosis that `strata`, or else X, gives. `heterogeneity` is
+    then that of the hazard ratio. Subjects are censored as the source's were or, under an
+    :class:`Accrual`, as that says; beyond the source's follow-up the last hazard goes on.
 
     Parameters
     ----------
@@ -69,7 +75,8 @@ class ResampledScenario(Scenario):
     ----------
     effect_ : float
         The true effect in the baseline population: the source's difference in means. With `strata`
-        it is the mean of the differences within them, and with `null` it is zero.
+        it is the mean of the differences within them, and with `null` it is zero. For times with
+        events it is the source's hazard ratio, stratified or adjusted, unless there is a horizon.
 
     Examples
     --------
@@ -97,6 +104,10 @@ class ResampledScenario(Scenario):
         check_choice(heterogeneity, "heterogeneity", ("observed", "shrunken", "none"))
         table = as_table(X)
         whole = read_trial(table, read_outcomes(table, y))
+        horizon = np.inf
+        if whole.times is not None:
+            horizon = whole.times.horizon
+            whole = whole.followed_within(None).with_times(whole.times._replace(horizon=np.inf))
         groups = None if strata is None else Subgroups.learn(table, strata, "strata")[1]
         trial, observed = _source(whole, missing, groups)
         is_donor = ~np.isnan(observed)
@@ -127,15 +138,21 @@ class ResampledScenario(Scenario):
             means = (np.bincount(cell, trial.outcome) / np.bincount(cell)).reshape(-1, 2)[kind]
         centres = _arm_means(trial) if strata is None and not null else means.mean(axis=0)
         self.effect_ = float(contrast(centres))
-        if not null and (strata is None or heterogeneity != "observed" or not is_donor.all()):
-            variation = contrast(means) * (heterogeneity == "observed")
-            if heterogeneity == "shrunken":
-                variation = _posterior_effects(trial, None if strata is None else kind)
+        variation = contrast(means) * (heterogeneity == "observed")
+        if heterogeneity == "shrunken" and not null:
+            variation = _posterior_effects(trial, None if strata is None else kind)
+        is_as_observed = strata is not None and heterogeneity == "observed"
+        if trial.times is not None:
+            codes = None if strata is None else kind
+            spread = None if is_as_observed else variation
+            self._model = survival = ResampledSurvival(trial, codes, spread, horizon, null)
+            self.effect_ = survival.effect
+        elif not null and not (is_as_observed and is_donor.all()):
             level = means.mean(axis=1)
             effects = self.effect_ + variation - variation.mean()
             model.move_to(level - level.mean() + centres.mean(), effects)
         if heterogeneity == "observed" and not null:
-            model.notes = (_FLATTERS,)
+            self._model.notes = (_FLATTERS,)
         by = {"n_neighbors": n_neighbors} if strata is None else {"strata": strata}
         self._description = describe(
             n_subjects=len(trial),

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from skenrich._data.kinds import LOGRANK, RESTRICTED_MEAN
+from skenrich._data.kinds import HAZARDS, LOGRANK, RESTRICTED_MEAN, SCORED
 from skenrich._data.problems import listing
-from skenrich._data.settings import check_number
+from skenrich._data.settings import check_choice, check_number
 from skenrich._stats.events import logrank
 from skenrich._stats.randomisation import stream
 from skenrich._subgroups.cells.sampling import TrueCells
@@ -20,16 +20,16 @@ from skenrich.survival._restricted_mean import restricted_mean
 
 # The rate of censoring is set on this many subjects, when the covariates are drawn.
 _N_CALIBRATING = 5000
+_OUTCOMES = ("scores", "times")
 
 
 class SurvivalScenario(Scenario):
     """Event times with constant or piecewise constant hazards, and independent censoring.
 
-    Without a `horizon`, the outcome is :func:`~skenrich.survival.logrank_scores` within stage and
-    subgroup. With one, it is the pseudo-value of :func:`~skenrich.survival.restricted_mean` within
-    stage, arm and subgroup, so effects are event-free time gained by the horizon. Each stage is
-    followed to its end before the next look, unless there is an :class:`Accrual`; a look then sees
-    log-rank scores of the follow-up so far.
+    Give ``outcome="times"`` to simulate the analysis of ``trial_outcomes(time, arm, event=event)``:
+    log-rank tests and hazard ratios. With a `horizon`, effects are the event-free time gained by
+    then. Each stage is followed to its end before the next look, unless there is an
+    :class:`Accrual`; a look then goes by the hazards of the follow-up so far.
 
     Give the values for the subgroups as dicts or Series, and they are matched by label. The
     scenario's one column and the results then use those labels; otherwise they count from 0. That
@@ -56,13 +56,18 @@ class SurvivalScenario(Scenario):
         months, give ``[3]`` and ratios such as ``[[1, 0.6], [1, 0.9]]``.
     covariates : callable, optional
         In place of subgroups: ``covariates(n, rng)`` draws n rows, as in :class:`CovariateScenario`.
+    outcome : {"scores", "times"}, default="scores"
+        What the analysis is given, where there is no horizon. "times" are the times and events, and
+        allow a margin, and bias and coverage for a hazard ratio. "scores" are ready-made
+        :func:`~skenrich.survival.logrank_scores`, within stage and subgroup.
 
     Examples
     --------
     >>> from skenrich.confirmatory import ClaimDesigner
     >>> from skenrich.simulation import Accrual, SurvivalScenario, simulate
     >>> design = ClaimDesigner(subgroup="subgroup", populations=["positive", "baseline"])
-    >>> scenario = SurvivalScenario({"positive": 0.6, "negative": 1.0}, control_median=12)
+    >>> ratios = {"positive": 0.6, "negative": 1.0}
+    >>> scenario = SurvivalScenario(ratios, control_median=12, outcome="times")
     >>> accrual = Accrual(25, events=400)
     >>> result = simulate(design, scenario, n_subjects=600, n_trials=200, accrual=accrual, random_state=0)
     >>> bool(result.trials["any_claim"].mean() > 0.8)
@@ -79,7 +84,9 @@ class SurvivalScenario(Scenario):
         censoring: float | None = None,
         change_times: Sequence[float] | None = None,
         covariates: Callable[[int, np.random.Generator], Any] | None = None,
+        outcome: str = "scores",
     ) -> None:
+        kind = HAZARDS if check_choice(outcome, "outcome", _OUTCOMES) == "times" else LOGRANK
         end = np.inf if horizon is None else check_number(horizon, "horizon", 0)
         censoring = check_number(
             0.3 * (horizon is not None) if censoring is None else censoring, "censoring", 0, 1, "[)"
@@ -105,7 +112,7 @@ class SurvivalScenario(Scenario):
                     "prevalence has no meaning with covariates, which draws the subjects."
                 )
             self._model = _CovariateSurvival(
-                covariates, hazard_ratios, control_median, starts, end, censoring
+                covariates, hazard_ratios, control_median, starts, end, censoring, kind
             )
             shown["covariates"] = covariates
         elif callable(hazard_ratios) or callable(control_median):
@@ -121,15 +128,20 @@ class SurvivalScenario(Scenario):
                     "hazard_ratios must be one or more numbers, one for each subgroup."
                 )
             hazards = _hazards(ratios, medians, len(ratios), starts)
-            self._model = model = _GroupedSurvival(labels, prevalence, hazards, end, censoring)
+            self._model = model = _GroupedSurvival(
+                labels, prevalence, hazards, end, censoring, kind
+            )
             ratios = np.asarray(ratios, float)
             shown["hazard_ratios"] = (
                 ratios if labels is None else dict(zip(labels, ratios.tolist(), strict=True))
             )
             shown |= {"control_median": medians, "prevalence": model.prevalence}
-        self._description = describe(
-            **shown, censoring=censoring, **{"change_times": starts[1:]} if len(starts) > 1 else {}
-        )
+        shown["censoring"] = censoring
+        if len(starts) > 1:
+            shown["change_times"] = starts[1:]
+        if kind == HAZARDS:
+            shown["outcome"] = outcome
+        self._description = describe(**shown)
 
 
 def _hazards(ratios: Any, medians: Any, size: int, starts: Array) -> Hazards:
@@ -159,6 +171,12 @@ class SurvivalModel(TrueModel):
     def times(self, cohort: Cohort, arm: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """The observed time, and whether it is an event."""
 
+    def times_without_calendar(
+        self, cohort: Cohort, arm: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """The same, where no accrual says when follow-up ends."""
+        return self.times(cohort, arm, rng)
+
     def strata(self, cohort: Cohort) -> Array:
         """The subgroups within which outcomes are taken."""
         return np.zeros(len(cohort.means), int)
@@ -172,14 +190,15 @@ class SurvivalModel(TrueModel):
         return logrank(time[None], event[None], strata[None]).ravel()
 
     def respond(self, cohort: Cohort, arm: Array, stage: int, rng: np.random.Generator) -> Array:
-        return self.outcomes(*self.times(cohort, arm, rng), arm, self.strata(cohort), final=True)
+        time, event = self.times_without_calendar(cohort, arm, rng)
+        return self.outcomes(time, event, arm, self.strata(cohort), final=True)
 
     def _means(self, hazards: Hazards) -> Array:
-        return (
-            hazards.score_means()
-            if self.kind == LOGRANK
-            else hazards.restricted_means(self.horizon)
-        )
+        if self.kind == HAZARDS:  # nothing reads them
+            return np.zeros(hazards.rates.shape[:2])
+        if self.kind == LOGRANK:
+            return hazards.score_means()
+        return hazards.restricted_means(self.horizon)
 
 
 class _GroupedSurvival(Grouped, SurvivalModel):
@@ -190,10 +209,12 @@ class _GroupedSurvival(Grouped, SurvivalModel):
         hazards: Hazards,
         horizon: float,
         censoring: float,
+        kind: str,
     ) -> None:
         super().__init__(labels, prevalence, len(hazards.rates))
         self.horizon = horizon
-        self.kind = LOGRANK if np.isinf(horizon) else ""
+        self.kind = kind if np.isinf(horizon) else ""
+        self.effect_range = hazards.effect_range()
         self._hazards = hazards.losing(censoring, horizon, self.prevalence)
         self.means = self._means(self._hazards)
         self.variances = (
@@ -205,6 +226,9 @@ class _GroupedSurvival(Grouped, SurvivalModel):
 
     def strata(self, cohort: Cohort) -> Array:
         return cohort.source
+
+    def effects_of(self, source: Array) -> Array | None:
+        return self._hazards.effects()[source] if self.kind in SCORED else None
 
     def cells(self, order: Array) -> TrueCells | None:
         return (
@@ -230,15 +254,20 @@ class _CovariateSurvival(Sampled, SurvivalModel):
         starts: Array,
         horizon: float,
         censoring: float,
+        kind: str,
     ) -> None:
         super().__init__(covariates, ratios, medians)
         self.horizon = horizon
-        self.kind = LOGRANK if np.isinf(horizon) else RESTRICTED_MEAN
+        self.kind = kind if np.isinf(horizon) else RESTRICTED_MEAN
         self._shared = Hazards(np.empty(0), starts)
         sample = self._shared._replace(rates=self.draw(_N_CALIBRATING, stream(0, 13)).source)
+        self.effect_range = sample.effect_range()
         self._shared = sample.losing(
             censoring, horizon, np.full(_N_CALIBRATING, 1 / _N_CALIBRATING)
         )._replace(rates=np.empty(0))
+
+    def effects_of(self, source: Array) -> Array | None:
+        return self._shared._replace(rates=source).effects() if self.kind in SCORED else None
 
     def cohort(self, X: Any, values: list[Any]) -> Cohort:
         rates = _hazards(values[0], values[1], X.shape[0], self._shared.starts).rates

@@ -1,0 +1,78 @@
+"""Warnings where drop-out, ties or prognosis can mislead an analysis of event times."""
+
+import numpy as np
+
+from skenrich._data.kinds import HAZARDS
+from skenrich._data.problems import warn
+from skenrich._data.trial import Trial
+from skenrich._stats.dropout import dropout_statistics
+from skenrich._stats.ordering import Ordered
+from skenrich._typing import Array
+from skenrich.learners._prognosis import prognostic_index
+
+# Each in standard errors. Two signs that must come together need less than one that stands alone.
+_EVIDENT = 3.3
+_LIKELY = 2.7
+# A bias of this many standard errors takes a test at 2.5% to 3%.
+_TOLERATED_BIAS = 0.08
+_TOLERATED_SHRINKAGE = 0.1
+
+
+def warn_of_follow_up(trial: Trial, strata: Array | None, margin: float, is_adjusted: bool) -> None:
+    """`margin` is the log of that for a hazard ratio. The trial's propensities are known."""
+    if trial.times is None:
+        return
+    stratum = trial.stage.astype(int)
+    if strata is not None:
+        stratum += strata * (stratum.max() + 1)
+    rows = np.flatnonzero(~np.isnan(trial.outcome))
+    trial = trial if len(rows) == len(trial) else trial.take(rows)
+    stratum = np.unique(stratum[rows], return_inverse=True)[1]
+    assert trial.times is not None
+    time, event, horizon = trial.times
+    # The margin, in standard errors. A ratio that is shrunk towards 1 moves by a share of it.
+    reach = margin * np.sqrt(event.sum() * trial.treatment.var()) * (trial.kind == HAZARDS)
+    if trial.kind == HAZARDS:
+        _warn_of_ties(Ordered.of(time[None], event[None], stratum[None], stratum.max() + 1), reach)
+    index = prognostic_index(trial, stratum)
+    correlation = _correlation(index, trial.outcome)
+    strength = correlation * np.sqrt(len(trial))
+    if not is_adjusted and strength > _EVIDENT and correlation**2 * reach > _TOLERATED_BIAS:
+        warn(
+            "X foretells the hazard, and the analysis is not adjusted for it. A population's hazard "
+            "ratio is then nearer 1 than that between like subjects, so a harm as large as the margin "
+            'passes too often. Use outcome_learner="ridge".'
+        )
+    if strength < 1:  # drop-out that has nothing to do with prognosis is harmless
+        return
+    is_lost = ~event & (time < horizon)
+    by_arm, by_prognosis, by_both = dropout_statistics(
+        time, event & (time < horizon), is_lost, trial.treatment, index, stratum
+    )
+    if min(by_arm, by_prognosis) > _LIKELY or by_both > _EVIDENT:
+        consequence = 'The test may reject too often; outcome_learner="ridge" allows for it.'
+        if trial.kind != HAZARDS:
+            consequence = (
+                "Restricted means do not allow for that, and the test may reject too often."
+            )
+        elif is_adjusted:
+            consequence = "The test then holds only as far as its model of the hazard is right."
+        warn(
+            "Drop-out depends both on the arm and on the prognosis that X gives, so those who are left "
+            f"in the two arms are not alike. {consequence}"
+        )
+
+
+def _warn_of_ties(ordered: Ordered, reach: float) -> None:
+    shrinkage = float(np.mean((ordered.n_tied - 1) / (2 * ordered.n_at_risk)))
+    if shrinkage > _TOLERATED_SHRINKAGE or shrinkage * reach > _TOLERATED_BIAS:
+        warn(
+            f"So many events are tied that the log hazard ratio is about {shrinkage:.0%} too near 0. "
+            "That makes a margin too easy to pass, and leaves a test without one valid. Give the "
+            "times more finely, or use horizon=."
+        )
+
+
+def _correlation(centred: Array, values: Array) -> float:
+    scale = np.linalg.norm(centred) * np.linalg.norm(values - values.mean())
+    return float(centred @ values / scale) if scale > 1e-12 else 0.0

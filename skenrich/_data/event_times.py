@@ -1,0 +1,168 @@
+"""The times and events inside `y`, and the one number for each subject that stands for them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skenrich._data.columns import check_aligned, check_lengths, read_numbers
+from skenrich._data.dates import is_date, is_duration, read_duration, read_durations
+from skenrich._data.kinds import FIELD, HAZARDS, RESTRICTED_MEAN
+from skenrich._data.problems import InsufficientDataError, is_quiet, listing, rows_of, warn
+from skenrich._data.suspect_values import warn_of_censoring_flag, warn_of_codes
+from skenrich._stats.life_table import weighted_scores
+from skenrich._stats.pseudo_values import pseudo_values, short_follow_up
+from skenrich._stats.ties import merge_ties
+from skenrich._typing import Array
+
+SHORT_OF_HORIZON = "horizon beyond a stratum's follow-up"
+# A later stage may enrol only a handful from a subgroup, and they may all be lost early.
+_FEW = 10
+
+
+class EventTimes(NamedTuple):
+    """A time is NaN if nothing is known of a subject. The `horizon` is infinite for hazard ratios."""
+
+    time: Array
+    event: Array
+    horizon: float = np.inf
+
+    @property
+    def kind(self) -> str:
+        """That of the outcome."""
+        return HAZARDS if np.isinf(self.horizon) else RESTRICTED_MEAN
+
+    def take(self, rows: Array) -> "EventTimes":
+        """The given subjects."""
+        return EventTimes(self.time[rows], self.event[rows], self.horizon)
+
+    def scores(self, treatment: Array, stage: Array, groups: Array | None) -> Array:
+        """Log-rank scores weighted for censoring, or pseudo-values. No stage's depend on another's."""
+        scores = np.full(len(stage), np.nan)
+        is_known = ~np.isnan(self.time)
+        if not is_known.any():
+            return scores
+        if self.kind == RESTRICTED_MEAN:
+            time, event, _ = self.take(is_known)
+            cell = _cells(treatment, stage, groups)[is_known]
+            scores[is_known] = pseudo_values(time, event, cell, self.horizon)
+            return scores
+        for number in np.bincount(stage[is_known]).nonzero()[0]:
+            rows = np.flatnonzero(is_known & (stage == number))
+            scores[rows] = weighted_scores(self.time[rows], self.event[rows], treatment[rows])
+        return scores
+
+    def require_horizon(self, treatment: Array, stage: Array, groups: Array | None) -> None:
+        """Raise unless each arm of each stage, in each of the `groups`, is followed to any horizon."""
+        rows = np.flatnonzero(~np.isnan(self.time))
+        if self.kind == HAZARDS or not len(rows):
+            return
+        cell = _cells(treatment, stage, groups)[rows]
+        ends = short_follow_up(self.time[rows], self.event[rows], cell, self.horizon)
+        sizes = np.bincount(cell) * ~np.isnan(ends)
+        worst = sizes.argmax()
+        if not sizes[worst]:
+            return
+        subject = rows[np.argmax(cell == worst)]
+        message = (
+            f"horizon={self.horizon:g} is beyond the follow-up of Stage {stage[subject]}'s "
+            f"{'treated' if treatment[subject] else 'control'} arm"
+            f"{'' if groups is None else ' in one subgroup'}, which ends at {ends[worst]:g} "
+            f"({sizes[worst]:,} subjects)."
+        )
+        if sizes[worst] >= _FEW:
+            raise InsufficientDataError(message, SHORT_OF_HORIZON)
+        warn(f"{message} Their curve is taken to stay level from there.")
+
+
+def _cells(treatment: Array, stage: Array, groups: Array | None) -> Array:
+    cell = 2 * stage.astype(int) + treatment
+    return cell if groups is None else np.asarray(cell + groups * (cell.max() + 1))
+
+
+def read_event_times(time: Any, event: Any, horizon: Any) -> EventTimes:
+    """Check them. Durations become days."""
+    check_aligned(outcome=time, event=event)
+    warn_of_censoring_flag(event)
+    end = np.inf if horizon is None else read_horizon(horizon, time)
+    times = read_durations(time, "The time")
+    flags = read_numbers(event, "event")
+    check_lengths(outcome=times, event=flags)
+    if (times < 0).any():
+        raise ValueError(
+            f"With event=, the outcome is the time from entry to the event or to censoring, and must "
+            f"be 0 or more. It is {listing(times[times < 0])} in {rows_of(times < 0)}. Give the times "
+            "themselves, and not scores."
+        )
+    is_known = ~np.isnan(times)
+    is_bad = (flags != 0) & (flags != 1) & (is_known | ~np.isnan(flags))
+    if is_bad.any():
+        raise ValueError(
+            f"event must be 1 (or True) for an event and 0 if censored, but has "
+            f"{listing(np.unique(flags[is_bad]))} in {rows_of(is_bad)}."
+        )
+    if not is_quiet() and is_known.any():
+        warn_of_codes(times, "the time")
+    return EventTimes(tie_times(times, end), flags == 1, end)
+
+
+def read_horizon(horizon: Any, time: Any) -> float:
+    """The horizon in the unit that `time` is read in."""
+    number = read_duration(horizon, "horizon")
+    # Dates are refused later, with their own remedy.
+    if is_duration(horizon) and not is_duration(time) and not is_date(time):
+        raise TypeError(
+            "horizon is a duration, but time holds plain numbers, whose unit is unknown. Give "
+            "horizon as a number in that unit, or time as durations."
+        )
+    return number
+
+
+def tie_times(time: Array, horizon: float) -> Array:
+    """Make equal those that differ only by rounding, from each other or from a finite horizon."""
+    if np.isinf(horizon):
+        return merge_ties(time)
+    merged = merge_ties(np.append(time, horizon))
+    return np.where(merged[:-1] == merged[-1], horizon, merged[:-1])
+
+
+def holds_events(y: Any, names: Any) -> bool:
+    """Whether a table with these column names is survival data. It warns if that is in doubt."""
+    if "event" not in names or FIELD in names:
+        return False
+    if "horizon" in names or "outcome" not in names:
+        return "outcome" in names or "time" in names
+    doubt = _doubt_of_times(y, names)
+    if doubt is not None:
+        warn(
+            f"y has a column 'event', but {doubt}. So it is read as a plain outcome, and the events "
+            "take no part. For survival, use trial_outcomes(time, treatment, event=event); "
+            "otherwise leave that column out."
+        )
+    return doubt is None
+
+
+def _doubt_of_times(y: Any, names: Any) -> str | None:
+    outcome = read_durations(y["outcome"], "outcome")
+    try:
+        flags = read_numbers(y["event"], "event")
+        time = read_durations(y["time"], "time") if "time" in names else outcome
+    except (TypeError, ValueError):
+        return "it does not hold 0 and 1 beside times"
+    if not np.isin(flags[~np.isnan(flags)], (0, 1)).all():
+        return "it does not hold 0 and 1"
+    if not np.array_equal(time, outcome, equal_nan=True):
+        return "its outcome is not its column 'time'"
+    if (outcome < 0).any() or np.isin(outcome[~np.isnan(outcome)], (0, 1)).all():
+        return "its outcome does not look like times"
+    return None
+
+
+def horizon_of(y: Any, names: Any) -> float | None:
+    """The one horizon in a table's rows, if it has any."""
+    if "horizon" not in names:
+        return None
+    horizons = np.unique(read_durations(y["horizon"], "horizon"))
+    if len(horizons) > 1:
+        found = listing(None if np.isnan(x) else x for x in horizons)
+        raise ValueError(f"The rows of y have different horizons: {found}. Give them all the same.")
+    return None if np.isnan(horizons).all() else float(horizons[0])

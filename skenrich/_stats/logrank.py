@@ -1,0 +1,140 @@
+"""The stratified log-rank test of any hazard ratio, and the estimate that agrees with it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from skenrich._stats.risk_sets import Moments, RiskSets
+from skenrich._typing import Array
+
+_MAX_STEPS = 50
+_SETTLED = 1e-6
+
+
+class Term(NamedTuple):
+    """One stage's risk sets, and their `weights` of shape (batch, stratum, population)."""
+
+    sets: RiskSets
+    weights: Array
+
+
+class Solution(NamedTuple):
+    """Minus the log hazard ratio, and its standard error. Both are NaN without any event to go by."""
+
+    effect: Array
+    stderr: Array
+    is_finite: Array  # if not, an arm had no events, and the effect is that of half an event there
+
+
+@dataclass(frozen=True)
+class LogrankTest:
+    """All that it takes to test some populations against any null. Results are (batch, population).
+
+    The score is U = Σ c (E − O) over the strata of every term, and its variance is Σ c² V.
+    """
+
+    terms: tuple[Term, ...]
+
+    @classmethod
+    def of(cls, stages: Sequence[RiskSets], weights: Array | None = None) -> "LogrankTest":
+        """Over these stages, with the same weights in each. By default all strata count alike."""
+        shape = stages[0].lengths.shape
+        if weights is None:
+            weights = np.ones((1, 1, 1))
+        weights = np.broadcast_to(weights, (*shape, weights.shape[2]))
+        return cls(tuple(Term(sets, weights) for sets in stages))
+
+    def take(self, rows: Array | slice) -> "LogrankTest":
+        """The given trials."""
+        return LogrankTest(tuple(Term(x.sets.take(rows), x.weights[rows]) for x in self.terms))
+
+    @staticmethod
+    def join(tests: Sequence["LogrankTest"]) -> "LogrankTest":
+        """Tests of one population each, of the same trials, side by side."""
+        terms = []
+        for test, column in zip(tests, np.eye(len(tests)), strict=True):
+            terms += [Term(sets, weights * column) for sets, weights in test.terms]
+        return LogrankTest(tuple(terms))
+
+    @property
+    def n_events(self) -> Array:
+        """Those of each population."""
+        return reduce(np.add, (_total(x.sets.n_events, x.weights > 0) for x in self.terms))
+
+    @property
+    def _observed(self) -> Array:
+        return reduce(np.add, (_total(x.sets.observed, x.weights) for x in self.terms))
+
+    def statistic(self, null: Array | float) -> Array:
+        """The z, which is positive if the treated have fewer events than the null expects."""
+        expected, _, variance = self._moments(null)
+        return np.asarray((expected - self._observed) / np.sqrt(_or_nan(variance)))
+
+    def covariance(self) -> Array:
+        """That of the populations' scores at no effect, as (batch, population, population)."""
+        parts = []
+        for sets, weights in self.terms:
+            loaded = weights * sets.moments(0.0).variance[..., None]
+            parts.append((loaded[..., None] * weights[:, :, None]).sum(axis=1))
+        return reduce(np.add, parts)
+
+    def solve(self, *, exactly: bool = True) -> Solution:
+        """The effect at which the score is zero; or else the first step towards it, which is quick."""
+        total = _or_nan(reduce(np.add, (_total(x.sets.total, x.weights) for x in self.terms)))
+        share = self._observed / total
+        is_finite = (share > 1e-12) & (share < 1 - 1e-12)
+        counts = reduce(np.add, (_total(x.sets.lengths, x.weights > 0) for x in self.terms))
+        half_event = 0.5 / (counts + 1)
+        share = np.where(is_finite, share, np.clip(share, half_event, 1 - half_event))
+        effect = np.zeros(total.shape)
+        stderr = np.full(total.shape, np.nan)
+        is_moving = ~np.isnan(total)
+        for number in range(_MAX_STEPS):
+            expected, information, variance = self._moments(effect if number else 0.0)
+            # On the logit scale the expected share of the events is nearly linear in the effect.
+            rest = _or_nan(total - expected)
+            gap = np.log(_or_nan(expected) / rest * (1 - share) / share)
+            step = np.clip(gap * expected * rest / (total * _or_nan(information)), -2, 2)
+            # Each trial stops at its own step, so that it has the same estimate in any batch.
+            effect = np.where(is_moving, effect + step, effect)
+            stderr = np.where(is_moving, np.sqrt(_or_nan(variance)) / _or_nan(information), stderr)
+            is_moving &= np.abs(step) > _SETTLED
+            if not (exactly and is_moving.any()):
+                break
+        return Solution(np.where(np.isnan(stderr), np.nan, effect), stderr, is_finite)
+
+    def _moments(self, effect: Array | float) -> Moments:
+        """Each population's, at its own effect."""
+        if np.ndim(effect) == 0:
+            return self._summed(float(effect), slice(None))
+        assert isinstance(effect, np.ndarray)
+        if effect.shape[1] == 1:
+            return self._summed(effect, slice(None))
+        columns = [self._summed(effect[:, [j]], slice(j, j + 1)) for j in range(effect.shape[1])]
+        return Moments(*np.concatenate(columns, axis=2))
+
+    def _summed(self, effect: Array | float, populations: slice) -> Moments:
+        parts = []
+        for sets, weights in self.terms:
+            expected, information, variance = sets.moments(effect)
+            own = weights[..., populations]
+            parts.append(
+                [_total(expected, own), _total(information, own), _total(variance, own**2)]
+            )
+        return Moments(*np.sum(parts, axis=0))
+
+
+def solve_each_stratum(stages: Sequence[RiskSets]) -> Solution:
+    """For one trial, each stratum's own effect over these stages, as (stratum, 1)."""
+    return LogrankTest.of([sets.apart() for sets in stages]).solve()
+
+
+def _total(values: Array, weights: Array) -> Array:
+    return np.asarray((values[..., None] * weights).sum(axis=1))
+
+
+def _or_nan(values: Array) -> Array:
+    return np.where(values > 0, values, np.nan)

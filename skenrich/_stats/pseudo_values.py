@@ -1,0 +1,56 @@
+"""Jackknife pseudo-values of the restricted mean event-free time."""
+
+import numpy as np
+
+from skenrich._stats.life_table import LifeTable
+from skenrich._stats.ties import TOLERANCE
+from skenrich._typing import Array
+
+
+def pseudo_values(time: Array, event: Array, stratum: Array, horizon: float) -> Array:
+    """Within each stratum. A curve that ends before the horizon is taken to stay level."""
+    order = np.argsort(stratum, kind="stable")
+    sizes = np.bincount(stratum)
+    values = np.empty(len(time))
+    for rows in np.split(order, np.cumsum(sizes[sizes > 0])[:-1]):
+        last = time[rows].max()
+        values[rows] = _jackknife(time[rows], event[rows], min(horizon, last))
+        if last < horizon:
+            table = LifeTable.of(time[rows], event[rows], np.zeros(len(rows), bool))
+            values[rows] += (horizon - last) * table.survival()[-1, 0]
+    return values
+
+
+def short_follow_up(time: Array, event: Array, stratum: Array, horizon: float) -> Array:
+    """By stratum, where its curve ends, if that is before the horizon and above zero; else NaN."""
+    last = np.zeros(stratum.max() + 1)
+    np.maximum.at(last, stratum, time)
+    is_open = np.bincount(stratum, (time == last[stratum]) & ~event) > 0
+    return np.where(is_open & (last < horizon * (1 - TOLERANCE)), last, np.nan)
+
+
+def _jackknife(time: Array, event: Array, horizon: float) -> Array:
+    """The values n θ̂ − (n − 1) θ̂₋ᵢ for every i, from one sort.
+
+    Leaving a subject out shrinks the risk set before their time and changes nothing after it. So
+    each leave-one-out curve is a common reduced curve, then one step, then the full curve's tail.
+    """
+    size = len(time)
+    early = time < horizon
+    if not event[early].any():
+        return np.full(size, horizon)
+    times, step = np.unique(time[early], return_inverse=True)
+    exits = np.bincount(step)
+    events = np.bincount(step, event[early])
+    at_risk = size - np.cumsum(exits) + exits  # at least 2, as someone reaches the horizon
+    widths = np.diff(times, prepend=0, append=horizon)
+
+    survival = np.cumprod(1 - events / at_risk)
+    tail = np.cumsum((survival * widths[1:])[::-1])[::-1]
+    reduced = np.cumprod(np.concatenate([[1], 1 - events / (at_risk - 1)]))
+    head = np.cumsum(reduced * widths)
+
+    left_out = np.full(size, head[-1])
+    own_step = 1 - (events[step] - event[early]) / (at_risk[step] - 1)
+    left_out[early] = head[step] + reduced[step] * own_step * tail[step] / survival[step]
+    return np.asarray(size * (widths[0] + tail[0]) - (size - 1) * left_out)

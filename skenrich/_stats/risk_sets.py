@@ -1,0 +1,242 @@
+"""Who was at risk at each event, and the log-rank score and variance at any hazard ratio.
+
+An effect is minus the log of the hazard ratio, so that a greater one means a longer time.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from skenrich._stats.arms import by_arm
+from skenrich._stats.cells import Cells
+from skenrich._stats.ordering import Ordered
+from skenrich._stats.prognosis import Prognosis
+from skenrich._typing import Array
+
+_MAX_EFFECT = 30.0
+
+
+class Moments(NamedTuple):
+    """The events to expect among the treated, how fast they fall with the effect, and their variance."""
+
+    expected: Array
+    information: Array
+    variance: Array
+
+
+@dataclass(frozen=True)
+class RiskSets:
+    """The events at which both arms were at risk, which alone say anything of a hazard ratio.
+
+    The first four arrays are (batch, stratum). The rest hold those events end to end, in that order.
+    """
+
+    lengths: Array
+    total: Array  # the sum of their weights
+    observed: Array  # the same, among the treated
+    n_events: Array  # with those at which only one arm was at risk
+    odds: Array  # that the event is a treated subject's, at no effect
+    weight: Array | None = None
+    spread: Array | None = None  # multiplies its binomial variance
+    memo: dict[float, Moments] = field(default_factory=dict, compare=False)
+
+    @classmethod
+    def of(
+        cls,
+        time: Array,
+        event: Array,
+        treated: Array,
+        stratum: Array,
+        n_strata: int,
+        *,
+        efron: bool = False,
+    ) -> "RiskSets":
+        """From arrays of shape (batch, subject). Ties are Breslow's, or else Efron's."""
+        ordered = Ordered.of(time, event, stratum, n_strata)
+        treated = ordered.arrange(treated)
+        at_risk = _count_arms(ordered, treated)
+        if efron:  # tied events leave the risk set by equal parts
+            gone = (np.arange(len(ordered.first)) - ordered.first.searchsorted(ordered.first)) / (
+                ordered.n_tied
+            )
+            n_treated = np.bincount(ordered.first, treated[ordered.events])[ordered.first]
+            at_risk = (
+                at_risk[0] - gone * (ordered.n_tied - n_treated),
+                at_risk[1] - gone * n_treated,
+            )
+            return cls._gather(ordered, treated, at_risk, at_risk, n_strata)
+        spread = None if ordered.first is ordered.events else _tie_factor(ordered)
+        return cls._gather(ordered, treated, at_risk, at_risk, n_strata, spread=spread)
+
+    @classmethod
+    def adjusted(
+        cls,
+        time: Array,
+        event: Array,
+        treated: Array,
+        stratum: Array,
+        n_strata: int,
+        weights: Array,
+        prognosis: Prognosis,
+    ) -> "RiskSets":
+        """One trial's subjects with positive `weights`, each at their own modelled risk.
+
+        The model's variance is scaled by the squared martingale residuals over what it expects of
+        them. So the test holds if the model is wrong, and the arms share one variance.
+        """
+        ordered = Ordered.of(time[None], event[None], stratum[None], n_strata)
+        events = ordered.events
+        treated = ordered.arrange(treated)
+        weights = ordered.arrange(weights)
+        risk, ratio, inflation = prognosis.take(ordered.order)
+        sizes = weights * risk * np.array([~treated, treated])  # (arm, place)
+        control, exposed, *squares = ordered.at_risk(np.concatenate([sizes, sizes * weights]))
+        fitted = control + ratio[events] * exposed
+        chance = 1 - control / fitted
+        mean_weights = squares / np.maximum([control, exposed], 1e-300)  # (arm, event)
+
+        own_risk = np.where(treated, risk * ratio, risk)
+        residuals = own_risk * ordered.accumulate(weights[events] / fitted)
+        residuals[events] -= 1
+        numbers = ordered.arrange(stratum)
+        found = np.bincount(numbers, (weights * residuals) ** 2, n_strata)
+        leverage = (weights * own_risk)[events] / fitted + (ordered.n_tied - 1) / ordered.n_at_risk
+        typical = (squares[0] + ratio[events] * squares[1]) / fitted
+        expected = ordered.by_stratum(weights[events] * typical * np.maximum(1 - leverage, 0))
+        misfit = np.divide(found, expected, out=np.ones(n_strata), where=expected > 1e-9 * found)
+
+        spread = chance * mean_weights[0] + (1 - chance) * mean_weights[1]
+        spread *= (weights * inflation)[events] * misfit[ordered.stratum] * _tie_factor(ordered)
+        counts = _count_arms(ordered, treated)
+        return cls._gather(
+            ordered, treated, counts, (control, exposed), n_strata, weights[events], spread
+        )
+
+    @classmethod
+    def empty(cls) -> "RiskSets":
+        """What stands for a weighted population that a stage does not test."""
+        zero = np.zeros((1, 1))
+        return cls(zero.astype(int), zero, zero, zero, np.empty(0), np.empty(0), np.empty(0))
+
+    @classmethod
+    def _gather(
+        cls,
+        ordered: Ordered,
+        treated: Array,
+        counts: tuple[Array, Array],
+        sizes: tuple[Array, Array],
+        n_strata: int,
+        weight: Array | None = None,
+        spread: Array | None = None,
+    ) -> "RiskSets":
+        """Keep the events at which both arms have `counts` at risk, whose weights sum to `sizes`."""
+        kept = (counts[0] * counts[1]).nonzero()[0]
+        shape = -1, n_strata
+        event_ends = ordered.events.searchsorted(ordered.ends)
+        lengths = np.diff(kept.searchsorted(event_ends), prepend=0).reshape(shape)
+        observed = treated.take(ordered.events.take(kept)).astype(float)
+        total = lengths.astype(float)
+        if weight is not None:
+            weight = weight[kept]
+            observed *= weight
+            total = _sums(weight, lengths)
+        return cls(
+            lengths=lengths,
+            total=total,
+            observed=_sums(observed, lengths),
+            n_events=np.diff(event_ends, prepend=0).reshape(shape).astype(float),
+            odds=sizes[1].take(kept) / sizes[0].take(kept),
+            weight=weight,
+            spread=None if spread is None else spread[kept],
+        )
+
+    def moments(self, effect: Array | float) -> Moments:
+        """By trial and stratum, at an effect that broadcasts to that shape."""
+        if not isinstance(effect, float):
+            ratio = np.exp(-np.clip(effect, -_MAX_EFFECT, _MAX_EFFECT))
+            ratio = np.broadcast_to(ratio, self.lengths.shape).ravel()
+            return self._moments(self.odds * ratio.repeat(self.lengths.ravel()))
+        if effect not in self.memo:
+            self.memo[effect] = self._moments(self.odds * np.exp(-effect))
+        return self.memo[effect]
+
+    def _moments(self, odds: Array) -> Moments:
+        """Cox's: an event is a treated subject's with the chance odds / (1 + odds). It overwrites them."""
+        against = odds + 1
+        np.reciprocal(against, out=against)
+        chance = np.multiply(odds, against, out=odds)
+        binomial = np.multiply(chance, against, out=against)
+        expected = _sums(chance, self.lengths, self.weight)
+        information = _sums(binomial, self.lengths, self.weight)
+        if self.spread is None:
+            return Moments(expected, information, information)
+        return Moments(expected, information, _sums(binomial, self.lengths, self.spread))
+
+    def cells(self, count: Array) -> Cells:
+        """The cells of log-rank scores whose Wald statistic is each stratum's log-rank z."""
+        expected, _, variance = self.moments(0.0)
+        score = expected - self.observed
+        sizes = np.maximum(count, 1)
+        spread = variance * (1 / sizes).sum(axis=2)
+        squares = spread[..., None] * np.maximum(count - 1, 0)
+        return Cells(count, by_arm(-score, score) / sizes, squares)
+
+    def take(self, rows: Array | slice) -> "RiskSets":
+        """The given trials."""
+        lengths = self.lengths.sum(axis=1)
+        if isinstance(rows, slice) and len(lengths[rows]) == len(lengths):
+            return self
+        shifts = lengths.cumsum()[rows] - lengths[rows].cumsum()
+        events = shifts.repeat(lengths[rows]) + np.arange(lengths[rows].sum())
+        return RiskSets(
+            *(values[rows] for values in self._by_stratum),
+            self.odds[events],
+            None if self.weight is None else self.weight[events],
+            None if self.spread is None else self.spread[events],
+        )
+
+    def merged(self) -> "RiskSets":
+        """With each trial's strata as one."""
+        return self._regrouped([values.sum(axis=1, keepdims=True) for values in self._by_stratum])
+
+    def apart(self) -> "RiskSets":
+        """With each stratum as a trial of its own."""
+        return self._regrouped([values.reshape(-1, 1) for values in self._by_stratum])
+
+    def leading(self, n_strata: int) -> "RiskSets":
+        """The first so many strata, where the rest have no events."""
+        return self._regrouped([values[:, :n_strata] for values in self._by_stratum])
+
+    def _regrouped(self, arrays: list[Array]) -> "RiskSets":
+        lengths, total, observed, n_events = arrays
+        return replace(
+            self, lengths=lengths, total=total, observed=observed, n_events=n_events, memo={}
+        )
+
+    @property
+    def _by_stratum(self) -> list[Array]:
+        return [self.lengths, self.total, self.observed, self.n_events]
+
+
+def _count_arms(ordered: Ordered, treated: Array) -> tuple[Array, Array]:
+    """At each event, those at risk under control and under treatment."""
+    n_treated = ordered.at_risk(treated)
+    return ordered.n_at_risk - n_treated, n_treated
+
+
+def _tie_factor(ordered: Ordered) -> Array:
+    """(n − d) / (n − 1), which makes a binomial variance the hypergeometric one."""
+    size = ordered.n_at_risk
+    return np.asarray((size - ordered.n_tied) / np.maximum(size - 1, 1))
+
+
+def _sums(values: Array, lengths: Array, weight: Array | None = None) -> Array:
+    """The sum over each run of values with these lengths."""
+    if weight is not None:
+        values = values * weight
+    flat = lengths.ravel()
+    filled = flat.nonzero()[0]
+    sums = np.zeros(len(flat))
+    sums[filled] = np.add.reduceat(values, (flat.cumsum() - flat)[filled])
+    return sums.reshape(lengths.shape)

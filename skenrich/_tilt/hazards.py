@@ -1,0 +1,57 @@
+"""A tilt's hazard ratios: log-rank tests of weighted subjects, each at their own modelled risk."""
+
+import numpy as np
+
+from skenrich._data.outcomes import Outcomes
+from skenrich._stats.estimate import Estimate
+from skenrich._stats.evidence import Evidence
+from skenrich._stats.logrank import LogrankTest
+from skenrich._stats.prognosis import Prognosis, fit_prognosis
+from skenrich._stats.risk_sets import RiskSets
+from skenrich._stats.wald import Components
+from skenrich._typing import Array
+
+
+def prognosis_of(outcomes: Outcomes, index: Array) -> Prognosis:
+    """The working model of subjects who all have a time, from a prediction that saw no arm."""
+    assert outcomes.times is not None
+    time, event, _ = outcomes.times
+    stratum = np.zeros(len(time), int)
+    return fit_prognosis(time, event, outcomes.treatment, index, outcomes.stage, stratum)
+
+
+def hazard_estimate(
+    outcomes: Outcomes, prognosis: Prognosis, weights: Array, stratum: Array
+) -> Estimate:
+    """Of the population with these weights, where each `stratum` has risk sets of its own."""
+    test = _test(outcomes, prognosis, weights, stratum)
+    effect, stderr, _ = test.solve()
+    return Estimate(effect.item(), Components.of(stderr.item() ** 2), test)
+
+
+def hazard_evidence(outcomes: Outcomes, prognosis: Prognosis, weights: Array | None) -> Evidence:
+    """The same for one stage. Without `weights` it has no test."""
+    if weights is None:
+        return Evidence.of_logrank(LogrankTest.of([RiskSets.empty()]))
+    return Evidence.of_logrank(_test(outcomes, prognosis, weights, np.zeros(len(weights), int)))
+
+
+def _test(outcomes: Outcomes, prognosis: Prognosis, weights: Array, stratum: Array) -> LogrankTest:
+    assert outcomes.times is not None
+    rows = np.flatnonzero(weights)
+    time, event, _ = outcomes.times.take(rows)
+    treated = outcomes.treatment[rows]
+    stratum = stratum[rows].astype(int)
+    weights = weights[rows] * _balancing_weights(treated, outcomes.propensity[rows], stratum)
+    sets = RiskSets.adjusted(
+        time, event, treated, stratum, stratum.max() + 1, weights, prognosis.take(rows)
+    )
+    return LogrankTest.of([sets.merged()])
+
+
+def _balancing_weights(treated: Array, propensity: Array, stratum: Array) -> Array | float:
+    """They make the arms alike where the chance of treatment differs within a stratum."""
+    if (propensity == propensity[0]).all():
+        return 1.0
+    usual = np.bincount(stratum, propensity)[stratum] / np.bincount(stratum)[stratum]
+    return np.where(treated, usual / propensity, (1 - usual) / (1 - propensity))
