@@ -16,9 +16,10 @@ from skenrich._typing import Array
 _DAY = np.timedelta64(1, "D")
 _DURATION = datetime.timedelta | np.timedelta64
 _DATE = datetime.date | np.datetime64
-# Only a hint that a date was meant: 2021-06-30, 30/06/21, 30JUN2021 or June 30, 2021.
+MONTH_NAME = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+# Only a hint that a date was meant: 2021-06-30, 30/06/21, 20210630T12, 30JUN2021 or June 30, 2021.
 _DATE_TEXT = re.compile(
-    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ]?[a-z]{3,9}[- ,]*\d{2,4}|[a-z]{3,9}\.? \d{1,2}\b",
+    rf"\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d|\d{{8}}T|(\d{{1,2}}[- ]?)?{MONTH_NAME}[-., ]*\d",
     re.IGNORECASE,
 )
 
@@ -55,8 +56,6 @@ def read_durations(values: Any, name: str) -> Array:
     if not is_duration(column):
         return read_numbers(column, name)
     if column.dtype.kind == "m":
-        if isinstance(column.dtype, pd.ArrowDtype):
-            column = column.array.__arrow_array__()
         return _in_days(np.asarray(column), name)
     days = np.full(len(column), np.nan)
     bad = np.zeros(len(column), dtype=bool)
@@ -84,22 +83,24 @@ def read_duration(value: Any, name: str) -> float:
 
 def as_time_column(values: Any, name: str) -> Any:
     """As `as_column`, but dates and durations keep their kind and their zone."""
-    values = _only_column(values)
+    values = only_column(values)
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "mM":
-        values = values.filled(np.array("NaT", dtype=values.dtype))
+        values = values.filled(values.dtype.type("NaT"))
     if isinstance(values, list | tuple):
         kinds = set(map(type, values))
         if kinds & {np.timedelta64, np.datetime64} or any(map(_is_arrow_type, kinds)):
             # NumPy would give a bare number the unit of its neighbours.
             return np.fromiter(values, dtype=object, count=len(values))
     column = as_column(values, name)
+    index = column.index if isinstance(column, pd.Series) else None
     zone = _foreign_zone(values)
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "mM":
+        arrow = column.array.__arrow_array__()
+        zone = _foreign_zone(arrow)
+        column = pd.Series(np.asarray(arrow), index=index)
     if zone is None:
         return column
-    if isinstance(column, pd.Series):
-        column = np.asarray(column.array.__arrow_array__())
     # NumPy gets these in UTC, and without their zone.
-    index = values.index if isinstance(values, pd.Series) else None
     return pd.Series(column, index=index).dt.tz_localize("UTC").dt.tz_convert(zone)
 
 
@@ -116,7 +117,7 @@ def _is_arrow_type(kind: type) -> bool:
     return kind.__module__.startswith("pyarrow.")
 
 
-def _only_column(values: Any) -> Any:
+def only_column(values: Any) -> Any:
     """The column of a frame that has one, which as an array would lose its zone."""
     if getattr(values, "shape", ())[1:] != (1,):
         return values
@@ -131,11 +132,8 @@ def _only_column(values: Any) -> Any:
 
 def _foreign_zone(values: Any) -> str | None:
     """The zone of a polars or Arrow column."""
-    dtype = getattr(values, "dtype", None)
     if is_polars(values):
-        return getattr(dtype, "time_zone", None)
-    if isinstance(dtype, pd.ArrowDtype) and isinstance(values, pd.Series):
-        return getattr(dtype.pyarrow_dtype, "tz", None)
+        return getattr(getattr(values, "dtype", None), "time_zone", None)
     if _is_arrow_type(type(values)):
         return getattr(getattr(values, "type", None), "tz", None)
     return None
