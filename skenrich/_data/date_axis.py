@@ -15,8 +15,8 @@ from skenrich._data.settings import check_number
 from skenrich._stats.ties import TOLERANCE
 from skenrich._typing import Array
 
-_DAY = pd.Timedelta(days=1)
-_CLOCK_CHANGE = pd.Timedelta(hours=1)
+_DAY = pd.Timedelta(days=1).as_unit("us")  # nanoseconds would overflow after 292 years
+_CLOCK_CHANGE = pd.Timedelta(hours=1).as_unit("us")
 
 
 class CutOff(NamedTuple):
@@ -74,7 +74,10 @@ class DateAxis:
 
     def next_day(self, place: float) -> float:
         """Where the following local date starts."""
-        return self._start_of(self._moment(place).tz_localize(None).normalize() + _DAY)
+        day = self._moment(place).tz_localize(None).normalize()
+        if day.year >= datetime.MAXYEAR:  # 9999-12-31 stands for no end, and has no next day
+            return np.inf
+        return self._start_of(day + _DAY)
 
     def describe(self, cut_off: CutOff) -> float | str:
         """ISO text, with the time of day if the date alone would give another cut."""

@@ -60,6 +60,8 @@ def read_date(value: Any, name: str) -> Dates:
     moment = _parse(plain_value(value))
     if moment is None:
         raise ValueError(f"{name} must be a date, but is {value!r}. {_how_to_write([value])}")
+    if moment.tzinfo is None:
+        return Dates(pd.DatetimeIndex([moment], dtype=_UNIT))
     return _from_index(pd.DatetimeIndex([moment]))
 
 
@@ -94,7 +96,7 @@ def _from_objects(column: Any, name: str) -> Dates:
         )
     zoned = np.array([moment is not None and moment.tzinfo is not None for moment in moments])
     if not zoned.any():
-        return _from_index(pd.DatetimeIndex(moments))
+        return Dates(pd.DatetimeIndex(moments, dtype=_UNIT))
     if not (zoned | missing).all():
         raise ValueError(
             f"{name} has a time zone in some rows, but none in {rows_of(~zoned & ~missing, column)}. "

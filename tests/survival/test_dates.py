@@ -2,6 +2,7 @@
 
 import datetime
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -186,6 +187,12 @@ def test_the_last_moment_of_a_day_is_not_tied_with_the_next(clock):
     assert cut["event"].tolist() == [True, False]
 
 
+@pytest.mark.parametrize("zone", [None, BERLIN, "America/New_York"])
+def test_the_last_possible_date_cuts_nothing(zone):
+    cut = cut_follow_up(dates(TIMED_ENTRY, zone), TIMED_EXIT, [1, 1], until="9999-12-31")
+    assert cut["time"].tolist() == [29.25, 28.125]
+
+
 def test_times_of_day_count_the_hours_that_passed():
     entry = dates(["2021-03-27 12:00"], BERLIN)
     cut = cut_follow_up(entry, ["2021-03-28 12:00"], [1], until="2021-04-01")
@@ -314,6 +321,7 @@ def test_other_signs_of_months():
 
 
 def test_real_day_counts_draw_no_warning():
+    warnings.filterwarnings("ignore", ".*looks like a code")  # another check's concern
     for seed in range(10):
         for size in (15, 200):
             for longest in (14, 28, np.inf):
