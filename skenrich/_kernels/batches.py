@@ -38,54 +38,68 @@ def batches(
     Summing in `any_order` is quicker for few columns, but moves the last bit. A design's models
     must keep that bit, which can decide who is enrolled.
     """
-    width = X.shape[1]
+    start = 0
+    for stop in _ends([len(rows) for rows in groups], X.shape[1]):
+        yield _stack(X, y if y.ndim == 1 else y[start:stop], groups[start:stop], any_order)
+        start = stop
+
+
+def _ends(sizes: list[int], width: int) -> list[int]:
+    """Where each batch ends."""
+    ends = []
     start = longest = total = 0
-    for stop, size in enumerate([*map(len, groups), None]):
-        longest = max(longest, size or 0)
-        total += size or 0
-        cells = longest * (stop + 1 - start) * width
+    for place, size in enumerate(sizes):
+        longest = max(longest, size)
+        total += size
+        cells = longest * (place + 1 - start) * width
         # NumPy sums a lone column in another order. Alone, a group's scale is that of its own rows
         # to the last bit, which decides the side for a value that lies exactly on a cut.
         alone = longest > BLOCK_ROWS or width == 1
-        full = alone or cells > _MAX_CELLS or cells - total * width > _MAX_PADDING
-        if stop > start and (size is None or full):
-            yield _stack(X, y if y.ndim == 1 else y[start:stop], groups[start:stop], any_order)
-            start = stop
-            longest = total = size or 0
+        if place > start and (alone or cells > _MAX_CELLS or cells - total * width > _MAX_PADDING):
+            ends.append(place)
+            start = place
+            longest = total = size
+    return [*ends, len(sizes)] if sizes else []
 
 
 def _stack(X: Array, y: Array, groups: Sequence[Array], any_order: bool) -> Batch:
-    sizes = np.array([len(rows) for rows in groups])
-    index = np.empty((len(groups), sizes.max()), np.intp)
+    lengths = [len(rows) for rows in groups]
+    index = np.empty((len(groups), max(lengths)), np.intp)
     present = np.zeros(index.shape)
     for place, rows in enumerate(groups):
         index[place, : len(rows)] = rows
         index[place, len(rows) :] = rows[-1]  # so that padding leaves the range as it is
         present[place, : len(rows)] = 1
+    sizes = np.array(lengths)
     counts = sizes[:, None]
-    # (group, column, row), with the rows outermost in memory so that sums follow their order.
-    block = X.take(index.T, axis=0).transpose(1, 2, 0)
+    # (row, group, column), with the rows outermost in memory so that sums follow their order.
+    block = X.take(index.T, axis=0)
     if any_order:
-        block = np.ascontiguousarray(block)
-    shortest = sizes.min()
-    tail = block[..., shortest:]
-    is_real = present[:, None, shortest:]
-    moments = np.empty((4, len(groups), X.shape[1]))
-    low, high, mean, sd = moments
-    np.minimum.reduce(block, axis=2, out=low)
-    np.maximum.reduce(block, axis=2, out=high)
+        block = _by_column(block).transpose(2, 0, 1)
+    shortest = min(lengths)
+    tail = block[shortest:]
+    is_real = present.T[shortest:, :, None]
+    low = np.minimum.reduce(block)
+    high = np.maximum.reduce(block)
     tail *= is_real
-    np.divide(np.add.reduce(block, axis=2), counts, out=mean)
-    block -= mean[..., None]
+    mean = np.add.reduce(block) / counts
+    block -= mean
     tail *= is_real
-    sd[:] = np.where(high > low, np.sqrt(np.add.reduce(np.square(block), axis=2) / counts), 1)
-    block /= sd[..., None]
+    squares = np.vecdot(block.T, block.T).T if any_order else np.add.reduce(np.square(block))
+    sd = np.sqrt(squares / counts)
+    sd[high == low] = 1
+    block /= sd
     target = y[index] if y.ndim == 1 else np.take_along_axis(y, index, axis=1)
-    centres = (target * present).sum(axis=1) / sizes
+    centres = np.add.reduce(target * present, axis=1) / sizes
     target -= centres[:, None]
     target *= present
-    scaled = np.ascontiguousarray(block)
-    return Batch(moments.swapaxes(0, 1), scaled, target, present, sizes, centres)
+    moments = np.array([low, high, mean, sd]).swapaxes(0, 1)
+    return Batch(moments, _by_column(block), target, present, sizes, centres)
+
+
+def _by_column(block: Array) -> Array:
+    """From (row, group, column) to (group, column, row), in memory too."""
+    return np.ascontiguousarray(block.transpose(1, 2, 0))
 
 
 def winsorised(batch: Batch, limit: float) -> Batch:

@@ -88,22 +88,24 @@ class Expansion:
     def predict(self, X: Array) -> Array:
         """One value for each row."""
         X = np.asarray(X, float)
-        values = np.empty(len(X))
-        values.fill(self.intercept_)
         size = max(_BLOCK_CELLS // (len(self.coef_) + 1), 64)
-        for start in range(0, len(X), size):
-            scaled = self.scale(X[start : start + size])  # (column, row)
-            block = values[start : start + size]
-            singles = np.empty((len(self.coef_), len(block)))
-            singles[: len(self.lines)] = scaled[self.lines]
-            steps = singles[len(self.lines) :]
-            np.greater(scaled[self.steps], self.cuts[:, None], out=steps)
-            # Unlike BLAS, einsum gives equal rows exactly equal values, and calibration ranks them.
-            block += np.einsum("i,ij->j", self.coef_, singles)
-            if len(self.clipped):
-                block += _quadratic(self.products, clip_factors(scaled[self.clipped]))
-            if len(self.cornered):
-                block += _quadratic(self.corners, steps[self.cornered])
+        if len(X) <= size:
+            return self._predict_block(X)
+        blocks = [X[start : start + size] for start in range(0, len(X), size)]
+        return np.concatenate([self._predict_block(block) for block in blocks])
+
+    def _predict_block(self, X: Array) -> Array:
+        scaled = self.scale(X)  # (column, row)
+        steps = scaled.take(self.steps, axis=0) > self.cuts[:, None]
+        singles = np.concatenate([scaled.take(self.lines, axis=0), steps])
+        # Unlike BLAS, einsum gives equal rows exactly equal values, and calibration ranks them.
+        values: Array = np.einsum("i,ij->j", self.coef_, singles)
+        values += self.intercept_
+        if len(self.clipped):
+            values += _quadratic(self.products, clip_factors(scaled.take(self.clipped, axis=0)))
+        if len(self.cornered):
+            cornered = singles.take(len(self.lines) + self.cornered, axis=0)
+            values += _quadratic(self.corners, cornered)
         return values
 
 
@@ -126,8 +128,7 @@ class Squared:
 
 def clip_factors(scaled: Array) -> Array:
     """Standardised columns, as they enter a product."""
-    clipped: Array = np.maximum(scaled, -PRODUCT_LIMIT)
-    return np.minimum(clipped, PRODUCT_LIMIT, out=clipped)
+    return np.asarray(scaled.clip(-PRODUCT_LIMIT, PRODUCT_LIMIT))
 
 
 Form: TypeAlias = Constant | Linear | Expansion | Squared
@@ -143,6 +144,7 @@ def pruned(moments: Array, lines: Array, steps: Array, clipped: Array, **fields:
     """An expansion whose scale holds only the columns that it uses."""
     used = np.zeros(moments.shape[1], bool)
     used[lines] = used[steps] = used[clipped] = True
-    place = used.cumsum() - 1
-    scale = Scale(used.nonzero()[0], moments[:, used])
-    return Expansion(scale, place[lines], place[steps], place[clipped], **fields)
+    columns = used.nonzero()[0]
+    place = columns.searchsorted
+    scale = Scale(columns, moments.take(columns, axis=1))
+    return Expansion(scale, place(lines), place(steps), place(clipped), **fields)

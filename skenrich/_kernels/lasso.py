@@ -37,11 +37,11 @@ def fit_lasso(
         terms = TermSet(batch, expanded, cuts)
         coefficients = _solve(terms, threshold / np.sqrt(batch.sizes)[:, None])
         intercepts = (batch.centres - (coefficients * terms.mean).sum(axis=1)).tolist()
-        for group, entered in enumerate(np.count_nonzero(coefficients, axis=1)):
-            flat = Constant(intercepts[group])
-            fits.append(
-                terms.form(group, coefficients[group], flat.intercept_) if entered else flat
-            )
+        for group, intercept in enumerate(intercepts):
+            if np.count_nonzero(coefficients[group]):
+                fits.append(terms.form(group, coefficients[group], intercept))
+            else:
+                fits.append(Constant(intercept))
     return fits
 
 

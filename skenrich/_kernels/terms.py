@@ -26,8 +26,9 @@ def quantile_cuts(batch: Batch, columns: Array, quantiles: Array) -> tuple[Array
 
     Also, which of the columns have fewer than three values.
     """
-    rows = slice(None, None, 1 + batch.X.shape[2] // _MAX_CUT_ROWS)
-    counts = np.count_nonzero(batch.present[:, rows], axis=1)
+    step = 1 + batch.X.shape[2] // _MAX_CUT_ROWS
+    rows = slice(None, None, step)
+    counts = (batch.sizes + (step - 1)) // step
     ordered = batch.columns(columns, rows).copy()  # (group, column, row)
     for group, count in enumerate(counts.tolist()):
         ordered[group, :, count:] = np.inf
