@@ -33,12 +33,11 @@ def outcome_means(
         learner, default, trial.X, trial.outcome, "outcome_learner", folds.seed
     )
     tasks = [[x.training] if blind else arms(trial.treatment, x.training) for x in splits]
-    means = np.full((len(trial), 2), np.nan)
     tests = [split.test.nonzero()[0] for split in splits]
-    for rows, predicted in zip(
-        tests, regression.cross_predict(tasks, tests, folds.n_jobs), strict=True
-    ):
-        means[rows] = predicted
+    predicted = regression.cross_predict(tasks, tests, folds.n_jobs)
+    means = np.empty((len(trial), 2))
+    means[:, 0] = predicted[:, 0]
+    means[:, 1] = predicted[:, -1]  # a blind model has only one column
     if not is_quiet():
         rows = np.flatnonzero(~np.isnan(means[:, 0]))
         warn_of_leaks(trial if len(rows) == len(trial) else trial.take(rows), means[rows])

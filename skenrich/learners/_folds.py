@@ -15,7 +15,6 @@ from sklearn.model_selection import (
 from skenrich._data.problems import InsufficientDataError
 from skenrich._data.settings import check_count, entropy
 from skenrich._data.trial import Trial
-from skenrich._stats.populations import MAX_STAGES
 from skenrich._stats.randomisation import shuffle
 from skenrich._typing import Array, Seed
 from skenrich.learners._seeding import seeded
@@ -66,9 +65,9 @@ class Folds(NamedTuple):
         rows = observed.nonzero()[0]
         if isinstance(cv, int):
             rows = content_order(trial, rows, seed)
-            strata = MAX_STAGES * trial.treatment[rows] + trial.stage[rows]
+            by_arm_and_stage = np.lexsort([trial.stage[rows], trial.treatment[rows]])
             fold = np.empty(len(rows), np.min_scalar_type(cv))
-            fold[strata.astype(np.int8).argsort(kind="stable")] = np.arange(len(rows)) % cv
+            fold[by_arm_and_stage] = np.arange(len(rows)) % cv
         else:
             fold = _given_folds(cv, trial)[rows]
         return cls(trial.take(rows), fold, rows, seed, n_jobs)
@@ -82,23 +81,23 @@ class Folds(NamedTuple):
         Stages before the `first` are not predicted.
         """
         stage = self.trial.stage if staged else np.ones_like(self.trial.stage)
-        tests = []
-        trainings = []
+        splits = []
         for number in range(first, int(stage.max()) + 1):
             own = stage == number
+            so_far = stage <= number
             fold = self.fold if number == 1 else self.fold & 1
-            tests.append(own & (fold == np.bincount(fold[own]).nonzero()[0][:, None]))
-            trainings.append((stage <= number) & ~tests[-1])
-        training = np.concatenate(trainings)
-        for arm, name in enumerate(("control", "treated")):
-            members = self.trial.treatment == arm
-            if not (training @ members).all():
+            for label in np.bincount(fold[own]).nonzero()[0].tolist():
+                test = own & (fold == label)
+                splits.append(Split(so_far & ~test, test))
+        treated = self.trial.treatment
+        for name, members in (("control", ~treated), ("treated", treated)):
+            if not all(split.training.dot(members) for split in splits):
                 raise InsufficientDataError(
                     f"The {name} arm has {np.sum(members & (stage == 1))} samples with outcomes"
                     f"{' in Stage 1' if staged else ''}, and cv leaves none to train on in some fold. Use "
                     "more subjects, or ArmStratifiedKFold."
                 )
-        return list(map(Split, training, np.concatenate(tests)))
+        return splits
 
 
 def content_order(trial: Trial, rows: Array, seed: int) -> Array:
@@ -106,13 +105,12 @@ def content_order(trial: Trial, rows: Array, seed: int) -> Array:
     # Subjects who are left out must not move the order through the medians that fill gaps.
     X = trial.X if len(rows) == len(trial) else trial.X.apart(rows)
     matrix = X.own_matrix
-    key = np.zeros(len(rows))
-    weights = np.sqrt(2 + np.pi * np.arange(matrix.shape[1])).tolist()
-    for weight, values in zip(weights, matrix.T, strict=True):
-        key += weight * values
+    weights = np.sqrt(2 + np.pi * np.arange(matrix.shape[1]))
+    # In this layout the columns are added in turn, so equal rows get exactly equal keys.
+    key = np.multiply(matrix.T, weights[:, None], order="C").sum(axis=0)
     order = key.argsort()
     ordered = key[order]
-    if (ordered[1:] == ordered[:-1]).any():
+    if np.count_nonzero(ordered[1:] == ordered[:-1]):
         order = np.lexsort([trial.outcome[rows], trial.treatment[rows], trial.stage[rows], key])
     return np.asarray(rows[shuffle(order, seed, 0)])
 

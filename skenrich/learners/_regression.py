@@ -113,22 +113,25 @@ class Regression(NamedTuple):
 
     def cross_predict(
         self, tasks: Sequence[Sequence[Array]], tests: Sequence[Array], n_jobs: int | None
-    ) -> list[Array]:
-        """For each task's own rows, a column of predictions for each of its masks. No model is kept."""
+    ) -> Array:
+        """Each task's predictions for its own rows, with a column for each mask. No model is kept.
+
+        A row that is in none of the `tests` has NaN.
+        """
+        predictions = np.full((len(tasks[0]), len(self.X)), np.nan)
         matrix = self.X.numbers
         if self.kernel is None or matrix is None:
-            models = self.fit(tasks, n_jobs)
-            with quiet():
-                return [
-                    model.predict(self.X, rows) for model, rows in zip(models, tests, strict=True)
-                ]
+            for model, rows in zip(self.fit(tasks, n_jobs), tests, strict=True):
+                with quiet():
+                    predictions[:, rows] = model.predict(self.X, rows).T
+            return predictions.T
         groups = [mask.nonzero()[0] for task in tasks for mask in task]
         forms = iter(self.kernel(matrix, self.target, groups))
-        predictions = []
-        for task, rows in zip(tasks, tests, strict=True):
+        for rows in tests:
             held_out = matrix.take(rows, axis=0)
-            predictions.append(np.array([next(forms).predict(held_out) for _ in task]).T)
-        return predictions
+            for place in range(len(predictions)):
+                predictions[place][rows] = next(forms).predict(held_out)
+        return predictions.T
 
     def _fit_users(self, group: tuple[int, Array]) -> Any:
         index, rows = group

@@ -28,11 +28,19 @@ def stagewise(
     if stages is None:
         stages = np.bincount(trial.stage[used]).nonzero()[0].tolist()
     for stage in stages:
-        rows = ((trial.stage <= stage) & used).nonzero()[0]
-        # Later rows must not reach the encoding.
-        folds = Folds.split(trial.apart(rows), np.ones(len(rows), bool), folding)
-        folds = folds._replace(rows=rows[folds.rows])
-        own = (folds.trial.stage == stage).nonzero()[0]
+        folds = _split_apart(trial, (trial.stage <= stage) & used, folding)
         predicted = predict(folds, folds.splits(staged=True, first=stage))
-        found[folds.rows[own]] = predicted.take(own, axis=0)
+        own = (folds.trial.stage == stage).nonzero()[0]
+        places = folds.rows[own]
+        for arm in (0, 1):  # NumPy is much slower to place short rows than single numbers
+            found[:, arm][places] = predicted[:, arm][own]
     return found
+
+
+def _split_apart(trial: Trial, used: Array, folding: Folding) -> Folds:
+    """Folds of the `used` rows, whose encoding the other rows cannot reach."""
+    if trial.X.numbers is not None:  # complete numbers encode as they are
+        return Folds.split(trial, used, folding)
+    rows = used.nonzero()[0]
+    folds = Folds.split(trial.apart(rows), np.ones(len(rows), bool), folding)
+    return folds._replace(rows=rows[folds.rows])
