@@ -175,7 +175,7 @@ def all_numbers(X: Any) -> Array | None:
     if is_frame(X) or not is_numeric(X):
         return None
     numbers = with_true_zeros(np.asarray(X, dtype=float))
-    return None if np.isinf(numbers).any() else numbers
+    return None if np.count_nonzero(np.isinf(numbers)) else numbers
 
 
 def _learn_levels(values: Any, name: str, cautions: list[str]) -> Levels | None:

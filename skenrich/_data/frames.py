@@ -68,6 +68,8 @@ def column(X: Any, position: int) -> Any:
     """One column, as a Series or an array."""
     if isinstance(X, pd.DataFrame):
         return as_column(X.iloc[:, position], "X")
+    if type(X) is np.ndarray:  # it needs none of the conversions
+        return X[:, int(position)]
     return as_column(X[:, int(position)], "X")
 
 
@@ -83,6 +85,8 @@ def describe_column(name: Any) -> str:
 
 def take(X: Any, rows: Array) -> Any:
     """Rows by position."""
+    if isinstance(X, np.ndarray) and X.flags.c_contiguous:
+        return X.take(rows, axis=0)  # several times quicker than indexing, in this layout
     return X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
 
 

@@ -70,11 +70,11 @@ def _count_small_integers(column: Any) -> tuple[Array, list[Any]] | None:
     dtype = getattr(column, "dtype", None)
     if not isinstance(dtype, np.dtype) or dtype.kind not in "iuf" or not len(column):
         return None
-    values = np.asarray(column)
+    values = np.ascontiguousarray(column)
     if not (values.min() >= 0 and values.max() <= _MAX_COUNTED):
         return None
     whole = values.astype(np.intp)
-    if values.dtype.kind == "f" and (whole != values).any():
+    if values.dtype.kind == "f" and np.count_nonzero(whole != values):
         return None
     labels = np.bincount(whole).nonzero()[0]
     return whole if labels[-1] < len(labels) else labels.searchsorted(whole), labels.tolist()

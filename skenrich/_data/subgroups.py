@@ -64,6 +64,8 @@ class Subgroups:
     def codes(self, X: Any) -> Array:
         """The subgroup of each row."""
         codes, labels = cross([column(X, position) for position in self.positions], self.names)
+        if labels == self.labels:
+            return codes
         known = match_labels(labels, self.labels)
         unseen = [label for label, index in zip(labels, known, strict=True) if index is None]
         if unseen:
@@ -210,7 +212,7 @@ def cross(parts: list[Any], names: list[Any]) -> tuple[Array, list[Any]]:
     for part, name in zip(parts, names, strict=True):
         codes, labels = factorise(part, f"column {name!r}")
         check_case(labels, f"Column {name!r}")
-        if len(codes) and codes.min() < 0:
+        if np.count_nonzero(codes < 0):
             raise ValueError(
                 f"Column {name!r} has a missing label (NaN, None or blank) in {rows_of(codes < 0, part)}. "
                 "Fill it in, or give those subjects a label of their own."

@@ -14,7 +14,9 @@ from skenrich._typing import Array
 
 def decide(tables: LogTables | MemoryLog, candidates: Candidates) -> Decisions:
     """Decide on new ids, and repeat the first decision for the rest."""
-    ids = candidates.ids or []
+    ids = candidates.ids
+    if not ids:
+        return _decide_new(tables, candidates)
     first = dict[str, int]()
     source = np.array([first.setdefault(str(id_), row) for row, id_ in enumerate(ids)])
     earlier = tables.lookup(first)
@@ -41,7 +43,7 @@ def _decide_new(tables: LogTables | MemoryLog, candidates: Candidates) -> Decisi
     accepted, treated = draw_candidates(terms.seed, position, acceptance, propensity, terms.stage)
     if terms.n_subjects is not None:
         places = terms.n_subjects - n_enrolled
-        taken = np.flatnonzero(accepted)
+        taken = accepted.nonzero()[0]
         if len(taken) >= places:
             n_screened = int(taken[places - 1]) + 1 if places else 0
             accepted[n_screened:] = False

@@ -45,23 +45,24 @@ class Cells:
     ) -> "Cells":
         """Summarise one trial, where `cell` is 2 * subgroup + arm for each row."""
         size = 2 * n_subgroups
-
         blocks = [slice(start, start + _BLOCK) for start in range(0, len(cell), _BLOCK)]
         # Measuring from one of the cell's own outcomes survives a large offset, and gives a
         # constant cell a variance of exactly zero.
-        mean, count, shift = np.zeros((3, size))
+        mean = np.zeros(size)
         mean[cell] = outcome
+        count = np.zeros(size)
+        shift = np.zeros(size)
         for rows in blocks:
             count += np.bincount(cell[rows], minlength=size)
             shift += np.bincount(cell[rows], outcome[rows] - mean[cell[rows]], size)
         mean += shift / np.maximum(count, 1)
-        sums = np.zeros((3 if higher else 1, size))
+        sums = [np.zeros(size) for _ in range(3 if higher else 1)]
         for rows in blocks:
             power = deviation = outcome[rows] - mean[cell[rows]]
             for total in sums:
                 power = power * deviation
                 total += np.bincount(cell[rows], power, size)
-        return cls(*(values.reshape(1, n_subgroups, 2) for values in (count, mean, *sums)))
+        return cls(*[values.reshape(1, n_subgroups, 2) for values in (count, mean, *sums)])
 
     def split(self, size: int) -> list["Cells"]:
         """Each run of `size` subgroups by itself."""

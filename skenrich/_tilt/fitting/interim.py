@@ -93,7 +93,7 @@ class TiltInterim(NamedTuple):
             acceptance_quantiles=np.interp(deciles, np.arange(len(ordered)), ordered).tolist(),
             stage2_mean_acceptance=float(np.mean(ratio * accepted)),
             baseline_effect=float(baseline_effect),
-            baseline_variance=float(scores.var(ddof=1)),
+            baseline_variance=float(squares.sum() / (len(scores) - 1)),
             stage2_effect=float(effect),
             stage2_variance=float(np.mean(ratio * fits.variance)),
             stderrs=[math.sqrt(x**2 @ squares) / len(x) for x in (honest, honest - 1)],

@@ -87,7 +87,9 @@ def learn(folds: Folds, utility: Utility, learners: Learners, automatic: bool) -
     carried = final.copy()
     honest = effect - effect.mean()
     with quiet():
-        for index, (training, held) in enumerate(splits):
+        for index, split in enumerate(splits):
+            training = split.training.nonzero()[0]
+            held = split.test.nonzero()[0]
             spreads = floored_variances(others[index], floor, X) if others else variances
             values = utility(effects[index], spreads, X)[0]
             raw[held] = own = values[held]
