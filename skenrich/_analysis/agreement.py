@@ -42,7 +42,8 @@ def warn_of_disagreement(fitted: Fitted, trial: Trial, tally: Tally, advice: str
         elif not trial.kind and _have_changed(before, tally, index):
             warn(
                 f"The {stage} outcomes differ from those that the design was fitted on.{advice} For "
-                f"survival outcomes, give trial_outcomes event=, or the kind= of ready-made scores. {CHECK_DESIGN}"
+                f"survival outcomes, give trial_outcomes event=, or the kind= of ready-made scores. "
+                f"{CHECK_DESIGN}"
             )
 
 

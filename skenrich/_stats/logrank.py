@@ -79,7 +79,7 @@ class LogrankTest:
         for sets, weights in self.terms:
             loaded = weights * sets.moments(0.0).variance[..., None]
             parts.append((loaded[..., None] * weights[:, :, None]).sum(axis=1))
-        return reduce(np.add, parts)
+        return np.asarray(reduce(np.add, parts))
 
     def solve(self, *, exactly: bool = True) -> Solution:
         """The effect at which the score is zero; or else the first step towards it, which is quick."""

@@ -189,11 +189,11 @@ class RiskSets:
             return self
         shifts = lengths.cumsum()[rows] - lengths[rows].cumsum()
         events = shifts.repeat(lengths[rows]) + np.arange(lengths[rows].sum())
-        return RiskSets(
-            *(values[rows] for values in self._by_stratum),
-            self.odds[events],
-            None if self.weight is None else self.weight[events],
-            None if self.spread is None else self.spread[events],
+        return replace(
+            self._regrouped([values[rows] for values in self._by_stratum]),
+            odds=self.odds[events],
+            weight=None if self.weight is None else self.weight[events],
+            spread=None if self.spread is None else self.spread[events],
         )
 
     def merged(self) -> "RiskSets":

@@ -94,9 +94,9 @@ def describe_combining(boundary: Boundary, n_stages: int) -> str:
 def _stage_rule(settings: EffectSettings) -> str:
     if name_test(settings):
         return (
-            f"Each stage's statistic is that of {name_test(settings)}, signed so that benefit is positive. It "
-            "does not use the standard error shown. Its p-value is the upper tail of the normal "
-            "distribution."
+            f"Each stage's statistic is that of {name_test(settings)}, signed so that benefit is "
+            "positive. It does not use the standard error shown. Its p-value is the upper tail of the "
+            "normal distribution."
         )
     return (
         "Each stage's statistic is its effect, less the null value, over its standard error, signed so "
@@ -116,7 +116,8 @@ def _stage_sheet(
         "One-sided p-value": map(exact, tests["pvalue"]),
     }
     names = [f"Stage {stage}, {titles[place]}" for place, stage in tests["stage"].items()]
-    caption = f"Each stage on its own, against a null value of {_exact_or_zero(settings.comparison.logged(null))}"
+    edge = _exact_or_zero(settings.comparison.logged(null))
+    caption = f"Each stage on its own, against a null value of {edge}"
     return Sheet("Test", names, columns, caption)
 
 

@@ -65,7 +65,7 @@ def review_look(
     if events is None and maturity is None and fitted.kind == HAZARDS and sequential is not None:
         events = sequential.plan.rules.events
     share = read_maturity(fitted, maturity, events, n_planned)
-    effects = [None] if effect is None else [None, effect]
+    effects: list[Any] = [None] if effect is None else [None, effect]
     effects.append(1.0 if fitted.kind in SCORED else 0.0)
     remainders = [remainder_of(fitted, n_remaining, value, share) for value in effects]
 

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from skenrich._data.event_times import SHORT_OF_HORIZON
+from skenrich._data.event_times import SHORT_OF_HORIZON, read_horizon
 from skenrich._data.problems import InsufficientDataError
 from skenrich._stats.pseudo_values import pseudo_values, short_follow_up
 from skenrich._typing import Array
-from skenrich.survival._times import read_horizon, read_times
+from skenrich.survival._times import read_times
 
 
-def restricted_mean(time: Any, event: Any, *, horizon: float, strata: Any = None) -> Array:
+def restricted_mean(time: Any, event: Any, *, horizon: Any, strata: Any = None) -> Array:
     """Jackknife pseudo-values of the restricted mean survival time.
 
     Within each stratum they average to the area under the Kaplan-Meier curve up to `horizon`, so

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skenrich._data.columns import as_column, check_aligned, check_lengths, read_indicator
-from skenrich._data.dates import is_date, is_duration, read_duration, read_durations
+from skenrich._data.dates import read_durations
+from skenrich._data.event_times import tie_times
 from skenrich._data.frames import column, column_names
 from skenrich._data.problems import is_quiet, listing, rows_of
 from skenrich._data.subgroups import cross
 from skenrich._data.suspect_values import warn_of_censoring_flag, warn_of_codes
-from skenrich._stats.ties import merge_ties
 from skenrich._typing import Array
 
 
@@ -24,7 +24,7 @@ class Times(NamedTuple):
 
 
 def read_times(
-    time: Any, event: Any, strata: Any, *, horizon: float | None = None, **others: Any
+    time: Any, event: Any, strata: Any, *, horizon: float = np.inf, **others: Any
 ) -> Times:
     """Check them, and that the `others` are columns for the same subjects.
 
@@ -41,7 +41,7 @@ def read_times(
         time=time, event=event, **parts, **{name: as_column(x, name) for name, x in others.items()}
     )
     check_times(time)
-    time = _tie(time, horizon)
+    time = tie_times(time, horizon)
     if not parts:
         return Times(time, event, np.zeros(len(time), dtype=int), ["all subjects"])
     return Times(time, event, *cross(list(parts.values()), list(parts)))
@@ -59,25 +59,6 @@ def check_times(time: Array) -> None:
         )
     if not is_quiet():
         warn_of_codes(time, "time")
-
-
-def read_horizon(horizon: Any, time: Any) -> float:
-    """The horizon in the unit that `read_times` gives to `time`."""
-    number = read_duration(horizon, "horizon")
-    # Dates are refused later, with their own remedy.
-    if is_duration(horizon) and not is_duration(time) and not is_date(time):
-        raise TypeError(
-            "horizon is a duration, but time holds plain numbers, whose unit is unknown. Give "
-            "horizon as a number in that unit, or time as durations."
-        )
-    return number
-
-
-def _tie(time: Array, horizon: float | None) -> Array:
-    if horizon is None:
-        return merge_ties(time)
-    merged = merge_ties(np.append(time, horizon))
-    return np.where(merged[:-1] == merged[-1], horizon, merged[:-1])
 
 
 def stratum_columns(strata: Any) -> dict[str, Any]:
