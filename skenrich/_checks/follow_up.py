@@ -37,7 +37,8 @@ def warn_of_follow_up(trial: Trial, strata: Array | None, margin: float, is_adju
     index = prognostic_index(trial, stratum)
     correlation = _correlation(index, trial.outcome)
     strength = correlation * np.sqrt(len(trial))
-    if not is_adjusted and strength > _EVIDENT and correlation**2 * reach > _TOLERATED_BIAS:
+    # A cross-fitted index shows only about half of a weak prognosis.
+    if not is_adjusted and strength > _LIKELY and 2 * correlation**2 * reach > _TOLERATED_BIAS:
         warn(
             "X foretells the hazard, and the analysis is not adjusted for it. A population's hazard "
             "ratio is then nearer 1 than that between like subjects, so a harm as large as the margin "

@@ -41,7 +41,7 @@ class LogrankTest:
     @classmethod
     def of(cls, stages: Sequence[RiskSets], weights: Array | None = None) -> "LogrankTest":
         """Over these stages, with the same weights in each. By default all strata count alike."""
-        shape = stages[0].lengths.shape
+        shape = stages[0].n_events.shape
         if weights is None:
             weights = np.ones((1, 1, 1))
         weights = np.broadcast_to(weights, (*shape, weights.shape[2]))
@@ -75,10 +75,10 @@ class LogrankTest:
 
     def covariance(self) -> Array:
         """That of the populations' scores at no effect, as (batch, population, population)."""
-        parts = []
-        for sets, weights in self.terms:
-            loaded = weights * sets.moments(0.0).variance[..., None]
-            parts.append((loaded[..., None] * weights[:, :, None]).sum(axis=1))
+        parts = (
+            np.einsum("bs,bsp,bsq->bpq", sets.moments(0.0).variance, weights, weights)
+            for sets, weights in self.terms
+        )
         return np.asarray(reduce(np.add, parts))
 
     def solve(self, *, exactly: bool = True) -> Solution:
@@ -86,7 +86,7 @@ class LogrankTest:
         total = _or_nan(reduce(np.add, (_total(x.sets.total, x.weights) for x in self.terms)))
         share = self._observed / total
         is_finite = (share > 1e-12) & (share < 1 - 1e-12)
-        counts = reduce(np.add, (_total(x.sets.lengths, x.weights > 0) for x in self.terms))
+        counts = reduce(np.add, (_total(x.sets.n_telling, x.weights > 0) for x in self.terms))
         half_event = 0.5 / (counts + 1)
         share = np.where(is_finite, share, np.clip(share, half_event, 1 - half_event))
         effect = np.zeros(total.shape)
@@ -108,9 +108,8 @@ class LogrankTest:
 
     def _moments(self, effect: Array | float) -> Moments:
         """Each population's, at its own effect."""
-        if np.ndim(effect) == 0:
-            return self._summed(float(effect), slice(None))
-        assert isinstance(effect, np.ndarray)
+        if not isinstance(effect, np.ndarray) or effect.size == 1:
+            return self._summed(float(np.ravel(effect)[0]), slice(None))
         if effect.shape[1] == 1:
             return self._summed(effect, slice(None))
         columns = [self._summed(effect[:, [j]], slice(j, j + 1)) for j in range(effect.shape[1])]
@@ -124,7 +123,7 @@ class LogrankTest:
             parts.append(
                 [_total(expected, own), _total(information, own), _total(variance, own**2)]
             )
-        return Moments(*np.sum(parts, axis=0))
+        return Moments(*reduce(np.add, parts))
 
 
 def solve_each_stratum(stages: Sequence[RiskSets]) -> Solution:
@@ -133,7 +132,7 @@ def solve_each_stratum(stages: Sequence[RiskSets]) -> Solution:
 
 
 def _total(values: Array, weights: Array) -> Array:
-    return np.asarray((values[..., None] * weights).sum(axis=1))
+    return np.asarray(np.einsum("bs,bsp->bp", values, weights))
 
 
 def _or_nan(values: Array) -> Array:

@@ -16,32 +16,49 @@ class Ordered(NamedTuple):
     order: Array  # (place,): into the flattened batch
     ends: Array  # (stratum,): one past its last place
     events: Array  # (event,): the place of each
-    stratum: Array  # (event,)
+    n_events: Array  # (stratum,)
     first: Array  # (event,): the first place of those who share its time
 
     @classmethod
     def of(cls, time: Array, event: Array, stratum: Array, n_strata: int) -> "Ordered":
         """From arrays of shape (batch, subject). Times that differ only by rounding are not ties."""
-        n_trials, size = time.shape
-        # One sort orders by stratum and then by time.
-        key = time + stratum * (2.0 * time.max(initial=0) + 1e-300)
-        order = key.argsort(axis=1)
-        order += size * np.arange(n_trials)[:, None]
-        order = order.ravel()
-        numbers = (stratum + n_strata * np.arange(n_trials)[:, None]).ravel()
-        ends = np.bincount(numbers, minlength=n_trials * n_strata).cumsum()
-        events = event.ravel().take(order).nonzero()[0]
-        counts = np.diff(events.searchsorted(ends), prepend=0)
-        own = np.arange(len(ends)).repeat(counts)
-        key = key.ravel().take(order)
+        key = _key(time, stratum)
+        order = (key.argsort(axis=1) + time.shape[1] * np.arange(len(time))[:, None]).ravel()
+        ends = _ends(stratum, n_strata)
+        return cls._of_sorted(order, key.ravel().take(order), event.ravel().take(order), ends)
+
+    @classmethod
+    def with_arms(
+        cls, time: Array, event: Array, treated: Array, stratum: Array, n_strata: int
+    ) -> tuple["Ordered", Array]:
+        """The same without the `order`, and whether each place is treated. It takes half the time."""
+        # Floats that are not negative sort as their bits do. The last two carry the event and the arm.
+        key = _key(time, stratum).view(np.int64)
+        key &= ~3
+        key |= 2 * event.astype(np.int8) + treated
+        key.sort(axis=1)
+        key = key.ravel()
+        flags = key.astype(np.int8)
+        key >>= 2
+        ordered = cls._of_sorted(np.empty(0, int), key, flags & 2 > 0, _ends(stratum, n_strata))
+        return ordered, flags & 1
+
+    @classmethod
+    def _of_sorted(cls, order: Array, key: Array, event: Array, ends: Array) -> "Ordered":
+        events = event.nonzero()[0]
         is_new = np.ones(len(key) + 1, bool)
         np.not_equal(key[1:], key[:-1], out=is_new[1:-1])
         is_new[ends] = True
         first = events
-        if not is_new.take(events).all():
+        if (event > is_new[:-1]).any():
             runs = is_new.nonzero()[0]
             first = runs[runs.searchsorted(events, side="right") - 1]
-        return cls(order, ends, events, own, first)
+        return cls(order, ends, events, differences(events.searchsorted(ends)), first)
+
+    @property
+    def stratum(self) -> Array:
+        """That of each event."""
+        return np.arange(len(self.ends)).repeat(self.n_events)
 
     def arrange(self, values: Array) -> Array:
         """Values of shape (batch, subject), by place."""
@@ -50,7 +67,7 @@ class Ordered(NamedTuple):
     @property
     def n_at_risk(self) -> Array:
         """At each event, those of its stratum who were followed at least that long."""
-        return np.asarray(self.ends.take(self.stratum) - self.first)
+        return np.asarray(self.ends.repeat(self.n_events) - self.first)
 
     @property
     def n_tied(self) -> Array:
@@ -61,17 +78,37 @@ class Ordered(NamedTuple):
 
     def at_risk(self, values: Array) -> Array:
         """Sums over the same subjects. The last axis goes from places to events."""
-        tails = np.zeros((*values.shape[:-1], len(self.order) + 1), np.result_type(values, int))
+        tails = np.zeros((*values.shape[:-1], values.shape[-1] + 1), np.result_type(values, int))
         values[..., ::-1].cumsum(axis=-1, out=tails[..., -2::-1])
-        beyond = tails.take(self.ends, axis=-1).take(self.stratum, axis=-1)
+        beyond = tails.take(self.ends, axis=-1).repeat(self.n_events, axis=-1)
         return np.asarray(tails.take(self.first, axis=-1) - beyond)
 
     def accumulate(self, steps: Array) -> Array:
         """For each place, the sum of the steps of the events at which it was at risk."""
-        sizes = np.diff(self.ends, prepend=0)
+        sizes = differences(self.ends)
         totals = np.append(0.0, np.bincount(self.first, steps, len(self.order)).cumsum())
         return np.asarray(totals[1:] - totals[self.ends - sizes].repeat(sizes))
 
     def by_stratum(self, values: Array) -> Array:
         """The sum over each stratum's events."""
         return np.bincount(self.stratum, values, len(self.ends))
+
+
+def differences(ends: Array) -> Array:
+    """The lengths of the runs that have these ends."""
+    lengths = ends.copy()
+    lengths[1:] -= ends[:-1]
+    return lengths
+
+
+def _key(time: Array, stratum: Array) -> Array:
+    """What orders by stratum and then by time, in one sort."""
+    key: Array = stratum * (2.0 * float(time.max(initial=0)) + 1e-300)
+    key += time
+    return key
+
+
+def _ends(stratum: Array, n_strata: int) -> Array:
+    n_trials = len(stratum)
+    numbers = (stratum + n_strata * np.arange(n_trials)[:, None]).ravel()
+    return np.bincount(numbers, minlength=n_trials * n_strata).cumsum()

@@ -15,6 +15,8 @@ from skenrich._stats.prognosis import Prognosis
 from skenrich._typing import Array
 
 _MAX_EFFECT = 30.0
+# A plan asks again and again for no effect and for its null.
+_REMEMBERED = 3
 
 
 class Moments(NamedTuple):
@@ -27,15 +29,16 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True)
 class RiskSets:
-    """The events at which both arms were at risk, which alone say anything of a hazard ratio.
+    """Every event, with the arms' odds in its risk set.
 
-    The first four arrays are (batch, stratum). The rest hold those events end to end, in that order.
+    The first four arrays are (batch, stratum). The rest hold the events end to end, in that order.
+    An event at which only one arm was at risk says nothing of a hazard ratio, and has odds of zero.
     """
 
-    lengths: Array
+    n_events: Array
+    n_telling: Array  # those at which both arms were at risk
     total: Array  # the sum of their weights
     observed: Array  # the same, among the treated
-    n_events: Array  # with those at which only one arm was at risk
     odds: Array  # that the event is a treated subject's, at no effect
     weight: Array | None = None
     spread: Array | None = None  # multiplies its binomial variance
@@ -53,8 +56,7 @@ class RiskSets:
         efron: bool = False,
     ) -> "RiskSets":
         """From arrays of shape (batch, subject). Ties are Breslow's, or else Efron's."""
-        ordered = Ordered.of(time, event, stratum, n_strata)
-        treated = ordered.arrange(treated)
+        ordered, treated = Ordered.with_arms(time, event, treated, stratum, n_strata)
         at_risk = _count_arms(ordered, treated)
         if efron:  # tied events leave the risk set by equal parts
             gone = (np.arange(len(ordered.first)) - ordered.first.searchsorted(ordered.first)) / (
@@ -116,8 +118,8 @@ class RiskSets:
     @classmethod
     def empty(cls) -> "RiskSets":
         """What stands for a weighted population that a stage does not test."""
-        zero = np.zeros((1, 1))
-        return cls(zero.astype(int), zero, zero, zero, np.empty(0), np.empty(0), np.empty(0))
+        none = np.zeros((1, 1), int)
+        return cls(none, 1.0 * none, 1.0 * none, 1.0 * none, np.empty(0), np.empty(0), np.empty(0))
 
     @classmethod
     def _gather(
@@ -130,36 +132,33 @@ class RiskSets:
         weight: Array | None = None,
         spread: Array | None = None,
     ) -> "RiskSets":
-        """Keep the events at which both arms have `counts` at risk, whose weights sum to `sizes`."""
-        kept = (counts[0] * counts[1]).nonzero()[0]
-        shape = -1, n_strata
-        event_ends = ordered.events.searchsorted(ordered.ends)
-        lengths = np.diff(kept.searchsorted(event_ends), prepend=0).reshape(shape)
-        observed = treated.take(ordered.events.take(kept)).astype(float)
-        total = lengths.astype(float)
-        if weight is not None:
-            weight = weight[kept]
-            observed *= weight
-            total = _sums(weight, lengths)
+        """At each event, each arm has `counts` at risk, whose weights sum to `sizes`."""
+        n_events = ordered.n_events.reshape(-1, n_strata)
+        is_telling = (counts[0] > 0) & (counts[1] > 0)
+        is_observed = is_telling & (treated.take(ordered.events) > 0)
+        n_telling = _sums(is_telling, n_events)
         return cls(
-            lengths=lengths,
-            total=total,
-            observed=_sums(observed, lengths),
-            n_events=np.diff(event_ends, prepend=0).reshape(shape).astype(float),
-            odds=sizes[1].take(kept) / sizes[0].take(kept),
+            n_events=n_events,
+            n_telling=n_telling,
+            total=n_telling if weight is None else _sums(is_telling, n_events, weight),
+            observed=_sums(is_observed, n_events, weight),
+            odds=np.divide(sizes[1], sizes[0], out=np.zeros(len(is_telling)), where=is_telling),
             weight=weight,
-            spread=None if spread is None else spread[kept],
+            spread=spread,
         )
 
     def moments(self, effect: Array | float) -> Moments:
         """By trial and stratum, at an effect that broadcasts to that shape."""
-        if not isinstance(effect, float):
-            ratio = np.exp(-np.clip(effect, -_MAX_EFFECT, _MAX_EFFECT))
-            ratio = np.broadcast_to(ratio, self.lengths.shape).ravel()
-            return self._moments(self.odds * ratio.repeat(self.lengths.ravel()))
-        if effect not in self.memo:
-            self.memo[effect] = self._moments(self.odds * np.exp(-effect))
-        return self.memo[effect]
+        if not isinstance(effect, np.ndarray) and effect in self.memo:
+            return self.memo[effect]
+        ratio = np.empty(self.n_events.shape)
+        ratio[:] = np.exp(-np.minimum(np.maximum(effect, -_MAX_EFFECT), _MAX_EFFECT))
+        odds = ratio.ravel().repeat(self.n_events.ravel())
+        odds *= self.odds
+        moments = self._moments(odds)
+        if not isinstance(effect, np.ndarray) and len(self.memo) < _REMEMBERED:
+            self.memo[effect] = moments
+        return moments
 
     def _moments(self, odds: Array) -> Moments:
         """Cox's: an event is a treated subject's with the chance odds / (1 + odds). It overwrites them."""
@@ -167,11 +166,11 @@ class RiskSets:
         np.reciprocal(against, out=against)
         chance = np.multiply(odds, against, out=odds)
         binomial = np.multiply(chance, against, out=against)
-        expected = _sums(chance, self.lengths, self.weight)
-        information = _sums(binomial, self.lengths, self.weight)
+        expected = _sums(chance, self.n_events, self.weight)
+        information = _sums(binomial, self.n_events, self.weight)
         if self.spread is None:
             return Moments(expected, information, information)
-        return Moments(expected, information, _sums(binomial, self.lengths, self.spread))
+        return Moments(expected, information, _sums(binomial, self.n_events, self.spread))
 
     def cells(self, count: Array) -> Cells:
         """The cells of log-rank scores whose Wald statistic is each stratum's log-rank z."""
@@ -184,7 +183,7 @@ class RiskSets:
 
     def take(self, rows: Array | slice) -> "RiskSets":
         """The given trials."""
-        lengths = self.lengths.sum(axis=1)
+        lengths = self.n_events.sum(axis=1)
         if isinstance(rows, slice) and len(lengths[rows]) == len(lengths):
             return self
         shifts = lengths.cumsum()[rows] - lengths[rows].cumsum()
@@ -209,14 +208,12 @@ class RiskSets:
         return self._regrouped([values[:, :n_strata] for values in self._by_stratum])
 
     def _regrouped(self, arrays: list[Array]) -> "RiskSets":
-        lengths, total, observed, n_events = arrays
-        return replace(
-            self, lengths=lengths, total=total, observed=observed, n_events=n_events, memo={}
-        )
+        n_events, n_telling, total, observed = arrays
+        return RiskSets(n_events, n_telling, total, observed, self.odds, self.weight, self.spread)
 
     @property
     def _by_stratum(self) -> list[Array]:
-        return [self.lengths, self.total, self.observed, self.n_events]
+        return [self.n_events, self.n_telling, self.total, self.observed]
 
 
 def _count_arms(ordered: Ordered, treated: Array) -> tuple[Array, Array]:
@@ -238,5 +235,7 @@ def _sums(values: Array, lengths: Array, weight: Array | None = None) -> Array:
     flat = lengths.ravel()
     filled = flat.nonzero()[0]
     sums = np.zeros(len(flat))
-    sums[filled] = np.add.reduceat(values, (flat.cumsum() - flat)[filled])
+    sums[filled] = np.add.reduceat(
+        values, (flat.cumsum() - flat)[filled], dtype=np.result_type(values, np.int32)
+    )
     return sums.reshape(lengths.shape)

@@ -101,7 +101,8 @@ def describe_null(settings: EffectSettings, direction: int) -> str:
 def name_test(settings: EffectSettings) -> str | None:
     """The test that gives its p-values and intervals, unless that is Wald's."""
     if settings.comparison.is_hazard_ratio:
-        return f"the log-rank test, stratified by {settings.strata}"
+        adjusted = "covariate-adjusted " if settings.is_adjusted else ""
+        return f"the {adjusted}log-rank test, stratified by {settings.strata}"
     return SCORE_TEST if settings.comparison.statistic == "score" else None
 
 

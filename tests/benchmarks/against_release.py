@@ -3,6 +3,7 @@
 Words on the command line choose the workloads whose names hold one of them.
 """
 
+import inspect
 import io
 import os
 import subprocess
@@ -50,6 +51,17 @@ FRAME = CovariateScenario(
     lambda X: np.where(X["marker"] == 0, 0.25, 0),
     control_mean=lambda X: 0.6 * X["age"],
 )
+# The release has only ready-made scores, so that is what it is timed on.
+TIMES = {"outcome": "times"} if "outcome" in inspect.signature(SurvivalScenario).parameters else {}
+HAZARDS = SurvivalScenario([0.7, 1], **TIMES)
+PROGNOSTIC = SurvivalScenario(
+    lambda X: np.where(X[:, 0] == 0, 0.7, 1),
+    control_median=lambda X: np.exp(0.6 * X[:, 1]),
+    covariates=lambda n, rng: np.column_stack([rng.integers(2, size=n), rng.normal(size=(n, 4))]),
+    censoring=0.3,
+    **TIMES,
+)
+BY_EVENTS = {"accrual": Accrual(300, events=500)}
 # For each workload: the design, the scenario, the trials to time, and any other arguments.
 TILTS = {f"tilt, {name}": (KLEnrichmentDesigner(), x, 200, {}) for name, x in (FLAT | SIX).items()}
 WORKLOADS = TILTS | {
@@ -62,6 +74,11 @@ WORKLOADS = TILTS | {
     "fast path, claims": (CLAIMS, GAP, 50_000, {}),
     "fast path, stopping": (LOOKS, GAP, 20_000, STOPPING),
     "fast path, survival": (CLAIMS, SurvivalScenario([0.7, 1]), 1000, {"accrual": Accrual(30)}),
+    "event times, fast path": (CLAIMS, HAZARDS, 2000, {}),
+    "event times, on a calendar": (CLAIMS, HAZARDS, 2000, BY_EVENTS),
+    "event times, stopping": (LOOKS, HAZARDS, 1000, STOPPING),
+    "event times, adjusted": (CLAIMS, PROGNOSTIC, 100, ADJUSTED),
+    "event times, a tilt": (KLEnrichmentDesigner(), PROGNOSTIC, 100, {}),
 }
 
 

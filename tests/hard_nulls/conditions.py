@@ -36,6 +36,19 @@ FACTORS = {
     "adjusted": (False, True),
     "greater_is_better": (True, False),
 }
+SURVIVAL_FACTORS = {
+    "design": ("kl", "claims", "tilt"),
+    "n_looks": (1, 2),
+    "outcome": ("survival",),
+    "allocation": ("1:1", "2:1", "1:2"),
+    "dropout": ("none", "by arm", "by covariate", "by both"),
+    "strong_prognosis": (False, True),
+    "immature": (False, True),
+    "null": ("global", "one subgroup, delayed"),
+    "analysis": ("estimator", "weighted", "closed", "closed, stopping", "sequential, enlarged"),
+    "margin": (False, True),
+    "adjusted": (False, True),
+}
 _N_CANDIDATES = 20_000
 
 
@@ -56,6 +69,9 @@ class Cell(NamedTuple):
     statistic: str = "wald"
     adjusted: bool = False
     greater_is_better: bool = True
+    dropout: str = "none"
+    immature: bool = False
+    horizon: bool = False
 
 
 def is_possible(cell):
@@ -77,26 +93,26 @@ def is_possible(cell):
     return cell.null != "on average" or cell.analysis.startswith(("baseline", "closed"))
 
 
-def pairs_of(cell):
+def pairs_of(cell, factors=FACTORS):
     """A partial null is far from least favourable, so it does not count for the other factors' pairs."""
-    pairs = set(itertools.combinations(zip(cell._fields, cell, strict=True), 2))
+    pairs = set(itertools.combinations([(name, getattr(cell, name)) for name in factors], 2))
     if cell.null == "global":
         return pairs
     return {pair for pair in pairs if ("null", cell.null) in pair}
 
 
-def candidates():
+def candidates(factors=FACTORS):
     # Python promises the same stream from random() in every version.
     rng = random.Random(0)
     for _ in range(_N_CANDIDATES):
-        cell = Cell(**{name: x[int(rng.random() * len(x))] for name, x in FACTORS.items()})
+        cell = Cell(**{name: x[int(rng.random() * len(x))] for name, x in factors.items()})
         if is_possible(cell):
             yield cell
 
 
-def covering_cells():
+def covering_cells(factors=FACTORS):
     """Each cell is the one that adds the most pairs which are still missing."""
-    pairs = {cell: pairs_of(cell) for cell in candidates()}
+    pairs = {cell: pairs_of(cell, factors) for cell in candidates(factors)}
     missing = set().union(*pairs.values())
     cells = []
     while missing:
@@ -124,4 +140,16 @@ SHARP_CELLS = [
     _SELECTED,
     _SELECTED._replace(design="tilt", analysis="weighted", adjusted=True),
     Cell(outcome="skewed", allocation="2:1", strong_prognosis=True, adjusted=True),
+]
+_TIMED = Cell(outcome="survival", strong_prognosis=True)
+_TILTED = _TIMED._replace(design="tilt", adjusted=True)
+SHARP_SURVIVAL_CELLS = [
+    _TILTED._replace(dropout="by arm"),
+    _TILTED._replace(dropout="by arm", analysis="weighted"),
+    _TILTED._replace(dropout="by arm, in control", analysis="weighted", allocation="2:1"),
+    _TILTED._replace(dropout="by both", analysis="weighted"),
+    _TILTED._replace(dropout="by arm", horizon=True, immature=True),
+    _TIMED._replace(dropout="by both, mildly"),
+    _TIMED._replace(dropout="by both", horizon=True, design="kl", analysis="estimator"),
+    _TIMED._replace(dropout="by arm", design="kl", analysis="baseline", greater_is_better=False),
 ]

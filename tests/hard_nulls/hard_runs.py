@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from hard_nulls.plain_survival import HORIZON, SurvivalWorld, cut_short
 from hard_nulls.plain_trials import BLOCK_SIZE, NEGATIVE, PROPENSITIES, World, randomise
 
 from skenrich import (
@@ -59,6 +60,16 @@ def world_of(cell):
         benefit = (
             "in one subgroup" if cell.analysis.startswith("closed") else "harm in one subgroup"
         )
+    if cell.outcome == "survival":
+        return SurvivalWorld(
+            strong_prognosis=cell.strong_prognosis,
+            drift=cell.drift,
+            benefit=benefit,
+            direction=1 if cell.greater_is_better else -1,
+            has_margin=cell.margin,
+            dropout=cell.dropout,
+            is_delayed="delayed" in cell.null,
+        )
     return World(
         outcome=cell.outcome,
         strong_prognosis=cell.strong_prognosis,
@@ -108,20 +119,43 @@ def analysis_of(cell, design):
     return kind(design, **settings, **options)
 
 
-def enrol(cell, rng, n_subjects=N_SUBJECTS):
+def follow(cell, world, X, treated, stage, propensity, rng):
+    """One stage's y."""
+    columns = {"stage": stage, "propensity": propensity}
+    arguments = X, treated, stage, cell.n_looks + 1, rng
+    if cell.outcome != "survival":
+        return trial_outcomes(world.outcomes(*arguments), treated, **columns)
+    time, event = world.times(*arguments)
+    horizon = HORIZON if cell.horizon else None
+    return trial_outcomes(time, treated, event=event, horizon=horizon, **columns)
+
+
+def as_seen_at_look(cell, y, rng):
+    """An immature look sees only the start of the latest stage's follow-up."""
+    if not cell.immature:
+        return y
+    seen = y.copy()
+    rows = y["stage"] == y["stage"].max()
+    seen["outcome"][rows], seen["event"][rows] = cut_short(
+        y["outcome"][rows], y["event"][rows], rng
+    )
+    return seen
+
+
+def enrol(cell, rng, n_subjects=N_SUBJECTS, world=None):
     """Run every stage. Return the design of each look, and the whole trial."""
-    world = world_of(cell)
+    world = world or world_of(cell)
     n_stages = cell.n_looks + 1
     size = n_subjects // n_stages
     X = world.candidates(size, rng)
     propensity = PROPENSITIES[cell.allocation]
     treated = randomise(X, propensity, cell.blocks, rng)
-    y = trial_outcomes(world.outcomes(X, treated, 1, n_stages, rng), treated, propensity=propensity)
+    y = follow(cell, world, X, treated, 1, propensity, rng)
     # A tilt has no strata, so only its Stage 1 is in blocks.
     block_size = BLOCK_SIZE if cell.blocks and cell.design != "tilt" else None
     designs = []
     for stage in range(2, n_stages + 1):
-        design = design_of(cell).fit(X, y)
+        design = design_of(cell).fit(X, as_seen_at_look(cell, y, rng))
         designs.append(design)
         if stage == n_stages and cell.analysis == "sequential, enlarged":
             size = analysis_of(cell, design).fit(X, y).next_stage_size_ or size
@@ -131,10 +165,7 @@ def enrol(cell, rng, n_subjects=N_SUBJECTS):
         accepted = decisions[decisions["accepted"]]
         subjects = candidates.loc[accepted.index]
         treated = accepted["treatment"].to_numpy(bool)
-        outcome = world.outcomes(subjects, treated, stage, n_stages, rng)
-        late = trial_outcomes(
-            outcome, treated, stage=stage, propensity=accepted["propensity"].to_numpy()
-        )
+        late = follow(cell, world, subjects, treated, stage, accepted["propensity"].to_numpy(), rng)
         X = pd.concat([X, subjects], ignore_index=True)
         y = np.concatenate([y, late])
     return designs, X, y

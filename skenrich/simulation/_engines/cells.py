@@ -37,6 +37,8 @@ from skenrich.simulation._study import Study
 # Subgroups in one chunk of trials: enough to hide Python's overhead, few enough to stay in cache.
 _CHUNK = 16_384
 _SUBJECTS_IN_A_CHUNK = 2**17
+# Solving for hazard ratios takes many small steps, whose overhead more trials share.
+_TIMES_IN_A_CHUNK = 2**19
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,8 @@ class CellEngine:
             work *= max(estimator.n_bootstrap // 8, 1)
         work = self.design.policy.work(work, n_subgroups)
         if self.draws_subjects:
-            work = max(work, _CHUNK * sum(self.design.sizes) // _SUBJECTS_IN_A_CHUNK)
+            most = _TIMES_IN_A_CHUNK if self._of_hazards else _SUBJECTS_IN_A_CHUNK
+            work = max(work, _CHUNK * sum(self.design.sizes) // most)
         return max(_CHUNK // work, 1)
 
     def run(self, span: slice, shared: dict[Any, Any]) -> Chunk:
