@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -116,7 +116,7 @@ class LogrankTest:
         return Moments(*np.concatenate(columns, axis=2))
 
     def _summed(self, effect: Array | float, populations: slice) -> Moments:
-        parts = []
+        parts: list[Any] = []
         for sets, weights in self.terms:
             expected, information, variance = sets.moments(effect)
             own = weights[..., populations]

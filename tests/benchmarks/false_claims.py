@@ -1,9 +1,10 @@
 """The rate of false claims under hard nulls, with and without a warning, at a one-sided 2.5%.
 
-`python tests/benchmarks/false_claims.py [FILE]` prints a row for each cell, and writes them to a CSV
-file if one is named. It fails if a cell is over the limit by more than Monte Carlo error.
+`python tests/benchmarks/false_claims.py [--survival] [FILE]` prints a row for each cell, and writes them
+to a CSV file if one is named. It fails if a cell is over the limit by more than Monte Carlo error.
 """
 
+import argparse
 import sys
 from pathlib import Path
 
@@ -13,7 +14,12 @@ from joblib import Parallel, delayed
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from hard_nulls.conditions import SHARP_CELLS, covering_cells
+from hard_nulls.conditions import (
+    SHARP_CELLS,
+    SHARP_SURVIVAL_CELLS,
+    SURVIVAL_FACTORS,
+    covering_cells,
+)
 from hard_nulls.hard_runs import Rates, run_trials
 
 LIMIT = 0.03
@@ -36,8 +42,15 @@ def judged_rate(cell, rates):
 
 
 def main():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("file", nargs="?")
+    parser.add_argument("--survival", action="store_true")
+    arguments = parser.parse_args()
+    cells = enumerate([*covering_cells(), *SHARP_CELLS])
+    if arguments.survival:
+        cells = enumerate([*covering_cells(SURVIVAL_FACTORS), *SHARP_SURVIVAL_CELLS], start=100)
     rows = []
-    for number, cell in enumerate([*covering_cells(), *SHARP_CELLS]):
+    for number, cell in cells:
         rates = measure(cell, (1, number), N_TRIALS)
         first_rate = judged_rate(cell, rates)
         if first_rate > LIMIT:
@@ -47,8 +60,8 @@ def main():
         rows.append(cell._asdict() | rates._asdict() | {"first_run": first_rate, "holds": holds})
         print(number, *rows[-1].values(), sep=", ", flush=True)
     table = pd.DataFrame(rows).round(4)
-    if len(sys.argv) > 1:
-        table.to_csv(sys.argv[1], index=False)
+    if arguments.file:
+        table.to_csv(arguments.file, index=False)
     print(f"{table['holds'].sum()} of {len(table)} cells hold")
     return 0 if table["holds"].all() else 1
 
