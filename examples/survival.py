@@ -13,15 +13,17 @@ import pandas as pd
 from skenrich import TiltSampler, trial_outcomes
 from skenrich.confirmatory import ClaimDesigner, ClosedTest, conditional_power
 from skenrich.datasets import load_actg175
+from skenrich.plotting import SurvivalDisplay
 from skenrich.simulation import Accrual, SurvivalScenario, simulate
-from skenrich.survival import cut_follow_up, hazard_ratios, logrank_scores
+from skenrich.survival import cut_follow_up
 
 RATE, N_STAGE, EVENTS = 1.2, 700, 140  # candidates a day; and each stage's subjects and events
 
 design = ClaimDesigner(
     subgroup="cd4_band", populations={"low CD4": "low", "everyone": "baseline"}, penalty=0.1
 )
-scenario = SurvivalScenario({"low": 0.55, "high": 0.8}, control_median={"low": 1200, "high": 2400})
+medians = {"low": 1200, "high": 2400}
+scenario = SurvivalScenario({"low": 0.55, "high": 0.8}, control_median=medians, outcome="times")
 accrual = Accrual(RATE, follow_up=1200, dropout=1e-4, events=2 * EVENTS)
 plan = simulate(
     design,
@@ -45,14 +47,15 @@ stage1, candidates = trial[:N_STAGE].assign(stage=1), trial[N_STAGE:].assign(sta
 
 
 def followed(rows, **rule):
-    rows = rows.assign(**cut_follow_up(rows["entry"], rows["days"], rows["event"], **rule))
-    scores = logrank_scores(rows["time"], rows["event"], strata=rows[["stage", "cd4_band"]])
-    return rows, trial_outcomes(scores, rows["treated"], stage=rows["stage"], propensity=0.75)
+    known = cut_follow_up(rows["entry"], rows["days"], rows["event"], **rule)
+    return trial_outcomes(
+        known["time"], rows["treated"], event=known["event"], stage=rows["stage"], propensity=0.75
+    )
 
 
-seen, y = followed(stage1, until=N_STAGE / RATE)
-print(design.fit(seen[["cd4_band"]], y).summary())
-power = conditional_power(design, effect=0.65, maturity=seen["event"].sum() / EVENTS)
+y = followed(stage1, until=N_STAGE / RATE)
+print(design.fit(stage1[["cd4_band"]], y).summary())
+power = conditional_power(design, effect=0.65, events=2 * EVENTS)
 print(f"Conditional power at a hazard ratio of 0.65: {power:.2f}")
 
 # %%
@@ -61,14 +64,7 @@ print(f"Conditional power at a hazard ratio of 0.65: {power:.2f}")
 
 decisions = TiltSampler(design, n_subjects=N_STAGE, random_state=0).screen(candidates[["cd4_band"]])
 enrolled = pd.concat([stage1, candidates[decisions["accepted"]]])
-rows, y = followed(enrolled, stage=enrolled["stage"], events={1: EVENTS, 2: EVENTS})
-print(ClosedTest(design).fit(rows[["cd4_band"]], y).summary())
-print(
-    hazard_ratios(
-        rows["time"],
-        rows["event"],
-        rows["treated"],
-        subgroup=rows["cd4_band"],
-        strata=rows["stage"],
-    )
-)
+y = followed(enrolled, stage=enrolled["stage"], events={1: EVENTS, 2: EVENTS})
+test = ClosedTest(design).fit(enrolled[["cd4_band"]], y)
+print(test.summary())
+SurvivalDisplay.from_estimator(test)

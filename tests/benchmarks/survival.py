@@ -17,7 +17,8 @@ ACCRUALS = {"30 a month": 30, "8 a month": 8}
 
 
 def ours(ratios, rate, n_trials):
-    scenario, accrual = SurvivalScenario(ratios, control_median=12), Accrual(rate, events=500)
+    scenario = SurvivalScenario(ratios, control_median=12, outcome="times")
+    accrual = Accrual(rate, events=500)
     return simulate(
         DESIGN,
         scenario,

@@ -1,7 +1,7 @@
 """The conditions of the hard nulls, and a small set of cells that holds every pair of them.
 
-A new feature adds a level to `FACTORS`, says in `is_possible` what it cannot be combined with, and
-is put to use in `hard_runs.py`.
+A new feature adds a level to `FACTORS` or `SURVIVAL_FACTORS`, says in `is_possible` what it cannot be
+combined with, and is put to use in `hard_runs.py`.
 """
 
 import itertools

@@ -7,7 +7,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hard_nulls import plain_trials
-from hard_nulls.conditions import FACTORS, SHARP_CELLS, Cell, covering_cells, is_possible, pairs_of
+from hard_nulls.conditions import (
+    FACTORS,
+    SHARP_CELLS,
+    SHARP_SURVIVAL_CELLS,
+    SURVIVAL_FACTORS,
+    Cell,
+    covering_cells,
+    is_possible,
+    pairs_of,
+)
 from hard_nulls.hard_runs import ALPHA, Rates, run_trials, world_of
 from trials import assert_at_most
 
@@ -53,6 +62,15 @@ def test_the_generators_null_is_true(outcome, scale, better):
         at_null = control * world.margin**-world.direction
     gaps = treated - at_null
     assert abs(gaps.mean()) < 3.5 * gaps.std() / np.sqrt(len(X))
+
+
+def test_every_survival_cell_runs_and_few_claims_are_false():
+    cells = [*covering_cells(SURVIVAL_FACTORS), *SHARP_SURVIVAL_CELLS]
+    rates = Rates.of(
+        [x for k, cell in enumerate(cells) for x in run_trials(cell, (0, k), range(2))]
+    )
+    assert rates.refused < 0.05
+    assert_at_most(rates.silent_false_claims, ALPHA, rates.n_trials)
 
 
 def test_every_cell_runs_and_few_claims_are_false():

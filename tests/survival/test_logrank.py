@@ -1,5 +1,7 @@
 """Log-rank scores, Cox estimates and calendar cuts, and the analyses that take the scores."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -113,10 +115,14 @@ def test_an_immature_interim_draws_no_caution_and_summaries_name_the_scores(
     early = cut_follow_up(*TIMES, until=15)
     save_design(design.fit(*outcomes(early["entered"], early)), tmp_path / "design.json")
     design, (X, y) = load_design(tmp_path / "design.json"), outcomes(FINAL["entered"], FINAL)
-    fits = [
-        make(design).fit(X, pd.DataFrame(y))
-        for make in (AdaptiveATEEstimator, ClosedTest, SequentialTest)
-    ]
+    expected = nullcontext()
+    if design.subgroup is None:
+        expected = pytest.warns(EnrichmentWarning, match="With a tilt, ready-made")
+    with expected:
+        fits = [
+            make(design).fit(X, pd.DataFrame(y))
+            for make in (AdaptiveATEEstimator, ClosedTest, SequentialTest)
+        ]
     for fit in [design, *fits]:
         assert "log-rank scores, treated minus control, which is not a hazard ratio" in words(
             fit.summary()
