@@ -225,7 +225,14 @@ class Outcomes:
                 "Check that event is 1 for an event.",
                 CONSTANT,
             )
-        if varying and np.fmin.reduce(self.outcome) == np.fmax.reduce(self.outcome):
+        is_constant = varying and np.fmin.reduce(self.outcome) == np.fmax.reduce(self.outcome)
+        if is_constant and self.times is not None:
+            raise InsufficientDataError(
+                "No event came while both arms were at risk, and before any horizon, so no effect can "
+                "be estimated.",
+                CONSTANT,
+            )
+        if is_constant:
             raise InsufficientDataError(
                 f"The outcome is constant ({np.nanmin(self.outcome):g} for everyone), so no effect "
                 "can be estimated. Check that the right column was passed.",

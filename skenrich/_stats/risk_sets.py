@@ -68,7 +68,9 @@ class RiskSets:
                 at_risk[1] - gone * n_treated,
             )
             return cls._gather(ordered, treated, at_risk, at_risk, n_strata)
-        spread = None if ordered.first is ordered.events else _tie_factor(ordered)
+        # Single trials are stacked, so they must all have the same fields.
+        is_plain = len(time) > 1 and ordered.first is ordered.events
+        spread = None if is_plain else _tie_factor(ordered)
         return cls._gather(ordered, treated, at_risk, at_risk, n_strata, spread=spread)
 
     @classmethod

@@ -149,7 +149,8 @@ class TiltRule(ScoredAnalyser):
             )
         assumed = assumed_difference(self, remainder)
         effect = self.interim.stage2_effect if assumed is None else float(assumed)
-        return self.interim.forecast(remainder.n_subjects, effect, remainder.maturity)
+        pending = effect if remainder.of_hazards else None
+        return self.interim.forecast(remainder.n_subjects, effect, remainder.maturity, pending)
 
     def true_effect(
         self, plan: EstimatorPlan, looks: Sequence[tuple[Any, Reference]], sizes: Array

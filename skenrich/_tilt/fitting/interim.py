@@ -122,8 +122,13 @@ class TiltInterim(NamedTuple):
             favoured=self.favoured and scale(self.favoured),
         )
 
-    def forecast(self, n_remaining: int, effect: float, maturity: float = 1.0) -> Forecast:
-        """The enrolled estimate to expect, if `effect` is the true one in those still to come."""
+    def forecast(
+        self, n_remaining: int, effect: float, maturity: float = 1.0, pending: float | None = None
+    ) -> Forecast:
+        """The enrolled estimate to expect, if `effect` is the true one in those still to come.
+
+        `pending` is that in what is still to be seen of those enrolled; by default, the trend.
+        """
         mean, variance = self.so_far
         n_enrolled = (self.n_stage1 + sum(self.later_sizes)) / maturity
         n_coming = n_remaining / maturity
@@ -131,4 +136,6 @@ class TiltInterim(NamedTuple):
         seen = variance * self.n_outcomes
         unseen = variance * n_enrolled - seen + self.stage2_variance * n_coming
         total = np.array([n_enrolled * mean + n_coming * effect])
+        if pending is not None:
+            total += (n_enrolled - self.n_outcomes) * (pending - mean)
         return Forecast(total / size, np.sqrt([unseen]) / size, np.sqrt([seen + unseen]) / size)
