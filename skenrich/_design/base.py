@@ -159,7 +159,9 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
         ndarray of shape (n_subjects,)
             The probabilities.
         """
-        return fitted_state(self).rule.enrolment(read_new(self, X)).acceptance
+        rule = fitted_state(self).rule
+        acceptance = rule.enrolment(read_new(self, X)).acceptance
+        return np.zeros(len(acceptance)) if rule.has_stopped else acceptance
 
     def treatment_probability(self, X: Any) -> Array:
         """The probability that Stage 2 treats each subject, once accepted.
@@ -309,7 +311,7 @@ def _attributes(fitted: Fitted) -> dict[str, Any]:
         own["effects_"] = np.exp(fitted.subgroup_hazards.log_ratios[:-1])
     return own | {
         "stage_": rule.stage,
-        "acceptance_rate_": rule.acceptance_rate,
-        "expected_screened_": rule.n_stage2 / rule.acceptance_rate,
+        "acceptance_rate_": 0.0 if rule.has_stopped else rule.acceptance_rate,
+        "expected_screened_": 0.0 if rule.has_stopped else rule.n_stage2 / rule.acceptance_rate,
         "n_missing_": own["n_missing_"] if fitted.tally is None else fitted.tally.n_missing,
     }

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skenrich._plan.claims_outlook import ClaimsOutlook, outlook_of
 from skenrich._plan.evidence import TrialEvidence, is_claimed
 from skenrich._plan.plan import AnalysisPlan
 from skenrich._stats.evidence import pooled
@@ -32,6 +33,7 @@ class ClaimsPath(NamedTuple):
 
     claimed: Array  # (look, batch, population)
     decisions: Array
+    outlook: ClaimsOutlook | None  # if it has a rule that reads one
 
 
 class Evaluation(NamedTuple):
@@ -56,7 +58,10 @@ def evaluate(plan: AnalysisPlan, evidence: TrialEvidence) -> Evaluation:
     if plan.futility is not None:
         for look, power in evidence.powers.items():
             decisions[look, power < plan.futility] = FUTILITY
-    sequential = None if plan.sequential is None else follow_sequential(plan, evidence)
+    if plan.drops_populations:
+        for look, kept in evidence.kept.items():
+            decisions[look, ~kept.any(axis=1)] = FUTILITY
+    sequential = None if plan.sequential is None else _follow_sequential(plan, evidence)
     claims = None if plan.closed is None else _follow_claims(plan, evidence)
     for path in (sequential, claims):
         if path is not None:
@@ -78,13 +83,21 @@ def evaluate(plan: AnalysisPlan, evidence: TrialEvidence) -> Evaluation:
         estimate = evidence.overall.estimate
         stderr = evidence.overall.stderr
         rejected = evidence.overall.pvalue <= plan.estimator.alpha
+        if plan.drops_populations:
+            rejected &= last == len(plan.sizes) - 1
     if claims is not None and plan.rejects_by_claims:
         rejected = is_claimed(_at(claims.claimed, np.minimum(last, len(claims.claimed) - 1)), None)
     return Evaluation(decisions, last, rejected, estimate, stderr, sequential, claims)
 
 
-def follow_sequential(plan: AnalysisPlan, evidence: TrialEvidence) -> SequentialPath:
-    """The sequential test alone. A simulation asks it for the last stage's size on the way."""
+def last_size(plan: AnalysisPlan, evidence: TrialEvidence) -> Array:
+    """That of the last stage, from the look before it. A simulation asks for it on the way."""
+    if plan.sequential is not None:
+        return _follow_sequential(plan, evidence).next_size
+    return outlook_of(plan, evidence).next_size
+
+
+def _follow_sequential(plan: AnalysisPlan, evidence: TrialEvidence) -> SequentialPath:
     assert plan.sequential is not None
     rules = plan.sequential.rules
     stages = evidence.enrolled
@@ -98,26 +111,46 @@ def follow_sequential(plan: AnalysisPlan, evidence: TrialEvidence) -> Sequential
         if look + 1 == len(stages) == len(plan.sizes) - 1:
             next_size = rules.last_size(statistics[look], trend, plan.sizes[-1])
     decisions = _undecided(plan, *statistics.shape)
-    if rules.futility is not None:
-        decisions[powers < rules.futility] = FUTILITY
+    if rules.can_give_up:
+        for look in evidence.gains:
+            decisions[look, rules.is_futile(look, statistics[look], powers[look])] = FUTILITY
     crossed = statistics >= rules.boundary.critical[: len(stages), None]
     decisions[np.logical_or.accumulate(crossed)] = EFFICACY
     return SequentialPath(statistics, powers, decisions, next_size)
 
 
 def _follow_claims(plan: AnalysisPlan, evidence: TrialEvidence) -> ClaimsPath:
-    """At a look, the claims must cover every stratum that its stage enrolled. At the end, any will do."""
+    """At the end any claim will do. A trial that has made one is never futile."""
     assert plan.closed is not None
-    assert evidence.populations is not None
+    rules = plan.closed.rules
     claimed = plan.closed.procedure.claims(evidence.by_population)
     decisions = _undecided(plan, *claimed.shape[:2])
+    outlook = outlook_of(plan, evidence) if rules.forecasts else None
     for look in range(len(claimed)):
+        has_claim = claimed[look].any(axis=1)
         if look == len(plan.sizes) - 1:
-            decisions[look, claimed[look].any(axis=1)] = EFFICACY
-        elif plan.closed.can_stop:
-            is_covered = claimed[look] @ np.array(evidence.populations.members)
-            decisions[look, (is_covered | (evidence.counts[look] == 0)).all(axis=1)] = EFFICACY
-    return ClaimsPath(claimed, decisions)
+            decisions[look, has_claim] = EFFICACY
+            continue
+        if outlook is not None and look in evidence.prospects:
+            is_futile = rules.is_futile(look, outlook.statistics[look], outlook.powers[look])
+            decisions[look, is_futile & ~has_claim] = FUTILITY
+        if plan.closed.claims_early:
+            decisions[look, has_claim & _are_enough(plan, evidence, claimed[look], look)] = EFFICACY
+    return ClaimsPath(claimed, decisions, outlook)
+
+
+def _are_enough(plan: AnalysisPlan, evidence: TrialEvidence, claimed: Array, look: int) -> Array:
+    """Whether a look's claims cover all whom its stage enrolled, or leave nothing that it keeps."""
+    assert plan.closed is not None
+    assert evidence.populations is not None
+    if plan.closed.stop_when == "any":
+        return np.ones(len(claimed), bool)
+    members = np.array(evidence.populations.members)
+    is_covered = claimed @ members
+    are_enough = (is_covered | (evidence.counts[look] == 0)).all(axis=1)
+    if plan.drops_populations and look in evidence.prospects:
+        are_enough |= (is_covered | ~((evidence.prospects[look] > 0) @ members)).all(axis=1)
+    return np.asarray(are_enough)
 
 
 def _estimate(

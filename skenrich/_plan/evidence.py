@@ -64,6 +64,13 @@ class TrialEvidence:
     # A look that is in neither of these is taken to have gone on, whatever its conditional power.
     gains: Mapping[int, Any] = field(default_factory=dict)  # expected of the next enrichment
     powers: Mapping[int, Array] = field(default_factory=dict)  # without a sequential test
+    # For a closed test that forecasts, as (batch, population): what each stage's subjects were worth
+    # to each population, and what each subject of a look's next stage will be.
+    worth: list[Array] = field(default_factory=list)
+    prospects: Mapping[int, Array] = field(default_factory=dict)
+    # For a design with a family of its own: its names, and which of them each look kept.
+    choices: Sequence[Any] = ()
+    kept: Mapping[int, Array] = field(default_factory=dict)
 
 
 class Reduced(Protocol):

@@ -80,6 +80,14 @@ class Mode(Protocol):
         """The level of the closed test that it was planned for, if it was."""
 
     @property
+    def is_for_claims(self) -> bool:
+        """Whether it has a family of its own, so that a closed test is its primary analysis."""
+
+    @property
+    def drops_populations(self) -> bool:
+        """Whether a look can rule out a claim for good, and stop the trial by ruling out all."""
+
+    @property
     def strata_in_words(self) -> str:
         """Within what its effects are estimated."""
 
@@ -130,8 +138,11 @@ class Blueprint(Mode, Protocol):
     def tuning_trials(self) -> int:
         """How many simulated trials compare its penalties, by default."""
 
-    def learn(self, trial: Trial, missing: str) -> Learned:
-        """The part of a look that needs the subjects."""
+    def learn(self, trial: Trial, missing: str, before: "Rule | None" = None) -> Learned:
+        """The part of a look that needs the subjects. A simulation knows the rule from `before`."""
+
+    def for_outcome(self, kind: str, planned_kind: str) -> Self:
+        """The same, where looks see this `kind` of outcome in a trial of the planned one."""
 
     def decide(self, learned: Sequence[Any]) -> Sequence["Rule"]:
         """The rest of it, for trials whose keys are equal."""
@@ -203,6 +214,18 @@ class Screener(Protocol):
         """The expected share of candidates accepted."""
 
     @property
+    def choices(self) -> list[Any]:
+        """The names of its own family, if it has one."""
+
+    @property
+    def kept(self) -> Array | None:
+        """Which of those go on, as a batch of one."""
+
+    @property
+    def has_stopped(self) -> bool:
+        """Whether it kept none. Its chances of acceptance are then only stand-ins."""
+
+    @property
     def adapts_propensity(self) -> bool:
         """Whether its chances of treatment can differ from those of other looks."""
 
@@ -268,6 +291,9 @@ class Forecaster(Protocol):
     def later_effects(self, effect: Array, n_tested: int) -> Array:
         """The mean of an assumed effect in each part."""
 
+    def prospects(self, populations: Populations) -> Array:
+        """What each subject of the next stage is worth to each population's test; zero if it has none."""
+
     def forecast(self, estimand: str, remainder: Remainder) -> Forecast:
         """The estimator's final estimate."""
 
@@ -305,6 +331,9 @@ class Describer(Protocol):
 
     def cautions(self) -> list[str]:
         """What a reader of the plan must know before acting on it."""
+
+    def reasons(self) -> list[str]:
+        """For a stated rule, the numbers that it saw and why it decided as it did."""
 
     def whom(self, columns: list[Any]) -> str:
         """Whom it favours, to follow "Go on, and enrich:"."""

@@ -148,6 +148,8 @@ class ClosedPlan(EffectSettings):
     procedure: Procedure
     intersection: str
     populations: Any
+    rules: SequentialRules  # for futility and re-estimation
+    stop_when: str
 
     @property
     def alpha(self) -> float:
@@ -155,9 +157,14 @@ class ClosedPlan(EffectSettings):
         return self.procedure.boundary.alpha
 
     @property
-    def can_stop(self) -> bool:
+    def claims_early(self) -> bool:
         """Whether it can make claims before the end."""
         return self.procedure.boundary.efficacy is not None
+
+    @property
+    def runs_trial(self) -> bool:
+        """Whether any of its rules can change the trial's length."""
+        return self.claims_early or self.rules.forecasts
 
 
 @dataclass(frozen=True)
@@ -169,6 +176,7 @@ class AnalysisPlan:
     sequential: SequentialPlan | None = None
     closed: ClosedPlan | None = None
     futility: float | None = None  # the least conditional power, where there is no sequential test
+    drops_populations: bool = False  # if so, the design stops a trial by keeping none
 
     @property
     def analyses(self) -> dict[str, EffectSettings]:
@@ -186,29 +194,57 @@ class AnalysisPlan:
     @property
     def stops_for_claims(self) -> bool:
         """Whether the closed test can end a trial early."""
-        return self.closed is not None and self.closed.can_stop
+        return self.closed is not None and self.closed.claims_early
+
+    @property
+    def ends_unplanned(self) -> bool:
+        """Whether the closed test or the design can change the trial's length."""
+        return self.drops_populations or (self.closed is not None and self.closed.runs_trial)
 
     @property
     def is_sequential(self) -> bool:
-        """Whether a trial's length depends on a test."""
-        return self.sequential is not None or self.stops_for_claims
+        """Whether a trial's length depends on a test, or on the design."""
+        return self.sequential is not None or self.ends_unplanned
 
     @property
     def rejects_by_claims(self) -> bool:
         """Whether success means any claim, as no overall test follows every trial."""
-        return self.sequential is None and (self.estimator is None or self.stops_for_claims)
+        if self.sequential is not None:
+            return False
+        return self.estimator is None or (self.closed is not None and self.ends_unplanned)
+
+    @property
+    def rules(self) -> list[SequentialRules]:
+        """Those of each test that can have any."""
+        return [test.rules for test in (self.sequential, self.closed) if test is not None]
+
+    @property
+    def reads_prospects(self) -> bool:
+        """Whether the closed test's decisions depend on whom each look goes on with."""
+        return self.closed is not None and (self.closed.rules.forecasts or self.drops_populations)
+
+    @property
+    def can_give_up(self) -> bool:
+        """Whether a test or the design can stop a trial for futility."""
+        return self.drops_populations or any(rules.can_give_up for rules in self.rules)
 
     @property
     def can_grow(self) -> bool:
         """Whether the last stage's size is re-estimated."""
-        return self.sequential is not None and self.sequential.rules.target_power is not None
+        return any(rules.target_power is not None for rules in self.rules)
 
     @property
     def most_subjects(self) -> int:
         """The size of a trial whose last stage grows all that it can."""
-        if self.sequential is None:
-            return sum(self.sizes)
-        return sum(self.sizes[:-1]) + self.sequential.rules.largest(self.sizes[-1])
+        last = self.sizes[-1]
+        return sum(self.sizes[:-1]) + max([last, *(rules.largest(last) for rules in self.rules)])
+
+    @property
+    def for_resizing(self) -> "AnalysisPlan":
+        """With only the test that re-estimates the size."""
+        if self.sequential is not None and self.sequential.rules.target_power is not None:
+            return replace(self, estimator=None, closed=None)
+        return replace(self, estimator=None, sequential=None)
 
 
 def side_of(direction: int) -> str:

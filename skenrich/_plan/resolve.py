@@ -18,6 +18,7 @@ from skenrich._data.settings import (
     read_comparison,
     refuse_settings,
 )
+from skenrich._data.stopping import read_futility_bounds
 from skenrich._plan.mode import Mode
 from skenrich._plan.plan import ClosedPlan, EffectSettings, EstimatorPlan, SequentialPlan, side_of
 from skenrich._stats.sequential import SequentialRules
@@ -57,9 +58,7 @@ def plan_sequential(test: Any, mode: Mode, kind: str) -> SequentialPlan:
     direction = 1 if _alternative(test, mode, ("greater", "less")) == "greater" else -1
     alpha = check_number(test.alpha, "alpha", 0, 0.5)
     boundary = read_boundary(mode.schedule, test.efficacy, alpha)
-    rules = SequentialRules(boundary, direction, comparison.null(direction))
-    if test.futility is not None:
-        rules = replace(rules, futility=read_futility(test.futility))
+    rules = _with_futility(SequentialRules(boundary, direction, comparison.null(direction)), test)
     if kind == LOGRANK:
         context = "for log-rank scores, where the test follows the trend"
         refuse_settings(test, {"effect": None}, context)
@@ -77,11 +76,16 @@ def plan_closed(test: Any, mode: Mode, kind: str) -> ClosedPlan:
     """The plan of a `ClosedTest`."""
     settings = _effect_settings(test, mode, kind, check_count(test.cv, "cv", 2), None)
     procedure, intersection = mode.closed_procedure(test, settings.comparison.null(mode.direction))
+    rules = SequentialRules(procedure.boundary, procedure.direction, procedure.null)
+    if procedure.boundary.efficacy is None:
+        refuse_settings(test, {"stop_when": "all"}, "without efficacy, as no claim can come early")
     return ClosedPlan(
         **vars(settings),
         procedure=procedure,
         intersection=intersection,
         populations=set_aside(test.populations),
+        rules=_with_reestimation(_with_futility(rules, test), test),
+        stop_when=check_choice(test.stop_when, "stop_when", ("all", "any")),
     )
 
 
@@ -113,6 +117,14 @@ def _effect_settings(
 def _alternative(analysis: Any, mode: Mode, sides: tuple[str, ...]) -> str:
     alternative = check_choice(analysis.alternative, "alternative", ("auto", *sides))
     return side_of(mode.direction) if alternative == "auto" else alternative
+
+
+def _with_futility(rules: SequentialRules, test: Any) -> SequentialRules:
+    if test.futility is None:
+        return rules
+    if np.ndim(test.futility):
+        return replace(rules, least=read_futility_bounds(test.futility, rules.boundary))
+    return replace(rules, futility=read_futility(test.futility))
 
 
 def _with_reestimation(rules: SequentialRules, test: Any) -> SequentialRules:

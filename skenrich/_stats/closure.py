@@ -133,6 +133,17 @@ class ClosedProcedure:
             blocks.append(_claimed(crossed, sets))
         return np.concatenate(blocks, axis=1)
 
+    def least_favourable(self, stages: Sequence[Evidence]) -> Array:
+        """By look, trial and population, the least statistic of a subset that holds it and is not rejected.
+
+        Dunnett's p-values for three or more are taken at their quick upper bound.
+        """
+        pvalues = [x.high for x in self._intersections(stages)]
+        statistics = combine(pvalues, self.boundary.fractions)
+        statistics[self._crossed(pvalues)] = np.inf
+        sets = subsets(stages[0].effect.shape[1])
+        return np.stack([statistics[..., holds].min(axis=-1) for holds in sets.T], axis=-1)
+
     def _crossed(self, pvalues: list[Array]) -> Array:
         critical = self.boundary.critical[: len(pvalues), None, None]
         return np.asarray(

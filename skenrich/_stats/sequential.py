@@ -41,6 +41,7 @@ class SequentialRules:
     max_increase: float = 1.0
     promising: float = 0.0
     assumed: float | None = None
+    least: tuple[float, ...] | None = None  # the z below which each look may stop, in place of `futility`
     events: int | None = None  # as planned for the whole trial
 
     @property
@@ -51,7 +52,23 @@ class SequentialRules:
     @property
     def can_stop(self) -> bool:
         """Whether any of its rules ends a trial early."""
-        return self.boundary.efficacy is not None or self.futility is not None
+        return self.boundary.efficacy is not None or self.can_give_up
+
+    @property
+    def can_give_up(self) -> bool:
+        """Whether it has a rule for futility."""
+        return self.futility is not None or self.least is not None
+
+    @property
+    def forecasts(self) -> bool:
+        """Whether a decision needs what each look plans next."""
+        return self.can_give_up or self.target_power is not None
+
+    def is_futile(self, look: int, statistic: Array, power: Array) -> Array:
+        """Whether a look, which is not the end, advises a stop."""
+        if self.least is not None:
+            return np.asarray(statistic < self.least[look])
+        return np.asarray(power < (self.futility or 0.0))
 
     def statistics(self, stages: Sequence[Evidence], null: Array | None = None) -> Array:
         """The inverse-normal statistic, of shape (look, batch)."""

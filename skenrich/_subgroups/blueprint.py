@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -45,11 +45,12 @@ class LearnedCells(NamedTuple):
     trial: Trial
     subgroups: Subgroups
     interim: Interim
+    planned_kind: str  # of the outcome, though this look may have had to go by another
 
     @property
     def key(self) -> Hashable:
         """Trials can be decided together if they found the same subgroups."""
-        return tuple(self.subgroups.labels)
+        return tuple(self.subgroups.labels), self.trial.kind
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,8 @@ class SubgroupBlueprint(SubgroupMode):
     describe_claims = words.describe_claims
     name_claims = words.name_claims
 
-    def learn(self, trial: Trial, missing: str) -> LearnedCells:
+    def learn(self, trial: Trial, missing: str, before: Any = None) -> LearnedCells:
+        planned_kind = trial.kind
         subgroups = trial.X.learn_subgroups(self.subgroup)
         labels = subgroups.labels
         codes = trial.X.codes(subgroups)
@@ -83,10 +85,27 @@ class SubgroupBlueprint(SubgroupMode):
                 subject = "Stage 1 counts are implausible under prevalence"
                 advice = "Check its shares and their order, or leave prevalence=None."
                 warn_of_counts(interim.enrolled[0], known[0], labels, subject, advice)
-        return LearnedCells(trial, subgroups, interim)
+        learned = LearnedCells(trial, subgroups, interim, planned_kind)
+        if not self.policy.drops_populations:
+            return learned
+        if before is None:
+            kept = self.recall(self._policy_at(learned), interim, trial)
+        else:
+            kept = (*before.interim.kept, before.kept)
+        return learned._replace(interim=replace(interim, kept=kept))
+
+    def recall(self, policy: Policy, interim: Interim, trial: Trial) -> tuple[Array, ...]:
+        """For a design that drops populations, those that each earlier look kept."""
+        return ()
+
+    def _policy_at(self, look: LearnedCells) -> Policy:
+        return self._policy_for(look.subgroups).for_outcome(look.trial.kind, look.planned_kind)
+
+    def for_outcome(self, kind: str, planned_kind: str) -> Self:
+        return replace(self, policy=self.policy.for_outcome(kind, planned_kind))
 
     def decide(self, learned: Sequence[LearnedCells]) -> list[SubgroupRule]:
-        policy = self._policy_for(learned[0].subgroups)
+        policy = self._policy_at(learned[0])
         plans = policy.decide(stack([cells.interim for cells in learned]))
         return [
             SubgroupRule(cells.subgroups, policy, cells.interim, plans.trial(row))
@@ -141,7 +160,7 @@ class SubgroupBlueprint(SubgroupMode):
             check_dunnett(len(family))
             return family
 
-        return self.policy.among(read_family)
+        return self.policy.among(read_family, subgroups.labels)
 
     def _prevalence_cautions(self, subgroups: Subgroups, reference: Reference) -> list[str]:
         """A message if the design was given other shares than its subgroups really have."""

@@ -19,7 +19,8 @@ from skenrich._subgroups.cells.evidence import Family, enrolled_stagewise
 from skenrich._subgroups.cells.inference import Inference, Method, infer
 from skenrich._subgroups.cells.sampling import CellDesign
 from skenrich._subgroups.mode import family_of
-from skenrich._subgroups.policies.policy import Policy
+from skenrich._subgroups.policies.policy import Policy, StagePlan
+from skenrich._typing import Array
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,10 @@ class CellBatch:
             family = replace(family, exactly=self.estimates_claims)
             stages = family.stagewise(self.closed, plan.closed.comparison)
             evidence = replace(evidence, populations=populations, by_population=stages)
+            if plan.closed.rules.forecasts:
+                prevalence = self.closed.interim.prevalence
+                worth = [family.worth(prevalence, count) for count in counts]
+                evidence = replace(evidence, worth=worth)
         return evidence
 
     def infer(self, plan: EstimatorPlan, estimand: str) -> Inference:
@@ -117,7 +122,26 @@ def overall_of(result: Inference, trial: CellTrial, comparison: Comparison) -> O
 def cell_family(populations: Populations, policy: Policy) -> Family:
     """The family as the formulas take it."""
     members = np.array(populations.members).T
-    return Family(members, focused=policy.claim_level is not None, reweighted=policy.shifts_shares)
+    family = Family(members, policy.claim_level is not None, reweighted=policy.shifts_shares)
+    if not policy.drops_populations:
+        return family
+    own = policy.family or {}
+    places = [
+        list(own).index(name) if own.get(name) == flags else list(own.values()).index(flags)
+        for name, flags in zip(populations.names, populations.members, strict=True)
+    ]
+    return replace(family, places=places)
+
+
+def prospects_of(populations: Populations, policy: Policy, plan: StagePlan) -> Array:
+    """What each subject of the next stage is worth to each population's test; zero if it has none."""
+    family = cell_family(populations, policy)
+    worth = family.worth(plan.prevalence, plan.stage2_mixture)
+    if family.places is not None and plan.choice is not None:
+        return np.asarray(worth * plan.choice.kept[:, family.places])
+    if family.focused:  # any other would have to pass beside the one that was enrolled
+        return np.asarray(worth * ((plan.stage2_mixture > 0)[..., None] == family.members).all(axis=1))
+    return worth
 
 
 def strata_of(subgroups: Subgroups) -> Strata:

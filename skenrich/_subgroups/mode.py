@@ -29,6 +29,14 @@ class SubgroupMode:
         level: float | None = self.policy.claim_level
         return level
 
+    @property
+    def is_for_claims(self: Any) -> bool:
+        return bool(self.policy.chooses_populations)
+
+    @property
+    def drops_populations(self: Any) -> bool:
+        return bool(self.policy.drops_populations)
+
     def adjusts(self, outcome_learner: Any) -> bool:
         return outcome_learner is not None
 
@@ -57,7 +65,7 @@ class SubgroupMode:
     def closed_procedure(self: Any, test: Any, null: float) -> tuple[ClosedProcedure, str]:
         intersection = check_choice(test.intersection, "intersection", _INTERSECTIONS)
         if intersection == "auto":  # other designs keep what they had before there was Dunnett's
-            intersection = "simes" if self.claim_level is None else "dunnett"
+            intersection = "dunnett" if self.is_for_claims else "simes"
         boundary = read_boundary(self.schedule, test.efficacy, test.alpha)
         return ClosedProcedure(intersection, boundary, self.direction, null), intersection
 
@@ -95,6 +103,12 @@ def family_of(plan: ClosedPlan, policy: Policy, subgroups: Subgroups) -> Populat
     family = policy.family
     if family is None or plan.populations is not None:
         family = read_populations(plan.populations, subgroups)
+    own = policy.family
+    if policy.drops_populations and own and not all(x in own.values() for x in family.values()):
+        raise ValueError(
+            f"The design keeps or drops {listing(own)}, but the closed test is of {listing(family)}, "
+            "which do not hold the same subgroups. Leave the test's populations at None."
+        )
     if plan.intersection == "dunnett":
         check_dunnett(len(family), ', or use intersection="simes"')
     names = list(family)

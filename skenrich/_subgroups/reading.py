@@ -13,7 +13,7 @@ from skenrich._data.plausibility import (
     warn_of_counts,
     warn_of_other_propensity,
 )
-from skenrich._data.problems import InsufficientDataError, is_quiet
+from skenrich._data.problems import InsufficientDataError, is_quiet, warn
 from skenrich._data.trial import Trial
 from skenrich._plan.plan import AnalysisPlan, EffectSettings, EstimatorPlan
 from skenrich._subgroups.adjustment import adjust, readable
@@ -123,6 +123,9 @@ def _count(rule: "SubgroupRule", subjects: Trial, missing: str) -> ReadCells:
 
 def _warn_unless_planned(rule: "SubgroupRule", counts: Array, propensity: Array) -> None:
     if is_quiet():
+        return
+    if rule.has_stopped:
+        warn(f"The design kept no population, so the trial should not have had a Stage {rule.stage}.")
         return
     plan = rule.plan
     warn_of_other_propensity(propensity, plan.propensity[0], rule.stage)

@@ -1,6 +1,6 @@
 """A fitted subgroup design. The modules beside this one do the work of its longer methods."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,9 +17,9 @@ from skenrich._stats.cells import Cells, Units
 from skenrich._stats.populations import Schedule, divergence
 from skenrich._subgroups import claim_power as claims
 from skenrich._subgroups import estimate, outlook, reading, truth, words
-from skenrich._subgroups.evidence import strata_of
+from skenrich._subgroups.evidence import prospects_of, strata_of
 from skenrich._subgroups.mode import SubgroupMode, family_of
-from skenrich._subgroups.policies.policy import Interim, Policy, StagePlan, StageSummary
+from skenrich._subgroups.policies.policy import Choice, Interim, Measures, Policy, StagePlan, StageSummary
 from skenrich._typing import Array
 
 _PLAN_FIELDS = ("prevalence", "mixture", "stage2_mixture", "propensity", "target")
@@ -83,6 +83,24 @@ class SubgroupRule(SubgroupMode):
     @property
     def stage1_propensity_range(self) -> tuple[float, float]:
         return float(self.interim.propensity.min()), float(self.interim.propensity.max())
+
+    @property
+    def choices(self) -> list[Any]:
+        return list(self.policy.family or {})
+
+    @property
+    def kept(self) -> Array | None:
+        return self.policy.kept(self.plan)
+
+    @property
+    def has_stopped(self) -> bool:
+        return self.plan.choice is not None and not self.plan.choice.kept.any()
+
+    def prospects(self, populations: Populations) -> Array:
+        return prospects_of(populations, self.policy, self.plan)
+
+    def reasons(self) -> list[str]:
+        return self.policy.notes(self.interim, self.plan) if self.drops_populations else []
 
     @property
     def score_variance(self) -> Array:
@@ -150,7 +168,7 @@ class SubgroupRule(SubgroupMode):
             "effects_": parameters.effects,
             "variances_": effect_variance(parameters.variances, plan.propensity),
             "mixture_": plan.mixture,
-            "stage2_mixture_": plan.stage2_mixture,
+            "stage2_mixture_": np.zeros_like(plan.mixture) if self.has_stopped else plan.stage2_mixture,
             "stage2_propensity_": plan.propensity,
         }
         return {
@@ -169,13 +187,17 @@ class SubgroupRule(SubgroupMode):
             "kind": "subgroups",
             "columns": self.subgroups.positions,
             "labels": self.subgroups.labels,
-            "policy": asdict(self.policy),
+            "policy": self.policy.state(),
             "interim": first | {"propensity": interim.propensity[0]},
             "known_prevalence": None if known is None else known[0],
             "plan": {name: getattr(self.plan, name)[0] for name in _PLAN_FIELDS},
         }
         if self.schedule.n_stages > 2:
             state |= {"looks": list(self.schedule.looks), "later_stages": later}
+        choice = self.plan.choice
+        if choice is not None:
+            state["kept"] = [kept[0] for kept in (*interim.kept, choice.kept)]
+            state["measures"] = {name: x[0] for name, x in choice.measures._asdict().items()}
         return state
 
     @classmethod
@@ -190,11 +212,16 @@ class SubgroupRule(SubgroupMode):
         labels = state["labels"]
         known = state["known_prevalence"]
         known = None if known is None else np.array([known], float)
+        plan = StagePlan(*(np.array([state["plan"][name]], float) for name in _PLAN_FIELDS))
+        looks = tuple(np.array([kept], bool) for kept in state.get("kept", []))
+        if looks:
+            measures = {name: np.array([x], float) for name, x in state["measures"].items()}
+            plan = replace(plan, choice=Choice(looks[-1], Measures(**measures)))
         return cls(
             Subgroups(state["columns"], names, labels, shown or list(range(len(labels)))),
             kind(**state["policy"]),
-            Interim(stages, propensity, known, schedule),
-            StagePlan(*(np.array([state["plan"][name]], float) for name in _PLAN_FIELDS)),
+            Interim(stages, propensity, known, schedule, kept=looks[:-1]),
+            plan,
         )
 
 

@@ -33,9 +33,10 @@ class Table:
     def seen(self) -> tuple[StageSummary, ...]:
         """The stages, as a look sees them. Only observed outcomes are counted."""
         stages = []
-        for cells, enrolled, support in zip(self.cells, self.enrolled, self.supports, strict=True):
+        for index, (cells, support) in enumerate(zip(self.cells, self.supports, strict=True)):
             observed = cells if support is None else support.observed(cells)
-            stages.append(StageSummary(observed, enrolled.sum(axis=1)[None]))
+            enrolled = self.enrolled[index].sum(axis=1)[None]
+            stages.append(StageSummary(observed, enrolled, risk_sets=self.risk_sets[index]))
         return tuple(stages)
 
 

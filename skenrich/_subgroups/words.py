@@ -19,7 +19,9 @@ from skenrich._stats.closure import MAX_HYPOTHESES
 from skenrich._stats.combination import subsets
 from skenrich._stats.populations import divergence
 from skenrich._subgroups.cells.evidence import MIN_LATER_ARM
+from skenrich._subgroups.evidence import cell_family
 from skenrich._summary import Sheet, Summary, in_words, spell, summarise
+from skenrich._typing import Array
 from skenrich._words.enrolment import describe_screening
 from skenrich._words.names import EVERYONE, describe_family, name_populations, name_strata
 from skenrich._words.numbers import exact, percent
@@ -69,7 +71,11 @@ def describe_claims(
             "population's p-value."
         )
     text += f" {combination}"
-    if plan.can_stop:
+    if blueprint.drops_populations:
+        text += " A stage tests only the populations that the look before it kept."
+    if plan.claims_early and plan.stop_when == "any":
+        text += " The trial stops at the first claim."
+    elif plan.claims_early:
         text += " The trial stops once the claims cover every subgroup that it is enrolling."
     return text
 
@@ -109,6 +115,10 @@ def summarise_rule(rule: "SubgroupRule", columns: list[Any]) -> Summary:
         "accept": plan.acceptance[0],
         "treat": plan.propensity[0],
     }
+    shown = pd.DataFrame(table, index=rule.subgroups.index()).iloc[rule.subgroups.shown]
+    if rule.has_stopped:
+        title = f"Look {rule.stage - 1}, by subgroup"
+        return summarise(shown.loc[:, :"prevalence"], title, rule.reasons())
     source = "estimated from Stage 1" if rule.interim.known_prevalence is None else "as given"
     notes = [
         *rule.policy.notes(rule.interim, plan),
@@ -120,7 +130,6 @@ def summarise_rule(rule: "SubgroupRule", columns: list[Any]) -> Summary:
         f"{divergence(plan.density_ratio, plan.prevalence):.3g} (0 is no change).",
         *plan_cautions(rule),
     ]
-    shown = pd.DataFrame(table, index=rule.subgroups.index()).iloc[rule.subgroups.shown]
     return summarise(shown, f"Stage {rule.stage} plan, by subgroup", notes)
 
 
@@ -247,6 +256,14 @@ def claim_notes(rule: "SubgroupRule", result: ClosedResult, tests: str, effects:
             )
         is_lost = is_untested[look] & ~is_untested[:look].any(axis=0)
         is_left_out = members @ (result.evidence.counts[look][0] == 0)
+        if rule.drops_populations and look:
+            is_dropped = is_lost & ~_was_kept(rule, result.populations, look)
+            is_lost &= ~is_dropped
+            if is_dropped.any():
+                notes.append(
+                    f"Look {look} dropped {listing(result.index[is_dropped], MAX_HYPOTHESES)}, so no "
+                    "claim can be made there."
+                )
         reasons = {
             "left out": is_lost & is_left_out,
             f"has fewer than {MIN_LATER_ARM} outcomes in an arm of": is_lost & ~is_left_out,
@@ -258,6 +275,12 @@ def claim_notes(rule: "SubgroupRule", result: ClosedResult, tests: str, effects:
             if lost.any()
         ]
     return notes
+
+
+def _was_kept(rule: "SubgroupRule", populations: Populations, look: int) -> Array:
+    looks: list[Any] = [*rule.interim.kept, rule.kept]
+    places = cell_family(populations, rule.policy).places
+    return np.asarray(looks[min(look, len(looks)) - 1][0, places])
 
 
 def claim_workings(rule: "SubgroupRule", result: ClosedResult) -> list[Passage]:

@@ -65,7 +65,7 @@ class TiltBlueprint(TiltMode):
     describe_claims = words.describe_claims
     name_claims = words.name_claims
 
-    def learn(self, trial: Trial, missing: str) -> LearnedTilt:
+    def learn(self, trial: Trial, missing: str, before: Any = None) -> LearnedTilt:
         trial = completed(trial.at_look(None), missing, self.learners.outcome, OWN_FOLDING)
         missing, outcome_learner = after_weighting(missing, self.learners.outcome)
         observed = trial.observed(missing)
@@ -117,6 +117,9 @@ class TiltBlueprint(TiltMode):
 
     def seeded(self, seed: int) -> Self:
         return replace(self, random_state=seed) if self.random_state is None else self
+
+    def for_outcome(self, kind: str, planned_kind: str) -> Self:
+        return self
 
     def on_cells(self, table: Any) -> None:
         return None

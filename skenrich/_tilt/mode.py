@@ -20,6 +20,8 @@ class TiltMode:
     """The tilt's side of `Mode`, for a class with a `direction` and a `schedule`."""
 
     claim_level = None
+    is_for_claims = False
+    drops_populations = False
     strata_in_words = "stage"
 
     def adjusts(self, outcome_learner: Any) -> bool:
@@ -37,7 +39,7 @@ class TiltMode:
         names = family_of(test.populations).names
         check_choice(test.intersection, "For a tilt, intersection", ("auto", "bonferroni"))
         context = "for a tilt, whose favoured population is tested on the last stage alone"
-        refuse_settings(test, {"efficacy": None}, context)
+        refuse_settings(test, {"efficacy": None, "futility": None, "target_power": None}, context)
         boundary = read_boundary(self.schedule, None, test.alpha)
         return SplitAlpha(names, boundary, self.direction, null), "bonferroni"
 

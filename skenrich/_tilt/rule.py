@@ -48,6 +48,8 @@ class TiltRule(ScoredAnalyser):
     cap: float
     interim: TiltInterim
     rows: Any
+    kept = None
+    has_stopped = False
 
     with_propensities = with_planned_propensity
     compared_with_plan = reading.compared_with_plan
@@ -134,6 +136,16 @@ class TiltRule(ScoredAnalyser):
 
     def trend_note(self, stages: str) -> str:
         return f" The trend adds nothing for any enrichment of {stages}."
+
+    @property
+    def choices(self) -> list[Any]:
+        return []
+
+    def prospects(self, populations: Populations) -> Array:
+        return np.zeros((1, len(populations.names)))
+
+    def reasons(self) -> list[str]:
+        return []
 
     def later_effects(self, effect: Array, n_tested: int) -> Array:
         return np.full(self.stage - n_tested, effect)

@@ -138,7 +138,7 @@ def describe_spending(boundary: Boundary, test: str, other: str | None) -> str:
 
 def name_closed_stop(closed: ClosedPlan | None) -> str | None:
     """The closed test, in words, if it can stop the trial early."""
-    return CLOSED if closed is not None and closed.can_stop else None
+    return CLOSED if closed is not None and closed.claims_early else None
 
 
 def describe_assumption(plan: SequentialPlan, trend: str) -> str:

@@ -126,7 +126,7 @@ def summarise_closed(result: ClosedResult, rule: Describer) -> Summary:
         notes.append(
             f"After Stage {len(result.stages)} of {len(boundary.times)}, the decision is to {action}."
         )
-    if plan.can_stop:
+    if plan.claims_early:
         notes.append(describe_boundary(boundary))
     tests = f"Each test is one-sided, of {describe_null(plan, plan.procedure.direction)}"
     notes += rule.claim_notes(result, tests, _describe_effects(plan))

@@ -101,7 +101,7 @@ def conditional_power(
         )
     remainder = remainder_of(fitted, size, effect, share)
     names_overall_test = (estimand, alternative) != ("auto", "auto")
-    is_for_claims = rule.claim_level is not None and not names_overall_test
+    is_for_claims = rule.is_for_claims and not names_overall_test
     if claim is None and closed_test is None and not is_for_claims:
         level = 0.05 if alpha is None else check_number(alpha, "alpha", 0, 1)
         return overall_power(fitted, estimand, alternative, level, remainder)
@@ -161,6 +161,8 @@ def overall_power(
     fitted: Fitted, estimand: str, alternative: str, alpha: float, remainder: Remainder
 ) -> float:
     """The chance that an estimator with these settings rejects."""
+    if fitted.rule.has_stopped:
+        return 0.0
     estimator = AdaptiveATEEstimator(estimand=estimand, alternative=alternative)
     plan = replace(plan_estimator(estimator, fitted.rule, fitted.kind), alpha=alpha)
     return float(plan.power(fitted.rule.forecast(plan.estimand, remainder))[0])

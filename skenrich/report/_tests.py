@@ -45,7 +45,7 @@ def claims_section(result: ClosedResult | None) -> list[Block]:
 
 def claims_path(result: ClosedResult | None) -> list[Block]:
     """The boundary, with each population's least favourable intersection at each look."""
-    if result is None or not result.plan.can_stop:
+    if result is None or not result.plan.claims_early:
         return []
     boundary = result.plan.procedure.boundary
     caption = (

@@ -21,9 +21,11 @@ from skenrich._parallel import one_blas_thread, run_tasks
 from skenrich._typing import Array
 from skenrich.simulation._calendar.timeline import EMPTY_STAGE, RAN_OUT
 from skenrich.simulation._engines.cells import CellEngine
-from skenrich.simulation._engines.columns import Chunk, blank
+from skenrich.simulation._engines.columns import STEP, Chunk, blank
 from skenrich.simulation._engines.subjects import SubjectEngine
 from skenrich.simulation._limits import check_drawn_subjects, require_memory
+from skenrich.simulation._results.measures import selected_columns
+from skenrich.simulation._results.paths import name_paths
 from skenrich.simulation._results.result import SimulationResult
 from skenrich.simulation._settings import study_of
 from skenrich.simulation._study import Study
@@ -130,7 +132,12 @@ class _Table:
             for values in columns.values():
                 values[struck] = blank(1, values.dtype)
         failure = pd.Categorical.from_codes(self._codes, list(self._reasons))
-        return SimulationResult(pd.DataFrame(columns | {"failure": failure}, copy=False), study)
+        texts = {"failure": failure}
+        steps = [columns.pop(name) for name in list(columns) if name.startswith(STEP)]
+        if steps:
+            names = [name.removeprefix("selected_") for name in selected_columns(columns)]
+            texts = {"path": name_paths(steps, names)} | texts
+        return SimulationResult(pd.DataFrame(columns | texts, copy=False), study)
 
 
 def _require_a_workable_calendar(columns: dict[str, Array], failures: dict[str, Array]) -> None:

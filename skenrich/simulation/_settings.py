@@ -12,7 +12,7 @@ from sklearn.pipeline import Pipeline
 
 from skenrich._analysis.estimator import AdaptiveATEEstimator
 from skenrich._data.frames import as_table
-from skenrich._data.kinds import RESTRICTED_MEAN
+from skenrich._data.kinds import LOGRANK, RESTRICTED_MEAN
 from skenrich._data.settings import (
     check_count,
     check_number,
@@ -63,6 +63,9 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
     kind = model.kind
     if not kind and calendar is not None and isinstance(model, SurvivalModel):
         kind = RESTRICTED_MEAN
+    # On a calendar, a look at restricted means sees log-rank scores.
+    seen = LOGRANK if kind == RESTRICTED_MEAN and calendar is not None else kind
+    blueprint = blueprint.for_outcome(seen, kind)
     estimator, sequential, closed = _templates(given, blueprint)
     for template in (unwrapped.designer, estimator, sequential, closed):
         # On a calendar some outcomes are pending or lost, completely at random.
@@ -83,6 +86,9 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
         plan = replace(plan, closed=plan_closed(closed, blueprint, kind))
         family = blueprint.populations if closed.populations is None else closed.populations
         _require_distinct_texts(family if isinstance(family, Mapping) else [], "populations")
+    plan = replace(plan, drops_populations=blueprint.drops_populations)
+    if sum(rules.target_power is not None for rules in plan.rules) > 1:
+        raise ValueError("Only one test can re-estimate the size. Give target_power to one of them.")
     if given.futility is not None:
         plan = _with_futility(plan, given.futility, blueprint)
     if plan.can_grow and calendar is not None and calendar.look_events:
@@ -120,7 +126,7 @@ def _templates(given: SimpleNamespace, blueprint: Blueprint) -> tuple[Any, Any, 
         sequential = template_of(given.sequential_test, SequentialTest, "sequential_test")
     closed = given.closed_test
     if closed is None:
-        closed = blueprint.claim_level is not None
+        closed = blueprint.is_for_claims
     if isinstance(closed, bool):
         return estimator, sequential, default_test(blueprint) if closed else None
     return estimator, sequential, template_of(closed, ClosedTest, "closed_test")
@@ -146,6 +152,8 @@ def _check_beside_sequential(
 def _with_futility(plan: AnalysisPlan, futility: Any, blueprint: Blueprint) -> AnalysisPlan:
     plan = replace(plan, futility=read_futility(futility))
     remedy = "Use sequential_test=SequentialTest(futility=...)."
+    if plan.closed is not None and plan.ends_unplanned:
+        remedy = "Use closed_test=ClosedTest(futility=...)."
     require_one_look(blueprint.schedule, "futility=", remedy)
     comparison = plan.overall.comparison
     has_margin_on_hazards = comparison.is_hazard_ratio and comparison.margin
@@ -160,7 +168,7 @@ def _with_futility(plan: AnalysisPlan, futility: Any, blueprint: Blueprint) -> A
 def _plan_cautions(plan: AnalysisPlan) -> list[str]:
     if plan.sequential is None or plan.sequential.rules.boundary.efficacy is None:
         return []
-    if plan.closed is None or plan.closed.can_stop:
+    if plan.closed is None or plan.closed.claims_early:
         return []
     return [
         "A trial that sequential_test stops for efficacy makes no claim, as the closed test has no "

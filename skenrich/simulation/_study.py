@@ -59,7 +59,7 @@ class Study:
         if self.calendar is not None:
             enrolment.append(self.calendar.describe())
         analyses = [describe_overall(plan), describe_closed(plan, self.blueprint)]
-        if self.blueprint.claim_level is not None:
+        if self.blueprint.is_for_claims:
             analyses.reverse()
         return {
             "protocol": [" ".join(sentences) for sentences in (enrolment, *analyses) if sentences],

@@ -30,6 +30,7 @@ class Family:
     focused: bool = False
     reweighted: bool = True
     exactly: bool = True
+    places: list[int] | None = None  # of each in the design's family, if that drops populations
 
     def weights(self, prevalence: Array) -> Array:
         """Baseline shares within each population, which keep their meaning as the mixture shifts."""
@@ -71,10 +72,23 @@ class Family:
 
     def stagewise(self, trial: CellTrial, comparison: Comparison) -> list[Evidence]:
         """Every stage's tests."""
-        return [
+        stages = [
             self.evidence(trial.interim, x, comparison, first=not k)
             for k, x in enumerate(trial.stages)
         ]
+        if self.places is None or trial.plan.choice is None:
+            return stages
+        looks = [*trial.interim.kept, trial.plan.choice.kept]
+        for index, stage in enumerate(stages[1:], start=1):
+            kept = looks[min(index, len(looks)) - 1][:, self.places]
+            stages[index] = stage._replace(effect=np.where(kept, stage.effect, np.nan))
+        return stages
+
+    def worth(self, prevalence: Array, sizes: Array) -> Array:
+        """How many subjects in baseline proportions these subgroups' `sizes` are worth to each test."""
+        weights = self.weights(prevalence)
+        worth = 1 / (weights**2 / np.maximum(sizes, 1e-300)[..., None]).sum(axis=1)
+        return np.where(worth > 1e-200, worth, 0)
 
 
 def enrolled_stagewise(trial: CellTrial, comparison: Comparison) -> list[Evidence]:

@@ -157,8 +157,9 @@ def draw_trials(
     for stage, size in enumerate(design.sizes[1:], start=2):
         seen = source.look()
         earlier = looks[-1].interim if looks and looks[-1].interim.stages[-1] is seen[-2] else None
+        kept = tuple(look.plan.choice.kept for look in looks if look.plan.choice is not None)
         interim = Interim(
-            seen, design.propensity, design.known_prevalence, design.schedule, earlier
+            seen, design.propensity, design.known_prevalence, design.schedule, earlier, kept
         )
         looks.append(Look(interim, plan := design.policy.decide(interim)))
         # Candidates arrive at the true prevalence, which need not be the one that the plan assumed.

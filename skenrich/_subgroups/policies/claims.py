@@ -1,6 +1,6 @@
 """The design for a claim: enrol the population of the family that is likeliest to be claimed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -49,6 +49,7 @@ class ClaimPolicy(Policy):
     members: list[list[bool]] = field(default_factory=list)  # (population, subgroup)
 
     shifts_shares = False
+    chooses_populations = True
 
     @cached_property
     def populations(self) -> Family:
@@ -63,7 +64,7 @@ class ClaimPolicy(Policy):
     def family(self) -> Members:
         return dict(zip(self.names, self.members, strict=True))
 
-    def among(self, read_family: Callable[[], Members]) -> Self:
+    def among(self, read_family: Callable[[], Members], labels: Sequence[Any]) -> Self:
         family = read_family()
         return replace(self, names=list(family), members=list(family.values()))
 
@@ -102,8 +103,12 @@ class ClaimPolicy(Policy):
             f"population if it were the one enrolled, is: {'; '.join(chances)}."
         ]
 
+    def kept(self, plan: StagePlan) -> Array:
+        is_enrolled = ((plan.stage2_mixture > 0)[..., None] == self.populations.members).all(axis=1)
+        return np.asarray(is_enrolled)
+
     def _enrolled(self, plan: StagePlan) -> Any:
-        return self.names[self.members.index((plan.stage2_mixture[0] > 0).tolist())]
+        return self.names[int(self.kept(plan)[0].argmax())]
 
     def unmet(self, acceptance_rate: float) -> list[str]:
         budget = self.min_acceptance_rate

@@ -1,8 +1,8 @@
 """What every subgroup design knows at a look, and what it decides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
@@ -41,7 +41,7 @@ class StageSummary:
     cells: Cells
     enrolled: Array  # per subgroup, with those whose outcome was pending
     memo: dict[str, Any] = field(default_factory=dict, compare=False)
-    risk_sets: RiskSets | None = None  # for the tests of a simulated stage
+    risk_sets: RiskSets | None = None
 
     @property
     def mixture(self) -> Array:
@@ -51,13 +51,17 @@ class StageSummary:
 
 @dataclass(frozen=True)
 class Interim:
-    """The stages that the design saw. `earlier` is the previous look, if it saw them just the same."""
+    """The stages that the design saw. `earlier` is the previous look, if it saw them just the same.
+
+    `kept` has, for each earlier look of a design that drops populations, those that it kept.
+    """
 
     stages: tuple[StageSummary, ...]
     propensity: Array  # of Stage 1
     known_prevalence: Array | None
     schedule: Schedule
     earlier: "Interim | None" = None
+    kept: tuple[Array, ...] = ()  # (batch, population)
 
     @property
     def enrolled(self) -> Array:
@@ -93,6 +97,25 @@ class Interim:
         return Progress(share, overall_mixture(before.ratio, latest, before.share / share))
 
 
+class Measures(NamedTuple):
+    """As (batch, set): a family's populations, and then each subgroup. Effects are as reported."""
+
+    effect: Array
+    stderr: Array
+    statistic: Array
+
+
+class Choice(NamedTuple):
+    """The populations that a look kept, as (batch, population), and the numbers that it went by."""
+
+    kept: Array
+    measures: Measures
+
+    def trial(self, row: int) -> "Choice":
+        """One trial's, as a batch of one."""
+        return Choice(self.kept[[row]], Measures(*(values[[row]] for values in self.measures)))
+
+
 @dataclass(frozen=True)
 class StagePlan:
     """The decision at a look. Here "Stage 2" is whichever stage comes next."""
@@ -102,11 +125,13 @@ class StagePlan:
     stage2_mixture: Array
     propensity: Array
     target: Array  # the population that the `optimal` estimand is about
+    choice: Choice | None = None
 
     def trial(self, row: int) -> "StagePlan":
         """One trial's plan, as a batch of one."""
         arrays = (self.prevalence, self.mixture, self.stage2_mixture, self.propensity, self.target)
-        return StagePlan(*(values[[row % len(values)]] for values in arrays))
+        plan = StagePlan(*(values[[row % len(values)]] for values in arrays))
+        return plan if self.choice is None else replace(plan, choice=self.choice.trial(row))
 
     @cached_property
     def density_ratio(self) -> Array:
@@ -152,6 +177,9 @@ class Policy(ABC):
     # Whether it can decline candidates; and, if so, change the shares among the subgroups that it keeps.
     enriches: ClassVar[bool] = True
     shifts_shares: ClassVar[bool] = True
+    # Whether it has a `family`; and, if so, whether one that it leaves out can never be claimed.
+    chooses_populations: ClassVar[bool] = False
+    drops_populations: ClassVar[bool] = False
 
     @abstractmethod
     def decide(self, interim: Interim) -> StagePlan:
@@ -176,9 +204,21 @@ class Policy(ABC):
         """The populations that it chooses among, if it does."""
         return None
 
-    def among(self, read_family: Callable[[], Members]) -> Self:
+    def among(self, read_family: Callable[[], Members], labels: Sequence[Any]) -> Self:
         """The same policy, once the subgroups are known."""
         return self
+
+    def for_outcome(self, kind: str, planned_kind: str) -> Self:
+        """The same, for a look that sees this `kind` of outcome in a trial of the planned one."""
+        return self
+
+    def kept(self, plan: StagePlan) -> Array | None:
+        """Which populations of its family go on, as (batch, population)."""
+        return None
+
+    def state(self) -> dict[str, Any]:
+        """Its fields, as they are locked."""
+        return asdict(self)
 
     def attributes(self, interim: Interim, plan: StagePlan) -> dict[str, Any]:
         """Fitted attributes of its own, for one trial."""

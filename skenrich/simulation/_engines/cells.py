@@ -8,7 +8,7 @@ import numpy as np
 from skenrich._checks.scales import check_scale, typical_outcomes
 from skenrich._data.problems import CONSTANT, TOO_FEW
 from skenrich._data.subgroups import Subgroups
-from skenrich._plan.evaluate import follow_sequential
+from skenrich._plan.evaluate import last_size
 from skenrich._plan.evidence import TrialEvidence
 from skenrich._plan.plan import AnalysisPlan
 from skenrich._plan.truth import TrueValues, null_hazards, null_populations
@@ -20,11 +20,12 @@ from skenrich._subgroups.cells.sampling import (
     CellDesign,
     CellSource,
     DrawnTrials,
+    Look,
     TrueCells,
     WholeCells,
     draw_trials,
 )
-from skenrich._subgroups.evidence import CellBatch, cell_family
+from skenrich._subgroups.evidence import CellBatch, cell_family, prospects_of
 from skenrich._subgroups.mode import family_of
 from skenrich._subgroups.truth import true_values
 from skenrich._typing import Array
@@ -142,22 +143,37 @@ class CellEngine:
         return replace(batch, estimates_claims=False).evidence(plan)
 
     def _last_size(self, trial: CellTrial) -> Array:
-        plan = replace(self.study.plan, closed=None)
-        gain = expected_gain(trial.interim, trial.plan.stage2_mixture, self._of_hazards)
-        gains = {len(trial.stages) - 1: gain}
-        return follow_sequential(plan, replace(self._evidence(plan, trial), gains=gains)).next_size
+        plan = self.study.plan.for_resizing
+        looks = {len(trial.stages) - 1: Look(trial.interim, trial.plan)}
+        return last_size(plan, self._with_plans(plan, self._evidence(plan, trial), looks))
+
+    def _with_plans(
+        self, plan: AnalysisPlan, evidence: TrialEvidence, looks: dict[int, Look]
+    ) -> TrialEvidence:
+        """With what these looks planned next, as far as a rule or a column reads it."""
+        policy = self.design.policy
+        # A test that only re-estimates needs the gain of its last look, and only on the way.
+        rules = None if plan.sequential is None else plan.sequential.rules
+        reads_gains = rules is not None and (rules.can_give_up or len(evidence.sizes) < len(plan.sizes))
+        gains = {}
+        prospects = {}
+        kept: dict[int, Any] = {}
+        for index, (interim, following) in looks.items():
+            if reads_gains:
+                gains[index] = expected_gain(interim, following.stage2_mixture, self._of_hazards)
+            if evidence.populations is not None and plan.reads_prospects:
+                prospects[index] = prospects_of(evidence.populations, policy, following)
+            if policy.chooses_populations:
+                kept[index] = policy.kept(following)
+        choices = list(policy.family or {})
+        return replace(evidence, gains=gains, prospects=prospects, choices=choices, kept=kept)
 
     def _with_outlook(
         self, evidence: TrialEvidence, drawn: DrawnTrials, totals: Totals
     ) -> TrialEvidence:
         """With what each look expected, if a futility rule reads that."""
         plan = self.study.plan
-        if plan.sequential is not None and plan.sequential.rules.futility is not None:
-            gains = [
-                expected_gain(interim, next_stage.stage2_mixture, self._of_hazards)
-                for interim, next_stage in drawn.looks
-            ]
-            return replace(evidence, gains=dict(enumerate(gains)))
+        evidence = self._with_plans(plan, evidence, dict(enumerate(drawn.looks)))
         if plan.estimator is None or plan.futility is None:
             return evidence
         look = drawn.looks[0]

@@ -19,8 +19,9 @@ from skenrich._stats.wald import critical_value
 from skenrich._typing import Array
 from skenrich.simulation._calendar.timeline import Totals
 
+STEP = "step_at_look_"
 # What a trial that stopped for futility still has.
-_INTERIM_COLUMNS = ("conditional_power", "mixture_", "target", "time_at", "enrolled_at", "known_at")
+_INTERIM_COLUMNS = (STEP, "conditional_power", "mixture_", "target", "time_at", "enrolled_at", "known_at")
 
 
 class Chunk(NamedTuple):
@@ -46,7 +47,7 @@ def tabulate_trials(
         failures[NO_RATIO] = np.isnan(evidence.overall.estimate)
         if plan.estimator.inference == "bootstrap":
             failures[NO_REPLICATES] = np.isnan(evidence.overall.stderr) & ~failures[NO_RATIO]
-        if plan.stops_for_claims:  # the estimator is for a trial that runs to its end
+        if plan.ends_unplanned:  # the estimator is for a trial that runs to its end
             columns = _without(columns, is_early)
     columns["rejected"] = evaluation.rejected
     columns["n_screened"] = evaluation.at_last(totals.n_screened).astype(float)
@@ -63,6 +64,7 @@ def tabulate_trials(
             columns[f"claim_{name}"] = claimed[:, place]
         columns["any_claim"] = is_claimed(claimed, None)
         columns["false_claim"] = is_claimed(claimed & truth.is_null, None)
+    columns |= _choice_columns(evidence, evaluation)
     if plan.futility is not None:
         columns = _stopped_for_futility(columns, is_early, plan)
     if plan.is_sequential:
@@ -142,6 +144,20 @@ def _mixture_columns(
             f"mixture_{evidence.strata.labels[j]}": mixture[:, j] for j in evidence.strata.shown
         }
     return {f"mixture_{index}": shares for index, shares in enumerate(mixture.T)}
+
+
+def _choice_columns(evidence: TrialEvidence, evaluation: Evaluation) -> dict[str, Array]:
+    """What each look did, as a code for `name_paths`; and which populations went on after the last."""
+    columns = {}
+    for look, kept in evidence.kept.items():
+        code = kept @ 2.0 ** np.arange(kept.shape[1])
+        ending = np.where(evaluation.last == look, -evaluation.decisions[look], np.nan)
+        columns[f"{STEP}{look + 1}"] = np.where(evaluation.last > look, code, ending)
+    if columns:
+        went_on = kept & (evaluation.last > look)[:, None]
+        for place, name in enumerate(evidence.choices):
+            columns[f"selected_{name}"] = went_on[:, place]
+    return columns
 
 
 def _selection_columns(selection: Selection, truth: TrueValues) -> dict[str, Array]:

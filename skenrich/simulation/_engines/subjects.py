@@ -20,7 +20,7 @@ from skenrich._data.problems import ONE_ARM, InsufficientDataError, quiet
 from skenrich._data.trial import Trial
 from skenrich._design.base import blueprint_of
 from skenrich._design.unwrap import unwrap
-from skenrich._plan.evaluate import follow_sequential
+from skenrich._plan.evaluate import last_size
 from skenrich._plan.evidence import Overall, Reduced
 from skenrich._plan.mode import Learned, Remainder, expected_gain, stage_means
 from skenrich._plan.plan import AnalysisPlan
@@ -59,6 +59,7 @@ class _Analysed(NamedTuple):
     totals: Totals
     gains: list[Array]
     powers: list[Array]
+    prospects: list[Array]
     truth: TrueValues = TrueValues()
 
     @property
@@ -165,7 +166,8 @@ class SubjectEngine:
         if self.study.fits_copies:
             looks = rows.map(lambda known: fit_copy(self.study.design, *known), seen)
         else:
-            learned = rows.map(lambda known: self._learn(shared, *known), seen)
+            known = {row: (*seen[row], trials[row].looks) for row in seen}
+            learned = rows.map(lambda arguments: self._learn(shared, *arguments), known)
             for alike, rules in rows.by_group(self.study.blueprint.decide, learned):
                 for row, rule in zip(alike, rules, strict=True):
                     looks[row] = FittedLook(rule, seen[row][0])
@@ -179,7 +181,7 @@ class SubjectEngine:
         settings = self.study.design.get_params().values()
         return not all(isinstance(value, _UNSEEDED) for value in settings)
 
-    def _learn(self, shared: dict[Any, Any], seen: Trial, seed: int) -> Learned:
+    def _learn(self, shared: dict[Any, Any], seen: Trial, seed: int, looks: list[FittedLook]) -> Learned:
         if seen.treatment.all() or not seen.treatment.any():
             raise InsufficientDataError("Stage 1 has one arm only.", ONE_ARM)
         is_first = seen.stage.max() == 1  # only that look is the same for every penalty
@@ -188,7 +190,8 @@ class SubjectEngine:
             blueprint = self.study.blueprint
             if self._needs_seeding:
                 blueprint = blueprint_of(seeded(self.study.design, seed))
-            learned = blueprint.seeded(seed).learn(seen, self.study.design.missing)
+            before = looks[-1].rule if looks else None
+            learned = blueprint.seeded(seed).learn(seen, self.study.design.missing, before)
         if is_first and shared["n_designs"] > 1:
             shared[seed] = learned
         return learned
@@ -200,10 +203,15 @@ class SubjectEngine:
         if plan.can_grow and n_stages == len(plan.sizes) - 1:
             look = trial.looks[-1]
             known = trial.known(final=True)
-            plan = replace(plan, closed=None)
+            plan = plan.for_resizing
             reduced = look.rule.reduce(plan, replace(known, X=look.features(known.X.table)))
-            evidence = replace(reduced.evidence(plan), gains={n_stages - 1: _gain(look, known)})
-            size = int(follow_sequential(plan, evidence).next_size[0])
+            evidence = reduced.evidence(plan)
+            if evidence.populations is None:
+                evidence = replace(evidence, gains={n_stages - 1: _gain(look, known)})
+            else:
+                prospects = {n_stages - 1: look.rule.prospects(evidence.populations)}
+                evidence = replace(evidence, prospects=prospects)
+            size = int(last_size(plan, evidence)[0])
         trial.enrol(size)
         return trial
 
@@ -226,7 +234,7 @@ class SubjectEngine:
         totals = trial.totals()
         sizes = known.stage_sizes()
         gains = []
-        if plan.sequential is not None and plan.sequential.rules.futility is not None:
+        if plan.sequential is not None and plan.sequential.rules.can_give_up:
             gains = [_gain(earlier, known) for earlier in trial.looks]
         powers = []
         if plan.estimator is not None and plan.futility is not None:
@@ -234,7 +242,11 @@ class SubjectEngine:
             maturity = totals.maturity(plan.estimator.kind)[0]
             remainder = Remainder(int(sizes[1]), None, maturity)
             powers = [plan.estimator.power(look.rule.forecast(estimand, remainder))]
-        return _Analysed(trial, plan, reduced, overall, weights, sizes, totals, gains, powers)
+        prospects = []
+        if plan.closed is not None and plan.reads_prospects:
+            populations = look.rule.family(plan.closed)
+            prospects = [earlier.rule.prospects(populations) for earlier in trial.looks]
+        return _Analysed(trial, plan, reduced, overall, weights, sizes, totals, gains, powers, prospects)
 
     def _with_truth(self, shared: dict[Any, Any], number: int, analysed: _Analysed) -> _Analysed:
         """An estimand that weights its own subjects needs no sample of the population."""
@@ -308,7 +320,12 @@ class SubjectEngine:
             overall=first.overall or evidence.overall,
             gains=dict(enumerate(stack([trial.gains for trial in trials]))),
             powers=dict(enumerate(stack([trial.powers for trial in trials]))),
+            prospects=dict(enumerate(stack([trial.prospects for trial in trials]))),
         )
+        choices = first.trial.looks[-1].rule.choices
+        if choices:
+            kept: Any = stack([[look.rule.kept for look in x.trial.looks] for x in trials])
+            evidence = replace(evidence, choices=choices, kept=dict(enumerate(kept)))
         truth = stack([trial.truth for trial in trials])
         totals = Totals.join([trial.totals for trial in trials])
         return tabulate_trials(first.plan, evidence, truth, totals, self.study.model.labelled)

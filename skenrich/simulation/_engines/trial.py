@@ -184,6 +184,8 @@ def run_trial(
     trial.enrol_everyone(sizes[0], 0.5)
     for size in sizes[1:]:
         trial.looks.append(fit_copy(design, trial.known(final=False), trial.next_seed()))
+        if trial.looks[-1].rule.has_stopped:
+            break
         trial.enrol(size)
     return trial
 

@@ -13,12 +13,13 @@ from skenrich.simulation._study import Study
 
 Measure: TypeAlias = tuple[float, float]
 _CALENDAR_COLUMNS = ("n_known", "short_of", "time_at", "enrolled_at", "known_at")
+_MAX_PATHS = 12
 _SIZE_QUANTILES = {"p10": 0.1, "median": 0.5, "p90": 0.9, "max": 1}
 
 
 def measures_of(trials: pd.DataFrame, study: Study) -> dict[str, Measure]:
     """Every measure that these trials have columns for."""
-    columns = {name: trials[name].to_numpy() for name in trials.columns.drop("failure")}
+    columns = {name: trials[name].to_numpy() for name in trials.columns.difference(["failure", "path"], sort=False)}
     measures = _estimation(columns, study)
     for name in columns:
         if name.startswith("mixture_"):
@@ -29,7 +30,7 @@ def measures_of(trials: pd.DataFrame, study: Study) -> dict[str, Measure]:
         measures["duration"] = _mean(columns["duration"])
         measures["duration_p90"] = float(trials["duration"].quantile(0.9)), np.nan
         measures |= {x: _mean(columns[x]) for x in columns if x.startswith(_CALENDAR_COLUMNS)}
-    if "selected_error" in columns:
+    if "selected_error_corrected" in columns:
         for suffix in ("", "_corrected"):
             measures[f"selected_bias{suffix}"] = _mean(columns[f"selected_error{suffix}"])
             measures[f"selected_rmse{suffix}"] = _root_mean_square(
@@ -46,7 +47,24 @@ def measures_of(trials: pd.DataFrame, study: Study) -> dict[str, Measure]:
         measures |= {name: rate(columns[name]) for name in columns if name.startswith("claim_")}
         measures["any_claim"] = rate(columns["any_claim"])
         measures["familywise_error"] = rate(columns["false_claim"])
+    measures |= {name: rate(columns[name]) for name in selected_columns(columns)}
+    if "path" in trials:
+        measures |= _paths(trials["path"])
     return measures | {"failure_rate": rate(trials["failure"].notna().to_numpy())}
+
+
+def selected_columns(columns: dict[str, Array]) -> list[str]:
+    """Those that say whether a population went on, in the order of the family."""
+    return [name for name, x in columns.items() if name.startswith("selected_") and x.dtype == bool]
+
+
+def _paths(paths: pd.Series) -> dict[str, Measure]:
+    """The chance of each of the commonest, and of all the rest together."""
+    counts = paths.value_counts()
+    shown = {f"path_{path}": count for path, count in counts.iloc[:_MAX_PATHS].items() if count}
+    if len(counts) > _MAX_PATHS:
+        shown["other_paths"] = counts.iloc[_MAX_PATHS:].sum()
+    return {name: _share(count, len(paths)) for name, count in shown.items()}
 
 
 def _estimation(columns: dict[str, Array], study: Study) -> dict[str, Measure]:
@@ -85,7 +103,7 @@ def _stopping(columns: dict[str, Array], plan: AnalysisPlan) -> dict[str, Measur
     for look in range(1, len(plan.sizes)):
         ends_here = columns["last_stage"] == look
         measures[f"efficacy_at_look_{look}"] = rate(ends_here & ~is_futile)
-        if plan.sequential is not None and plan.sequential.rules.futility is not None:
+        if plan.can_give_up:
             measures[f"futility_at_look_{look}"] = rate(ends_here & is_futile)
     if "enlarged" in columns:
         measures["enlarged"] = rate(columns["enlarged"])
@@ -101,8 +119,12 @@ def rate(flags: Array) -> Measure:
     """The share of true flags, and its standard error."""
     if not len(flags):
         return np.nan, np.nan
-    share = np.count_nonzero(flags) / len(flags)
-    return share, float(np.sqrt(share * (1 - share) / len(flags)))
+    return _share(int(np.count_nonzero(flags)), len(flags))
+
+
+def _share(count: int, total: int) -> Measure:
+    share = count / total
+    return share, float(np.sqrt(share * (1 - share) / total))
 
 
 def _mean(values: Array) -> Measure:

@@ -28,7 +28,9 @@ class SimulationResult(ShowsSummary):
         repeated interval, ``statistic`` stands for ``pvalue``, and ``last_stage``, ``n_subjects``,
         ``stopped`` and ``stopped_for_futility`` say how the trial ended. An accrual adds the
         ``duration``, the outcomes or events of the last analysis as ``n_known``, and for each look
-        ``time_at_look_1``, ``enrolled_at_look_1``, ``known_at_look_1`` and so on.
+        ``time_at_look_1``, ``enrolled_at_look_1``, ``known_at_look_1`` and so on. A design with a
+        family adds ``selected_<name>``, whether that population went on after the last look, and the
+        ``path`` through the looks, such as "S & F > S".
 
     Examples
     --------

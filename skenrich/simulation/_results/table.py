@@ -9,7 +9,7 @@ import pandas as pd
 from skenrich._store.manifest import library_versions
 from skenrich._words.studies import label_stops, name_position
 from skenrich.simulation._results.cautions import cautions_of, is_null
-from skenrich.simulation._results.measures import measures_of
+from skenrich.simulation._results.measures import measures_of, selected_columns
 from skenrich.simulation._results.result import SimulationResult, study_behind
 from skenrich.simulation._study import Study
 
@@ -42,13 +42,22 @@ def tabulate(results: Iterable[tuple[Any, Any, SimulationResult]]) -> pd.DataFra
             "examples": json.loads(trials.head(_N_EXAMPLES).to_json(orient="records")),
             "cautions": cautions_of(trials, study),
             "measures": list(measures),
-            "labels": _labels(trials.columns, study),
+            "labels": _labels(trials, study),
         }
         studies.append(names | study.describe() | record)
     _require_own_columns(studies)
+    _fill_untaken_paths(rows)
     table = pd.DataFrame(rows)
     table.attrs = {"studies": studies, "versions": library_versions()}
     return table
+
+
+def _fill_untaken_paths(rows: list[dict[str, Any]]) -> None:
+    """A study that lists all its paths took no other."""
+    names = dict.fromkeys(name for row in rows for name in row if name.startswith("path_"))
+    for row in rows:
+        if "other_paths" not in row and names.keys() & row.keys():
+            row |= {name: 0.0 for name in names if name not in row}
 
 
 def without_records(table: pd.DataFrame) -> pd.DataFrame:
@@ -58,14 +67,20 @@ def without_records(table: pd.DataFrame) -> pd.DataFrame:
     return bare
 
 
-def _labels(columns: Iterable[str], study: Study) -> dict[str, str]:
+def _labels(trials: pd.DataFrame, study: Study) -> dict[str, str]:
     """The words for those measures whose meaning depends on the study. All of them are shares."""
+    columns = trials.columns
     labels = {}
     table = study.subgroup_table
     claims = _after("claim_", columns)
     if claims and study.plan.closed is not None:
         for name, title in study.blueprint.name_claims(study.plan.closed, claims, table).items():
             labels[f"claim_{name}"] = f"Claim for {title}"
+    for name in selected_columns({name: trials[name].to_numpy() for name in trials.filter(like="selected_")}):
+        labels[name] = f"“{name.removeprefix('selected_')}” goes on to the last stage"
+    if "path" in trials:
+        labels |= {f"path_{path}": f"Path: {path}" for path in trials["path"].cat.categories}
+        labels["other_paths"] = "Any other path"
     for key in _after("mixture_", columns):
         subgroup = f"subgroup {key}"
         if table is None and not study.model.labelled:  # a position need not be the label

@@ -25,7 +25,7 @@ def goal_of(mode: Mode, claim: Any, options: dict[str, Any], result: str) -> Goa
     """A design for claims aims at any claim, unless its closed test is off or another test was given."""
     closed = options.get("closed_test")
     other = options.get("estimator") or options.get("sequential_test")
-    if claim is None and mode.claim_level is not None and closed is not False and other is None:
+    if claim is None and mode.is_for_claims and closed is not False and other is None:
         claim = "any"
     if claim is not None:
         if closed is False:

@@ -211,7 +211,7 @@ def _with_penalties(design: Any, penalties: Sequence[float] | None) -> dict[floa
         return copy
 
     if penalties is None:
-        is_for_claims = unwrap(copy_with(1.0)).blueprint.claim_level is not None
+        is_for_claims = unwrap(copy_with(1.0)).blueprint.is_for_claims
         penalties = _CLAIM_PENALTIES if is_for_claims else _PENALTIES
     values = sorted(check_number(value, "penalties", 0, closed="[)") for value in penalties)
     if not values:

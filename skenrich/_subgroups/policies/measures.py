@@ -1,0 +1,57 @@
+"""What a stated rule sees at a look: each population's and each subgroup's effect so far."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skenrich._stats.comparison import Comparison
+from skenrich._stats.evidence import Evidence
+from skenrich._stats.logrank import LogrankTest
+from skenrich._stats.stratified import stratified_evidence
+from skenrich._subgroups.policies.policy import Interim, Measures
+from skenrich._typing import Array
+
+
+def measure(interim: Interim, members: Array, comparison: Comparison, direction: int) -> Measures:
+    """Over the stages so far, unadjusted. `members` is (subgroup, set)."""
+    evidence = _evidence(interim, members, comparison)
+    statistic = evidence.statistic(0.0, direction)
+    return Measures(comparison.reported(evidence.effect), evidence.stderr, statistic)
+
+
+def _evidence(interim: Interim, members: Array, comparison: Comparison) -> Evidence:
+    if comparison.is_hazard_ratio:
+        stages = [stage.risk_sets for stage in interim.stages if stage.risk_sets is not None]
+        return Evidence.of_logrank(LogrankTest.of(stages, 1.0 * members[None]))
+    weights = np.multiply(interim.prevalence[..., None], members, order="F")
+    weights /= weights.sum(axis=1, keepdims=True)
+    cells = interim.cells
+    return stratified_evidence(cells, weights, comparison, reference=cells, levels=None)
+
+
+class ByName(Mapping[Any, Array]):
+    """For a population or a subgroup, one value for each trial."""
+
+    def __init__(self, values: Array, names: list[Any], find: Callable[[Any], int]) -> None:
+        self._values = values
+        self._names = names
+        self._find = find
+
+    def __getitem__(self, name: Any) -> Array:
+        return np.array(self._values[:, self._find(name)])
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(dict.fromkeys(self._names))
+
+    def __len__(self) -> int:
+        return len(set(self._names))
+
+
+class Look(NamedTuple):
+    """What a user's rule is given. A statistic is positive for a benefit, and looks count from 1."""
+
+    effect: ByName
+    stderr: ByName
+    statistic: ByName
+    stage: int

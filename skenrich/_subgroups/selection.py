@@ -1,0 +1,225 @@
+"""The design whose rule a protocol states: what it remembers of earlier looks, and its words."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any, Self
+
+import numpy as np
+
+from skenrich._data.kinds import HAZARDS, LOGRANK
+from skenrich._data.problems import listing, warn
+from skenrich._data.trial import Trial
+from skenrich._stats.comparison import HAZARD_RATIO
+from skenrich._subgroups.blueprint import SubgroupBlueprint
+from skenrich._subgroups.policies.policy import Interim, Policy, StagePlan
+from skenrich._subgroups.policies.selection import SelectionPolicy
+from skenrich._summary import in_words
+from skenrich._typing import Array
+from skenrich._words.names import name_population
+
+_EFFECTS = {
+    "difference": "effect",
+    "ratio": "ratio",
+    "odds_ratio": "odds ratio",
+    HAZARD_RATIO: "hazard ratio",
+}
+
+
+@dataclass(frozen=True)
+class StatedPolicy(SelectionPolicy):
+    """The rule, with its sentences and the outcomes that it suits."""
+
+    def for_outcome(self, kind: str, planned_kind: str) -> Self:
+        if kind != planned_kind and (self.reads_effects or self.function is not None):
+            raise ValueError(
+                "This look comes before the horizon, so it has no restricted means for the rule to "
+                'judge. Look later; or use measure="statistic", which then goes by the hazards; or '
+                "state the rule in hazard ratios, and fit it without a horizon."
+            )
+        if kind == LOGRANK and (self.reads_effects or self.comparison.is_ratio):
+            raise ValueError(
+                "Ready-made log-rank scores have no hazard ratio for the rule to judge. Give the times, "
+                'as trial_outcomes(time, arm, event=event) or SurvivalScenario(outcome="times").'
+            )
+        policy = self
+        if kind == HAZARDS:
+            if self.scale == "odds_ratio":
+                raise ValueError('Times with events have a hazard ratio, and no scale="odds_ratio".')
+            policy = replace(self, scale=HAZARD_RATIO)
+        policy.check_ratios()
+        return policy
+
+    def check_ratios(self) -> None:
+        """Raise if a setting cannot be meant as a ratio."""
+        if self.measure != "effect" or not self.comparison.is_ratio:
+            return
+        name = _EFFECTS[self.scale]
+        if self.within is not None and self.within < 1:
+            raise ValueError(
+                f"For a {name}, within is a factor of at least 1: 1.1 keeps those within 10% of the "
+                f"best. Got {self.within:g}."
+            )
+        values = self.thresholds if isinstance(self.thresholds, list) else [[self.thresholds]]
+        if any(value is not None and value <= 0 for *_, value in values):
+            raise ValueError(f"Each threshold is a {name}, so it must be positive; 1 is no effect.")
+
+    @property
+    def _measure_name(self) -> str:
+        return "z statistic" if self.measure == "statistic" else _EFFECTS[self.scale]
+
+    def _bound(self, value: float) -> str:
+        is_rising = self.merit(2.0) > self.merit(1.0)
+        return f"{'at least' if is_rising else 'at most'} {value:g}"
+
+    def describe(self, family: str) -> list[str]:
+        sentences = [f"Each look keeps some of these populations: {family}."]
+        measure = self._measure_name
+        if self.function is not None:
+            name = getattr(self.function, "__name__", "<lambda>")
+            which = "a function" if name == "<lambda>" else f"the function {name}"
+            sentences.append(f"They are chosen by {which} of the effects so far.")
+        if isinstance(self.thresholds, list):
+            sentences += [
+                f"To be kept, {name_population(name)} needs the {measure} in "
+                f"{name_population(judged_on)} to be {self._bound(value)}."
+                for name, judged_on, value in self.thresholds
+            ]
+        elif self.thresholds is not None:
+            sentences.append(f"To be kept, a population's {measure} must be {self._bound(self.thresholds)}.")
+        if self.best is not None:
+            how_many = "the one" if self.best == 1 else f"the {self.best}"
+            sentences.append(f"It keeps {how_many} with the most favourable {measure}.")
+        if self.within is not None:
+            is_factor = self.measure == "effect" and self.comparison.is_ratio
+            reach = f"a factor of {self.within:g}" if is_factor else f"{self.within:g}"
+            sentences.append(f"It keeps those whose {measure} is within {reach} of the best.")
+        return [
+            *sentences,
+            "The next stage enrols their union, in baseline proportions. A population that is dropped "
+            "can no longer be claimed. If none is kept, the trial stops.",
+        ]
+
+    def notes(self, interim: Interim, plan: StagePlan) -> list[str]:
+        kept = self.kept(plan)[0]
+        stage = len(interim.stages)
+        verdict = f"Look {stage} keeps no population, so the trial stops."
+        if kept.any():
+            verdict = f"Look {stage} keeps {listing(compress(self.names, kept))}."
+        earlier = [
+            f"Look {number} kept {listing(compress(self.names, flags[0]))}."
+            for number, flags in enumerate(interim.kept, start=1)
+        ]
+        reasons = [self._reason(interim, plan, place) for place in range(len(self.names))]
+        return [" ".join([*earlier, verdict]), *reasons, *self._subgroup_note(plan)]
+
+    def _reason(self, interim: Interim, plan: StagePlan, place: int) -> str:
+        assert plan.choice is not None
+        name = repr(self.names[place])
+        if not self.candidates(interim)[0, place]:
+            return f"{name} was dropped at an earlier look."
+        is_kept = plan.choice.kept[0, place]
+        values = getattr(plan.choice.measures, self.measure)[0]
+        clauses = []
+        has_passed = True
+        for own, column, threshold in self.conditions:
+            if own == place:
+                passes = self.passes(self.merit(values[column]), threshold)
+                has_passed &= bool(passes)
+                clauses.append(
+                    f"the {self._measure_name} in {[*self.names, *self.labels][column]!r} is "
+                    f"{_number(values[column])}, {'and' if passes else 'but'} had to be "
+                    f"{self._bound(threshold)}"
+                )
+        if self.function is not None:
+            clauses.append("the rule's function says so")
+        elif np.isnan(values[place]):
+            clauses.append(f"it has no {self._measure_name} yet")
+        elif has_passed and (self.best is not None or self.within is not None):
+            standing = "among the best" if self.best is not None else "near enough to the best"
+            clauses.append(f"it is {'' if is_kept else 'not '}{standing}")
+        return (
+            f"{name} is {'kept' if is_kept else 'dropped'}: {in_words(clauses or ['it has no threshold'])}. "
+            f"It has {self._numbers(plan, place)}."
+        )
+
+    def _subgroup_note(self, plan: StagePlan) -> list[str]:
+        if self.function is None:
+            return []
+        parts = [
+            f"{label!r}, {self._numbers(plan, len(self.names) + place)}"
+            for place, label in enumerate(self.labels)
+        ]
+        return [f"By subgroup, the function saw: {'; '.join(parts)}."]
+
+    def _numbers(self, plan: StagePlan, column: int) -> str:
+        assert plan.choice is not None
+        effect, stderr, statistic = (_number(values[0, column]) for values in plan.choice.measures)
+        of_log = " for its log" if self.comparison.is_ratio else ""
+        return f"the {_EFFECTS[self.scale]} {effect} (standard error{of_log} {stderr}, z {statistic})"
+
+
+def _number(value: float) -> str:
+    return "not known" if np.isnan(value) else f"{value:.4g}"
+
+
+@dataclass(frozen=True)
+class SelectionBlueprint(SubgroupBlueprint):
+    """`kept` is what the earlier looks kept, by name, as far as the user has said."""
+
+    kept: Sequence[Sequence[Any]] = ()
+
+    def recall(self, policy: Policy, interim: Interim, trial: Trial) -> tuple[Array, ...]:
+        assert isinstance(policy, SelectionPolicy)
+        n_earlier = len(interim.stages) - 1
+        could_change = trial.times is not None or bool(trial.kind) or np.isnan(trial.outcome).any()
+        if could_change and len(self.kept) < n_earlier:
+            warn(
+                "The earlier looks are run again on the outcomes as they are now, which they may not "
+                "have seen. Give kept=, the kept_ of the design that enrolled this stage."
+            )
+        looks: list[Array] = []
+        for number in range(1, n_earlier + 1):
+            then = replace(interim, stages=interim.stages[:number], kept=tuple(looks))
+            is_enrolled = interim.stages[number].enrolled[0] > 0
+            if number <= len(self.kept):
+                looks.append(_given(policy, then, self.kept[number - 1], is_enrolled))
+            else:
+                looks.append(_replayed(policy, then, is_enrolled))
+        return tuple(looks)
+
+
+def _given(policy: SelectionPolicy, then: Interim, names: Sequence[Any], is_enrolled: Array) -> Array:
+    number = len(then.stages)
+    kept = np.zeros((1, len(policy.names)), bool)
+    kept[0, [policy.find_population(name, "kept") for name in names]] = True
+    revived = kept & ~policy.candidates(then)
+    if revived.any():
+        raise ValueError(
+            f"kept has {listing(compress(policy.names, revived[0]))} at look {number}, but not at the "
+            "look before. A population that was dropped stays dropped."
+        )
+    strangers = is_enrolled & ~(kept[0] @ np.array(policy.members))
+    if strangers.any():
+        warn(
+            f"Stage {number + 1} has subjects of the subgroup {listing(compress(policy.labels, strangers))}, "
+            f"which is in no population that look {number} kept. Check kept=."
+        )
+    return kept
+
+
+def _replayed(policy: SelectionPolicy, then: Interim, is_enrolled: Array) -> Array:
+    """The rule's own choice, unless the next stage shows that the trial made another."""
+    kept = policy.kept(policy.decide(then))
+    members = np.array(policy.members)
+    if kept.any() and (kept[0] @ members == is_enrolled).all():
+        return kept
+    whole = policy.candidates(then) & (members <= is_enrolled).all(axis=1)
+    number = len(then.stages)
+    warn(
+        f"On these outcomes look {number} keeps {listing(compress(policy.names, kept[0])) or 'nothing'}, "
+        f"which is not whom Stage {number + 1} enrolled. It is taken to have kept every population that "
+        f"was enrolled in full: {listing(compress(policy.names, whole[0])) or 'none'}. If it did not, "
+        "give kept=."
+    )
+    return np.asarray(whole)
