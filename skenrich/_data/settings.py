@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skenrich._data.problems import listing
+from skenrich._data.stopping import is_listed, read_listed_alpha
 from skenrich._stats.boundaries import SPENDING, Boundary
 from skenrich._stats.comparison import HAZARD_RATIO, SCALES, STATISTICS, Comparison
 from skenrich._stats.populations import MAX_STAGES, Schedule
@@ -117,6 +118,11 @@ def read_efficacy(efficacy: Any) -> str | float | None:
     """The name of a spending function, Hwang-Shih-DeCani's γ, or None."""
     if efficacy is None or isinstance(efficacy, str):
         return None if efficacy is None else check_choice(efficacy, "efficacy", SPENDING)
+    if not isinstance(efficacy, Real):
+        raise TypeError(
+            "efficacy must be the name of a spending function, a number for Hwang-Shih-DeCani's γ, "
+            f"a list of the cumulative alpha at each look and the end, or None; got {efficacy!r}."
+        )
     return check_number(efficacy, "efficacy, as Hwang-Shih-DeCani's γ,", -40, 10, "[]")
 
 
@@ -150,6 +156,10 @@ def read_comparison(scale: Any, margin: Any, statistic: Any, *, of_hazards: bool
 
 def read_boundary(schedule: Schedule, efficacy: Any, alpha: Any) -> Boundary:
     """How a test spends its level over these looks."""
+    if is_listed(efficacy):
+        alpha = check_number(alpha, "alpha", 0, 0.5)
+        spending = read_listed_alpha(efficacy, schedule.n_stages, alpha)
+        return Boundary(schedule.times, spending, alpha)
     efficacy = read_efficacy(efficacy)
     alpha = check_number(alpha, "alpha", 0, 1 if efficacy is None else 0.5)
     return Boundary(schedule.times, efficacy, alpha)

@@ -1,42 +1,20 @@
 """Alpha spending for inverse-normal statistics, and inference after a stop."""
 
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
-from typing import NamedTuple
+from functools import lru_cache
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.optimize import brentq
-from scipy.special import log_ndtr, logsumexp, ndtr, ndtri, ndtri_exp
+from scipy.special import ndtr, ndtri, ndtri_exp
 
+from skenrich._stats.crossing import Running
+from skenrich._stats.spending import Spending, log_cumulative, log_increments
 from skenrich._typing import Array
 
 SPENDING = ("obrien-fleming", "pocock")
-# The running sum is followed over this many of its SDs, which loses nothing that can be seen.
-_BELOW = 10.0
-_ABOVE = 39.0
 _STATISTICS = np.linspace(-4, 10, 281)[:, None]
 _MAX_STEPS = 200
 _DRIFTS = np.linspace(-5, 11, 129)
-
-
-class _Running(NamedTuple):
-    """The null distribution of Σ w z among trials that have not stopped: points and log masses."""
-
-    points: Array
-    masses: Array
-
-    def crossing(
-        self, limit: Array | float, step: float, drift: Array | float, time: float
-    ) -> Array:
-        """The log chance of exceeding `limit` a `step` later, with this drift per unit of time."""
-        limit = np.asarray(limit)[..., None]
-        drift = np.asarray(drift)[..., None]
-        masses = self.masses + drift * (self.points - 0.5 * drift * time)
-        tails = log_ndtr((self.points + drift * step - limit) / np.sqrt(step))
-        terms = masses + tails
-        top = terms.max(axis=-1, keepdims=True)
-        return np.asarray(top[..., 0] + np.log(np.exp(terms - top).sum(axis=-1)))
 
 
 @dataclass(frozen=True)
@@ -44,7 +22,7 @@ class Boundary:
     """One-sided critical values. `times` is the planned share of subjects at each look, then 1."""
 
     times: tuple[float, ...]
-    efficacy: str | float | None
+    efficacy: Spending
     alpha: float
 
     @property
@@ -59,26 +37,27 @@ class Boundary:
 
     def log_spent(self) -> Array:
         """The log of the alpha spent by each look."""
-        times = np.array(self.times)
-        shape = self.efficacy
-        if shape == "obrien-fleming":
-            return np.asarray(np.log(2) + log_ndtr(ndtri(self.alpha / 2) / np.sqrt(times)))
-        if shape is None:
-            return np.where(times < 1, -np.inf, np.log(self.alpha))
-        if isinstance(shape, str):
-            times = np.log1p((np.e - 1) * times)
-        elif shape:
-            times = np.expm1(-shape * times) / np.expm1(-shape)
-        return np.asarray(np.log(self.alpha * times))
+        return log_cumulative(self.efficacy, np.array(self.times), self.alpha)
 
     def level(self, statistic: Array, look: int) -> Array:
-        """The smallest alpha at which this statistic crosses at this look, counting from 0."""
+        """The smallest alpha at which this statistic crosses at this look, counting from 0.
+
+        It is at most `alpha` exactly when the statistic reaches the critical value.
+        """
+        own_critical = self.critical[look]
+        if np.isinf(own_critical):
+            return np.ones(np.shape(statistic))
         if self.efficacy is None:
-            last = look == len(self.times) - 1
-            return np.where(last & ~np.isnan(statistic), ndtr(-statistic), 1.0)
-        scores, critical = _levels(self)
-        score = CubicSpline(critical[:, look], scores)(np.clip(statistic, *critical[[0, -1], look]))
-        return np.where(statistic > critical[0, look], ndtr(-score), 1.0)
+            level = np.where(np.isnan(statistic), 1.0, ndtr(-statistic))
+        else:
+            scores, critical_by_look = _levels(self)
+            critical = critical_by_look[:, look]
+            score = CubicSpline(critical, scores)(np.clip(statistic, critical[0], critical[-1]))
+            level = np.where(statistic > critical[0], ndtr(-score), 1.0)
+        # Rounding must not put a statistic beside the boundary on the wrong side of alpha.
+        if_crossed = np.minimum(level, self.alpha)
+        if_not_crossed = np.maximum(level, np.nextafter(self.alpha, 1))
+        return np.where(statistic >= own_critical, if_crossed, if_not_crossed)
 
     def median_unbiased(self, statistic: Array, look: int, pace: Array) -> Array:
         """The mean of the statistic at which this stop is the median, in the stage-wise ordering.
@@ -104,55 +83,27 @@ class Boundary:
 
 
 @lru_cache(maxsize=256)
-def _solve(boundary: Boundary) -> tuple[Array, list[_Running]]:
+def _solve(boundary: Boundary) -> tuple[Array, list[Running]]:
     """The critical values, and the trials still running before each look."""
-    steps = boundary.fractions
-    spent = boundary.log_spent()
-    critical = np.full(len(steps), np.inf)
-    running = [_Running(np.zeros(1), np.zeros(1))]
+    times = boundary.times
+    critical = np.full(len(times), np.inf)
+    running = Running.at_start()
     if boundary.efficacy is None:
         critical[-1] = -ndtri(boundary.alpha)
-        return critical, running
-    for look, (time, step) in enumerate(zip(boundary.times, steps, strict=True)):
-        before = spent[look - 1] if look else -np.inf
-        sd = np.sqrt(time)
-        # A steep spending function can leave a late look less than rounding can tell from nothing.
-        share = spent[look] + np.log(max(-np.expm1(before - spent[look]), 1e-16))
-        critical[look] = _limit(running[-1], share, spent[look], step, sd)
-        if look + 1 < len(steps):
-            narrowest = np.sqrt(min(step, steps[look + 1]))
-            running.append(_advance(running[-1], min(critical[look], _ABOVE), step, sd, narrowest))
-    return critical, running
-
-
-def _limit(running: _Running, share: float, spent: float, step: float, sd: float) -> float:
-    """The critical value lies between those of single tests at the total spent, and at its share."""
-    low = -float(ndtri_exp(spent))
-    high = -float(ndtri_exp(share))
-    if high - low < 1e-10 or high > _ABOVE - 2:
-        return high
-
-    def excess(value: float) -> float:
-        return float(running.crossing(value * sd, step, 0.0, 0.0) - share)
-
-    return float(brentq(excess, low - 0.01, high + 0.01, xtol=1e-11))
-
-
-def _advance(
-    running: _Running, critical: float, step: float, sd: float, narrowest: float
-) -> _Running:
-    low = (min(critical, 0) - _BELOW) * sd
-    high = critical * sd
-    nodes, weights = _rule(16 * int(2 + (high - low) / narrowest / 8))
-    points = low + (high - low) * (nodes + 1) / 2
-    jumps = -0.5 * (points[:, None] - running.points) ** 2 / step - 0.5 * np.log(2 * np.pi * step)
-    masses = logsumexp(running.masses + jumps, axis=1) + np.log(weights * (high - low) / 2)
-    return _Running(points, masses)
-
-
-@cache
-def _rule(size: int) -> tuple[Array, Array]:
-    return np.polynomial.legendre.leggauss(size)
+        return critical, [running] * len(times)
+    spent = boundary.log_spent()
+    increments = log_increments(boundary.efficacy, np.array(times), boundary.alpha)
+    running_by_look = []
+    for look, time in enumerate(times):
+        running_by_look.append(running)
+        if increments[look] == -np.inf:  # no trial stops, so the next step spans this look
+            continue
+        # No critical value is below that of a single test at all that has been spent.
+        lowest = -float(ndtri_exp(spent[look]))
+        critical[look] = running.find_bound(increments[look], time, lowest)
+        if look + 1 < len(times):
+            running = running.advance(-np.inf, critical[look], time, times[look + 1])
+    return critical, running_by_look
 
 
 @lru_cache(maxsize=16)
@@ -167,17 +118,12 @@ def _levels(boundary: Boundary) -> tuple[Array, Array]:
 @lru_cache(maxsize=64)
 def _medians(boundary: Boundary, look: int) -> Array:
     critical, running = _solve(boundary)
-    times = np.array(boundary.times)
-    steps = boundary.fractions
-    sd = np.sqrt(times)
+    times = boundary.times
+    drifts = _DRIFTS / np.sqrt(times[look])
+    # The chance of a result at least as extreme, of shape (statistic, drift).
     chance = np.zeros((len(_STATISTICS), len(_DRIFTS)))
-    for k in range(look + 1):
-        limits = [critical[k]] if k < look else _STATISTICS[:, 0]
-        chance += np.exp(
-            [
-                running[k].crossing(x * sd[k], steps[k], _DRIFTS / sd[look], times[k] - steps[k])
-                for x in limits
-            ]
-        )
+    for earlier in np.flatnonzero(np.isfinite(critical[:look])):
+        chance += np.exp(running[earlier].crossing(critical[earlier], times[earlier], drifts))
+    chance += np.exp([running[look].crossing(x, times[look], drifts) for x in _STATISTICS[:, 0]])
     scores = np.maximum.accumulate(ndtri(np.clip(chance, 1e-12, 1 - 1e-12)), axis=1)
     return np.array([np.interp(0, row, _DRIFTS) for row in scores])

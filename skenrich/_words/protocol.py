@@ -13,6 +13,7 @@ from skenrich._plan.plan import (
 )
 from skenrich._stats.boundaries import Boundary
 from skenrich._stats.few_events import MIN_ADJUSTED_EVENTS
+from skenrich._stats.spending import ListedSpending
 from skenrich._summary import in_words
 from skenrich._words.designs import describe_learner
 from skenrich.learners._averaging import ModelAveragingRegressor
@@ -119,6 +120,14 @@ def describe_boundary(boundary: Boundary) -> str:
     shape = boundary.efficacy
     if shape is None:
         return f"{level} is all kept for the end."
+    if isinstance(shape, ListedSpending):
+        amounts = in_words([f"{boundary.alpha * share:g}" for share in shape.shares])
+        text = f"{level} is spent as listed: in all, {amounts} by the end of each stage in turn."
+        idle_looks = np.flatnonzero(np.isinf(boundary.critical)) + 1
+        if len(idle_looks) > 0:
+            stages = in_words([f"Stage {look}" for look in idle_looks])
+            text += f" Nothing is spent after {stages}, so the boundary cannot be crossed there."
+        return text
     if isinstance(shape, str):
         function = f"Lan and DeMets' function of the {_SPENDING[shape]} type"
     else:

@@ -11,7 +11,10 @@ from skenrich._words.protocol import describe_boundary
 
 
 def boundaries(
-    looks: Sequence[float], *, efficacy: str | float | None = "obrien-fleming", alpha: float = 0.025
+    looks: Sequence[float],
+    *,
+    efficacy: str | float | Sequence[float] | None = "obrien-fleming",
+    alpha: float = 0.025,
 ) -> pd.DataFrame:
     """The critical values of a one-sided group-sequential test, by alpha spending.
 
@@ -19,9 +22,11 @@ def boundaries(
     ----------
     looks : sequence of float
         The planned shares of all subjects at each look, without the end.
-    efficacy : {"obrien-fleming", "pocock"}, float or None, default="obrien-fleming"
-        Lan and DeMets' spending function of that type; a number for Hwang, Shih and DeCani's γ; or
-        None, to keep all of `alpha` for the end.
+    efficacy : {"obrien-fleming", "pocock"}, float, sequence or None, default="obrien-fleming"
+        Lan and DeMets' spending function of that type; a number for Hwang, Shih and DeCani's γ; a
+        list of the cumulative alpha at each look and the end; or None, to keep all of `alpha` for
+        the end. A list must end at `alpha`, and leave some of it for the end. A look that repeats
+        the value before it, or a first look with 0, spends nothing and has no stop.
     alpha : float, default=0.025
         The one-sided level over all looks.
 
@@ -37,6 +42,8 @@ def boundaries(
     >>> from skenrich.confirmatory import boundaries
     >>> boundaries([0.5])["critical_value"].round(3).tolist()
     [2.963, 1.969]
+    >>> boundaries([0.25, 0.5], efficacy=[0, 0.0125, 0.025])["critical_value"].round(3).tolist()
+    [inf, 2.241, 2.125]
     """
     boundary = read_boundary(read_looks(looks), efficacy, alpha)
     return summarise(boundary_table(boundary), "Stopping boundaries", [describe_boundary(boundary)])
