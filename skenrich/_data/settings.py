@@ -114,16 +114,25 @@ def read_looks(looks: Any) -> Schedule:
     return Schedule(times)
 
 
-def read_efficacy(efficacy: Any) -> str | float | None:
-    """The name of a spending function, Hwang-Shih-DeCani's γ, or None."""
-    if efficacy is None or isinstance(efficacy, str):
-        return None if efficacy is None else check_choice(efficacy, "efficacy", SPENDING)
-    if not isinstance(efficacy, Real):
+def read_efficacy(
+    shape: Any,
+    name: str = "efficacy",
+    listed: str = "the cumulative alpha at each look and the end",
+) -> str | float | None:
+    """The name of a spending function, Hwang-Shih-DeCani's γ, or None.
+
+    An error gives the setting's `name`, and says what is `listed` in its other form.
+    """
+    if shape is None:
+        return None
+    if isinstance(shape, str):
+        return check_choice(shape, name, SPENDING)
+    if not isinstance(shape, Real):
         raise TypeError(
-            "efficacy must be the name of a spending function, a number for Hwang-Shih-DeCani's γ, "
-            f"a list of the cumulative alpha at each look and the end, or None; got {efficacy!r}."
+            f"{name} must be the name of a spending function, a number for Hwang-Shih-DeCani's γ, "
+            f"a list of {listed}, or None; got {shape!r}."
         )
-    return check_number(efficacy, "efficacy, as Hwang-Shih-DeCani's γ,", -40, 10, "[]")
+    return check_number(shape, f"{name}, as Hwang-Shih-DeCani's γ,", -40, 10, "[]")
 
 
 def read_comparison(scale: Any, margin: Any, statistic: Any, *, of_hazards: bool) -> Comparison:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skenrich._data.problems import listing
+from skenrich._stats.boundaries import Boundary
 from skenrich._stats.populations import MAX_STAGES
 from skenrich._stats.spending import ListedSpending
 from skenrich._typing import Array
@@ -87,6 +88,38 @@ def _check_accumulation(spent: Array, alpha: float, got: str) -> None:
             f"set alpha={spent[-1]:.8g} to test at that one. It lists the cumulative alpha, not "
             f"each look's nominal p-value. {got}"
         )
+
+
+def read_futility_bounds(futility: Any, boundary: Boundary) -> tuple[float, ...]:
+    """The least z at each look, without the end; -inf where there is no stop for futility."""
+    entries = _read_entries(futility, "futility")
+    bounds = _read_numbers([-math.inf if x is None else x for x in entries], "futility")
+    got = f"Got [{listing(entries, MAX_STAGES)}]."
+    critical = boundary.critical
+    n_looks = len(critical) - 1
+    if len(bounds) == n_looks + 1 and _is_end_value(bounds[-1], critical[-1]):
+        bounds = bounds[:-1]
+    if len(bounds) != n_looks:
+        raise ValueError(
+            f"futility must list the least z at each look, without the end: {n_looks} for this "
+            f"trial, not {len(bounds)}. At the end, the critical value decides. {got}"
+        )
+    if np.isnan(bounds).any():
+        raise ValueError(
+            f"futility must not be NaN at a look. Use -inf or None for no stop there. {got}"
+        )
+    for look, bound in enumerate(bounds):
+        if bound >= critical[look]:
+            raise ValueError(
+                f"futility must be below the efficacy boundary, but at look {look + 1} it is "
+                f"{bound:g} and the critical value is {critical[look]:g}. {got}"
+            )
+    return tuple(bounds.tolist())
+
+
+def _is_end_value(bound: float, last_critical: float) -> bool:
+    """Whether it only fills the last row of a table of boundaries."""
+    return math.isnan(bound) or math.isclose(bound, last_critical, rel_tol=_ROUNDING)
 
 
 def _read_entries(setting: Any, name: str) -> list[Any]:

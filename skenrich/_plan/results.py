@@ -373,8 +373,8 @@ class InterimResult:
     maturity: float | None  # of the outcomes so far; None if that is in doubt
 
 
-def boundary_table(boundary: Boundary) -> pd.DataFrame:
-    """A row for each stage."""
+def boundary_table(boundary: Boundary, futility: Sequence[float] | None = None) -> pd.DataFrame:
+    """A row for each stage. `futility` is the least z at each look; at the end the boundaries meet."""
     columns = {
         "fraction": boundary.times,
         "critical_value": boundary.critical,
@@ -382,6 +382,8 @@ def boundary_table(boundary: Boundary) -> pd.DataFrame:
         "cumulative_alpha": np.exp(boundary.log_spent()),
         "weight": np.sqrt(boundary.fractions),
     }
+    if futility is not None:
+        columns["futility_value"] = np.append(futility, boundary.critical[-1])
     return pd.DataFrame(columns, pd.RangeIndex(1, len(boundary.times) + 1, name="stage"))
 
 

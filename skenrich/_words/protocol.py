@@ -13,6 +13,7 @@ from skenrich._plan.plan import (
 )
 from skenrich._stats.boundaries import Boundary
 from skenrich._stats.few_events import MIN_ADJUSTED_EVENTS
+from skenrich._stats.futility import Futility
 from skenrich._stats.spending import ListedSpending
 from skenrich._summary import in_words
 from skenrich._words.designs import describe_learner
@@ -114,25 +115,42 @@ def describe_logrank_variance(settings: EffectSettings) -> str:
     return "the variance of the log-rank score"
 
 
-def describe_boundary(boundary: Boundary) -> str:
-    """The spending, in a sentence."""
+def describe_boundary(boundary: Boundary, futility: Futility | None = None) -> str:
+    """The spending, and any futility bounds, in sentences."""
+
+    def name_function(shape: str | float) -> str:
+        if isinstance(shape, str):
+            return f"Lan and DeMets' function of the {_SPENDING[shape]} type"
+        return f"Hwang, Shih and DeCani's function with γ = {shape:g}"
+
     level = f"The one-sided level of {boundary.alpha:g}"
-    shape = boundary.efficacy
-    if shape is None:
-        return f"{level} is all kept for the end."
-    if isinstance(shape, ListedSpending):
-        amounts = in_words([f"{boundary.alpha * share:g}" for share in shape.shares])
-        text = f"{level} is spent as listed: in all, {amounts} by the end of each stage in turn."
+    efficacy = boundary.efficacy
+    if efficacy is None:
+        text = f"{level} is all kept for the end."
+    elif isinstance(efficacy, ListedSpending):
+        amounts = in_words([f"{boundary.alpha * share:g}" for share in efficacy.shares])
+        text = f"{level} is spent as listed: the totals by the end of each stage are {amounts}."
         idle_looks = np.flatnonzero(np.isinf(boundary.critical)) + 1
         if len(idle_looks) > 0:
-            stages = in_words([f"Stage {look}" for look in idle_looks])
-            text += f" Nothing is spent after {stages}, so the boundary cannot be crossed there."
-        return text
-    if isinstance(shape, str):
-        function = f"Lan and DeMets' function of the {_SPENDING[shape]} type"
+            looks = in_words([f"look {look}" for look in idle_looks])
+            text += f" Nothing is spent at {looks}, so the boundary cannot be crossed there."
     else:
-        function = f"Hwang, Shih and DeCani's function with γ = {shape:g}"
-    return f"{level} is spent over the looks by {function}."
+        text = f"{level} is spent over the looks by {name_function(efficacy)}."
+    if futility is None:
+        return text
+    text += (
+        " The trial may stop for futility at a look where z is below the futility value. This is "
+        "not binding: the critical values ignore it, so the level holds if the trial goes on."
+    )
+    beta = futility.spending
+    if beta is None:
+        return text
+    return (
+        f"{text} The futility values spend a type II error of {1 - beta.power:g} by "
+        f"{name_function(beta.shape)}. If they are obeyed, the power is {beta.power:g} when the "
+        f"last z has a mean of {beta.drift:.4f} (the drift). That needs a largest size of "
+        f"{beta.inflation:.4f} times that of a trial with no interim look (the inflation)."
+    )
 
 
 def describe_spending(boundary: Boundary, test: str, other: str | None) -> str:

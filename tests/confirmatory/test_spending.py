@@ -11,12 +11,15 @@ from trials import assert_rate, reference, words
 
 from skenrich import KLEnrichmentDesigner
 from skenrich._data.settings import read_boundary, read_looks
+from skenrich._data.stopping import read_futility_bounds
+from skenrich._stats.futility import spend_beta
 from skenrich.baselines import NonAdaptive
 from skenrich.confirmatory import ClosedTest, SequentialTest, boundaries
 from skenrich.datasets import make_trial
 from skenrich.simulation import SubgroupScenario, simulate
 
 CASES = reference("more_boundaries.json")["cases"]
+SHAPES = {"asOF": "obrien-fleming", "bsOF": "obrien-fleming", "asP": "pocock", "bsP": "pocock"}
 LOOKS = [0.25, 0.5, 0.75]
 FIRST_IDLE = [0, 0.005, 0.015, 0.025]
 MIDDLE_IDLE = [0.01, 0.01, 0.015, 0.025]
@@ -86,7 +89,7 @@ def test_a_look_that_spends_nothing_changes_no_other():
     )
     summary = words(boundaries(LOOKS, efficacy=MIDDLE_IDLE))
     assert "0.01, 0.01, 0.015 and 0.025" in summary
-    assert "Nothing is spent after Stage 2," in summary
+    assert "Nothing is spent at look 2," in summary
 
 
 @pytest.mark.parametrize("level", [0.0003, 0.04, 0.3])
@@ -168,3 +171,103 @@ def test_the_simulator_follows_a_list_and_its_estimate_is_median_unbiased():
 def test_a_wrong_list_of_alpha_is_refused(efficacy, error, message):
     with pytest.raises(error, match=message):
         boundaries([0.3, 0.7], efficacy=efficacy)
+
+
+def follow_plain_trials(table, drift):
+    """By look, the cumulative shares that have passed and that have stopped below the bound."""
+    statistics = draw_statistics(table["fraction"].to_numpy(), drift)
+    passes = statistics >= table["critical_value"].to_numpy()
+    fails = statistics < table["futility_value"].to_numpy()
+    is_first_stop = np.cumsum(np.cumsum(passes | fails, axis=1), axis=1) == 1
+    passed = (passes & is_first_stop).mean(axis=0).cumsum()
+    failed = (fails & is_first_stop).mean(axis=0).cumsum()
+    return passed, failed
+
+
+@pytest.mark.parametrize("case", [x for x in CASES if "futility" in x], ids=name_case)
+def test_beta_spending_matches_rpact(case):
+    inputs = case["settings"]
+    looks = inputs["informationRates"][:-1]
+    efficacy = SHAPES[inputs["typeOfDesign"]]
+    shape = SHAPES[inputs["typeBetaSpending"]]
+    power = 1 - inputs["beta"]
+    table = boundaries(looks, efficacy=efficacy, futility=shape, power=power)
+    expected = [*case["futility"], case["critical"][-1]]
+    assert table["futility_value"].tolist() == pytest.approx(expected, abs=1e-6)
+    assert table["critical_value"].tolist() == pytest.approx(case["critical"], abs=1e-6)
+    spending = spend_beta(make_boundary(looks, efficacy), shape, power).spending
+    assert spending.drift == pytest.approx(case["drift"], abs=1e-6)
+    assert spending.inflation == pytest.approx(case["inflation"], abs=1e-6)
+    assert f"mean of {case['drift']:.4f}" in words(table)
+    assert f"{case['inflation']:.4f} times" in words(table)
+    assert "not binding" in words(table)
+
+
+@pytest.mark.parametrize(("efficacy", "gamma"), [(MIDDLE_IDLE, -2), (None, 1), ("pocock", 10)])
+def test_plain_trials_spend_beta_and_have_the_power(efficacy, gamma):
+    table = boundaries(LOOKS, efficacy=efficacy, futility=gamma, power=0.8)
+    drift = spend_beta(make_boundary(LOOKS, efficacy), gamma, 0.8).spending.drift
+    passed, failed = follow_plain_trials(table, drift)
+    assert_rate(passed[-1], 0.8, N_TRIALS)
+    for rate, time in zip(failed, table["fraction"], strict=True):
+        assert_rate(rate, 0.2 * np.expm1(-gamma * time) / np.expm1(-gamma), N_TRIALS)
+
+
+@settings(max_examples=15)
+@given(
+    listed_plans(),
+    st.sampled_from(["obrien-fleming", "pocock", -40, 0, 10]),
+    st.floats(0.51, 0.999),
+)
+def test_futility_stays_below_efficacy_and_changes_no_other_column(plan, shape, power):
+    looks, spent, alpha = plan
+    boundary = make_boundary(looks, spent, alpha)
+    table = boundaries(looks, efficacy=spent, alpha=alpha, futility=shape, power=power)
+    plain = boundaries(looks, efficacy=spent, alpha=alpha)
+    assert table.drop(columns="futility_value").equals(plain)
+    futility = spend_beta(boundary, shape, power)
+    assert futility.spending.inflation > 1 - 1e-9
+    assert (futility.bounds < boundary.critical[:-1]).all()
+    assert read_futility_bounds(table["futility_value"], boundary) == futility.bounds
+
+
+def test_listed_futility_is_shown_and_can_be_read_back():
+    boundary = make_boundary(LOOKS, "obrien-fleming")
+    table = boundaries(LOOKS, futility=[None, -np.inf, 1])
+    expected = (-np.inf, -np.inf, 1.0)
+    assert tuple(table["futility_value"]) == (*expected, boundary.critical[-1])
+    assert read_futility_bounds(table["futility_value"], boundary) == expected
+    assert read_futility_bounds(np.array([*expected, np.nan]), boundary) == expected
+    assert "not binding" in words(table)
+    assert "futility" not in words(boundaries(LOOKS))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ({"power": 0.9}, ValueError, "power has no meaning"),
+        ({"futility": [0, 1], "power": 0.9}, ValueError, "power has no meaning"),
+        ({"futility": "pocock"}, ValueError, "needs power"),
+        ({"futility": 0.2}, ValueError, "not a conditional power"),
+        ({"futility": "pocock", "power": 0.1}, ValueError, "power must be"),
+        ({"futility": "pocock", "power": 90}, ValueError, "power must be"),
+        ({"futility": "haybittle", "power": 0.9}, ValueError, "futility must be one of"),
+        ({"futility": 11, "power": 0.9}, ValueError, "futility, as Hwang"),
+        ({"futility": True, "power": 0.9}, TypeError, "futility"),
+        ({"futility": [0]}, ValueError, "each look, without the end: 2 for"),
+        ({"futility": [0, 1, 1.5]}, ValueError, "without the end"),
+        ({"futility": [0, np.nan]}, ValueError, "NaN"),
+        ({"futility": [0, 2.5]}, ValueError, "at look 2 it is 2.5"),
+        ({"futility": [np.inf, 0], "efficacy": None}, ValueError, "at look 1"),
+        ({"futility": ["0", 1]}, TypeError, "must be a number"),
+    ],
+)
+def test_wrong_futility_is_refused(arguments, error, message):
+    with pytest.raises(error, match=message):
+        boundaries([0.3, 0.7], **arguments)
+
+
+def test_a_futility_bound_at_the_critical_value_is_refused():
+    boundary = make_boundary([0.5], "pocock")
+    with pytest.raises(ValueError, match="below the efficacy boundary"):
+        read_futility_bounds(boundary.critical[:1], boundary)
