@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skenrich._data.problems import listing
+from skenrich._data.stopping import is_listed, read_listed_alpha
 from skenrich._stats.boundaries import SPENDING, Boundary
 from skenrich._stats.comparison import HAZARD_RATIO, SCALES, STATISTICS, Comparison
 from skenrich._stats.populations import MAX_STAGES, Schedule
@@ -113,11 +114,25 @@ def read_looks(looks: Any) -> Schedule:
     return Schedule(times)
 
 
-def read_efficacy(efficacy: Any) -> str | float | None:
-    """The name of a spending function, Hwang-Shih-DeCani's γ, or None."""
-    if efficacy is None or isinstance(efficacy, str):
-        return None if efficacy is None else check_choice(efficacy, "efficacy", SPENDING)
-    return check_number(efficacy, "efficacy, as Hwang-Shih-DeCani's γ,", -40, 10, "[]")
+def read_efficacy(
+    shape: Any,
+    name: str = "efficacy",
+    listed: str = "the cumulative alpha at each look and the end",
+) -> str | float | None:
+    """The name of a spending function, Hwang-Shih-DeCani's γ, or None.
+
+    An error gives the setting's `name`, and says what is `listed` in its other form.
+    """
+    if shape is None:
+        return None
+    if isinstance(shape, str):
+        return check_choice(shape, name, SPENDING)
+    if not isinstance(shape, Real):
+        raise TypeError(
+            f"{name} must be the name of a spending function, a number for Hwang-Shih-DeCani's γ, "
+            f"a list of {listed}, or None; got {shape!r}."
+        )
+    return check_number(shape, f"{name}, as Hwang-Shih-DeCani's γ,", -40, 10, "[]")
 
 
 def read_comparison(scale: Any, margin: Any, statistic: Any, *, of_hazards: bool) -> Comparison:
@@ -150,6 +165,10 @@ def read_comparison(scale: Any, margin: Any, statistic: Any, *, of_hazards: bool
 
 def read_boundary(schedule: Schedule, efficacy: Any, alpha: Any) -> Boundary:
     """How a test spends its level over these looks."""
+    if is_listed(efficacy):
+        alpha = check_number(alpha, "alpha", 0, 0.5)
+        spending = read_listed_alpha(efficacy, schedule.n_stages, alpha)
+        return Boundary(schedule.times, spending, alpha)
     efficacy = read_efficacy(efficacy)
     alpha = check_number(alpha, "alpha", 0, 1 if efficacy is None else 0.5)
     return Boundary(schedule.times, efficacy, alpha)
