@@ -20,7 +20,7 @@ PUBLIC = {
     "skenrich.learners": "DRLearner EconMLLearner ModelAveragingRegressor TLearner",
     "skenrich.model_selection": "ArmStratifiedKFold enrolled_effect_scorer",
     "skenrich.plotting": "ComparisonDisplay EnrolmentDisplay ForestDisplay GainDisplay "
-    "ObjectiveDisplay PenaltyPathDisplay",
+    "ObjectiveDisplay PenaltyPathDisplay SurvivalDisplay",
     "skenrich.report": "final_report interim_report simulation_report",
     "skenrich.simulation": (
         "Accrual CovariateScenario PenaltyTuning ResampledScenario SampleSize SimulationResult "

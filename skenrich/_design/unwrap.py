@@ -70,9 +70,9 @@ class Unwrapped(NamedTuple):
     def _as_fitted(self) -> BaseDesigner:
         return without_rule(self.designer) if self.is_fitted else self.designer
 
-    def describe(self) -> list[str]:
-        """The design in sentences, as a protocol would give it."""
-        return describe_design(self.blueprint, self.transformers, self._as_fitted.missing)
+    def describe(self, kind: str = "") -> list[str]:
+        """The design in sentences, as a protocol for this kind of outcome would give it."""
+        return describe_design(self.blueprint, self.transformers, self._as_fitted.missing, kind)
 
     @property
     def raw_columns(self) -> list[Any]:

@@ -66,6 +66,12 @@ class EventTally(NamedTuple):
         """All of them."""
         return int(self.events.sum())
 
+    @property
+    def by_row(self) -> Array:
+        """The events of all stages together, as (row, arm)."""
+        by_stratum = self.events.sum(axis=0)
+        return np.vstack([by_stratum, by_stratum.sum(axis=0)])
+
     def hazard_ratios(self, confidence: float) -> Array:
         """For each row, the ratio and its Wald limits."""
         limits = wald_interval(self.log_ratios, self.stderrs, 1 - confidence)

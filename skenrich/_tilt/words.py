@@ -21,6 +21,7 @@ from skenrich._words.enrolment import (
     describe_budget,
     describe_screening,
 )
+from skenrich._words.interim import EXPECTED_EFFECT
 from skenrich._words.names import EVERYONE
 from skenrich._words.numbers import count, number, percent
 from skenrich.learners._fitted import learned_by
@@ -192,7 +193,7 @@ def plan_facts(rule: "TiltRule") -> dict[str, str]:
             f"{middle} for the median candidate; {low} and {high} at the 10th and 90th percentiles"
         ),
         "Chance of treatment": "higher in the noisier arm" if rule.adapts_propensity else treated,
-        "Expected effect": (
+        EXPECTED_EFFECT: (
             f"{number(interim.stage2_effect)} in this stage, against "
             f"{number(interim.baseline_effect)} in Stage 1"
         ),

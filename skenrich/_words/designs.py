@@ -15,14 +15,16 @@ from skenrich.learners._seeding import is_model
 _PENDING = {"drop": "are left out of the estimates", "weight": "are allowed for by weighting"}
 
 
-def describe_design(blueprint: Blueprint, transformers: list[Any], missing: str) -> list[str]:
+def describe_design(
+    blueprint: Blueprint, transformers: list[Any], missing: str, kind: str
+) -> list[str]:
     """The looks, and how each one chooses whom to enrol. Nothing here depends on the data."""
     looks = [f"{100 * look:.3g}%" for look in blueprint.schedule.looks]
     sentences = [
         f"The trial has two arms and {len(looks) + 1} stages, with "
         f"{'an interim look' if len(looks) == 1 else 'interim looks'} after {in_words(looks)} of the "
         "subjects. Stage 1 enrols all eligible candidates. "
-        f"{'Higher' if blueprint.direction > 0 else 'Lower'} outcomes are better.",
+        f"{describe_direction(kind, blueprint.direction).capitalize()}.",
         *blueprint.describe(),
     ]
     if transformers:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from skenrich._data.kinds import SCORED, describe_direction
+from skenrich._data.kinds import RESTRICTED_MEAN, SCORED, describe_direction
 from skenrich._plan.plan import EffectSettings
 from skenrich._plan.results import ClosedResult, EstimatorResult, SequentialResult
 from skenrich._stats.comparison import Comparison
@@ -41,8 +41,15 @@ def name_effect(comparison: Comparison, kind: str, is_binary: bool) -> str:
     return "Risk difference" if is_binary else "Difference in means"
 
 
+def name_restricted_effect(comparison: Comparison) -> str:
+    """The same for times with a horizon."""
+    return "Ratio of restricted means" if comparison.is_ratio else "Difference in restricted means"
+
+
 def name_result(result: EstimatorResult | SequentialResult | ClosedResult) -> str:
     """The same for the effects of one analysis."""
+    if result.record.kind == RESTRICTED_MEAN and result.record.tally.events is not None:
+        return name_restricted_effect(result.plan.comparison)
     return name_effect(result.plan.comparison, result.record.kind, result.record.tally.binary)
 
 

@@ -13,6 +13,7 @@ from skenrich._words.numbers import chance, count, percent
 
 # A design that accepts more than this share of candidates is not enriching to speak of.
 _EVERYONE = 0.995
+EXPECTED_EFFECT = "Expected effect"
 
 
 def is_behind(test: SequentialResult | ClosedResult | None, rule: Rule) -> bool:

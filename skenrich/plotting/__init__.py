@@ -5,6 +5,7 @@ from skenrich.plotting._enrolment import EnrolmentDisplay
 from skenrich.plotting._forest import ForestDisplay
 from skenrich.plotting._gain import GainDisplay
 from skenrich.plotting._objective import ObjectiveDisplay, PenaltyPathDisplay
+from skenrich.plotting._survival import SurvivalDisplay
 
 __all__ = [
     "ComparisonDisplay",
@@ -13,4 +14,5 @@ __all__ = [
     "GainDisplay",
     "ObjectiveDisplay",
     "PenaltyPathDisplay",
+    "SurvivalDisplay",
 ]

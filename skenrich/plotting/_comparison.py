@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skenrich._stats.wald import critical_value
+from skenrich._words.survival import are_of_hazard_ratios
 from skenrich.plotting._display import (
     COLOURS,
     MARKERS,
@@ -67,10 +68,13 @@ class ComparisonDisplay(Display):
     def _panels(self) -> list[tuple[str, str, pd.DataFrame]]:
         table = without_records(self.table)
         null = table["null"]
+        bias = "Bias of the estimate"
+        if are_of_hazard_ratios(self.table.attrs.get("studies", [])):
+            bias = "Bias of the log hazard ratio"
         panels = [
             ("Power", "rejection_rate", table[~null]),
             ("Size (type I error)", "rejection_rate", table[null]),
-            ("Bias of the estimate", "bias", table.dropna(subset="bias")),
+            (bias, "bias", table.dropna(subset="bias")),
         ]
         return [panel for panel in panels if len(panel[2])]
 

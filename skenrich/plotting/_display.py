@@ -2,11 +2,12 @@
 
 import importlib
 import io
+import math
 import textwrap
 import threading
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,7 +23,7 @@ _STYLE_LOCK = threading.Lock()
 
 
 class Display(ABC):
-    """A figure of one or more panels, side by side."""
+    """A figure of one or more panels, side by side or in rows."""
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the display.
@@ -46,13 +47,12 @@ class Display(ABC):
         n_panels, size = self._layout()
         if ax is None:
             figure = _matplotlib("pyplot").figure(figsize=size, layout="constrained")
-            ax = figure.subplots(1, n_panels)
+            ax = self._add_panels(figure, figure.add_gridspec, n_panels)
         axes = np.ravel(ax)
         if len(axes) == 1 < n_panels:
             whole = axes[0]
             whole.set_axis_off()
-            grid = whole.get_subplotspec().subgridspec(1, n_panels)
-            axes = np.array([whole.figure.add_subplot(cell) for cell in grid])
+            axes = self._add_panels(whole.figure, whole.get_subplotspec().subgridspec, n_panels)
         if len(axes) != n_panels:
             raise ValueError(f"ax must be one Axes or {n_panels} of them; got {len(axes)}.")
         for panel in axes:
@@ -61,6 +61,16 @@ class Display(ABC):
         self.ax_ = axes[0] if n_panels == 1 else axes
         self.figure_ = axes[0].figure
         return supply_fonts(axes)
+
+    def _add_panels(self, figure: Any, make_grid: Callable[[int, int], Any], n_panels: int) -> Any:
+        """An array of new Axes, row by row."""
+        n_columns = self._n_columns(n_panels)
+        grid = make_grid(math.ceil(n_panels / n_columns), n_columns)
+        return np.array([figure.add_subplot(grid[place]) for place in range(n_panels)])
+
+    def _n_columns(self, n_panels: int) -> int:
+        """The panels in a row."""
+        return n_panels
 
     @abstractmethod
     def _layout(self) -> tuple[int, tuple[float, float]]:
@@ -85,7 +95,7 @@ def picture_of(display: Display) -> Picture:
     n_panels, size = display._layout()
     with _STYLE_LOCK, _matplotlib("style").context("default"):
         figure = _matplotlib("figure").Figure(figsize=size, layout="constrained")
-        undrawn = display._render(figure.subplots(1, n_panels))
+        undrawn = display._render(display._add_panels(figure, figure.add_gridspec, n_panels))
         figure.savefig(buffer, format="png", dpi=150)
     return Picture(buffer.getvalue(), figure.get_figwidth(), undrawn)
 

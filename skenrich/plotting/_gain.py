@@ -5,6 +5,7 @@ from typing import Any, Self
 from skenrich._data.settings import check_number
 from skenrich._stats.wald import critical_value, wald_interval
 from skenrich._typing import Seed
+from skenrich._words.survival import are_of_scores
 from skenrich.inspection import EnrichmentGain, enrichment_gain
 from skenrich.plotting._display import BLUE, ORANGE, Display, ink, legend_above
 
@@ -92,6 +93,9 @@ class GainDisplay(Display):
             ),
         ]
         ax.axhline(0, color=ink(), linewidth=0.8)
-        ax.set(xlabel="Share of candidates accepted", ylabel="Gain in benefit over baseline")
+        label = "Gain in benefit over baseline"
+        if are_of_scores(result.summary().notes):
+            label += ",\nas a difference in log-rank scores"
+        ax.set(xlabel="Share of candidates accepted", ylabel=label)
         ax.xaxis.set_major_formatter("{x:.0%}")
         legend_above(ax, entries, 3)

@@ -3,7 +3,7 @@
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -14,7 +14,7 @@ from skenrich._plan.mode import Passage
 from skenrich._plan.plan import AnalysisPlan
 from skenrich._plan.results import ClosedResult, EstimatorResult, SequentialResult
 from skenrich._store.manifest import library_versions
-from skenrich._words import findings, workings
+from skenrich._words import findings, survival, workings
 from skenrich._words.names import name_strata
 from skenrich._words.numbers import number, percent
 from skenrich._words.protocol import describe_closed, describe_overall
@@ -23,9 +23,11 @@ from skenrich.confirmatory._sequential_test import SequentialTest
 from skenrich.plotting._forest import MAX_SUBGROUP_ROWS
 from skenrich.plotting._results import IntervalsDisplay
 from skenrich.report import _page as page
+from skenrich.report._cut_off import cut_off_blocks
 from skenrich.report._flow import flow_of, who_was_enrolled
 from skenrich.report._page import Block
 from skenrich.report._subjects import arms_table, estimate_columns, hazards_table
+from skenrich.report._survival import curves_by_population, curves_by_stratum, survival_tables
 from skenrich.report._tests import claims_path, claims_section, sequential_path
 
 
@@ -47,6 +49,7 @@ def final_report(
     closed_test: ClosedTest | None = None,
     log: str | os.PathLike[str] | None = None,
     hazard_ratios: pd.DataFrame | None = None,
+    cut_off: Any = None,
     alpha: float = 0.05,
     confidence: float | None = None,
     outcome_name: str | None = None,
@@ -66,7 +69,12 @@ def final_report(
     log : str or path-like, optional
         The enrolment log, which adds the numbers screened and declined.
     hazard_ratios : DataFrame, optional
-        For survival, the table from :func:`~skenrich.survival.hazard_ratios`, which has the events.
+        The table from :func:`~skenrich.survival.hazard_ratios`. With ready-made scores, it adds the
+        events. Times with events need none.
+    cut_off : date, float, dict or DataFrame, optional
+        When follow-up ended: a date or its ISO text, a time, a dict of those by stage, or the frame
+        from :func:`~skenrich.survival.cut_follow_up`. It is only printed. For times with events,
+        the report says if it was not given.
     alpha : float, default=0.05
         The level of an estimator's test, on its side. Sequential and closed tests have their own.
     confidence : float, optional
@@ -110,9 +118,9 @@ def final_report(
     settings = primary.result.plan
     design = design_of(estimator)
     plan = replace(primary.plan, closed=None if closed is None else closed.plan)
-    opening = [primary.finding.result]
+    opening = [primary.finding.result, *survival.result_notes(primary.result)]
     cautions = list(record.cautions)
-    methods = [[] if design is None else design.describe(), describe_overall(plan)]
+    methods = [[] if design is None else design.describe(record.kind), describe_overall(plan)]
     passages = primary.workings
     if closed_test is not None and closed is not None:
         if closed.record.tally.stage_sizes != record.tally.stage_sizes:
@@ -130,6 +138,8 @@ def final_report(
     if outcome_name:
         opening.append(f"The outcome is {outcome_name}.")
     result = [page.paragraph(primary.finding.verdict, "verdict"), *map(page.paragraph, opening)]
+    n_stages = len(record.tally.stage_sizes)
+    result += cut_off_blocks(cut_off, n_stages, is_expected=record.tally.events is not None)
     if cautions:
         pointer = "The analysis raised cautions. Read them under the departures from the plan."
         result.append(page.paragraph(pointer, "caution"))
@@ -142,20 +152,10 @@ def final_report(
     sections = {
         "Result": result,
         "From screening to analysis": flow,
-        "Results by arm": [
-            *arms_table(
-                record.tally,
-                record.strata,
-                record.kind,
-                settings.comparison,
-                confidence,
-                "no outcome",
-            ),
-            *hazards_table(hazard_ratios, sum(record.tally.stage_sizes)),
-        ],
+        "Results by arm": _by_arm(primary.result, hazard_ratios, confidence),
         "Who was enrolled": who_was_enrolled(record),
         "The overall effect": primary.details,
-        "Claims": [*claims_section(closed), *claims_path(closed)],
+        "Claims": [*claims_section(closed), *curves_by_population(closed), *claims_path(closed)],
         "Departures from the plan": [*map(page.paragraph, departures), *page.cautions(cautions)],
         "How each p-value was computed": list(map(page.lay_out, passages)),
         "The planned design and analysis": [
@@ -164,6 +164,23 @@ def final_report(
         ],
     }
     return page.write(path, title, sections, overwrite)
+
+
+def _by_arm(
+    result: EstimatorResult | SequentialResult | ClosedResult, hazard_ratios: Any, confidence: float
+) -> list[Block]:
+    tally = result.record.tally
+    strata = result.record.strata
+    kind = result.record.kind
+    comparison = result.plan.comparison
+    if tally.events is None:
+        blocks = arms_table(tally, strata, kind, comparison, confidence, "no outcome")
+    else:
+        blocks = survival_tables(tally, strata, kind, comparison, confidence)
+    blocks += hazards_table(hazard_ratios, sum(tally.stage_sizes), tally, strata)
+    if not isinstance(result, ClosedResult):  # whose curves go with its claims
+        blocks += curves_by_stratum(tally, strata)
+    return blocks
 
 
 def _primary(
@@ -226,6 +243,8 @@ def _estimands(result: EstimatorResult, confidence: float) -> list[Block]:
         page.table("Average effect in", table.index, estimate_columns(table, effect, level)),
         page.paragraph("Only the primary one was tested.", "note"),
     ]
+    if plan.comparison.is_hazard_ratio:
+        blocks += page.notes(survival.enrichment_notes(result.record.tally, result.record.strata))
     caption = "Each effect with its interval."
     subgroups = result.table(1 - confidence).iloc[1:]
     if len(subgroups):

@@ -64,11 +64,12 @@ def flow_of(
             f"The {count(given[n_used:].sum())} subjects enrolled after Stage {n_used} take no part "
             "in the primary test."
         )
+    lacking = "Without an outcome" if tally.events is None else "Without follow-up"
     counts = {
         "Screened": screened,
         "Declined": screened - enrolled,
         "Enrolled": enrolled,
-        "Without an outcome": enrolled - known,
+        lacking: enrolled - known,
         "Analysed": np.where(np.arange(len(given)) < n_used, given if weighted else known, 0),
     }
     columns = {header: map(count, [*values, values.sum()]) for header, values in counts.items()}

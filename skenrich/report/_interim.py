@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skenrich._data.kinds import HAZARDS, SCORED
 from skenrich._data.settings import check_flag, read_levels
+from skenrich._design.base import Fitted
 from skenrich._design.unwrap import Unwrapped, unwrap_fitted
-from skenrich._plan.mode import Rule
 from skenrich._plan.results import InterimResult
 from skenrich._stats.comparison import Comparison
 from skenrich._store.manifest import library_versions
 from skenrich._words import interim as words
+from skenrich._words import survival
 from skenrich._words.findings import describe_claims
 from skenrich._words.numbers import count
 from skenrich._words.protocol import CLOSED, SEQUENTIAL
@@ -23,8 +25,10 @@ from skenrich.confirmatory._sequential_test import SequentialTest
 from skenrich.plotting._enrolment import EnrolmentDisplay
 from skenrich.plotting._objective import ObjectiveDisplay, PenaltyPathDisplay
 from skenrich.report import _page as page
+from skenrich.report._cut_off import cut_off_blocks
 from skenrich.report._page import Block
-from skenrich.report._subjects import arms_table, hazards_table
+from skenrich.report._subjects import arms_table, hazards_table, pooled_events
+from skenrich.report._survival import curves_by_population, curves_by_stratum, survival_tables
 from skenrich.report._tests import claims_path, claims_section, sequential_path
 
 
@@ -41,6 +45,7 @@ def interim_report(
     maturity: float | None = None,
     events: int | None = None,
     hazard_ratios: pd.DataFrame | None = None,
+    cut_off: Any = None,
     alpha: float = 0.05,
     confidence: float | None = None,
     blinded: bool = False,
@@ -70,14 +75,19 @@ def interim_report(
         As in :func:`~skenrich.confirmatory.conditional_power`. `effect` is the one that the trial
         was planned for, and is shown beside the trend and no effect.
     hazard_ratios : DataFrame, optional
-        For survival, the table from :func:`~skenrich.survival.hazard_ratios`, which has the events.
+        The table from :func:`~skenrich.survival.hazard_ratios`. With ready-made scores, it adds the
+        events. Times with events need none.
+    cut_off : date, float, dict or DataFrame, optional
+        When follow-up ended: a date or its ISO text, a time, a dict of those by stage, or the frame
+        from :func:`~skenrich.survival.cut_follow_up`. It is only printed. For times with events,
+        the report says if it was not given.
     alpha : float, default=0.05
         The one-sided level of the final overall test. Sequential and closed tests have their own.
     confidence : float, optional
         The level of the descriptive intervals; by default 1 − `alpha`.
     blinded : bool, default=False
-        Write the open version, for the sponsor. It has only pooled counts and the planned design:
-        no arms, effects, recommendation or direction of enrichment.
+        Write the open version, for the sponsor. It has only pooled counts, any cut-off and the
+        planned design: no arms, effects, recommendation or direction of enrichment.
     title : str, default="Interim decision"
         The heading.
     overwrite : bool, default=False
@@ -101,9 +111,12 @@ def interim_report(
     """
     unwrapped = unwrap_fitted(design, "interim_report")
     alpha, confidence = read_levels(alpha, confidence)
-    planned = page.paragraph(" ".join(unwrapped.describe()))
+    fitted = unwrapped.fitted
+    rule = fitted.rule
+    planned = page.paragraph(" ".join(unwrapped.describe(fitted.kind)))
     if check_flag(blinded, "blinded"):
-        sections = {"Progress": _progress(unwrapped), "The planned design": [planned]}
+        progress = _open_progress(unwrapped, hazard_ratios, cut_off)
+        sections = {"Progress": progress, "The planned design": [planned]}
         return page.write(path, title, sections, overwrite, "open")
 
     look = review_look(
@@ -117,22 +130,21 @@ def interim_report(
         events=events,
         alpha=alpha,
     )
-    fitted = unwrapped.fitted
-    rule = fitted.rule
-    results = _progress(unwrapped)
-    if fitted.tally is not None:
-        comparison = look.comparison or Comparison()
-        strata = rule.stratum_labels
-        results += arms_table(fitted.tally, strata, fitted.kind, comparison, confidence, "pending")
-    results += hazards_table(hazard_ratios, sum(rule.stage_sizes))
+    results = [
+        *_progress(unwrapped),
+        *cut_off_blocks(cut_off, len(rule.stage_sizes), is_expected=_has_times(fitted)),
+        *_by_arm(fitted, look, confidence),
+        *hazards_table(hazard_ratios, sum(rule.stage_sizes), fitted.tally, rule.stratum_labels),
+        *_curves(fitted, look),
+    ]
     sections = {
-        "Recommendation": _recommendation(look, rule, fitted.columns),
+        "Recommendation": _recommendation(look, fitted, events),
         "Subjects and results so far": results,
         "Boundaries and the path so far": [
             *sequential_path(look.sequential, look.closed),
             *claims_path(look.closed),
         ],
-        "Claims so far": claims_section(look.closed),
+        "Claims so far": [*claims_section(look.closed), *curves_by_population(look.closed)],
     }
     may_go_on = look.decision != "efficacy"
     if may_go_on:
@@ -140,8 +152,10 @@ def interim_report(
             page.lay_out(words.outlook_sheet(look, effect, fitted.kind)),
             *page.notes(words.outlook_notes(look, rule)),
         ]
+        if _has_times(fitted) and (fitted.kind == HAZARDS or maturity is not None):
+            sections["Conditional power"] += page.notes(survival.maturity_notes(look))
         condition = "" if look.decision == "continue" else ", if the trial goes on"
-        sections[f"Plan for Stage {rule.stage}{condition}"] = _plan(design, rule, X)
+        sections[f"Plan for Stage {rule.stage}{condition}"] = _plan(design, fitted, X)
     provenance = {"Fingerprint of this plan": unwrapped.designer.fingerprint_}
     sections["The planned design"] = [
         planned,
@@ -152,9 +166,18 @@ def interim_report(
     return page.write(path, title, sections, overwrite, "unblinded")
 
 
-def _recommendation(look: InterimResult, rule: Rule, columns: list[Any]) -> list[Block]:
-    verdict, reason = words.recommend(look, rule, columns)
+def _has_times(fitted: Fitted) -> bool:
+    return fitted.tally is not None and fitted.tally.events is not None
+
+
+def _recommendation(look: InterimResult, fitted: Fitted, events: int | None) -> list[Block]:
+    rule = fitted.rule
+    verdict, reason = words.recommend(look, rule, fitted.columns)
     blocks = [page.paragraph(verdict, "verdict"), page.paragraph(reason)]
+    if fitted.kind == HAZARDS and look.decision == "continue":
+        blocks.append(page.paragraph(survival.describe_next_events(look, rule, events)))
+    if look.sequential is not None and look.sequential.decision == "efficacy":
+        blocks += map(page.paragraph, survival.result_notes(look.sequential))
     cautions = []
     for name, test in {SEQUENTIAL: look.sequential, CLOSED: look.closed}.items():
         if test is None:
@@ -171,26 +194,78 @@ def _recommendation(look: InterimResult, rule: Rule, columns: list[Any]) -> list
     blocks += map(page.paragraph, words.size_notes(look, rule))
     if look.closed is not None and look.closed.rejected.any() and look.decision != "efficacy":
         blocks.append(page.paragraph(describe_claims(look.closed)))
-    return blocks + page.cautions([*cautions, *rule.cautions()])
+    blocks += page.cautions([*cautions, *rule.cautions()])
+    if fitted.kind == HAZARDS and rule.cautions():
+        blocks.append(page.paragraph(survival.ON_SCORES, "note"))
+    return blocks
+
+
+def _open_progress(design: Unwrapped, hazard_ratios: Any, cut_off: Any) -> list[Block]:
+    """Nothing here may depend on the arms, the strata or the plan."""
+    fitted = design.fitted
+    tally = fitted.tally
+    sizes = fitted.rule.stage_sizes
+    n_followed = sum(sizes) - design.designer.n_missing_
+    has_events = _has_times(fitted) or hazard_ratios is not None
+    blocks = _progress(design) + cut_off_blocks(cut_off, len(sizes), is_expected=has_events)
+    if tally is not None and tally.events is not None:
+        blocks.append(page.paragraph(survival.describe_events(tally.events.n_events, n_followed)))
+        if len(sizes) > 1:
+            blocks.append(page.lay_out(survival.pooled_sheet(tally)))
+        blocks.append(page.paragraph(survival.AT_RISK, "note"))
+    elif hazard_ratios is not None:
+        blocks += pooled_events(hazard_ratios, n_followed)
+    return blocks
+
+
+def _by_arm(fitted: Fitted, look: InterimResult, confidence: float) -> list[Block]:
+    if fitted.tally is None:
+        return []
+    comparison = look.comparison or Comparison()
+    strata = fitted.rule.stratum_labels
+    if fitted.tally.events is None:
+        return arms_table(fitted.tally, strata, fitted.kind, comparison, confidence, "pending")
+    return survival_tables(fitted.tally, strata, fitted.kind, comparison, confidence)
+
+
+def _curves(fitted: Fitted, look: InterimResult) -> list[Block]:
+    """Those of the design's subjects, unless a closed test draws the same stages by population."""
+    rule = fitted.rule
+    if fitted.tally is None or fitted.tally.events is None:
+        return []
+    if (
+        look.closed is not None
+        and look.closed.life_tables
+        and not words.is_behind(look.closed, rule)
+    ):
+        return []
+    if not fitted.tally.events.tables and look.sequential is not None:
+        record = look.sequential.record
+        return curves_by_stratum(record.tally, record.strata)
+    return curves_by_stratum(fitted.tally, rule.stratum_labels)
 
 
 def _progress(design: Unwrapped) -> list[Block]:
     fitted = design.fitted
     text = words.describe_progress(fitted.rule, design.designer.n_missing_, fitted.kind)
     sizes = np.array(fitted.rule.stage_sizes)
-    if fitted.tally is None or len(sizes) == 1:
+    if fitted.tally is None or len(sizes) == 1 or _has_times(fitted):
         return [page.paragraph(text)]
     known = fitted.tally.known.sum(axis=(1, 2))
-    columns = {
-        "Enrolled": map(count, sizes),
-        "Outcome known": map(count, known),
-        "Pending or missing": map(count, sizes - known),
-    }
+    columns = {"Enrolled": map(count, sizes)}
+    # A subject who is still at risk has a score, though their outcome is not known.
+    if fitted.tally.n_missing or fitted.kind not in SCORED:
+        columns["Outcome known"] = map(count, known)
+        columns["Pending or missing"] = map(count, sizes - known)
     return [page.paragraph(text), page.table("Stage", range(1, len(sizes) + 1), columns)]
 
 
-def _plan(design: Any, rule: Rule, X: Any) -> list[Block]:
-    blocks = [page.lay_out(rule.plan_passage())]
+def _plan(design: Any, fitted: Fitted, X: Any) -> list[Block]:
+    rule = fitted.rule
+    passage = rule.plan_passage()
+    if fitted.kind == HAZARDS:
+        passage = survival.label_scores(passage)
+    blocks = [page.lay_out(passage)]
     if X is not None:
         caption = f"Whom Stage {rule.stage} would enrol, for the covariates that shift most."
         blocks.append(page.figure(EnrolmentDisplay(design, X), caption))
@@ -200,10 +275,13 @@ def _plan(design: Any, rule: Rule, X: Any) -> list[Block]:
 def _diagnostics(design: Any, unwrapped: Unwrapped) -> list[Block]:
     divergence = f"{unwrapped.designer.kl_divergence_:.3f} (Kullback-Leibler; 0 is no change)"
     facts = {"Divergence from the general population": divergence} | unwrapped.rule.diagnostics()
+    blocks = [page.facts(facts)]
+    if unwrapped.fitted.kind == HAZARDS:
+        blocks.append(page.paragraph(survival.ON_SCORES, "note"))
     if unwrapped.rule.objective(None) is None:
-        return [page.facts(facts)]
+        return blocks
     return [
-        page.facts(facts),
+        *blocks,
         page.figure(ObjectiveDisplay(design), "The objective that the design maximised."),
         page.figure(PenaltyPathDisplay(design), "What other penalties would have chosen."),
     ]

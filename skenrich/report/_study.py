@@ -11,6 +11,7 @@ import pandas as pd
 
 from skenrich._summary import in_words
 from skenrich._words.numbers import count, number, percent, pvalue, with_error
+from skenrich._words.survival import are_of_hazard_ratios
 from skenrich.plotting._results import PowerDisplay
 from skenrich.report import _page as page
 from skenrich.report._page import Block
@@ -49,6 +50,13 @@ _AMOUNTS = {
     "selected_bias_corrected": "Bias in the favoured subgroup, corrected",
     "selected_rmse": "Root mean square error in the favoured subgroup",
     "selected_rmse_corrected": "Root mean square error in the favoured subgroup, corrected",
+}
+_OF_HAZARD_RATIOS = {
+    "target": "True hazard ratio",
+    "bias": "Bias of the log hazard ratio",
+    "sd": "SD of its error",
+    "rmse": "Its root mean square error",
+    "interval_width": "Width of its interval",
 }
 # Measures that carry a look: their pattern, their label, and whether they are shares. Those that
 # carry a user's name are labelled by their study. Only a table from an earlier release lacks that.
@@ -254,6 +262,7 @@ def _headline(rows: pd.DataFrame) -> dict[str, list[str]]:
 def _details(rows: pd.DataFrame, studies: list[dict[str, Any]], across: str, caption: str) -> Block:
     """A row for each measure that has something to say, and a column for each design or scenario."""
     cells: dict[str, list[str]] = {}
+    of_hazard_ratios = are_of_hazard_ratios(studies)
     for measure in _measures(rows, studies):
         values = rows[measure].to_numpy(float)
         errors = rows[measure + _ERROR].to_numpy(float)
@@ -262,6 +271,8 @@ def _details(rows: pd.DataFrame, studies: list[dict[str, Any]], across: str, cap
         # One column of the table can mean a different population in each study.
         for place in np.flatnonzero(~np.isnan(values)).tolist():
             label, is_share = _label(measure, studies[place].get("labels"))
+            if of_hazard_ratios:
+                label = _OF_HAZARD_RATIOS.get(measure, label)
             if is_share:
                 text = with_error(values[place], errors[place], 100, "%")
             else:
@@ -295,6 +306,9 @@ def _examples(studies: list[dict[str, Any]]) -> Block:
         "n_subjects": ("Subjects", count),
         "n_screened": ("Screened after Stage\N{NO-BREAK SPACE}1", count),
     }
+    if are_of_hazard_ratios(own):
+        shown["estimate"] = ("Hazard ratio", number)
+        shown["stderr"] = ("Standard error of its log", number)
     columns: dict[str, Iterable[str]] = {
         label: map(form, trials[x].astype(float))
         for x, (label, form) in shown.items()

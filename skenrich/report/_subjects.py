@@ -14,6 +14,7 @@ from skenrich._summary import Summary
 from skenrich._words.findings import name_effect
 from skenrich._words.names import name_strata, spell_label
 from skenrich._words.numbers import count, interval, percent, rounded, typical
+from skenrich._words.survival import AT_RISK, describe_events, describe_no_total, enrichment_notes
 from skenrich.report import _page as page
 from skenrich.report._page import Block
 
@@ -71,14 +72,31 @@ def _name_hazard_row(name: Any, size: int, n_subjects: int) -> str:
     return spell_label(name)
 
 
-def hazards_table(found: Any, n_subjects: int) -> list[Block]:
-    """The result of `hazard_ratios`, with its own caveats, for a trial of so many subjects."""
-    if found is None:
-        return []
+def _check_hazards(found: Any) -> None:
     if not isinstance(found, Summary) or not set(_HAZARD_COLUMNS) <= set(found.columns):
         raise TypeError(
             "hazard_ratios must be the table that skenrich.survival.hazard_ratios returns."
         )
+
+
+def pooled_events(found: Any, n_followed: int) -> list[Block]:
+    """Of the result of `hazard_ratios`, only the events of a row that holds every subject."""
+    _check_hazards(found)
+    whole = found[found["n"] == n_followed]
+    if whole.empty:
+        return [page.paragraph(describe_no_total(n_followed))]
+    n_events = whole["events_control"].iloc[0] + whole["events_treated"].iloc[0]
+    return [page.paragraph(describe_events(n_events, n_followed)), page.paragraph(AT_RISK, "note")]
+
+
+def hazards_table(found: Any, n_subjects: int, tally: Tally | None, strata: Strata) -> list[Block]:
+    """The result of `hazard_ratios`, with its own caveats, for a trial of so many subjects."""
+    if found is None:
+        return []
+    _check_hazards(found)
+    notes = list(found.notes)
+    if tally is not None and found["n"].max() > tally.stage_sizes[0]:
+        notes = [*enrichment_notes(tally, strata), *notes]
     columns = {
         "Subjects": map(count, found["n"]),
         "Control: events": map(count, found["events_control"]),
@@ -94,5 +112,5 @@ def hazards_table(found: Any, n_subjects: int) -> list[Block]:
             {**columns, **estimates},
             "Events and hazard ratios",
         ),
-        *page.notes(found.notes),
+        *page.notes(notes),
     ]

@@ -1,0 +1,337 @@
+"""A survival trial's follow-up, events and curves, in the terms of those who treat its subjects."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skenrich._data.kinds import HAZARDS, SCORED, describe_direction, describe_effect
+from skenrich._plan.evidence import Strata
+from skenrich._plan.mode import Passage, Rule
+from skenrich._plan.results import ClosedResult, EstimatorResult, InterimResult, SequentialResult
+from skenrich._plan.tally import Tally
+from skenrich._stats.comparison import Comparison
+from skenrich._stats.life_table import LifeTable
+from skenrich._summary import Sheet, in_words
+from skenrich._typing import Array
+from skenrich._words.interim import EXPECTED_EFFECT
+from skenrich._words.names import name_strata
+from skenrich._words.numbers import count, number, percent
+from skenrich._words.protocol import LOGRANK_NULL
+
+ARMS = ("Control", "Treated")
+ALL_SUBJECTS = "All subjects"
+AT_RISK = (
+    "Those at risk had not had the event when last seen. The data cannot tell those who are still "
+    "followed from those who were lost, so the number includes both."
+)
+NO_CURVES = (
+    "There are no Kaplan-Meier curves of the design's subjects: a design that was loaded from a file "
+    "holds nobody's time. To see them, give the design as it was fitted, or a fitted test."
+)
+ON_SCORES = "The design measures benefit by differences in log-rank scores, not by hazard ratios."
+_MAX_SHARES = 4
+
+
+class Group(NamedTuple):
+    """Subjects who share a pair of curves, and the stages that they come from."""
+
+    title: str
+    stages: str
+    table: LifeTable
+
+
+def name_stage_flags(flags: Array) -> str:
+    """Such as "Stages 1 and 3", from a flag for each stage."""
+    numbers = [str(place + 1) for place in np.flatnonzero(flags)]
+    if not numbers:
+        return "none yet"
+    noun = "Stage" if len(numbers) == 1 else "Stages"
+    return f"{noun} {in_words(numbers)}"
+
+
+def groups_by_stratum(tally: Tally, strata: Strata) -> list[Group]:
+    """Each stratum, and then everyone. There are none if the tally has no life tables."""
+    if tally.events is None or not tally.events.tables:
+        return []
+    tables = tally.events.tables
+    known = tally.known.sum(axis=2)  # (stage, stratum)
+    groups = []
+    for title, place in zip(name_strata(strata), strata.shown, strict=True):
+        groups.append(Group(title, name_stage_flags(known[:, place]), tables[place]))
+    groups.append(Group(ALL_SUBJECTS, name_stage_flags(known.sum(axis=1)), tables[-1]))
+    return groups
+
+
+def groups_by_population(result: ClosedResult) -> list[Group]:
+    """Each population of a closed test, over the stages that tested it."""
+    if not result.life_tables:
+        return []
+    is_tested = ~np.isnan([stage.effect[0] for stage in result.stages])  # (stage, population)
+    groups = []
+    for place in result.populations.shown:
+        stages = name_stage_flags(is_tested[:, place])
+        groups.append(Group(result.titles[place], stages, result.life_tables[place]))
+    return groups
+
+
+def describe_cut_off(cut_off: str | Mapping[int, str] | None, n_stages: int) -> str:
+    """When follow-up ended: for the whole trial, or for each stage."""
+    if cut_off is None:
+        return "The cut-off date was not given to this report."
+    if isinstance(cut_off, str):
+        return f"The data cut-off is {cut_off}."
+    ends = []
+    for stage in sorted({*cut_off, *range(1, n_stages + 1)}):
+        ends.append(f"{cut_off.get(stage, 'not given')} for Stage {stage}")
+    return f"The data cut-off is {in_words(ends)}."
+
+
+def describe_horizon(horizon: float) -> str:
+    """What a restricted mean is."""
+    return f"A restricted mean is the mean event-free time up to the horizon of {horizon:,g}."
+
+
+def describe_events(n_events: int, n_followed: int) -> str:
+    """Both arms together."""
+    events = "has been 1 event" if n_events == 1 else f"have been {count(n_events)} events"
+    n_at_risk = n_followed - n_events
+    at_risk = "1 subject is" if n_at_risk == 1 else f"{count(n_at_risk)} subjects are"
+    return f"There {events}, and {at_risk} at risk."
+
+
+def describe_no_total(n_followed: int) -> str:
+    """Why an open report leaves out a table of hazard ratios altogether."""
+    return (
+        f"The table given to this report has no row for all {count(n_followed)} subjects, so their "
+        "events are not shown."
+    )
+
+
+def pooled_sheet(tally: Tally) -> Sheet:
+    """By stage, with nothing about the arms or the strata."""
+    assert tally.events is not None
+    columns = _follow_up_columns(
+        tally.enrolled.sum(axis=(1, 2)),
+        tally.known.sum(axis=(1, 2)),
+        tally.events.events.sum(axis=(1, 2)),
+        has_missing=tally.n_missing > 0,
+    )
+    capitalised = {name.capitalize(): cells for name, cells in columns.items()}
+    return Sheet("Stage", _name_stage_rows(tally), capitalised)
+
+
+def stages_sheet(tally: Tally) -> Sheet:
+    """By stage and arm."""
+    assert tally.events is not None
+    columns = {}
+    for arm, arm_name in enumerate(ARMS):
+        own = _follow_up_columns(
+            tally.enrolled[..., arm].sum(axis=1),
+            tally.known[..., arm].sum(axis=1),
+            tally.events.events[..., arm].sum(axis=1),
+            has_missing=tally.n_missing > 0,
+        )
+        for name, cells in own.items():
+            columns[f"{arm_name}: {name}"] = cells
+    return Sheet("Stage", _name_stage_rows(tally), columns, "Events and those at risk")
+
+
+def _name_stage_rows(tally: Tally) -> list[str]:
+    names = [str(stage) for stage in range(1, len(tally.enrolled) + 1)]
+    if len(names) > 1:
+        names.append("All")
+    return names
+
+
+def _follow_up_columns(
+    enrolled: Array, known: Array, events: Array, *, has_missing: bool
+) -> dict[str, list[str]]:
+    """From counts by stage. Several stages get a total."""
+    counts = {"enrolled": enrolled, "events": events, "at risk": known - events}
+    if has_missing:
+        counts["no follow-up"] = enrolled - known
+    columns = {}
+    for name, values in counts.items():
+        columns[name] = [count(value) for value in values]
+        if len(values) > 1:
+            columns[name].append(count(values.sum()))
+    return columns
+
+
+def arm_columns(arm: int, events: Array, sizes: Array, medians: Array) -> dict[str, list[str]]:
+    """One arm's events and median, in each of some groups."""
+    fractions = []
+    times = []
+    for n_events, size, median in zip(events, sizes, medians, strict=True):
+        fractions.append(f"{count(n_events)} of {count(size)}")
+        if not size:
+            times.append("")
+        elif np.isnan(median):
+            times.append("not reached")
+        else:
+            times.append(number(median))
+    return {f"{ARMS[arm]}: events": fractions, f"{ARMS[arm]}: median": times}
+
+
+def populations_sheet(groups: Sequence[Group]) -> Sheet:
+    """The events and medians behind a closed test."""
+    events = np.array([group.table.events.sum(axis=0) for group in groups])
+    sizes = np.array([group.table.exits.sum(axis=0) for group in groups])
+    medians = np.array([group.table.medians() for group in groups])
+    columns = {"Tested on": [group.stages for group in groups]}
+    for arm in range(len(ARMS)):
+        columns |= arm_columns(arm, events[:, arm], sizes[:, arm], medians[:, arm])
+    titles = [group.title for group in groups]
+    return Sheet("Population", titles, columns, "Events and medians in each population")
+
+
+def describe_hazard_ratios(tally: Tally, strata: Strata) -> str:
+    """How the descriptive medians and ratios were estimated."""
+    factors = []
+    if len(tally.enrolled) > 1:
+        factors.append("stage")
+    if strata.labels:
+        factors.append("subgroup")
+    model = "a Cox model"
+    if factors:
+        model += f" that is stratified by {in_words(factors)}"
+    return (
+        f"Medians are Kaplan and Meier's. Each hazard ratio is treated over control, from {model}; "
+        "below 1, the treated have later events. There is no adjustment for covariates, for the "
+        "looks or for multiplicity."
+    )
+
+
+def describe_restricted_means(horizon: float, comparison: Comparison) -> str:
+    """The same for restricted means."""
+    sides = "treated over control" if comparison.is_ratio else "treated minus control"
+    return (
+        f"{describe_horizon(horizon)} It is estimated within each stage and any subgroup, and then "
+        f"averaged over the subjects. Each comparison is {sides}, with no adjustment for "
+        "covariates, for the looks or for multiplicity. Medians are Kaplan and Meier's."
+    )
+
+
+def enrichment_notes(tally: Tally, strata: Strata, n_stages: int | None = None) -> list[str]:
+    """How far the subjects of the first stages, or of all, differ from Stage 1's; if they can."""
+    counts = tally.enrolled[:n_stages].sum(axis=2)  # (stage, stratum)
+    if len(counts) == 1:
+        return []
+    total = counts.sum()
+    opening = f"A result for all {count(total)} subjects"
+    if len(counts) < len(tally.enrolled):
+        opening += f" of {name_stage_flags(np.ones(len(counts)))}"
+    opening += " describes them as they were enrolled, and not the general population."
+    if len(strata.labels) < 2:
+        later = counts[1:].sum()
+        return [
+            f"{opening} Of them, {percent(later / total)} ({count(later)}) were enrolled after "
+            "Stage 1, and so after any enrichment."
+        ]
+    shares = counts.sum(axis=0)[strata.shown] / total
+    early_shares = counts[0, strata.shown] / counts[0].sum()
+    moved_most = np.argsort(-np.abs(shares - early_shares), kind="stable")[:_MAX_SHARES]
+    names = name_strata(strata)
+    phrases = []
+    for place in np.sort(moved_most):
+        phrases.append(
+            f"“{names[place]}” is {percent(shares[place])} of them, against "
+            f"{percent(early_shares[place])} in Stage 1"
+        )
+    lead = f"By {strata.title}"
+    if len(names) > _MAX_SHARES:
+        lead += ", where the shares moved most"
+    return [f"{opening} {lead}: {'; '.join(phrases)}."]
+
+
+def result_notes(result: EstimatorResult | SequentialResult | ClosedResult) -> list[str]:
+    """What must be read beside the effect that an analysis of times with events found."""
+    record = result.record
+    if record.tally.events is None:
+        return []
+    notes = []
+    if record.kind != HAZARDS:
+        notes.append(describe_horizon(record.tally.events.horizon))
+    if isinstance(result, ClosedResult):  # its claims give the direction, and are not enriched
+        return notes
+    if result.plan.direction < 0:
+        notes.append(f"Here {describe_direction(record.kind, -1)}.")
+    if isinstance(result, SequentialResult):
+        notes += enrichment_notes(record.tally, record.strata, result.stage)
+    elif result.plan.estimand != "baseline":
+        notes += enrichment_notes(record.tally, record.strata)
+    return notes
+
+
+def caption_curves(horizon: float, *, by_population: bool) -> str:
+    """What is under a figure of Kaplan-Meier curves."""
+    caption = "Kaplan-Meier curves. A tick marks censoring."
+    if np.isfinite(horizon):
+        caption += " The dotted line is the horizon."
+    if by_population:
+        caption += (
+            " Each population is drawn over the stages that tested it. Curves and medians count "
+            "every subject once, so enrichment within a population can move them."
+        )
+    return caption
+
+
+def maturity_notes(look: InterimResult) -> list[str]:
+    """How mature conditional power took the follow-up to be."""
+    forecasts = {outlook.test for outlook in look.outlooks if not outlook.is_made}
+    notes = []
+    if look.maturity is not None and forecasts - {"sequential"}:
+        notes.append(
+            f"Conditional power assumes a maturity of {percent(look.maturity)}: the subjects so far "
+            "have had that share of the events that they will have when their follow-up ends."
+        )
+    if "sequential" in forecasts:
+        notes.append(
+            "The sequential test takes the follow-up of its tested stages as complete, which is a "
+            "maturity of 100%."
+        )
+    return notes
+
+
+def describe_next_events(look: InterimResult, rule: Rule, events: int | None) -> str:
+    """The events that the next stage needs. `events` is the planned total, if the report has one."""
+    test = look.sequential
+    if test is not None and test.plan.rules.events is not None:
+        events = test.plan.rules.events
+    if events is not None:
+        n_planned = sum(rule.schedule.following(rule.stage_sizes[0]))
+        rate = events / n_planned
+        basis = f"the planned {count(events)} events in {count(n_planned)} subjects"
+    elif test is not None and test.plan.comparison.is_hazard_ratio:
+        rate = test.events_per_subject
+        basis = "the tested stages, as no planned total was given"
+    else:
+        return (
+            "The planned number of events was not given to this report, so it cannot say how many "
+            f"Stage {rule.stage} needs."
+        )
+    return (
+        f"Stage {rule.stage} needs {count(round(rate * look.next_size))} events among its "
+        f"{count(look.next_size)} subjects. That is the rate of {basis}."
+    )
+
+
+def label_scores(plan: Passage) -> Passage:
+    """A design's plan, with any expected effect marked as being on the scale of the scores."""
+    if not isinstance(plan, dict) or EXPECTED_EFFECT not in plan:
+        return plan
+    scale = describe_effect(Comparison(), HAZARDS)
+    return plan | {EXPECTED_EFFECT: f"{plan[EXPECTED_EFFECT]}. Each is {scale}."}
+
+
+def are_of_scores(notes: Sequence[str]) -> bool:
+    """Whether a summary with these notes gives its effects as differences in log-rank scores."""
+    text = " ".join(notes)
+    return any(describe_effect(Comparison(), kind) in text for kind in SCORED)
+
+
+def are_of_hazard_ratios(studies: Sequence[Mapping[str, Any]]) -> bool:
+    """Whether the protocols of these recorded simulation studies all test a hazard ratio."""
+    protocols = [" ".join(study.get("protocol", ())) for study in studies]
+    return bool(protocols) and all(LOGRANK_NULL in protocol for protocol in protocols)

@@ -1,0 +1,84 @@
+"""A survival trial's tables and curves, which the interim and the final report share."""
+
+from collections.abc import Iterable
+
+import pandas as pd
+
+from skenrich._data.kinds import HAZARDS
+from skenrich._plan.evidence import Strata
+from skenrich._plan.results import ClosedResult
+from skenrich._plan.tally import Tally
+from skenrich._stats.comparison import Comparison
+from skenrich._words import survival as words
+from skenrich._words.findings import name_restricted_effect
+from skenrich._words.names import name_strata
+from skenrich._words.numbers import rounded
+from skenrich.plotting._curves import Curves, tabulate_curves
+from skenrich.plotting._survival import SurvivalDisplay
+from skenrich.report import _page as page
+from skenrich.report._page import Block
+from skenrich.report._subjects import estimate_columns
+
+
+def survival_tables(
+    tally: Tally, strata: Strata, kind: str, comparison: Comparison, confidence: float
+) -> list[Block]:
+    """The events by stage; then by stratum, with medians and hazard ratios or restricted means."""
+    events = tally.events
+    assert events is not None
+    rows = [*strata.shown, -1]
+    names = [*name_strata(strata), words.ALL_SUBJECTS]
+    arms = tally.compare_arms(comparison, kind, confidence)
+    if kind == HAZARDS:
+        effects = events.hazard_ratios(confidence)[rows]
+        heading = "Hazard ratio"
+        caption = "Medians and hazard ratios"
+        note = words.describe_hazard_ratios(tally, strata)
+    else:
+        effects = arms.effects[rows]
+        heading = name_restricted_effect(comparison)
+        caption = f"Medians, and restricted means up to {events.horizon:,g}"
+        note = words.describe_restricted_means(events.horizon, comparison)
+
+    columns: dict[str, Iterable[str]] = {}
+    for arm, name in enumerate(words.ARMS):
+        counts = events.by_row[rows, arm]
+        columns |= words.arm_columns(arm, counts, arms.known[rows, arm], events.medians[rows, arm])
+        if kind != HAZARDS:
+            width = arms.overall_sd / 2
+            means = arms.mean[rows, arm]
+            columns[f"{name}: restricted mean"] = [rounded(mean, width) for mean in means]
+    estimates = pd.DataFrame(effects, columns=["estimate", "ci_lower", "ci_upper"])
+    columns |= estimate_columns(estimates, heading, f"{100 * confidence:g}% interval")
+    columns[heading] = [text or "not estimable" for text in columns[heading]]
+    return [
+        page.lay_out(words.stages_sheet(tally)),
+        page.paragraph(words.AT_RISK, "note"),
+        page.table(strata.title, names, columns, caption),
+        *page.notes([*words.enrichment_notes(tally, strata), note]),
+    ]
+
+
+def curves_by_stratum(tally: Tally, strata: Strata) -> list[Block]:
+    """Those of each stratum and of everyone, or why there are none."""
+    if tally.events is None:
+        return []
+    groups = words.groups_by_stratum(tally, strata)
+    if not groups:
+        return page.notes([words.NO_CURVES])
+    return [_figure(Curves(groups, tally.events.horizon), by_population=False)]
+
+
+def curves_by_population(result: ClosedResult | None) -> list[Block]:
+    """Those of a closed test, after their events and medians."""
+    if result is None or result.record.tally.events is None:
+        return []
+    groups = words.groups_by_population(result)
+    curves = Curves(groups, result.record.tally.events.horizon)
+    return [page.lay_out(words.populations_sheet(groups)), _figure(curves, by_population=True)]
+
+
+def _figure(curves: Curves, *, by_population: bool) -> Block:
+    caption = words.caption_curves(curves.horizon, by_population=by_population)
+    display = SurvivalDisplay(tabulate_curves(curves.groups), horizon=curves.finite_horizon)
+    return page.figure(display, caption) | {"is_tall": True}
