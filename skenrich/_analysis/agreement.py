@@ -27,6 +27,12 @@ _OTHER_UNIT_IF_GROWN = 2.0
 def warn_of_disagreement(fitted: Fitted, trial: Trial, tally: Tally, advice: str) -> None:
     """Compare the stages that the design saw with the same stages now. `advice` is for revisions."""
     _warn_of_propensity(fitted.rule, trial)
+    if trial.kind and not fitted.kind and fitted.rule.direction < 0:
+        warn(
+            "The design has greater_is_better=False, for another outcome. For these event times that "
+            "makes an earlier event the benefit. If a longer time is better, fit the design on minus "
+            "its outcome, with greater_is_better=True."
+        )
     before = fitted.seen
     if before is None:
         return

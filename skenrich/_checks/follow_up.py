@@ -1,13 +1,15 @@
 """Warnings where drop-out, ties or prognosis can mislead an analysis of event times."""
 
 import numpy as np
+from scipy.special import ndtri
 
 from skenrich._data.kinds import HAZARDS
-from skenrich._data.problems import warn
+from skenrich._data.problems import listing, warn
 from skenrich._data.trial import Trial
-from skenrich._stats.dropout import dropout_statistics
+from skenrich._stats.dropout import dependence_on_columns, dropout_statistics
 from skenrich._stats.ordering import Ordered
 from skenrich._typing import Array
+from skenrich.learners._leaks import copies_of_times
 from skenrich.learners._prognosis import prognostic_index
 
 # Each in standard errors. Two signs that must come together need less than one that stands alone.
@@ -16,6 +18,8 @@ _LIKELY = 2.7
 # A bias of this many standard errors takes a test at 2.5% to 3%.
 _TOLERATED_BIAS = 0.08
 _TOLERATED_SHRINKAGE = 0.1
+_FALSE_ALARM = 0.002
+_OTHER_UNIT = 5
 
 
 def warn_of_follow_up(trial: Trial, strata: Array | None, margin: float, is_adjusted: bool) -> None:
@@ -33,7 +37,11 @@ def warn_of_follow_up(trial: Trial, strata: Array | None, margin: float, is_adju
     # The margin, in standard errors. A ratio that is shrunk towards 1 moves by a share of it.
     reach = margin * np.sqrt(event.sum() * trial.treatment.var()) * (trial.kind == HAZARDS)
     if trial.kind == HAZARDS:
+        _warn_of_empty_arms(trial)
         _warn_of_ties(Ordered.of(time[None], event[None], stratum[None], stratum.max() + 1), reach)
+    else:
+        _warn_of_units(time, trial.stage)
+        _warn_of_uneven_loss(trial, 2 * stratum + trial.treatment)
     index = prognostic_index(trial, stratum)
     correlation = _correlation(index, trial.outcome)
     strength = correlation * np.sqrt(len(trial))
@@ -61,6 +69,48 @@ def warn_of_follow_up(trial: Trial, strata: Array | None, margin: float, is_adju
         warn(
             "Drop-out depends both on the arm and on the prognosis that X gives, so those who are left "
             f"in the two arms are not alike. {consequence}"
+        )
+
+
+def _warn_of_empty_arms(trial: Trial) -> None:
+    assert trial.times is not None
+    cell = 2 * (trial.stage - 1) + trial.treatment
+    events = np.bincount(cell, trial.times.event, 2 * trial.stage.max()).reshape(-1, 2)
+    stages = np.flatnonzero(events.any(axis=1) & ~events.all(axis=1)) + 1
+    if len(stages):
+        warn(
+            f"An arm has no events in Stage {listing(stages)}. The test is valid, but a hazard ratio "
+            "that rests on that alone is the one that half an event there would give."
+        )
+
+
+def _warn_of_units(time: Array, stage: Array) -> None:
+    """One horizon serves every stage, so they must have one unit."""
+    typical = [np.quantile(time[stage == number], 0.9) for number in np.unique(stage)]
+    if max(typical) > _OTHER_UNIT * min(typical):
+        warn(
+            f"The stages' times reach about {listing(np.round(typical, 2))}. If they are in different "
+            "units, one horizon cannot serve them. Durations are read as days."
+        )
+
+
+def _warn_of_uneven_loss(trial: Trial, cell: Array) -> None:
+    """A curve of all the subjects in a cell takes them to be lost alike."""
+    assert trial.times is not None
+    time, event, horizon = trial.times
+    encoder, matrix, _, _ = trial.X.encoding
+    is_early = time < horizon
+    statistics = dependence_on_columns(time, event & is_early, ~event & is_early, matrix, cell)
+    limit = -ndtri(_FALSE_ALARM / 2 / max(len(statistics), 1))
+    sources = encoder.sources()
+    names = dict.fromkeys(trial.X.names[sources[j]] for j in np.flatnonzero(statistics > limit))
+    copies = copies_of_times(trial)
+    names = {name: None for name in names if name not in copies}
+    if names:
+        warn(
+            f"Drop-out before the horizon depends on the column {listing(names)} of X. Restricted "
+            "means then lean towards those who stay, which can bias the effect and make false claims. "
+            "Make it a subgroup, or compare hazards."
         )
 
 

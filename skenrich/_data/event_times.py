@@ -17,6 +17,7 @@ from skenrich._typing import Array
 SHORT_OF_HORIZON = "horizon beyond a stratum's follow-up"
 # A later stage may enrol only a handful from a subgroup, and they may all be lost early.
 _FEW = 10
+_FLAG_NAMES = ("event", "events", "status", "cnsr", "censor", "censored")
 
 
 class EventTimes(NamedTuple):
@@ -100,6 +101,12 @@ def read_event_times(time: Any, event: Any, horizon: Any) -> EventTimes:
             f"event must be 1 (or True) for an event and 0 if censored, but has "
             f"{listing(np.unique(flags[is_bad]))} in {rows_of(is_bad)}."
         )
+    is_undated = ~is_known & (flags == 1)
+    if is_undated.any():
+        raise ValueError(
+            f"{is_undated.sum():,} events have no time, in {rows_of(is_undated)}. Leaving out a known "
+            "event biases the effect: give its time, or the one that the protocol imputes."
+        )
     if not is_quiet() and is_known.any():
         warn_of_codes(times, "the time")
     return EventTimes(tie_times(times, end), flags == 1, end)
@@ -127,7 +134,10 @@ def tie_times(time: Array, horizon: float) -> Array:
 
 def holds_events(y: Any, names: Any) -> bool:
     """Whether a table with these column names is survival data. It warns if that is in doubt."""
-    if "event" not in names or FIELD in names:
+    if FIELD in names:
+        return False
+    if "event" not in names:
+        _warn_of_other_flags(names)
         return False
     if "horizon" in names or "outcome" not in names:
         return "outcome" in names or "time" in names
@@ -139,6 +149,15 @@ def holds_events(y: Any, names: Any) -> bool:
             "otherwise leave that column out."
         )
     return doubt is None
+
+
+def _warn_of_other_flags(names: Any) -> None:
+    flags = [name for name in names if str(name).casefold() in _FLAG_NAMES]
+    if flags:
+        warn(
+            f"y has a column {listing(flags)}, which takes no part: its outcome is read as it is, with "
+            "nobody censored. For survival, use trial_outcomes(time, treatment, event=event)."
+        )
 
 
 def _doubt_of_times(y: Any, names: Any) -> str | None:

@@ -72,6 +72,8 @@ def describe_direction(kind: str, direction: int) -> str:
         return f"{'higher' if direction > 0 else 'lower'} outcomes are better"
     if direction > 0:
         return "benefit means later events"
+    if kind == RESTRICTED_MEAN:
+        return "benefit means earlier events"
     return "benefit means earlier events, that is a hazard ratio above 1"
 
 

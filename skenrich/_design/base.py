@@ -54,6 +54,7 @@ class Fitted:
     n_weighted: int = 0  # the missing outcomes that weighting allowed for
     tally: Tally | None = None  # format 1 has none
     chosen: Sequence[str] = ()  # by a search, though a test needs them fixed
+    is_short_of_horizon: bool = False
 
     @property
     def seen(self) -> Tally | None:
@@ -116,7 +117,8 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
         learned = blueprint.learn(trial, self.missing)
         (rule,) = blueprint.decide([learned])
         n_weighted = np.isnan(trial.outcome).sum() - np.isnan(learned.trial.outcome).sum()
-        if learned.trial.times is not None:  # the look may have come too soon for the horizon
+        is_short_of_horizon = learned.trial.kind != trial.kind
+        if learned.trial.times is not None and is_short_of_horizon:
             trial = trial.with_times(learned.trial.times)
         warn_of_scores(trial, rule.strata(trial.X))
         _warn_of_plan(rule)
@@ -128,6 +130,7 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
             n_weighted=int(n_weighted),
             tally=tally_of(rule, trial),
             chosen=chosen_by_search(self),
+            is_short_of_horizon=is_short_of_horizon,
         )
         return adopt(self, fitted)
 

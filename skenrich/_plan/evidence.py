@@ -11,6 +11,7 @@ from skenrich._data.problems import listing
 from skenrich._plan.plan import AnalysisPlan
 from skenrich._stats.closure import MAX_HYPOTHESES
 from skenrich._stats.evidence import Evidence, NullTest
+from skenrich._stats.sequential import Gain
 from skenrich._typing import Array
 
 
@@ -62,7 +63,7 @@ class TrialEvidence:
     populations: Populations | None = None
     by_population: list[Evidence] = field(default_factory=list)
     # A look that is in neither of these is taken to have gone on, whatever its conditional power.
-    gains: Mapping[int, Any] = field(default_factory=dict)  # expected of the next enrichment
+    gains: Mapping[int, Gain] = field(default_factory=dict)  # expected of the next enrichment
     powers: Mapping[int, Array] = field(default_factory=dict)  # without a sequential test
 
 

@@ -21,6 +21,7 @@ from skenrich._plan.truth import Reference, TrueValues
 from skenrich._stats.cells import Units
 from skenrich._stats.evidence import Evidence
 from skenrich._stats.populations import Schedule
+from skenrich._stats.sequential import Gain
 from skenrich._stats.wald import Forecast
 from skenrich._summary import Sheet, Summary
 from skenrich._typing import Array
@@ -262,8 +263,8 @@ class Forecaster(Protocol):
     def score_variance(self) -> Array:
         """That of log-rank scores, which differ between the arms by this times −log(hazard ratio)."""
 
-    def gains(self, n_tested: int, of_hazards: bool) -> Array:
-        """How far the effect in each part should exceed that of the tested stages."""
+    def gains(self, n_tested: int, of_hazards: bool) -> Gain:
+        """What each part should bring, beside the tested stages."""
 
     def later_effects(self, effect: Array, n_tested: int) -> Array:
         """The mean of an assumed effect in each part."""
@@ -357,9 +358,10 @@ def tally_of(rule: Analyser, trial: Trial) -> Tally:
     return Tally.of(trial, strata, n_strata)._replace(events=EventTally.of(trial, strata, n_strata))
 
 
-def expected_gain(rule: Rule, kind: str) -> float:
-    """How far the effect in a rule's stage should exceed that of the stages so far."""
-    return float(rule.gains(rule.stage - 1, kind == HAZARDS)[-1])
+def expected_gain(rule: Rule, kind: str) -> Gain:
+    """What a rule's stage should bring, beside the stages so far, as a batch of one."""
+    effect, event_rate = rule.gains(rule.stage - 1, kind == HAZARDS)
+    return Gain(effect[-1:], np.atleast_1d(event_rate)[-1:])
 
 
 def assumed_difference(rule: Rule, remainder: Remainder) -> Array | None:

@@ -22,7 +22,7 @@ from skenrich._stats.comparison import Comparison
 from skenrich._stats.estimate import Estimate
 from skenrich._stats.evidence import LARGE_SAMPLE_FREEDOM, Evidence, pooled
 from skenrich._stats.life_table import LifeTable
-from skenrich._stats.sequential import count_events
+from skenrich._stats.sequential import Gain, count_events
 from skenrich._stats.wald import wald_interval, wald_pvalue
 from skenrich._typing import Array
 
@@ -172,10 +172,17 @@ class SequentialResult:
 
     @property
     def events_per_subject(self) -> float:
-        """For a hazard ratio, what a later stage is followed until: as planned, or else as so far."""
+        """For a hazard ratio, what a later stage is followed until: as planned, or as long as so far."""
         if self.plan.rules.events is not None:
             return self.plan.rules.events / sum(self.sizes)
-        return float(count_events(self.stages)[0] / sum(self.record.tally.stage_sizes))
+        return self.usual_events_per_subject
+
+    @property
+    def usual_events_per_subject(self) -> float:
+        """Those that the next stage would have, if it were followed as long as the stages so far."""
+        gain = self.evidence.gains.get(len(self.stages) - 1, Gain(0.0))
+        rate = count_events(self.stages) / sum(self.record.tally.stage_sizes) * gain.event_rate
+        return min(float(rate[0]), 1.0)
 
     @property
     def next_events(self) -> int | None:

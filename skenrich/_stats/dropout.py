@@ -22,9 +22,10 @@ def dropout_statistics(
     time: Array, event: Array, is_lost: Array, treated: Array, index: Array, stratum: Array
 ) -> Dependence:
     """Within strata, where `index` stands for the prognosis."""
-    score, _, variance = _scores(time, event, is_lost, 1.0 * treated, stratum).sum(axis=1)
+    losses = _Losses.of(time, event, is_lost, stratum)
+    score, _, variance = losses.scores(1.0 * treated).sum(axis=1)
     by_arm = abs(score) / np.sqrt(variance + _TINY)
-    cells = _scores(time, event, is_lost, index, 2 * stratum + treated)
+    cells = _Losses.of(time, event, is_lost, 2 * stratum + treated).scores(index)
     scores, information, variances = (np.bincount(np.arange(len(x)) % 2, x, 2) for x in cells)
     by_prognosis = abs(scores.sum()) / np.sqrt(variances.sum() + _TINY)
     # The difference between the arms' slopes, times both informations.
@@ -33,17 +34,37 @@ def dropout_statistics(
     return Dependence(float(by_arm), float(by_prognosis), float(by_both))
 
 
-def _scores(time: Array, event: Array, is_lost: Array, column: Array, stratum: Array) -> Array:
-    """Cox's score for this column, its information and its variance, as (3, stratum).
+def dependence_on_columns(
+    time: Array, event: Array, is_lost: Array, matrix: Array, stratum: Array
+) -> Array:
+    """The |z| of each column, within strata."""
+    losses = _Losses.of(time, event, is_lost, stratum)
+    sums = [losses.scores(column - column.mean()).sum(axis=1) for column in matrix.T]
+    score, _, variance = np.reshape(sums, (-1, 3)).T
+    # A column that is constant within strata has only rounding for its score and its variance.
+    return np.asarray(np.abs(score) / np.sqrt(variance + 1e-6 * matrix.var(axis=0) + _TINY))
 
-    A loss counts by the share of those at risk whose event was still to come. So censoring at the
-    end of the trial, which can bias nothing, counts for nothing.
+
+class _Losses(NamedTuple):
+    """A loss counts by the share of those at risk whose event was still to come.
+
+    So censoring at the end of the trial, which can bias nothing, counts for nothing.
     """
-    ordered = Ordered.of(time[None], is_lost[None], stratum[None], stratum.max() + 1)
-    column = ordered.arrange(column)
-    powers = np.array([ordered.arrange(event & ~is_lost), column, column**2])
-    weight, mean, square = ordered.at_risk(powers) / ordered.n_at_risk
-    gap = column[ordered.events] - mean
-    spread = np.maximum(square - mean**2, 0)
-    parts = weight * gap, weight * spread, weight**2 * spread
-    return np.array([ordered.by_stratum(part) for part in parts])
+
+    ordered: Ordered
+    weight: Array
+
+    @classmethod
+    def of(cls, time: Array, event: Array, is_lost: Array, stratum: Array) -> "_Losses":
+        ordered = Ordered.of(time[None], is_lost[None], stratum[None], stratum.max() + 1)
+        return cls(ordered, ordered.at_risk(ordered.arrange(event)) / ordered.n_at_risk)
+
+    def scores(self, column: Array) -> Array:
+        """Cox's score for this column, its information and its variance, as (3, stratum)."""
+        ordered, weight = self
+        column = ordered.arrange(column)
+        mean, square = ordered.at_risk(np.array([column, column**2])) / ordered.n_at_risk
+        gap = column[ordered.events] - mean
+        spread = np.maximum(square - mean**2, 0)
+        parts = weight * gap, weight * spread, weight**2 * spread
+        return np.array([ordered.by_stratum(part) for part in parts])

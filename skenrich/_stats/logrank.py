@@ -73,6 +73,12 @@ class LogrankTest:
         expected, _, variance = self._moments(null)
         return np.asarray((expected - self._observed) / np.sqrt(_or_nan(variance)))
 
+    def shares(self) -> Array:
+        """Each stratum's part in each estimate, by its information, as (batch, stratum, population)."""
+        parts = [x.weights * x.sets.moments(0.0).information[..., None] for x in self.terms]
+        information = np.sum(parts, axis=0)
+        return np.asarray(information / _or_nan(information.sum(axis=1, keepdims=True)))
+
     def covariance(self) -> Array:
         """That of the populations' scores at no effect, as (batch, population, population)."""
         parts = (

@@ -29,6 +29,13 @@ def count_events(stages: Sequence[Evidence]) -> Array:
     return np.asarray(np.sum([test.n_events[:, 0] for test in tests], axis=0))
 
 
+class Gain(NamedTuple):
+    """What a design expects of its next stage, beside the stages so far."""
+
+    effect: Any  # how much greater its treated mean will be
+    event_rate: Any = 1.0  # for a hazard ratio: how many times as many events for each subject
+
+
 @dataclass(frozen=True)
 class SequentialRules:
     """The rules of a sequential test. Evidence has one population, and results are by trial."""
@@ -59,15 +66,18 @@ class SequentialRules:
         return combine(pvalues, self.boundary.fractions)[..., 0]
 
     def trend(
-        self, stages: Sequence[Evidence], sizes: Sequence[Any], gain: Array | float, n_planned: int
+        self, stages: Sequence[Evidence], sizes: Sequence[Any], gain: Gain, n_planned: int
     ) -> Trend:
-        """The effect so far, plus the `gain` in the treated mean that the design expects next."""
-        effect = pooled(stages, self.boundary.fractions)[0][:, 0] + gain * stages[-1].slope[:, 0]
+        """The effect so far, plus the `gain` that the design expects next."""
+        effect = pooled(stages, self.boundary.fractions)[0][:, 0]
+        effect = effect + gain.effect * stages[-1].slope[:, 0]
         squares = sum((n * x.stderr[:, 0]) ** 2 for x, n in zip(stages, sizes, strict=False))
         size = sum(sizes[: len(stages)])
-        variance = np.asarray(squares / size)
-        if self.events is not None:  # the information of a log-rank test goes as its events
-            variance = variance * count_events(stages) / size / (self.events / n_planned)
+        event_rate = gain.event_rate
+        if self.events is not None:
+            event_rate = self.events / n_planned * size / np.maximum(count_events(stages), 1)
+        # The information of a log-rank test goes as its events.
+        variance = np.asarray(squares / size / event_rate)
         return Trend(
             effect if self.assumed is None else np.full_like(effect, self.assumed), variance
         )

@@ -153,6 +153,8 @@ def _describe(design: Unwrapped, X: Any) -> dict[str, Any]:
     state: dict[str, Any] = {"designer": without_rule(design.designer)}
     if fitted.kind or fitted.n_weighted:
         state["outcome"] = {"kind": fitted.kind, "n_weighted": fitted.n_weighted}
+    if fitted.is_short_of_horizon:
+        state["outcome"]["is_short_of_horizon"] = True
     if fitted.chosen:
         state["chosen"] = fitted.chosen
     if fitted.tally is not None:

@@ -18,7 +18,7 @@ from skenrich._plan.results import Analysis
 from skenrich._stats.arms import contrast
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.estimate import Estimate
-from skenrich._stats.logrank import solve_each_stratum
+from skenrich._stats.logrank import LogrankTest, solve_each_stratum
 from skenrich._subgroups.cells.analysis import ArmMeans, CellTrial, subgroup_variances
 from skenrich._subgroups.cells.hazards import risk_sets_of
 from skenrich._subgroups.cells.inference import Inference
@@ -67,6 +67,8 @@ def analyse(rule: "SubgroupRule", plan: EstimatorPlan, subjects: Trial) -> Analy
     effects, stderrs = _subgroup_effects(cells.trial, means, comparison)
     counts = cells.trial.pooled().count[0].sum(axis=1).astype(int)
     columns = {"estimate": effects, "stderr": stderrs, "weight": result.weights[0], "n": counts}
+    if isinstance(result.score, LogrankTest):
+        columns["weight"] = result.score.shares()[0, :, 0]
     attributes = {
         "subgroups_": subgroups.array(),
         "subgroup_effects_": comparison.reported(effects.copy()),

@@ -8,6 +8,7 @@ import numpy as np
 from skenrich._data.columns import read_numbers
 from skenrich._data.subgroups import has_labels
 from skenrich._plan.mode import Remainder, assumed_difference
+from skenrich._stats.sequential import Gain
 from skenrich._stats.wald import Forecast
 from skenrich._subgroups.cells.evidence import expected_gain
 from skenrich._subgroups.cells.forecast import forecast
@@ -42,7 +43,7 @@ def forecast_estimate(rule: "SubgroupRule", estimand: str, remainder: Remainder)
     return forecast(look, rule.policy, remainder.n_subjects, effects, estimand, remainder.maturity)
 
 
-def gains(rule: "SubgroupRule", n_tested: int, of_hazards: bool) -> Array:
+def gains(rule: "SubgroupRule", n_tested: int, of_hazards: bool) -> Gain:
     """By the effects that the tested stages show."""
     tested = replace(rule.interim, stages=rule.interim.stages[:n_tested], earlier=None)
     return expected_gain(tested, _later_mixtures(rule, n_tested), of_hazards)

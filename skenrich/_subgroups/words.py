@@ -232,11 +232,14 @@ def claim_notes(rule: "SubgroupRule", result: ClosedResult, tests: str, effects:
     """The intersections, and which stage led or lost each population."""
     weighting = "subgroups weighted by baseline prevalence"
     if result.plan.comparison.is_hazard_ratio:
-        weighting = "subgroups in their baseline proportions"
+        weighting = "each subgroup counting by the events that it has at its baseline share"
     notes = [
         f"{tests}, with {result.plan.intersection.capitalize()} intersections. {effects}, with "
         f"{weighting}."
     ]
+    too_few = f"has fewer than {MIN_LATER_ARM} outcomes in an arm of"
+    if result.plan.comparison.is_hazard_ratio:
+        too_few = f"has no events, or fewer than {MIN_LATER_ARM} subjects in an arm, in"
     members = np.array(result.populations.members)
     is_untested = np.isnan([stage.effect[0] for stage in result.stages]) & ~result.rejected
     for look, stage in enumerate(result.stages):
@@ -249,7 +252,7 @@ def claim_notes(rule: "SubgroupRule", result: ClosedResult, tests: str, effects:
         is_left_out = members @ (result.evidence.counts[look][0] == 0)
         reasons = {
             "left out": is_lost & is_left_out,
-            f"has fewer than {MIN_LATER_ARM} outcomes in an arm of": is_lost & ~is_left_out,
+            too_few: is_lost & ~is_left_out,
         }
         notes += [
             f"Stage {look + 1} {reason} a subgroup of "

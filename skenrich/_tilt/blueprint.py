@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from skenrich._data.frames import take
+from skenrich._data.kinds import HAZARDS
 from skenrich._data.problems import is_quiet
 from skenrich._data.trial import Covariates, Trial
 from skenrich._plan.plan import ClosedPlan, EstimatorPlan
@@ -100,8 +101,11 @@ class TiltBlueprint(TiltMode):
             penalty = 1e-9 * (float(np.abs(fits.utility).max()) or 1.0)
         cap = find_cap(fits.utility, penalty, rate)
         accepted = acceptance(fits.utility, cap, penalty)
+        events = None
+        if folds.trial.times is not None and trial.kind == HAZARDS:
+            events = folds.trial.times.event, folds.trial.times.event[folds.trial.stage == 1]
         interim = TiltInterim.of(
-            fits, accepted, trial, self.schedule, self.direction, cost is not None
+            fits, accepted, trial, self.schedule, self.direction, cost is not None, events
         )
         rule = TiltRule(fits.surfaces, utility, penalty, cap, interim, None)
         if not is_quiet():  # only a summary needs them

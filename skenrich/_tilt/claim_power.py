@@ -103,12 +103,16 @@ def claim_power(
         baseline = _baseline_ratio(baseline, means, arms, comparison)
         if FAVOURED in procedure.names:
             favoured = _favoured_ratio(favoured, means, arms, comparison, interim)
-    seen = maturity * (interim.stage1_outcomes or 0) / interim.n_stage1
+    seen = min(maturity, 1) * (interim.stage1_outcomes or 0) / interim.n_stage1
     if remainder.of_hazards:  # an assumed ratio holds for Stage 1's later events too
         baseline = baseline._replace(effect=seen * baseline.effect + (1 - seen) * favoured.effect)
     tests = {
         FAVOURED: (favoured.effect, maturity * favoured.variance / last_size, 1.0),
-        BASELINE: (baseline.effect, maturity * baseline.variance / interim.n_stage1, 1 - seen),
+        BASELINE: (
+            baseline.effect,
+            min(maturity, 1) * baseline.variance / interim.n_stage1,
+            1 - seen,
+        ),
     }
     mean, variance, unseen = np.array([tests[name] for name in procedure.names]).T
     noise = np.sqrt(unseen) * stream(0, 12).standard_normal((N_FORECAST_DRAWS, len(mean)))

@@ -22,6 +22,7 @@ from skenrich._plan.plan import ClosedPlan, EstimatorPlan
 from skenrich._plan.truth import Reference, TrueValues
 from skenrich._stats.cells import Units
 from skenrich._stats.populations import Schedule
+from skenrich._stats.sequential import Gain
 from skenrich._stats.wald import Forecast
 from skenrich._tilt import claim_power as claims
 from skenrich._tilt import reading, swaps, words
@@ -119,18 +120,29 @@ class TiltRule(ScoredAnalyser):
 
     @property
     def score_variance(self) -> Array:
-        chance = self.utility.stage1_propensity
-        return np.array(self.interim.stage2_variance * chance * (1 - chance))
+        return np.array(self._score_variance(self.interim.stage2_variance, 1))
 
-    def gains(self, n_tested: int, of_hazards: bool) -> Array:
+    def _score_variance(self, effect_variance: float, part: int) -> float:
+        """So far (0) or in the next stage (1)."""
+        chance = self.utility.stage1_propensity
+        unexplained = effect_variance * chance * (1 - chance)
+        if self.interim.event_rates is None:
+            return unexplained
+        # This gives the scores the z of the Cox model, whose information is that of all the events.
+        return float(np.sqrt(unexplained * self.interim.event_rates[part]))
+
+    def gains(self, n_tested: int, of_hazards: bool) -> Gain:
         later = self.interim.stage2_effect
         so_far, variance = self.interim.so_far
+        effects = np.zeros(self.stage - n_tested)
+        rates = np.ones(self.stage - n_tested)
         if of_hazards:
             later /= float(self.score_variance)
-            so_far /= float(self.score_variance) * variance / self.interim.stage2_variance
-        gains = np.zeros(self.stage - n_tested)
-        gains[-1] = later - so_far
-        return gains
+            so_far /= self._score_variance(variance, 0)
+        if of_hazards and self.interim.event_rates is not None:
+            rates[-1] = self.interim.event_rates[1] / self.interim.event_rates[0]
+        effects[-1] = later - so_far
+        return Gain(effects, rates)
 
     def trend_note(self, stages: str) -> str:
         return f" The trend adds nothing for any enrichment of {stages}."
@@ -238,12 +250,17 @@ class TiltRule(ScoredAnalyser):
 
     def state(self) -> dict[str, Any]:
         kind = self.utility.kind if isinstance(self.utility.kind, str) else "function"
+        interim = self.interim._asdict()
+        if (
+            self.interim.event_rates is None
+        ):  # so that other fingerprints stay as they were released
+            del interim["event_rates"]
         return {
             "kind": "tilt",
             "utility": vars(self.utility) | {"kind": kind},
             "penalty": self.penalty,
             "cap": self.cap if np.isfinite(self.cap) else None,
-            "interim": self.interim._asdict(),
+            "interim": interim,
             "probe_rows": "made up" if self.is_ours else "Stage 1",
             "probes": self.replay(),
         }

@@ -10,7 +10,7 @@ from skenrich._plan.results import ClosedResult, EstimatorResult, SequentialResu
 from skenrich._stats.comparison import Comparison
 from skenrich._summary import in_words
 from skenrich._words.numbers import interval, percent, pvalue, rounded
-from skenrich._words.protocol import NULL_HYPOTHESIS, TARGET, name_sides
+from skenrich._words.protocol import TARGET, name_sides, name_stage_null
 from skenrich._words.summaries import name_aim
 
 ESTIMANDS = {
@@ -103,8 +103,8 @@ def describe_sequential_result(result: SequentialResult) -> str:
         f"The median-unbiased {name_result(result).lower()} is "
         f"{rounded(result.estimate, upper - lower)} (repeated {100 * result.plan.confidence:g}% "
         f"interval {interval(lower, upper)}; one-sided p-value {pvalue(result.pvalue)}, against the "
-        f"level {result.plan.alpha:g}). The null hypothesis is {NULL_HYPOTHESIS}. The estimate and "
-        f"the interval are for {TARGET}."
+        f"level {result.plan.alpha:g}). The null hypothesis is {name_stage_null(result.plan)}. "
+        f"The estimate and the interval are for {TARGET}."
     )
 
 

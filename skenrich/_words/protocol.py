@@ -20,11 +20,6 @@ from skenrich.learners._averaging import ModelAveragingRegressor
 CLOSED = "the closed test"
 SEQUENTIAL = "the sequential test"
 SCORE_TEST = "the score test, whose variance is taken at the likeliest risks under the null"
-NULL_HYPOTHESIS = "no benefit in any stage's population"
-LOGRANK_NULL = (
-    "The null is that no part of a population benefits. If hazard ratios differ within it, a claim "
-    "means benefit on balance over the events seen."
-)
 TARGET = (
     "the mean of the stages' effects, each weighted by its stage's weight over its standard error. "
     "That is the effect in all who were enrolled only if the stages share one effect"
@@ -96,6 +91,26 @@ def describe_null(settings: EffectSettings, direction: int) -> str:
     limit = comparison.reported(comparison.null(direction))
     side = "above" if (direction > 0) != comparison.is_hazard_ratio else "below"
     return f"non-inferiority, that is whether the effect is {side} {limit:.4g}{aside}"
+
+
+def name_stage_null(settings: EffectSettings) -> str:
+    """The null hypothesis of a sequential test."""
+    if settings.comparison.margin:
+        return "a harm of at least the margin in every stage's population"
+    return "no benefit in any stage's population"
+
+
+def describe_logrank_null(settings: EffectSettings) -> str:
+    """What a claim about a hazard ratio means."""
+    null = "no part of a population benefits"
+    claim = "benefit"
+    if settings.comparison.margin:
+        null = "every part of a population is harmed by at least the margin"
+        claim = "non-inferiority"
+    return (
+        f"The null is that {null}. If hazard ratios differ within it, a claim means {claim} on balance "
+        "over the events seen."
+    )
 
 
 def name_test(settings: EffectSettings) -> str | None:
@@ -184,7 +199,8 @@ def _describe_sequential(plan: AnalysisPlan, test: SequentialPlan) -> list[str]:
     combination = _describe_combination(rules.boundary, SEQUENTIAL, name_closed_stop(plan.closed))
     sentences = [
         "After each stage, the stages so far have a one-sided test of "
-        f"{describe_null(test, test.direction)}. Its null hypothesis is {NULL_HYPOTHESIS}. {combination}"
+        f"{describe_null(test, test.direction)}. Its null hypothesis is {name_stage_null(test)}. "
+        f"{combination}"
     ]
     if rules.boundary.efficacy is not None:
         sentences.append("The trial stops for efficacy when the boundary is crossed.")
@@ -238,5 +254,5 @@ def _describe_effect(settings: EffectSettings) -> str:
     if name_test(settings):
         text += f" Tests and intervals come from {name_test(settings)}."
     if settings.comparison.is_hazard_ratio:
-        text += f" {LOGRANK_NULL}"
+        text += f" {describe_logrank_null(settings)}"
     return text

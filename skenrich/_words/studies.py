@@ -65,7 +65,7 @@ def study_caveats(plan: AnalysisPlan, has_calendar: bool) -> list[str]:
         notes.append(
             "The outcome is the log-rank score. Its mean difference is not a hazard ratio and has a "
             "known true value only where it is zero, so bias and coverage are given only there. "
-            'SurvivalScenario(outcome="times") gives hazard ratios.'
+            "A scenario of times and events gives hazard ratios."
         )
     if overall.kind == HAZARDS:
         notes.append(

@@ -16,16 +16,17 @@ from skenrich._stats.few_events import MIN_ADJUSTED_EVENTS
 from skenrich._summary import Summary, format_number, summarise
 from skenrich._words.designs import count_subjects
 from skenrich._words.protocol import (
-    LOGRANK_NULL,
-    NULL_HYPOTHESIS,
     TARGET,
     describe_assumption,
     describe_boundary,
+    describe_logrank_null,
     describe_null,
     name_sides,
+    name_stage_null,
     name_test,
 )
 
+_FAR_FEWER = 0.8
 _ACTIONS = {
     "continue": "go on",
     "efficacy": "the test has passed; stop for efficacy",
@@ -56,7 +57,7 @@ def summarise_estimator(result: EstimatorResult, alpha: float) -> Summary:
     if name_test(plan):
         notes.append(f"The p-value and that interval come from {name_test(plan)}.")
     if plan.comparison.is_hazard_ratio:
-        notes[-1] += f" {LOGRANK_NULL}"
+        notes[-1] += f" {describe_logrank_null(plan)}"
     subjects = count_subjects(tally)
     if tally.n_missing:
         subjects += f", of whom {tally.n_missing:,} {describe_missing(plan.missing)}"
@@ -91,13 +92,18 @@ def summarise_sequential(result: SequentialResult) -> Summary:
             notes[-1] += (
                 f" It is to be followed until {result.next_events:,} of them have had the event."
             )
+            usual = result.next_size * result.usual_events_per_subject
+            if usual < _FAR_FEWER * result.next_events:
+                notes[-1] += (
+                    f" The follow-up that the stages so far had would give only about {usual:,.0f}."
+                )
     kind = "estimate so far" if result.decision == "continue" else "median-unbiased estimate"
     lower, upper = map(format_number, result.limits)
     notes += [
         f"The {kind} is {format_number(result.estimate)}, with a repeated {100 * plan.confidence:g}% "
         f"interval from {lower} to {upper}. It is for {TARGET}. {_describe_effects(plan)}.",
         f"The test is of {describe_null(plan, plan.direction)}. Its null hypothesis is "
-        f"{NULL_HYPOTHESIS}. {describe_boundary(plan.rules.boundary)}",
+        f"{name_stage_null(plan)}. {describe_boundary(plan.rules.boundary)}",
         *_note_statistic(plan),
     ]
     n_later = sum(result.record.tally.stage_sizes[result.stage :])
@@ -168,7 +174,9 @@ def _note_statistic(settings: EffectSettings) -> list[str]:
     if name_test(settings) is None:
         return []
     note = f"Each stage's p-value comes from {name_test(settings)}."
-    return [f"{note} {LOGRANK_NULL}" if settings.comparison.is_hazard_ratio else note]
+    return [
+        f"{note} {describe_logrank_null(settings)}" if settings.comparison.is_hazard_ratio else note
+    ]
 
 
 def _closing_notes(settings: EffectSettings, record: TrialRecord) -> list[str]:

@@ -17,7 +17,6 @@ from skenrich._typing import Array
 from skenrich._words.interim import EXPECTED_EFFECT
 from skenrich._words.names import name_strata
 from skenrich._words.numbers import count, number, percent
-from skenrich._words.protocol import LOGRANK_NULL
 
 ARMS = ("Control", "Treated")
 ALL_SUBJECTS = "All subjects"
@@ -283,7 +282,7 @@ def maturity_notes(look: InterimResult) -> list[str]:
     notes = []
     if look.maturity is not None and forecasts - {"sequential"}:
         notes.append(
-            f"Conditional power assumes a maturity of {percent(look.maturity)}: the subjects so far "
+            f"Conditional power assumes a maturity of {percent(min(look.maturity, 1))}: the subjects so far "
             "have had that share of the events that they will have when their follow-up ends."
         )
     if "sequential" in forecasts:
@@ -332,6 +331,5 @@ def are_of_scores(notes: Sequence[str]) -> bool:
 
 
 def are_of_hazard_ratios(studies: Sequence[Mapping[str, Any]]) -> bool:
-    """Whether the protocols of these recorded simulation studies all test a hazard ratio."""
-    protocols = [" ".join(study.get("protocol", ())) for study in studies]
-    return bool(protocols) and all(LOGRANK_NULL in protocol for protocol in protocols)
+    """Whether these recorded simulation studies all test a hazard ratio."""
+    return {study.get("kind") for study in studies} == {HAZARDS}

@@ -65,9 +65,10 @@ def review_look(
     if events is None and maturity is None and fitted.kind == HAZARDS and sequential is not None:
         events = sequential.plan.rules.events
     share = read_maturity(fitted, maturity, events, n_planned)
-    effects: list[Any] = [None] if effect is None else [None, effect]
-    effects.append(1.0 if fitted.kind in SCORED else 0.0)
+    effects = [None] if effect is None else [None, effect]
     remainders = [remainder_of(fitted, n_remaining, value, share) for value in effects]
+    nothing = rule.read_effect(0.0, "effect")
+    remainders.append(remainders[0]._replace(effect=nothing, of_hazards=fitted.kind in SCORED))
 
     outlooks = []
     comparison = None
@@ -156,12 +157,15 @@ def _sequential_power(test: SequentialResult, rule: Rule, remainder: Remainder) 
     """Given the tested stages alone. Each later one counts with its own weight, size and population."""
     rules = replace(test.plan.rules, assumed=None)
     n_tested = len(test.stages)
-    trend = rules.trend(test.stages, test.evidence.sizes, 0.0, sum(test.sizes))
     slope = test.stages[-1].slope[0, 0]
     of_hazards = test.plan.comparison.is_hazard_ratio
+    gains = rule.gains(n_tested, of_hazards)
+    trend = rules.trend(
+        test.stages, test.evidence.sizes, gains._replace(effect=0.0), sum(test.sizes)
+    )
     assumed = assumed_difference(rule, remainder)
     if assumed is None:
-        effects = trend.effect + slope * rule.gains(n_tested, of_hazards)
+        effects = trend.effect + slope * gains.effect
     elif not of_hazards:
         effects = slope * rule.later_effects(assumed, n_tested)
     else:

@@ -139,7 +139,8 @@ def read_maturity(
             f"events is the total planned for the final analysis. It must be above the "
             f"{seen.n_events:,} so far, and at most the {n_subjects:,} subjects; got {events:,}."
         )
-    return min(seen.n_events / (events * n_enrolled / n_subjects), 1.0)
+    # Above one, nothing is pending, and later subjects will have fewer events than these had.
+    return max(seen.n_events, 1) / (events * n_enrolled / n_subjects)
 
 
 def remainder_of(fitted: Fitted, n_subjects: int, effect: Any, maturity: float | None) -> Remainder:
@@ -150,6 +151,11 @@ def remainder_of(fitted: Fitted, n_subjects: int, effect: Any, maturity: float |
     effects = fitted.rule.read_effect(effect, "effect")
     if fitted.kind not in SCORED:
         return remainder._replace(effect=effects)
+    if fitted.is_short_of_horizon:
+        warn(
+            "This look came before the horizon, so the design went by the hazards. effect is read as a "
+            "hazard ratio, and not as a gain in the restricted mean."
+        )
     if effects.min() <= 0:
         raise ValueError(
             "For log-rank tests, effect is a hazard ratio, so it must be positive; 1 is no effect."

@@ -21,7 +21,7 @@ from skenrich._plan.plan import AnalysisPlan, SequentialPlan
 from skenrich._plan.resolve import plan_sequential
 from skenrich._plan.results import SequentialResult
 from skenrich._stats.evidence import Evidence
-from skenrich._stats.sequential import count_events
+from skenrich._stats.sequential import Gain, count_events
 from skenrich._tilt.mode import NoDesign
 from skenrich._typing import Seed
 from skenrich._words.summaries import summarise_sequential
@@ -65,7 +65,7 @@ class SequentialTest(StagewiseTest[SequentialResult]):
         The effect to assume for conditional power, on the test's scale. The default is the trend.
     events : int, optional
         For a hazard ratio: the planned events of the whole trial, of which each stage has its part
-        by its size. By default later stages are expected to have as many for each subject as the
+        by its size. By default later stages are expected to be followed as long as the
         stages so far. Give it, and a stage that is tested too soon draws a warning.
     looks : sequence of float, optional
         Only without a design. The planned shares of all subjects at each look.
@@ -243,10 +243,10 @@ class SequentialTest(StagewiseTest[SequentialResult]):
             )
         return NoDesign(read_looks(self.looks))
 
-    def _gain(self, prepared: PreparedTrial, test: SequentialPlan) -> float:
+    def _gain(self, prepared: PreparedTrial, test: SequentialPlan) -> Gain:
         """What enriching the next stage should add to the effect so far, in this outcome's units."""
         if prepared.design is None:
-            return 0.0
+            return Gain(0.0)
         n_stages = int(prepared.raw.stage.max())
         if prepared.design.rule.stage != n_stages + 1:
             with quiet():
@@ -255,7 +255,7 @@ class SequentialTest(StagewiseTest[SequentialResult]):
                 )
                 prepared = PreparedTrial.of(copy, prepared.raw, [])
         rule = prepared.rule(test.direction)
-        return expected_gain(rule, test.kind) if rule.stage == n_stages + 1 else 0.0
+        return expected_gain(rule, test.kind) if rule.stage == n_stages + 1 else Gain(0.0)
 
     def conf_int(self) -> tuple[float, float]:
         """The repeated confidence interval at the look of the decision.

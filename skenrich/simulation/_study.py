@@ -52,7 +52,7 @@ class Study:
         """The study in words, as plain data."""
         plan = self.plan
         enrolment = [
-            *unwrap(self.design).describe(),
+            *unwrap(self.design).describe(plan.overall.kind),
             f"The plan is for {count_stages(plan.sizes)}, {sum(plan.sizes):,} in all. In Stage 1 the "
             f"chance of treatment is {self.stage1_propensity:.3g}.",
         ]
@@ -67,6 +67,7 @@ class Study:
             "notes": self.caveats(),
             "n_subjects": sum(plan.sizes),
             "truth": scenario_in_words(self.scenario),
+            "kind": plan.overall.kind,
             "seed": str(self.seed),
             "rejects_by_claims": plan.rejects_by_claims,
         }

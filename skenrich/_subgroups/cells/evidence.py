@@ -8,6 +8,7 @@ from skenrich._stats.cells import weighted_sum
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.evidence import Evidence
 from skenrich._stats.logrank import LogrankTest
+from skenrich._stats.sequential import Gain
 from skenrich._stats.stratified import stratified_evidence
 from skenrich._subgroups.cells.analysis import CellTrial, Stage
 from skenrich._subgroups.cells.hazards import reweighted_test, risk_sets_of
@@ -91,18 +92,18 @@ def _enrolled(interim: Interim, stage: Stage, comparison: Comparison) -> Evidenc
     return _evidence(interim, stage, weights, 1 / np.maximum(counts, 1), comparison)
 
 
-def expected_gain(interim: Interim, mixture: Array, of_hazards: bool) -> Array:
-    """How far the effect in this mixture should exceed that of the stages so far."""
+def expected_gain(interim: Interim, mixture: Array, of_hazards: bool) -> Gain:
+    """What this mixture should bring, beside the stages so far."""
     effects = interim.parameters.effects
     shares = interim.prevalence * interim.progress.ratio
     if not of_hazards:
-        return weighted_sum(mixture - shares, effects)[:, 0]
-    # A mixture's log hazard ratio is its mean difference in scores, over their mean variance.
+        return Gain(weighted_sum(mixture - shares, effects)[:, 0])
+    # The variance of the scores is the share who have an event. Their difference over it is a log ratio.
     variances = interim.parameters.variances.mean(axis=2)
-    later, so_far = (
-        weighted_sum(x, effects) / weighted_sum(x, variances) for x in (mixture, shares)
-    )
-    return np.asarray(later - so_far)[:, 0]
+    later = weighted_sum(mixture, variances)
+    so_far = weighted_sum(shares, variances)
+    gain = weighted_sum(mixture, effects) / later - weighted_sum(shares, effects) / so_far
+    return Gain(gain[:, 0], (later / so_far)[:, 0])
 
 
 def _evidence(

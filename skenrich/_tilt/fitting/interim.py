@@ -43,6 +43,9 @@ class TiltInterim(NamedTuple):
     all_scores: list[float] | None = None  # their mean and variance
     stage1_outcomes: int | None = None
     favoured: list[float] | None = None  # its effect, and that effect's variance for each subject
+    event_rates: list[float] | None = (
+        None  # for hazards: the events for each subject, so far and next
+    )
 
     @property
     def so_far(self) -> list[float]:
@@ -58,8 +61,9 @@ class TiltInterim(NamedTuple):
         schedule: Schedule,
         direction: int,
         automatic: bool,
+        events: tuple[Array, Array] | None,
     ) -> "TiltInterim":
-        """`accepted` is for the Stage 1 subjects who have an outcome."""
+        """`accepted` is for the Stage 1 subjects who have an outcome; and `events`, for all and for them."""
         sizes = outcomes.stage_sizes().tolist()
         propensity = outcomes.propensity[outcomes.stage == 1]
         scores = fits.scores
@@ -82,6 +86,9 @@ class TiltInterim(NamedTuple):
         deciles = np.array([0.1, 0.5, 0.9]) * (len(ordered) - 1)
         baseline_effect = scores.mean()
         squares = (scores - baseline_effect) ** 2
+        event_rates = None
+        if events is not None:
+            event_rates = [float(events[0].mean()), max(float(np.mean(ratio * events[1])), 1e-3)]
         return cls(
             n_stage1=len(propensity),
             propensity_range=[float(propensity.min()), float(propensity.max())],
@@ -104,6 +111,7 @@ class TiltInterim(NamedTuple):
             all_scores=[float(fits.all_scores.mean()), float(fits.all_scores.var(ddof=1))],
             stage1_outcomes=len(scores),
             favoured=[float(favoured), float(spread)],
+            event_rates=event_rates,
         )
 
     def scaled(self, factor: float) -> "TiltInterim":
@@ -130,7 +138,7 @@ class TiltInterim(NamedTuple):
         `pending` is that in what is still to be seen of those enrolled; by default, the trend.
         """
         mean, variance = self.so_far
-        n_enrolled = (self.n_stage1 + sum(self.later_sizes)) / maturity
+        n_enrolled = (self.n_stage1 + sum(self.later_sizes)) / min(maturity, 1)
         n_coming = n_remaining / maturity
         size = n_enrolled + n_coming
         seen = variance * self.n_outcomes

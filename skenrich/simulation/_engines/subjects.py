@@ -29,6 +29,7 @@ from skenrich._plan.tally import Tally
 from skenrich._plan.truth import Reference, TrueValues
 from skenrich._stats.batching import stack
 from skenrich._stats.randomisation import stream
+from skenrich._stats.sequential import Gain
 from skenrich._typing import Array
 from skenrich.learners._folds import Folding
 from skenrich.learners._seeding import is_model, seeded
@@ -57,7 +58,7 @@ class _Analysed(NamedTuple):
     weights: Array | None
     sizes: Array
     totals: Totals
-    gains: list[Array]
+    gains: list[Gain]
     powers: list[Array]
     truth: TrueValues = TrueValues()
 
@@ -314,10 +315,10 @@ class SubjectEngine:
         return tabulate_trials(first.plan, evidence, truth, totals, self.study.model.labelled)
 
 
-def _gain(look: FittedLook, trial: Trial) -> Array:
+def _gain(look: FittedLook, trial: Trial) -> Gain:
     """What a look expected of its enrichment, in the units of the trial's final outcome."""
-    gain = np.array([expected_gain(look.rule, trial.kind)])
+    gain = expected_gain(look.rule, trial.kind)
     if look.seen.kind == trial.kind:
         return gain
     units = units_between(Tally.of(look.seen), look.seen.kind, Tally.of(trial), trial.kind)
-    return gain if units is None else gain * units.factor
+    return gain if units is None else gain._replace(effect=gain.effect * units.factor)
