@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from skenrich._data.kinds import SCORED, describe_direction
+from skenrich._data.kinds import RESTRICTED_MEAN, SCORED, describe_direction
 from skenrich._plan.plan import EffectSettings
 from skenrich._plan.results import ClosedResult, EstimatorResult, SequentialResult
 from skenrich._stats.comparison import Comparison
 from skenrich._summary import in_words
 from skenrich._words.numbers import interval, percent, pvalue, rounded
-from skenrich._words.protocol import NULL_HYPOTHESIS, TARGET, name_sides
+from skenrich._words.protocol import TARGET, name_sides, name_stage_null
 from skenrich._words.summaries import name_aim
 
 ESTIMANDS = {
@@ -41,8 +41,15 @@ def name_effect(comparison: Comparison, kind: str, is_binary: bool) -> str:
     return "Risk difference" if is_binary else "Difference in means"
 
 
+def name_restricted_effect(comparison: Comparison) -> str:
+    """The same for times with a horizon."""
+    return "Ratio of restricted means" if comparison.is_ratio else "Difference in restricted means"
+
+
 def name_result(result: EstimatorResult | SequentialResult | ClosedResult) -> str:
     """The same for the effects of one analysis."""
+    if result.record.kind == RESTRICTED_MEAN and result.record.tally.events is not None:
+        return name_restricted_effect(result.plan.comparison)
     return name_effect(result.plan.comparison, result.record.kind, result.record.tally.binary)
 
 
@@ -96,8 +103,8 @@ def describe_sequential_result(result: SequentialResult) -> str:
         f"The median-unbiased {name_result(result).lower()} is "
         f"{rounded(result.estimate, upper - lower)} (repeated {100 * result.plan.confidence:g}% "
         f"interval {interval(lower, upper)}; one-sided p-value {pvalue(result.pvalue)}, against the "
-        f"level {result.plan.alpha:g}). The null hypothesis is {NULL_HYPOTHESIS}. The estimate and "
-        f"the interval are for {TARGET}."
+        f"level {result.plan.alpha:g}). The null hypothesis is {name_stage_null(result.plan)}. "
+        f"The estimate and the interval are for {TARGET}."
     )
 
 
