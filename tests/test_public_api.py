@@ -14,7 +14,9 @@ PUBLIC = {
     "skenrich": "AdaptiveATEEstimator EnrichmentWarning KLEnrichmentDesigner TiltSampler __version__ "
     "join_outcomes load_design read_log read_manifest save_design trial_outcomes",
     "skenrich.baselines": "EnrichedGridHolm HardCutoff NonAdaptive PickTheWinner",
-    "skenrich.confirmatory": "ClaimDesigner ClosedTest SequentialTest boundaries conditional_power",
+    "skenrich.confirmatory": (
+        "ClaimDesigner ClosedTest SelectionDesigner SequentialTest boundaries conditional_power"
+    ),
     "skenrich.datasets": "load_actg175 load_opt make_trial",
     "skenrich.inspection": "EnrichmentGain enrichment_gain explain",
     "skenrich.learners": "DRLearner EconMLLearner ModelAveragingRegressor TLearner",

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from skenrich._analysis.agreement import (
@@ -94,6 +95,24 @@ class PreparedTrial(NamedTuple):
         if direction is not None:
             warn_of_direction(self.design.rule, direction)
         return self.rule(direction)
+
+    def planning_rule(self, template: Any, settings: EffectSettings, direction: int) -> Rule | None:
+        """The rule for the stage after these. Unless the design planned that stage, a copy is fitted."""
+        if self.design is None:
+            return None
+        prepared = self
+        n_stages = int(self.raw.stage.max())
+        if self.design.rule.stage != n_stages + 1:
+            template = clone(template)
+            if self.design.rule.drops_populations and not unwrap(template).is_fitted:
+                unwrap(template).designer.set_params(
+                    kept=[x for x in self.design.designer.kept_ if x]
+                )
+            with quiet():
+                copy = fitted_on(template, self.raw, n_stages, settings.missing, settings.seed)
+                prepared = PreparedTrial.of(copy, self.raw, [])
+        rule = prepared.rule(direction)
+        return rule if rule.stage == n_stages + 1 else None
 
     def warn_of_analysis(
         self,

@@ -63,6 +63,8 @@ class TiltSampler:
         self._design = unwrap_fitted(design, "TiltSampler").snapshot()
         designer = self._design.designer
         rule = self._design.rule
+        if rule.has_stopped:
+            raise ValueError("The design kept no population, so the trial stops and enrols nobody.")
         n_subjects = None if n_subjects is None else check_count(n_subjects, "n_subjects")
         block_size = (
             None if block_size is None else check_count(block_size, "block_size", 2, MAX_BLOCK_SIZE)

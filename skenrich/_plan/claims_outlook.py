@@ -50,7 +50,9 @@ def outlook_of(plan: AnalysisPlan, evidence: TrialEvidence) -> ClaimsOutlook:
         powers[look] = power.max(axis=1)
         if look + 1 == len(evidence.by_population) == len(plan.sizes) - 1:
             best = np.arange(len(power)), power.argmax(axis=1)
-            leading = Trend(np.nan_to_num(trend.effect[best]), np.nan_to_num(trend.variance[best], nan=1))
+            leading = Trend(
+                np.nan_to_num(trend.effect[best]), np.nan_to_num(trend.variance[best], nan=1)
+            )
             statistic = np.where(is_open[best], banked[look][best], 0)
             enlarged = rules.last_size(statistic, leading, plan.sizes[-1])
             next_size = np.where(is_open[best], enlarged, next_size)

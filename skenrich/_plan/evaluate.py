@@ -131,10 +131,14 @@ def _follow_claims(plan: AnalysisPlan, evidence: TrialEvidence) -> ClaimsPath:
         if look == len(plan.sizes) - 1:
             decisions[look, has_claim] = EFFICACY
             continue
+        if (
+            plan.drops_populations and look in evidence.kept
+        ):  # the trial ends, with any claims so far
+            decisions[look, has_claim & ~evidence.kept[look].any(axis=1)] = EFFICACY
         if outlook is not None and look in evidence.prospects:
             is_futile = rules.is_futile(look, outlook.statistics[look], outlook.powers[look])
             decisions[look, is_futile & ~has_claim] = FUTILITY
-        if plan.closed.claims_early:
+        if np.isfinite(rules.boundary.critical[look]):
             decisions[look, has_claim & _are_enough(plan, evidence, claimed[look], look)] = EFFICACY
     return ClaimsPath(claimed, decisions, outlook)
 

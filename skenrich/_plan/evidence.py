@@ -73,6 +73,11 @@ class TrialEvidence:
     choices: Sequence[Any] = ()
     kept: Mapping[int, Array] = field(default_factory=dict)
 
+    @property
+    def keeps_none(self) -> bool:
+        """For one trial, whether a look has kept no population."""
+        return any(not kept.any() for kept in self.kept.values())
+
 
 class Reduced(Protocol):
     """Trials that no longer need their subjects' rows."""

@@ -13,7 +13,7 @@ import pandas as pd
 from skenrich._data.kinds import HAZARDS
 from skenrich._data.trial import Covariates, Trial
 from skenrich._plan.event_tally import EventTally
-from skenrich._plan.evidence import Populations, Reduced, Strata
+from skenrich._plan.evidence import Populations, Reduced, Strata, TrialEvidence
 from skenrich._plan.plan import AnalysisPlan, ClosedPlan, EffectSettings, EstimatorPlan, Procedure
 from skenrich._plan.results import Analysis, ClosedResult
 from skenrich._plan.tally import Tally
@@ -391,6 +391,21 @@ def expected_gain(rule: Rule, kind: str) -> Gain:
     """What a rule's stage should bring, beside the stages so far, as a batch of one."""
     effect, event_rate = rule.gains(rule.stage - 1, kind == HAZARDS)
     return Gain(effect[-1:], np.atleast_1d(event_rate)[-1:])
+
+
+def with_next_stage(
+    plan: AnalysisPlan, evidence: TrialEvidence, rule: Rule | None
+) -> TrialEvidence:
+    """One real trial's evidence, with what this rule plans at its latest look."""
+    look = len(evidence.sizes) - 1
+    if plan.sequential is not None:
+        gain = Gain(0.0) if rule is None else expected_gain(rule, plan.sequential.kind)
+        evidence = replace(evidence, gains={look: gain})
+    if rule is None:
+        return evidence
+    if evidence.populations is not None:
+        evidence = replace(evidence, prospects={look: rule.prospects(evidence.populations)})
+    return evidence if rule.kept is None else replace(evidence, kept={look: rule.kept})
 
 
 def assumed_difference(rule: Rule, remainder: Remainder) -> Array | None:

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from skenrich._data.trial import Covariates
+from skenrich._plan.claims_outlook import ClaimsOutlook
 from skenrich._plan.evaluate import DECISIONS, Evaluation, evaluate
 from skenrich._plan.evidence import Overall, Populations, Strata, TrialEvidence
 from skenrich._plan.plan import AnalysisPlan, ClosedPlan, EstimatorPlan, SequentialPlan
@@ -168,7 +169,14 @@ class SequentialResult:
     def next_size(self) -> int:
         """The next stage's size; 0 if the trial has passed or ended."""
         assert self.evaluation.sequential is not None
-        return 0 if self.decision == "efficacy" else int(self.evaluation.sequential.next_size[0])
+        if self.decision == "efficacy" or self.keeps_none:
+            return 0
+        return int(self.evaluation.sequential.next_size[0])
+
+    @property
+    def keeps_none(self) -> bool:
+        """Whether the design ends the trial at the latest look."""
+        return self.evidence.keeps_none
 
     @property
     def events_per_subject(self) -> float:
@@ -239,6 +247,7 @@ class ClosedResult:
     """That of `ClosedTest`, as a batch of one. `titles` are what a report calls the populations."""
 
     plan: ClosedPlan
+    sizes: tuple[int, ...]  # of every stage, as planned
     record: TrialRecord
     evidence: TrialEvidence
     evaluation: Evaluation
@@ -271,6 +280,39 @@ class ClosedResult:
     def decision(self) -> str:
         """What the rules say at the latest look."""
         return DECISIONS[self.evaluation.decisions[-1, 0]]
+
+    @property
+    def keeps_none(self) -> bool:
+        """Whether the design ends the trial at the latest look."""
+        return self.evidence.keeps_none
+
+    @property
+    def outlook(self) -> ClaimsOutlook | None:
+        """What its rules for futility and re-estimation go by, if it has any."""
+        assert self.evaluation.claims is not None
+        return self.evaluation.claims.outlook if self.evidence.prospects else None
+
+    @property
+    def conditional_power(self) -> float:
+        """The greatest at the latest look; NaN if no rule reads it."""
+        return np.nan if self.outlook is None else float(self.outlook.powers[-1, 0])
+
+    @property
+    def next_size(self) -> int:
+        """The next stage's size; 0 if there is none."""
+        if self.decision == "efficacy" or self.keeps_none:
+            return 0
+        if self.outlook is None:
+            return (*self.sizes, 0)[len(self.stages)]
+        return int(self.outlook.next_size[0])
+
+    @property
+    def next_events(self) -> int | None:
+        """Those of the next stage at the rate so far, if the test is of hazard ratios."""
+        tally = self.record.tally
+        if tally.events is None or not self.plan.comparison.is_hazard_ratio:
+            return None
+        return round(self.next_size * tally.events.n_events / sum(tally.stage_sizes))
 
     @property
     def rejected(self) -> Array:

@@ -48,7 +48,9 @@ class SequentialRules:
     max_increase: float = 1.0
     promising: float = 0.0
     assumed: float | None = None
-    least: tuple[float, ...] | None = None  # the z below which each look may stop, in place of `futility`
+    least: tuple[float, ...] | None = (
+        None  # the z below which each look may stop, in place of `futility`
+    )
     events: int | None = None  # as planned for the whole trial
 
     @property

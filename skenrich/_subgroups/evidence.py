@@ -140,7 +140,9 @@ def prospects_of(populations: Populations, policy: Policy, plan: StagePlan) -> A
     if family.places is not None and plan.choice is not None:
         return np.asarray(worth * plan.choice.kept[:, family.places])
     if family.focused:  # any other would have to pass beside the one that was enrolled
-        return np.asarray(worth * ((plan.stage2_mixture > 0)[..., None] == family.members).all(axis=1))
+        return np.asarray(
+            worth * ((plan.stage2_mixture > 0)[..., None] == family.members).all(axis=1)
+        )
     return worth
 
 

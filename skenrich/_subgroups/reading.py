@@ -125,7 +125,9 @@ def _warn_unless_planned(rule: "SubgroupRule", counts: Array, propensity: Array)
     if is_quiet():
         return
     if rule.has_stopped:
-        warn(f"The design kept no population, so the trial should not have had a Stage {rule.stage}.")
+        warn(
+            f"The design kept no population, so the trial should not have had a Stage {rule.stage}."
+        )
         return
     plan = rule.plan
     warn_of_other_propensity(propensity, plan.propensity[0], rule.stage)

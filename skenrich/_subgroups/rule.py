@@ -19,10 +19,16 @@ from skenrich._subgroups import claim_power as claims
 from skenrich._subgroups import estimate, outlook, reading, truth, words
 from skenrich._subgroups.evidence import prospects_of, strata_of
 from skenrich._subgroups.mode import SubgroupMode, family_of
-from skenrich._subgroups.policies.policy import Choice, Interim, Measures, Policy, StagePlan, StageSummary
+from skenrich._subgroups.policies.policy import (
+    PLAN_FIELDS,
+    Choice,
+    Interim,
+    Measures,
+    Policy,
+    StagePlan,
+    StageSummary,
+)
 from skenrich._typing import Array
-
-_PLAN_FIELDS = ("prevalence", "mixture", "stage2_mixture", "propensity", "target")
 
 
 @dataclass(frozen=True)
@@ -168,7 +174,9 @@ class SubgroupRule(SubgroupMode):
             "effects_": parameters.effects,
             "variances_": effect_variance(parameters.variances, plan.propensity),
             "mixture_": plan.mixture,
-            "stage2_mixture_": np.zeros_like(plan.mixture) if self.has_stopped else plan.stage2_mixture,
+            "stage2_mixture_": np.zeros_like(plan.mixture)
+            if self.has_stopped
+            else plan.stage2_mixture,
             "stage2_propensity_": plan.propensity,
         }
         return {
@@ -190,13 +198,14 @@ class SubgroupRule(SubgroupMode):
             "policy": self.policy.state(),
             "interim": first | {"propensity": interim.propensity[0]},
             "known_prevalence": None if known is None else known[0],
-            "plan": {name: getattr(self.plan, name)[0] for name in _PLAN_FIELDS},
+            "plan": {name: getattr(self.plan, name)[0] for name in PLAN_FIELDS},
         }
         if self.schedule.n_stages > 2:
             state |= {"looks": list(self.schedule.looks), "later_stages": later}
         choice = self.plan.choice
         if choice is not None:
             state["kept"] = [kept[0] for kept in (*interim.kept, choice.kept)]
+            state["advised"] = choice.advised[0]
             state["measures"] = {name: x[0] for name, x in choice.measures._asdict().items()}
         return state
 
@@ -212,11 +221,15 @@ class SubgroupRule(SubgroupMode):
         labels = state["labels"]
         known = state["known_prevalence"]
         known = None if known is None else np.array([known], float)
-        plan = StagePlan(*(np.array([state["plan"][name]], float) for name in _PLAN_FIELDS))
+        arrays: dict[str, Any] = {
+            name: np.array([state["plan"][name]], float) for name in PLAN_FIELDS
+        }
+        plan = StagePlan(**arrays)
         looks = tuple(np.array([kept], bool) for kept in state.get("kept", []))
         if looks:
             measures = {name: np.array([x], float) for name, x in state["measures"].items()}
-            plan = replace(plan, choice=Choice(looks[-1], Measures(**measures)))
+            choice = Choice(looks[-1], np.array([state["advised"]], bool), Measures(**measures))
+            plan = replace(plan, choice=choice)
         return cls(
             Subgroups(state["columns"], names, labels, shown or list(range(len(labels)))),
             kind(**state["policy"]),

@@ -11,9 +11,10 @@ from skenrich._data.kinds import HAZARDS, LOGRANK
 from skenrich._data.problems import listing, warn
 from skenrich._data.trial import Trial
 from skenrich._stats.comparison import HAZARD_RATIO
-from skenrich._subgroups.blueprint import SubgroupBlueprint
+from skenrich._subgroups.blueprint import LearnedCells, SubgroupBlueprint
 from skenrich._subgroups.policies.policy import Interim, Policy, StagePlan
 from skenrich._subgroups.policies.selection import SelectionPolicy
+from skenrich._subgroups.rule import SubgroupRule
 from skenrich._summary import in_words
 from skenrich._typing import Array
 from skenrich._words.names import name_population
@@ -45,7 +46,9 @@ class StatedPolicy(SelectionPolicy):
         policy = self
         if kind == HAZARDS:
             if self.scale == "odds_ratio":
-                raise ValueError('Times with events have a hazard ratio, and no scale="odds_ratio".')
+                raise ValueError(
+                    'Times with events have a hazard ratio, and no scale="odds_ratio".'
+                )
             policy = replace(self, scale=HAZARD_RATIO)
         policy.check_ratios()
         return policy
@@ -86,7 +89,9 @@ class StatedPolicy(SelectionPolicy):
                 for name, judged_on, value in self.thresholds
             ]
         elif self.thresholds is not None:
-            sentences.append(f"To be kept, a population's {measure} must be {self._bound(self.thresholds)}.")
+            sentences.append(
+                f"To be kept, a population's {measure} must be {self._bound(self.thresholds)}."
+            )
         if self.best is not None:
             how_many = "the one" if self.best == 1 else f"the {self.best}"
             sentences.append(f"It keeps {how_many} with the most favourable {measure}.")
@@ -106,6 +111,11 @@ class StatedPolicy(SelectionPolicy):
         verdict = f"Look {stage} keeps no population, so the trial stops."
         if kept.any():
             verdict = f"Look {stage} keeps {listing(compress(self.names, kept))}."
+        assert plan.choice is not None
+        if (plan.choice.advised[0] != kept).any():
+            verdict += (
+                " That is the choice on record. On these outcomes the rule alone says otherwise:"
+            )
         earlier = [
             f"Look {number} kept {listing(compress(self.names, flags[0]))}."
             for number, flags in enumerate(interim.kept, start=1)
@@ -118,7 +128,7 @@ class StatedPolicy(SelectionPolicy):
         name = repr(self.names[place])
         if not self.candidates(interim)[0, place]:
             return f"{name} was dropped at an earlier look."
-        is_kept = plan.choice.kept[0, place]
+        is_kept = plan.choice.advised[0, place]
         values = getattr(plan.choice.measures, self.measure)[0]
         clauses = []
         has_passed = True
@@ -156,7 +166,9 @@ class StatedPolicy(SelectionPolicy):
         assert plan.choice is not None
         effect, stderr, statistic = (_number(values[0, column]) for values in plan.choice.measures)
         of_log = " for its log" if self.comparison.is_ratio else ""
-        return f"the {_EFFECTS[self.scale]} {effect} (standard error{of_log} {stderr}, z {statistic})"
+        return (
+            f"the {_EFFECTS[self.scale]} {effect} (standard error{of_log} {stderr}, z {statistic})"
+        )
 
 
 def _number(value: float) -> str:
@@ -165,9 +177,16 @@ def _number(value: float) -> str:
 
 @dataclass(frozen=True)
 class SelectionBlueprint(SubgroupBlueprint):
-    """`kept` is what the earlier looks kept, by name, as far as the user has said."""
+    """`kept` is what the looks kept, by name, as far as the user has said."""
 
     kept: Sequence[Sequence[Any]] = ()
+
+    def decide(self, learned: Sequence[LearnedCells]) -> list[SubgroupRule]:
+        rules = super().decide(learned)
+        n_looks = len(learned[0].interim.stages)
+        if len(self.kept) < n_looks:
+            return rules
+        return [_as_recorded(rule, self.kept[n_looks - 1]) for rule in rules]
 
     def recall(self, policy: Policy, interim: Interim, trial: Trial) -> tuple[Array, ...]:
         assert isinstance(policy, SelectionPolicy)
@@ -177,6 +196,12 @@ class SelectionBlueprint(SubgroupBlueprint):
             warn(
                 "The earlier looks are run again on the outcomes as they are now, which they may not "
                 "have seen. Give kept=, the kept_ of the design that enrolled this stage."
+            )
+        has_more_looks = len(interim.stages) < len(self.schedule.looks)
+        if has_more_looks and not trial.kind and np.isnan(trial.outcome).any():
+            warn(
+                "Some outcomes are missing at this look. If any come in, a later fit cannot repeat this "
+                "choice, so give that fit kept=, this design's kept_."
             )
         looks: list[Array] = []
         for number in range(1, n_earlier + 1):
@@ -189,16 +214,30 @@ class SelectionBlueprint(SubgroupBlueprint):
         return tuple(looks)
 
 
-def _given(policy: SelectionPolicy, then: Interim, names: Sequence[Any], is_enrolled: Array) -> Array:
-    number = len(then.stages)
+def _as_recorded(rule: SubgroupRule, names: Sequence[Any]) -> SubgroupRule:
+    policy: Any = rule.policy
+    assert rule.plan.choice is not None
+    choice = rule.plan.choice._replace(kept=_read_kept(policy, rule.interim, names))
+    return replace(rule, plan=policy.plan_for(rule.interim, choice))
+
+
+def _read_kept(policy: SelectionPolicy, then: Interim, names: Sequence[Any]) -> Array:
     kept = np.zeros((1, len(policy.names)), bool)
     kept[0, [policy.find_population(name, "kept") for name in names]] = True
     revived = kept & ~policy.candidates(then)
     if revived.any():
         raise ValueError(
-            f"kept has {listing(compress(policy.names, revived[0]))} at look {number}, but not at the "
-            "look before. A population that was dropped stays dropped."
+            f"kept has {listing(compress(policy.names, revived[0]))} at look {len(then.stages)}, but "
+            "not at the look before. A population that was dropped stays dropped."
         )
+    return kept
+
+
+def _given(
+    policy: SelectionPolicy, then: Interim, names: Sequence[Any], is_enrolled: Array
+) -> Array:
+    number = len(then.stages)
+    kept = _read_kept(policy, then, names)
     strangers = is_enrolled & ~(kept[0] @ np.array(policy.members))
     if strangers.any():
         warn(

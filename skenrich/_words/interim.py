@@ -10,6 +10,7 @@ from skenrich._plan.results import ClosedResult, InterimResult, Outlook, Sequent
 from skenrich._summary import Sheet, in_words, spell
 from skenrich._words.findings import Finding, describe_claims, describe_sequential_result
 from skenrich._words.numbers import chance, count, percent
+from skenrich._words.stopping import NOT_BINDING, describe_enough, describe_futile_claims
 
 # A design that accepts more than this share of candidates is not enriching to speak of.
 _EVERYONE = 0.995
@@ -37,13 +38,16 @@ def recommend(look: InterimResult, rule: Rule, columns: list[Any]) -> Finding:
     if look.next_size != rule.n_stage2:
         size += f", up from the planned {count(rule.n_stage2)} because the trend is promising"
     rules = "No stopping rule was met."
-    if look.sequential is None and look.closed is None and look.futility is None:
+    has_rule = look.sequential or look.closed or rule.drops_populations
+    if not has_rule and look.futility is None:
         rules = "No stopping rule was given to this report."
     return Finding(verdict, f"Stage {rule.stage} enrols {size}. It {screening}. {rules}")
 
 
 def _reason_to_stop(look: InterimResult, rule: Rule) -> str:
     if look.closed is not None and look.closed.decision == "efficacy":
+        if look.closed.plan.stop_when == "any" or rule.drops_populations:
+            return f"{describe_claims(look.closed)} {describe_enough(look.closed)}"
         covered = "everyone who is being enrolled"
         if is_behind(look.closed, rule):
             covered = f"everyone whom Stage {len(look.closed.stages)} enrolled"
@@ -53,10 +57,20 @@ def _reason_to_stop(look: InterimResult, rule: Rule) -> str:
             f"The boundary was crossed after Stage {look.sequential.stage}. "
             f"{describe_sequential_result(look.sequential)}"
         )
+    if rule.has_stopped:
+        return "The rule of selection keeps no population."
+    if look.closed is not None and look.closed.decision == "futility":
+        return describe_futile_claims(look.closed)
+    if look.sequential is not None and look.sequential.plan.rules.least is not None:
+        stage = look.sequential.stage
+        return (
+            f"The statistic is {look.sequential.table.loc[stage, 'statistic']:.3f}, below the bound of "
+            f"{look.sequential.plan.rules.least[stage - 1]:g}. {NOT_BINDING}"
+        )
     assert look.futility is not None
     return (
-        f"Conditional power is {chance(look.power)}, below the limit of {percent(look.futility)}. The "
-        "rule is not binding: going on would keep the tests valid."
+        f"Conditional power is {chance(look.power)}, below the limit of {percent(look.futility)}. "
+        f"{NOT_BINDING}"
     )
 
 
@@ -100,10 +114,10 @@ def untested_cautions(name: str, tested_sizes: list[int], rule: Rule) -> list[st
 
 def size_notes(look: InterimResult, rule: Rule) -> list[str]:
     """A sentence if the last stage's size cannot be re-estimated yet."""
-    test = look.sequential
-    if test is None or look.decision != "continue" or not is_behind(test, rule):
+    waiting = [test for test in (look.sequential, look.closed) if test and is_behind(test, rule)]
+    if look.decision != "continue" or rule.stage < rule.schedule.n_stages:
         return []
-    if test.plan.rules.target_power is None or rule.stage < rule.schedule.n_stages:
+    if all(test.plan.rules.target_power is None for test in waiting):
         return []
     return [
         f"The size of Stage {rule.stage} is the planned one. It can be re-estimated only once "

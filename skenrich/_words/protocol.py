@@ -17,6 +17,7 @@ from skenrich._stats.futility import Futility
 from skenrich._stats.spending import ListedSpending
 from skenrich._summary import in_words
 from skenrich._words.designs import describe_learner
+from skenrich._words.stopping import describe_rules
 from skenrich.learners._averaging import ModelAveragingRegressor
 
 CLOSED = "the closed test"
@@ -38,6 +39,8 @@ POPULATIONS = {
     ),
     "baseline": "the baseline population, as enrolled in Stage 1",
 }
+_GOING_ON = "among the populations that go on"
+_BEST_POWER = f"the greatest conditional power {_GOING_ON}, each under its own trend,"
 _SPENDING = {"obrien-fleming": "O'Brien-Fleming", "pocock": "Pocock"}
 _MISSING = {
     "drop": " Subjects without an outcome are left out.",
@@ -75,6 +78,7 @@ def describe_closed(plan: AnalysisPlan, blueprint: Blueprint) -> list[str]:
     return [
         f"Claims are tested one-sidedly at a familywise level of {closed.alpha:g}, for "
         f"{blueprint.describe_claims(closed, null, combination)}",
+        *describe_rules(closed.rules, f"the greatest z {_GOING_ON}", _BEST_POWER),
         _describe_effect(closed),
     ]
 
@@ -180,7 +184,7 @@ def describe_spending(boundary: Boundary, test: str, other: str | None) -> str:
 
 def name_closed_stop(closed: ClosedPlan | None) -> str | None:
     """The closed test, in words, if it can stop the trial early."""
-    return CLOSED if closed is not None and closed.claims_early else None
+    return CLOSED if closed is not None and closed.rules.can_stop else None
 
 
 def describe_assumption(plan: SequentialPlan, trend: str) -> str:
@@ -235,22 +239,7 @@ def _describe_sequential(plan: AnalysisPlan, test: SequentialPlan) -> list[str]:
         f"It reports a repeated {100 * test.confidence:g}% interval and a median-unbiased estimate, "
         f"for {TARGET}."
     )
-    if rules.futility is not None:
-        sentences.append(
-            f"It may stop for futility if conditional power under {assumed} is below "
-            f"{rules.futility:g}; this is not binding."
-        )
-    if rules.events is not None:
-        sentences.append(
-            f"Each stage is followed until it has its part of {rules.events:,} events."
-        )
-    if rules.target_power is not None:
-        sentences.append(
-            f"If conditional power under {assumed} is between {rules.promising:g} and "
-            f"{rules.target_power:g} at the last look, the last stage is enlarged to reach "
-            f"{rules.target_power:g}, up to {rules.max_increase:g} times its planned size. The "
-            "weights stay as planned."
-        )
+    sentences += describe_rules(rules, "the statistic", f"conditional power under {assumed}")
     return [*sentences, _describe_effect(test)]
 
 
@@ -261,7 +250,8 @@ def _describe_combination(boundary: Boundary, test: str, other: str | None) -> s
         f"{describe_spending(boundary, test, other)}"
     )
     if boundary.efficacy is not None:
-        text += f" The critical values are {in_words([f'{z:.3f}' for z in boundary.critical])}."
+        values = [f"{z:.3f}" if np.isfinite(z) else "none" for z in boundary.critical]
+        text += f" The critical values are {in_words(values)}."
     return text
 
 

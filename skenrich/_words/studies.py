@@ -102,6 +102,12 @@ def _estimator_caveats(plan: AnalysisPlan) -> list[str]:
             "Trials stop for claims, so the rejection rate is that of any claim, and the estimates "
             "are of a selected group."
         )
+    elif plan.ends_unplanned:
+        success = "that of any claim" if plan.rejects_by_claims else "among all trials"
+        notes.append(
+            f"A look can change a trial's length, so the rejection rate is {success}, and the "
+            "estimates are of a selected group."
+        )
     return notes
 
 

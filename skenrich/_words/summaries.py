@@ -25,6 +25,7 @@ from skenrich._words.protocol import (
     name_stage_null,
     name_test,
 )
+from skenrich._words.stopping import describe_look
 
 _FAR_FEWER = 0.8
 _ACTIONS = {
@@ -77,7 +78,10 @@ def summarise_estimator(result: EstimatorResult, alpha: float) -> Summary:
 def summarise_sequential(result: SequentialResult) -> Summary:
     """The path so far, and what to do."""
     plan = result.plan
-    notes = [f"After Stage {result.stage} of {len(result.sizes)}: {_ACTIONS[result.decision]}."]
+    action = _ACTIONS[result.decision]
+    if result.decision == "futility" and result.keeps_none:
+        action = "stop, as the design keeps no population"
+    notes = [f"After Stage {result.stage} of {len(result.sizes)}: {action}."]
     if result.next_size:
         planned = result.sizes[result.stage]
         size = "as planned"
@@ -126,12 +130,7 @@ def summarise_closed(result: ClosedResult, rule: Describer) -> Summary:
         f"{plan.alpha:g}."
     ]
     if len(result.stages) < len(boundary.times):
-        action = "stop, as the claims cover everyone who is being enrolled"
-        if result.decision == "continue":
-            action = "go on"
-        notes.append(
-            f"After Stage {len(result.stages)} of {len(boundary.times)}, the decision is to {action}."
-        )
+        notes.append(describe_look(result))
     if plan.claims_early:
         notes.append(describe_boundary(boundary))
     tests = f"Each test is one-sided, of {describe_null(plan, plan.procedure.direction)}"

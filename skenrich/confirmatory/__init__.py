@@ -7,4 +7,11 @@ from skenrich.confirmatory._power import conditional_power
 from skenrich.confirmatory._selection import SelectionDesigner
 from skenrich.confirmatory._sequential_test import SequentialTest
 
-__all__ = ["ClaimDesigner", "ClosedTest", "SelectionDesigner", "SequentialTest", "boundaries", "conditional_power"]
+__all__ = [
+    "ClaimDesigner",
+    "ClosedTest",
+    "SelectionDesigner",
+    "SequentialTest",
+    "boundaries",
+    "conditional_power",
+]

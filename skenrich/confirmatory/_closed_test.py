@@ -1,5 +1,6 @@
 """Which populations benefit, with the familywise error controlled."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -16,7 +17,7 @@ from skenrich._data.trial import Trial
 from skenrich._design.unwrap import unwrap
 from skenrich._plan.evaluate import evaluate
 from skenrich._plan.event_tally import life_table
-from skenrich._plan.mode import Mode
+from skenrich._plan.mode import Mode, with_next_stage
 from skenrich._plan.plan import AnalysisPlan
 from skenrich._plan.resolve import plan_closed
 from skenrich._plan.results import ClosedResult, LearnedPopulation
@@ -51,9 +52,18 @@ class ClosedTest(StagewiseTest[ClosedResult]):
         takes at most 8. "auto" is "dunnett" for a :class:`ClaimDesigner`, and otherwise "simes".
     alpha : float, default=0.025
         The one-sided familywise level.
-    efficacy : {"obrien-fleming", "pocock"} or float, optional
-        Subgroups only. Spend `alpha` over the looks, as in :func:`boundaries`, so that the test can
-        be fitted at each one. By default there are no claims before the end.
+    efficacy : {"obrien-fleming", "pocock"}, float or list, optional
+        Subgroups only, as are the next five. Spend `alpha` over the looks, as in :func:`boundaries`;
+        a list has the cumulative alpha at each look and the end. By default there are no claims
+        before the end.
+    stop_when : {"all", "any"}, default="all"
+        Stop once the claims cover all who are being enrolled, or at the first claim.
+    futility : float or list, optional
+        Advise a stop if there is no claim yet, and no population that goes on has this conditional
+        power; or, for a list, a combined z of its value for that look. It is not binding.
+    target_power, max_increase, promising : float
+        Re-estimate the last stage's size, as in :class:`SequentialTest`, for the population with the
+        greatest conditional power.
     margin : float, default=0.0
         The harm that the test tolerates, as in :class:`~skenrich.AdaptiveATEEstimator`.
     scale : {"difference", "ratio", "odds_ratio"}, default="difference"
@@ -82,9 +92,16 @@ class ClosedTest(StagewiseTest[ClosedResult]):
     effects_ : ndarray
         Each population's effect, over the stages that tested it. It is not corrected for the
         choice of population, nor for stopping.
-    decision_ : {"continue", "efficacy", "not rejected"}
-        At a look, "efficacy" once the claims cover every subgroup that its stage enrolled. At the
-        end, "efficacy" if there is any claim.
+    decision_ : {"continue", "efficacy", "futility", "not rejected"}
+        At a look, "efficacy" as `stop_when` says, and "futility" by that rule or if the design keeps
+        no population. At the end, "efficacy" if there is any claim.
+    conditional_power_ : float
+        With `futility` or `target_power`, the greatest among the populations that go on; otherwise
+        NaN. Each is under its own trend, as if the later stages tested it alone.
+    next_stage_size_ : int
+        The size of the next stage; 0 if the trial has passed, ended or kept no population.
+    next_stage_events_ : int or None
+        For a hazard ratio, the events that it has at the rate of the stages so far.
     n_missing_ : int
         The number of subjects without an outcome.
     n_features_in_, feature_names_in_
@@ -101,6 +118,13 @@ class ClosedTest(StagewiseTest[ClosedResult]):
     {0: False, 1: True, 'baseline': True}
     """
 
+    # For a subclass, or a pickle, from before these were settings.
+    stop_when = "all"
+    futility: Any = None
+    target_power: float | None = None
+    max_increase = 2.0
+    promising = 0.3
+
     def __init__(
         self,
         design: Any = None,
@@ -108,7 +132,12 @@ class ClosedTest(StagewiseTest[ClosedResult]):
         populations: Any = None,
         intersection: str = "auto",
         alpha: float = 0.025,
-        efficacy: str | float | None = None,
+        efficacy: str | float | Sequence[float] | None = None,
+        stop_when: str = "all",
+        futility: float | Sequence[float | None] | None = None,
+        target_power: float | None = None,
+        max_increase: float = 2.0,
+        promising: float = 0.3,
         margin: float = 0.0,
         scale: str = "difference",
         statistic: str = "wald",
@@ -122,6 +151,11 @@ class ClosedTest(StagewiseTest[ClosedResult]):
         self.intersection = intersection
         self.alpha = alpha
         self.efficacy = efficacy
+        self.stop_when = stop_when
+        self.futility = futility
+        self.target_power = target_power
+        self.max_increase = max_increase
+        self.promising = promising
         self.margin = margin
         self.scale = scale
         self.statistic = statistic
@@ -133,7 +167,7 @@ class ClosedTest(StagewiseTest[ClosedResult]):
     def fit(
         self, X: Any, y: Any, *, treatment: Any = None, stage: Any = None, propensity: Any = None
     ) -> Self:
-        """Run the closed test on the finished trial or, with `efficacy`, on the stages so far.
+        """Run the closed test on the finished trial or, if it can stop early, on the stages so far.
 
         Parameters
         ----------
@@ -151,21 +185,34 @@ class ClosedTest(StagewiseTest[ClosedResult]):
         """
         with recorded() as cautions:
             trial = self._read_trial(X, y, treatment, stage, propensity)
-            schedule = unwrap(self.design).mode.schedule
-            trial.require_stages(schedule, fewest=schedule.n_stages if self.efficacy is None else 1)
-            warn_of_sizes(trial.stage_sizes(), schedule)
+            mode = unwrap(self.design).mode
+            schedule = mode.schedule
+            rules = self.efficacy, self.futility, self.target_power
+            has_looks = mode.drops_populations or any(rule is not None for rule in rules)
+            n_stages = trial.require_stages(schedule, fewest=1 if has_looks else schedule.n_stages)
             seed = entropy(fixed_seed(self.random_state))
             design = enrolling_design(self.design, trial, self.missing, seed)
             prepared = PreparedTrial.of(design, trial, cautions)
             rule = prepared.rule()
             test = plan_closed(self, rule, trial.kind)
+            warn_of_sizes(trial.stage_sizes(), schedule, test.rules.max_increase)
             populations = rule.family(test)
             for message in rule.claim_cautions(test, populations):
                 warn(message)
-            plan = AnalysisPlan(schedule.following(int(trial.stage_sizes()[0])), closed=test)
+            sizes = schedule.following(int(trial.stage_sizes()[0]))
+            plan = AnalysisPlan(sizes, closed=test, drops_populations=rule.drops_populations)
             evidence = rule.reduce(plan, prepared.subjects).evidence(plan)
+            if plan.reads_prospects and n_stages < len(sizes):
+                following = prepared.planning_rule(self.design, test, rule.direction)
+                if following is None and test.rules.forecasts:
+                    warn(
+                        f"The design is frozen at another look, so futility and the size of Stage "
+                        f"{n_stages + 1} were not judged. Give the design that was fitted on these stages."
+                    )
+                evidence = with_next_stage(plan, evidence, following)
             result = ClosedResult(
                 test,
+                sizes,
                 prepared.record,
                 evidence,
                 evaluate(plan, evidence),
@@ -193,6 +240,9 @@ class ClosedTest(StagewiseTest[ClosedResult]):
             rejected_=result.rejected,
             effects_=result.effects,
             decision_=result.decision,
+            conditional_power_=result.conditional_power,
+            next_stage_size_=result.next_size,
+            next_stage_events_=result.next_events,
             n_missing_=prepared.record.tally.n_missing,
         )
         return self

@@ -56,10 +56,17 @@ def review_look(
     _check_tests(rule, sequential, closed)
     if futility is not None and sequential is not None:
         raise ValueError("futility has no meaning beside sequential_test, which has its own.")
+    is_template = closed is None and closed_test is not None
+    if is_template and claim_plan(fitted, closed_test, None).rules.forecasts:
+        raise ValueError(
+            "closed_test has rules for futility or re-estimation, but is not fitted. Fit it on the "
+            "stages so far."
+        )
     next_size = rule.n_stage2
-    # The next stage of a test that is behind the design has already been enrolled.
-    if sequential is not None and not is_behind(sequential, rule):
-        next_size = sequential.next_size or next_size
+    for test in (closed, sequential):
+        # The next stage of a test that is behind the design has already been enrolled.
+        if test is not None and not is_behind(test, rule):
+            next_size = max(test.next_size, next_size)
     n_remaining = rule.schedule.remaining(rule.stage_sizes[0], rule.stage + 1) + next_size
     n_planned = rule.schedule.remaining(rule.stage_sizes[0], rule.stage)
     if events is None and maturity is None and fitted.kind == HAZARDS and sequential is not None:
@@ -72,7 +79,7 @@ def review_look(
 
     outlooks = []
     comparison = None
-    if claim is not None or closed_test is not None or rule.claim_level is not None:
+    if claim is not None or closed_test is not None or rule.is_for_claims:
         plan = claim_plan(fitted, closed_test, None) if closed is None else closed.plan
         outlooks += _claim_outlook(
             fitted, plan, closed, "any" if claim is None else claim, remainders
@@ -85,7 +92,7 @@ def review_look(
         powers = [_sequential_power(sequential, converted.rule, remainder) for remainder in scaled]
         outlooks.append(Outlook("sequential", sequential.plan.alpha, powers))
         comparison = sequential.plan.comparison
-    elif not outlooks or rule.claim_level is None:
+    elif not outlooks or not rule.is_for_claims:
         side = side_of(rule.direction)
         powers = [overall_power(fitted, "auto", side, alpha, remainder) for remainder in remainders]
         outlooks.append(Outlook("overall", alpha, powers))
@@ -125,7 +132,12 @@ def _decide(
             counts=closed.evidence.counts,
             populations=closed.populations,
             by_population=closed.stages,
+            worth=closed.evidence.worth,
+            prospects=closed.evidence.prospects,
         )
+    if rule.kept is not None:
+        plan = replace(plan, drops_populations=rule.drops_populations)
+        evidence = replace(evidence, kept={len(sizes) - 1: rule.kept})
     return DECISIONS[evaluate(plan, evidence).decisions[-1, 0]]
 
 

@@ -44,8 +44,9 @@ class SelectionDesigner(BaseDesigner):
     scale : {"difference", "ratio", "odds_ratio"}, default="difference"
         That of the effects. Times with events have a hazard ratio.
     kept : list of lists, optional
-        What each earlier look kept: the `kept_` of the design that enrolled the latest stage. By
-        default those looks are run again, which repeats them only if no outcome has come in since.
+        What each look so far kept: the `kept_` of the design that enrolled the latest stage. By
+        default earlier looks are run again, which repeats them only if no outcome has come in since.
+        An entry for the look in hand overrules the rule, as a committee may.
     prevalence : dict or array-like, optional
         The baseline shares q; by default, those of Stage 1.
     stage1_fraction : float, default=0.5
@@ -167,7 +168,7 @@ def _read_kept(kept: Any, n_looks: int) -> list[list[Any]]:
     is_nested = isinstance(kept, list | tuple) and all(isinstance(x, list | tuple) for x in kept)
     if not is_nested or not all(kept) or len(kept) > n_looks:
         raise ValueError(
-            "kept must have a list of populations for each earlier look, none of them empty, such as "
+            "kept must have a list of populations for each look so far, none of them empty, such as "
             f'[["S", "F"], ["S"]]; got {kept!r}.'
         )
     return [[clean_key(name) for name in names] for names in kept]

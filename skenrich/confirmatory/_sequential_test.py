@@ -6,22 +6,21 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
 from skenrich._analysis.base import PreparedTrial, enrolling_design, result_of
 from skenrich._checks.liberal import Part, PlannedTest
 from skenrich._data.plausibility import warn_of_sizes
-from skenrich._data.problems import InsufficientDataError, quiet, recorded, warn
+from skenrich._data.problems import InsufficientDataError, recorded, warn
 from skenrich._data.settings import read_looks, refuse_settings
-from skenrich._design.unwrap import fitted_on, unwrap
+from skenrich._design.unwrap import unwrap
 from skenrich._plan.evaluate import CONTINUE, evaluate
 from skenrich._plan.evidence import TrialEvidence
-from skenrich._plan.mode import Mode, expected_gain
-from skenrich._plan.plan import AnalysisPlan, SequentialPlan
+from skenrich._plan.mode import Mode, with_next_stage
+from skenrich._plan.plan import AnalysisPlan
 from skenrich._plan.resolve import plan_sequential
 from skenrich._plan.results import SequentialResult
 from skenrich._stats.evidence import Evidence
-from skenrich._stats.sequential import Gain, count_events
+from skenrich._stats.sequential import count_events
 from skenrich._tilt.mode import NoDesign
 from skenrich._typing import Seed
 from skenrich._words.summaries import summarise_sequential
@@ -48,10 +47,12 @@ class SequentialTest(StagewiseTest[SequentialResult]):
         Gives the looks, the direction of benefit and any subgroups. Conditional power allows for
         the enrichment that it plans next; unless it was fitted on these stages, a copy is. With
         None, the test runs from the recorded propensities and needs `looks`.
-    efficacy : {"obrien-fleming", "pocock"}, float or None, default="obrien-fleming"
-        The spending function, as in :func:`boundaries`.
-    futility : float, optional
-        Advise a stop when conditional power is below this. The rule is non-binding.
+    efficacy : {"obrien-fleming", "pocock"}, float, list or None, default="obrien-fleming"
+        The spending function, or the cumulative alpha at each look and the end, as in
+        :func:`boundaries`.
+    futility : float or list, optional
+        Advise a stop when conditional power is below this; or, for a list, when the statistic is
+        below its value for that look. The rule is non-binding.
     alpha : float, default=0.025
         The one-sided level over all looks.
     target_power : float, optional
@@ -133,8 +134,8 @@ class SequentialTest(StagewiseTest[SequentialResult]):
         self,
         design: Any = None,
         *,
-        efficacy: str | float | None = "obrien-fleming",
-        futility: float | None = None,
+        efficacy: str | float | Sequence[float] | None = "obrien-fleming",
+        futility: float | Sequence[float | None] | None = None,
         alpha: float = 0.025,
         target_power: float | None = None,
         max_increase: float = 2.0,
@@ -198,6 +199,7 @@ class SequentialTest(StagewiseTest[SequentialResult]):
             n_stages = trial.require_stages(schedule)
             warn_of_sizes(trial.stage_sizes(), schedule, test.rules.max_increase)
             plan = AnalysisPlan(schedule.following(int(trial.stage_sizes()[0])), sequential=test)
+            plan = replace(plan, drops_populations=mode.drops_populations)
             design = enrolling_design(self.design, trial, test.missing, test.seed)
             prepared = PreparedTrial.of(design, trial, cautions)
             rule = prepared.analyser(test.direction, schedule)
@@ -213,7 +215,8 @@ class SequentialTest(StagewiseTest[SequentialResult]):
             )
         evaluation = evaluate(plan, evidence)
         if evaluation.decisions[-1, 0] == CONTINUE:  # only then is the design's next plan needed
-            evidence = replace(evidence, gains={n_stages - 1: self._gain(prepared, test)})
+            following = prepared.planning_rule(self.design, test, test.direction)
+            evidence = with_next_stage(plan, evidence, following)
             evaluation = evaluate(plan, evidence)
         pvalues = test.rules.procedure.test(evidence.enrolled)
         result = SequentialResult(test, plan.sizes, prepared.record, evidence, evaluation, pvalues)
@@ -242,20 +245,6 @@ class SequentialTest(StagewiseTest[SequentialResult]):
                 "SequentialTest needs a design, or else looks=, to know the planned stages."
             )
         return NoDesign(read_looks(self.looks))
-
-    def _gain(self, prepared: PreparedTrial, test: SequentialPlan) -> Gain:
-        """What enriching the next stage should add to the effect so far, in this outcome's units."""
-        if prepared.design is None:
-            return Gain(0.0)
-        n_stages = int(prepared.raw.stage.max())
-        if prepared.design.rule.stage != n_stages + 1:
-            with quiet():
-                copy = fitted_on(
-                    clone(self.design), prepared.raw, n_stages, test.missing, test.seed
-                )
-                prepared = PreparedTrial.of(copy, prepared.raw, [])
-        rule = prepared.rule(test.direction)
-        return expected_gain(rule, test.kind) if rule.stage == n_stages + 1 else Gain(0.0)
 
     def conf_int(self) -> tuple[float, float]:
         """The repeated confidence interval at the look of the decision.

@@ -154,6 +154,9 @@ def final_report(
         "From screening to analysis": flow,
         "Results by arm": _by_arm(primary.result, hazard_ratios, confidence),
         "Who was enrolled": who_was_enrolled(record),
+        "The rule of selection": []
+        if design is None
+        else list(map(page.paragraph, design.rule.reasons())),
         "The overall effect": primary.details,
         "Claims": [*claims_section(closed), *curves_by_population(closed), *claims_path(closed)],
         "Departures from the plan": [*map(page.paragraph, departures), *page.cautions(cautions)],

@@ -139,6 +139,7 @@ def interim_report(
     ]
     sections = {
         "Recommendation": _recommendation(look, fitted, events),
+        "The rule of selection": list(map(page.paragraph, rule.reasons())),
         "Subjects and results so far": results,
         "Boundaries and the path so far": [
             *sequential_path(look.sequential, look.closed),
@@ -146,7 +147,7 @@ def interim_report(
         ],
         "Claims so far": [*claims_section(look.closed), *curves_by_population(look.closed)],
     }
-    may_go_on = look.decision != "efficacy"
+    may_go_on = look.decision != "efficacy" and not rule.has_stopped
     if may_go_on:
         sections["Conditional power"] = [
             page.lay_out(words.outlook_sheet(look, effect, fitted.kind)),

@@ -28,6 +28,7 @@ _RATES = {
     "stopping_probability": "Stops early",
     "enlarged": "Last stage is enlarged",
     "short_of_events": "A stage falls short of its events",
+    "other_paths": "Any other path",
     "failure_rate": "Cannot be analysed",
 }
 _AMOUNTS = {
@@ -66,6 +67,7 @@ _PATTERNS = [
     (r"mixture_(.*)_sd", "Share of “{}”: SD", True),
     (r"efficacy_at_look_(.*)", "Stops for efficacy at look {}", True),
     (r"futility_at_look_(.*)", "Stops for futility at look {}", True),
+    (r"path_(.*)", "Path: {}", True),
     (r"time_at_look_(.*)", "Time of look {}", False),
     (r"enrolled_at_look_(.*)", "Enrolled by look {}", False),
     (r"known_at_look_(.*)", "Known at look {}", False),

@@ -88,7 +88,9 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
         _require_distinct_texts(family if isinstance(family, Mapping) else [], "populations")
     plan = replace(plan, drops_populations=blueprint.drops_populations)
     if sum(rules.target_power is not None for rules in plan.rules) > 1:
-        raise ValueError("Only one test can re-estimate the size. Give target_power to one of them.")
+        raise ValueError(
+            "Only one test can re-estimate the size. Give target_power to one of them."
+        )
     if given.futility is not None:
         plan = _with_futility(plan, given.futility, blueprint)
     if plan.can_grow and calendar is not None and calendar.look_events:

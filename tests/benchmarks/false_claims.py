@@ -1,7 +1,7 @@
 """The rate of false claims under hard nulls, with and without a warning, at a one-sided 2.5%.
 
-`python tests/benchmarks/false_claims.py [--survival] [FILE]` prints a row for each cell, and writes them
-to a CSV file if one is named. It fails if a cell is over the limit by more than Monte Carlo error.
+`python tests/benchmarks/false_claims.py [--survival | --selection] [FILE]` prints a row for each cell,
+and writes them to a CSV file if one is named. It fails if a cell is over the limit by more than Monte Carlo error.
 """
 
 import argparse
@@ -15,6 +15,7 @@ from joblib import Parallel, delayed
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from hard_nulls.conditions import (
+    SELECTION_CELLS,
     SHARP_CELLS,
     SHARP_SURVIVAL_CELLS,
     SURVIVAL_FACTORS,
@@ -45,10 +46,13 @@ def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("file", nargs="?")
     parser.add_argument("--survival", action="store_true")
+    parser.add_argument("--selection", action="store_true")
     arguments = parser.parse_args()
     cells = enumerate([*covering_cells(), *SHARP_CELLS])
     if arguments.survival:
         cells = enumerate([*covering_cells(SURVIVAL_FACTORS), *SHARP_SURVIVAL_CELLS], start=100)
+    if arguments.selection:
+        cells = enumerate(SELECTION_CELLS, start=200)
     rows = []
     for number, cell in cells:
         rates = measure(cell, (1, number), N_TRIALS)

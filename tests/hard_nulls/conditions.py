@@ -72,6 +72,7 @@ class Cell(NamedTuple):
     dropout: str = "none"
     immature: bool = False
     horizon: bool = False
+    rule: str = ""  # of selection
 
 
 def is_possible(cell):
@@ -152,4 +153,25 @@ SHARP_SURVIVAL_CELLS = [
     _TIMED._replace(dropout="by both, mildly"),
     _TIMED._replace(dropout="by both", horizon=True, design="kl", analysis="estimator"),
     _TIMED._replace(dropout="by arm", design="kl", analysis="baseline", greater_is_better=False),
+]
+_STATED = Cell(design="selection")
+SELECTION_CELLS = [
+    _STATED._replace(rule="exploit", outcome="skewed", strong_prognosis=True, adjusted=True),
+    _STATED._replace(
+        rule="exploit", analysis="closed, enlarged", n_looks=2, drift=True, blocks=True
+    ),
+    _STATED._replace(
+        rule="best",
+        analysis="closed, enlarged",
+        outcome="binary",
+        statistic="score",
+        allocation="2:1",
+    ),
+    _STATED._replace(
+        rule="within", missing="by covariate and arm", policy="weight", null="one subgroup"
+    ),
+    _STATED._replace(
+        rule="thresholds", analysis="closed, stopping", margin=True, greater_is_better=False
+    ),
+    _STATED._replace(rule="best", outcome="survival", dropout="by arm", immature=True, n_looks=2),
 ]

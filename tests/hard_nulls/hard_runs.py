@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from hard_nulls.plain_survival import HORIZON, SurvivalWorld, cut_short
-from hard_nulls.plain_trials import BLOCK_SIZE, NEGATIVE, PROPENSITIES, World, randomise
+from hard_nulls.plain_trials import BLOCK_SIZE, NEGATIVE, POSITIVE, PROPENSITIES, World, randomise
 
 from skenrich import (
     AdaptiveATEEstimator,
@@ -15,7 +15,7 @@ from skenrich import (
     TiltSampler,
     trial_outcomes,
 )
-from skenrich.confirmatory import ClaimDesigner, ClosedTest, SequentialTest
+from skenrich.confirmatory import ClaimDesigner, ClosedTest, SelectionDesigner, SequentialTest
 
 ALPHA = 0.025
 N_SUBJECTS = 600
@@ -82,7 +82,22 @@ def world_of(cell):
     )
 
 
-def design_of(cell):
+def exploit(look):
+    """Keep the leader alone, so that no intersection costs it anything."""
+    names = [NEGATIVE, POSITIVE, "baseline"]
+    best = np.maximum.reduce([look.statistic[name] for name in names])
+    return {name: look.statistic[name] > best - 0.05 for name in names}
+
+
+RULES = {
+    "exploit": {"rule": exploit},
+    "best": {"best": 1},
+    "within": {"within": 0.5, "measure": "statistic"},
+    "thresholds": {"thresholds": -3, "measure": "statistic", "best": 2},
+}
+
+
+def design_of(cell, kept=None):
     settings = {
         "looks": [(look + 1) / (cell.n_looks + 1) for look in range(cell.n_looks)],
         "greater_is_better": cell.greater_is_better,
@@ -92,6 +107,8 @@ def design_of(cell):
         return KLEnrichmentDesigner(
             penalty="auto", screening_cost=0, min_acceptance_rate=1 / 3, random_state=0, **settings
         )
+    if cell.design == "selection":
+        return SelectionDesigner(subgroup="group", kept=kept, **RULES[cell.rule], **settings)
     if cell.design == "claims":
         return ClaimDesigner(subgroup="group", **settings)
     return KLEnrichmentDesigner(subgroup="group", **settings)
@@ -113,6 +130,10 @@ def analysis_of(cell, design):
         "bootstrap": (AdaptiveATEEstimator, {"inference": "bootstrap", "n_bootstrap": 500}),
         "closed": (ClosedTest, {}),
         "closed, stopping": (ClosedTest, {"efficacy": "pocock"}),
+        "closed, enlarged": (
+            ClosedTest,
+            {"efficacy": "pocock", "target_power": 0.9, "promising": 0.1},
+        ),
         "sequential": (SequentialTest, {}),
         "sequential, enlarged": (SequentialTest, {"target_power": 0.9, "promising": 0.1}),
     }[cell.analysis]
@@ -155,9 +176,12 @@ def enrol(cell, rng, n_subjects=N_SUBJECTS, world=None):
     block_size = BLOCK_SIZE if cell.blocks and cell.design != "tilt" else None
     designs = []
     for stage in range(2, n_stages + 1):
-        design = design_of(cell).fit(X, as_seen_at_look(cell, y, rng))
+        kept = designs[-1].kept_ if designs and cell.design == "selection" else None
+        design = design_of(cell, kept).fit(X, as_seen_at_look(cell, y, rng))
         designs.append(design)
-        if stage == n_stages and cell.analysis == "sequential, enlarged":
+        if not design.acceptance_rate_:
+            break
+        if stage == n_stages and cell.analysis.endswith("enlarged"):
             size = analysis_of(cell, design).fit(X, y).next_stage_size_ or size
         candidates = world.candidates(int(2 * size / design.acceptance_rate_), rng)
         sampler = TiltSampler(design, n_subjects=size, block_size=block_size, random_state=rng)

@@ -16,6 +16,7 @@ from skenrich._typing import Array
 
 # By name, whether a population holds each subgroup.
 Members: TypeAlias = dict[Any, list[bool]]
+PLAN_FIELDS = ("prevalence", "mixture", "stage2_mixture", "propensity", "target")
 
 
 class Parameters(NamedTuple):
@@ -109,11 +110,13 @@ class Choice(NamedTuple):
     """The populations that a look kept, as (batch, population), and the numbers that it went by."""
 
     kept: Array
+    advised: Array  # by its rule, which a record of what was kept can overrule
     measures: Measures
 
     def trial(self, row: int) -> "Choice":
         """One trial's, as a batch of one."""
-        return Choice(self.kept[[row]], Measures(*(values[[row]] for values in self.measures)))
+        measures = Measures(*(values[[row]] for values in self.measures))
+        return Choice(self.kept[[row]], self.advised[[row]], measures)
 
 
 @dataclass(frozen=True)
@@ -129,9 +132,11 @@ class StagePlan:
 
     def trial(self, row: int) -> "StagePlan":
         """One trial's plan, as a batch of one."""
-        arrays = (self.prevalence, self.mixture, self.stage2_mixture, self.propensity, self.target)
-        plan = StagePlan(*(values[[row % len(values)]] for values in arrays))
-        return plan if self.choice is None else replace(plan, choice=self.choice.trial(row))
+        arrays = {}
+        for name in PLAN_FIELDS:
+            values = getattr(self, name)
+            arrays[name] = values[[row % len(values)]]
+        return StagePlan(**arrays, choice=None if self.choice is None else self.choice.trial(row))
 
     @cached_property
     def density_ratio(self) -> Array:

@@ -116,13 +116,18 @@ class SelectionPolicy(Policy):
     def decide(self, interim: Interim) -> StagePlan:
         measures = measure(interim, self._sets, self.comparison, self.direction)
         kept = self.choose(measures, self.candidates(interim), len(interim.stages))
+        return self.plan_for(interim, Choice(kept, kept, measures))
+
+    def plan_for(self, interim: Interim, choice: Choice) -> StagePlan:
+        """The plan that enrols the union of what is kept."""
+        kept = choice.kept
         # A trial that keeps nothing stops. Everyone stands in, to carry it through a batch.
         enrolled = kept @ np.array(self.members) | ~kept.any(axis=1, keepdims=True)
         shares = np.multiply(interim.prevalence, enrolled, order="F")
         plan = plan_of(
             interim.parameters, interim.progress, shares / shares.sum(axis=1, keepdims=True)
         )
-        return replace(plan, choice=Choice(kept, measures))
+        return replace(plan, choice=choice)
 
     def candidates(self, interim: Interim) -> Array:
         """The populations that no earlier look has dropped, as (batch, population)."""
@@ -156,7 +161,7 @@ class SelectionPolicy(Policy):
 
     def passes(self, merit: Array, threshold: float) -> Array:
         """Whether it has reached a threshold, which is as a user gives it."""
-        least = self.merit(threshold)
+        least = float(self.merit(threshold))
         return np.asarray(merit >= least - _ROUNDING * max(abs(least), 1e-3))
 
     def _ask(self, measures: Measures, stage: int) -> Array:
@@ -192,7 +197,9 @@ class SelectionPolicy(Policy):
         places = [self.find_population(name, "rule's answer") for name in answer]
         absent = [name for place, name in enumerate(self.names) if place not in places]
         if absent:
-            raise ValueError(f"rule must say whether to keep every population, but leaves out {absent}.")
+            raise ValueError(
+                f"rule must say whether to keep every population, but leaves out {absent}."
+            )
         kept = np.empty((len(measures.effect), len(self.names)), bool)
         for place, (name, flags) in zip(places, answer.items(), strict=True):
             kept[:, place] = _read_flags(flags, name, len(kept))
@@ -200,7 +207,9 @@ class SelectionPolicy(Policy):
 
     def attributes(self, interim: Interim, plan: StagePlan) -> dict[str, Any]:
         looks = [*interim.kept, self.kept(plan)]
-        names = [[x for x, is_kept in zip(self.names, kept[0], strict=True) if is_kept] for kept in looks]
+        names = [
+            [x for x, is_kept in zip(self.names, kept[0], strict=True) if is_kept] for kept in looks
+        ]
         return {"populations_": names[-1], "kept_": names}
 
     def best_benefit(self, interim: Interim, plan: StagePlan) -> Array:

@@ -154,7 +154,9 @@ class CellEngine:
         policy = self.design.policy
         # A test that only re-estimates needs the gain of its last look, and only on the way.
         rules = None if plan.sequential is None else plan.sequential.rules
-        reads_gains = rules is not None and (rules.can_give_up or len(evidence.sizes) < len(plan.sizes))
+        reads_gains = rules is not None and (
+            rules.can_give_up or len(evidence.sizes) < len(plan.sizes)
+        )
         gains = {}
         prospects = {}
         kept: dict[int, Any] = {}

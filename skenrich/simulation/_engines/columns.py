@@ -21,7 +21,15 @@ from skenrich.simulation._calendar.timeline import Totals
 
 STEP = "step_at_look_"
 # What a trial that stopped for futility still has.
-_INTERIM_COLUMNS = (STEP, "conditional_power", "mixture_", "target", "time_at", "enrolled_at", "known_at")
+_INTERIM_COLUMNS = (
+    STEP,
+    "conditional_power",
+    "mixture_",
+    "target",
+    "time_at",
+    "enrolled_at",
+    "known_at",
+)
 
 
 class Chunk(NamedTuple):

@@ -182,7 +182,9 @@ class SubjectEngine:
         settings = self.study.design.get_params().values()
         return not all(isinstance(value, _UNSEEDED) for value in settings)
 
-    def _learn(self, shared: dict[Any, Any], seen: Trial, seed: int, looks: list[FittedLook]) -> Learned:
+    def _learn(
+        self, shared: dict[Any, Any], seen: Trial, seed: int, looks: list[FittedLook]
+    ) -> Learned:
         if seen.treatment.all() or not seen.treatment.any():
             raise InsufficientDataError("Stage 1 has one arm only.", ONE_ARM)
         is_first = seen.stage.max() == 1  # only that look is the same for every penalty
@@ -247,7 +249,9 @@ class SubjectEngine:
         if plan.closed is not None and plan.reads_prospects:
             populations = look.rule.family(plan.closed)
             prospects = [earlier.rule.prospects(populations) for earlier in trial.looks]
-        return _Analysed(trial, plan, reduced, overall, weights, sizes, totals, gains, powers, prospects)
+        return _Analysed(
+            trial, plan, reduced, overall, weights, sizes, totals, gains, powers, prospects
+        )
 
     def _with_truth(self, shared: dict[Any, Any], number: int, analysed: _Analysed) -> _Analysed:
         """An estimand that weights its own subjects needs no sample of the population."""

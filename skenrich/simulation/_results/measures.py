@@ -19,7 +19,10 @@ _SIZE_QUANTILES = {"p10": 0.1, "median": 0.5, "p90": 0.9, "max": 1}
 
 def measures_of(trials: pd.DataFrame, study: Study) -> dict[str, Measure]:
     """Every measure that these trials have columns for."""
-    columns = {name: trials[name].to_numpy() for name in trials.columns.difference(["failure", "path"], sort=False)}
+    columns = {
+        name: trials[name].to_numpy()
+        for name in trials.columns.difference(["failure", "path"], sort=False)
+    }
     measures = _estimation(columns, study)
     for name in columns:
         if name.startswith("mixture_"):

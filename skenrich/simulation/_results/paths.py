@@ -21,7 +21,9 @@ def name_paths(steps: Sequence[Array], names: Sequence[Any]) -> pd.Categorical:
     for step in steps:
         keys = codes * _N_STEPS + (np.nan_to_num(step, nan=_ENDED).astype(np.intp) - _ENDED)
         codes, found = pd.factorize(keys, sort=True)
-        paths = [paths[key // _N_STEPS] + _name_step(key % _N_STEPS + _ENDED, names) for key in found]
+        paths = [
+            paths[key // _N_STEPS] + _name_step(key % _N_STEPS + _ENDED, names) for key in found
+        ]
     texts = pd.Categorical([" > ".join(path) or None for path in paths])
     return pd.Categorical.from_codes(texts.codes[codes], texts.categories)
 

@@ -76,11 +76,10 @@ def _labels(trials: pd.DataFrame, study: Study) -> dict[str, str]:
     if claims and study.plan.closed is not None:
         for name, title in study.blueprint.name_claims(study.plan.closed, claims, table).items():
             labels[f"claim_{name}"] = f"Claim for {title}"
-    for name in selected_columns({name: trials[name].to_numpy() for name in trials.filter(like="selected_")}):
+    for name in selected_columns(
+        {name: trials[name].to_numpy() for name in trials.filter(like="selected_")}
+    ):
         labels[name] = f"“{name.removeprefix('selected_')}” goes on to the last stage"
-    if "path" in trials:
-        labels |= {f"path_{path}": f"Path: {path}" for path in trials["path"].cat.categories}
-        labels["other_paths"] = "Any other path"
     for key in _after("mixture_", columns):
         subgroup = f"subgroup {key}"
         if table is None and not study.model.labelled:  # a position need not be the label
