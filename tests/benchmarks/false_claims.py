@@ -1,7 +1,8 @@
 """The rate of false claims under hard nulls, with and without a warning, at a one-sided 2.5%.
 
 `python tests/benchmarks/false_claims.py [--survival | --selection] [FILE]` prints a row for each cell,
-and writes them to a CSV file if one is named. It fails if a cell is over the limit by more than Monte Carlo error.
+and writes them to a CSV file if one is named. It fails if a cell is over the limit by more than
+Monte Carlo error.
 """
 
 import argparse
