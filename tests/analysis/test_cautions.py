@@ -341,7 +341,12 @@ def test_arms_that_were_swapped_after_the_lock(kind, subgroup, survival, propens
         scores = logrank_scores(np.exp(y["outcome"]), np.ones(360), strata=[y["stage"], X["group"]])
         y = trial_outcomes(scores, y["treatment"], stage=y["stage"], propensity=propensity)
     design = NonAdaptive(subgroup=subgroup).fit(*first_stages(X, y))
-    assert not cautions(kind(design), X, y)
+    said = cautions(kind(design), X, y)
+    # Ready-made scores have a warning of their own, with a tilt or with unequal arms.
+    assert (
+        "ready-made" in said if survival and (subgroup is None or propensity != 0.5) else not said
+    )
+    assert expected not in said
     y["treatment"][:180] = 1 - y["treatment"][:180]
     assert expected in cautions(kind(design), X, y)
 

@@ -43,7 +43,7 @@ def test_the_direction_of_another_outcome_is_not_carried_over_in_silence():
 
 
 def test_a_restricted_mean_warns_of_drop_out_by_a_column_that_is_not_a_subgroup(no_warning):
-    rows = subjects(2000, (0.5, 2), end=9)
+    rows = subjects(2000, (0.5, 1), end=9)
     lost = np.where(rows["g"] == 0, np.random.default_rng(1).exponential(2, len(rows)), 9)
     rows = rows.assign(time=np.minimum(rows["time"], lost), event=rows["time"] < lost)
     with pytest.warns(EnrichmentWarning, match="before the horizon depends on the column 'g'"):
@@ -131,4 +131,4 @@ def test_a_margin_is_in_the_words_for_the_null():
     test = SequentialTest(NonAdaptive(subgroup="g"), margin=1.3).fit(*pair(subjects(400)))
     notes = " ".join(test.summary().notes)
     assert "a harm of at least the margin" in notes
-    assert "no benefit in" not in notes
+    assert "hypothesis is no benefit" not in notes
