@@ -69,8 +69,8 @@ def describe_basis(rule: Rule, kind: str, n_missing: int, n_weighted: int) -> st
     effect = describe_effect(Comparison(), kind)
     if kind == HAZARDS and rule.stratum_labels.labels:
         effect = (
-            "a hazard ratio, treated over control, with the standard error of its log. The design, "
-            "its penalty and predict go by differences in log-rank scores"
+            "a hazard ratio, treated over control, with the standard error of its log. Predictions, "
+            "and any penalty, are in log-rank scores"
         )
     return f"Based on {subjects}. Each effect is {effect}, and {describe_direction(kind, rule.direction)}."
 

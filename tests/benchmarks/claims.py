@@ -9,7 +9,7 @@ from sklearn.base import clone
 
 from skenrich import KLEnrichmentDesigner
 from skenrich.baselines import NonAdaptive
-from skenrich.confirmatory import ClaimDesigner, ClosedTest
+from skenrich.confirmatory import ClaimDesigner, ClosedTest, SelectionDesigner
 from skenrich.simulation import CovariateScenario, SubgroupScenario, simulate
 
 EFFECTS = [(0.25, 0), (0.25, 0.125), (0.18, 0.18)]
@@ -19,6 +19,12 @@ RULES = {
     "best statistic": '"best", effectMeasure = "testStatistic"',
     "within 0.05 of the best effect": '"epsilon", epsilonValue = 0.05',
     "keep both": '"all"',
+}
+STATED = {
+    "best effect": {"best": 1},
+    "best statistic": {"best": 1, "measure": "statistic"},
+    "within 0.05 of the best effect": {"within": 0.05},
+    "every effect of at least 0.1": {"thresholds": 0.1},
 }
 # Six equal subgroups in a nested family, N = 500, κ = 0.6 and 5%. ASSISTant also stops early, and uses ranks.
 ASSISTANT = {(0.6, 0, 0, 0, 0, 0): 0.83, (0.3, 0.3, 0, 0, 0, 0): 0.60, (0.3,) * 6: 0.86}
@@ -65,6 +71,12 @@ def with_a_covariate(effects):
     )
 
 
+def stated_rules():
+    for name, rule in STATED.items():
+        design = SelectionDesigner(subgroup=0, populations=PAIR, prevalence=[0.5, 0.5], **rule)
+        ours(f"SelectionDesigner, {name}", design, map(SubgroupScenario, EFFECTS), 100_000)
+
+
 if __name__ == "__main__":
     print(f"Power for any claim, and the candidates screened in Stage 2, at effects of {EFFECTS}")
     design, plain = (
@@ -72,6 +84,7 @@ if __name__ == "__main__":
         list(map(SubgroupScenario, EFFECTS)),
     )
     ours("ClaimDesigner", design, plain, 1_000_000)
+    stated_rules()
     # rpact's simulation knows the SD and balances every cell exactly. A huge trial does the same for us.
     scaled = [SubgroupScenario(np.divide(x, 100)) for x in EFFECTS]
     ours("ClaimDesigner, on rpact's terms", design, scaled, 1_000_000, 10**7, per=10**4)

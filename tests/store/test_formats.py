@@ -64,6 +64,16 @@ def test_a_log_opens_and_goes_on_with_the_same_draws(tmp_path):
     )
 
 
+def test_a_format_3_design_keeps_its_selection_and_its_events():
+    design = load_design(V1.with_name("v3") / "selected.json")
+    assert design.kept_ == [["S", "F"], ["S"]]
+    table = design.summary()
+    assert table["events"].tolist() == [143, 105]
+    assert design.effects_.round(4).tolist() == [1.1521, 0.6979]
+    assert design.fingerprint_ == "3de3-9cdd-b6bb-de78"
+    assert "'F' is dropped: the hazard ratio in 'negative' is" in " ".join(table.notes)
+
+
 def test_a_format_3_design_keeps_its_search_and_its_observed_counts():
     design = load_design(V1.with_name("v3") / "searched.json")
     outcome = SUBJECTS["outcome"].mask(SUBJECTS.index % 8 == 0)
