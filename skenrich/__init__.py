@@ -6,7 +6,7 @@ Enhancement*.
 
 from skenrich import baselines as baselines
 from skenrich._analysis.estimator import AdaptiveATEEstimator
-from skenrich._data.outcomes import trial_outcomes
+from skenrich._data.outcome_input import trial_outcomes
 from skenrich._data.problems import EnrichmentWarning
 from skenrich._design.designer import KLEnrichmentDesigner
 from skenrich._enrolment.join import join_outcomes

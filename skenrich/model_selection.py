@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator, StratifiedKFold
 
-from skenrich._data.outcomes import read_outcomes
+from skenrich._data.outcome_input import read_outcomes
 from skenrich._data.settings import check_count, entropy
 from skenrich._design.unwrap import unwrap_fitted
 from skenrich._typing import Array, Seed

@@ -11,7 +11,8 @@ from sklearn.utils import Bunch
 from skenrich._data.columns import read_ids, read_numbers
 from skenrich._data.event_times import EventTimes, read_event_times
 from skenrich._data.frames import as_table, check_columns, column_names, is_frame
-from skenrich._data.outcomes import Outcomes, read_outcomes
+from skenrich._data.outcome_input import read_outcomes
+from skenrich._data.outcomes import Outcomes
 from skenrich._data.problems import listing, warn
 from skenrich._data.records import append_records
 from skenrich._data.settings import check_choice

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skenrich._data.kinds import HAZARDS, SCORED, describe_direction, describe_effect
+from skenrich._data.kinds import HAZARDS, describe_direction, describe_effect
 from skenrich._plan.evidence import Strata
 from skenrich._plan.mode import Passage, Rule
 from skenrich._plan.results import ClosedResult, EstimatorResult, InterimResult, SequentialResult
@@ -322,12 +322,6 @@ def label_scores(plan: Passage) -> Passage:
         return plan
     scale = describe_effect(Comparison(), HAZARDS)
     return plan | {EXPECTED_EFFECT: f"{plan[EXPECTED_EFFECT]}. Each is {scale}."}
-
-
-def are_of_scores(notes: Sequence[str]) -> bool:
-    """Whether a summary with these notes gives its effects as differences in log-rank scores."""
-    text = " ".join(notes)
-    return any(describe_effect(Comparison(), kind) in text for kind in SCORED)
 
 
 def are_of_hazard_ratios(studies: Sequence[Mapping[str, Any]]) -> bool:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from skenrich._data.frames import as_table, take
 from skenrich._data.kinds import describe_effect
-from skenrich._data.outcomes import read_outcomes
+from skenrich._data.outcome_input import read_outcomes
 from skenrich._data.problems import InsufficientDataError, quiet, recorded, warn
 from skenrich._data.settings import check_number, entropy, fixed_seed
 from skenrich._data.trial import Trial, read_trial
@@ -158,6 +158,11 @@ class EnrichmentGain(ShowsSummary):
         return (
             "these data do not show a gain, and do not rule one out. Size the trial as a plain one."
         )
+
+
+def outcome_kind(result: EnrichmentGain) -> str:
+    """That of the outcome whose units the gain is in."""
+    return result._kind
 
 
 def enrichment_gain(design: Any, X: Any, y: Any, *, random_state: Seed = None) -> EnrichmentGain:

@@ -6,7 +6,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from skenrich._data.frames import as_table, take
-from skenrich._data.outcomes import Outcomes, read_outcomes, read_weights
+from skenrich._data.outcome_input import read_outcomes, read_weights
+from skenrich._data.outcomes import Outcomes
 from skenrich._data.trial import Covariates, Trial, read_trial
 from skenrich._typing import Array
 from skenrich.learners._crossfit import OWN_FOLDING, held_out_scores

@@ -8,7 +8,7 @@ import pandas as pd
 
 from skenrich._analysis.base import TrialAnalysis, result_of
 from skenrich._data.columns import as_column, check_aligned, check_lengths
-from skenrich._data.outcomes import read_outcomes
+from skenrich._data.outcome_input import read_outcomes
 from skenrich._data.populations import read_populations
 from skenrich._data.subgroups import MAX_SUBGROUPS, Subgroups
 from skenrich._design.unwrap import unwrap_fitted

@@ -2,11 +2,12 @@
 
 from typing import Any, Self
 
+from skenrich._data.kinds import SCORED
 from skenrich._data.settings import check_number
 from skenrich._stats.wald import critical_value, wald_interval
 from skenrich._typing import Seed
-from skenrich._words.survival import are_of_scores
 from skenrich.inspection import EnrichmentGain, enrichment_gain
+from skenrich.inspection._gain import outcome_kind
 from skenrich.plotting._display import BLUE, ORANGE, Display, ink, legend_above
 
 
@@ -94,7 +95,7 @@ class GainDisplay(Display):
         ]
         ax.axhline(0, color=ink(), linewidth=0.8)
         label = "Gain in benefit over baseline"
-        if are_of_scores(result.summary().notes):
+        if outcome_kind(result) in SCORED:
             label += ",\nas a difference in log-rank scores"
         ax.set(xlabel="Share of candidates accepted", ylabel=label)
         ax.xaxis.set_major_formatter("{x:.0%}")

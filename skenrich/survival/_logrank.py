@@ -7,7 +7,7 @@ import pandas as pd
 
 from skenrich._data.columns import as_column
 from skenrich._data.kinds import LogrankScores
-from skenrich._data.outcomes import read_arms
+from skenrich._data.outcome_input import read_arms
 from skenrich._data.populations import BASELINE, read_populations
 from skenrich._data.problems import listing, warn
 from skenrich._data.settings import check_choice, check_number

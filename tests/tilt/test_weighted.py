@@ -12,7 +12,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from trials import assert_rate, messy_trial
 
 from skenrich import AdaptiveATEEstimator, KLEnrichmentDesigner
-from skenrich._data.outcomes import read_outcomes
+from skenrich._data.outcome_input import read_outcomes
 from skenrich._data.trial import read_trial
 from skenrich._tilt.weights import assign_blocks
 from skenrich.confirmatory import conditional_power

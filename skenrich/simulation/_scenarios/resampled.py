@@ -9,7 +9,8 @@ from sklearn.preprocessing import scale
 
 from skenrich._checks.losses import warn_of_selective_source
 from skenrich._data.frames import as_table
-from skenrich._data.outcomes import read_outcomes, two_levels
+from skenrich._data.outcome_input import read_outcomes
+from skenrich._data.outcomes import two_levels
 from skenrich._data.settings import check_choice, check_count, check_flag
 from skenrich._data.subgroups import Subgroups
 from skenrich._data.trial import Covariates, Trial, read_trial
