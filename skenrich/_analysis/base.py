@@ -96,7 +96,9 @@ class PreparedTrial(NamedTuple):
             warn_of_direction(self.design.rule, direction)
         return self.rule(direction)
 
-    def planning_rule(self, template: Any, settings: EffectSettings, direction: int) -> Rule | None:
+    def planning_rule(
+        self, template: Any, settings: EffectSettings, direction: int, *, is_needed: bool = False
+    ) -> Rule | None:
         """The rule for the stage after these. Unless the design planned that stage, a copy is fitted."""
         if self.design is None:
             return None
@@ -105,14 +107,21 @@ class PreparedTrial(NamedTuple):
         if self.design.rule.stage != n_stages + 1:
             template = clone(template)
             if self.design.rule.drops_populations and not unwrap(template).is_fitted:
-                unwrap(template).designer.set_params(
-                    kept=[x for x in self.design.designer.kept_ if x]
-                )
+                designer = unwrap(template).designer
+                known = [names for names in self.design.designer.kept_ if names]
+                designer.set_params(kept=[*known, *(designer.kept or [])[len(known) :]])
             with quiet():
                 copy = fitted_on(template, self.raw, n_stages, settings.missing, settings.seed)
                 prepared = PreparedTrial.of(copy, self.raw, [])
         rule = prepared.rule(direction)
-        return rule if rule.stage == n_stages + 1 else None
+        if rule.stage == n_stages + 1:
+            return rule
+        if is_needed or rule.drops_populations:
+            warn(
+                f"The design is frozen at another look, so what look {n_stages} keeps and whether it is "
+                "futile were not judged. Give the design that was fitted on these stages."
+            )
+        return None
 
     def warn_of_analysis(
         self,

@@ -58,15 +58,14 @@ def evaluate(plan: AnalysisPlan, evidence: TrialEvidence) -> Evaluation:
     if plan.futility is not None:
         for look, power in evidence.powers.items():
             decisions[look, power < plan.futility] = FUTILITY
-    if plan.drops_populations:
-        for look, kept in evidence.kept.items():
-            decisions[look, ~kept.any(axis=1)] = FUTILITY
     sequential = None if plan.sequential is None else _follow_sequential(plan, evidence)
     claims = None if plan.closed is None else _follow_claims(plan, evidence)
     for path in (sequential, claims):
         if path is not None:
             latest = np.minimum(np.arange(len(decisions)), len(path.decisions) - 1)
             np.maximum(decisions, path.decisions[latest], out=decisions)
+    if plan.drops_populations:
+        _stop_without_populations(decisions, evidence, claims)
     last = np.full(decisions.shape[1], len(decisions) - 1)
     for look in reversed(range(len(decisions) - 1)):
         last[decisions[look] != CONTINUE] = look
@@ -88,6 +87,17 @@ def evaluate(plan: AnalysisPlan, evidence: TrialEvidence) -> Evaluation:
     if claims is not None and plan.rejects_by_claims:
         rejected = is_claimed(_at(claims.claimed, np.minimum(last, len(claims.claimed) - 1)), None)
     return Evaluation(decisions, last, rejected, estimate, stderr, sequential, claims)
+
+
+def _stop_without_populations(
+    decisions: Array, evidence: TrialEvidence, claims: ClaimsPath | None
+) -> None:
+    """A look that keeps none ends the trial: for efficacy, if it has made a claim by then."""
+    for look, kept in evidence.kept.items():
+        ending = np.full(len(kept), FUTILITY)
+        if claims is not None:
+            ending[claims.claimed[min(look, len(claims.claimed) - 1)].any(axis=1)] = EFFICACY
+        decisions[look] = np.maximum(decisions[look], np.where(kept.any(axis=1), CONTINUE, ending))
 
 
 def last_size(plan: AnalysisPlan, evidence: TrialEvidence) -> Array:
@@ -131,10 +141,6 @@ def _follow_claims(plan: AnalysisPlan, evidence: TrialEvidence) -> ClaimsPath:
         if look == len(plan.sizes) - 1:
             decisions[look, has_claim] = EFFICACY
             continue
-        if (
-            plan.drops_populations and look in evidence.kept
-        ):  # the trial ends, with any claims so far
-            decisions[look, has_claim & ~evidence.kept[look].any(axis=1)] = EFFICACY
         if outlook is not None and look in evidence.prospects:
             is_futile = rules.is_futile(look, outlook.statistics[look], outlook.powers[look])
             decisions[look, is_futile & ~has_claim] = FUTILITY

@@ -223,7 +223,7 @@ class SequentialResult:
                 "conditional_power": path.powers[look],
             }
             numbers = {name: value.item() for name, value in row.items()}
-            decision = DECISIONS[path.decisions[look, 0]] if look < self.stage else ""
+            decision = DECISIONS[self.evaluation.decisions[look, 0]] if look < self.stage else ""
             sizes = {"n": self.record.tally.stage_sizes[look]}
             if self.plan.comparison.is_hazard_ratio:
                 sizes["events"] = int(count_events([stage])[0])
@@ -253,6 +253,7 @@ class ClosedResult:
     evaluation: Evaluation
     pvalues: ClosedPvalues
     titles: list[str]
+    reasons: Sequence[str] = ()  # of a stated rule, at the latest look
     learned: LearnedPopulation | None = None
     life_tables: Sequence[
         LifeTable

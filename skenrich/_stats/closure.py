@@ -112,7 +112,7 @@ class ClosedProcedure:
         least = np.minimum.accumulate(levels)
         sets = subsets(stages[0].effect.shape[1])
         adjusted = np.stack([least[..., holds].max(axis=-1) for holds in sets.T], axis=-1)
-        return ClosedPvalues(pvalues, statistics, least, adjusted)
+        return ClosedPvalues(pvalues, statistics, least, _until_dropped(adjusted, stages))
 
     def claims(self, stages: Sequence[Evidence]) -> Array:
         """Only the decisions, of shape (look, batch, population), for any number of trials."""
@@ -131,7 +131,7 @@ class ClosedProcedure:
                 doubtful = np.asarray((possible & ~crossed & matters).any(axis=0))
                 crossed = self._crossed([x.settle(doubtful).high for x in tests])
             blocks.append(_claimed(crossed, sets))
-        return np.concatenate(blocks, axis=1)
+        return _until_dropped(np.concatenate(blocks, axis=1), stages)
 
     def least_favourable(self, stages: Sequence[Evidence]) -> Array:
         """By look, trial and population, the least statistic of a subset that holds it and is not rejected.
@@ -193,6 +193,14 @@ def _effective_tests(stage: Evidence, pvalues: Array) -> Array:
         joint = exceedance(-ndtri(single), stage.correlation[np.ix_(rows, members, members)])
         counts[rows, columns] = np.log1p(-np.minimum(joint, 1 - 1e-12)) / np.log1p(-single)
     return counts
+
+
+def _until_dropped(values: Array, stages: Sequence[Evidence]) -> Array:
+    """By look, trial and population: a population that was dropped keeps the result that it had."""
+    for look, stage in enumerate(stages):
+        if stage.is_kept is not None:
+            values[look] = np.where(stage.is_kept, values[look], values[look - 1])
+    return values
 
 
 def _claimed(crossed: Array, sets: Array) -> Array:

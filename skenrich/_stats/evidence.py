@@ -28,6 +28,7 @@ class Evidence(NamedTuple):
     correlation: Array | None = None  # (batch, population, population)
     leader: Array | None = None  # flags the population that stands for every set that holds it
     score: NullTest | None = None
+    is_kept: Array | None = None  # flags those that a design which drops populations has left
 
     @classmethod
     def of_logrank(cls, test: LogrankTest, *, exactly: bool = True) -> "Evidence":
@@ -49,6 +50,7 @@ class Evidence(NamedTuple):
             None if self.correlation is None else self.correlation[rows],
             None if self.leader is None else self.leader[rows],
             None if self.score is None else self.score.take(rows),
+            None if self.is_kept is None else self.is_kept[rows],
         )
 
     @staticmethod

@@ -85,6 +85,9 @@ def claim_power(
             for index, evidence in enumerate(tested):
                 stages[index] = evidence.take(np.zeros(len(stages[index].effect), int))
             claimed = closure.claims(stages)[-1] if is_small else forecast.final_claims(stages)
+            if not is_small and stages[-1].is_kept is not None:
+                so_far = [stage.take(slice(1)) for stage in stages[: rule.stage - 1]]
+                claimed = np.where(stages[-1].is_kept, claimed, closure.claims(so_far)[-1])
             n_claimed += int(np.count_nonzero(is_claimed(claimed, wanted)))
     return n_claimed / n_draws
 

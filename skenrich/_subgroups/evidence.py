@@ -74,7 +74,7 @@ class CellBatch:
         if plan.closed is not None and self.closed is not None:
             populations = family_of(plan.closed, self.design.policy, self.subgroups)
             family = cell_family(populations, self.design.policy)
-            family = replace(family, exactly=self.estimates_claims)
+            family = replace(family, exactly=self.estimates_claims or plan.closed.rules.forecasts)
             stages = family.stagewise(self.closed, plan.closed.comparison)
             evidence = replace(evidence, populations=populations, by_population=stages)
             if plan.closed.rules.forecasts:

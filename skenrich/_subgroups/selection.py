@@ -1,6 +1,6 @@
 """The design whose rule a protocol states: what it remembers of earlier looks, and its words."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, Self
@@ -10,6 +10,8 @@ import numpy as np
 from skenrich._data.kinds import HAZARDS, LOGRANK
 from skenrich._data.problems import listing, warn
 from skenrich._data.trial import Trial
+from skenrich._plan.plan import ClosedPlan
+from skenrich._plan.truth import Reference
 from skenrich._stats.comparison import HAZARD_RATIO
 from skenrich._subgroups.blueprint import LearnedCells, SubgroupBlueprint
 from skenrich._subgroups.policies.policy import Interim, Policy, StagePlan
@@ -188,6 +190,24 @@ class SelectionBlueprint(SubgroupBlueprint):
             return rules
         return [_as_recorded(rule, self.kept[n_looks - 1]) for rule in rules]
 
+    def refit_cautions(self, trial: Trial) -> list[str]:
+        is_on_record = len(self.kept) >= trial.stage.max() - 1
+        if is_on_record or not (trial.kind or np.isnan(trial.outcome).any()):
+            return []
+        return [
+            "The rule is run again on the outcomes as they are now, so it may keep other populations "
+            "than the trial did. Give the fitted design, or kept=."
+        ]
+
+    def scenario_cautions(
+        self, reference: Callable[[], Reference], closed: ClosedPlan | None
+    ) -> list[str]:
+        if self.kept:
+            raise ValueError(
+                "kept records a real trial's looks. To simulate the rule, leave it at None."
+            )
+        return super().scenario_cautions(reference, closed)
+
     def recall(self, policy: Policy, interim: Interim, trial: Trial) -> tuple[Array, ...]:
         assert isinstance(policy, SelectionPolicy)
         n_earlier = len(interim.stages) - 1
@@ -197,11 +217,10 @@ class SelectionBlueprint(SubgroupBlueprint):
                 "The earlier looks are run again on the outcomes as they are now, which they may not "
                 "have seen. Give kept=, the kept_ of the design that enrolled this stage."
             )
-        has_more_looks = len(interim.stages) < len(self.schedule.looks)
-        if has_more_looks and not trial.kind and np.isnan(trial.outcome).any():
+        if not trial.kind and np.isnan(trial.outcome).any():
             warn(
                 "Some outcomes are missing at this look. If any come in, a later fit cannot repeat this "
-                "choice, so give that fit kept=, this design's kept_."
+                "choice. Give the analysis this fitted design, and any later fit kept=, its kept_."
             )
         looks: list[Array] = []
         for number in range(1, n_earlier + 1):

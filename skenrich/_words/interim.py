@@ -58,7 +58,10 @@ def _reason_to_stop(look: InterimResult, rule: Rule) -> str:
             f"{describe_sequential_result(look.sequential)}"
         )
     if rule.has_stopped:
-        return "The rule of selection keeps no population."
+        reason = "The rule of selection keeps no population."
+        if look.closed is not None and look.decision == "efficacy":
+            reason += f" {describe_claims(look.closed)}"
+        return reason
     if look.closed is not None and look.closed.decision == "futility":
         return describe_futile_claims(look.closed)
     if look.sequential is not None and look.sequential.plan.rules.least is not None:

@@ -51,6 +51,8 @@ def describe_futile_claims(result: ClosedResult) -> str:
         return "The design keeps no population."
     rules = result.plan.rules
     assert result.outlook is not None
+    if np.isinf(result.outlook.statistics[-1, 0]):
+        return "No population of this test goes on."
     if rules.least is not None:
         return (
             f"The greatest z among the populations that go on is {result.outlook.statistics[-1, 0]:.3f}, "

@@ -194,6 +194,11 @@ class ClosedTest(StagewiseTest[ClosedResult]):
             design = enrolling_design(self.design, trial, self.missing, seed)
             prepared = PreparedTrial.of(design, trial, cautions)
             rule = prepared.rule()
+            if rule.drops_populations and rule.stage < n_stages and not rule.has_stopped:
+                raise ValueError(
+                    f"This design planned Stage {rule.stage}, so it does not know what was kept for Stage "
+                    f"{n_stages}. Give the design that enrolled the last stage."
+                )
             test = plan_closed(self, rule, trial.kind)
             warn_of_sizes(trial.stage_sizes(), schedule, test.rules.max_increase)
             populations = rule.family(test)
@@ -202,13 +207,12 @@ class ClosedTest(StagewiseTest[ClosedResult]):
             sizes = schedule.following(int(trial.stage_sizes()[0]))
             plan = AnalysisPlan(sizes, closed=test, drops_populations=rule.drops_populations)
             evidence = rule.reduce(plan, prepared.subjects).evidence(plan)
+            reasons = rule.reasons()
             if plan.reads_prospects and n_stages < len(sizes):
-                following = prepared.planning_rule(self.design, test, rule.direction)
-                if following is None and test.rules.forecasts:
-                    warn(
-                        f"The design is frozen at another look, so futility and the size of Stage "
-                        f"{n_stages + 1} were not judged. Give the design that was fitted on these stages."
-                    )
+                following = prepared.planning_rule(
+                    self.design, test, rule.direction, is_needed=True
+                )
+                reasons = reasons if following is None else following.reasons()
                 evidence = with_next_stage(plan, evidence, following)
             result = ClosedResult(
                 test,
@@ -218,6 +222,7 @@ class ClosedTest(StagewiseTest[ClosedResult]):
                 evaluate(plan, evidence),
                 test.procedure.test(evidence.by_population),
                 rule.titles(populations),
+                reasons,
             )
             members = rule.members(populations, prepared.subjects.X)
             tests = [PlannedTest(test.comparison, rule.direction, test.alpha, test.is_adjusted)]

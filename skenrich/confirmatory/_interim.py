@@ -217,6 +217,12 @@ def _check_tests(
         _check_looks("closed_test", len(closed.stages), closed.plan.procedure.boundary.times, rule)
         if list(closed.record.strata.labels) != list(rule.stratum_labels.labels):
             raise ValueError("closed_test and the design were fitted on different subgroups.")
+        kept = closed.evidence.kept.get(rule.stage - 2)
+        if kept is not None and rule.kept is not None and not np.array_equal(kept, rule.kept):
+            raise ValueError(
+                "closed_test was fitted with a design that kept other populations at this look. Give it "
+                "this one."
+            )
 
 
 def _check_looks(name: str, n_tested: int, times: Sequence[float], rule: Rule) -> None:

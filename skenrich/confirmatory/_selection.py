@@ -28,7 +28,8 @@ class SelectionDesigner(BaseDesigner):
     thresholds : float or dict, optional
         Keep a population only if its `measure` is at least this favourable. A dict gives each
         population its own number, or says which populations or subgroups it must pass on, as in
-        ``{"S": {"positive": 0.12}, "F": {"negative": 0.1}}``. An effect is as it is reported: 0.8
+        ``{"S": {"positive": 0.12}, "F": {"negative": 0.1}}``; one that it leaves out always passes.
+        An effect is as it is reported: 0.8
         asks for a hazard ratio of 0.8 or less, and where lower is better −0.1 for −0.1 or less.
     best : int, optional
         Of those that pass, keep at most so many, the best first. A tie goes to the one listed first.

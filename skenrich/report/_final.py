@@ -1,6 +1,7 @@
 """The report of a finished trial."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -149,14 +150,15 @@ def final_report(
     provenance = {}
     if design is not None:
         provenance["Fingerprint of the last plan"] = design.designer.fingerprint_
+    reasons: Sequence[str] = [] if design is None else design.rule.reasons()
+    if closed is not None:
+        reasons = closed.reasons
     sections = {
         "Result": result,
         "From screening to analysis": flow,
         "Results by arm": _by_arm(primary.result, hazard_ratios, confidence),
         "Who was enrolled": who_was_enrolled(record),
-        "The rule of selection": []
-        if design is None
-        else list(map(page.paragraph, design.rule.reasons())),
+        "The rule of selection": list(map(page.paragraph, reasons)),
         "The overall effect": primary.details,
         "Claims": [*claims_section(closed), *curves_by_population(closed), *claims_path(closed)],
         "Departures from the plan": [*map(page.paragraph, departures), *page.cautions(cautions)],

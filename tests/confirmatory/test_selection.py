@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import norm
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import make_pipeline
 from trials import words
 
@@ -264,3 +265,52 @@ def test_futility_by_z_must_lie_below_efficacy(test):
     assert test(designer(best=2), efficacy="pocock", futility=[1]).fit(X, y).decision_ == "futility"
     with pytest.raises(ValueError, match="futility"):
         test(designer(best=2), efficacy="pocock", futility=[2.5]).fit(X, y)
+
+
+def test_a_population_that_crossed_alone_is_not_claimed_once_it_is_dropped():
+    stages = stage(1, pos=0.36, neg=0.3), stage(2, 200, pos=0.4)
+    test = ClosedTest(designer(best=1), efficacy=[0.0125, 0.025]).fit(*pair(*stages))
+    assert test.intersections()["rejected"].all()
+    assert test.rejected_.tolist() == (test.pvalues_adjusted_ <= 0.025).tolist() == [True, False]
+
+
+def test_a_design_that_is_behind_the_trial_is_not_taken_for_its_record():
+    stages = stage(1, pos=0.25, neg=0.3), stage(2, pos=0, neg=0.05), stage(3, pos=0.7, neg=0)
+    design = designer(thresholds=0.2, looks=[1 / 3, 2 / 3]).fit(*pair(stages[0]))
+    with pytest.raises(ValueError, match="does not know what was kept for Stage 3"):
+        ClosedTest(design).fit(*pair(*stages))
+    for test in (ClosedTest, SequentialTest):
+        assert test(design).fit(*pair(*stages[:2])).decision_ == "futility"
+        with pytest.warns(EnrichmentWarning, match="frozen at another look"):
+            test(FrozenEstimator(design)).fit(*pair(*stages[:2]))
+
+
+def test_a_choice_that_cannot_be_repeated_draws_warnings():
+    stages = stage(1, pos=0.4, neg=0.3), stage(2, pos=0.4, neg=0.3)
+    stages[0].loc[:3, "outcome"] = np.nan
+    with pytest.warns(EnrichmentWarning, match="cannot repeat this choice"):
+        designer(best=2, missing="drop").fit(*pair(stages[0]))
+    with pytest.warns(EnrichmentWarning, match="run again on the outcomes as they are now"):
+        ClosedTest(designer(best=2), missing="drop").fit(*pair(*stages))
+
+
+def test_a_committees_choice_holds_in_an_unfitted_design(tmp_path):
+    X, y = pair(stage(1, pos=0.3, neg=0.3), stage(2, pos=0, neg=0))
+    design = designer(thresholds=0.2, looks=[1 / 3, 2 / 3])
+    stopped = ClosedTest(design).fit(X, y)
+    assert "Look 2 keeps no population" in final_report(stopped, tmp_path / "end.html").read_text(
+        "utf-8"
+    )
+    overruled = ClosedTest(design.set_params(kept=[["S", "F"], ["S"]])).fit(X, y)
+    assert (stopped.decision_, overruled.decision_) == ("futility", "continue")
+    with pytest.raises(ValueError, match="kept other populations"):
+        interim_report(design.fit(X, y), tmp_path / "look.html", closed_test=stopped)
+
+
+def test_a_trial_with_a_claim_does_not_end_in_futility(tmp_path):
+    stages = stage(1, pos=0.9, neg=-0.6), stage(2, pos=-0.9, neg=-0.5)
+    design = designer(thresholds=0.1, looks=[1 / 3, 2 / 3]).fit(*pair(*stages))
+    test = ClosedTest(design, efficacy="pocock").fit(*pair(stages[0]))
+    assert (test.decision_, design.populations_) == ("continue", [])
+    text = interim_report(design, tmp_path / "look.html", closed_test=test).read_text("utf-8")
+    assert "Stop the trial for efficacy" in text

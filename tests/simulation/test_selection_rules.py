@@ -190,9 +190,24 @@ def test_paths_add_up_and_agree_with_the_other_columns(tmp_path):
             lambda look: {"S": True, "F": look.effect["F"] >= np.max(look.effect["F"])},
             "trial alone",
         ),
+        (lambda look: {"S": True, "F": (look.effect["F"] > -0.2).any()}, "trial alone"),
     ],
 )
 def test_a_function_that_mixes_trials_is_refused(rule, message):
     design = SelectionDesigner(subgroup=0, populations=PAIR, rule=rule)
     with pytest.raises(ValueError, match=message):
         run(design, SubgroupScenario([0, 0]), 400, 100)
+
+
+def test_a_trial_that_keeps_none_enrols_nobody_after_its_look():
+    design = SelectionDesigner(subgroup=0, populations=PAIR, thresholds=0.8)
+    scenario = SurvivalScenario([1, 1], outcome="times")
+    trials = run(design, scenario, 400, 300, accrual=Accrual(100, follow_up=1.5)).trials
+    stopped = trials[trials["stopped"]]
+    assert len(stopped) > 100
+    assert (stopped[["n_subjects", "n_screened"]] == [200, 0]).all(axis=None)
+
+
+def test_a_record_of_real_looks_is_not_simulated():
+    with pytest.raises(ValueError, match="leave it at None"):
+        run(SelectionDesigner(subgroup=0, best=1, kept=[[0]]), SubgroupScenario([0, 0]), 400, 10)

@@ -82,7 +82,10 @@ class Family:
         looks = [*trial.interim.kept, trial.plan.choice.kept]
         for index, stage in enumerate(stages[1:], start=1):
             kept = looks[min(index, len(looks)) - 1][:, self.places]
-            stages[index] = stage._replace(effect=np.where(kept, stage.effect, np.nan))
+            effect = np.where(kept, stage.effect, np.nan)
+            stages[index] = stage._replace(
+                effect=effect, is_kept=np.broadcast_to(kept, effect.shape)
+            )
         return stages
 
     def worth(self, prevalence: Array, sizes: Array) -> Array:

@@ -22,7 +22,7 @@ from skenrich._typing import Array
 
 # A value that differs from its threshold only by rounding has reached it.
 _ROUNDING = 1e-10
-_N_CHECKED = 3
+_MOST_CHECKED = 32
 
 
 @dataclass(frozen=True)
@@ -167,7 +167,11 @@ class SelectionPolicy(Policy):
     def _ask(self, measures: Measures, stage: int) -> Array:
         """The user's function, which must judge each trial by itself."""
         kept = self._call(measures, stage)
-        for row in range(_N_CHECKED if len(kept) > _N_CHECKED else 0):
+        if len(kept) == 1:
+            return kept
+        # A rule that looks across trials shows it where a trial is least like the rest.
+        extremes = np.concatenate([measures.effect.argmin(axis=0), measures.effect.argmax(axis=0)])
+        for row in np.unique(np.append(extremes[:_MOST_CHECKED], 0)):
             alone = Measures(*(values[[row]] for values in measures))
             if (self._call(alone, stage) != kept[row]).any():
                 raise ValueError(

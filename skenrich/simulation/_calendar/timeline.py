@@ -81,13 +81,14 @@ class Totals(NamedTuple):
     n_subjects: Array
     n_screened: Array  # after Stage 1
     calendar: dict[str, Array]
+    own_screened: Array  # for that stage and the earlier ones alone
 
     @classmethod
     def of(cls, sizes: Array, screened: Array) -> "Totals":
         """For trials in which every outcome is known at once. `screened` leaves out Stage 1."""
         n_screened = np.zeros((len(screened) + 1, screened.shape[1]), screened.dtype)
         screened.cumsum(axis=0, out=n_screened[1:])
-        return cls(sizes.cumsum(axis=0), n_screened, {})
+        return cls(sizes.cumsum(axis=0), n_screened, {}, n_screened)
 
     @classmethod
     def join(cls, parts: Sequence["Totals"]) -> "Totals":
@@ -99,6 +100,7 @@ class Totals(NamedTuple):
                 name: np.hstack([part.calendar[name] for part in parts])
                 for name in parts[0].calendar
             },
+            np.hstack([part.own_screened for part in parts]),
         )
 
     def maturity(self, kind: str) -> Array:
@@ -230,4 +232,5 @@ class Timeline:
                 for name, x in values.items()
             }
         n_screened = np.round(entered * screened / sizes)[:, 1:].sum(axis=1)
-        return Totals(entered.sum(axis=1), n_screened, calendar)
+        own_screened = np.round(screened).cumsum(axis=0) - np.round(screened[0])
+        return Totals(entered.sum(axis=1), n_screened, calendar, own_screened)

@@ -44,6 +44,8 @@ def tabulate_trials(
 ) -> Chunk:
     """Evaluate a batch. Its shares of the strata are named `by_label`, or else by position."""
     evaluation = evaluate(plan, evidence)
+    if plan.drops_populations and totals.calendar:
+        totals = _without_stand_ins(totals, evidence)
     is_early = evaluation.last < len(plan.sizes) - 1
     failures = {}
     if plan.sequential is not None:
@@ -83,6 +85,19 @@ def tabulate_trials(
     if plan.can_grow:
         columns["enlarged"] = ~is_early & (evidence.sizes[-1] > plan.sizes[-1])
     return Chunk(columns, failures)
+
+
+def _without_stand_ins(totals: Totals, evidence: TrialEvidence) -> Totals:
+    """Enrolment ends at a look that keeps no population, though its subjects are still followed."""
+    n_subjects = totals.n_subjects
+    n_screened = totals.n_screened
+    for look, kept in evidence.kept.items():
+        has_ended = ~kept.any(axis=1)
+        n_subjects = np.minimum(
+            n_subjects, np.where(has_ended, sum(evidence.sizes[: look + 1]), np.inf)
+        )
+        n_screened = np.minimum(n_screened, np.where(has_ended, totals.own_screened[look], np.inf))
+    return totals._replace(n_subjects=n_subjects, n_screened=n_screened)
 
 
 def blank(size: int, dtype: Any) -> Array:

@@ -150,5 +150,6 @@ class SizeSearch:
     def _give_up(self) -> ValueError:
         return ValueError(
             f"Power is only {self._passed[self._limit].mean():.3f} at max_subjects={self._limit:,}, "
-            f"short of {self._power:g}. Check that the scenario has a benefit in the design's direction."
+            f"short of {self._power:g}. Check that the scenario has a benefit in the design's direction, "
+            "and that any threshold of a stated rule lies short of it."
         )
