@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from plain_selection import design_from_practice
 from sklearn.pipeline import make_pipeline
 from trials import assert_at_most, reference
 
@@ -77,7 +78,13 @@ def test_the_cases_of_rpact(case):
     ],
 )
 def test_a_design_from_practice(gains, rates, size):
-    """The figures are rpact 3.3.4's, in 4,000 trials."""
+    """The figures are rpact 3.3.4's, in 4,000 trials whose cells have fixed sizes.
+
+    A plain version gives those with fixed cells, and ours with random ones.
+    """
+    with_fixed_cells = design_from_practice(gains, 100_000, is_fixed=True)
+    assert_close(with_fixed_cells, [*rates, (size - 205) / 120], 100_000, 4000)
+
     shares = [0.47, 0.53]
     design = SelectionDesigner(
         subgroup=0,
@@ -90,11 +97,10 @@ def test_a_design_from_practice(gains, rates, size):
         intersection="simes", efficacy=[0.0125, 0.025], stop_when="any", statistic="score"
     )
     scenario = SubgroupScenario(gains, prevalence=shares, control_mean=0.456, outcome="binary")
-    trials = run(design, scenario, 325, 10_000, closed_test=test).trials
+    trials = run(design, scenario, 325, 50_000, closed_test=test).trials
     means = trials[["any_claim", "claim_S", "claim_F", "stopped_for_futility"]].mean()
-    assert_close(means, rates, 10_000, 4000)
-    error = trials["n_subjects"].std() * np.sqrt(1 / 10_000 + 1 / 4000)
-    assert trials["n_subjects"].mean() == pytest.approx(size, abs=3.7 * error + 0.5)
+    ours = [*means, (trials["n_subjects"].mean() - 205) / 120]
+    assert_close(ours, design_from_practice(gains, 100_000, is_fixed=False), 50_000, 100_000)
 
 
 def exploit(look):
