@@ -17,7 +17,6 @@ from skenrich._subgroups.blueprint import LearnedCells, SubgroupBlueprint
 from skenrich._subgroups.policies.policy import Interim, Policy, StagePlan
 from skenrich._subgroups.policies.selection import SelectionPolicy
 from skenrich._subgroups.rule import SubgroupRule
-from skenrich._summary import in_words
 from skenrich._typing import Array
 from skenrich._words.names import name_population
 
@@ -27,6 +26,8 @@ _EFFECTS = {
     "odds_ratio": "odds ratio",
     HAZARD_RATIO: "hazard ratio",
 }
+# A threshold for a ratio outside these was more likely meant as a difference, or in percent.
+_USUAL_RATIOS = (0.25, 10)
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,21 @@ class StatedPolicy(SelectionPolicy):
         values = self.thresholds if isinstance(self.thresholds, list) else [[self.thresholds]]
         if any(value is not None and value <= 0 for *_, value in values):
             raise ValueError(f"Each threshold is a {name}, so it must be positive; 1 is no effect.")
+
+    def unit_cautions(self, outcome: Array) -> list[str]:
+        """Say so if a threshold seems to be on another scale than the effects."""
+        if self.measure != "effect":
+            return []
+        values = np.array([threshold for *_, threshold in self.conditions])
+        if self.comparison.is_ratio:
+            strange = values[(values < _USUAL_RATIOS[0]) | (values > _USUAL_RATIOS[1])]
+            meaning = f"It is read as a value of the {_EFFECTS[self.scale]}, where 1 is no effect."
+        elif np.isin(outcome[~np.isnan(outcome)], [0, 1]).all():
+            strange = values[np.abs(values) > 1]
+            meaning = "A difference in risks is between -1 and 1: write 12 points as 0.12."
+        else:
+            return []
+        return [f"Check the threshold {value:g}. {meaning}" for value in np.unique(strange)]
 
     @property
     def _measure_name(self) -> str:
@@ -150,10 +166,9 @@ class StatedPolicy(SelectionPolicy):
         elif has_passed and (self.best is not None or self.within is not None):
             standing = "among the best" if self.best is not None else "near enough to the best"
             clauses.append(f"it is {'' if is_kept else 'not '}{standing}")
-        return (
-            f"{name} is {'kept' if is_kept else 'dropped'}: {in_words(clauses or ['it has no threshold'])}. "
-            f"It has {self._numbers(plan, place)}."
-        )
+        verdict = "kept" if is_kept else "dropped"
+        grounds = "; ".join(clauses or ["it has no threshold"])
+        return f"{name} is {verdict}: {grounds}. {name} itself has {self._numbers(plan, place)}."
 
     def _subgroup_note(self, plan: StagePlan) -> list[str]:
         if self.function is None:
@@ -209,7 +224,9 @@ class SelectionBlueprint(SubgroupBlueprint):
         return super().scenario_cautions(reference, closed)
 
     def recall(self, policy: Policy, interim: Interim, trial: Trial) -> tuple[Array, ...]:
-        assert isinstance(policy, SelectionPolicy)
+        assert isinstance(policy, StatedPolicy)
+        for message in policy.unit_cautions(trial.outcome):
+            warn(message)
         n_earlier = len(interim.stages) - 1
         could_change = trial.times is not None or bool(trial.kind) or np.isnan(trial.outcome).any()
         if could_change and len(self.kept) < n_earlier:

@@ -11,6 +11,7 @@ from skenrich._stats.comparison import Comparison
 from skenrich._summary import in_words
 from skenrich._words.numbers import interval, percent, pvalue, rounded
 from skenrich._words.protocol import TARGET, name_sides, name_stage_null
+from skenrich._words.stopping import describe_look
 from skenrich._words.summaries import name_aim
 
 ESTIMANDS = {
@@ -93,6 +94,8 @@ def claims_finding(result: ClosedResult) -> Finding:
         f"{describe_claims(result)} The p-values are one-sided, at a familywise level of "
         f"{result.plan.alpha:g}."
     )
+    if len(result.stages) < len(result.sizes):
+        text = f"{describe_look(result)} {text}"
     return Finding(_verdict(bool(claimed), in_words(claimed), result.plan), text)
 
 

@@ -29,6 +29,11 @@ NO_CURVES = (
     "holds nobody's time. To see them, give the design as it was fitted, or a fitted test."
 )
 ON_SCORES = "The design measures benefit by differences in log-rank scores, not by hazard ratios."
+ONE_END = (
+    "All stages end together. The test is valid only if no look could move that end, as a look that "
+    "enriches moves the date of the trial's last event."
+)
+_ENOUGH_EVENTS = 0.95
 _MAX_SHARES = 4
 
 
@@ -84,6 +89,31 @@ def describe_cut_off(cut_off: str | Mapping[int, str] | None, n_stages: int) -> 
     for stage in sorted({*cut_off, *range(1, n_stages + 1)}):
         ends.append(f"{cut_off.get(stage, 'not given')} for Stage {stage}")
     return f"The data cut-off is {in_words(ends)}."
+
+
+def describe_other_events(n_cut: int, n_analysed: int) -> str:
+    """A cut-off that is not that of the data."""
+    return (
+        f"The frame given as cut_off has {n_cut:,} events, but the data here have {n_analysed:,}. "
+        "Check that every stage's outcomes come from that cut, and none from an earlier look."
+    )
+
+
+def unfinished_stages(tally: Tally, n_planned: int, events: int | None) -> list[str]:
+    """A caution for each tested stage that is short of its part of the trial's `events`."""
+    if events is None or tally.events is None:
+        return []
+    cautions = []
+    for place, size in enumerate(tally.stage_sizes):
+        planned = events * size / n_planned
+        seen = tally.events.events[place].sum()
+        if seen < _ENOUGH_EVENTS * planned - 1:
+            cautions.append(
+                f"Stage {place + 1} has {seen:,.0f} of its {planned:,.0f} planned events. If more are "
+                "still to come, the stage is unfinished: its statistic will move, and the boundaries "
+                "will not hold. Test a stage only once its follow-up has ended."
+            )
+    return cautions
 
 
 def describe_horizon(horizon: float) -> str:

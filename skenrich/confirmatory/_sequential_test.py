@@ -14,19 +14,16 @@ from skenrich._data.problems import InsufficientDataError, recorded, warn
 from skenrich._data.settings import read_looks, refuse_settings
 from skenrich._design.unwrap import unwrap
 from skenrich._plan.evaluate import CONTINUE, evaluate
-from skenrich._plan.evidence import TrialEvidence
 from skenrich._plan.mode import Mode, with_next_stage
 from skenrich._plan.plan import AnalysisPlan
 from skenrich._plan.resolve import plan_sequential
 from skenrich._plan.results import SequentialResult
 from skenrich._stats.evidence import Evidence
-from skenrich._stats.sequential import count_events
 from skenrich._tilt.mode import NoDesign
 from skenrich._typing import Seed
 from skenrich._words.summaries import summarise_sequential
+from skenrich._words.survival import unfinished_stages
 from skenrich.confirmatory._base import StagewiseTest
-
-_ENOUGH_EVENTS = 0.95
 
 
 class SequentialTest(StagewiseTest[SequentialResult]):
@@ -205,7 +202,9 @@ class SequentialTest(StagewiseTest[SequentialResult]):
             rule = prepared.analyser(test.direction, schedule)
             evidence = rule.reduce(plan, prepared.subjects).evidence(plan)
             _require_tests(evidence.enrolled)
-            _warn_of_events(plan, evidence)
+            tally = prepared.record.tally
+            for message in unfinished_stages(tally, sum(plan.sizes), test.rules.events):
+                warn(message)
             fractions = test.rules.boundary.fractions
             parts = [Part(fractions[k], 1.0 * (trial.stage == k + 1)) for k in range(n_stages)]
             tests = [PlannedTest(test.comparison, test.direction, test.alpha, test.is_adjusted)]
@@ -277,22 +276,6 @@ class SequentialTest(StagewiseTest[SequentialResult]):
 def refuse_looks(test: SequentialTest) -> None:
     """Raise if a test that has a design was given looks too."""
     refuse_settings(test, {"looks": None}, "beside a design, which has its own")
-
-
-def _warn_of_events(plan: AnalysisPlan, evidence: TrialEvidence) -> None:
-    """Say so if a stage is short of its part of the planned events."""
-    assert plan.sequential is not None
-    if plan.sequential.rules.events is None:
-        return
-    for number, stage in enumerate(evidence.enrolled, start=1):
-        planned = plan.sequential.rules.events * evidence.sizes[number - 1][0] / sum(plan.sizes)
-        seen = count_events([stage])[0]
-        if seen < _ENOUGH_EVENTS * planned - 1:
-            warn(
-                f"Stage {number} has {seen:,.0f} of its {planned:,.0f} planned events. If more are "
-                "still to come, the stage is unfinished: its statistic will move, and the boundaries "
-                "will not hold. Test a stage only once its follow-up has ended."
-            )
 
 
 def _require_tests(stages: list[Evidence]) -> None:

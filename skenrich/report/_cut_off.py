@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skenrich._words.survival import describe_cut_off
+from skenrich._plan.tally import Tally
+from skenrich._words.survival import ONE_END, describe_cut_off, describe_other_events
 from skenrich.report import _page as page
 from skenrich.report._page import Block
 
@@ -24,6 +25,27 @@ def cut_off_blocks(cut_off: Any, n_stages: int, *, is_expected: bool) -> list[Bl
     if cut_off is None and not is_expected:
         return []
     return [page.paragraph(describe_cut_off(_read(cut_off), n_stages))]
+
+
+def cut_off_cautions(cut_off: Any, tally: Tally | None) -> list[str]:
+    """Say so if the frame of a cut holds other events than the data of the report."""
+    if tally is None or tally.events is None:
+        return []
+    if not isinstance(cut_off, pd.DataFrame) or "event" not in cut_off:
+        return []
+    n_cut = int(cut_off["event"].sum())
+    if n_cut == tally.events.n_events:
+        return []
+    return [describe_other_events(n_cut, tally.events.n_events)]
+
+
+def one_end_notes(cut_off: Any, tally: Tally) -> list[Block]:
+    """The condition under which the stages of a finished trial may share one cut-off."""
+    if tally.events is None or len(tally.stage_sizes) == 1:
+        return []
+    if not isinstance(_read(cut_off), str):
+        return []
+    return page.notes([ONE_END])
 
 
 def _read(cut_off: Any) -> str | dict[int, str] | None:

@@ -24,7 +24,7 @@ from skenrich.confirmatory._sequential_test import SequentialTest
 from skenrich.plotting._forest import MAX_SUBGROUP_ROWS
 from skenrich.plotting._results import IntervalsDisplay
 from skenrich.report import _page as page
-from skenrich.report._cut_off import cut_off_blocks
+from skenrich.report._cut_off import cut_off_blocks, cut_off_cautions, one_end_notes
 from skenrich.report._flow import flow_of, who_was_enrolled
 from skenrich.report._page import Block
 from skenrich.report._subjects import arms_table, estimate_columns, hazards_table
@@ -74,8 +74,8 @@ def final_report(
         events. Times with events need none.
     cut_off : date, float, dict or DataFrame, optional
         When follow-up ended: a date or its ISO text, a time, a dict of those by stage, or the frame
-        from :func:`~skenrich.survival.cut_follow_up`. It is only printed. For times with events,
-        the report says if it was not given.
+        from :func:`~skenrich.survival.cut_follow_up`. The report says if that frame has other events
+        than the analysis or, for times with events, if none was given.
     alpha : float, default=0.05
         The level of an estimator's test, on its side. Sequential and closed tests have their own.
     confidence : float, optional
@@ -120,7 +120,7 @@ def final_report(
     design = design_of(estimator)
     plan = replace(primary.plan, closed=None if closed is None else closed.plan)
     opening = [primary.finding.result, *survival.result_notes(primary.result)]
-    cautions = list(record.cautions)
+    cautions = [*record.cautions, *cut_off_cautions(cut_off, record.tally)]
     methods = [[] if design is None else design.describe(record.kind), describe_overall(plan)]
     passages = primary.workings
     if closed_test is not None and closed is not None:
@@ -141,6 +141,7 @@ def final_report(
     result = [page.paragraph(primary.finding.verdict, "verdict"), *map(page.paragraph, opening)]
     n_stages = len(record.tally.stage_sizes)
     result += cut_off_blocks(cut_off, n_stages, is_expected=record.tally.events is not None)
+    result += one_end_notes(cut_off, record.tally)
     if cautions:
         pointer = "The analysis raised cautions. Read them under the departures from the plan."
         result.append(page.paragraph(pointer, "caution"))

@@ -25,7 +25,7 @@ from skenrich.confirmatory._sequential_test import SequentialTest
 from skenrich.plotting._enrolment import EnrolmentDisplay
 from skenrich.plotting._objective import ObjectiveDisplay, PenaltyPathDisplay
 from skenrich.report import _page as page
-from skenrich.report._cut_off import cut_off_blocks
+from skenrich.report._cut_off import cut_off_blocks, cut_off_cautions
 from skenrich.report._page import Block
 from skenrich.report._subjects import arms_table, hazards_table, pooled_events
 from skenrich.report._survival import curves_by_population, curves_by_stratum, survival_tables
@@ -133,6 +133,7 @@ def interim_report(
     results = [
         *_progress(unwrapped),
         *cut_off_blocks(cut_off, len(rule.stage_sizes), is_expected=_has_times(fitted)),
+        *page.cautions(cut_off_cautions(cut_off, fitted.tally)),
         *_by_arm(fitted, look, confidence),
         *hazards_table(hazard_ratios, sum(rule.stage_sizes), fitted.tally, rule.stratum_labels),
         *_curves(fitted, look),
@@ -184,6 +185,8 @@ def _recommendation(look: InterimResult, fitted: Fitted, events: int | None) -> 
         if test is None:
             continue
         cautions += test.record.cautions
+        if test.plan.rules.can_stop or test.plan.rules.forecasts:
+            cautions += survival.unfinished_stages(test.record.tally, sum(test.sizes), events)
         if words.is_behind(test, rule):
             stops = look.decision != "continue"
             blocks.append(
@@ -209,6 +212,7 @@ def _open_progress(design: Unwrapped, hazard_ratios: Any, cut_off: Any) -> list[
     n_followed = sum(sizes) - design.designer.n_missing_
     has_events = _has_times(fitted) or hazard_ratios is not None
     blocks = _progress(design) + cut_off_blocks(cut_off, len(sizes), is_expected=has_events)
+    blocks += page.cautions(cut_off_cautions(cut_off, tally))
     if tally is not None and tally.events is not None:
         blocks.append(page.paragraph(survival.describe_events(tally.events.n_events, n_followed)))
         if len(sizes) > 1:

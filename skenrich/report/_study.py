@@ -24,7 +24,7 @@ _RATES = {
     "rejection_rate_without_stopping": "Overall test passes, if no trial stopped",
     "any_claim": "Any claim",
     "familywise_error": "A false claim",
-    "coverage": "Interval covers",
+    "coverage": "Overall interval covers",
     "stopping_probability": "Stops early",
     "enlarged": "Last stage is enlarged",
     "short_of_events": "A stage falls short of its events",

@@ -314,3 +314,24 @@ def test_a_trial_with_a_claim_does_not_end_in_futility(tmp_path):
     assert (test.decision_, design.populations_) == ("continue", [])
     text = interim_report(design, tmp_path / "look.html", closed_test=test).read_text("utf-8")
     assert "Stop the trial for efficacy" in text
+
+
+def test_the_final_report_opens_with_a_stop(tmp_path):
+    X, y = pair(stage(1, pos=0.0, neg=0.0))
+    test = ClosedTest(designer(thresholds=0.2).fit(X, y)).fit(X, y)
+    text = final_report(test, tmp_path / "final.html").read_text("utf-8")
+    assert text.index("stop for futility") < text.index("is not shown in any population")
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"thresholds": 12}, "write 12 points as 0.12"),
+        ({"thresholds": {"S": 0.12}, "scale": "ratio"}, "threshold 0.12. It is read as .* ratio"),
+    ],
+)
+def test_a_threshold_on_another_scale(settings, message):
+    rows = stage(1, pos=0, neg=0)
+    rows["outcome"] = 1.0 * (rows["outcome"] > 0)
+    with pytest.warns(EnrichmentWarning, match=message):
+        designer(**settings).fit(*pair(rows))

@@ -146,3 +146,29 @@ def test_a_simulation_names_its_hazard_ratios(words):
     text = words(simulation_report, result)
     assert "True hazard ratio 0.7" in text
     assert "Bias of the log hazard ratio" in text
+
+
+def test_a_cut_with_other_events_than_the_data(design, words):
+    test = ClosedTest(design).fit(X, Y)
+    same = cut_follow_up(np.zeros(400), TIME, EVENT, stage=STAGE, until={1: 12, 2: 12})
+    text = words(final_report, test, cut_off=same)
+    assert "frame given as cut_off" not in text
+    assert "All stages end together" not in text
+
+    other = cut_follow_up(np.zeros(400), TIME, EVENT, until=6)
+    opening = f"has {(TIME <= 6).sum()} events, but the data here have"
+    text = words(final_report, test, cut_off=other)
+    assert f"{opening} {EVENT.sum()}." in text
+    assert "All stages end together" in text
+    assert "None was detected" not in text
+    for blinded in (False, True):
+        text = words(interim_report, design, blinded=blinded, cut_off=other)
+        assert f"{opening} {EVENT[EARLY].sum()}." in text
+
+
+def test_a_closed_test_of_an_unfinished_stage(design, words):
+    test = ClosedTest(design, efficacy="pocock").fit(X[EARLY], Y[EARLY])
+    seen = int(EVENT[EARLY].sum())
+    text = words(interim_report, design, closed_test=test, events=380)
+    assert f"Stage 1 has {seen} of its 190 planned events" in text
+    assert "unfinished" not in words(interim_report, design, closed_test=test, events=2 * seen)
