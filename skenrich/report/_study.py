@@ -63,6 +63,7 @@ _OF_HAZARD_RATIOS = {
 # carry a user's name are labelled by their study. Only a table from an earlier release lacks that.
 _PATTERNS = [
     (r"claim_(.*)", "Claim for “{}”", True),
+    (r"selected_(.*)", "Whether “{}” goes on to the last stage", True),
     (r"mixture_(.*)_mean", "Share of “{}”", True),
     (r"mixture_(.*)_sd", "Share of “{}”: SD", True),
     (r"efficacy_at_look_(.*)", "Stops for efficacy at look {}", True),
@@ -239,10 +240,12 @@ def _label(measure: str, own_labels: dict[str, str] | None = None) -> tuple[str,
     """A measure in words, and whether it is a share."""
     if own_labels is not None and measure in own_labels:
         return own_labels[measure], True
+    if measure in _RATES | _AMOUNTS:
+        return (_RATES | _AMOUNTS)[measure], measure in _RATES
     for pattern, label, is_share in _PATTERNS:
         if found := re.fullmatch(pattern, measure, re.DOTALL):
             return label.format(found[1]), is_share
-    return (_RATES | _AMOUNTS)[measure], measure in _RATES
+    raise KeyError(measure)
 
 
 def _headline(rows: pd.DataFrame) -> dict[str, list[str]]:

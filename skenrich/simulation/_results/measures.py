@@ -8,12 +8,12 @@ import pandas as pd
 from skenrich._plan.plan import AnalysisPlan
 from skenrich._stats.wald import critical_value
 from skenrich._typing import Array
+from skenrich.simulation._results.paths import MAX_PATHS
 from skenrich.simulation._scenarios.model import TRIALS_PER_SAMPLE
 from skenrich.simulation._study import Study
 
 Measure: TypeAlias = tuple[float, float]
 _CALENDAR_COLUMNS = ("n_known", "short_of", "time_at", "enrolled_at", "known_at")
-_MAX_PATHS = 12
 _SIZE_QUANTILES = {"p10": 0.1, "median": 0.5, "p90": 0.9, "max": 1}
 
 
@@ -64,9 +64,9 @@ def selected_columns(columns: dict[str, Array]) -> list[str]:
 def _paths(paths: pd.Series) -> dict[str, Measure]:
     """The chance of each of the commonest, and of all the rest together."""
     counts = paths.value_counts()
-    shown = {f"path_{path}": count for path, count in counts.iloc[:_MAX_PATHS].items() if count}
-    if len(counts) > _MAX_PATHS:
-        shown["other_paths"] = counts.iloc[_MAX_PATHS:].sum()
+    shown = {f"path_{path}": count for path, count in counts.iloc[:MAX_PATHS].items() if count}
+    if len(counts) > MAX_PATHS:
+        shown["other_paths"] = counts.iloc[MAX_PATHS:].sum()
     return {name: _share(count, len(paths)) for name, count in shown.items()}
 
 

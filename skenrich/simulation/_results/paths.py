@@ -1,6 +1,6 @@
 """The path of each trial through its looks, in words."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from skenrich._plan.evaluate import DECISIONS
 from skenrich._typing import Array
 
+MAX_PATHS = 12  # that a summary lists one by one
 # A step is a set of at most eight populations, or minus the decision that ended the trial.
 _N_STEPS = 2**8 + len(DECISIONS) + 1
 _ENDED = -len(DECISIONS)
@@ -26,6 +27,14 @@ def name_paths(steps: Sequence[Array], names: Sequence[Any]) -> pd.Categorical:
         ]
     texts = pd.Categorical([" > ".join(path) or None for path in paths])
     return pd.Categorical.from_codes(texts.codes[codes], texts.categories)
+
+
+def retitle_path(path: str, titles: Mapping[str, str]) -> str:
+    """The same path, with each population as a report calls it."""
+    steps = []
+    for step in path.split(" > "):
+        steps.append(" & ".join(titles.get(name, name) for name in step.split(" & ")))
+    return " > ".join(steps)
 
 
 def _name_step(step: int, names: Sequence[Any]) -> list[str]:

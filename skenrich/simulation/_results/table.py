@@ -10,6 +10,7 @@ from skenrich._store.manifest import library_versions
 from skenrich._words.studies import label_stops, name_position
 from skenrich.simulation._results.cautions import cautions_of, is_null
 from skenrich.simulation._results.measures import measures_of, selected_columns
+from skenrich.simulation._results.paths import MAX_PATHS, retitle_path
 from skenrich.simulation._results.result import SimulationResult, study_behind
 from skenrich.simulation._study import Study
 
@@ -73,13 +74,18 @@ def _labels(trials: pd.DataFrame, study: Study) -> dict[str, str]:
     labels = {}
     table = study.subgroup_table
     claims = _after("claim_", columns)
+    titles: dict[str, str] = {}
     if claims and study.plan.closed is not None:
-        for name, title in study.blueprint.name_claims(study.plan.closed, claims, table).items():
-            labels[f"claim_{name}"] = f"Claim for {title}"
-    for name in selected_columns(
-        {name: trials[name].to_numpy() for name in trials.filter(like="selected_")}
-    ):
-        labels[name] = f"“{name.removeprefix('selected_')}” goes on to the last stage"
+        titles = study.blueprint.name_claims(study.plan.closed, claims, table)
+    for name, title in titles.items():
+        labels[f"claim_{name}"] = f"Claim for {title}"
+    flags = {name: trials[name].to_numpy() for name in trials.filter(like="selected_")}
+    for name in _after("selected_", selected_columns(flags)):
+        title = titles.get(name, f"“{name}”")
+        labels[f"selected_{name}"] = f"Whether {title} goes on to the last stage"
+    if "path" in trials:
+        for path in trials["path"].value_counts().index[:MAX_PATHS]:
+            labels[f"path_{path}"] = f"Path: {retitle_path(path, titles)}"
     for key in _after("mixture_", columns):
         subgroup = f"subgroup {key}"
         if table is None and not study.model.labelled:  # a position need not be the label
