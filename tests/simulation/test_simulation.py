@@ -142,7 +142,12 @@ def test_the_two_paths_agree(case, n_trials):
     design, scenario, options = CROSS_CHECKS[case]
     fast = run(design, scenario, n_trials=5 * n_trials, **options).summary()
     plain = run(make_pipeline(design), scenario, n_trials=n_trials, **options).summary()
-    assert plain.index.tolist() == fast.index.tolist()
+    # Paths are listed by their frequency, and only the commonest, so each run has its own list.
+    paths = [x.index[x.index.str.match("path_|other_paths")] for x in (fast, plain)]
+    assert plain.index.drop(paths[1]).tolist() == fast.index.drop(paths[0]).tolist()
+    shared = fast.index.intersection(plain.index).drop("other_paths", errors="ignore")
+    fast = fast.loc[shared]
+    plain = plain.loc[shared]
     # The larger run gives the steadier error. Four of them, as each case compares 20 measures.
     error = np.maximum(fast["mc_error"] * np.sqrt(5 + 1), plain["mc_error"])
     known = error.notna()  # a quantile has no error, and a log-rank score no true value
