@@ -9,7 +9,7 @@ from sklearn.base import clone
 
 from skenrich import KLEnrichmentDesigner
 from skenrich.baselines import NonAdaptive
-from skenrich.confirmatory import ClaimDesigner, ClosedTest, SelectionDesigner
+from skenrich.confirmatory import ClaimDesigner, ClosedTest
 from skenrich.simulation import CovariateScenario, SubgroupScenario, simulate
 
 EFFECTS = [(0.25, 0), (0.25, 0.125), (0.18, 0.18)]
@@ -72,6 +72,9 @@ def with_a_covariate(effects):
 
 
 def stated_rules():
+    # Not at the top: the last release, which lacks it, imports this file to be timed.
+    from skenrich.confirmatory import SelectionDesigner
+
     for name, rule in STATED.items():
         design = SelectionDesigner(subgroup=0, populations=PAIR, prevalence=[0.5, 0.5], **rule)
         ours(f"SelectionDesigner, {name}", design, map(SubgroupScenario, EFFECTS), 100_000)
