@@ -54,11 +54,11 @@ class Cells:
         shift = np.zeros(size)
         for rows in blocks:
             count += np.bincount(cell[rows], minlength=size)
-            shift += np.bincount(cell[rows], outcome[rows] - mean[cell[rows]], size)
+            shift += np.bincount(cell[rows], outcome[rows] - mean.take(cell[rows]), size)
         mean += shift / np.maximum(count, 1)
         sums = [np.zeros(size) for _ in range(3 if higher else 1)]
         for rows in blocks:
-            power = deviation = outcome[rows] - mean[cell[rows]]
+            power = deviation = outcome[rows] - mean.take(cell[rows])
             for total in sums:
                 power = power * deviation
                 total += np.bincount(cell[rows], power, size)

@@ -7,7 +7,12 @@ from skenrich._typing import Array
 
 def cut_at(entry: Array, time: Array, event: Array, date: Array | float) -> tuple[Array, Array]:
     """The times and events as they were known at a date. A time is negative before entry."""
-    return np.minimum(time, date - entry), event & (entry + time <= date)
+    return np.minimum(time, date - entry), events_by(entry, time, event, date)
+
+
+def events_by(entry: Array, time: Array, event: Array, date: Array | float) -> Array:
+    """Those that have happened by a date."""
+    return np.asarray(event & (entry + time <= date))
 
 
 def date_of_event(entry: Array, time: Array, event: Array, number: Array) -> Array:
@@ -23,7 +28,7 @@ def logrank(time: Array, event: Array, stratum: Array) -> Array:
     # of the longest, so real data come as ranks.
     key = time + stratum * (2.0 * time.max() + 1)
     order = (np.argsort(key, axis=1) + np.arange(0, key.size, key.shape[1])[:, None]).ravel()
-    key, events, stratum = (x.ravel()[order] for x in (key, event, stratum))
+    key, events, stratum = (x.take(order) for x in (key, event, stratum))
     starts = np.r_[True, stratum[1:] != stratum[:-1]]
     starts[:: time.shape[1]] = True
     first = np.flatnonzero(starts)
@@ -41,5 +46,6 @@ def logrank(time: Array, event: Array, stratum: Array) -> Array:
     if any_ties:
         hazard = hazard[place + np.repeat(lengths, lengths) - 1]
     scores = np.empty(len(key))
-    scores[order] = hazard - events
+    hazard -= events
+    scores[order] = hazard
     return scores.reshape(time.shape)

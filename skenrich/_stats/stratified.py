@@ -1,5 +1,6 @@
 """One stage's test of some populations, from the moments of its cells."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -77,13 +78,13 @@ def stratified_evidence(
     loadings = weights[..., None] * (slopes * ARM_SIGN)[:, None]
     errors = loadings * np.sqrt(used.noise)
     parts = errors**2
-    squared_parts = (parts**2 / np.maximum(freedom, 1)[:, :, None]).sum(axis=(1, 3))
-    welch = parts.sum(axis=(1, 3)) ** 2 / np.maximum(squared_parts, 1e-300)
+    squared_parts = _sum_of_cells(parts**2 / np.maximum(freedom, 1)[:, :, None])
+    welch = _sum_of_cells(parts) ** 2 / np.maximum(squared_parts, 1e-300)
     covariance = _products(errors, errors)
     if adjustment is not None:
         covariance += _products((chosen * loadings) @ adjustment.shared, chosen * loadings)
     if sampling is not None:
-        effects = (loadings * used.means).sum(axis=3)
+        effects = _sum_of_arms(loadings * used.means)
         pull = effects - weights * effects.sum(axis=1, keepdims=True)
         covariance += ((sampling[..., None] * pull)[..., None] * pull[:, :, None]).sum(axis=1)
     stderr = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 1e-300))
@@ -131,4 +132,15 @@ def _estimate(
 
 def _products(left: Array, right: Array) -> Array:
     """For each pair of populations, the sum over subgroups and arms."""
-    return np.asarray((left[:, :, :, None] * right[:, :, None]).sum(axis=(1, 4)))
+    return _sum_of_cells(left[:, :, :, None] * right[:, :, None])
+
+
+def _sum_of_arms(values: Array) -> Array:
+    """Over the last axis. NumPy's own sum is several times slower over one so short."""
+    return np.asarray(values[..., 0] + values[..., 1])
+
+
+def _sum_of_cells(values: Array) -> Array:
+    """From (batch, subgroup, ..., arm) to (batch, ...)."""
+    by_subgroup = _sum_of_arms(values).swapaxes(0, 1)
+    return np.asarray(reduce(np.add, by_subgroup))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skenrich._stats.events import cut_at, date_of_event
+from skenrich._stats.events import cut_at, date_of_event, events_by
 from skenrich._summary import in_words, spell
 from skenrich._typing import Array
 
@@ -125,7 +125,12 @@ class Entries(NamedTuple):
     def known(self, date: Array) -> tuple[Array, Array]:
         """The times and events as they stand at a date, or at the end if that is sooner."""
         time, event = cut_at(self.entry, self.time, self.event, np.minimum(self.end, date)[:, None])
-        return np.maximum(time, 0), event
+        return np.maximum(time, 0, out=time), event
+
+    def count_known(self, date: Array) -> Array:
+        """How many events that is, in each trial."""
+        latest = np.minimum(self.end, date)[:, None]
+        return np.asarray(events_by(self.entry, self.time, self.event, latest).sum(axis=1))
 
 
 class Timeline:
@@ -214,14 +219,12 @@ class Timeline:
             )
         calendar = {
             "duration": dates,
-            "n_known": np.cumsum(
-                [self.known(k, final=True)[1].sum(axis=1) for k in range(len(stages))], axis=0
-            ),
+            "n_known": np.cumsum([stage.count_known(stage.end) for stage in stages], axis=0),
         }
         if self._calendar.events is not None:
             calendar["short_of_events"] = np.broadcast_to(self._is_short, dates.shape)
         for look, stage in enumerate(stages[:-1]):
-            known = sum(x.known(stage.closed)[1].sum(axis=1) for x in stages[: look + 1])
+            known = sum(x.count_known(stage.closed) for x in stages[: look + 1])
             values = {
                 "time": stage.closed,
                 "enrolled": sizes[: look + 1].sum(axis=0),

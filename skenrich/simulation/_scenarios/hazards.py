@@ -22,7 +22,7 @@ class Hazards(NamedTuple):
     def draw(self, cell: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """The observed time, and whether it is an event, where `cell` is 2 * row + arm."""
         rates = self.rates.reshape(-1, len(self.starts)).T
-        time = rng.standard_exponential(cell.shape) * (1 / rates[0])[cell]
+        time = rng.standard_exponential(cell.shape) * (1 / rates[0]).take(cell)
         for start, before, rate in zip(self.starts[1:], rates, rates[1:], strict=False):
             time = np.where(time > start, start + (time - start) * (before / rate)[cell], time)
         loss = rng.exponential(1 / self.loss, cell.shape) if self.loss else np.inf
