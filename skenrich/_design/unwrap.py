@@ -35,6 +35,7 @@ class Unwrapped(NamedTuple):
     steps: list[tuple[str, Any]]
     designer: BaseDesigner
     final_name: str
+    is_searched: bool = False
 
     @property
     def transformers(self) -> list[Any]:
@@ -98,7 +99,7 @@ class Unwrapped(NamedTuple):
 
     def snapshot(self) -> "Unwrapped":
         """A copy that refitting the caller's design cannot change."""
-        return Unwrapped(copy.deepcopy(self.steps), copy.copy(self.designer), self.final_name)
+        return self._replace(steps=copy.deepcopy(self.steps), designer=copy.copy(self.designer))
 
 
 def unwrap(design: Any) -> Unwrapped:
@@ -108,6 +109,7 @@ def unwrap(design: Any) -> Unwrapped:
     """
     steps = []
     prefix = ""
+    is_searched = False
     while not isinstance(design, BaseDesigner):
         if isinstance(design, FrozenEstimator):
             design = design.estimator
@@ -121,13 +123,14 @@ def unwrap(design: Any) -> Unwrapped:
             if design.refit is False:
                 raise ValueError("A search holds a design only with refit=True.")
             design = getattr(design, "best_estimator_", design.estimator)
+            is_searched = True
         else:
             raise TypeError(
                 "design must be a KLEnrichmentDesigner, a ClaimDesigner or a baseline design, alone "
                 "or as the last step of a Pipeline, a search or a FrozenEstimator; got "
                 f"{type(design).__name__}."
             )
-    unwrapped = Unwrapped(steps, design, prefix.removesuffix("."))
+    unwrapped = Unwrapped(steps, design, prefix.removesuffix("."), is_searched)
     if not unwrapped.is_fitted:
         leak = describe_leak(unwrapped.transformers)
         if leak is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from skenrich._data.labels import clean_key
 from skenrich._data.problems import listing
 from skenrich._plan.plan import AnalysisPlan
+from skenrich._plan.selected import Obstacle, Selected
 from skenrich._stats.closure import MAX_HYPOTHESES
 from skenrich._stats.evidence import Evidence, NullTest
 from skenrich._stats.sequential import Gain
@@ -72,6 +73,7 @@ class TrialEvidence:
     # For a design with a family of its own: its names, and which of them each look kept.
     choices: Sequence[Any] = ()
     kept: Mapping[int, Array] = field(default_factory=dict)
+    selected: Selected | None = None  # where a simulation asks for it
 
     @property
     def keeps_none(self) -> bool:
@@ -95,6 +97,15 @@ class Reduced(Protocol):
 
     def evidence(self, plan: AnalysisPlan) -> TrialEvidence:
         """What they show."""
+
+    def after(self, earlier: Sequence[Any], obstacle: Obstacle) -> Self:
+        """One trial, with the rules of its looks before the last, where None is one not on record.
+
+        The `obstacle` is any that its last look is known to have.
+        """
+
+    def selected(self, plan: AnalysisPlan, evidence: TrialEvidence) -> Selected:
+        """The closed test's estimates given the selection, as if every trial ran to its end."""
 
 
 def wanted_claims(claim: Any, names: Sequence[Any]) -> list[int] | None:

@@ -1,6 +1,6 @@
 """The analysis plan: every setting, checked and resolved once. All code below takes it as it is."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Self
 
 from skenrich._data.trial import Trial
@@ -31,6 +31,7 @@ class EffectSettings:
     seed: int
     n_jobs: int | None
     strata: str  # within which survival scores are computed, in words
+    estimates_selected: bool = field(default=False, kw_only=True)  # allowing for the selection
 
     @property
     def folding(self) -> Folding:
@@ -195,6 +196,11 @@ class AnalysisPlan:
     def stops_for_claims(self) -> bool:
         """Whether the closed test can end a trial early."""
         return self.closed is not None and self.closed.claims_early
+
+    @property
+    def estimates_selected(self) -> bool:
+        """Whether the closed test gives estimates that allow for the selection."""
+        return self.closed is not None and self.closed.estimates_selected
 
     @property
     def ends_unplanned(self) -> bool:

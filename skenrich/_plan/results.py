@@ -15,6 +15,7 @@ from skenrich._plan.claims_outlook import ClaimsOutlook
 from skenrich._plan.evaluate import DECISIONS, Evaluation, evaluate
 from skenrich._plan.evidence import Overall, Populations, Strata, TrialEvidence
 from skenrich._plan.plan import AnalysisPlan, ClosedPlan, EstimatorPlan, SequentialPlan
+from skenrich._plan.selected import Selected, plain_estimates
 from skenrich._plan.tally import Tally
 from skenrich._stats.boundaries import Boundary
 from skenrich._stats.closure import ClosedPvalues
@@ -253,11 +254,10 @@ class ClosedResult:
     evaluation: Evaluation
     pvalues: ClosedPvalues
     titles: list[str]
+    estimate_selected: Callable[[], Selected]  # on demand
     reasons: Sequence[str] = ()  # of a stated rule, at the latest look
     learned: LearnedPopulation | None = None
-    life_tables: Sequence[
-        LifeTable
-    ] = ()  # for survival: each population's, over the stages that test it
+    life_tables: Sequence[LifeTable] = ()  # each population's, over the stages that test it
 
     @property
     def stages(self) -> list[Evidence]:
@@ -354,6 +354,35 @@ class ClosedResult:
         near = self.bounds["ci_lower" if side > 0 else "ci_upper"].to_numpy()
         excludes = side * (near - comparison.reported(procedure.null)) >= 0
         return np.asarray(excludes != self.rejected)
+
+    @property
+    def stopped_early(self) -> bool:
+        """Whether it has fewer stages than were planned."""
+        return len(self.stages) < len(self.sizes)
+
+    @cached_property
+    def selected(self) -> Selected:
+        """The estimates that allow for the selection, in a trial that ran to its end."""
+        return self.estimate_selected()
+
+    @property
+    def selected_places(self) -> list[int]:
+        """The populations that the latest stage tested, in the order to show them."""
+        is_tested = ~np.isnan(self.stages[-1].effect[0])
+        return [place for place in self.populations.shown if is_tested[place]]
+
+    @property
+    def selected_table(self) -> pd.DataFrame:
+        """A row for each of those. After a stop, it has only the plain estimate and the bounds."""
+        comparison = self.plan.comparison
+        table = pd.DataFrame(np.nan, self.index, ["naive", "unbiased", "median", *LIMITS])
+        if self.stopped_early:
+            table["naive"] = comparison.reported(plain_estimates(self.stages)[0][0])
+            table[LIMITS] = self.bounds.to_numpy()
+        else:
+            for name, values in self.selected.reported(comparison).items():
+                table[name] = values[0]
+        return table.iloc[self.selected_places]
 
     def table(self) -> pd.DataFrame:
         """A row for each population, in the family's order."""

@@ -40,6 +40,14 @@ class Reference(NamedTuple):
         weights = self.weights[:, None] * np.asfortranarray(members)  # they are summed by columns
         return null_populations(plan, weights, self.means, self.is_sample)
 
+    def population_effects(self, plan: ClosedPlan, members: Array) -> Array:
+        """Each one's true effect, as a batch of one."""
+        if self.effects is not None:
+            return common_hazards(plan, members, self.effects)
+        weights = self.weights[:, None] * members
+        means = weights.T @ self.means / np.maximum(weights.sum(axis=0), 1e-300)[:, None]
+        return plan.comparison.effect(means)[None]
+
 
 class TrueValues(NamedTuple):
     """The true effects behind a batch's evidence, on the linked scale."""
@@ -48,6 +56,7 @@ class TrueValues(NamedTuple):
     by_stratum: Array | None = None  # (batch, stratum)
     by_stage: tuple[Array, ...] = ()  # (batch,)
     is_null: Array | None = None  # (batch, population)
+    by_population: Array | None = None  # the same shape
 
     @classmethod
     def common(cls, effect: float, n_stages: int) -> "TrueValues":
@@ -59,6 +68,18 @@ def null_hazards(plan: ClosedPlan, members: Array, effects: Array) -> Array:
     """Which populations hold nobody who ever benefits, which is the null of a log-rank test."""
     benefits = plan.procedure.direction * (effects - plan.procedure.null) > 1e-9
     return np.asarray(~(benefits.any(axis=1) @ members))[None]
+
+
+def common_hazards(plan: ClosedPlan, members: Array, effects: Array) -> Array:
+    """Each population's effect, if its subjects have one hazard ratio at all times; else NaN."""
+    least = np.where(members, effects.min(axis=1, keepdims=True), np.inf).min(axis=0)
+    most = np.where(members, effects.max(axis=1, keepdims=True), -np.inf).max(axis=0)
+    is_known = np.abs(most - least) < 1e-9
+    if (
+        not plan.comparison.is_hazard_ratio
+    ):  # a difference in ready-made scores is known only at zero
+        is_known &= np.abs(most) < 1e-9
+    return np.where(is_known, most, np.nan)[None]
 
 
 def null_populations(plan: ClosedPlan, weights: Array, means: Array, is_sample: bool) -> Array:

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from skenrich._typing import Array
+
 T = TypeVar("T")
 
 
@@ -29,3 +31,20 @@ def stack(parts: Sequence[T]) -> T:
         items = [stack(column) for column in zip(*parts, strict=True)]
         joined = getattr(first, "_make", type(first))(items)
     return joined  # type: ignore[no-any-return]
+
+
+def take_rows(batch: T, rows: Array) -> T:
+    """The given trials of a record, in the same way. An array of one row stands for every trial."""
+    whole: Any = batch
+    part = whole
+    if isinstance(whole, np.ndarray):
+        # The short axes then come last in memory, where the formulas are quickest.
+        part = whole.T.take(rows, axis=-1, mode="clip").T
+    elif is_dataclass(whole):
+        names = [field.name for field in fields(whole) if field.compare]
+        part = type(part)(**{name: take_rows(getattr(whole, name), rows) for name in names})
+    elif isinstance(whole, tuple | list):
+        part = getattr(whole, "_make", type(whole))([take_rows(item, rows) for item in whole])
+    elif isinstance(whole, dict):
+        part = {key: take_rows(item, rows) for key, item in whole.items()}
+    return part  # type: ignore[no-any-return]

@@ -14,8 +14,23 @@ from skenrich._typing import Array
 LARGE_SAMPLE_FREEDOM = 200
 _HALVINGS = 48
 
+
+class KnownStatistic(NamedTuple):
+    """Stands in for any test, where only one null is asked about."""
+
+    values: Array
+
+    def statistic(self, null: Array | float) -> Array:
+        """The z against that null."""
+        return self.values
+
+    def take(self, rows: Array | slice) -> "KnownStatistic":
+        """The given trials."""
+        return KnownStatistic(self.values[rows])
+
+
 # A test whose variance is taken under the null, so that it takes the place of Wald's.
-NullTest: TypeAlias = ScoreTest | LogrankTest
+NullTest: TypeAlias = ScoreTest | LogrankTest | KnownStatistic
 
 
 class Evidence(NamedTuple):
@@ -102,12 +117,18 @@ def pooled(
     return total / weight, np.sqrt(share) / weight
 
 
-def invert(rejects: Callable[[Array], Array], centre: Array, stderr: Array, side: int) -> Array:
+def invert(
+    rejects: Callable[[Array], Array],
+    centre: Array,
+    stderr: Array,
+    side: Array | int,
+    n_halvings: int = _HALVINGS,
+) -> Array:
     """The confidence limit on one `side`: the nearest null that a test still rejects."""
     near = -16.0 * np.ones_like(centre)
     far = 4096.0 * np.ones_like(centre)
     reached = rejects(centre + side * far * stderr)
-    for _ in range(_HALVINGS):
+    for _ in range(n_halvings):
         middle = (near + far) / 2
         beyond = rejects(centre + side * middle * stderr)
         near = np.where(beyond, near, middle)

@@ -46,6 +46,24 @@ def fit_prognosis(
     return Prognosis(*parts)
 
 
+def score_correlation(
+    time: Array, event: Array, stratum: Array, n_strata: int, prognosis: Prognosis
+) -> Array:
+    """That of each stratum's log-rank scores with and without the prognosis, in one stage."""
+    ordered = Ordered.of(time[None], event[None], stratum[None], n_strata)
+    numbers = ordered.arrange(stratum)
+    residuals = []
+    for risk in (np.ones(len(time)), ordered.arrange(prognosis.risk)):
+        expected = risk * ordered.accumulate(1 / ordered.at_risk(risk))
+        residuals.append(expected - ordered.arrange(event))
+    plain, adjusted = residuals
+    scale = np.sqrt(
+        np.bincount(numbers, plain**2, n_strata) * np.bincount(numbers, adjusted**2, n_strata)
+    )
+    shared = np.bincount(numbers, plain * adjusted, n_strata)
+    return np.where(scale > 0, shared / np.maximum(scale, 1e-300), 1)
+
+
 def _standardise(index: Array, stratum: Array) -> Array:
     centred = index - np.bincount(stratum, index)[stratum] / np.bincount(stratum)[stratum]
     spread = np.sqrt(centred @ centred / len(centred))

@@ -13,7 +13,7 @@ from skenrich._data.trial import Covariates, Trial
 from skenrich._plan.plan import EffectSettings
 from skenrich._plan.tally import stage_strata
 from skenrich._stats.cells import Cells
-from skenrich._stats.prognosis import fit_prognosis
+from skenrich._stats.prognosis import fit_prognosis, score_correlation
 from skenrich._stats.risk_sets import RiskSets
 from skenrich._stats.stratified import Adjustment
 from skenrich._subgroups.cells.analysis import CellTrial
@@ -43,7 +43,7 @@ def adjust(
         has_outcome,
     )[:, 0]
     if subjects.kind == HAZARDS:
-        return _with_prognosis(trial, subjects, codes, predicted)
+        return _with_prognosis(trial, subjects, codes, predicted, settings.estimates_selected)
     # Each stage's subgroups are groups of their own, so that one pass serves all the stages.
     n_groups = size * len(trial.stages)
     group = stage_strata(codes, subjects, size)[has_outcome]
@@ -61,17 +61,32 @@ def adjust(
     shared = spread[:, None, None] + joint[..., None] + joint[..., None, :]
     shared /= counts[:, None, None]
     residual = raw - np.concatenate([stage.cells.mean for stage in trial.stages]).ravel()[cell]
-    cross = covariance(residual)[:, :size], covariance(residual**2)[:, :size]
+    with_raw = covariance(residual)
+    cross = with_raw[:, :size], covariance(residual**2)[:, :size]
 
     stages = []
     for index, (stage, own) in enumerate(zip(trial.stages, cells.split(size), strict=True)):
-        adjustment = Adjustment(stage.cells, shared[:, index * size : (index + 1) * size])
+        groups = slice(index * size, (index + 1) * size)
+        adjustment = Adjustment(stage.cells, shared[:, groups])
         seen = own.exchangeable() if subjects.kind == LOGRANK else own
-        stages.append(stage._replace(cells=seen, adjustment=adjustment))
+        correlation = None
+        if settings.estimates_selected:
+            correlation = _correlation(stage.cells, own, with_raw[:, groups])
+        stages.append(stage._replace(cells=seen, adjustment=adjustment, correlation=correlation))
     return replace(trial, stages=tuple(stages), cross=cross)
 
 
-def _with_prognosis(trial: CellTrial, subjects: Trial, codes: Array, index: Array) -> CellTrial:
+def _correlation(raw: Cells, adjusted: Cells, covariance: Array) -> Array:
+    """That of each subgroup's two effects, from the `covariance` of the two outcomes in each cell."""
+    count = np.maximum(raw.count, 1)
+    variances = [(cells.squares / count**2).sum(axis=2) for cells in (raw, adjusted)]
+    scale = np.sqrt(variances[0]) * np.sqrt(variances[1])
+    return np.where(scale > 0, (covariance / count).sum(axis=2) / np.maximum(scale, 1e-300), 1)
+
+
+def _with_prognosis(
+    trial: CellTrial, subjects: Trial, codes: Array, index: Array, with_correlation: bool
+) -> CellTrial:
     """For a hazard ratio, the prediction sets each subject's risk within the risk sets."""
     assert subjects.times is not None
     stages = []
@@ -80,10 +95,12 @@ def _with_prognosis(trial: CellTrial, subjects: Trial, codes: Array, index: Arra
         time, event, _ = subjects.times.take(rows)
         own = time, event, subjects.treatment[rows]
         prognosis = fit_prognosis(*own, index[rows], subjects.stage[rows], codes[rows])
-        sets = RiskSets.adjusted(
-            *own, codes[rows], stage.enrolled.shape[1], np.ones(len(rows)), prognosis
-        )
-        stages.append(stage._replace(risk_sets=sets))
+        n_subgroups = stage.enrolled.shape[1]
+        sets = RiskSets.adjusted(*own, codes[rows], n_subgroups, np.ones(len(rows)), prognosis)
+        correlation = None
+        if with_correlation:
+            correlation = score_correlation(time, event, codes[rows], n_subgroups, prognosis)[None]
+        stages.append(stage._replace(risk_sets=sets, correlation=correlation))
     return replace(trial, stages=tuple(stages))
 
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from skenrich._data.subgroups import Subgroups
 from skenrich._plan.evidence import Overall, Populations, Selection, Strata, TrialEvidence
 from skenrich._plan.plan import AnalysisPlan, EstimatorPlan
+from skenrich._plan.selected import Obstacle, Selected, from_last_stage
 from skenrich._stats.arms import contrast
 from skenrich._stats.batching import stack
 from skenrich._stats.comparison import Comparison
@@ -17,9 +18,11 @@ from skenrich._stats.randomisation import stream
 from skenrich._subgroups.cells.analysis import CellTrial
 from skenrich._subgroups.cells.evidence import Family, enrolled_stagewise
 from skenrich._subgroups.cells.inference import Inference, Method, infer
-from skenrich._subgroups.cells.sampling import CellDesign
+from skenrich._subgroups.cells.sampling import CellDesign, Look
 from skenrich._subgroups.mode import family_of
 from skenrich._subgroups.policies.policy import Policy, StagePlan
+from skenrich._subgroups.selected.estimates import FinishedTrials, conditional_estimates
+from skenrich._subgroups.selected.looks import bare, looks_of
 from skenrich._typing import Array
 
 
@@ -35,6 +38,10 @@ class CellBatch:
     sequential: CellTrial | None = None
     closed: CellTrial | None = None
     estimates_claims: bool = True  # a simulation needs only the closed test's decisions
+    earlier: tuple[
+        Look | None, ...
+    ] = ()  # the looks before the last, for estimates after selection
+    obstacle: Obstacle = Obstacle.NONE
     weights = None
 
     @property
@@ -50,14 +57,16 @@ class CellBatch:
             for trial in self._trials.values()
             for stage in trial.stages
         )
-        return tuple(self.subgroups.labels), self.levels, self.bootstrap_seed, parts
+        record = self.obstacle, *(look is None for look in self.earlier)
+        return tuple(self.subgroups.labels), self.levels, self.bootstrap_seed, parts, record
 
     def join(self, others: Sequence[Self]) -> Self:
         trials = {
             name: stack([getattr(batch, name) for batch in (self, *others)])
             for name in self._trials
         }
-        return replace(self, **trials)
+        earlier = stack([batch.earlier for batch in (self, *others)])
+        return replace(self, **trials, earlier=earlier)
 
     def evidence(self, plan: AnalysisPlan) -> TrialEvidence:
         first = next(iter(self._trials.values()))
@@ -82,6 +91,31 @@ class CellBatch:
                 worth = [family.worth(prevalence, count) for count in counts]
                 evidence = replace(evidence, worth=worth)
         return evidence
+
+    def after(self, earlier: Sequence[Any], obstacle: Obstacle) -> Self:
+        looks = tuple(rule and bare(Look(rule.interim, rule.plan)) for rule in earlier)
+        return replace(self, earlier=looks, obstacle=obstacle)
+
+    def selected(self, plan: AnalysisPlan, evidence: TrialEvidence) -> Selected:
+        test = plan.closed
+        populations = evidence.populations
+        assert test is not None
+        assert populations is not None
+        assert self.closed is not None
+        policy = self.design.policy
+        obstacle = Obstacle.REVEALED if policy.shifts_shares else self.obstacle
+        if obstacle != Obstacle.NONE:
+            return from_last_stage(evidence.by_population, test.alpha, obstacle)
+        looks = looks_of(self.closed, policy, self.earlier, test.kind)
+        plans = {number: look.plan for number, look in enumerate(looks) if look is not None}
+        evidence = replace(
+            evidence,
+            prospects={k: prospects_of(populations, policy, x) for k, x in plans.items()},
+            kept={k: x.choice.kept for k, x in plans.items() if x.choice is not None},
+        )
+        family = cell_family(populations, policy)
+        trials = FinishedTrials(plan, evidence, self.closed, policy, family, looks, self.levels)
+        return conditional_estimates(trials)
 
     def infer(self, plan: EstimatorPlan, estimand: str) -> Inference:
         """The estimator's analysis of one estimand."""

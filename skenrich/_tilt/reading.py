@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from skenrich._data.problems import is_quiet, warn
 from skenrich._data.trial import Trial
 from skenrich._plan.evidence import Populations, Strata, TrialEvidence
 from skenrich._plan.plan import AnalysisPlan, ClosedPlan, EffectSettings
+from skenrich._plan.selected import Obstacle, Selected, from_last_stage
 from skenrich._stats.batching import stack
 from skenrich._stats.evidence import Evidence
 from skenrich._tilt.claims import tilt_evidence
@@ -45,6 +46,13 @@ class ScoredBatch:
 
     def evidence(self, plan: AnalysisPlan) -> TrialEvidence:
         return self.found
+
+    def after(self, earlier: Sequence[Any], obstacle: Obstacle) -> Self:
+        return self
+
+    def selected(self, plan: AnalysisPlan, evidence: TrialEvidence) -> Selected:
+        assert plan.closed is not None
+        return from_last_stage(evidence.by_population, plan.closed.alpha, Obstacle.LEARNED)
 
 
 def reduce(rule: "ScoredAnalyser", plan: AnalysisPlan, subjects: Trial) -> ScoredBatch:

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from skenrich._analysis.base import PreparedTrial, design_of, enrolling_design, result_of
+from skenrich._analysis.looks import looks_on_record
 from skenrich._checks.liberal import Part, PlannedTest
 from skenrich._data.frames import as_candidates, take
 from skenrich._data.plausibility import warn_of_sizes
@@ -23,6 +25,7 @@ from skenrich._plan.resolve import plan_closed
 from skenrich._plan.results import ClosedResult, LearnedPopulation
 from skenrich._stats.life_table import LifeTable
 from skenrich._typing import Array, Seed
+from skenrich._words.selected import summarise_selected
 from skenrich._words.summaries import summarise_closed
 from skenrich.confirmatory._base import StagewiseTest
 from skenrich.inspection._explain import explain
@@ -91,7 +94,7 @@ class ClosedTest(StagewiseTest[ClosedResult]):
         Whether benefit is shown. A claim made at one look stands at the later ones.
     effects_ : ndarray
         Each population's effect, over the stages that tested it. It is not corrected for the
-        choice of population, nor for stopping.
+        choice of population, nor for stopping; :meth:`selected_effects` is.
     decision_ : {"continue", "efficacy", "futility", "not rejected"}
         At a look, "efficacy" as `stop_when` says, and "futility" by that rule or if the design keeps
         no population. At the end, "efficacy" if there is any claim.
@@ -165,7 +168,14 @@ class ClosedTest(StagewiseTest[ClosedResult]):
         self.random_state = random_state
 
     def fit(
-        self, X: Any, y: Any, *, treatment: Any = None, stage: Any = None, propensity: Any = None
+        self,
+        X: Any,
+        y: Any,
+        *,
+        treatment: Any = None,
+        stage: Any = None,
+        propensity: Any = None,
+        earlier_designs: Any = None,
     ) -> Self:
         """Run the closed test on the finished trial or, if it can stop early, on the stages so far.
 
@@ -177,6 +187,9 @@ class ClosedTest(StagewiseTest[ClosedResult]):
             Outcomes from :func:`~skenrich.trial_outcomes`, with their stages.
         treatment, stage, propensity : array-like, optional
             The other columns, when `y` is a plain outcome.
+        earlier_designs : list, optional
+            With several looks, the fitted designs of those before the last. Only
+            :meth:`selected_effects` reads them, where outcomes came in after a look.
 
         Returns
         -------
@@ -199,14 +212,16 @@ class ClosedTest(StagewiseTest[ClosedResult]):
                     f"This design planned Stage {rule.stage}, so it does not know what was kept for Stage "
                     f"{n_stages}. Give the design that enrolled the last stage."
                 )
-            test = plan_closed(self, rule, trial.kind)
+            test = replace(plan_closed(self, rule, trial.kind), estimates_selected=True)
             warn_of_sizes(trial.stage_sizes(), schedule, test.rules.max_increase)
             populations = rule.family(test)
             for message in rule.claim_cautions(test, populations):
                 warn(message)
             sizes = schedule.following(int(trial.stage_sizes()[0]))
             plan = AnalysisPlan(sizes, closed=test, drops_populations=rule.drops_populations)
-            evidence = rule.reduce(plan, prepared.subjects).evidence(plan)
+            looks = looks_on_record(prepared, self.design, earlier_designs)
+            reduced = rule.reduce(plan, prepared.subjects).after(*looks)
+            evidence = reduced.evidence(plan)
             reasons = rule.reasons()
             if plan.reads_prospects and n_stages < len(sizes):
                 following = prepared.planning_rule(
@@ -222,6 +237,7 @@ class ClosedTest(StagewiseTest[ClosedResult]):
                 evaluate(plan, evidence),
                 test.procedure.test(evidence.by_population),
                 rule.titles(populations),
+                partial(reduced.selected, plan, evidence),
                 reasons,
             )
             members = rule.members(populations, prepared.subjects.X)
@@ -267,6 +283,42 @@ class ClosedTest(StagewiseTest[ClosedResult]):
             are infinite for one that was dropped before any `alpha` was spent.
         """
         return result_of(self).bounds.copy()
+
+    def selected_effects(self) -> pd.DataFrame:
+        """Estimate each effect, allowing for the choice of population and for the looks.
+
+        It asks the design's own rule, and this test's, where else they would have decided as they
+        did. Nothing is drawn at random. Where that cannot be known, as after a choice that no rule
+        made, only the later stages are used. The table says so when it prints; see
+        :doc:`/confirmatory`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each population that the last stage tested. ``naive`` pools the stages by their
+            precision. Given the decisions at the looks, ``unbiased`` is right on average (a ratio, on
+            the log scale), ``median`` is too high half of the time, and ``ci_lower`` and ``ci_upper``
+            each miss with the chance `alpha`. After an early stop the middle two are NaN, and the
+            limits are those of :meth:`conf_int`.
+
+        Examples
+        --------
+        >>> from skenrich.baselines import PickTheWinner
+        >>> from skenrich.confirmatory import ClosedTest
+        >>> from skenrich.datasets import make_trial
+        >>> design = PickTheWinner(subgroup="subgroup")
+        >>> X, y = make_trial(400, n_subgroups=3, design=design, random_state=0)
+        >>> effects = ClosedTest(design).fit(X, y).selected_effects()
+        >>> bool((effects["unbiased"] < effects["naive"]).all())
+        True
+        """
+        result = result_of(self)
+        if result.decision == "continue":
+            raise ValueError(
+                f"After Stage {len(result.stages)} the trial goes on, so nothing is selected for good. "
+                "Fit the test on the finished trial; conf_int() gives the bounds so far."
+            )
+        return summarise_selected(result)
 
     def intersections(self) -> pd.DataFrame:
         """The test of each intersection hypothesis.

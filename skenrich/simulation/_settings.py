@@ -15,6 +15,7 @@ from skenrich._data.frames import as_table
 from skenrich._data.kinds import LOGRANK, RESTRICTED_MEAN
 from skenrich._data.settings import (
     check_count,
+    check_flag,
     check_number,
     read_levels,
     refuse_settings,
@@ -83,7 +84,8 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
         plan = AnalysisPlan(sizes, sequential=plan_sequential(sequential, blueprint, kind))
         _check_beside_sequential(given, estimator, plan)
     if closed is not None:
-        plan = replace(plan, closed=plan_closed(closed, blueprint, kind))
+        test = plan_closed(closed, blueprint, kind)
+        plan = replace(plan, closed=replace(test, estimates_selected=given.selected_effects))
         family = blueprint.populations if closed.populations is None else closed.populations
         _require_distinct_texts(family if isinstance(family, Mapping) else [], "populations")
     plan = replace(plan, drops_populations=blueprint.drops_populations)
@@ -127,8 +129,10 @@ def _templates(given: SimpleNamespace, blueprint: Blueprint) -> tuple[Any, Any, 
     if given.sequential_test is not None:
         sequential = template_of(given.sequential_test, SequentialTest, "sequential_test")
     closed = given.closed_test
+    if check_flag(given.selected_effects, "selected_effects") and closed is False:
+        raise ValueError("selected_effects are those of the closed test, so leave closed_test out.")
     if closed is None:
-        closed = blueprint.is_for_claims
+        closed = bool(blueprint.is_for_claims or given.selected_effects)
     if isinstance(closed, bool):
         return estimator, sequential, default_test(blueprint) if closed else None
     return estimator, sequential, template_of(closed, ClosedTest, "closed_test")

@@ -29,6 +29,7 @@ def simulate(
     closed_test: ClosedTest | bool | None = None,
     sequential_test: SequentialTest | None = None,
     accrual: Accrual | None = None,
+    selected_effects: bool = False,
     n_jobs: int | None = None,
     random_state: Seed = None,
     progress: bool | str = "auto",
@@ -72,6 +73,10 @@ def simulate(
     accrual : Accrual, optional
         Puts the trials on a calendar, which adds their duration and what each look knows. By default
         every outcome is known at once. Pending and lost outcomes count as under ``missing="drop"``.
+    selected_effects : bool, default=False
+        Whether to add the closed test's :meth:`~skenrich.confirmatory.ClosedTest.selected_effects`.
+        Among the trials that end with a population, the summary then has the bias, RMSE, coverage and
+        width of its ``naive``, ``adjusted`` and ``last_stage`` estimates, as in ``adjusted_bias_<name>``.
     n_jobs : int, optional
         The number of joblib workers. Results are the same for any number, and any backend. Each
         worker uses one BLAS thread.

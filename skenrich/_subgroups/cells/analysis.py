@@ -33,7 +33,8 @@ class Stage(NamedTuple):
     `planned` is the mixture that it was set to enrol, where the design holds that. Where weighting
     allowed for missing outcomes, the cells count everyone and `support` counts the observed.
     `levels` are the outcome's two values, which only a score test reads. Where there are
-    `risk_sets`, the tests read those, and take only counts from the cells.
+    `risk_sets`, the tests read those, and take only counts from the cells. `correlation` is that of
+    each subgroup's adjusted effect with its unadjusted one, which only estimates after selection read.
     """
 
     cells: Cells
@@ -45,6 +46,7 @@ class Stage(NamedTuple):
     support: Support | None = None
     levels: tuple[float, float] | None = (0.0, 1.0)
     risk_sets: RiskSets | None = None
+    correlation: Array | None = None
 
     @property
     def n_observed(self) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skenrich._stats.arms import contrast
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.evidence import Evidence
 from skenrich._stats.logrank import LogrankTest
@@ -18,6 +19,27 @@ def measure(interim: Interim, members: Array, comparison: Comparison, direction:
     evidence = _evidence(interim, members, comparison)
     statistic = evidence.statistic(0.0, direction)
     return Measures(comparison.reported(evidence.effect), evidence.stderr, statistic)
+
+
+def moved_hazards(
+    measures: Measures, interim: Interim, moved: Interim, members: Array, direction: int
+) -> Measures:
+    """Hazard ratios' measures, once the log-rank scores have moved. It needs no risk sets."""
+    score = np.zeros(1)
+    variance = np.zeros(1)
+    for before, after in zip(interim.stages, moved.stages, strict=True):
+        cells = before.cells
+        size = 1 / (1 / np.maximum(cells.count, 1)).sum(axis=2)
+        score = score + size * contrast(after.cells.mean - cells.mean) @ members
+        variance = (
+            variance + size * (cells.squares / np.maximum(cells.count - 1, 1)).mean(2) @ members
+        )
+    variance = np.where(variance > 0, variance, np.inf)
+    return Measures(
+        measures.effect * np.exp(-score / variance),
+        measures.stderr,
+        measures.statistic + direction * score / np.sqrt(variance),
+    )
 
 
 def _evidence(interim: Interim, members: Array, comparison: Comparison) -> Evidence:

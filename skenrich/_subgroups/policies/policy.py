@@ -194,6 +194,10 @@ class Policy(ABC):
     def describe(self, family: str) -> list[str]:
         """The rule in sentences, for a protocol. `family` is the designer's populations, in words."""
 
+    def reconsider(self, interim: Interim, plan: StagePlan, moved: Interim) -> StagePlan:
+        """What it would have decided, had the `interim` that led to this `plan` been `moved`."""
+        return self.decide(moved)
+
     @property
     def adapts_propensity(self) -> bool:
         """Whether a later stage can randomise otherwise than Stage 1."""

@@ -7,8 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from skenrich._stats.batching import take_rows
 from skenrich._stats.comparison import Comparison
-from skenrich._subgroups.policies.measures import ByName, Look, measure
+from skenrich._subgroups.policies.measures import ByName, Look, measure, moved_hazards
 from skenrich._subgroups.policies.policy import (
     Choice,
     Interim,
@@ -117,6 +118,25 @@ class SelectionPolicy(Policy):
         measures = measure(interim, self._sets, self.comparison, self.direction)
         kept = self.choose(measures, self.candidates(interim), len(interim.stages))
         return self.plan_for(interim, Choice(kept, kept, measures))
+
+    def reconsider(self, interim: Interim, plan: StagePlan, moved: Interim) -> StagePlan:
+        assert plan.choice is not None
+        if self.comparison.is_hazard_ratio:
+            measures = moved_hazards(
+                plan.choice.measures, interim, moved, self._sets, self.direction
+            )
+        else:
+            measures = measure(moved, self._sets, self.comparison, self.direction)
+        candidates = self.candidates(moved)
+        stage = len(moved.stages)
+        try:
+            kept = self.choose(measures, candidates, stage)
+        except (TypeError, ValueError):  # a real trial's function may take only one trial at a time
+            rows = np.arange(len(candidates))[:, None]
+            kept = np.vstack(
+                [self.choose(take_rows(measures, x), candidates[x], stage) for x in rows]
+            )
+        return self.plan_for(moved, Choice(kept, kept, measures))
 
     def plan_for(self, interim: Interim, choice: Choice) -> StagePlan:
         """The plan that enrols the union of what is kept."""

@@ -10,11 +10,12 @@ from skenrich._data.problems import CONSTANT, TOO_FEW
 from skenrich._data.subgroups import Subgroups
 from skenrich._plan.evaluate import last_size
 from skenrich._plan.evidence import TrialEvidence
-from skenrich._plan.plan import AnalysisPlan
-from skenrich._plan.truth import TrueValues, null_hazards, null_populations
+from skenrich._plan.plan import AnalysisPlan, ClosedPlan
+from skenrich._plan.truth import TrueValues, common_hazards, null_hazards, null_populations
+from skenrich._stats.few_events import population_means
 from skenrich._stats.randomisation import stream
 from skenrich._subgroups.cells.analysis import CellTrial, effect_in
-from skenrich._subgroups.cells.evidence import expected_gain
+from skenrich._subgroups.cells.evidence import Family, expected_gain
 from skenrich._subgroups.cells.forecast import forecast
 from skenrich._subgroups.cells.sampling import (
     CellDesign,
@@ -51,7 +52,7 @@ class CellEngine:
     design: CellDesign
     truth: TrueCells
     hazards: Hazards | None
-    is_null: Array | None
+    claims: TrueValues  # what is true of each population
     is_slow = False
 
     @classmethod
@@ -72,20 +73,14 @@ class CellEngine:
         for settings in plan.analyses.values():
             check_scale(outcomes, settings.comparison, study.model.kind)
         hazards = study.model.hazards(order)
-        is_null = None
+        claims = TrueValues()
         if plan.closed is not None:
-            family = cell_family(
-                family_of(plan.closed, known.policy, known.subgroups), known.policy
-            )
-            if hazards is None:
-                weights = family.weights(truth.prevalence)[0]
-                is_null = null_populations(plan.closed, weights, truth.mean[0], is_sample=False)
-            else:
-                is_null = null_hazards(plan.closed, family.members, hazards.effects())
+            family = family_of(plan.closed, known.policy, known.subgroups)
+            claims = _true_claims(plan.closed, cell_family(family, known.policy), truth, hazards)
         propensity = np.full(truth.prevalence.shape, study.stage1_propensity)
         schedule = study.blueprint.schedule
         design = CellDesign(known.policy, schedule, plan.sizes, propensity, known.prevalence)
-        return cls(study, known.subgroups, design, truth, hazards, is_null)
+        return cls(study, known.subgroups, design, truth, hazards, claims)
 
     @property
     def draws_subjects(self) -> bool:
@@ -121,7 +116,11 @@ class CellEngine:
                 self.truth, self.hazards, timeline, n_trials, rng, self._of_hazards
             )
         drawn = draw_trials(self.design, source, self._last_size if plan.can_grow else None)
-        evidence = self._evidence(plan, drawn.trial, (study.seed, 6, span.start))
+        batch = self._batch(drawn.trial, (study.seed, 6, span.start))
+        evidence = batch.evidence(plan)
+        if plan.estimates_selected:
+            batch = replace(batch, earlier=tuple(drawn.looks[:-1]))
+            evidence = replace(evidence, selected=batch.selected(plan, evidence))
         failures = {TOO_FEW: drawn.too_few, CONSTANT: drawn.constant & ~drawn.too_few}
         if timeline is None:
             later = zip(evidence.sizes[1:], drawn.rates[1:], strict=True)
@@ -131,21 +130,22 @@ class CellEngine:
             totals = timeline.totals()
             failures |= timeline.failures
         evidence = self._with_outlook(evidence, drawn, totals)
-        chunk = tabulate_trials(plan, evidence, self._truth(drawn), totals, study.model.labelled)
+        truth = self._truth(drawn)._replace(
+            is_null=self.claims.is_null, by_population=self.claims.by_population
+        )
+        chunk = tabulate_trials(plan, evidence, truth, totals, study.model.labelled)
         is_sound = ~(drawn.too_few | drawn.constant)
         failures |= {reason: struck & is_sound for reason, struck in chunk.failures.items()}
         return Chunk(chunk.columns, failures)
 
-    def _evidence(
-        self, plan: AnalysisPlan, trial: CellTrial, seed: tuple[int, ...] | None = None
-    ) -> TrialEvidence:
+    def _batch(self, trial: CellTrial, seed: tuple[int, ...] | None = None) -> CellBatch:
         batch = CellBatch(self.subgroups, self.design, self.truth.levels, seed, trial, trial, trial)
-        return replace(batch, estimates_claims=False).evidence(plan)
+        return replace(batch, estimates_claims=self.study.plan.estimates_selected)
 
     def _last_size(self, trial: CellTrial) -> Array:
         plan = self.study.plan.for_resizing
         looks = {len(trial.stages) - 1: Look(trial.interim, trial.plan)}
-        return last_size(plan, self._with_plans(plan, self._evidence(plan, trial), looks))
+        return last_size(plan, self._with_plans(plan, self._batch(trial).evidence(plan), looks))
 
     def _with_plans(
         self, plan: AnalysisPlan, evidence: TrialEvidence, looks: dict[int, Look]
@@ -192,16 +192,15 @@ class CellEngine:
     def _truth(self, drawn: DrawnTrials) -> TrueValues:
         plan = self.study.plan
         if self._of_hazards:
-            common = TrueValues.common(self.study.model.common_effect, len(plan.sizes))
-            return common._replace(is_null=self.is_null)
+            return TrueValues.common(self.study.model.common_effect, len(plan.sizes))
         if plan.estimator is None:
             comparison = plan.overall.comparison
             effects = (
                 effect_in(shares, self.truth.mean, comparison) for shares in drawn.populations
             )
-            return TrueValues(by_stage=tuple(effects), is_null=self.is_null)
+            return TrueValues(by_stage=tuple(effects))
         shares = [stage.share for stage in drawn.trial.stages]
-        found = true_values(
+        return true_values(
             plan.estimator,
             self.design.policy,
             self.truth,
@@ -209,7 +208,21 @@ class CellEngine:
             drawn.populations,
             shares,
         )
-        return found._replace(is_null=self.is_null)
+
+
+def _true_claims(
+    plan: ClosedPlan, family: Family, truth: TrueCells, hazards: Hazards | None
+) -> TrueValues:
+    if hazards is not None:
+        return TrueValues(
+            is_null=null_hazards(plan, family.members, hazards.effects()),
+            by_population=common_hazards(plan, family.members, hazards.effects()),
+        )
+    weights = family.weights(truth.prevalence)
+    return TrueValues(
+        is_null=null_populations(plan, weights[0], truth.mean[0], is_sample=False),
+        by_population=plan.comparison.effect(population_means(truth.mean, weights)),
+    )
 
 
 def _needs_rows(study: Study) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from skenrich._data.problems import NO_RATIO, NO_REPLICATES
 from skenrich._plan.evaluate import FUTILITY, Evaluation, evaluate
 from skenrich._plan.evidence import Overall, Selection, TrialEvidence, is_claimed
-from skenrich._plan.plan import AnalysisPlan, EstimatorPlan, SequentialPlan
+from skenrich._plan.plan import AnalysisPlan, ClosedPlan, EstimatorPlan, SequentialPlan
 from skenrich._plan.truth import TrueValues
 from skenrich._stats.cells import weighted_sum
 from skenrich._stats.estimate import z_statistic
@@ -75,6 +75,8 @@ def tabulate_trials(
         columns["any_claim"] = is_claimed(claimed, None)
         columns["false_claim"] = is_claimed(claimed & truth.is_null, None)
     columns |= _choice_columns(evidence, evaluation)
+    if plan.closed is not None and evidence.selected is not None:
+        columns |= _without(_estimate_columns(plan.closed, evidence, truth), is_early)
     if plan.futility is not None:
         columns = _stopped_for_futility(columns, is_early, plan)
     if plan.is_sequential:
@@ -180,6 +182,29 @@ def _choice_columns(evidence: TrialEvidence, evaluation: Evaluation) -> dict[str
         went_on = kept & (evaluation.last > look)[:, None]
         for place, name in enumerate(evidence.choices):
             columns[f"selected_{name}"] = went_on[:, place]
+    return columns
+
+
+def _estimate_columns(
+    plan: ClosedPlan, evidence: TrialEvidence, truth: TrueValues
+) -> dict[str, Array]:
+    """Each population's estimates, in the trials whose last stage tested it."""
+    assert evidence.selected is not None
+    assert evidence.populations is not None
+    last = evidence.by_population[-1]
+    quantities = evidence.selected.reported(plan.comparison) | {
+        "plain_stderr": evidence.selected.stderr,
+        "later_estimate": plan.comparison.reported(last.effect),
+        "later_stderr": last.stderr,
+        "true_effect": plan.comparison.reported(truth.by_population),
+    }
+    is_tested = ~np.isnan(evidence.selected.naive)
+    columns = {}
+    for quantity, values in quantities.items():
+        for name, column in zip(
+            evidence.populations.names, np.where(is_tested, values, np.nan).T, strict=True
+        ):
+            columns[f"{quantity}_{name}"] = column
     return columns
 
 

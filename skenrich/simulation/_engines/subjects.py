@@ -25,6 +25,7 @@ from skenrich._plan.evidence import Overall, Reduced
 from skenrich._plan.mode import Learned, Remainder, expected_gain, stage_means
 from skenrich._plan.plan import AnalysisPlan
 from skenrich._plan.resolve import plan_closed
+from skenrich._plan.selected import Obstacle
 from skenrich._plan.tally import Tally
 from skenrich._plan.truth import Reference, TrueValues
 from skenrich._stats.batching import stack
@@ -234,6 +235,8 @@ class SubjectEngine:
                 look.rule.check_estimator(plan.estimator)
             reduced = look.rule.reduce(plan, subjects)
             weights = reduced.weights
+        if plan.estimates_selected:
+            reduced = _with_looks(reduced, trial.looks, known.kind)
         totals = trial.totals()
         sizes = known.stage_sizes()
         gains = []
@@ -272,6 +275,10 @@ class SubjectEngine:
                 truth = last.rule.true_effect(plan.estimator, looks, analysed.sizes)
         if plan.closed is not None:
             truth = truth._replace(is_null=last.rule.null_populations(plan.closed, reference(last)))
+        if plan.closed is not None and plan.estimates_selected:
+            rows = reference(last)
+            members = last.rule.members(last.rule.family(plan.closed), rows.X)
+            truth = truth._replace(by_population=rows.population_effects(plan.closed, members))
         return analysed._replace(truth=truth)
 
     def _reference(self, shared: dict[Any, Any], first: int, look: FittedLook) -> Reference:
@@ -301,7 +308,8 @@ class SubjectEngine:
             is_adjusted = look.rule.adjusts(plan.estimator.outcome_learner)
             plan = replace(plan, estimator=replace(plan.estimator, is_adjusted=is_adjusted))
         if plan.closed is not None:
-            plan = replace(plan, closed=plan_closed(study.closed_test, look.rule, plan.closed.kind))
+            test = plan_closed(study.closed_test, look.rule, plan.closed.kind)
+            plan = replace(plan, closed=replace(test, estimates_selected=plan.estimates_selected))
         return plan
 
     def _fit_subclass(
@@ -319,7 +327,10 @@ class SubjectEngine:
 
     def _tabulate(self, trials: list[_Analysed]) -> Chunk:
         first, *others = trials
-        evidence = first.reduced.join([trial.reduced for trial in others]).evidence(first.plan)
+        batch = first.reduced.join([trial.reduced for trial in others])
+        evidence = batch.evidence(first.plan)
+        if first.plan.estimates_selected:
+            evidence = replace(evidence, selected=batch.selected(first.plan, evidence))
         evidence = replace(
             evidence,
             overall=first.overall or evidence.overall,
@@ -334,6 +345,19 @@ class SubjectEngine:
         truth = stack([trial.truth for trial in trials])
         totals = Totals.join([trial.totals for trial in trials])
         return tabulate_trials(first.plan, evidence, truth, totals, self.study.model.labelled)
+
+
+def _with_looks(reduced: Reduced, looks: list[FittedLook], kind: str) -> Reduced:
+    """With what its looks saw. One that came before a horizon went by another outcome."""
+    *earlier, last = looks
+    obstacle = Obstacle.NONE
+    if last.design is not None and unwrap(last.design).is_searched:
+        obstacle = Obstacle.SEARCHED
+    elif last.seen.kind != kind:
+        obstacle = Obstacle.OTHER_OUTCOME
+    return reduced.after(
+        [look.rule if look.seen.kind == kind else None for look in earlier], obstacle
+    )
 
 
 def _gain(look: FittedLook, trial: Trial) -> Gain:

@@ -1,12 +1,13 @@
 """Operating characteristics, each with its Monte Carlo error."""
 
+from collections.abc import Iterable
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from skenrich._plan.plan import AnalysisPlan
-from skenrich._stats.wald import critical_value
+from skenrich._plan.plan import AnalysisPlan, ClosedPlan
+from skenrich._stats.wald import critical_value, wald_interval
 from skenrich._typing import Array
 from skenrich.simulation._results.paths import MAX_PATHS
 from skenrich.simulation._scenarios.model import TRIALS_PER_SAMPLE
@@ -51,6 +52,9 @@ def measures_of(trials: pd.DataFrame, study: Study) -> dict[str, Measure]:
         measures["any_claim"] = rate(columns["any_claim"])
         measures["familywise_error"] = rate(columns["false_claim"])
     measures |= {name: rate(columns[name]) for name in selected_columns(columns)}
+    if study.plan.closed is not None:
+        for name in estimated_populations(columns):
+            measures |= _given_selection(columns, name, study.plan.closed)
     if "path" in trials:
         measures |= _paths(trials["path"])
     return measures | {"failure_rate": rate(trials["failure"].notna().to_numpy())}
@@ -59,6 +63,42 @@ def measures_of(trials: pd.DataFrame, study: Study) -> dict[str, Measure]:
 def selected_columns(columns: dict[str, Array]) -> list[str]:
     """Those that say whether a population went on, in the order of the family."""
     return [name for name, x in columns.items() if name.startswith("selected_") and x.dtype == bool]
+
+
+def estimated_populations(columns: Iterable[str]) -> list[str]:
+    """The names of those that have estimates given their selection."""
+    return [name.removeprefix("unbiased_") for name in columns if name.startswith("unbiased_")]
+
+
+def _given_selection(columns: dict[str, Array], name: str, plan: ClosedPlan) -> dict[str, Measure]:
+    """How three estimates of one population fare, among the trials that end with it."""
+    is_estimated = ~np.isnan(columns[f"unbiased_{name}"])
+    comparison = plan.comparison
+
+    def column(quantity: str) -> Array:
+        return columns[f"{quantity}_{name}"][is_estimated]
+
+    def logged(quantity: str) -> Array:
+        with np.errstate(divide="ignore"):  # a ratio's bound can be 0
+            return np.asarray(comparison.logged(comparison.linked(column(quantity))))
+
+    def with_wald_interval(estimate: str, stderr: str) -> list[Array]:
+        return [logged(estimate), *wald_interval(logged(estimate), column(stderr), 2 * plan.alpha)]
+
+    estimates = {
+        "naive": with_wald_interval("naive", "plain_stderr"),
+        "adjusted": [logged("unbiased"), logged("ci_lower"), logged("ci_upper")],
+        "last_stage": with_wald_interval("later_estimate", "later_stderr"),
+    }
+    truth = logged("true_effect")
+    measures = {f"estimated_{name}": rate(is_estimated)}
+    for kind, (estimate, lower, upper) in estimates.items():
+        is_covered = (lower <= truth) & (truth <= upper)
+        measures[f"{kind}_bias_{name}"] = _mean(estimate - truth)
+        measures[f"{kind}_rmse_{name}"] = _root_mean_square(estimate - truth)
+        measures[f"{kind}_coverage_{name}"] = rate(is_covered[~np.isnan(truth)])
+        measures[f"{kind}_width_{name}"] = _mean((upper - lower)[np.isfinite(upper - lower)])
+    return measures
 
 
 def _paths(paths: pd.Series) -> dict[str, Measure]:

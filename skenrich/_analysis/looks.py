@@ -1,0 +1,78 @@
+"""What a real trial's looks saw, as far as its fitted designs say."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skenrich._analysis.agreement import units_of
+from skenrich._analysis.base import PreparedTrial
+from skenrich._design.unwrap import Unwrapped, unwrap, unwrap_fitted
+from skenrich._plan.mode import Rule
+from skenrich._plan.selected import Obstacle
+
+
+class LooksOnRecord(NamedTuple):
+    """The rules of the looks before the last, None where there is none; and the last one's obstacle."""
+
+    earlier: list[Rule | None]
+    obstacle: Obstacle
+
+
+def looks_on_record(prepared: PreparedTrial, given: Any, earlier_designs: Any) -> LooksOnRecord:
+    """`given` is the design as the analysis was given it, fitted or not."""
+    design = prepared.design
+    assert design is not None
+    earlier: list[Rule | None] = [None] * (design.rule.stage - 2)
+    for other in _read_earlier(earlier_designs, design):
+        if other.rule.stage < design.rule.stage and _saw_this_outcome(other, prepared):
+            earlier[other.rule.stage - 2] = other.rule
+    trial = prepared.raw
+    obstacle = Obstacle.NONE
+    if unwrap(given).is_searched:
+        obstacle = Obstacle.SEARCHED
+    elif design.rule.stage < trial.stage.max():
+        obstacle = Obstacle.UNRECORDED
+    elif not _saw_this_outcome(design, prepared):
+        obstacle = Obstacle.OTHER_OUTCOME
+    elif not unwrap(given).is_fitted:
+        seen = trial.outcome[trial.stage < design.rule.stage]
+        if trial.kind or np.isnan(seen).any():
+            obstacle = Obstacle.REFITTED
+    return LooksOnRecord(earlier, obstacle)
+
+
+def _saw_this_outcome(design: Unwrapped, prepared: PreparedTrial) -> bool:
+    fitted = design.fitted
+    return fitted.kind == prepared.raw.kind and units_of(fitted, prepared.record, None) is None
+
+
+def _read_earlier(earlier_designs: Any, last: Unwrapped) -> list[Unwrapped]:
+    if earlier_designs is None:
+        return []
+    if not isinstance(earlier_designs, list | tuple):
+        raise TypeError(
+            "earlier_designs must be a list of the fitted designs of the earlier looks; got a "
+            f"{type(earlier_designs).__name__}."
+        )
+    designs = [unwrap_fitted(design, "earlier_designs") for design in earlier_designs]
+    stages = [design.rule.stage for design in designs]
+    if len(set(stages)) < len(stages):
+        raise ValueError(
+            f"earlier_designs has the plans for Stages {stages}, but each look has one design. Fitting "
+            "a design again replaces its plan, so fit a clone at each look, or load the saved ones."
+        )
+    for design in designs:
+        rule = design.rule
+        n_seen = min(rule.stage, last.rule.stage) - 1
+        if design.describe() != last.describe() or rule.stratum_labels != last.rule.stratum_labels:
+            raise ValueError(
+                f"In earlier_designs, the plan for Stage {rule.stage} has other settings or subgroups "
+                "than the design of this test."
+            )
+        if rule.stage_sizes[:n_seen] != last.rule.stage_sizes[:n_seen]:
+            raise ValueError(
+                f"In earlier_designs, the plan for Stage {rule.stage} saw stages of {rule.stage_sizes} "
+                f"subjects, but the design of this test saw {last.rule.stage_sizes}. Check that they "
+                "are of one trial."
+            )
+    return designs

@@ -1,0 +1,96 @@
+"""Whether the closed test would have let a trial go on as it did, had its stages come out otherwise."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from skenrich._plan.evaluate import CONTINUE, evaluate
+from skenrich._plan.evidence import TrialEvidence
+from skenrich._plan.plan import AnalysisPlan
+from skenrich._stats.batching import take_rows
+from skenrich._stats.evidence import Evidence, KnownStatistic
+from skenrich._typing import Array
+
+# A last stage that is this near the size that the rule asked for was meant to have it.
+_SIZE_TOLERANCE = 0.1
+
+
+@dataclass(frozen=True)
+class Stops:
+    """A closed test's looks at a batch of trials that reached their last stage."""
+
+    plan: AnalysisPlan
+    evidence: TrialEvidence  # of the stages before the last
+    last_size: Array  # as it was enrolled
+
+    @classmethod
+    def of(cls, plan: AnalysisPlan, evidence: TrialEvidence) -> Self:
+        """`evidence` has every stage, and what each look kept and planned."""
+        assert plan.closed is not None
+        stages = []
+        for stage in evidence.by_population[:-1]:
+            statistic = stage.statistic(plan.closed.procedure.null, 1)
+            stages.append(stage._replace(score=KnownStatistic(statistic)))
+        before_the_last = TrialEvidence(
+            evidence.sizes[:-1],
+            evidence.counts[:-1],
+            evidence.strata,
+            populations=evidence.populations,
+            by_population=stages,
+            worth=evidence.worth[:-1],
+            prospects=evidence.prospects,
+            kept=evidence.kept,
+        )
+        alone = AnalysisPlan(
+            plan.sizes, closed=plan.closed, drops_populations=plan.drops_populations
+        )
+        return cls(alone, before_the_last, evidence.sizes[-1])
+
+    @property
+    def were_followed(self) -> Array:
+        """By look and trial, whether the rules said to go on, at the size that the trial then had."""
+        goes_on, size = self._observed
+        followed = goes_on.copy()
+        if self.plan.can_grow:
+            followed[-1] &= np.abs(self.last_size - size) <= _SIZE_TOLERANCE * size
+        return followed
+
+    def are_alike(
+        self, trials: Array, populations: Array, moves: Array, first_look: Array
+    ) -> Array:
+        """Whether the looks from the first on decide as they did. All arguments are by row.
+
+        In each row, one population's z has moved in each stage by `moves`, which is (row, stage).
+        """
+        evidence = take_rows(self.evidence, trials)
+        stages = [
+            _moved(stage, populations, move)
+            for stage, move in zip(evidence.by_population, moves.T, strict=True)
+        ]
+        goes_on, size = self._decide(replace(evidence, by_population=stages))
+        goes_on[-1] &= size == self._observed[1][trials]
+        is_ignored = np.arange(len(goes_on))[:, None] < first_look
+        return np.asarray((goes_on | is_ignored).all(axis=0))
+
+    @cached_property
+    def _observed(self) -> tuple[Array, Array]:
+        return self._decide(self.evidence)
+
+    def _decide(self, evidence: TrialEvidence) -> tuple[Array, Array]:
+        evaluation = evaluate(self.plan, evidence)
+        assert evaluation.claims is not None
+        size = np.full(len(evaluation.last), self.plan.sizes[-1])
+        if evaluation.claims.outlook is not None:
+            size = evaluation.claims.outlook.next_size
+        return evaluation.decisions == CONTINUE, size
+
+
+def _moved(stage: Evidence, populations: Array, move: Array) -> Evidence:
+    """The other populations follow, as far as they are correlated with the one that moved."""
+    assert stage.correlation is not None
+    assert stage.score is not None
+    change = move[:, None] * np.nan_to_num(stage.correlation[np.arange(len(move)), populations])
+    score = KnownStatistic(stage.score.statistic(0.0) + change)
+    return stage._replace(effect=stage.effect + change * stage.stderr, score=score)

@@ -1,0 +1,123 @@
+"""A subgroup design's looks: which of them can be replayed, and whether they would decide alike."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from skenrich._plan.selected import Obstacle
+from skenrich._stats.batching import take_rows
+from skenrich._stats.cells import Cells
+from skenrich._subgroups.cells.analysis import CellTrial, Stage
+from skenrich._subgroups.cells.evidence import MIN_LATER_ARM
+from skenrich._subgroups.cells.sampling import Look
+from skenrich._subgroups.policies.policy import Policy, StagePlan, StageSummary
+from skenrich._subgroups.selected.pooling import StageCells
+from skenrich._typing import Array
+
+# A subgroup that should have brought this many subjects, and brought none, was closed.
+_SURELY_SEEN = 12
+# A cell's mean may have moved since a look by this many SDs of what came in, and by corrections
+# worth this many of its own standard errors.
+_CHANCE = 5.0
+_CORRECTIONS = 0.25
+
+
+def looks_of(
+    trial: CellTrial, policy: Policy, earlier: Sequence[Look | None], kind: str
+) -> list[Look | None]:
+    """Every look, without its risk sets. One that is not on record is run again, if that is safe."""
+    interim = trial.interim
+    has_changed = bool(kind) or any(
+        (seen.cells.count != final.n_observed).any()
+        for seen, final in zip(interim.stages, trial.stages, strict=False)
+    )
+    looks = []
+    for number in range(len(interim.stages) - 1):
+        look = earlier[number] if number < len(earlier) else None
+        if look is None and not has_changed:
+            stages = interim.stages[: number + 1]
+            then = replace(interim, stages=stages, earlier=None, kept=interim.kept[:number])
+            look = Look(then, policy.decide(then))
+        looks.append(look and bare(look))
+    return [*looks, bare(Look(interim, trial.plan))]
+
+
+def bare(look: Look) -> Look:
+    """With only what a locked design keeps, so that one from a file gives the same estimates."""
+    stages = tuple(
+        StageSummary(Cells(x.cells.count, x.cells.mean, x.cells.squares), x.enrolled)
+        for x in look.interim.stages
+    )
+    return look._replace(interim=replace(look.interim, stages=stages, earlier=None))
+
+
+def obstacles_of(trial: CellTrial, looks: Sequence[Look | None], kind: str) -> Array:
+    """By look and trial, what keeps its decision from being conditioned on."""
+    plain = StageCells.of(trial.unadjusted().stages, kind)
+    obstacles = np.full((len(looks), len(trial.stages[0].enrolled)), Obstacle.UNRECORDED.value)
+    for number, look in enumerate(looks):
+        if look is None:
+            continue
+        was_followed = _was_enrolled(look.plan, trial.stages[number + 1])
+        if look.plan.choice is not None and trial.plan.choice is not None:
+            kept = (*trial.interim.kept, trial.plan.choice.kept)[number]
+            was_followed &= (look.plan.choice.advised == kept).all(axis=1)
+        obstacles[number] = np.where(was_followed, Obstacle.NONE, Obstacle.OVERRULED)
+        if not kind:
+            obstacles[number, ~_saw_these_outcomes(look, plain)] = Obstacle.OTHER_OUTCOME
+    return obstacles
+
+
+def _was_enrolled(plan: StagePlan, stage: Stage) -> Array:
+    """A few subjects of a closed subgroup are mistakes, and not another decision."""
+    expected = plan.stage2_mixture * stage.enrolled.sum(axis=1, keepdims=True)
+    was_opened = (expected == 0) & (stage.enrolled >= MIN_LATER_ARM)
+    was_closed = (expected >= _SURELY_SEEN) & (stage.enrolled == 0)
+    return np.asarray(~(was_opened | was_closed).any(axis=1))
+
+
+def _saw_these_outcomes(look: Look, final: StageCells) -> Array:
+    agrees = np.ones(len(final.together.count), bool)
+    for seen, cells in zip(look.interim.stages, final.stages, strict=False):
+        # A cell's own variance counts too, as one large outcome may have come in late.
+        variance = np.maximum(final.variance(cells), cells.variance())
+        noise = variance / np.maximum(cells.count, 1)
+        pending = np.maximum(variance / np.maximum(seen.cells.count, 1) - noise, 0)
+        allowed = _CHANCE * np.sqrt(pending) + _CORRECTIONS * np.sqrt(noise)
+        if not final.are_alike:  # weighting fills the missing outcomes in afresh
+            allowed += _CHANCE * np.sqrt(noise)
+        is_near = np.abs(seen.cells.mean - cells.mean) <= allowed
+        agrees &= (is_near | (seen.cells.count == 0)).all(axis=(1, 2))
+    return agrees
+
+
+def decides_alike(
+    policy: Policy,
+    look: Look,
+    trials: Array,
+    moves: list[Array],
+    levels: tuple[float, float] | None,
+) -> Array:
+    """Whether the policy repeats its choice in these trials, with each stage's means moved."""
+    interim, plan = take_rows(look, trials)
+    stages = tuple(
+        StageSummary(_moved(stage.cells, move, levels), stage.enrolled)
+        for stage, move in zip(interim.stages, moves, strict=True)
+    )
+    other = policy.reconsider(interim, plan, replace(interim, stages=stages))
+    is_alike = ((other.stage2_mixture > 0) == (plan.stage2_mixture > 0)).all(axis=1)
+    if other.choice is not None and plan.choice is not None:
+        is_alike &= (other.choice.kept == plan.choice.kept).all(axis=1)
+    return np.asarray(is_alike)
+
+
+def _moved(cells: Cells, move: Array, levels: tuple[float, float] | None) -> Cells:
+    """The spread of a binary outcome follows its mean."""
+    mean = cells.mean + move
+    if levels is None:
+        return Cells(cells.count, mean, cells.squares)
+    low, high = levels
+    mean = np.clip(mean, np.minimum(low, cells.mean), np.maximum(high, cells.mean))
+    change = (mean - low) * (high - mean) - (cells.mean - low) * (high - cells.mean)
+    return Cells(cells.count, mean, np.maximum(cells.squares + cells.count * change, 0))
