@@ -142,7 +142,8 @@ def claims_notes(result: ClosedResult) -> list[str]:
     """How to read the table of claims."""
     notes = [
         "The p-values are one-sided, and the chance of any false claim is at most "
-        f"{result.plan.alpha:g}. Estimates are not corrected for the choice of population. An "
+        f"{result.plan.alpha:g}. These estimates weight the stages as the test does, and "
+        "are not corrected for the choice of population. An "
         "interval adjusts for the whole family in one step, so it can disagree with the test; only "
         "the test makes a claim."
     ]

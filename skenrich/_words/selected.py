@@ -30,6 +30,9 @@ _OBSTACLES = {
         "give the test the design of the last look, and its fit the others as earlier_designs"
     ),
 }
+BESIDE_SEQUENTIAL = (
+    "These estimates do not allow for the sequential test's rules for stopping or for the size."
+)
 DISAGREEMENT = (
     "An interval can disagree with a claim. It is for one population, given that it was chosen, while "
     "the test allows for the whole family. Only the test makes a claim."
@@ -75,6 +78,19 @@ def selected_notes(result: ClosedResult) -> list[str]:
             "They allow for the choice of population, and for this test's rules at each look."
         )
     return [*notes, DISAGREEMENT]
+
+
+def advise_briefly(result: ClosedResult) -> str:
+    """The same for a figure."""
+    if result.stopped_early:
+        return "No estimate is unbiased after an early stop. Quote the plain one with these bounds."
+    first_stage = int(result.selected.first_stage[0])
+    basis = (
+        f"uses no stage before Stage {first_stage + 1}"
+        if first_stage
+        else "allows for the selection"
+    )
+    return f"Quote the unbiased estimate, which {basis}. {DISAGREEMENT}"
 
 
 def name_level(result: ClosedResult) -> str:

@@ -14,6 +14,11 @@ from skenrich._words.protocol import (
     name_sides,
 )
 
+ESTIMATES = {
+    "naive": "plain estimate",
+    "adjusted": "unbiased estimate",
+    "last_stage": "last stage alone",
+}
 _ERRORS = (
     "Rates are over all trials. Bias, SD, RMSE, coverage and width describe the error around each "
     "trial's target"
@@ -55,6 +60,7 @@ def study_caveats(plan: AnalysisPlan, has_calendar: bool) -> list[str]:
         notes = _estimator_caveats(plan)
     else:
         notes = _sequential_caveats(plan, plan.sequential)
+    notes += _selection_caveats(plan)
     if overall.comparison.is_ratio:
         notes.append("The target is a ratio. Bias, SD, RMSE and width are those of its log.")
     if overall.comparison.statistic == "score":
@@ -88,6 +94,24 @@ def study_caveats(plan: AnalysisPlan, has_calendar: bool) -> list[str]:
                 "in the size."
             )
     return notes
+
+
+def _selection_caveats(plan: AnalysisPlan) -> list[str]:
+    if plan.closed is None or not plan.estimates_selected:
+        return []
+    note = (
+        "A population's own bias, RMSE, coverage and width are among the trials whose last planned "
+        f"stage tested it, with intervals at {100 * (1 - 2 * plan.closed.alpha):g}%."
+    )
+    if plan.closed.comparison.is_ratio:
+        note += " They are on the log scale."
+    if plan.closed.kind in SCORED:
+        note += " Only a population with one hazard ratio at all times has a true value."
+    if plan.futility is not None or (
+        plan.sequential is not None and plan.sequential.rules.can_stop
+    ):
+        note += " The adjusted estimates allow for the closed test's stops, and for no others."
+    return [note]
 
 
 def _estimator_caveats(plan: AnalysisPlan) -> list[str]:

@@ -138,7 +138,8 @@ def summarise_closed(result: ClosedResult, rule: Describer) -> Summary:
     interval = f": a {100 * (1 - 2 * plan.alpha):g}% interval" if plan.alpha < 0.5 else ""
     notes.append(
         f"The lower bounds hold together at {100 * (1 - plan.alpha):g}%, and so do the upper "
-        f"ones{interval}. The estimates are not corrected for the choice of population."
+        f"ones{interval}. The estimates are not corrected for the choice of population; those of "
+        "selected_effects() are."
     )
     if result.bound_disagrees.any():
         notes.append(

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from skenrich._stats.comparison import Comparison
 from skenrich.plotting._fonts import supply_fonts, warn_of_undrawn
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Markers differ as well.
@@ -156,6 +157,14 @@ def mark_no_effect(ax: Any, is_ratio: bool) -> None:
         )
         ax.set_xticks(ticks, [f"{x:g}" for x in ticks])
         ax.set_xticks([], minor=True)
+
+
+def mark_margin(ax: Any, comparison: Comparison, direction: int) -> list[tuple[Any, str]]:
+    """The edge of the null hypothesis if there is a margin, and its entry for a legend."""
+    if not comparison.margin:
+        return []
+    limit = comparison.reported(comparison.null(direction))
+    return [(ax.axvline(limit, color=VERMILION, linestyle="--"), "Non-inferiority margin")]
 
 
 def legend_above(

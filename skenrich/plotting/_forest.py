@@ -11,6 +11,8 @@ from skenrich._data.kinds import describe_outcome
 from skenrich._data.settings import check_number
 from skenrich._stats.comparison import SCALES
 from skenrich._stats.wald import Components
+from skenrich._words.selected import name_level
+from skenrich.confirmatory._closed_test import ClosedTest
 from skenrich.plotting._display import (
     BLUE,
     GREEN,
@@ -26,6 +28,7 @@ from skenrich.plotting._display import (
     name_rows,
     wrap,
 )
+from skenrich.plotting._selected import SelectedDisplay
 
 MAX_SUBGROUP_ROWS = 30
 
@@ -33,12 +36,15 @@ MAX_SUBGROUP_ROWS = 30
 class ForestDisplay(Display):
     """Each estimand and each subgroup with its interval, beside the split of the variance.
 
+    For a closed test it has one panel: each population's estimate given its selection, beside the
+    plain one.
+
     Parameters
     ----------
-    estimator : AdaptiveATEEstimator
+    estimator : AdaptiveATEEstimator or ClosedTest
         The fitted analysis.
     alpha : float, default=0.05
-        One minus the confidence level.
+        One minus the confidence level. A closed test's intervals are at its own.
     outcome_name : str, optional
         The name of the outcome, for the axis.
 
@@ -46,7 +52,8 @@ class ForestDisplay(Display):
     ----------
     estimands : DataFrame
         For every estimand that the design has: ``estimate``, ``stderr`` and the variance's parts.
-        For a ratio, all but the first are those of its log.
+        For a ratio, all but the first are those of its log. For a closed test, its
+        :meth:`~skenrich.confirmatory.ClosedTest.selected_effects`.
     subgroups : DataFrame
         The subgroups' rows of the summary. Of more than 30, the largest are drawn.
 
@@ -63,15 +70,36 @@ class ForestDisplay(Display):
 
     def __init__(
         self,
-        estimator: AdaptiveATEEstimator,
+        estimator: AdaptiveATEEstimator | ClosedTest,
         *,
         alpha: float = 0.05,
         outcome_name: str | None = None,
     ) -> None:
-        if not isinstance(estimator, AdaptiveATEEstimator):
+        self._alpha = check_number(alpha, "alpha", 0, 1)
+        self._selected: SelectedDisplay | None = None
+        if isinstance(estimator, ClosedTest):
+            self._read_test(estimator, outcome_name)
+        elif isinstance(estimator, AdaptiveATEEstimator):
+            self._read_estimator(estimator, outcome_name)
+        else:
             raise TypeError(
-                f"estimator must be an AdaptiveATEEstimator; got {type(estimator).__name__}."
+                "estimator must be an AdaptiveATEEstimator or a ClosedTest; got "
+                f"{type(estimator).__name__}."
             )
+
+    def _read_test(self, test: ClosedTest, outcome_name: str | None) -> None:
+        result = result_of(test)
+        if self._alpha not in (0.05, 2 * result.plan.alpha):
+            raise ValueError(
+                f"A closed test's intervals are at its own level, {name_level(result)}. Leave alpha out."
+            )
+        self.estimands = pd.DataFrame(test.selected_effects())
+        if self.estimands.empty:
+            raise ValueError("The last stage tested no population, so there is nothing to draw.")
+        self.subgroups = self.estimands.iloc[:0]
+        self._selected = SelectedDisplay(result, outcome_name, advice=True)
+
+    def _read_estimator(self, estimator: AdaptiveATEEstimator, outcome_name: str | None) -> None:
         result = result_of(estimator)
         estimands = result.analysis.estimands()
         rows = {
@@ -80,7 +108,6 @@ class ForestDisplay(Display):
         }
         columns = ["estimate", "stderr", *Components._fields]
         self.estimands = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
-        self._alpha = check_number(alpha, "alpha", 0, 1)
         self._primary = result.plan.estimand
         self.subgroups = result.table(self._alpha).iloc[1:]
         self._comparison = result.plan.comparison
@@ -92,7 +119,7 @@ class ForestDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: AdaptiveATEEstimator,
+        estimator: AdaptiveATEEstimator | ClosedTest,
         *,
         alpha: float = 0.05,
         outcome_name: str | None = None,
@@ -124,10 +151,15 @@ class ForestDisplay(Display):
         return subgroups, [*names, *subgroups.index]
 
     def _layout(self) -> tuple[int, tuple[float, float]]:
+        if self._selected is not None:
+            return 1, self._selected.size()
         names = self._shown()[1]
         return 2, (9.5, 1.8 + (0.18 + 0.18 * count_lines(names)) * len(names))
 
     def _draw(self, *axes: Any) -> None:
+        if self._selected is not None:
+            self._selected.draw_on(*axes)
+            return
         left, right = axes
         subgroups, names = self._shown()
         first = len(self.estimands)

@@ -15,11 +15,11 @@ from skenrich.plotting._display import (
     BLUE,
     COLOURS,
     MARKERS,
-    VERMILION,
     Display,
     count_lines,
     draw_intervals,
     legend_above,
+    mark_margin,
     mark_no_effect,
     name_rows,
     wrap,
@@ -46,13 +46,9 @@ class IntervalsDisplay(Display):
         comparison = self._comparison
         columns = (table[x] for x in ("estimate", "ci_lower", "ci_upper"))
         draw_intervals(ax, np.arange(len(table)), *columns, fmt="s", color=BLUE)
-        if comparison.margin:
-            limit = comparison.reported(comparison.null(self._direction))
-            legend_above(
-                ax,
-                [(ax.axvline(limit, color=VERMILION, linestyle="--"), "Non-inferiority margin")],
-                1,
-            )
+        entries = mark_margin(ax, comparison, self._direction)
+        if entries:
+            legend_above(ax, entries, 1)
         mark_no_effect(ax, comparison.is_ratio)
         name_rows(ax, table.index, len(table))
         ax.set_xlabel(wrap(self._label, 70), parse_math=False)

@@ -19,6 +19,7 @@ from skenrich._words import findings, survival, workings
 from skenrich._words.names import name_strata
 from skenrich._words.numbers import number, percent
 from skenrich._words.protocol import describe_closed, describe_overall
+from skenrich._words.selected import describe_selected
 from skenrich.confirmatory._closed_test import ClosedTest
 from skenrich.confirmatory._sequential_test import SequentialTest
 from skenrich.plotting._forest import MAX_SUBGROUP_ROWS
@@ -29,7 +30,7 @@ from skenrich.report._flow import flow_of, who_was_enrolled
 from skenrich.report._page import Block
 from skenrich.report._subjects import arms_table, estimate_columns, hazards_table
 from skenrich.report._survival import curves_by_population, curves_by_stratum, survival_tables
-from skenrich.report._tests import claims_path, claims_section, sequential_path
+from skenrich.report._tests import claims_path, claims_section, selected_section, sequential_path
 
 
 class Primary(NamedTuple):
@@ -130,6 +131,7 @@ def final_report(
             )
         if closed_test is not estimator:
             opening.append(findings.describe_claims(closed))
+        opening += describe_selected(closed)
         closed_design = design_of(closed_test)
         assert closed_design is not None
         cautions += closed.record.cautions
@@ -154,6 +156,7 @@ def final_report(
     reasons: Sequence[str] = [] if design is None else design.rule.reasons()
     if closed is not None:
         reasons = closed.reasons
+    has_other_stops = plan.sequential is not None and plan.sequential.rules.can_stop
     sections = {
         "Result": result,
         "From screening to analysis": flow,
@@ -162,6 +165,7 @@ def final_report(
         "The rule of selection": list(map(page.paragraph, reasons)),
         "The overall effect": primary.details,
         "Claims": [*claims_section(closed), *curves_by_population(closed), *claims_path(closed)],
+        "Effects, given the selection": selected_section(closed, has_other_stops),
         "Departures from the plan": [*map(page.paragraph, departures), *page.cautions(cautions)],
         "How each p-value was computed": list(map(page.lay_out, passages)),
         "The planned design and analysis": [

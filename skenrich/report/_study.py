@@ -11,6 +11,7 @@ import pandas as pd
 
 from skenrich._summary import in_words
 from skenrich._words.numbers import count, number, percent, pvalue, with_error
+from skenrich._words.studies import ESTIMATES
 from skenrich._words.survival import are_of_hazard_ratios
 from skenrich.plotting._results import PowerDisplay
 from skenrich.report import _page as page
@@ -59,6 +60,12 @@ _OF_HAZARD_RATIOS = {
     "rmse": "Its root mean square error",
     "interval_width": "Width of its interval",
 }
+_OF_ESTIMATES = [
+    ("bias", "bias", False),
+    ("rmse", "root mean square error", False),
+    ("coverage", "coverage", True),
+    ("width", "interval width", False),
+]
 # Measures that carry a look: their pattern, their label, and whether they are shares. Those that
 # carry a user's name are labelled by their study. Only a table from an earlier release lacks that.
 _PATTERNS = [
@@ -69,6 +76,16 @@ _PATTERNS = [
     (r"efficacy_at_look_(.*)", "Stops for efficacy at look {}", True),
     (r"futility_at_look_(.*)", "Stops for futility at look {}", True),
     (r"path_(.*)", "Path: {}", True),
+    (r"estimated_(.*)", "Ends with an estimate for “{}”", True),
+    *(
+        (
+            rf"{kind}_{measure}_(.*)",
+            f"“{{}}”, given its selection: {label} of the {estimate}",
+            is_share,
+        )
+        for kind, estimate in ESTIMATES.items()
+        for measure, label, is_share in _OF_ESTIMATES
+    ),
     (r"time_at_look_(.*)", "Time of look {}", False),
     (r"enrolled_at_look_(.*)", "Enrolled by look {}", False),
     (r"known_at_look_(.*)", "Known at look {}", False),

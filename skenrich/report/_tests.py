@@ -6,14 +6,16 @@ from skenrich._plan.results import ClosedResult, SequentialResult, boundary_tabl
 from skenrich._stats.boundaries import Boundary
 from skenrich._typing import Array
 from skenrich._words.findings import claims_notes, claims_table, name_result
-from skenrich._words.numbers import percent, pvalue, rounded
+from skenrich._words.numbers import interval, percent, pvalue, rounded, typical
 from skenrich._words.protocol import (
     SEQUENTIAL,
     describe_boundary,
     describe_spending,
     name_closed_stop,
 )
+from skenrich._words.selected import BESIDE_SEQUENTIAL, name_level, selected_notes
 from skenrich.plotting._results import BoundaryDisplay, IntervalsDisplay
+from skenrich.plotting._selected import SelectedDisplay
 from skenrich.report import _page as page
 from skenrich.report._page import Block
 from skenrich.report._subjects import estimate_columns
@@ -41,6 +43,36 @@ def claims_section(result: ClosedResult | None) -> list[Block]:
         display = IntervalsDisplay(bounded, label, plan.comparison, plan.procedure.direction)
         blocks.append(page.figure(display, "The effect in each population that has an interval."))
     return blocks
+
+
+def selected_section(result: ClosedResult | None, beside_stops: bool) -> list[Block]:
+    """The estimates to quote. They are `beside_stops` if another test could have stopped the trial."""
+    if result is None or result.decision == "continue":
+        return []
+    notes = selected_notes(result)
+    table = result.selected_table
+    if table.empty:
+        return page.notes(notes)
+    width = typical(table["ci_upper"] - table["ci_lower"])
+    headings = {"unbiased": "Unbiased estimate", "median": "Median", "naive": "Plain estimate"}
+    columns = {
+        heading: [rounded(value, width) for value in table[name]]
+        for name, heading in headings.items()
+        if table[name].notna().any()
+    }
+    kind = "Simultaneous" if result.stopped_early else "Conditional"
+    columns[f"{kind} {name_level(result)} interval"] = [
+        interval(row.ci_lower, row.ci_upper, width) for row in table.itertuples()
+    ]
+    if beside_stops and not result.stopped_early:
+        notes.append(BESIDE_SEQUENTIAL)
+    titles = [result.titles[place] for place in result.selected_places]
+    caption = "The effect in each population that the last stage tested."
+    return [
+        page.table("Population", titles, columns, name_result(result)),
+        *page.notes(notes),
+        page.figure(SelectedDisplay(result, advice=False), caption),
+    ]
 
 
 def claims_path(result: ClosedResult | None) -> list[Block]:

@@ -30,7 +30,9 @@ class SimulationResult(ShowsSummary):
         ``duration``, the outcomes or events of the last analysis as ``n_known``, and for each look
         ``time_at_look_1``, ``enrolled_at_look_1``, ``known_at_look_1`` and so on. A design with a
         family adds ``selected_<name>``, whether that population went on after the last look, and the
-        ``path`` through the looks, such as "S & F > S".
+        ``path`` through the looks, such as "S & F > S". With `selected_effects`, each population has that
+        table's columns as ``unbiased_<name>`` and so on, with ``plain_stderr_<name>``, the last stage's
+        own ``later_estimate_<name>`` and ``later_stderr_<name>``, and ``true_effect_<name>``.
 
     Examples
     --------
