@@ -147,6 +147,26 @@ def test_the_estimator_and_its_futility_rule(monkeypatch, tmp_path):
             assert found == simulated[["estimate", "stderr", "pvalue"]].tolist()
 
 
+@pytest.mark.parametrize("accrual", [None, Accrual(20, delay=2)], ids=["complete", "pending"])
+def test_estimates_after_selection(accrual, monkeypatch):
+    analysed = spy(monkeypatch, subjects.SubjectEngine, "_analyse")
+    design = ClaimDesigner(subgroup=0, looks=LOOKS, missing="drop")
+    closed = ClosedTest(outcome_learner="ridge", efficacy="obrien-fleming", futility=0.01)
+    options = {"closed_test": closed, "accrual": accrual, "selected_effects": True}
+    table = simulate(design, SCENARIO, n_subjects=300, n_trials=6, random_state=0, **options).trials
+    finished = table[~table["stopped"]]
+    assert len(finished)
+    for number, simulated in finished.iterrows():
+        seen = [look.seen for look in analysed[number].trial.looks]
+        first, last = (clone(design).fit(trial.X.table, trial.pack()) for trial in seen)
+        earlier = None if accrual is None else [first]
+        test = clone(closed).set_params(design=last)
+        found = test.fit(*subjects_of(analysed[number]), earlier_designs=earlier).selected_effects()
+        for name, row in found.iterrows():
+            expected = [simulated[f"{column}_{name}"] for column in found]
+            assert row.tolist() == pytest.approx(expected, abs=1e-9)
+
+
 RARE = CovariateScenario(
     lambda n, rng: np.column_stack([rng.choice(3, n, p=[0.6, 0.36, 0.04]), rng.normal(size=n)]),
     0.03,

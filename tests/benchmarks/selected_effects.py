@@ -181,9 +181,7 @@ def operating_characteristics(words):
 
 
 def time_one_trial(design, efficacy):
-    X, y = make_trial(
-        800, n_subgroups=8, effect=lambda X: np.zeros(len(X)), design=design, random_state=0
-    )
+    X, y = make_trial(800, n_subgroups=8, effect="null", design=design, random_state=0)
     test = ClosedTest(design, efficacy=efficacy)
     fit, whole = best_times(lambda: test.fit(X, y), lambda: test.fit(X, y).selected_effects())
     print(
