@@ -132,6 +132,9 @@ class Procedure(Protocol):
     def null(self) -> float:
         """The effect at the edge of each null hypothesis."""
 
+    def roughly(self) -> Self:
+        """The same, with any costly p-value approximated."""
+
     def claims(self, stages: list[Evidence]) -> Array:
         """The decisions, of shape (look, batch, population)."""
 

@@ -69,22 +69,27 @@ class Stops:
             _moved(stage, populations, move)
             for stage, move in zip(evidence.by_population, moves.T, strict=True)
         ]
-        goes_on, size = self._decide(replace(evidence, by_population=stages))
+        assert self.plan.closed is not None
+        test = replace(self.plan.closed, procedure=self.plan.closed.procedure.roughly())
+        moved = replace(evidence, by_population=stages)
+        goes_on, size = _decide(replace(self.plan, closed=test), moved)
         goes_on[-1] &= size == self._observed[1][trials]
         is_ignored = np.arange(len(goes_on))[:, None] < first_look
         return np.asarray((goes_on | is_ignored).all(axis=0))
 
     @cached_property
     def _observed(self) -> tuple[Array, Array]:
-        return self._decide(self.evidence)
+        return _decide(self.plan, self.evidence)
 
-    def _decide(self, evidence: TrialEvidence) -> tuple[Array, Array]:
-        evaluation = evaluate(self.plan, evidence)
-        assert evaluation.claims is not None
-        size = np.full(len(evaluation.last), self.plan.sizes[-1])
-        if evaluation.claims.outlook is not None:
-            size = evaluation.claims.outlook.next_size
-        return evaluation.decisions == CONTINUE, size
+
+def _decide(plan: AnalysisPlan, evidence: TrialEvidence) -> tuple[Array, Array]:
+    """Whether each look says to go on, and the size of the last stage."""
+    evaluation = evaluate(plan, evidence)
+    assert evaluation.claims is not None
+    size = np.full(len(evaluation.last), plan.sizes[-1])
+    if evaluation.claims.outlook is not None:
+        size = evaluation.claims.outlook.next_size
+    return evaluation.decisions == CONTINUE, size
 
 
 def _moved(stage: Evidence, populations: Array, move: Array) -> Evidence:

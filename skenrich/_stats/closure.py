@@ -1,7 +1,7 @@
 """The closed combination test of a family of populations, over any number of stages."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -17,6 +17,7 @@ from skenrich._typing import Array
 MAX_HYPOTHESES = 16
 _BLOCK = 2**20
 _REFINEMENTS = 4
+_MOST_SETTLED_ROUGHLY = 4
 
 
 class Intersections:
@@ -98,6 +99,11 @@ class ClosedProcedure:
     boundary: Boundary
     direction: int
     null: float
+    most_settled: int = MAX_HYPOTHESES  # in `claims`, a larger subset keeps its quick upper bound
+
+    def roughly(self) -> Self:
+        """The same, for finding where a decision changes. Dunnett's z can be a few hundredths low."""
+        return replace(self, most_settled=_MOST_SETTLED_ROUGHLY)
 
     def _intersections(self, stages: Sequence[Evidence]) -> list[Intersections]:
         return [
@@ -129,6 +135,7 @@ class ClosedProcedure:
                 possible = self._crossed([x.low for x in tests])
                 matters = (_claimed(possible, sets) & ~_claimed(crossed, sets)) @ sets.T
                 doubtful = np.asarray((possible & ~crossed & matters).any(axis=0))
+                doubtful &= sets.sum(axis=1) <= self.most_settled
                 crossed = self._crossed([x.settle(doubtful).high for x in tests])
             blocks.append(_claimed(crossed, sets))
         return _until_dropped(np.concatenate(blocks, axis=1), stages)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -61,6 +62,10 @@ class SplitAlpha:
         adjusted = np.ones(own.shape)
         adjusted[-1] = self.adjust(single)
         return ClosedPvalues(pvalues, normal_score(levels), levels, adjusted)
+
+    def roughly(self) -> Self:
+        """None of its p-values is costly."""
+        return self
 
     def adjust(self, pvalues: Array) -> Array:
         """The smallest alpha at which each population is claimed."""
