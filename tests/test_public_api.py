@@ -15,11 +15,12 @@ PUBLIC = {
     "join_outcomes load_design read_log read_manifest save_design trial_outcomes",
     "skenrich.baselines": "EnrichedGridHolm HardCutoff NonAdaptive PickTheWinner",
     "skenrich.confirmatory": (
-        "ClaimDesigner ClosedTest SelectionDesigner SequentialTest boundaries conditional_power"
+        "ClaimDesigner ClosedTest CriteriaDesigner SelectionDesigner SequentialTest boundaries "
+        "conditional_power"
     ),
     "skenrich.datasets": "load_actg175 load_opt make_trial",
     "skenrich.inspection": "EnrichmentGain enrichment_gain explain",
-    "skenrich.learners": "DRLearner EconMLLearner ModelAveragingRegressor TLearner",
+    "skenrich.learners": "BorrowingLearner DRLearner EconMLLearner ModelAveragingRegressor TLearner",
     "skenrich.model_selection": "ArmStratifiedKFold enrolled_effect_scorer",
     "skenrich.plotting": "ComparisonDisplay EnrolmentDisplay ForestDisplay GainDisplay "
     "ObjectiveDisplay PenaltyPathDisplay SurvivalDisplay",

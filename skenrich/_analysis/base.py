@@ -34,6 +34,7 @@ from skenrich._stats.populations import Schedule
 from skenrich._summary import SummaryDisplayMixin
 from skenrich._tilt.mode import NoDesign
 from skenrich._typing import Seed
+from skenrich.learners._evidence_use import forgetting_cautions
 
 Result = TypeVar("Result")
 
@@ -161,6 +162,9 @@ def enrolling_design(design: Any, trial: Trial, missing: str, seed: int) -> Any:
     """The design as it is if fitted, else a copy fitted on all but the last of the stages."""
     if design is None or unwrap(design).is_fitted:
         return design
-    for message in unwrap(design).blueprint.refit_cautions(trial):
+    template = unwrap(design)
+    for message in template.blueprint.refit_cautions(trial) + forgetting_cautions(
+        template.designer
+    ):
         warn(message)
     return fitted_on(design, trial, max(int(trial.stage.max()) - 1, 1), missing, seed)

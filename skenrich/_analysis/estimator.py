@@ -22,6 +22,7 @@ from skenrich._tilt.mode import NoDesign
 from skenrich._typing import Array, Seed
 from skenrich._words.summaries import summarise_estimator
 from skenrich.learners._base import TrialEstimator
+from skenrich.learners._evidence_use import forgetting_cautions
 
 _IF_REVISED = (
     ' If they were revised since, prefer estimand="enrolled", which does not rely on the '
@@ -190,6 +191,8 @@ class AdaptiveATEEstimator(TrialAnalysis[EstimatorResult], TrialEstimator):
                 mode = unwrap(design).rule
             plan = plan_estimator(self, mode, trial.kind)
             mode.check_estimator(plan)
+            for message in forgetting_cautions(self):
+                warn(message)
             advice = _IF_REVISED if plan.estimand in ("optimal", "baseline") else ""
             prepared = PreparedTrial.of(design, trial, cautions, advice)
             rule = prepared.analyser(None if plan.is_two_sided else plan.direction)

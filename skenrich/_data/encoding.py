@@ -106,6 +106,19 @@ class Encoder:
         widths |= {position: len(levels.common) for position, levels in self.levels.items()}
         return [position for position in sorted(widths) for _ in range(widths[position])]
 
+    def restricted(self, positions: list[int]) -> "Encoder":
+        """The encoder of a table that has only these columns, which are in rising order."""
+        is_kept = np.isin(self.numeric, positions)
+        levels = {new: self.levels[old] for new, old in enumerate(positions) if old in self.levels}
+        return Encoder(
+            np.searchsorted(positions, self.numeric[is_kept]),
+            self.median[is_kept],
+            self.low[is_kept],
+            self.high[is_kept],
+            self.has_gaps[is_kept],
+            levels,
+        )
+
     def make_up(self, size: int) -> Array:
         """Rows that belong to nobody, spread over each column's range or its labels."""
         rows = np.empty((size, len(self.numeric) + len(self.levels)), dtype=object)

@@ -90,6 +90,11 @@ def take(X: Any, rows: Array) -> Any:
     return X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
 
 
+def select(X: Any, positions: Sequence[int]) -> Any:
+    """Columns by position."""
+    return X.iloc[:, list(positions)] if isinstance(X, pd.DataFrame) else X[:, list(positions)]
+
+
 def with_column_from(X: Any, position: int, rows: Array) -> Any:
     """A copy in which one column has the values of other rows."""
     if is_polars(X):

@@ -36,6 +36,7 @@ from skenrich._typing import Array
 from skenrich._words.designs import describe_basis
 from skenrich._words.enrolment import describe_screening
 from skenrich.learners._base import TrialEstimator
+from skenrich.learners._evidence_use import forgetting_cautions
 from skenrich.learners._fitted import read_new
 from skenrich.learners._seeding import set_aside
 
@@ -110,6 +111,8 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
             The fitted design.
         """
         blueprint = self._blueprint()
+        for message in forgetting_cautions(self):
+            warn(message)
         trial = self._read_trial(X, y, treatment, stage, propensity)
         trial.require_stages(blueprint.schedule, to_plan=True)
         warn_of_sizes(trial.stage_sizes(), blueprint.schedule)

@@ -6,7 +6,7 @@ Bayes factor and its estimate follow from its correlation with the target, with 
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,20 +38,36 @@ _DECISIVE = np.log(1e5)
 _MAX_PASSES = 4
 
 
+class Average(NamedTuple):
+    """The posterior mean, and the log of the models' Bayes factor against a constant."""
+
+    form: Expansion
+    log_evidence: float
+
+
 def fit_average(
     X: Array, y: Array, groups: Sequence[Array], prior_scale: float = 0.1
 ) -> list[Expansion]:
     """One fit for each group. `prior_scale` is the signal's prior SD, as a share of the target's."""
-    fits: list[Expansion] = []
+    return [average.form for average in averages(X, y, groups, prior_scale)]
+
+
+def averages(
+    X: Array, y: Array, groups: Sequence[Array], prior_scale: float = 0.1
+) -> list[Average]:
+    """The same, with their evidence."""
+    fits: list[Average] = []
     for batch in batches(X, y, groups):
         models = _Models(winsorised(batch, _LINE_LIMIT), prior_scale)
         total = 0.0
         going = np.ones(len(batch.y), bool)
         left = batch.y
+        found = []
         for passes_left in reversed(range(_MAX_PASSES)):
             coefficients, evidence = models.average(left)
             total += coefficients * going[:, None]
             forms = models.forms(total)
+            found.append(evidence * going)
             going &= evidence > _DECISIVE
             if not (passes_left and going.any()):
                 break
@@ -60,7 +76,7 @@ def fit_average(
                 rows = groups[len(fits) + group]
                 fitted = forms[group].predict(X[rows]) - batch.centres[group]
                 left[group, : len(rows)] = batch.y[group, : len(rows)] - fitted
-        fits += forms
+        fits += map(Average, forms, np.sum(found, axis=0).tolist())
     return fits
 
 

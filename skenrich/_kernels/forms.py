@@ -140,6 +140,42 @@ def fit_mean(X: Array, y: Array, groups: Sequence[Array]) -> list[Constant]:
     return [Constant(float(y[rows].mean())) for rows in groups]
 
 
+def blend(forms: Sequence[Expansion], weights: Sequence[float], constant: float) -> Expansion:
+    """The weighted sum of some expansions, plus a constant, as one. Each keeps its own scale."""
+    pairs = list(zip(forms, weights, strict=True))
+    first_columns = np.cumsum([0, *(len(form.scale.columns) for form in forms)])
+    first_steps = np.cumsum([0, *(len(form.steps) for form in forms)])
+
+    def joined(name: str, starts: Array) -> Array:
+        return np.concatenate([getattr(x, name) + k for x, k in zip(forms, starts, strict=False)])
+
+    def side_by_side(name: str) -> Array:
+        ends = np.cumsum([len(getattr(form, name)) for form in forms])
+        matrix = np.zeros((ends[-1], ends[-1]))
+        for (form, weight), end in zip(pairs, ends, strict=True):
+            block = getattr(form, name)
+            matrix[end - len(block) : end, end - len(block) : end] = weight * block
+        return matrix
+
+    of_lines = [weight * form.coef_[: len(form.lines)] for form, weight in pairs]
+    of_steps = [weight * form.coef_[len(form.lines) :] for form, weight in pairs]
+    return Expansion(
+        scale=Scale(
+            np.concatenate([form.scale.columns for form in forms]),
+            np.hstack([form.scale.moments for form in forms]),
+        ),
+        lines=joined("lines", first_columns),
+        steps=joined("steps", first_columns),
+        clipped=joined("clipped", first_columns),
+        cuts=np.concatenate([form.cuts for form in forms]),
+        cornered=joined("cornered", first_steps),
+        coef_=np.concatenate(of_lines + of_steps),
+        products=side_by_side("products"),
+        corners=side_by_side("corners"),
+        intercept_=float(constant + sum(weight * form.intercept_ for form, weight in pairs)),
+    )
+
+
 def pruned(moments: Array, lines: Array, steps: Array, clipped: Array, **fields: Any) -> Expansion:
     """An expansion whose scale holds only the columns that it uses."""
     used = np.zeros(moments.shape[1], bool)

@@ -408,11 +408,11 @@ def with_next_stage(
     return evidence if rule.kept is None else replace(evidence, kept={look: rule.kept})
 
 
-def assumed_difference(rule: Rule, remainder: Remainder) -> Array | None:
+def assumed_difference(score_variance: Array, remainder: Remainder) -> Array | None:
     """The effect that a forecast was given, in the units of the outcome that the rule saw."""
     if remainder.effect is None or not remainder.of_hazards:
         return remainder.effect
-    return np.asarray(remainder.effect * rule.score_variance)
+    return np.asarray(remainder.effect * score_variance)
 
 
 def stage_means(looks: Sequence[tuple[Screener, Reference]]) -> Array:

@@ -29,7 +29,9 @@ from skenrich._store.manifest import (
 from skenrich._store.parts import Packer, unpack
 from skenrich._store.probes import agree, choose_probes, transformed
 from skenrich._subgroups.rule import SubgroupRule
+from skenrich._tilt.criteria.rule import CriteriaRule
 from skenrich._tilt.rule import TiltRule
+from skenrich.learners._fitted import learned_by
 
 _FOR_LOADING = ("state", "parts", "models")
 
@@ -168,6 +170,9 @@ def _describe(design: Unwrapped, X: Any) -> dict[str, Any]:
         state["rows"] = describe_table(rule.probe_rows())
         if rule.is_ours and fitted.state.get("probe_rows") != "made up":
             state["probes"] = rule.replay()  # the rule's own were of subjects, who are left out
+    if isinstance(rule, CriteriaRule):
+        learned = learned_by(rule.cate_learner)
+        state["learner"] = rule.cate_learner if learned and learned.model.is_ours else None
     pipeline = None
     if design.steps:
         probes = choose_probes(design, X)
@@ -241,6 +246,8 @@ def _assemble(manifest: dict[str, Any], state: dict[str, Any]) -> Any:
     if stored["kind"] == "subgroups":
         blueprint: Any = blueprint_of(designer)
         rule = SubgroupRule.from_state(stored, columns, type(blueprint.policy), state.get("shown"))
+    elif stored["kind"] == "criteria":
+        rule = CriteriaRule.from_state(stored, state["learner"])
     else:
         tilt = TiltRule.from_state(stored, state["surfaces"], state["utility"], state["rows"])
         rule = tilt

@@ -18,6 +18,9 @@ from skenrich._kernels.forms import Constant, Expansion, Linear, Scale, Squared
 from skenrich._store.names import public
 from skenrich._store.pickles import check_python, dumps, loads
 from skenrich._tilt.fitting.surfaces import Surfaces
+from skenrich.learners._borrowing import BorrowingLearner, is_pair
+from skenrich.learners._earlier_model import Borrowed
+from skenrich.learners._earlier_trial import EarlierTrial, LockedTrial
 from skenrich.learners._econml import KnownClass, KnownMean
 from skenrich.learners._fitted import Learned, learned_by, restore
 from skenrich.learners._regression import Model
@@ -34,6 +37,8 @@ _RECORDS: dict[str, Any] = {
     "encoder": Encoder,
     "model": Model,
     "surfaces": Surfaces,
+    "borrowed": Borrowed,
+    "earlier trial": LockedTrial,
 }
 _PROPENSITIES = {"known mean": KnownMean, "known class": KnownClass}
 _KINDS = {kind: name for name, kind in (_RECORDS | _PROPENSITIES).items()}
@@ -106,6 +111,8 @@ class Packer:
             if "n_features_in_" in vars(value) and learned_by(value) is None:
                 return None
             parameters = value.get_params(deep=False)
+            if isinstance(value, BorrowingLearner) and is_pair(value.earlier):
+                parameters["earlier"] = EarlierTrial.of(value.earlier).locked()
         else:  # a splitter keeps its arguments as attributes, or in cvargs if it is repeated
             held = vars(value) | getattr(value, "cvargs", {})
             parameters = {name: held[name] for name in inspect.signature(kind).parameters}

@@ -11,6 +11,7 @@ from skenrich._plan.plan import ClosedPlan, EffectSettings, EstimatorPlan
 from skenrich._stats.closure import MAX_HYPOTHESES, ClosedProcedure
 from skenrich._stats.populations import Schedule
 from skenrich._subgroups.policies.policy import Policy
+from skenrich._words.protocol import planning_cautions
 
 _INTERSECTIONS = ("auto", "simes", "bonferroni", "dunnett")
 
@@ -122,19 +123,8 @@ def claim_cautions(policy: Policy, plan: ClosedPlan, populations: Populations | 
     """Messages if a design for a claim was planned for another test."""
     if policy.claim_level is None:
         return []
-    cautions = []
-    if policy.claim_level != plan.alpha:
-        cautions.append(
-            f"The design was planned for alpha={policy.claim_level:g}, but the closed test runs at its "
-            f"own alpha={plan.alpha:g}. Give both the same level."
-        )
-    if plan.comparison.margin:
-        cautions.append(
-            "The design was planned for superiority, with no margin, but the closed test has a margin "
-            f"of {plan.comparison.given_margin:g}. The test is valid, but the design "
-            "may drop a population that would have passed it. A penalty on the design keeps the broad "
-            "ones."
-        )
+    remedy = "A penalty on the design keeps the broad ones."
+    cautions = planning_cautions(policy.claim_level, plan, remedy)
     own = policy.family
     if (
         populations

@@ -31,7 +31,7 @@ def read_effect(rule: "SubgroupRule", effect: Any, name: str) -> Array:
 
 def assumed_effects(rule: "SubgroupRule", remainder: Remainder) -> Array:
     """Those that a forecast assumes: by default, the interim's own."""
-    assumed = assumed_difference(rule, remainder)
+    assumed = assumed_difference(rule.score_variance, remainder)
     return rule.interim.parameters.effects if assumed is None else assumed
 
 

@@ -10,6 +10,7 @@ from skenrich._data.frames import take
 from skenrich._data.kinds import HAZARDS
 from skenrich._data.problems import is_quiet
 from skenrich._data.trial import Covariates, Trial
+from skenrich._plan.mode import Rule
 from skenrich._plan.plan import ClosedPlan, EstimatorPlan
 from skenrich._plan.truth import Reference
 from skenrich._stats.populations import Schedule
@@ -21,7 +22,7 @@ from skenrich._tilt.fitting.learning import HeldOutFits, Learners, learn
 from skenrich._tilt.fitting.surfaces import Utility
 from skenrich._tilt.mode import TiltMode
 from skenrich._tilt.rule import N_PROBES, TiltRule
-from skenrich._typing import Seed
+from skenrich._typing import Array, Seed
 from skenrich.learners._crossfit import OWN_FOLDING
 from skenrich.learners._folds import Folding, Folds
 from skenrich.learners._influence import main_columns
@@ -83,29 +84,24 @@ class TiltBlueprint(TiltMode):
         fits = learn(folds, utility, learners, automatic=self.screening_cost is not None)
         return LearnedTilt(trial, folds, utility, fits)
 
-    def decide(self, learned: Sequence[LearnedTilt]) -> list[TiltRule]:
-        return [self._calibrate(*tilt) for tilt in learned]
+    def decide(self, learned: Sequence[LearnedTilt]) -> list[Rule]:
+        return [self.rule_for(*tilt) for tilt in learned]
 
-    def _calibrate(
-        self, trial: Trial, folds: Folds, utility: Utility, fits: HeldOutFits
-    ) -> TiltRule:
+    def rule_for(self, trial: Trial, folds: Folds, utility: Utility, fits: HeldOutFits) -> Rule:
         """Set the cap from the out-of-fold utilities."""
         penalty = self.penalty
         rate = self.min_acceptance_rate
         cost = self.screening_cost
         if cost is not None:
             so_far = self.schedule.looks[int(trial.stage.max()) - 1]
-            effect = detectable_effect(fits.all_scores, len(fits.all_scores) / so_far)
+            effect = detectable_effect(fits.all_scores.std(), len(fits.all_scores) / so_far)
             penalty, rate = choose_tilt(fits.utility, fits.benefit, effect, 1 - so_far, cost, rate)
         elif penalty is None:  # ties at the cut-off are then accepted at random
             penalty = 1e-9 * (float(np.abs(fits.utility).max()) or 1.0)
         cap = find_cap(fits.utility, penalty, rate)
         accepted = acceptance(fits.utility, cap, penalty)
-        events = None
-        if folds.trial.times is not None and trial.kind == HAZARDS:
-            events = folds.trial.times.event, folds.trial.times.event[folds.trial.stage == 1]
         interim = TiltInterim.of(
-            fits, accepted, trial, self.schedule, self.direction, cost is not None, events
+            fits, accepted, trial, self.schedule, self.direction, cost is not None, events_of(folds)
         )
         rule = TiltRule(fits.surfaces, utility, penalty, cap, interim, None)
         if not is_quiet():  # only a summary needs them
@@ -143,3 +139,11 @@ class TiltBlueprint(TiltMode):
 
     def remedies(self, plan: EstimatorPlan | None) -> list[str]:
         return []
+
+
+def events_of(folds: Folds) -> tuple[Array, Array] | None:
+    """For a hazard ratio, who has had the event: in all the stages, and in Stage 1."""
+    trial = folds.trial
+    if trial.times is None or trial.kind != HAZARDS:
+        return None
+    return trial.times.event, trial.times.event[trial.stage == 1]

@@ -7,7 +7,6 @@ stage alone. So the two z statistics are independent and normal.
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from skenrich._data.populations import BASELINE
 from skenrich._data.problems import warn
@@ -20,12 +19,12 @@ from skenrich._stats.cells import Cells
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.randomisation import stream
 from skenrich._stats.score import ScoreTest
-from skenrich._tilt.claims import FAVOURED, SplitAlpha
+from skenrich._tilt.claims import FAVOURED
 from skenrich._tilt.fitting.interim import TiltInterim
 from skenrich._typing import Array
 
 if TYPE_CHECKING:
-    from skenrich._tilt.rule import TiltRule
+    from skenrich._tilt.learned_rule import LearnedRule
 
 
 class _Expected(NamedTuple):
@@ -65,7 +64,7 @@ class _Arms(NamedTuple):
 
 
 def claim_power(
-    rule: "TiltRule",
+    rule: "LearnedRule",
     plan: ClosedPlan,
     populations: Populations,
     wanted: list[int] | None,
@@ -76,7 +75,6 @@ def claim_power(
     interim = rule.interim
     comparison = plan.comparison.of_means
     procedure = plan.procedure
-    assert isinstance(procedure, SplitAlpha)
     maturity = remainder.maturity
     shares = np.diff(rule.schedule.times[rule.stage - 2 :])
     last_size = remainder.n_subjects * float(shares[-1] / shares.sum())
@@ -86,7 +84,7 @@ def claim_power(
             "Refit the design on the same data to get one."
         )
     favoured = _Expected(*interim.favoured)
-    assumed = assumed_difference(rule, remainder)
+    assumed = assumed_difference(rule.score_variance, remainder)
     if assumed is not None:
         favoured = favoured._replace(effect=float(assumed))
     differences = {FAVOURED: favoured.effect, BASELINE: interim.baseline_effect}
@@ -101,7 +99,7 @@ def claim_power(
                 f'{means[0]:.3g} and {means[1]:.3g}. Use scale="difference".'
             )
         baseline = _baseline_ratio(baseline, means, arms, comparison)
-        if FAVOURED in procedure.names:
+        if FAVOURED in populations.names:
             favoured = _favoured_ratio(favoured, means, arms, comparison, interim)
     seen = min(maturity, 1) * (interim.stage1_outcomes or 0) / interim.n_stage1
     if remainder.of_hazards:  # an assumed ratio holds for Stage 1's later events too
@@ -114,7 +112,7 @@ def claim_power(
             1 - seen,
         ),
     }
-    mean, variance, unseen = np.array([tests[name] for name in procedure.names]).T
+    mean, variance, unseen = np.array([tests[name] for name in populations.names]).T
     noise = np.sqrt(unseen) * stream(0, 12).standard_normal((N_FORECAST_DRAWS, len(mean)))
     null = procedure.null
     if plan.comparison.is_hazard_ratio:
@@ -124,12 +122,11 @@ def claim_power(
         assert tally is not None  # the outcome is known to be binary by it
         arms = _Arms.of(tally)
         control = arms.adjusted_means(interim.baseline_effect)[0]
-        for index, name in enumerate(procedure.names):
+        for index, name in enumerate(populations.names):
             risks = control + np.array([0, differences[name]])
             expected[index] = _score(risks, variance[index], arms, comparison, procedure.null)
     statistics = procedure.direction * expected + noise
-    claimed = procedure.adjust(ndtr(-statistics)) <= plan.alpha
-    return float(is_claimed(claimed, wanted).mean())
+    return float(is_claimed(rule.claimed(plan, statistics), wanted).mean())
 
 
 def _score(

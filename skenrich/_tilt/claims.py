@@ -20,20 +20,18 @@ _FEWEST = 5
 
 
 def tilt_evidence(
-    scored: Scored, weights: Array, names: Sequence[str], comparison: Comparison
+    scored: Scored, weights: Sequence[Array], comparison: Comparison
 ) -> list[Evidence]:
-    """Each stage's tests. `weights` take the last stage back to the baseline within the favoured region."""
+    """Each stage's tests. Each population has its `weights`, and no test in a stage where they are zero."""
     stage = scored.outcomes.stage
-    own = {BASELINE: (1, np.ones(len(stage))), FAVOURED: (stage.max(), weights)}
     levels = scored.outcomes.levels
     stages = []
     for number in range(1, stage.max() + 1):
         part = scored.stage(number)
-        tests = []
-        for name in names:
-            tested_in, own_weights = own[name]
-            own_weights = own_weights[stage == number] * (tested_in == number)
-            tests.append(weighted_evidence(part, own_weights, comparison, _FEWEST, levels))
+        tests = [
+            weighted_evidence(part, own[stage == number], comparison, _FEWEST, levels)
+            for own in weights
+        ]
         stages.append(Evidence.join(tests))
     return stages
 

@@ -7,7 +7,7 @@ from skenrich._data.populations import BASELINE
 from skenrich._data.settings import check_choice, read_boundary, refuse_settings
 from skenrich._data.trial import Covariates, Trial
 from skenrich._plan.evidence import Populations, Strata
-from skenrich._plan.plan import ClosedPlan, EffectSettings, EstimatorPlan
+from skenrich._plan.plan import ClosedPlan, EffectSettings, EstimatorPlan, Procedure
 from skenrich._stats.evidence import Evidence
 from skenrich._stats.populations import Schedule
 from skenrich._tilt import estimate, reading
@@ -19,10 +19,13 @@ _FAMILIES = ([FAVOURED], [BASELINE], [FAVOURED, BASELINE], [BASELINE, FAVOURED])
 class TiltMode:
     """The tilt's side of `Mode`, for a class with a `direction` and a `schedule`."""
 
-    claim_level = None
     is_for_claims = False
     drops_populations = False
     strata_in_words = "stage"
+
+    @property
+    def claim_level(self) -> float | None:
+        return None
 
     def adjusts(self, outcome_learner: Any) -> bool:
         return True
@@ -35,7 +38,7 @@ class TiltMode:
         context = "without a subgroup design (the AIPW analysis is already valid under drift)"
         refuse_settings(plan, {"inference": "influence", "stage_adjusted": False}, context)
 
-    def closed_procedure(self: Any, test: Any, null: float) -> tuple[SplitAlpha, str]:
+    def closed_procedure(self: Any, test: Any, null: float) -> tuple[Procedure, str]:
         names = family_of(test.populations).names
         check_choice(test.intersection, "For a tilt, intersection", ("auto", "bonferroni"))
         context = "for a tilt, whose favoured population is tested on the last stage alone"

@@ -12,6 +12,7 @@ from skenrich._data.plausibility import (
     require_stage1_propensity,
     warn_of_other_propensity,
 )
+from skenrich._data.populations import BASELINE
 from skenrich._data.problems import is_quiet, warn
 from skenrich._data.trial import Trial
 from skenrich._plan.evidence import Populations, Strata, TrialEvidence
@@ -19,7 +20,7 @@ from skenrich._plan.plan import AnalysisPlan, ClosedPlan, EffectSettings
 from skenrich._plan.selected import Obstacle, Selected, from_last_stage
 from skenrich._stats.batching import stack
 from skenrich._stats.evidence import Evidence
-from skenrich._tilt.claims import tilt_evidence
+from skenrich._tilt.claims import FAVOURED, tilt_evidence
 from skenrich._tilt.estimate import estimate, prepare
 from skenrich._tilt.scores import Scored, weighted_evidence
 from skenrich._typing import Array
@@ -27,6 +28,7 @@ from skenrich.learners._crossfit import outcome_means
 from skenrich.learners._stagewise import stagewise
 
 if TYPE_CHECKING:
+    from skenrich._tilt.learned_rule import LearnedRule
     from skenrich._tilt.mode import ScoredAnalyser
     from skenrich._tilt.rule import TiltRule
 
@@ -93,8 +95,21 @@ def claim_evidence(
     accepted = rule.enrolment(subjects.X.take(last)).acceptance
     weights = np.zeros(len(subjects))
     weights[last] = rule.favours(accepted) / np.maximum(accepted, 1e-300)
-    scored, rows = _score_stages(rule, plan, subjects, 1 * (weights > 0))
-    return populations, tilt_evidence(scored, weights[rows], populations.names, plan.comparison)
+    own = {BASELINE: 1.0 * (subjects.stage == 1), FAVOURED: weights}
+    stages = stage_evidence(rule, plan, subjects, own, populations.names)
+    return populations, stages
+
+
+def stage_evidence(
+    rule: "ScoredAnalyser",
+    plan: ClosedPlan,
+    subjects: Trial,
+    weights: dict[str, Array],
+    names: list[str],
+) -> list[Evidence]:
+    """Each stage's tests of the named populations, whose subjects have these weights."""
+    scored, rows = _score_stages(rule, plan, subjects, 1 * (weights[FAVOURED] > 0))
+    return tilt_evidence(scored, [weights[name][rows] for name in names], plan.comparison)
 
 
 def _score_stages(
@@ -114,7 +129,7 @@ def _score_stages(
     return Scored.of(trial.take(rows), means[rows]), rows
 
 
-def compared_with_plan(rule: "TiltRule", trial: Trial) -> Trial:
+def compared_with_plan(rule: "LearnedRule", trial: Trial) -> Trial:
     """Fill in the propensities that were not recorded, and warn if the plan was not followed."""
     require_stage1_propensity(trial, np.array(rule.interim.propensity_range))
     late = np.flatnonzero(trial.stage == rule.stage)

@@ -9,9 +9,10 @@ from skenrich._data.trial import Trial
 from skenrich._kernels.ridge import fit_ridge
 from skenrich._stats.arms import by_arm
 from skenrich._tilt.fitting.automatic import calibration_slope, detectable_effect
-from skenrich._tilt.fitting.effects import effects_from, is_calibrated
+from skenrich._tilt.fitting.effects import borrows, effects_from, is_calibrated
 from skenrich._typing import Array
 from skenrich.learners._averaging import ModelAveragingRegressor
+from skenrich.learners._borrowing import expected_before_data
 from skenrich.learners._crossfit import scores_of
 from skenrich.learners._folds import Folds
 from skenrich.learners._regression import Regression
@@ -21,6 +22,8 @@ _MIN_BLOCK = 25
 # The least weight, as a share of δ. It keeps the target an average, with no negative part.
 _FLOOR = 0.05
 _MIN_TRAINING_ARM = 10
+# With earlier evidence, the first blocks' weights are not far behind the last ones'.
+_RISE_IF_BORROWING = 0.5
 # So many Stage 1 subjects are enough to find the mean prediction at baseline.
 _N_BASELINE = 150
 
@@ -47,10 +50,16 @@ def benefit_weights(
     cate_learner = ModelAveragingRegressor() if cate_learner is None else cate_learner
     earlier = {number: block < number for number in range(1, int(block.max()) + 1)}
     earlier = {k: rows for k, rows in earlier.items() if _can_learn_from(trial, rows)}
+    baseline = np.flatnonzero(trial.stage == 1)[:_N_BASELINE]
+    rise = 1.0
+    if borrows(cate_learner):  # this stands for the blocks that have nothing yet to learn from
+        expected = expected_before_data(cate_learner, trial)
+        gain = direction * (expected - expected[baseline].mean())
+        weights = np.maximum(1 + gain / detectable_effect(1.0, len(block)), _FLOOR)
+        rise = _RISE_IF_BORROWING
     if earlier:
         trainings = list(earlier.values())
         scores = _training_scores(folds, outcome_learner, trainings)
-        baseline = np.flatnonzero(trial.stage == 1)[:_N_BASELINE]
         honest = np.full(len(block), np.nan)
         wanted = [np.concatenate([baseline, np.flatnonzero(block == number)]) for number in earlier]
         effects = effects_from(cate_learner, folds, scores, trainings, wanted)
@@ -68,12 +77,12 @@ def benefit_weights(
             # δ stands in for the mean effect. Its estimate would cost power on a flat effect.
             gain = direction * slope * (effect - level)
             weights[rows] = np.maximum(
-                1 + gain / detectable_effect(own[training], len(block)), _FLOOR
+                1 + gain / detectable_effect(own[training].std(), len(block)), _FLOOR
             )
     # The sum of squares is now fixed in advance, which the martingale limit needs. Later blocks
     # count for more, as their weights have learned from more subjects.
     sizes = np.bincount(block)
-    scale = (1 + (sizes.cumsum() - sizes) / len(block)) / np.sqrt(
+    scale = (1 + rise * (sizes.cumsum() - sizes) / len(block)) / np.sqrt(
         np.bincount(block, weights**2) / sizes
     )
     return np.asarray(weights * scale[block])

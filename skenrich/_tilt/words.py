@@ -14,7 +14,7 @@ from skenrich._plan.results import ClosedResult
 from skenrich._summary import Summary, in_words, spell, summarise
 from skenrich._tilt.claims import FAVOURED
 from skenrich._tilt.mode import family_of
-from skenrich._words.designs import describe_learner
+from skenrich._words.designs import describe_learner, describe_trust, trust_facts
 from skenrich._words.enrolment import (
     ENROLS_EVERYONE,
     describe_allocation,
@@ -124,6 +124,7 @@ def summarise_rule(rule: "TiltRule", columns: list[Any]) -> Summary:
         remedy = 'With penalty="auto", a higher screening_cost would decline fewer.'
     notes = [
         _whom_to_enrol(rule, columns),
+        *describe_trust(rule.surfaces.cate_learner),
         describe_screening(rule.acceptance_rate, rule.n_stage2, rule.stage),
         *(f"{caution} {remedy}" for caution in plan_cautions(rule)),
         f"The effective sample size is how many Stage 1 subjects stand for those whom {stage} "
@@ -204,7 +205,7 @@ def diagnostics(rule: "TiltRule") -> dict[str, str]:
     """How strong it is."""
     size = count(rule.interim.effective_sample_size)
     penalty = number(rule.penalty)
-    return {
+    return trust_facts(rule.surfaces.cate_learner) | {
         "Penalty": "none, as no tilt was worth its screening"
         if np.isinf(rule.penalty)
         else penalty,

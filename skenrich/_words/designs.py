@@ -10,6 +10,8 @@ from skenrich._plan.tally import Tally
 from skenrich._stats.comparison import Comparison
 from skenrich._summary import count_stages, in_words, spell
 from skenrich.learners._averaging import ModelAveragingRegressor
+from skenrich.learners._borrowing import BorrowingLearner, is_pair
+from skenrich.learners._earlier_trial import EarlierTrial, LockedTrial
 from skenrich.learners._seeding import is_model
 
 _PENDING = {"drop": "are left out of the estimates", "weight": "are allowed for by weighting"}
@@ -42,6 +44,8 @@ def describe_learner(learner: Any) -> str:
     if hasattr(learner, "steps"):
         steps = [step for _, step in learner.steps if hasattr(step, "fit")]
         return ", then ".join(map(describe_learner, steps))
+    if isinstance(learner, BorrowingLearner):
+        return _describe_borrowing(learner)
     settings = learner.get_params(deep=False) if hasattr(learner, "get_params") else {}
     defaults = inspect.signature(type(learner)).parameters
     changed = []
@@ -55,6 +59,35 @@ def describe_learner(learner: Any) -> str:
     if isinstance(learner, ModelAveragingRegressor):
         return "Bayesian model averaging"
     return type(learner).__name__
+
+
+def _describe_borrowing(learner: BorrowingLearner) -> str:
+    earlier = learner.earlier
+    if is_pair(earlier):
+        earlier = EarlierTrial.of(earlier).locked()
+    if isinstance(earlier, LockedTrial):
+        evidence = f"an earlier trial of {earlier.n_subjects:,} subjects"
+    else:
+        evidence = (
+            spell(earlier) if inspect.isroutine(earlier) else f"a fitted {type(earlier).__name__}"
+        )
+    return f"Bayesian model averaging that borrows from {evidence} (prior trust {learner.trust:g})"
+
+
+def describe_trust(learner: Any) -> list[str]:
+    """For a fitted learner that borrowed, how far."""
+    if not isinstance(learner, BorrowingLearner):
+        return []
+    return [
+        f"Given these data, the chance that the earlier evidence applies is {learner.trust_:.2f}, from "
+        f"{learner.trust:g} before them. It guides the design alone, and enters no test."
+    ]
+
+
+def trust_facts(learner: Any) -> dict[str, str]:
+    """The same, as a report lists it."""
+    sentences = describe_trust(learner)
+    return {"Earlier evidence": " ".join(sentences)} if sentences else {}
 
 
 def describe_basis(rule: Rule, kind: str, n_missing: int, n_weighted: int) -> str:

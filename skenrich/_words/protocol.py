@@ -83,6 +83,23 @@ def describe_closed(plan: AnalysisPlan, blueprint: Blueprint) -> list[str]:
     ]
 
 
+def planning_cautions(claim_level: float, plan: ClosedPlan, remedy: str) -> list[str]:
+    """Messages if a design was planned for another level, or for no margin, which has this `remedy`."""
+    cautions = []
+    if claim_level != plan.alpha:
+        cautions.append(
+            f"The design was planned for alpha={claim_level:g}, but the closed test runs at its "
+            f"own alpha={plan.alpha:g}. Give both the same level."
+        )
+    if plan.comparison.margin:
+        cautions.append(
+            "The design was planned for superiority, with no margin, but the closed test has a margin "
+            f"of {plan.comparison.given_margin:g}. The test is valid, but the design "
+            f"may drop a population that would have passed it. {remedy}"
+        )
+    return cautions
+
+
 def describe_null(settings: EffectSettings, direction: int) -> str:
     """What a one-sided test sets out to show."""
     comparison = settings.comparison

@@ -10,7 +10,7 @@ from skenrich._words.findings import name_result
 from skenrich._words.numbers import interval, rounded
 
 _OBSTACLES = {
-    Obstacle.LEARNED: "the population was learned from the earlier ones",
+    Obstacle.LEARNED: "whom to enrol was learned from the earlier ones",
     Obstacle.REVEALED: (
         "the design's shares follow the interim effects exactly, which leaves nothing of the earlier "
         "stages to use"

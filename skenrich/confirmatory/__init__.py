@@ -2,6 +2,7 @@
 
 from skenrich.confirmatory._boundaries import boundaries
 from skenrich.confirmatory._closed_test import ClosedTest
+from skenrich.confirmatory._criteria import CriteriaDesigner
 from skenrich.confirmatory._designer import ClaimDesigner
 from skenrich.confirmatory._power import conditional_power
 from skenrich.confirmatory._selection import SelectionDesigner
@@ -10,6 +11,7 @@ from skenrich.confirmatory._sequential_test import SequentialTest
 __all__ = [
     "ClaimDesigner",
     "ClosedTest",
+    "CriteriaDesigner",
     "SelectionDesigner",
     "SequentialTest",
     "boundaries",

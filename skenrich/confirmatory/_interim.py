@@ -175,7 +175,7 @@ def _sequential_power(test: SequentialResult, rule: Rule, remainder: Remainder) 
     trend = rules.trend(
         test.stages, test.evidence.sizes, gains._replace(effect=0.0), sum(test.sizes)
     )
-    assumed = assumed_difference(rule, remainder)
+    assumed = assumed_difference(rule.score_variance, remainder)
     if assumed is None:
         effects = trend.effect + slope * gains.effect
     elif not of_hazards:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone, is_classifier
@@ -23,6 +23,21 @@ T = TypeVar("T")
 RIDGE = "ridge"
 
 
+class Addition(Protocol):
+    """What earlier evidence adds to a model."""
+
+    @property
+    def trust(self) -> float:
+        """The posterior chance that it applies."""
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether it is all plain arrays."""
+
+    def predict(self, X: Covariates) -> Array:
+        """The part of each prediction that the model's own estimators leave out."""
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """One fitted estimator, or one for each arm. Without an `encoder`, they take raw rows."""
@@ -31,10 +46,15 @@ class Model:
     encoder: Encoder | None
     name: str
     levels: tuple[float, float] | None
+    borrowed: Addition | None = None
 
     @property
     def is_ours(self) -> bool:
         """Whether it is all plain arrays."""
+        return self._has_forms and (self.borrowed is None or self.borrowed.is_ours)
+
+    @property
+    def _has_forms(self) -> bool:
         return self.levels is None and isinstance(self.estimators[0], Form)
 
     def inputs(self, X: Covariates) -> Any:
@@ -44,8 +64,11 @@ class Model:
     def predict(self, X: Covariates, rows: Array | None = None) -> Array:
         """A column of predictions for each estimator, for all of X or some rows."""
         seen = self.inputs(X) if rows is None else take(self.inputs(X), rows)
-        if self.is_ours:
-            return np.array([form.predict(seen) for form in self.estimators]).T
+        if self._has_forms:
+            values = np.array([form.predict(seen) for form in self.estimators])
+            if self.borrowed is not None:
+                values += self.borrowed.predict(X if rows is None else X.take(rows))
+            return values.T
         columns = []
         for estimator in self.estimators:
             if self.levels is None or isinstance(estimator, Constant):

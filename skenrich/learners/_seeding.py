@@ -1,6 +1,6 @@
 """Seeds for whatever a user's learner or splitter leaves unseeded."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,32 @@ from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 
 
+class HoldsEvidence:
+    """A learner whose settings were fitted elsewhere, so that nothing in them is to be seeded."""
+
+
 def seeded(learner: Any, seed: int) -> Any:
     """An unfitted copy, in which every unset `random_state` has been set, however nested."""
     learner = clone(learner, safe=False)
-    _seed_in_place(learner, seed % 2**31)
+    for part in parts_of(learner):
+        _seed_in_place(part, seed % 2**31)
     return learner
+
+
+def parts_of(value: Any) -> Iterator[Any]:
+    """A setting, and then all that it holds. A frozen estimator is not copied, and so is not opened."""
+    if value is None or isinstance(value, str | int | float):
+        return
+    yield value
+    inner: Iterable[Any] = ()
+    if isinstance(value, list | tuple):
+        inner = value
+    elif isinstance(value, Mapping):
+        inner = value.values()
+    elif is_model(value) and not isinstance(value, FrozenEstimator | HoldsEvidence):
+        inner = value.get_params(deep=False).values()
+    for item in inner:
+        yield from parts_of(item)
 
 
 def set_aside(setting: Any) -> Any:
@@ -34,20 +55,14 @@ def is_splitter(value: Any) -> bool:
 
 
 def _seed_in_place(value: Any, seed: int) -> None:
-    if value is None or isinstance(value, str | int | float | FrozenEstimator):
-        return  # a frozen estimator is not copied, and is never fitted again
-    if isinstance(value, list | tuple):
-        for item in value:
-            _seed_in_place(item, seed)
-    elif isinstance(value, Mapping):  # the grid of a search
+    if isinstance(value, FrozenEstimator):
+        return
+    if isinstance(value, Mapping):  # the grid of a search
         for name, options in value.items():
             if str(name).split("__")[-1] == "random_state" and isinstance(options, list):
                 options[:] = [seed if option is None else option for option in options]
-            _seed_in_place(options, seed)
     elif is_model(value):
-        parameters = value.get_params(deep=False)
-        if parameters.get("random_state", 0) is None:
+        if value.get_params(deep=False).get("random_state", 0) is None:
             value.set_params(random_state=seed)
-        _seed_in_place(list(parameters.values()), seed)
     elif is_splitter(value) and getattr(value, "random_state", 0) is None:
         value.random_state = seed if getattr(value, "shuffle", True) else None

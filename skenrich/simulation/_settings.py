@@ -29,8 +29,10 @@ from skenrich._plan.truth import Reference
 from skenrich._stats.randomisation import stream
 from skenrich.confirmatory._closed_test import ClosedTest, default_test
 from skenrich.confirmatory._sequential_test import SequentialTest, refuse_looks
-from skenrich.learners._seeding import seeded
+from skenrich.learners._evidence_use import forgetting_cautions
+from skenrich.learners._seeding import parts_of, seeded
 from skenrich.simulation._calendar.accrual import calendar_of
+from skenrich.simulation._engines.earlier import borrowing_cautions
 from skenrich.simulation._engines.trial import stage_sizes
 from skenrich.simulation._scenarios.model import TrueModel, model_of
 from skenrich.simulation._scenarios.survival import SurvivalModel
@@ -52,6 +54,9 @@ _UNUSED_BESIDE_SEQUENTIAL = {
 def study_of(design: Any, given: SimpleNamespace) -> Study:
     """Check the arguments against each other, and against the design."""
     model = model_of(given.scenario)
+    forgotten = [
+        x for part in parts_of([design, given.estimator]) for x in forgetting_cautions(part)
+    ]
     design = clone(design) if hasattr(design, "get_params") else design
     unwrapped = unwrap(design)
     if unwrapped.is_fitted:
@@ -101,6 +106,11 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
         )
     _require_distinct_texts(model.labels or [], "subgroups")
     cautions = blueprint.scenario_cautions(partial(_reference, unwrapped, model), plan.closed)
+    redraws = check_flag(given.redraw_earlier, "redraw_earlier")
+    cautions += [
+        *dict.fromkeys(forgotten),
+        *borrowing_cautions([design, estimator], model, redraws),
+    ]
     study = Study(
         design=design,
         estimator=estimator,
@@ -113,6 +123,7 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
         calendar=calendar,
         seed=given.random_state,
         cautions=cautions + _plan_cautions(plan),
+        redraws_earlier=redraws,
     )
     # A search or a subclass may fit another kind of design, so then each trial checks its own.
     if plan.estimator is not None and not study.fits_copies:

@@ -30,6 +30,7 @@ def simulate(
     sequential_test: SequentialTest | None = None,
     accrual: Accrual | None = None,
     selected_effects: bool = False,
+    redraw_earlier: bool = False,
     n_jobs: int | None = None,
     random_state: Seed = None,
     progress: bool | str = "auto",
@@ -77,6 +78,10 @@ def simulate(
         Whether to add the closed test's :meth:`~skenrich.confirmatory.ClosedTest.selected_effects`.
         Among the trials that end with a population, the summary then has the bias, RMSE, coverage and
         width of its ``naive``, ``adjusted`` and ``last_stage`` estimates, as in ``adjusted_bias_<name>``.
+    redraw_earlier : bool, default=False
+        Whether each trial gives a :class:`~skenrich.learners.BorrowingLearner` an earlier trial of
+        its own, drawn from the scenario with the size, allocation and columns of the given one. Use
+        it when the scenario was made from that trial, which would otherwise count twice.
     n_jobs : int, optional
         The number of joblib workers. Results are the same for any number, and any backend. Each
         worker uses one BLAS thread.

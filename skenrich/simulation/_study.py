@@ -32,6 +32,7 @@ class Study:
     calendar: Calendar | None
     seed: int
     cautions: Sequence[str]
+    redraws_earlier: bool = False
 
     @property
     def fits_copies(self) -> bool:
@@ -56,6 +57,10 @@ class Study:
             f"The plan is for {count_stages(plan.sizes)}, {sum(plan.sizes):,} in all. In Stage 1 the "
             f"chance of treatment is {self.stage1_propensity:.3g}.",
         ]
+        if self.redraws_earlier:
+            enrolment.append(
+                "Each simulated trial has its own earlier trial, drawn from the scenario."
+            )
         if self.calendar is not None:
             enrolment.append(self.calendar.describe())
         analyses = [describe_overall(plan), describe_closed(plan, self.blueprint)]

@@ -17,9 +17,9 @@ _HALVINGS = 14
 _PRIOR_SCALE = 0.1
 
 
-def detectable_effect(scores: Array, n_subjects: float) -> float:
+def detectable_effect(score_sd: float, n_subjects: float) -> float:
     """δ: twice the standard error that a plain trial of this size would have."""
-    return 2 * float(scores.std()) / math.sqrt(n_subjects)
+    return 2 * float(score_sd) / math.sqrt(n_subjects)
 
 
 def calibration_slope(predicted: Array, scores: Array) -> float:

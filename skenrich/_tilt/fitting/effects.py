@@ -4,18 +4,21 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from skenrich._data.problems import quiet
 from skenrich._kernels.forms import Kernel
+from skenrich._kernels.lasso import fit_lasso
 from skenrich._typing import Array
 from skenrich.learners._averaging import ModelAveragingRegressor
 from skenrich.learners._base import TrialEstimator, predict_effect
+from skenrich.learners._borrowing import BorrowingLearner, fit_borrowing
 from skenrich.learners._econml import EconMLLearner, is_econml, is_frozen_econml
 from skenrich.learners._fitted import Learned, restore
 from skenrich.learners._folds import Folds
 from skenrich.learners._meta import DRLearner, score_regression
-from skenrich.learners._regression import is_search, map_quietly
+from skenrich.learners._regression import Model, is_search, map_quietly
 from skenrich.learners._seeding import seeded
 
 
@@ -34,15 +37,15 @@ def fit_effect(
     trial = folds.trial
     template = _as_effect_learner(learner)
     everyone = np.ones(len(trial), bool)
-    if template is None:
-        regression = score_regression(learner, folds, scores, "cate_learner", default)
-        final, *models = regression.fit([[rows] for rows in (everyone, *trainings)], folds.n_jobs)
-        wrapper = DRLearner(learner, outcome_learner=outcome_learner)
-        with quiet():
-            effects = [model.predict(trial.X)[:, 0] for model in models]
-        return restore(wrapper, Learned(trial.X.names, 0, final)), effects
-
-    return _fit_rows(template, folds, everyone), _predict_from(template, folds, trainings)
+    if template is not None and not borrows(learner):
+        return _fit_rows(template, folds, everyone), _predict_from(template, folds, trainings)
+    final, *models = _fit_scores(learner, default, folds, scores, [everyone, *trainings])
+    wrapper = (
+        clone(learner) if borrows(learner) else DRLearner(learner, outcome_learner=outcome_learner)
+    )
+    with quiet():
+        effects = [model.predict(trial.X)[:, 0] for model in models]
+    return restore(wrapper, Learned(trial.X.names, 0, final)), effects
 
 
 def effects_from(
@@ -50,17 +53,25 @@ def effects_from(
 ) -> list[Array]:
     """τ̂ for the `wanted` rows, as learned from each training mask with its own row of `scores`."""
     template = _as_effect_learner(learner)
-    if template is not None:
+    if template is not None and not borrows(learner):
         return [
             x[rows]
             for x, rows in zip(_predict_from(template, folds, trainings), wanted, strict=True)
         ]
-    regression = score_regression(learner, folds, scores, "cate_learner")
-    models = regression.fit([[rows] for rows in trainings], folds.n_jobs)
+    models = _fit_scores(learner, fit_lasso, folds, scores, trainings)
     with quiet():
         return [
             x.predict(folds.trial.X, rows)[:, 0] for x, rows in zip(models, wanted, strict=True)
         ]
+
+
+def _fit_scores(
+    learner: Any, default: Kernel, folds: Folds, scores: Array, trainings: Sequence[Array]
+) -> list[Model]:
+    if borrows(learner):
+        return fit_borrowing(learner, folds.trial, scores, trainings)
+    regression = score_regression(learner, folds, scores, "cate_learner", default)
+    return regression.fit([[rows] for rows in trainings], folds.n_jobs)
 
 
 def _fit_rows(template: Any, folds: Folds, rows: Array) -> Any:
@@ -77,7 +88,12 @@ def _predict_from(template: Any, folds: Folds, trainings: Sequence[Array]) -> li
 
 def is_calibrated(learner: Any) -> bool:
     """Whether a learner's τ̂ is a posterior mean, whose spread can be taken at its word."""
-    return isinstance(learner, ModelAveragingRegressor)
+    return isinstance(learner, ModelAveragingRegressor | BorrowingLearner)
+
+
+def borrows(learner: Any) -> bool:
+    """Whether it is our own learner of earlier evidence. A user's subclass may have changed `fit`."""
+    return type(learner) is BorrowingLearner
 
 
 def _as_effect_learner(learner: Any) -> Any:

@@ -36,6 +36,7 @@ from skenrich.learners._folds import Folding
 from skenrich.learners._seeding import is_model, seeded
 from skenrich.simulation._calendar.timeline import Timeline, Totals
 from skenrich.simulation._engines.columns import Chunk, blank, tabulate_trials
+from skenrich.simulation._engines.earlier import Redrawn
 from skenrich.simulation._engines.trial import FittedLook, SimulatedTrial, fit_copy
 from skenrich.simulation._scenarios.model import TRIALS_PER_SAMPLE
 from skenrich.simulation._study import Study
@@ -156,6 +157,8 @@ class SubjectEngine:
         timeline = study.calendar and Timeline(study.calendar, study.plan.sizes, 1, rng)
         subgroup = None if unwrap(study.design).steps else study.blueprint.subgroup
         trial = SimulatedTrial(study.model, study.plan.overall.kind, rng, timeline, subgroup)
+        if study.redraws_earlier:
+            trial.own = Redrawn(study.model, study.seed, number).put_in
         trial.enrol_everyone(study.plan.sizes[0], study.stage1_propensity)
         return trial
 
@@ -164,11 +167,11 @@ class SubjectEngine:
     ) -> dict[int, SimulatedTrial]:
         """The trials that reach a decision, each with the rule that a seeded copy would have."""
         seen = rows.map(lambda trial: (trial.known(final=False), trial.next_seed()), trials)
+        known = {row: (trials[row], *seen[row]) for row in seen}
         looks = {}
         if self.study.fits_copies:
-            looks = rows.map(lambda known: fit_copy(self.study.design, *known), seen)
+            looks = rows.map(lambda arguments: self._fit_copy(*arguments), known)
         else:
-            known = {row: (*seen[row], trials[row].looks) for row in seen}
             learned = rows.map(lambda arguments: self._learn(shared, *arguments), known)
             for alike, rules in rows.by_group(self.study.blueprint.decide, learned):
                 for row, rule in zip(alike, rules, strict=True):
@@ -183,8 +186,11 @@ class SubjectEngine:
         settings = self.study.design.get_params().values()
         return not all(isinstance(value, _UNSEEDED) for value in settings)
 
+    def _fit_copy(self, trial: SimulatedTrial, seen: Trial, seed: int) -> FittedLook:
+        return fit_copy(trial.own(self.study.design), seen, seed)
+
     def _learn(
-        self, shared: dict[Any, Any], seen: Trial, seed: int, looks: list[FittedLook]
+        self, shared: dict[Any, Any], trial: SimulatedTrial, seen: Trial, seed: int
     ) -> Learned:
         if seen.treatment.all() or not seen.treatment.any():
             raise InsufficientDataError("Stage 1 has one arm only.", ONE_ARM)
@@ -193,8 +199,8 @@ class SubjectEngine:
         if learned is None:
             blueprint = self.study.blueprint
             if self._needs_seeding:
-                blueprint = blueprint_of(seeded(self.study.design, seed))
-            before = looks[-1].rule if looks else None
+                blueprint = blueprint_of(seeded(trial.own(self.study.design), seed))
+            before = trial.looks[-1].rule if trial.looks else None
             learned = blueprint.seeded(seed).learn(seen, self.study.design.missing, before)
         if is_first and shared["n_designs"] > 1:
             shared[seed] = learned
@@ -224,10 +230,13 @@ class SubjectEngine:
         known = trial.known(final=True)
         seed = trial.next_seed()
         plan = self._plan_for(look, seed)
+        if plan.estimator is not None:
+            learner = trial.own(plan.estimator.cate_learner)
+            plan = replace(plan, estimator=replace(plan.estimator, cate_learner=learner))
         subjects = replace(known, X=look.features(known.X.table))
         overall = None
         if plan.estimator is not None and type(self.study.estimator) is not AdaptiveATEEstimator:
-            overall, weights = self._fit_subclass(look, known, seed)
+            overall, weights = self._fit_subclass(trial, known, seed)
             others = replace(plan, estimator=None) if plan.closed else plan
             reduced = look.rule.reduce(others, subjects)
         else:
@@ -313,10 +322,11 @@ class SubjectEngine:
         return plan
 
     def _fit_subclass(
-        self, look: FittedLook, known: Trial, seed: int
+        self, trial: SimulatedTrial, known: Trial, seed: int
     ) -> tuple[Overall, Array | None]:
         """What a user's own estimator reports, and any weights."""
-        estimator = clone(self.study.estimator).set_params(design=look.design, random_state=seed)
+        estimator = clone(trial.own(self.study.estimator))
+        estimator.set_params(design=trial.looks[-1].design, random_state=seed)
         result = result_of(estimator.fit(known.X.table, known.pack()))
         overall = result.analysis.overall._replace(
             estimate=result.plan.comparison.linked(np.array([estimator.ate_])),

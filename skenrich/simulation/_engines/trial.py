@@ -52,6 +52,8 @@ class SimulatedTrial:
         subgroup: Any = None,
     ) -> None:
         self.looks: list[FittedLook] = []
+        # A design or a learner, as this trial has it: with its own earlier trial, if that is redrawn.
+        self.own: Callable[[Any], Any] = lambda template: template
         self._model = model
         self._kind = kind
         self._rng = rng

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skenrich._data.frames import as_table, concatenate, is_frame, take
-from skenrich._data.trial import Covariates
+from skenrich._data.trial import Covariates, Trial
 from skenrich._plan.truth import Reference
 from skenrich._subgroups.cells.sampling import TrueCells
 from skenrich._summary import spell
@@ -76,6 +76,7 @@ class TrueModel(ABC):
     binary = False
     notes: tuple[str, ...] = ()  # for every summary; they are no fault, so they do not warn
     kind = ""  # of the outcome, where the analysis must know it
+    finished_trial: Trial | None = None  # that it was made from
     sampled = False  # whether `population` is a sample, and not exact
     effect_range = np.nan, np.nan  # of minus the log hazard ratio, over all subjects and times
 

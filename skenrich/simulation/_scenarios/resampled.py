@@ -152,6 +152,7 @@ class ResampledScenario(Scenario):
             level = means.mean(axis=1)
             effects = self.effect_ + variation - variation.mean()
             model.move_to(level - level.mean() + centres.mean(), effects)
+        self._model.finished_trial = whole
         if heterogeneity == "observed" and not null:
             self._model.notes = (_FLATTERS,)
         by = {"n_neighbors": n_neighbors} if strata is None else {"strata": strata}

@@ -1,0 +1,1 @@
+"""A design that writes eligibility criteria. It learns, and is analysed, as a tilt is."""

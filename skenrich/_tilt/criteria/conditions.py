@@ -1,0 +1,95 @@
+"""Eligibility criteria: who meets them, and how they read. Their fields are part of the design format."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skenrich._data.columns import read_numbers
+from skenrich._data.encoding import Levels
+from skenrich._data.frames import column, describe_column, name_column
+from skenrich._data.labels import factorise
+from skenrich._data.suspect_values import warn_of_new_codes
+from skenrich._data.trial import Covariates
+from skenrich._typing import Array
+
+_COMPARISONS = {">": np.greater, "<=": np.less_equal, "=": np.equal}
+
+
+@dataclass(frozen=True)
+class Condition:
+    """One column, compared with a number or found "in" some labels.
+
+    `seen` is what the look saw of it: every label, or the least and the greatest number.
+    """
+
+    position: int
+    name: str
+    relation: str
+    value: Any
+    seen: list[Any]
+
+    @classmethod
+    def on(
+        cls, X: Covariates, position: int, relation: str, value: Any, seen: list[Any]
+    ) -> "Condition":
+        """With the column's name."""
+        return cls(position, name_column(X.names[position]), relation, value, seen)
+
+    def __str__(self) -> str:
+        if self.relation != "in":
+            number = np.format_float_positional(self.value, trim="-")
+            return f"{self.name} {self.relation} {number}"
+        if len(self.value) == 1:
+            return f"{self.name} is {self.value[0]}"
+        return f"{self.name} in ({', '.join(map(str, self.value))})"
+
+    def holds(self, X: Covariates) -> Array:
+        """It does not for a missing value, nor for a label that the look did not see."""
+        name = describe_column(X.names[self.position])
+        values = column(X.table, self.position)
+        if self.relation == "in":
+            return np.asarray(
+                np.any(Levels(self.value, self.seen, False).encode(values, name), axis=0)
+            )
+        numbers = read_numbers(values, name)
+        low, high = np.array(self.seen)[:, None]
+        warn_of_new_codes(X.table, np.array([self.position]), numbers[:, None], low, high)
+        return np.asarray(_COMPARISONS[self.relation](numbers, self.value))
+
+    def is_unknown(self, X: Covariates) -> Array:
+        """Whether each row lacks its value."""
+        name = describe_column(X.names[self.position])
+        values = column(X.table, self.position)
+        if self.relation == "in":
+            return np.asarray(factorise(values, name)[0] < 0)
+        return np.asarray(np.isnan(read_numbers(values, name)))
+
+
+@dataclass(frozen=True)
+class Criteria:
+    """All the conditions must hold. Without any, everyone is eligible."""
+
+    conditions: tuple[Condition, ...] = ()
+
+    def __str__(self) -> str:
+        return " and ".join(map(str, self.conditions)) or "everyone"
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the columns that it reads."""
+        return list(dict.fromkeys(condition.name for condition in self.conditions))
+
+    def are_met(self, X: Covariates) -> Array:
+        """By row."""
+        are_met = np.ones(len(X), bool)
+        for condition in self.conditions:
+            are_met &= condition.holds(X)
+        return are_met
+
+    def are_undecided(self, X: Covariates) -> Array:
+        """The rows that fail only for want of a value."""
+        could_be_met = np.ones(len(X), bool)
+        for condition in self.conditions:
+            could_be_met &= condition.holds(X) | condition.is_unknown(X)
+        return could_be_met & ~self.are_met(X)

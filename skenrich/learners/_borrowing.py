@@ -1,0 +1,185 @@
+"""The learner that uses what is already known, as far as the new data agree."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from skenrich._data.problems import is_quiet, warn
+from skenrich._data.settings import check_choice, check_number
+from skenrich._data.trial import Covariates, Trial
+from skenrich._kernels.borrowing import with_earlier_model, with_earlier_rows
+from skenrich._typing import Array
+from skenrich.learners._base import EffectLearner
+from skenrich.learners._crossfit import checked_scores
+from skenrich.learners._earlier_model import Borrowed, columns_for, predict_earlier, read_model
+from skenrich.learners._earlier_trial import EarlierTrial, LockedTrial, count_repeated
+from skenrich.learners._fitted import Learned
+from skenrich.learners._regression import Model
+from skenrich.learners._seeding import HoldsEvidence
+
+# Before any score is seen, a model's units cannot be judged. Its signal is taken as this share of
+# the scores' SD, which is half of what model averaging expects of one.
+_UNSEEN_SIGNAL = 0.05
+
+
+class BorrowingLearner(EffectLearner, HoldsEvidence):
+    """Learn the effect from the new trial, and from earlier evidence as far as the two agree.
+
+    It mixes two fits of :class:`ModelAveragingRegressor` by their Bayes factor: one to the new
+    trial's scores alone, and one that takes the evidence in. Only the pattern of who benefits is
+    borrowed, never the mean effect. As a ``cate_learner`` it guides whom to enrol and how to weight
+    them. No earlier outcome enters a test, so wrong evidence costs power and not validity.
+
+    Parameters
+    ----------
+    earlier : pair (X, y), fitted model or callable
+        An earlier trial, with `y` from :func:`~skenrich.trial_outcomes`. It may have another
+        allocation, population or unit of outcome, and only some of the columns, which are matched by
+        name. Or a fitted scikit-learn or econml model of the effect, or a function of X, in about
+        the units of :meth:`predict`. A model is never refitted, and ``clone`` keeps it.
+    trust : float, default=0.6
+        The prior chance that the evidence applies to the new trial.
+    missing : {"raise", "drop"}, default="raise"
+        What to do with subjects who have no outcome, in the earlier trial and in `fit`.
+
+    Attributes
+    ----------
+    trust_ : float
+        The same chance, given the new data. In a design, it is ``cate_learner_.trust_``.
+    n_missing_ : int
+        The number of new subjects left out for want of an outcome.
+
+    Examples
+    --------
+    >>> from skenrich import KLEnrichmentDesigner
+    >>> from skenrich.datasets import make_trial
+    >>> from skenrich.learners import BorrowingLearner
+    >>> learner = BorrowingLearner(make_trial(400, random_state=0))
+    >>> design = KLEnrichmentDesigner(learner, penalty="auto", min_acceptance_rate=1 / 3)
+    >>> design.fit(*make_trial(400, random_state=1)).cate_learner_.trust_ > 0.9
+    True
+    >>> learner.fit(*make_trial(400, effect="flat", random_state=1)).trust_ < 0.1
+    True
+    """
+
+    def __init__(self, earlier: Any, *, trust: float = 0.6, missing: str = "raise") -> None:
+        self.earlier = earlier
+        self.trust = trust
+        self.missing = missing
+
+    def __sklearn_clone__(self) -> Self:
+        settings = self.get_params()
+        if is_pair(self.earlier):
+            settings["earlier"] = EarlierTrial.of(self.earlier)
+        return type(self)(**settings)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Get the learner's parameters. Those of an earlier model are settled, and are not among them.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            It has no effect.
+
+        Returns
+        -------
+        dict
+            Values by name.
+        """
+        return dict(super().get_params(deep=False))
+
+    def _learn(self, trial: Trial, observed: Array) -> Model:
+        trial = trial.apart(np.flatnonzero(observed))
+        (model,) = fit_borrowing(self, trial, checked_scores(trial), [np.ones(len(trial), bool)])
+        return model
+
+    def _attributes(self, learned: Learned) -> dict[str, Any]:
+        return {"trust_": trust_of(learned.model)}
+
+    def _effect(self, X: Covariates) -> Array:
+        return self._learned.model.predict(X)[:, 0]
+
+
+def is_pair(earlier: Any) -> bool:
+    """Whether the evidence is a trial's X and y."""
+    return isinstance(earlier, tuple | list) and len(earlier) == 2
+
+
+def trust_of(model: Model) -> float | None:
+    """The posterior chance that the evidence applies, if the model borrowed any."""
+    return None if model.borrowed is None else model.borrowed.trust
+
+
+def fit_borrowing(
+    learner: BorrowingLearner, trial: Trial, scores: Array, trainings: Sequence[Array]
+) -> list[Model]:
+    """A model for each mask of rows. `scores` are for all of them, or have a row for each."""
+    trust = _prior_trust(learner)
+    encoder = trial.X.encoder()
+    matrix = trial.X.encoding.matrix
+    groups = [np.flatnonzero(rows) for rows in trainings]
+    model = None
+    positions = None
+    earlier = earlier_trial(learner)
+    if earlier is not None:
+        fits = with_earlier_rows(matrix, scores, groups, earlier.beside(trial), trust)
+        _warn_of_repeats(earlier, trial)
+    else:
+        model = read_model(learner.earlier)
+        positions = columns_for(model, trial.X)
+        predicted = predict_earlier(model, trial.X, positions)
+        fits = with_earlier_model(matrix, scores, groups, predicted, trust)
+        if not is_quiet() and hasattr(model, "fit"):  # its owner may fit it again
+            model = copy.deepcopy(model)
+    name = type(learner).__name__
+    return [
+        Model([fit.form], encoder, name, None, Borrowed(fit.trust, fit.slope, model, positions))
+        for fit in fits
+    ]
+
+
+def expected_before_data(learner: BorrowingLearner, trial: Trial) -> Array:
+    """Each subject's effect, up to a constant and in SDs of the scores, from the evidence alone."""
+    earlier = earlier_trial(learner)
+    if earlier is not None:
+        rows = earlier.beside(trial)
+        expected = rows.alone.form.predict(trial.X.encoding.matrix[:, rows.columns])
+    else:
+        model = read_model(learner.earlier)
+        predicted = predict_earlier(model, trial.X, columns_for(model, trial.X))
+        spread = predicted[trial.stage == 1].std()
+        is_flat = not spread > 1e-9 * np.abs(predicted).max()
+        expected = np.zeros(len(trial)) if is_flat else _UNSEEN_SIGNAL * predicted / spread
+    return np.asarray(_prior_trust(learner) * expected)
+
+
+def earlier_trial(learner: BorrowingLearner) -> EarlierTrial | None:
+    """The checked trial, or None if the evidence is a model."""
+    if isinstance(learner.earlier, LockedTrial):
+        raise ValueError(
+            "This BorrowingLearner is from a locked design, which keeps no row of the earlier trial. "
+            "To fit it again, give it that trial: set_params(cate_learner__earlier=(X, y))."
+        )
+    if not is_pair(learner.earlier):
+        return None
+    earlier = EarlierTrial.of(learner.earlier)
+    earlier.require_outcomes(check_choice(learner.missing, "missing", ("raise", "drop")))
+    return earlier
+
+
+def _prior_trust(learner: BorrowingLearner) -> float:
+    return check_number(learner.trust, "trust", 0, 1, "[]")
+
+
+def _warn_of_repeats(earlier: EarlierTrial, trial: Trial) -> None:
+    if is_quiet():
+        return
+    n_repeated = count_repeated(earlier.subjects, trial)
+    if n_repeated:
+        warn(
+            f"{n_repeated:,} of these {len(trial):,} subjects seem to be in the earlier trial too. They "
+            "would count twice, and a weighted test that has seen its own outcomes is not valid. The "
+            "earlier trial must be of other subjects."
+        )

@@ -1,0 +1,125 @@
+"""A fitted model, or a function, as earlier evidence; and what a fit keeps of what it borrowed."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import NotFittedError
+from sklearn.frozen import FrozenEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from skenrich._data.frames import is_frame, select
+from skenrich._data.problems import listing
+from skenrich._data.trial import Covariates
+from skenrich._typing import Array
+from skenrich.learners._base import TrialEstimator, predict_effect
+from skenrich.learners._econml import is_econml
+from skenrich.learners._fitted import TableEstimator, fitted_columns, learned_by
+from skenrich.learners._regression import check_predictions, classifies, describe
+
+
+@dataclass(frozen=True, eq=False)
+class Borrowed:
+    """The posterior `trust`; and any earlier `model`, with its weight and the columns that it reads."""
+
+    trust: float
+    slope: float = 0.0
+    model: Any = None
+    positions: list[int] | None = None  # None for all of them
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether it is all plain arrays."""
+        learned = learned_by(self.model)
+        return self.model is None or (learned is not None and learned.model.is_ours)
+
+    def predict(self, X: Covariates) -> Array:
+        """The earlier model's part of the effect."""
+        if self.model is None:
+            return np.zeros(len(X))
+        return self.slope * predict_earlier(self.model, X, self.positions)
+
+
+def is_fitted_model(model: Any) -> bool:
+    """Whether a scikit-learn or econml estimator has been fitted."""
+    if isinstance(model, type):
+        return False
+    if is_econml(model) and hasattr(model, "cate_treatment_names"):
+        with suppress(AttributeError):  # econml has no other way to say
+            return model.cate_treatment_names() is not None
+        return False
+    try:
+        check_is_fitted(model)
+    except (NotFittedError, TypeError, AttributeError):
+        return False
+    return True
+
+
+def read_model(earlier: Any) -> Any:
+    """The model or the function, once it is known to be one that can give effects."""
+    model = earlier.estimator if isinstance(earlier, FrozenEstimator) else earlier
+    name = describe(model, "earlier")
+    if isinstance(model, type) or not (
+        callable(model) or hasattr(model, "predict") or is_econml(model)
+    ):
+        raise TypeError(
+            "earlier must be a pair (X, y), a fitted model of the treatment effect, or a function of "
+            f"X; got {type(earlier).__name__}."
+        )
+    if classifies(model):
+        raise TypeError(
+            f"{name} is a classifier, but must predict the treatment effect. Give a function that "
+            "returns the difference between the arms' probabilities."
+        )
+    can_tell = hasattr(model, "__sklearn_tags__") or is_econml(model)
+    if can_tell and not is_fitted_model(model):
+        raise NotFittedError(
+            f"{name} is not fitted. Fit it on the earlier trial, or give that trial."
+        )
+    return model
+
+
+def columns_for(model: Any, X: Covariates) -> list[int] | None:
+    """The positions of the columns that a model names, in its own order. It may know only some."""
+    names = getattr(model, "feature_names_in_", None)
+    if is_econml(model) and hasattr(model, "cate_feature_names"):
+        with suppress(AttributeError, TypeError):  # not every estimator keeps them
+            found = list(model.cate_feature_names())
+            is_made_up = found == [f"X{place}" for place in range(len(found))]
+            names = None if is_made_up or getattr(model, "featurizer", None) is not None else found
+    if names is None:
+        n_own = len(fitted_columns(model)) if isinstance(model, TableEstimator) else len(X.names)
+        if n_own != len(X.names):
+            raise ValueError(
+                f"The earlier model takes {n_own} columns, but X has {len(X.names)}. Fit it on a frame, "
+                "so that they are matched by name."
+            )
+        return None
+    absent = [name for name in names if name not in X.names]
+    if absent:
+        raise ValueError(
+            f"The earlier model needs the columns {listing(absent)}, which X lacks; it has "
+            f"{listing(X.names)}. After a pipeline's steps, the model must take their output."
+        )
+    return [X.names.index(name) for name in names]
+
+
+def predict_earlier(model: Any, X: Covariates, positions: list[int] | None) -> Array:
+    """Its effect for each row."""
+    if positions is not None and positions != list(range(len(X.names))):
+        X = Covariates(select(X.table, positions))
+    learned = learned_by(model)
+    if isinstance(model, TrialEstimator):
+        return predict_effect(model, X)
+    if learned is not None:
+        return learned.model.predict(X)[:, 0]
+    table = X.table
+    if is_econml(model) and hasattr(model, "effect"):
+        values = model.effect(np.array(table))
+    elif hasattr(model, "predict"):
+        takes_arrays = hasattr(model, "n_features_in_") and positions is None and is_frame(table)
+        values = model.predict(np.asarray(table) if takes_arrays else table)
+    else:
+        values = model(table)
+    return check_predictions(values, len(X), "the earlier model")

@@ -1,0 +1,203 @@
+"""An earlier trial: its scores, its columns matched to a new trial's, and whether it is that trial."""
+
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skenrich._data.encoding import Encoder
+from skenrich._data.frames import as_table, name_column, select
+from skenrich._data.outcome_input import read_outcomes
+from skenrich._data.problems import listing, quiet
+from skenrich._data.trial import Covariates, Trial, read_trial
+from skenrich._kernels.borrowing import EarlierRows
+from skenrich._typing import Array
+from skenrich.learners._crossfit import checked_scores
+
+_FEWEST_IN_AN_ARM = 10
+# A column's spread differs by more than this factor only if it is in another unit.
+_OTHER_UNIT = 5.0
+# So few distinct values have no spread to compare.
+_FEWEST_VALUES = 10
+_BY_A_MODEL = "fit a model on it, and give BorrowingLearner that"
+
+
+@dataclass(frozen=True)
+class LockedTrial:
+    """What a locked design keeps of an earlier trial."""
+
+    n_subjects: int
+
+    def __repr__(self) -> str:
+        return f"<an earlier trial of {self.n_subjects:,} subjects>"
+
+
+class EarlierTrial(tuple[Any, Any]):
+    """A copy of the pair (X, y). Clones share it, with what was worked out from it; it prints no row."""
+
+    @classmethod
+    def of(cls, pair: Any) -> Self:
+        """A pair that is already one stays as it is."""
+        return pair if isinstance(pair, cls) else cls(copy.deepcopy(tuple(pair)))
+
+    def __repr__(self) -> str:
+        return repr(self.locked())
+
+    def locked(self) -> LockedTrial:
+        """Without its rows."""
+        return LockedTrial(len(self.subjects))
+
+    @cached_property
+    def subjects(self) -> Trial:
+        """Checked. A chance of treatment that was not recorded is the share who were treated."""
+        X, y = self
+        try:
+            table = as_table(X)
+            trial = read_trial(table, read_outcomes(table, y)).followed_within(None)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"In the earlier trial: {error}") from None
+        chance = np.where(np.isnan(trial.propensity), trial.treatment.mean(), trial.propensity)
+        return replace(trial, propensity=chance)
+
+    def require_outcomes(self, missing: str) -> None:
+        """Raise unless it has enough to learn from, under this policy for missing ones."""
+        subjects = self.subjects
+        is_known = ~np.isnan(subjects.outcome)
+        if missing == "raise" and not is_known.all():
+            raise ValueError(
+                f"{np.sum(~is_known):,} of the earlier trial's {len(subjects):,} outcomes are missing. "
+                'Give BorrowingLearner missing="drop" to leave these subjects out.'
+            )
+        counts = np.bincount(subjects.treatment[is_known], minlength=2)
+        if counts.min() < _FEWEST_IN_AN_ARM or not np.ptp(subjects.outcome[is_known]):
+            raise ValueError(
+                f"The earlier trial has {counts[0]:,} control and {counts[1]:,} treated outcomes. It "
+                f"needs at least {_FEWEST_IN_AN_ARM} in each arm, and they must vary."
+            )
+
+    @cached_property
+    def _scored(self) -> tuple[Trial, Array]:
+        known = self.subjects.apart(np.flatnonzero(~np.isnan(self.subjects.outcome)))
+        return known, checked_scores(known)
+
+    def beside(self, trial: Trial) -> EarlierRows:
+        """Its scores, with the columns that both trials have, encoded as the new trial's are."""
+        known, scores = self._scored
+        _require_same_outcome(known, trial)
+        own, new = shared_columns(known.X, trial.X)
+        encoder = trial.X.encoder()
+        columns = np.flatnonzero(np.isin(encoder.sources(), new))
+        encoder = encoder.restricted(new)
+        table = (
+            known.X.table if own == list(range(len(known.X.names))) else select(known.X.table, own)
+        )
+        try:
+            with quiet():  # a label that only the earlier trial had is no fault
+                matrix = encoder.transform(table)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"The earlier trial's columns cannot be read as the new trial's are: {error}"
+            ) from None
+        if not len(columns):
+            raise ValueError("The columns that both trials have hold nothing to learn from.")
+        names = [trial.X.names[position] for position in new]
+        _require_same_meaning(encoder, names, matrix, trial.X.encoding.matrix[:, columns])
+        last = vars(self).get("last_rows")
+        if not (last and np.array_equal(last.X, matrix) and np.array_equal(last.columns, columns)):
+            last = vars(self)["last_rows"] = EarlierRows.of(columns, matrix, scores)
+        return last
+
+
+def shared_columns(earlier: Covariates, new: Covariates) -> tuple[list[int], list[int]]:
+    """The positions, in each table, of the columns that both have, in the new one's order."""
+    has_names = [any(isinstance(name, str) for name in X.names) for X in (earlier, new)]
+    if has_names[0] != has_names[1] or (not has_names[0] and earlier.names != new.names):
+        raise ValueError(
+            f"The earlier trial has the columns {listing(earlier.names)}, and the new one "
+            f"{listing(new.names)}, which cannot be matched. Give both as frames with names. After a "
+            "pipeline's steps, the earlier X must have passed through those steps too."
+        )
+    shared = [name for name in new.names if name in earlier.names]
+    if not shared:
+        raise ValueError(
+            f"The earlier trial has none of the new trial's columns: it has {listing(earlier.names)}, "
+            f"and not {listing(new.names)}. Rename those that are the same."
+        )
+    return [earlier.names.index(x) for x in shared], [new.names.index(x) for x in shared]
+
+
+def _require_same_outcome(earlier: Trial, new: Trial) -> None:
+    def name_kind(trial: Trial) -> str:
+        if trial.kind:
+            return "a time to an event"
+        return "binary" if trial.levels is not None else "continuous"
+
+    if name_kind(earlier) != name_kind(new) and np.ptp(new.outcome):
+        raise ValueError(
+            f"The earlier trial's outcome is {name_kind(earlier)}, but the new one's is "
+            f"{name_kind(new)}. To borrow from another outcome, {_BY_A_MODEL}."
+        )
+
+
+def _require_same_meaning(encoder: Encoder, names: list[Any], earlier: Array, new: Array) -> None:
+    """A shifted population is bridged. Other labels, or another unit, are not."""
+    sources = np.array(encoder.sources())
+    remedy = "Recode it in the earlier trial, or leave it out there."
+    for position, levels in encoder.levels.items():
+        if not levels.identifier and not earlier[:, sources == position].any():
+            raise ValueError(
+                f"In the earlier trial, {name_column(names[position])} has none of the new trial's "
+                f"labels, {listing(levels.common)}. {remedy}"
+            )
+    places = np.searchsorted(sources, encoder.numeric)
+    (low, high), (new_low, new_high) = ranges = [_bulk(x[:, places]) for x in (earlier, new)]
+    widths = np.ptp(ranges, axis=1)
+    is_apart = (
+        (low > new_high)
+        | (high < new_low)
+        | (widths.max(axis=0) > _OTHER_UNIT * widths.min(axis=0))
+    )
+    for place in np.flatnonzero(is_apart):
+        n_values = min(len(np.unique(x[:, places[place]])) for x in (earlier, new))
+        if n_values >= _FEWEST_VALUES:
+            raise ValueError(
+                f"Most of {name_column(names[encoder.numeric[place]])} lies from {low[place]:.3g} to "
+                f"{high[place]:.3g} in the earlier trial, but from {new_low[place]:.3g} to "
+                f"{new_high[place]:.3g} in the new one: is it in another unit, or did only one pass "
+                f"through a pipeline? {remedy}"
+            )
+
+
+def _bulk(matrix: Array) -> Array:
+    """Each column's 5th and 95th percentiles, roughly."""
+    trimmed = len(matrix) // 20
+    return np.asarray(np.sort(matrix, axis=0)[[trimmed, -1 - trimmed]])
+
+
+def count_repeated(earlier: Trial, new: Trial) -> int:
+    """How many of the new subjects seem to be earlier ones: none, if chance explains the matches."""
+    own, theirs = shared_columns(earlier.X, new.X)
+    encoder = new.X.encoding.encoder.restricted(theirs)
+    keys = []
+    with quiet():
+        for trial, positions in ((earlier, own), (new, theirs)):
+            matrix = encoder.transform(select(trial.X.table, positions)).astype(np.float32)
+            keys.append(np.column_stack([matrix, trial.outcome.astype(np.float32)]))
+    # An outcome may have changed since, so the covariates are tried alone too.
+    return max(_count_matches(*keys), _count_matches(*(key[:, :-1] for key in keys)))
+
+
+def _count_matches(earlier: Array, new: Array) -> int:
+    hashes = [pd.util.hash_pandas_object(pd.DataFrame(x), index=False) for x in (earlier, new)]
+    counts = [values.value_counts() for values in hashes]
+    if counts[0].sort_index().equals(counts[1].sort_index()) and len(counts[0]) > 3:
+        return len(new)
+    # Two different subjects match about as often across the trials as within them.
+    pairs_within = sum(float(x @ (x - 1)) for x in counts) + 1
+    chance = pairs_within / sum(len(x) * (len(x) - 1) for x in hashes)
+    expected = min(chance * len(earlier), 1) * len(new)
+    n_matched = int(hashes[1].isin(hashes[0]).sum())
+    return n_matched if n_matched > expected + 4 * np.sqrt(expected) else 0

@@ -1,0 +1,77 @@
+"""Earlier evidence in a simulation: drawing it afresh, and saying when it would count twice."""
+
+from contextlib import suppress
+from typing import Any
+
+from sklearn.base import clone
+
+from skenrich._data.frames import select
+from skenrich._data.problems import quiet
+from skenrich._data.trial import Trial
+from skenrich._stats.randomisation import stream
+from skenrich.learners._borrowing import earlier_trial, is_pair
+from skenrich.learners._earlier_trial import EarlierTrial, count_repeated, shared_columns
+from skenrich.learners._evidence_use import borrowers_in
+from skenrich.simulation._engines.trial import SimulatedTrial
+from skenrich.simulation._scenarios.model import TrueModel
+
+_TWICE = (
+    "The earlier trial is also the scenario's source, so it counts twice: the learner is told the very "
+    "chance differences that the scenario takes for the truth. That flatters the design. Give "
+    "redraw_earlier=True, or make the learner and the scenario from different subjects."
+)
+_PERHAPS_TWICE = (
+    "If the earlier model was fitted on the scenario's source trial, that trial counts twice, which "
+    "flatters the design. Then give BorrowingLearner the trial itself, with redraw_earlier=True; or "
+    "make the model and the scenario from different subjects."
+)
+
+
+class Redrawn:
+    """One simulated trial's own earlier trials. Learners that had the same one still share it."""
+
+    def __init__(self, model: TrueModel, seed: int, number: int) -> None:
+        self._model = model
+        self._address = seed, 15, number
+        self._drawn: dict[Any, EarlierTrial] = {}
+
+    def put_in(self, template: Any) -> Any:
+        """A copy of a design or a learner, which borrows from these."""
+        copy = clone(template, safe=False)
+        for learner in borrowers_in(copy):
+            given = earlier_trial(learner)
+            if given is not None:
+                learner.earlier = self._like(given.subjects)
+        return copy
+
+    def _like(self, given: Trial) -> EarlierTrial:
+        """With as many outcomes, the same allocation and the same columns, from the baseline."""
+        size = int(given.weights.sum())
+        chance = round(float(given.propensity.mean()), 2)
+        key = size, chance, *given.X.names
+        if key not in self._drawn:
+            trial = SimulatedTrial(self._model, self._model.kind, stream(*self._address))
+            trial.enrol_everyone(size, chance)
+            drawn = trial.known(final=True)
+            _, positions = shared_columns(given.X, drawn.X)
+            self._drawn[key] = EarlierTrial((select(drawn.X.table, positions), drawn.pack()))
+        return self._drawn[key]
+
+
+def borrowing_cautions(templates: list[Any], model: TrueModel, redraws: bool) -> list[str]:
+    """What would make a study of these designs and analyses flatter them."""
+    learners = borrowers_in(templates)
+    trials = [EarlierTrial.of(x.earlier) for x in learners if is_pair(x.earlier)]
+    if redraws and not trials:
+        raise ValueError(
+            "redraw_earlier needs a BorrowingLearner that holds an earlier trial, as (X, y). A fitted "
+            "model cannot be drawn afresh."
+        )
+    if model.finished_trial is None:
+        return []
+    cautions = [_PERHAPS_TWICE] if len(trials) < len(learners) else []
+    # Columns that cannot be matched fail in the trials, which say why.
+    with suppress(TypeError, ValueError), quiet():
+        if not redraws and any(count_repeated(x.subjects, model.finished_trial) for x in trials):
+            cautions.append(_TWICE)
+    return cautions
