@@ -6,6 +6,7 @@ import numpy as np
 
 from skenrich._analysis.agreement import units_of
 from skenrich._analysis.base import PreparedTrial
+from skenrich._data.marks import has_marks
 from skenrich._design.unwrap import Unwrapped, unwrap, unwrap_fitted
 from skenrich._plan.mode import Rule
 from skenrich._plan.selected import Obstacle
@@ -43,7 +44,9 @@ def looks_on_record(prepared: PreparedTrial, given: Any, earlier_designs: Any) -
 
 def _saw_this_outcome(design: Unwrapped, prepared: PreparedTrial) -> bool:
     fitted = design.fitted
-    return fitted.kind == prepared.raw.kind and units_of(fitted, prepared.record, None) is None
+    if fitted.kind != prepared.raw.kind or units_of(fitted, prepared.record, None) is not None:
+        return False
+    return has_marks(prepared.raw, fitted.marks)
 
 
 def _read_earlier(earlier_designs: Any, last: Unwrapped) -> list[Unwrapped]:

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from skenrich._checks.ready_made import warn_of_scores
 from skenrich._data.columns import check_aligned, check_lengths, read_indicator
 from skenrich._data.kinds import HAZARDS
+from skenrich._data.marks import marks_of
 from skenrich._data.outcomes import MISSING
 from skenrich._data.plain import fingerprint, plain_names, to_plain
 from skenrich._data.plausibility import warn_of_sizes
@@ -56,6 +57,7 @@ class Fitted:
     tally: Tally | None = None  # format 1 has none
     chosen: Sequence[str] = ()  # by a search, though a test needs them fixed
     is_short_of_horizon: bool = False
+    marks: Sequence[int] = ()  # of the outcomes that it saw
 
     @property
     def seen(self) -> Tally | None:
@@ -134,6 +136,7 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
             tally=tally_of(rule, trial),
             chosen=chosen_by_search(self),
             is_short_of_horizon=is_short_of_horizon,
+            marks=marks_of(trial),
         )
         return adopt(self, fitted)
 

@@ -15,9 +15,9 @@ from skenrich._kernels.averaging import Average, averages
 from skenrich._kernels.forms import Expansion, blend
 from skenrich._typing import Array
 
-# A model that was fitted elsewhere has its own size or, as it may have been too sure, a part of it.
-_SLOPES = np.array([1.0, 0.5, 0.25])
-_SLOPE_PRIORS = np.array([0.6, 0.25, 0.15])
+# A model that was fitted elsewhere has its own size; or it was too sure, or shrunk too far.
+_SLOPES = np.array([0.5, 1.0, 2.0])
+_SLOPE_PRIORS = np.array([0.25, 0.5, 0.25])
 # Its predictions vary by at most this share of the scores' SD. More would be another unit.
 _LARGEST_SIGNAL = 0.3
 

@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
+from skenrich._plan.plan import ClosedPlan
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.conditional import Shifts
 from skenrich._stats.evidence import LARGE_SAMPLE_FREEDOM, Evidence, invert, pooled
 from skenrich._typing import Array
 
 _HALVINGS = 32
+# This is about five events in one arm, or eight in each.
+_ROUGH_LOG_RATIO = 0.5
 
 
 class Obstacle(IntEnum):
@@ -39,6 +42,9 @@ class Selected(NamedTuple):
     upper: Array
     first_stage: Array  # (batch,): the first that the last four use, from 0
     obstacle: Array  # (batch,): why that is not 0
+    prevalence_error: (
+        Array  # its variance, over that of the outcomes; it is allowed for only roughly
+    )
 
     def reported(self, comparison: Comparison) -> dict[str, Array]:
         """The estimates as users see them, by the names of their columns."""
@@ -59,15 +65,42 @@ def plain_estimates(stages: Sequence[Evidence]) -> tuple[Array, Array]:
     return np.where(is_tested, effect, np.nan), np.where(is_tested, stderr, np.nan)
 
 
-def from_last_stage(stages: Sequence[Evidence], alpha: float, obstacle: Obstacle) -> Selected:
+def from_last_stage(stages: Sequence[Evidence], test: ClosedPlan, obstacle: Obstacle) -> Selected:
     """What the last stage alone shows. No look saw it, so it holds after any choice."""
     last = stages[-1]
-    none = np.zeros(last.effect.shape)
-    bound = ndtri(tail_for(last, alpha))
-    estimates = shifted(last, Shifts(none, none, bound, -bound))
-    first_stage = np.full(len(none), len(stages) - 1)
-    obstacles = np.full(len(none), obstacle.value)
-    return Selected._make([*plain_estimates(stages), *estimates, first_stage, obstacles])
+    n_trials = len(last.effect)
+    found = Selected._make(
+        [
+            *plain_estimates(stages),
+            *_alone(last, test.alpha),
+            np.full(n_trials, len(stages) - 1),
+            np.full(n_trials, obstacle.value),
+            np.zeros(last.effect.shape),
+        ]
+    )
+    return unless_few_events(found, last.stderr, stages, test)
+
+
+def _alone(stage: Evidence, alpha: float) -> list[Array]:
+    none = np.zeros(stage.effect.shape)
+    bound = ndtri(tail_for(stage, alpha))
+    return shifted(stage, Shifts(none, none, bound, -bound))
+
+
+def unless_few_events(
+    found: Selected, stderr: Array, stages: Sequence[Evidence], test: ClosedPlan
+) -> Selected:
+    """A log ratio with this standard error is far from normal. It keeps only the last stage's interval."""
+    is_rough = (stderr > _ROUGH_LOG_RATIO) & ~np.isnan(found.naive)
+    if not (test.comparison.is_ratio and is_rough.any()):
+        return found
+    *_, lower, upper = _alone(stages[-1], test.alpha)
+    return found._replace(
+        unbiased=np.where(is_rough, np.nan, found.unbiased),
+        median=np.where(is_rough, np.nan, found.median),
+        lower=np.where(is_rough, lower, found.lower),
+        upper=np.where(is_rough, upper, found.upper),
+    )
 
 
 def tail_for(evidence: Evidence, alpha: float) -> Array:
@@ -99,7 +132,7 @@ def shifted(evidence: Evidence, shifts: Shifts) -> list[Array]:
 
 
 def widened(shifts: Shifts, variance: Array, tail: Array) -> Shifts:
-    """With an independent error of this variance, in that of the estimate, which no look could use."""
+    """With an independent error of this variance, in that of the estimate."""
     extra = variance * ndtri(tail) ** 2
     below = np.sqrt((shifts.median - shifts.lower) ** 2 + extra)
     above = np.sqrt((shifts.upper - shifts.median) ** 2 + extra)

@@ -159,6 +159,8 @@ def _describe(design: Unwrapped, X: Any) -> dict[str, Any]:
         state["outcome"]["is_short_of_horizon"] = True
     if fitted.chosen:
         state["chosen"] = fitted.chosen
+    if fitted.marks and rule.stratum_labels.labels:  # only estimates after selection read them
+        state["marks"] = fitted.marks
     if fitted.tally is not None:
         state["tally"] = fitted.tally.stored()
     with suppress(TypeError):  # other names are matched by their text
@@ -258,7 +260,7 @@ def _assemble(manifest: dict[str, Any], state: dict[str, Any]) -> Any:
     fitted = Fitted(
         rule, columns, settings, manifest["rule"], **state.get("outcome", {}), tally=tally
     )
-    adopt(designer, replace(fitted, chosen=state.get("chosen", [])))
+    adopt(designer, replace(fitted, chosen=state.get("chosen", []), marks=state.get("marks", [])))
     vars(designer).update(own)  # the fitted attributes of a subclass
     return Pipeline([*state["steps"], (state["name"], designer)]) if "steps" in state else designer
 

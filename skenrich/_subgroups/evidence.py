@@ -105,7 +105,7 @@ class CellBatch:
         policy = self.design.policy
         obstacle = Obstacle.REVEALED if policy.shifts_shares else self.obstacle
         if obstacle != Obstacle.NONE:
-            return from_last_stage(evidence.by_population, test.alpha, obstacle)
+            return from_last_stage(evidence.by_population, test, obstacle)
         looks = looks_of(self.closed, policy, self.earlier, test.kind)
         plans = {number: look.plan for number, look in enumerate(looks) if look is not None}
         evidence = replace(

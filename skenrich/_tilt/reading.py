@@ -54,7 +54,7 @@ class ScoredBatch:
 
     def selected(self, plan: AnalysisPlan, evidence: TrialEvidence) -> Selected:
         assert plan.closed is not None
-        return from_last_stage(evidence.by_population, plan.closed.alpha, Obstacle.LEARNED)
+        return from_last_stage(evidence.by_population, plan.closed, Obstacle.LEARNED)
 
 
 def reduce(rule: "ScoredAnalyser", plan: AnalysisPlan, subjects: Trial) -> ScoredBatch:

@@ -22,8 +22,6 @@ _MIN_BLOCK = 25
 # The least weight, as a share of δ. It keeps the target an average, with no negative part.
 _FLOOR = 0.05
 _MIN_TRAINING_ARM = 10
-# With earlier evidence, the first blocks' weights are not far behind the last ones'.
-_RISE_IF_BORROWING = 0.5
 # So many Stage 1 subjects are enough to find the mean prediction at baseline.
 _N_BASELINE = 150
 
@@ -51,12 +49,10 @@ def benefit_weights(
     earlier = {number: block < number for number in range(1, int(block.max()) + 1)}
     earlier = {k: rows for k, rows in earlier.items() if _can_learn_from(trial, rows)}
     baseline = np.flatnonzero(trial.stage == 1)[:_N_BASELINE]
-    rise = 1.0
     if borrows(cate_learner):  # this stands for the blocks that have nothing yet to learn from
         expected = expected_before_data(cate_learner, trial)
         gain = direction * (expected - expected[baseline].mean())
         weights = np.maximum(1 + gain / detectable_effect(1.0, len(block)), _FLOOR)
-        rise = _RISE_IF_BORROWING
     if earlier:
         trainings = list(earlier.values())
         scores = _training_scores(folds, outcome_learner, trainings)
@@ -82,7 +78,7 @@ def benefit_weights(
     # The sum of squares is now fixed in advance, which the martingale limit needs. Later blocks
     # count for more, as their weights have learned from more subjects.
     sizes = np.bincount(block)
-    scale = (1 + rise * (sizes.cumsum() - sizes) / len(block)) / np.sqrt(
+    scale = (1 + (sizes.cumsum() - sizes) / len(block)) / np.sqrt(
         np.bincount(block, weights**2) / sizes
     )
     return np.asarray(weights * scale[block])

@@ -6,9 +6,11 @@ from skenrich._data.kinds import describe_effect
 from skenrich._plan.results import ClosedResult
 from skenrich._plan.selected import Obstacle
 from skenrich._summary import Summary, in_words, summarise
+from skenrich._typing import Array
 from skenrich._words.findings import name_result
 from skenrich._words.numbers import interval, rounded
 
+_NOTABLE_PREVALENCE_ERROR = 0.15
 _OBSTACLES = {
     Obstacle.LEARNED: "whom to enrol was learned from the earlier ones",
     Obstacle.REVEALED: (
@@ -16,8 +18,8 @@ _OBSTACLES = {
         "stages to use"
     ),
     Obstacle.OVERRULED: (
-        "after look {look} the trial did not do what its rules say, and no estimate can allow for a "
-        "choice that no rule made"
+        "on these data, the rules at look {look} say otherwise than the trial did. They were overruled, "
+        "or judged on other data, and no estimate can allow for a choice that no rule made"
     ),
     Obstacle.SEARCHED: "a search chose the rule from the earlier ones",
     Obstacle.OTHER_OUTCOME: "look {look} went by another outcome than this one, or by other values",
@@ -50,12 +52,7 @@ def selected_notes(result: ClosedResult) -> list[str]:
     """Which estimate to quote, and what it allows for."""
     level = name_level(result)
     if result.stopped_early:
-        return [
-            f"The trial stopped after Stage {len(result.stages)}. No estimate is unbiased given a stop, "
-            "as no later stage is free of it, and a stop for efficacy favours a lucky one. Quote the "
-            f"plain estimate as such, with these simultaneous {level} bounds. They allow for the looks "
-            "and for the choice of population."
-        ]
+        return [f"The trial stopped after Stage {len(result.stages)}. {_after_a_stop(result)}"]
     if not len(result.selected_table):
         return ["The last stage tested no population of the family, so none has an estimate."]
     on_log = ", on the log scale" if result.plan.comparison.is_ratio else ""
@@ -77,13 +74,45 @@ def selected_notes(result: ClosedResult) -> list[str]:
         notes.append(
             "They allow for the choice of population, and for this test's rules at each look."
         )
-    return [*notes, DISAGREEMENT]
+    return [*notes, *_doubts(result), DISAGREEMENT]
+
+
+def _after_a_stop(result: ClosedResult) -> str:
+    text = "No estimate is unbiased given a stop, which favours luck of its own kind."
+    if not np.isfinite(result.selected_table["ci_upper"]).any():
+        return f"{text} No alpha had been spent, so there are no bounds. The plain estimate only describes."
+    return (
+        f"{text} Quote the plain estimate as such, with its simultaneous {name_level(result)} bounds, "
+        "which allow for the looks and for the choice of population."
+    )
+
+
+def _doubts(result: ClosedResult) -> list[str]:
+    def titles_where(flags: Array) -> str:
+        return in_words(
+            [result.titles[place] for place in result.selected_places if flags[0, place]]
+        )
+
+    notes = []
+    too_few = titles_where(np.isnan(result.selected.unbiased))
+    if too_few:
+        notes.append(
+            f"For {too_few}, the events are too few for an unbiased ratio, and the interval is that of "
+            "the last stage alone."
+        )
+    uncertain = titles_where(result.selected.prevalence_error > _NOTABLE_PREVALENCE_ERROR)
+    if uncertain:
+        notes.append(
+            f"For {uncertain}, the subgroups' effects differ so much that their estimated shares matter. "
+            "Luck in those shares is not removed; give the design prevalence= if it is known."
+        )
+    return notes
 
 
 def advise_briefly(result: ClosedResult) -> str:
     """The same for a figure."""
     if result.stopped_early:
-        return "No estimate is unbiased after an early stop. Quote the plain one with these bounds."
+        return _after_a_stop(result)
     first_stage = int(result.selected.first_stage[0])
     basis = (
         f"uses no stage before Stage {first_stage + 1}"
@@ -105,7 +134,7 @@ def describe_selected(result: ClosedResult) -> list[str]:
     sentences = []
     table = result.selected_table
     for place, (_, row) in zip(result.selected_places, table.iterrows(), strict=True):
-        if result.rejected[place]:
+        if result.rejected[place] and not np.isnan(row["unbiased"]):
             width = row["ci_upper"] - row["ci_lower"]
             estimate = rounded(row["unbiased"], width if np.isfinite(width) else row["unbiased"])
             limits = interval(row["ci_lower"], row["ci_upper"])

@@ -16,7 +16,7 @@ from skenrich._words.protocol import (
 
 ESTIMATES = {
     "naive": "plain estimate",
-    "adjusted": "unbiased estimate",
+    "conditional": "unbiased estimate",
     "last_stage": "last stage alone",
 }
 _ERRORS = (
@@ -110,7 +110,7 @@ def _selection_caveats(plan: AnalysisPlan) -> list[str]:
     if plan.futility is not None or (
         plan.sequential is not None and plan.sequential.rules.can_stop
     ):
-        note += " The adjusted estimates allow for the closed test's stops, and for no others."
+        note += " The conditional estimates allow for the closed test's stops, and for no others."
     return [note]
 
 

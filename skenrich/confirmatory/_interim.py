@@ -197,7 +197,7 @@ def _in_units_of(
         return fitted, remainders
     scaled = []
     for part in remainders:
-        assumed = assumed_difference(fitted.rule, part)
+        assumed = assumed_difference(fitted.rule.score_variance, part)
         effect = None if assumed is None else units.factor * assumed
         scaled.append(part._replace(effect=effect, of_hazards=False))
     return replace(

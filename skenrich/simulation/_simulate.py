@@ -77,7 +77,8 @@ def simulate(
     selected_effects : bool, default=False
         Whether to add the closed test's :meth:`~skenrich.confirmatory.ClosedTest.selected_effects`.
         Among the trials that end with a population, the summary then has the bias, RMSE, coverage and
-        width of its ``naive``, ``adjusted`` and ``last_stage`` estimates, as in ``adjusted_bias_<name>``.
+        width of its ``naive``, ``conditional`` and ``last_stage`` estimates, as in
+        ``conditional_bias_<name>``.
     redraw_earlier : bool, default=False
         Whether each trial gives a :class:`~skenrich.learners.BorrowingLearner` an earlier trial of
         its own, drawn from the scenario with the size, allocation and columns of the given one. Use

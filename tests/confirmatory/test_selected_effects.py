@@ -336,10 +336,10 @@ def test_simulated_estimates_lose_their_bias(scenario, options, tmp_path):
     summary = result.summary()
     value, error = summary["value"], summary["mc_error"]
     assert abs(value["naive_bias_0"]) > 4 * error["naive_bias_0"]
-    assert abs(value["adjusted_bias_0"]) < 3.5 * error["adjusted_bias_0"]
-    assert abs(value["adjusted_coverage_0"] - 0.95) < 3.5 * error["adjusted_coverage_0"]
-    assert value["adjusted_rmse_0"] < value["last_stage_rmse_0"]
-    assert value["naive_width_0"] < value["adjusted_width_0"] < value["last_stage_width_0"]
+    assert abs(value["conditional_bias_0"]) < 3.5 * error["conditional_bias_0"]
+    assert abs(value["conditional_coverage_0"] - 0.95) < 3.5 * error["conditional_coverage_0"]
+    assert value["conditional_rmse_0"] < value["last_stage_rmse_0"]
+    assert value["naive_width_0"] < value["conditional_width_0"] < value["last_stage_width_0"]
     assert abs(value["estimated_0"] - 0.5) < 3.5 * error["estimated_0"]
     page = simulation_report(result, tmp_path / "study.html").read_text()
     assert "given its selection: bias of the unbiased estimate" in page
@@ -370,3 +370,60 @@ def test_the_report_and_the_figure_show_both_estimates(tmp_path):
     assert "Quote the unbiased estimate" in display.ax_.get_xlabel()
     with pytest.raises(ValueError, match="its own level"):
         ForestDisplay(test, alpha=0.1)
+
+
+def test_a_look_at_an_early_reading_is_told_from_one_at_pending_outcomes(tmp_path):
+    X, y = trial_with(LUCKY)
+    rng = np.random.default_rng(0)
+    is_pending = rng.random(len(y)) < 0.3
+    reading = y.copy()
+    reading["outcome"] = 0.8 * y["outcome"] + 0.6 * rng.normal(size=len(y))
+    template = SelectionDesigner(**EVEN, thresholds={"S": -1, "F": 5}, missing="drop")
+    for seen, is_other in ((y, False), (reading, True)):
+        with pytest.warns(UserWarning, match="missing at this look"):
+            save_design(
+                with_pending(template, X, seen, is_pending), tmp_path / "d.json", overwrite=True
+            )
+        table = ClosedTest(load_design(tmp_path / "d.json")).fit(X, y).selected_effects()
+        assert ("another outcome" in notes_of(table)) == is_other
+
+
+def test_a_look_at_other_events_is_not_conditioned_on():
+    first, second, (X, y) = survival_trial(0)
+    y["outcome"] *= np.random.default_rng(0).uniform(1, 1.5, len(y))
+    table = ClosedTest(second).fit(X, y, earlier_designs=[first]).selected_effects()
+    assert "another outcome" in notes_of(table)
+
+
+def test_stages_with_other_variances_match_monte_carlo():
+    X, y = trial_with([{"a": (200, 0.15), "b": (200, 0.12)}, {"a": (400, 0.1)}])
+    y["outcome"] *= np.where(y["stage"] == 1, 1.5, 1)
+    found = ClosedTest(PickTheWinner(subgroup="group")).fit(X, y).selected_effects()
+    expected = by_monte_carlo([0.225, 0.1], [0.0225, 0.005], lambda x: x[0] >= 0.18)
+    assert found.loc["a", ADJUSTED].tolist() == pytest.approx(expected, abs=0.04 * 0.064)
+
+
+@pytest.mark.filterwarnings("ignore::skenrich.EnrichmentWarning")
+def test_a_ratio_of_few_events_keeps_only_the_last_stages_interval():
+    X, y = trial_with([{"a": (50, 0), "b": (50, 0)}, {"a": (100, 0)}])
+    is_spared = (X["group"] == "a").to_numpy() & (y["treatment"] == 1)
+    y["outcome"] = (np.arange(len(y)) % 10 == 0) & ~is_spared
+    design = SelectionDesigner(**EVEN, best=1, greater_is_better=False)
+    table = ClosedTest(design, scale="ratio", statistic="score").fit(X, y).selected_effects()
+    assert table.loc["S", ["unbiased", "median"]].isna().all()
+    # Miettinen and Nurminen's bound for 0 and 10 events among 100, without their factor N / (N - 1).
+    assert table.loc["S", ["ci_lower", "ci_upper"]].tolist() == pytest.approx([0, 0.372], abs=0.005)
+    assert "too few" in notes_of(table)
+
+
+def test_a_rule_may_fail_in_any_way_on_many_trials_at_once():
+    def rule(look):
+        best = "SF"[np.argmax([look.effect[name] for name in "SF"])]
+        return {name: name == best for name in "SF"}
+
+    X, y = trial_with(LUCKY)
+    found, expected = (
+        ClosedTest(SelectionDesigner(**EVEN, **x)).fit(X, y).selected_effects().to_numpy()
+        for x in ({"rule": rule}, {"best": 1})
+    )
+    assert found == pytest.approx(expected)

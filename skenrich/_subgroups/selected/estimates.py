@@ -8,7 +8,14 @@ import numpy as np
 
 from skenrich._plan.evidence import TrialEvidence
 from skenrich._plan.plan import AnalysisPlan
-from skenrich._plan.selected import Obstacle, Selected, shifted, tail_for, widened
+from skenrich._plan.selected import (
+    Obstacle,
+    Selected,
+    shifted,
+    tail_for,
+    unless_few_events,
+    widened,
+)
 from skenrich._plan.stops import Stops
 from skenrich._stats.batching import take_rows
 from skenrich._stats.conditional import Shifts, shifts_given
@@ -46,14 +53,14 @@ def conditional_estimates(trials: FinishedTrials) -> Selected:
     assert test is not None
     trial = trials.trial
     stops = Stops.of(trials.plan, trials.evidence) if test.runs_trial else None
-    obstacles = obstacles_of(trial, trials.looks, test.kind)
+    obstacles = obstacles_of(trial, trials.looks, test)
     if stops is not None:
         obstacles[~stops.were_followed & (obstacles == Obstacle.NONE)] = Obstacle.OVERRULED
     numbers = np.arange(len(trial.stages))[:, None]
     first_stage = (numbers[1:] * (obstacles != Obstacle.NONE)).max(axis=0)
     obstacle = obstacles[first_stage - 1, np.arange(len(first_stage))]
 
-    pool = partial(pooled_evidence, trial, trials.family, test.comparison, test.kind)
+    pool = partial(pooled_evidence, trial, trials.family, test)
     sampling = 1 / trial.interim.enrolled if trial.interim.known_prevalence is None else None
     is_used = numbers >= first_stage
     used = pool(is_used)
@@ -69,7 +76,8 @@ def conditional_estimates(trials: FinishedTrials) -> Selected:
     prevalence_error = np.maximum((with_prevalence.stderr / used.stderr) ** 2 - 1, 0)
     estimates = shifted(used, widened(Shifts(*shifts), prevalence_error, tail))
     columns = np.where(is_wanted, [plain.effect, plain.stderr, *estimates], np.nan)
-    return Selected._make([*columns, first_stage, obstacle])
+    found = Selected._make([*columns, first_stage, obstacle, prevalence_error * is_wanted])
+    return unless_few_events(found, used.stderr, trials.evidence.by_population, test)
 
 
 def _problems(trials: FinishedTrials, is_wanted: Array, first_stage: Array) -> Problems:
@@ -77,7 +85,7 @@ def _problems(trials: FinishedTrials, is_wanted: Array, first_stage: Array) -> P
     assert test is not None
     rows, places = np.nonzero(is_wanted)
     weights = trials.family.weights(trials.trial.interim.prevalence)
-    cells = StageCells.of(trials.trial.unadjusted().stages, test.kind).together
+    cells = StageCells.of(trials.trial.unadjusted().stages, test).together
     means = population_means(cells.mean, weights)
     slopes = np.broadcast_to(test.comparison.of_means.slopes(means), means.shape)
     weights = np.broadcast_to(weights, (len(means), *weights.shape[1:]))
@@ -89,8 +97,7 @@ def _problems(trials: FinishedTrials, is_wanted: Array, first_stage: Array) -> P
 def _shifts(trials: FinishedTrials, stops: Stops | None, problems: Problems, tail: Array) -> Array:
     """The fields of `Shifts` by problem, as one array."""
     assert trials.plan.closed is not None
-    kind = trials.plan.closed.kind
-    geometry = geometry_of(trials.trial, trials.looks, problems, kind, stops is not None)
+    geometry = geometry_of(trials.trial, trials.looks, problems, trials.plan.closed)
     has_one_view = geometry.views.noise.shape[1] == 1
     size = _LINES_AT_ONCE if has_one_view else _LINES_AT_ONCE // N_LINES
     parts = []

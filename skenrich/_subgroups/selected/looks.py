@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from skenrich._plan.plan import ClosedPlan
 from skenrich._plan.selected import Obstacle
 from skenrich._stats.batching import take_rows
 from skenrich._stats.cells import Cells
@@ -52,9 +53,9 @@ def bare(look: Look) -> Look:
     return look._replace(interim=replace(look.interim, stages=stages, earlier=None))
 
 
-def obstacles_of(trial: CellTrial, looks: Sequence[Look | None], kind: str) -> Array:
+def obstacles_of(trial: CellTrial, looks: Sequence[Look | None], test: ClosedPlan) -> Array:
     """By look and trial, what keeps its decision from being conditioned on."""
-    plain = StageCells.of(trial.unadjusted().stages, kind)
+    plain = StageCells.of(trial.unadjusted().stages, test)
     obstacles = np.full((len(looks), len(trial.stages[0].enrolled)), Obstacle.UNRECORDED.value)
     for number, look in enumerate(looks):
         if look is None:
@@ -64,7 +65,7 @@ def obstacles_of(trial: CellTrial, looks: Sequence[Look | None], kind: str) -> A
             kept = (*trial.interim.kept, trial.plan.choice.kept)[number]
             was_followed &= (look.plan.choice.advised == kept).all(axis=1)
         obstacles[number] = np.where(was_followed, Obstacle.NONE, Obstacle.OVERRULED)
-        if not kind:
+        if not test.kind:
             obstacles[number, ~_saw_these_outcomes(look, plain)] = Obstacle.OTHER_OUTCOME
     return obstacles
 
@@ -79,9 +80,9 @@ def _was_enrolled(plan: StagePlan, stage: Stage) -> Array:
 
 def _saw_these_outcomes(look: Look, final: StageCells) -> Array:
     agrees = np.ones(len(final.together.count), bool)
-    for seen, cells in zip(look.interim.stages, final.stages, strict=False):
+    for index, (seen, cells) in enumerate(zip(look.interim.stages, final.stages, strict=False)):
         # A cell's own variance counts too, as one large outcome may have come in late.
-        variance = np.maximum(final.variance(cells), cells.variance())
+        variance = np.maximum(final.variance(index, cells), cells.variance())
         noise = variance / np.maximum(cells.count, 1)
         pending = np.maximum(variance / np.maximum(seen.cells.count, 1) - noise, 0)
         allowed = _CHANCE * np.sqrt(pending) + _CORRECTIONS * np.sqrt(noise)

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 
+from skenrich._plan.plan import EffectSettings
 from skenrich._stats.cells import Cells
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.evidence import Evidence
@@ -16,19 +18,31 @@ from skenrich._subgroups.cells.evidence import Family
 from skenrich._subgroups.cells.hazards import risk_sets_of
 from skenrich._typing import Array
 
+# A stage's level and variance are drawn towards those of all stages by so many outcomes in each arm.
+_STEADYING = 5
+
+
+class Drift(NamedTuple):
+    """Without it, a stage's means are `factor` times its own, plus `shift`; as (batch, subgroup, 1)."""
+
+    factor: Array
+    shift: Array
+
 
 @dataclass(frozen=True)
 class StageCells:
-    """The cells of every stage. If `are_alike`, an outcome has the same variance in all of them."""
+    """The cells of every stage. If `are_alike`, a look's part of a stage has that stage's variance."""
 
     stages: list[Cells]
     are_alike: bool
+    comparison: Comparison
 
     @classmethod
-    def of(cls, stages: Sequence[Stage], kind: str) -> "StageCells":
+    def of(cls, stages: Sequence[Stage], test: EffectSettings) -> "StageCells":
         """Those of the observed outcomes. Follow-up and weighting give each stage its own variance."""
         cells = [x.cells if x.support is None else x.support.observed(x.cells) for x in stages]
-        return cls(cells, not kind and all(stage.support is None for stage in stages))
+        are_alike = not test.kind and all(stage.support is None for stage in stages)
+        return cls(cells, are_alike, test.comparison.of_means)
 
     @cached_property
     def together(self) -> Cells:
@@ -37,22 +51,54 @@ class StageCells:
         squares = reduce(np.add, (cells.squares for cells in self.stages))
         return Cells(freedom + 1, reduce(Cells.merge, self.stages).mean, squares)
 
-    def variance(self, cells: Cells) -> Array:
-        """That of one outcome in these cells: those of a stage, or the part of one that a look saw.
+    @cached_property
+    def drifts(self) -> list[Drift]:
+        """What takes each stage's subgroups to their level over all stages, and keeps their effects."""
+        level = self.together.mean.mean(axis=2, keepdims=True)
+        drifts = []
+        for cells in self.stages:
+            size = cells.count.min(axis=2, keepdims=True)
+            own = level + (cells.mean.mean(axis=2, keepdims=True) - level) * size / (
+                size + _STEADYING
+            )
+            factor = np.ones(level.shape)
+            if self.comparison.is_ratio:
+                factor = np.nan_to_num(
+                    self.comparison.slopes(own) / self.comparison.slopes(level), nan=1
+                )
+            drifts.append(Drift(factor, level - factor * own))
+        return drifts
 
-        A stage's own variance would give weight to its luck, where the variance follows the mean.
-        """
+    @cached_property
+    def _variances(self) -> list[Array]:
+        """Both arms of a stage share one factor. An arm's own variance would give weight to its luck."""
         common = self.together.variance()
+        variances = []
+        for cells in self.stages:
+            freedom = np.maximum(cells.count - 1, 0) * (self.together.squares > 0)
+            squares = (cells.squares / np.maximum(common, 1e-300)).sum(axis=2, keepdims=True)
+            factor = (squares + 2 * _STEADYING) / (
+                freedom.sum(axis=2, keepdims=True) + 2 * _STEADYING
+            )
+            variances.append(common * factor)
+        return variances
+
+    def variance(self, index: int, cells: Cells) -> Array:
+        """That of one outcome in these cells: those of a stage, or the part of it that a look saw."""
+        usual = self._variances[index]
         if self.are_alike:
-            return common
-        return np.where(cells.squares > 0, cells.squares / np.maximum(cells.count - 1, 1), common)
+            return usual
+        return np.where(cells.squares > 0, cells.squares / np.maximum(cells.count - 1, 1), usual)
 
     def shares(self, is_used: Array) -> Array:
-        """Each stage's part in each subgroup's effect, as (stage, batch, subgroup)."""
+        """Each stage's part in each subgroup's means, as (stage, batch, subgroup)."""
         precisions = []
-        for cells, uses in zip(self.stages, is_used, strict=True):
-            noise = (self.variance(cells) / np.maximum(cells.count, 1)).sum(axis=2)
-            precisions.append(uses[:, None] * cells.count.all(axis=2) / np.maximum(noise, 1e-100))
+        for index, (cells, drift) in enumerate(zip(self.stages, self.drifts, strict=True)):
+            noise = (drift.factor * self.variance(index, cells) / np.maximum(cells.count, 1)).sum(
+                axis=2
+            )
+            is_counted = is_used[index, :, None] & cells.count.all(axis=2)
+            precisions.append(is_counted / np.maximum(noise, 1e-100))
         return np.asarray(precisions / np.maximum(np.sum(precisions, axis=0), 1e-300))
 
     def pooled(self, shares: Array) -> Cells:
@@ -60,10 +106,10 @@ class StageCells:
         mean = np.zeros(1)
         noise = np.zeros(1)
         rarity = np.zeros(1)
-        for cells, share in zip(self.stages, shares[..., None], strict=True):
+        for index, (cells, share) in enumerate(zip(self.stages, shares[..., None], strict=True)):
             weight = share**2 / np.maximum(cells.count, 1)
             mean = mean + share * (cells.mean - self.together.mean)
-            noise = noise + weight * self.variance(cells)
+            noise = noise + weight * self.variance(index, cells)
             rarity = rarity + weight
         count = np.divide(1, rarity, out=np.zeros(rarity.shape), where=rarity > 0)
         squares = noise * count * np.maximum(count - 1, 0) * (self.together.squares > 0)
@@ -73,8 +119,7 @@ class StageCells:
 def pooled_evidence(
     trial: CellTrial,
     family: Family,
-    comparison: Comparison,
-    kind: str,
+    test: EffectSettings,
     is_used: Array,
     sampling: Array | None = None,
 ) -> Evidence:
@@ -83,15 +128,16 @@ def pooled_evidence(
     `sampling` is one over the count behind each share of the prevalence, to allow for its error.
     """
     stages = trial.stages
+    comparison = test.comparison
     if comparison.is_hazard_ratio:
         weights = 1.0 * is_used[:, :, None, None] * family.members
         return Evidence.of_logrank(LogrankTest(tuple(map(Term, risk_sets_of(*stages), weights))))
-    cells = StageCells.of(stages, kind)
+    cells = StageCells.of(stages, test)
     shares = cells.shares(is_used)
     adjustment = None
     parts = [stage.adjustment for stage in stages if stage.adjustment is not None]
     if parts:
-        unadjusted = StageCells.of(trial.unadjusted().stages, kind)
+        unadjusted = StageCells.of(trial.unadjusted().stages, test)
         shared = shares[..., None, None] ** 2 * np.array([part.shared for part in parts])
         adjustment = Adjustment(unadjusted.pooled(shares), shared.sum(axis=0))
     return stratified_evidence(

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skenrich._data.kinds import SCORED
+from skenrich._plan.plan import ClosedPlan
 from skenrich._stats.arms import ARM_SIGN, contrast
 from skenrich._stats.batching import take_rows
 from skenrich._stats.cells import Cells
@@ -51,18 +52,18 @@ class Geometry(NamedTuple):
 
 
 def geometry_of(
-    trial: CellTrial, looks: Sequence[Look | None], problems: Problems, kind: str, has_stops: bool
+    trial: CellTrial, looks: Sequence[Look | None], problems: Problems, test: ClosedPlan
 ) -> Geometry:
     """A look that is None saw only stages that are not used."""
-    plain = StageCells.of(trial.unadjusted().stages, kind)
-    reader = _Reader(problems, plain, kind)
+    plain = StageCells.of(trial.unadjusted().stages, test)
+    reader = _Reader(problems, plain, test)
     tested = reader.tested(trial)
     is_used = np.arange(len(tested))[:, None] >= problems.first_stage  # (stage, problem)
     precision = np.array([stage.precision for stage in tested]) * is_used[..., None]
     total = np.maximum(precision.sum(axis=0), _TINY)
     pooled = (precision * [stage.effect for stage in tested]).sum(axis=0) / total
     weights = problems.weights
-    if kind in SCORED:
+    if test.kind in SCORED:
         weights = total * (weights > 0)
         weights /= weights.sum(axis=1, keepdims=True)
     # How each subgroup moves when the population's estimate moves by its standard error.
@@ -71,7 +72,7 @@ def geometry_of(
     n_looks = len(looks)
     places = [(look, stage) for look in range(n_looks) for stage in range(look + 1)]
     first_test = len(places)
-    n_views = first_test + (n_looks if has_stops else 0)
+    n_views = first_test + (n_looks if test.runs_trial else 0)
     n_problems = len(course)
     # Each view is its stage's final estimate times a slope, plus what was still to come in.
     slopes = np.zeros((n_problems, n_views, n_looks))
@@ -85,10 +86,10 @@ def geometry_of(
         is_free = is_used[index] & (information > _ROUNDING)
         stage_noise[:, index] = noise
         stage_variance[:, index] = 1 / np.where(is_free, information, 1)
-        if has_stops:
+        if test.runs_trial:
             slopes[:, first_test + index, index] = is_free
 
-        final = reader.contrasts(plain.stages[index])
+        final = reader.contrasts(index, plain.stages[index])
         slope = _slope(course, final, tested[index], stage, problems.trial)
         later_noise, later_information = _along(course, final, pooled)
         later_variance = 1 / np.maximum(later_information, _ROUNDING)
@@ -97,7 +98,7 @@ def geometry_of(
             look = looks[number]
             if look is None:
                 break
-            seen = reader.contrasts(look.interim.stages[index].cells)
+            seen = reader.contrasts(index, look.interim.stages[index].cells)
             noise, information = _along(course, seen, pooled)
             is_free = is_free & (information > _ROUNDING)
             variance = 1 / np.maximum(information, _ROUNDING)
@@ -148,40 +149,45 @@ class _Reader(NamedTuple):
 
     problems: Problems
     stages: StageCells
-    kind: str
+    test: ClosedPlan
 
     def tested(self, trial: CellTrial) -> list[Contrasts]:
         """Each stage as its test has it, after any adjustment."""
-        own = self._replace(stages=StageCells.of(trial.stages, self.kind))
+        own = self._replace(stages=StageCells.of(trial.stages, self.test))
         found = []
-        for stage, cells, plain in zip(
-            trial.stages, own.stages.stages, self.stages.stages, strict=True
-        ):
+        for index, (stage, cells) in enumerate(zip(trial.stages, own.stages.stages, strict=True)):
             if stage.risk_sets is None:
-                found.append(own.contrasts(cells, _score_variance(plain)))
+                found.append(
+                    own.contrasts(index, cells, _score_variance(self.stages.stages[index]))
+                )
                 continue
             information = stage.risk_sets.moments(0.0).information
             per_outcome = information * (1 / np.maximum(cells.count, 1)).sum(axis=2)
-            found.append(own.contrasts(stage.risk_sets.cells(cells.count), per_outcome[..., None]))
+            found.append(
+                own.contrasts(index, stage.risk_sets.cells(cells.count), per_outcome[..., None])
+            )
         return found
 
-    def contrasts(self, cells: Cells, score_unit: Array | None = None) -> Contrasts:
+    def contrasts(self, index: int, cells: Cells, score_unit: Array | None = None) -> Contrasts:
         """Log-rank scores differ between the arms by `score_unit` for each unit of log hazard ratio."""
         trials = self.problems.trial
-        if self.kind in SCORED:
+        level = np.zeros(1)
+        if self.test.kind in SCORED:
             variance = _score_variance(cells)[trials]
             unit = variance if score_unit is None else score_unit[trials]
             slopes = np.divide(1, unit, out=np.zeros(unit.shape), where=unit > 0)
         else:
-            variance = self.stages.variance(cells)[trials]
-            slopes = self.problems.slopes[:, None]
+            variance = self.stages.variance(index, cells)[trials]
+            drift = take_rows(self.stages.drifts[index], trials)
+            slopes = self.problems.slopes[:, None] * drift.factor
+            level = self.problems.slopes[:, None] * drift.shift
         cells = take_rows(cells, trials)
         pull = slopes * variance / np.maximum(cells.count, 1)
         noise = (slopes * pull).sum(axis=2)
         is_known = cells.count.all(axis=2) & (noise > 0)
         precision = np.divide(1, noise, out=np.zeros(noise.shape), where=is_known)
         return Contrasts(
-            contrast(slopes * cells.mean), precision, ARM_SIGN * pull * precision[..., None]
+            contrast(slopes * cells.mean + level), precision, ARM_SIGN * pull * precision[..., None]
         )
 
 

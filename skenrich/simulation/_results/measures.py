@@ -72,7 +72,7 @@ def estimated_populations(columns: Iterable[str]) -> list[str]:
 
 def _given_selection(columns: dict[str, Array], name: str, plan: ClosedPlan) -> dict[str, Measure]:
     """How three estimates of one population fare, among the trials that end with it."""
-    is_estimated = ~np.isnan(columns[f"unbiased_{name}"])
+    is_estimated = ~np.isnan(columns[f"naive_{name}"])
     comparison = plan.comparison
 
     def column(quantity: str) -> Array:
@@ -87,7 +87,7 @@ def _given_selection(columns: dict[str, Array], name: str, plan: ClosedPlan) -> 
 
     estimates = {
         "naive": with_wald_interval("naive", "plain_stderr"),
-        "adjusted": [logged("unbiased"), logged("ci_lower"), logged("ci_upper")],
+        "conditional": [logged("unbiased"), logged("ci_lower"), logged("ci_upper")],
         "last_stage": with_wald_interval("later_estimate", "later_stderr"),
     }
     truth = logged("true_effect")
