@@ -53,11 +53,15 @@ def with_earlier_rows(
     targets = np.broadcast_to(y, (len(groups), len(X)))
     both = np.empty((len(groups), len(X) + len(earlier.X)))
     both[:, len(X) :] = earlier.scores
-    spreads = []
-    for target, rows, standardised in zip(targets, groups, both, strict=True):
-        spreads.append(target[rows].std())
-        standardised[: len(X)] = (target - target[rows].mean()) / (spreads[-1] or 1)
     matrix = np.concatenate([X[:, earlier.columns], earlier.X])
+    # In a shifted population, equal means would tell against the earlier pattern. So the new trial's
+    # mean is put where that pattern expects it, and the evidence which that adds is taken off again.
+    expected = earlier.alone.form.predict(matrix[: len(X)])
+    gaps = [expected[rows].mean() for rows in groups]
+    spreads = []
+    for target, rows, gap, standardised in zip(targets, groups, gaps, both, strict=True):
+        spreads.append(target[rows].std())
+        standardised[: len(X)] = gap + (target - target[rows].mean()) / (spreads[-1] or 1)
     added = np.arange(len(X), len(matrix))
     joint = averages(matrix, both, [np.concatenate([rows, added]) for rows in groups])
 
@@ -65,6 +69,7 @@ def with_earlier_rows(
     for number, (alone, together) in enumerate(zip(averages(X, y, groups), joint, strict=True)):
         rows = groups[number]
         factor = together.log_evidence - earlier.alone.log_evidence - alone.log_evidence
+        factor -= gaps[number] ** 2 / (1 / len(rows) + 1 / len(earlier.X)) / 2
         chance = float(expit(logit(trust) + factor))
         form = together.form
         offset = targets[number, rows].mean() - spreads[number] * form.predict(matrix[rows]).mean()

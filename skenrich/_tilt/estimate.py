@@ -19,7 +19,7 @@ from skenrich._stats.estimate import Estimate
 from skenrich._stats.wald import wald_pvalue
 from skenrich._tilt.fitting.effects import fit_effect
 from skenrich._tilt.scores import Scored, stage_average, weighted_average
-from skenrich._tilt.weights import assign_blocks, benefit_weights
+from skenrich._tilt.weights import benefit_weights, blocks_for
 from skenrich._typing import Array
 from skenrich._words.protocol import POPULATIONS, describe_logrank_variance
 from skenrich.learners._averaging import ModelAveragingRegressor
@@ -132,7 +132,7 @@ def _weights(
     """The weights and the blocks, in the order of the trial's rows; zero for a subject without an outcome."""
     if not isinstance(plan.cv, int):  # a user's splitter leaves the rows in their given order
         folds = Folds.split(trial, ~np.isnan(trial.outcome), plan.folding._replace(cv=2))
-    block = assign_blocks(folds.trial.stage)
+    block = blocks_for(folds.trial.stage, plan.cate_learner)
     weights = np.zeros(len(trial))
     weights[folds.rows] = benefit_weights(
         folds, block, plan.cate_learner, plan.outcome_learner, direction

@@ -12,7 +12,7 @@ from skenrich._tilt.fitting.automatic import calibration_slope, detectable_effec
 from skenrich._tilt.fitting.effects import borrows, effects_from, is_calibrated
 from skenrich._typing import Array
 from skenrich.learners._averaging import ModelAveragingRegressor
-from skenrich.learners._borrowing import expected_before_data
+from skenrich.learners._borrowing import expected_before_data, is_pair
 from skenrich.learners._crossfit import scores_of
 from skenrich.learners._folds import Folds
 from skenrich.learners._regression import Regression
@@ -22,6 +22,10 @@ _MIN_BLOCK = 25
 # The least weight, as a share of δ. It keeps the target an average, with no negative part.
 _FLOOR = 0.05
 _MIN_TRAINING_ARM = 10
+# With earlier evidence, the first blocks' weights are not far behind the last ones'.
+_RISE_IF_BORROWING = 0.5
+# So many subjects show the scores' SD, by which an earlier model's predictions are judged.
+_OPENING = 30
 # So many Stage 1 subjects are enough to find the mean prediction at baseline.
 _N_BASELINE = 150
 
@@ -39,6 +43,21 @@ def assign_blocks(stage: Array) -> Array:
     return block
 
 
+def blocks_for(stage: Array, cate_learner: Any) -> Array:
+    """The same, with a short opening block if the learner has only to find its model's units."""
+    block = assign_blocks(stage)
+    first = np.flatnonzero(block == 0)
+    if (
+        not borrows(cate_learner)
+        or is_pair(cate_learner.earlier)
+        or len(first) < _OPENING + _MIN_BLOCK
+    ):
+        return block
+    block += 1
+    block[first[:_OPENING]] = 0
+    return block
+
+
 def benefit_weights(
     folds: Folds, block: Array, cate_learner: Any, outcome_learner: Any, direction: int
 ) -> Array:
@@ -49,10 +68,12 @@ def benefit_weights(
     earlier = {number: block < number for number in range(1, int(block.max()) + 1)}
     earlier = {k: rows for k, rows in earlier.items() if _can_learn_from(trial, rows)}
     baseline = np.flatnonzero(trial.stage == 1)[:_N_BASELINE]
+    rise = 1.0
     if borrows(cate_learner):  # this stands for the blocks that have nothing yet to learn from
         expected = expected_before_data(cate_learner, trial)
         gain = direction * (expected - expected[baseline].mean())
         weights = np.maximum(1 + gain / detectable_effect(1.0, len(block)), _FLOOR)
+        rise = _RISE_IF_BORROWING
     if earlier:
         trainings = list(earlier.values())
         scores = _training_scores(folds, outcome_learner, trainings)
@@ -78,7 +99,7 @@ def benefit_weights(
     # The sum of squares is now fixed in advance, which the martingale limit needs. Later blocks
     # count for more, as their weights have learned from more subjects.
     sizes = np.bincount(block)
-    scale = (1 + (sizes.cumsum() - sizes) / len(block)) / np.sqrt(
+    scale = (1 + rise * (sizes.cumsum() - sizes) / len(block)) / np.sqrt(
         np.bincount(block, weights**2) / sizes
     )
     return np.asarray(weights * scale[block])

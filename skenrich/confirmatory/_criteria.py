@@ -58,7 +58,7 @@ class CriteriaDesigner(BaseDesigner):
     cate_learner_ : estimator
         The fitted learner. :meth:`predict` gives its mean effect within the criteria, or outside them.
         Criteria need no model, so a locked design keeps it only if it is plain data.
-    stage_, acceptance_rate_, expected_screened_, n_missing_
+    stage_, acceptance_rate_, expected_screened_, kl_divergence_, n_missing_
         As in :class:`~skenrich.KLEnrichmentDesigner`.
 
     Examples

@@ -1,7 +1,8 @@
 """The rate of false claims under hard nulls, with and without a warning, at a one-sided 2.5%.
 
-`python tests/benchmarks/false_claims.py [--survival | --selection] [FILE]` prints a row for each cell,
-and writes them to a CSV file if one is named. It fails if a cell is over the limit by more than
+`python tests/benchmarks/false_claims.py [--survival | --selection | --evidence] [FILE]` prints a row
+for each cell, and writes them to a CSV file if one is named.
+It fails if a cell is over the limit by more than
 Monte Carlo error.
 """
 
@@ -16,6 +17,7 @@ from joblib import Parallel, delayed
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from hard_nulls.conditions import (
+    EVIDENCE_CELLS,
     SELECTION_CELLS,
     SHARP_CELLS,
     SHARP_SURVIVAL_CELLS,
@@ -48,12 +50,15 @@ def main():
     parser.add_argument("file", nargs="?")
     parser.add_argument("--survival", action="store_true")
     parser.add_argument("--selection", action="store_true")
+    parser.add_argument("--evidence", action="store_true")
     arguments = parser.parse_args()
     cells = enumerate([*covering_cells(), *SHARP_CELLS])
     if arguments.survival:
         cells = enumerate([*covering_cells(SURVIVAL_FACTORS), *SHARP_SURVIVAL_CELLS], start=100)
     if arguments.selection:
         cells = enumerate(SELECTION_CELLS, start=200)
+    if arguments.evidence:
+        cells = enumerate(EVIDENCE_CELLS, start=300)
     rows = []
     for number, cell in cells:
         rates = measure(cell, (1, number), N_TRIALS)

@@ -73,6 +73,7 @@ class Cell(NamedTuple):
     immature: bool = False
     horizon: bool = False
     rule: str = ""  # of selection
+    misled: bool = False  # by an earlier trial, which showed a benefit that this one lacks
 
 
 def is_possible(cell):
@@ -174,4 +175,21 @@ SELECTION_CELLS = [
         rule="thresholds", analysis="closed, stopping", margin=True, greater_is_better=False
     ),
     _STATED._replace(rule="best", outcome="survival", dropout="by arm", immature=True, n_looks=2),
+]
+_MISLED = Cell(design="tilt", analysis="weighted", adjusted=True, misled=True)
+_WRITTEN = Cell(design="criteria", adjusted=True)
+EVIDENCE_CELLS = [
+    _MISLED._replace(strong_prognosis=True, drift=True, n_looks=3),
+    _MISLED._replace(outcome="binary", statistic="score", allocation="2:1"),
+    _MISLED._replace(outcome="survival", dropout="by arm", immature=True),
+    _MISLED._replace(analysis="closed", null="on average"),
+    _WRITTEN._replace(null="on average"),
+    _WRITTEN._replace(
+        null="on average", misled=True, missing="by covariate and arm", policy="weight"
+    ),
+    _WRITTEN._replace(misled=True, outcome="skewed", strong_prognosis=True, blocks=True),
+    _WRITTEN._replace(
+        outcome="binary", statistic="score", allocation="1:2", greater_is_better=False
+    ),
+    _WRITTEN._replace(misled=True, outcome="survival", dropout="by arm", immature=True),
 ]

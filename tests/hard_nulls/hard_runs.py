@@ -15,7 +15,14 @@ from skenrich import (
     TiltSampler,
     trial_outcomes,
 )
-from skenrich.confirmatory import ClaimDesigner, ClosedTest, SelectionDesigner, SequentialTest
+from skenrich.confirmatory import (
+    ClaimDesigner,
+    ClosedTest,
+    CriteriaDesigner,
+    SelectionDesigner,
+    SequentialTest,
+)
+from skenrich.learners import BorrowingLearner
 
 ALPHA = 0.025
 N_SUBJECTS = 600
@@ -97,7 +104,19 @@ RULES = {
 }
 
 
-def design_of(cell, kept=None):
+def misleading_learner(cell, rng):
+    """It borrows from a trial in which the positives did much better, or else much worse."""
+    if not cell.misled:
+        return None
+    world = world_of(cell._replace(null="one subgroup", analysis="closed", missing="none"))
+    X = world.candidates(N_SUBJECTS, rng)
+    y = follow(cell, world, X, rng.random(len(X)) < 0.5, 1, 0.5, rng)
+    if cell.null == "on average":
+        X["group"] = NEGATIVE + POSITIVE - X["group"]
+    return BorrowingLearner((X, y), trust=0.9)
+
+
+def design_of(cell, kept=None, learner=None):
     settings = {
         "looks": [(look + 1) / (cell.n_looks + 1) for look in range(cell.n_looks)],
         "greater_is_better": cell.greater_is_better,
@@ -105,7 +124,16 @@ def design_of(cell, kept=None):
     }
     if cell.design == "tilt":
         return KLEnrichmentDesigner(
-            penalty="auto", screening_cost=0, min_acceptance_rate=1 / 3, random_state=0, **settings
+            learner,
+            penalty="auto",
+            screening_cost=0,
+            min_acceptance_rate=1 / 3,
+            random_state=0,
+            **settings,
+        )
+    if cell.design == "criteria":
+        return CriteriaDesigner(
+            learner, greater_is_better=cell.greater_is_better, missing=cell.policy
         )
     if cell.design == "selection":
         return SelectionDesigner(subgroup="group", kept=kept, **RULES[cell.rule], **settings)
@@ -115,6 +143,7 @@ def design_of(cell, kept=None):
 
 
 def analysis_of(cell, design):
+    learner = design.cate_learner if cell.misled else None
     settings = {
         "scale": cell.scale,
         "margin": world_of(cell).margin,
@@ -125,7 +154,7 @@ def analysis_of(cell, design):
     kind, options = {
         "estimator": (AdaptiveATEEstimator, {}),
         "baseline": (AdaptiveATEEstimator, {"estimand": "baseline"}),
-        "weighted": (AdaptiveATEEstimator, {"estimand": "weighted"}),
+        "weighted": (AdaptiveATEEstimator, {"estimand": "weighted", "cate_learner": learner}),
         "stage-adjusted": (AdaptiveATEEstimator, {"estimand": "enrolled", "stage_adjusted": True}),
         "bootstrap": (AdaptiveATEEstimator, {"inference": "bootstrap", "n_bootstrap": 500}),
         "closed": (ClosedTest, {}),
@@ -173,11 +202,12 @@ def enrol(cell, rng, n_subjects=N_SUBJECTS, world=None):
     treated = randomise(X, propensity, cell.blocks, rng)
     y = follow(cell, world, X, treated, 1, propensity, rng)
     # A tilt has no strata, so only its Stage 1 is in blocks.
-    block_size = BLOCK_SIZE if cell.blocks and cell.design != "tilt" else None
+    block_size = BLOCK_SIZE if cell.blocks and cell.design not in ("tilt", "criteria") else None
+    learner = misleading_learner(cell, rng)
     designs = []
     for stage in range(2, n_stages + 1):
         kept = designs[-1].kept_ if designs and cell.design == "selection" else None
-        design = design_of(cell, kept).fit(X, as_seen_at_look(cell, y, rng))
+        design = design_of(cell, kept, learner).fit(X, as_seen_at_look(cell, y, rng))
         designs.append(design)
         if not design.acceptance_rate_:
             break

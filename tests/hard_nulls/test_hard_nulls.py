@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hard_nulls import plain_trials
 from hard_nulls.conditions import (
+    EVIDENCE_CELLS,
     FACTORS,
     SELECTION_CELLS,
     SHARP_CELLS,
@@ -75,7 +76,7 @@ def test_every_survival_cell_runs_and_few_claims_are_false():
 
 
 def test_every_cell_runs_and_few_claims_are_false():
-    cells = [*CELLS, *SHARP_CELLS, *SELECTION_CELLS]
+    cells = [*CELLS, *SHARP_CELLS, *SELECTION_CELLS, *EVIDENCE_CELLS]
     rates = Rates.of(
         [x for k, cell in enumerate(cells) for x in run_trials(cell, (0, k), range(3))]
     )

@@ -124,6 +124,7 @@ class CriteriaRule(CriteriaMode, LearnedRule):
             "criteria_": str(self.criteria),
             "criteria_columns_": self.criteria.names,
             "cate_learner_": self.cate_learner,
+            "kl_divergence_": self.interim.kl_divergence,
             "n_missing_": sum(self.stage_sizes) - self.interim.n_outcomes,
         }
 
