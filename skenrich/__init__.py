@@ -11,6 +11,8 @@ from skenrich._data.problems import EnrichmentWarning
 from skenrich._design.designer import KLEnrichmentDesigner
 from skenrich._enrolment.join import join_outcomes
 from skenrich._enrolment.sampler import TiltSampler
+from skenrich._protocol.protocol import TrialProtocol
+from skenrich._running.trial import Trial
 from skenrich._store.design import load_design, read_manifest, save_design
 from skenrich._store.log import read_log
 from skenrich._version import __version__
@@ -20,6 +22,8 @@ __all__ = [
     "EnrichmentWarning",
     "KLEnrichmentDesigner",
     "TiltSampler",
+    "Trial",
+    "TrialProtocol",
     "__version__",
     "join_outcomes",
     "load_design",

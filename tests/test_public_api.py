@@ -11,8 +11,8 @@ from trials import ROOT
 import skenrich
 
 PUBLIC = {
-    "skenrich": "AdaptiveATEEstimator EnrichmentWarning KLEnrichmentDesigner TiltSampler __version__ "
-    "join_outcomes load_design read_log read_manifest save_design trial_outcomes",
+    "skenrich": "AdaptiveATEEstimator EnrichmentWarning KLEnrichmentDesigner TiltSampler Trial "
+    "TrialProtocol __version__ join_outcomes load_design read_log read_manifest save_design trial_outcomes",
     "skenrich.baselines": "EnrichedGridHolm HardCutoff NonAdaptive PickTheWinner",
     "skenrich.confirmatory": (
         "ClaimDesigner ClosedTest CriteriaDesigner SelectionDesigner SequentialTest boundaries "

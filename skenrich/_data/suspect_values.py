@@ -127,10 +127,15 @@ def _label_sizes(values: Any, treatment: Array, *, apart: bool) -> Array | None:
     return None if apart and ((treated > 0) & (treated < sizes)).any() else sizes
 
 
+def is_censoring_name(name: Any) -> bool:
+    """Whether a column's name suggests that 1 means censored."""
+    return isinstance(name, str) and bool(_CENSORING_NAME.search(name))
+
+
 def warn_of_censoring_flag(event: Any) -> None:
     """Say so when the column given as `event` is named as its opposite."""
     names = column_names(event) if is_frame(event) else [getattr(event, "name", None)]
-    if isinstance(names[0], str) and _CENSORING_NAME.search(names[0]):
+    if is_censoring_name(names[0]):
         warn(
             f"event is the column {names[0]!r}, whose name suggests that 1 means censored, as in "
             "CDISC's CNSR. Here 1 must mean an event. Pass (column == 0).to_numpy(); if you have "

@@ -22,7 +22,7 @@ def decide(tables: LogTables | MemoryLog, candidates: Candidates) -> Decisions:
     earlier = tables.lookup(first)
     if not earlier and len(first) == len(ids):
         return _decide_new(tables, candidates)
-    _check_unchanged(tables, candidates.X, ids, source, earlier)
+    check_unchanged(tables, candidates.X, ids, source, earlier)
     decisions = Decisions.blank(len(ids))
     for key, (_, *values) in earlier.items():
         for column, value in zip(decisions, values, strict=True):
@@ -37,7 +37,7 @@ def decide(tables: LogTables | MemoryLog, candidates: Candidates) -> Decisions:
 def _decide_new(tables: LogTables | MemoryLog, candidates: Candidates) -> Decisions:
     """Decide on candidates who are all new, and record those screened before the stage fills."""
     terms = tables.terms
-    _, _, acceptance, propensity, strata = candidates
+    _, _, acceptance, propensity, strata, _ = candidates
     position, n_enrolled = tables.counts()
     n_screened = len(acceptance)
     accepted, treated = draw_candidates(terms.seed, position, acceptance, propensity, terms.stage)
@@ -57,7 +57,7 @@ def _decide_new(tables: LogTables | MemoryLog, candidates: Candidates) -> Decisi
     return Decisions(acceptance, propensity, treatment)
 
 
-def _check_unchanged(
+def check_unchanged(
     tables: LogTables | MemoryLog,
     X: Any,
     ids: list[int | str],

@@ -256,6 +256,9 @@ class Screener(Protocol):
     def members(self, populations: Populations, X: Covariates) -> Array:
         """Whether each row is in each of them."""
 
+    def overruled(self, names: list[Any]) -> Self:
+        """The same look, had it kept these of its `choices`."""
+
     def attributes(self) -> dict[str, Any]:
         """The designer's fitted attributes."""
 

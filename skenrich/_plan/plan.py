@@ -181,6 +181,7 @@ class AnalysisPlan:
     closed: ClosedPlan | None = None
     futility: float | None = None  # the least conditional power, where there is no sequential test
     drops_populations: bool = False  # if so, the design stops a trial by keeping none
+    has_only_claims: bool = False  # if so, a study's overall estimate is no part of the protocol
 
     @property
     def analyses(self) -> dict[str, EffectSettings]:
@@ -220,7 +221,11 @@ class AnalysisPlan:
         """Whether success means any claim, as no overall test follows every trial."""
         if self.sequential is not None:
             return False
-        return self.estimator is None or (self.closed is not None and self.ends_unplanned)
+        return (
+            self.estimator is None
+            or self.has_only_claims
+            or (self.closed is not None and self.ends_unplanned)
+        )
 
     @property
     def rules(self) -> list[SequentialRules]:

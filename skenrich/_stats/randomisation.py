@@ -69,7 +69,7 @@ def block_arms(
 
 def _later(stage: int) -> tuple[int, ...]:
     """Each stage has streams of its own. Stage 2 keeps the addresses of a trial with one look."""
-    return (stage,) if stage > 2 else ()
+    return () if stage == 2 else (stage,)
 
 
 def _bits(seed: int, key: tuple[int, ...]) -> np.random.PCG64:

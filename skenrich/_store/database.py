@@ -61,7 +61,7 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def transaction(
-    path: Path, *, write: bool = False, name: Path | None = None
+    path: Path, *, write: bool = False, name: Path | None = None, noun: str = "enrolment log"
 ) -> Iterator[sqlite3.Connection]:
     """Committed if the block ends normally, and otherwise rolled back. Errors speak of `name`."""
     name = name or path
@@ -75,17 +75,22 @@ def transaction(
             connection.execute("COMMIT")
     except (sqlite3.DatabaseError, UnicodeDecodeError, DamageError) as error:
         if not path.exists():
-            raise FileNotFoundError(f"There is no enrolment log at {name}.") from error
+            raise FileNotFoundError(f"There is no {noun} at {name}.") from error
         if getattr(error, "sqlite_errorname", "").removeprefix("SQLITE_").startswith(_PASSING):
             raise OSError(
-                f"Could not use the enrolment log {name}: {error}. No new decision was returned, and "
+                f"Could not use the {noun} {name}: {error}. No new decision was returned, and "
                 "earlier ones are intact. Check that the disk is not full and that the file and its "
-                "folder are writable, then screen the same ids again."
+                "folder are writable, then screen the same ids again, or repeat the call."
             ) from error
         raise ValueError(
-            f"{name} is damaged or is not an enrolment log ({error}); it was left as it is. Restore "
+            f"{name} is damaged or is not {with_article(noun)} ({error}); it was left as it is. Restore "
             "it from a copy or, to start a new log, give a path where there is no file."
         ) from error
+
+
+def with_article(noun: str) -> str:
+    """Such as "an enrolment log"."""
+    return f"{'an' if noun[0] in 'aeiou' else 'a'} {noun}"
 
 
 def file_uri(path: PurePath) -> str:

@@ -51,13 +51,17 @@ class Earlier(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """Candidates with their chances. `strata` is given only under permuted blocks."""
+    """Candidates with their chances. `strata` is given only under permuted blocks.
+
+    A trial's file keeps one of the `notes` after the covariates of each who is enrolled.
+    """
 
     X: Any
     ids: list[int | str] | None
     acceptance: Array
     propensity: Array
     strata: Array | None
+    notes: list[Any] | None = None
 
     def take(self, rows: Array) -> "Candidates":
         """The given rows. Covariates are kept only to go with ids."""
@@ -67,7 +71,8 @@ class Candidates(NamedTuple):
             X = take(self.X, rows)
             ids = [self.ids[row] for row in rows]
         strata = None if self.strata is None else self.strata[rows]
-        return Candidates(X, ids, self.acceptance[rows], self.propensity[rows], strata)
+        notes = None if self.notes is None else [self.notes[row] for row in rows]
+        return Candidates(X, ids, self.acceptance[rows], self.propensity[rows], strata, notes)
 
 
 class _Batch(NamedTuple):
@@ -151,7 +156,7 @@ class MemoryLog:
 
     def append(self, candidates: Candidates, treatment: Array) -> None:
         """Record new decisions."""
-        X, ids, acceptance, propensity, strata = candidates
+        X, ids, acceptance, propensity, strata, _ = candidates
         start = self._starts[-1]
         accepted = treatment >= 0
         decisions = Decisions(acceptance, propensity, treatment)

@@ -75,12 +75,21 @@ def save_design(
     True
     """
     path = Path(path)
-    manifest = _describe(unwrap_fitted(design, "save_design"), X)
-    text = seal(manifest)
+    write_atomically(path, lock(design, X), overwrite=overwrite)
+    return unwrap_fitted(design, "save_design").designer.fingerprint_
+
+
+def lock(design: Any, X: Any = None) -> str:
+    """The text of its file."""
+    text = seal(_describe(unwrap_fitted(design, "save_design"), X))
     # A design that cannot be read back, or fails its own probes, must fail now and not later.
-    _restore(parse(text.encode(), path), "The design")
-    write_atomically(path, text, overwrite=overwrite)
-    return str(manifest["fingerprint"])
+    unlock(text, Path("The design"))
+    return text
+
+
+def unlock(text: str, source: Path) -> Any:
+    """The design, from a text whose models the caller trusts."""
+    return _restore(parse(text.encode(), source), str(source))
 
 
 def load_design(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:

@@ -3,7 +3,7 @@
 import json
 import sqlite3
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -105,7 +105,19 @@ def checksum(rows: Sequence[Sequence[Any]], previous: int) -> int:
     return zlib.crc32(f"{text[1:-1]},".encode(), previous) if rows else previous
 
 
-def check_layout(connection: sqlite3.Connection, path: Path) -> int:
+class Layout(NamedTuple):
+    """A kind of file: its name in messages, its id, its latest version, and each version's tables."""
+
+    noun: str
+    application_id: int
+    version: int
+    schema: Callable[[int], list[str]]
+
+
+LOG = Layout("enrolment log", APPLICATION_ID, LOG_VERSION, schema)
+
+
+def check_layout(connection: sqlite3.Connection, path: Path, layout: Layout) -> int:
     """The format version of a file that is ours and has all its pages."""
     application, version, n_pages, page_size, journal = (
         connection.execute(f"PRAGMA {name}").fetchone()[0]
@@ -114,18 +126,18 @@ def check_layout(connection: sqlite3.Connection, path: Path) -> int:
     size = path.stat().st_size
     if size < page_size:
         raise DamageError("it is empty, or too short to be a database")
-    if application != APPLICATION_ID:
-        raise ValueError(f"{path} is not a skenrich enrolment log; it was left as it is.")
-    if version > LOG_VERSION:
+    if application != layout.application_id:
+        raise ValueError(f"{path} is not a skenrich {layout.noun}; it was left as it is.")
+    if version > layout.version:
         raise ValueError(
-            f"{path} has format version {version}, which is newer than the version {LOG_VERSION} "
+            f"{path} has format version {version}, which is newer than the version {layout.version} "
             f"that skenrich {__version__} reads. Upgrade skenrich."
         )
     # SQLite reads the missing end of a last page as zeros, and says nothing.
     if size < n_pages * page_size and journal != "wal":
         raise DamageError(f"it has {size:,} of its {n_pages * page_size:,} bytes")
     found = {sql for (sql,) in connection.execute("SELECT sql FROM sqlite_master")}
-    if version < 1 or not found.issuperset(schema(version)):
+    if version < 1 or not found.issuperset(layout.schema(version)):
         raise DamageError(f"its tables are not those of format {version}")
     return int(version)
 

@@ -20,6 +20,7 @@ from skenrich._store.database import DamageError
 from skenrich._store.decisions import Candidates, Decisions, Earlier, Terms, log_frame
 from skenrich._store.log_format import (
     HEADER,
+    LOG,
     LOG_VERSION,
     ROW,
     STAGES,
@@ -50,10 +51,12 @@ class LogTables:
     Making one checks its layout, its header and its last row.
     """
 
+    first_stage = 2
+
     def __init__(self, connection: sqlite3.Connection, path: Path, stage: int = MAX_STAGES) -> None:
         self._connection = connection
         self._execute = connection.execute
-        self.version = check_layout(connection, path)
+        self.version = self._check_layout(path)
         # Format 1 has no checksums, and a log stays in that format unless it opens another stage.
         self._checksum = "checksum" if self.version > 1 else "0"
         headers = self._execute(f"SELECT {HEADER}, {self._checksum} FROM trial").fetchall()
@@ -69,13 +72,19 @@ class LogTables:
             self.stages = self._recorded or [
                 StageRow(2, fingerprint, None, n_subjects, block_size, 0, 0, created)
             ]
-            self._own, *self._later = self.stages[min(stage - 2, len(self.stages) - 1) :]
+            self._own, *self._later = self.stages[
+                min(stage - self.first_stage, len(self.stages) - 1) :
+            ]
             self.identity = Identity(
                 self._own.fingerprint, bool(greater), from_plain(json.loads(columns))
             )
             self.terms = Terms(
                 int(seed), self._own.n_subjects, self._own.block_size, self._own.stage
             )
+
+    def _check_layout(self, path: Path) -> int:
+        """The format version of its decisions."""
+        return check_layout(self._connection, path, LOG)
 
     def _seal(self) -> int:
         return checksum([self._header, *self._recorded], self._running)
@@ -197,7 +206,7 @@ class LogTables:
         start, n_enrolled = self.totals()
         time = now()
         rows = []
-        X, ids, acceptance, propensity, strata = candidates
+        X, ids, acceptance, propensity, strata, notes = candidates
         sizes = {} if strata is None else {j: self.enrolled_in(j) for j in set(strata.tolist())}
         for index, (id_, (record, digest)) in enumerate(
             zip(ids or [], self._records(X, self.version), strict=True)
@@ -205,7 +214,7 @@ class LogTables:
             arm = stratum = count = covariates = None
             if treatment[index] >= 0:
                 arm = int(treatment[index])
-                covariates = json.dumps(record)
+                covariates = json.dumps(record if notes is None else [*record, notes[index]])
                 n_enrolled += 1
                 if strata is not None:
                     subgroup = int(strata[index])
@@ -231,8 +240,12 @@ class LogTables:
             ids = [int(row[0]) if row[1] else row[0] for row in rows]
             frame = log_frame(Decisions(*numbers), ids, [row[2] for row in rows])
         if self._recorded:
-            frame["stage"] = 1 + np.searchsorted(
-                [x.first_position for x in self.stages], frame.index, side="right"
+            frame["stage"] = (
+                self.first_stage
+                - 1
+                + np.searchsorted(
+                    [x.first_position for x in self.stages], frame.index, side="right"
+                )
             )
         return frame
 

@@ -5,14 +5,17 @@ Our parts record no private module or class name. Only a user's pickle can; see 
 
 import inspect
 from collections.abc import Iterator
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn import model_selection
 
 from skenrich._data.encoding import Encoder, Levels
 from skenrich._data.plain import from_plain, to_plain
+from skenrich._data.records import build_table, describe_table
 from skenrich._design.base import BaseDesigner, is_fitted
 from skenrich._kernels.forms import Constant, Expansion, Linear, Scale, Squared
 from skenrich._store.names import public
@@ -48,7 +51,8 @@ _SPLITTERS = ("KFold", "Split", "Out")
 class Packer:
     """Collects parts. Each is written once, after the parts that it refers to."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, keeps_rows: bool = False) -> None:
+        self._keeps_rows = keeps_rows  # of an earlier trial, which a later look must learn from
         self.parts: list[dict[str, Any]] = []
         self.pickles: list[str] = []
         self.modules: set[str] = set()
@@ -96,6 +100,8 @@ class Packer:
         kind = type(value)
         if kind in _PROPENSITIES.values():
             return {"kind": _KINDS[kind], "fields": value.get_params()}
+        if kind is _EarlierRows:
+            return {"kind": "earlier rows", "fields": self.pack(vars(value))}
         if kind in _KINDS:
             arrays = {
                 name: x.dtype.name for name, x in vars(value).items() if isinstance(x, np.ndarray)
@@ -112,12 +118,28 @@ class Packer:
                 return None
             parameters = value.get_params(deep=False)
             if isinstance(value, BorrowingLearner) and is_pair(value.earlier):
-                parameters["earlier"] = EarlierTrial.of(value.earlier).locked()
+                earlier = EarlierTrial.of(value.earlier)
+                parameters["earlier"] = _rows_of(earlier) if self._keeps_rows else earlier.locked()
         else:  # a splitter keeps its arguments as attributes, or in cvargs if it is repeated
             held = vars(value) | getattr(value, "cvargs", {})
             parameters = {name: held[name] for name in inspect.signature(kind).parameters}
         fields = {"parameters": parameters, "learned": learned_by(value)}
         return {"kind": "instance", "name": kind.__name__, "fields": self.pack(fields)}
+
+
+@dataclass(frozen=True)
+class _EarlierRows:
+    """An earlier trial as two tables. It is read back as the pair that it stands for."""
+
+    X: dict[str, Any]
+    y: dict[str, Any]
+
+
+def _rows_of(earlier: EarlierTrial) -> _EarlierRows:
+    subjects = earlier.subjects
+    return _EarlierRows(
+        describe_table(subjects.X.table), describe_table(pd.DataFrame(subjects.pack()))
+    )
 
 
 def unpack(value: Any, parts: list[dict[str, Any]], pickles: list[str], python: str) -> Any:
@@ -136,6 +158,8 @@ def unpack(value: Any, parts: list[dict[str, Any]], pickles: list[str], python: 
             instance = _constructible(part["name"])(**fields["parameters"])
             learned = fields["learned"]
             built.append(instance if learned is None else restore(instance, Learned(*learned)))
+        elif kind == "earlier rows":
+            built.append((build_table(fields["X"]), build_table(fields["y"])))
         elif kind in _PROPENSITIES:
             built.append(_PROPENSITIES[kind](**fields).fit(*np.empty((2, 0))))
         else:

@@ -138,6 +138,18 @@ class SubgroupRule(SubgroupMode):
     def members(self, populations: Populations, X: Covariates) -> Array:
         return np.asarray(np.array(populations.members).T[self.strata(X)])
 
+    def overruled(self, names: list[Any]) -> Self:
+        kept = np.array([[name in names for name in self.choices]])
+        choice = self.plan.choice
+        if choice is None and len(names) > 1:
+            raise ValueError(f"This design enrols one population of its family; got {names}.")
+        if self.interim.kept and (kept & ~self.interim.kept[-1]).any():
+            raise ValueError(
+                f"{names} holds a population that an earlier look dropped. It stays dropped."
+            )
+        plan = self.policy.plan_keeping(self.interim, kept)
+        return replace(self, plan=replace(plan, choice=choice and choice._replace(kept=kept)))
+
     def in_units(self, units: Units) -> Self:
         stages = tuple(
             StageSummary(stage.cells.in_units(units), stage.enrolled)

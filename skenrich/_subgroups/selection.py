@@ -197,6 +197,7 @@ class SelectionBlueprint(SubgroupBlueprint):
     """`kept` is what the looks kept, by name, as far as the user has said."""
 
     kept: Sequence[Sequence[Any]] = ()
+    is_on_record: bool = False  # whether `kept` was given, if only as an empty list
 
     def decide(self, learned: Sequence[LearnedCells]) -> list[SubgroupRule]:
         rules = super().decide(learned)
@@ -234,7 +235,7 @@ class SelectionBlueprint(SubgroupBlueprint):
                 "The earlier looks are run again on the outcomes as they are now, which they may not "
                 "have seen. Give kept=, the kept_ of the design that enrolled this stage."
             )
-        if not trial.kind and np.isnan(trial.outcome).any():
+        if not self.is_on_record and not trial.kind and np.isnan(trial.outcome).any():
             warn(
                 "Some outcomes are missing at this look. If any come in, a later fit cannot repeat this "
                 "choice. Give the analysis this fitted design, and any later fit kept=, its kept_."

@@ -1,7 +1,7 @@
 """A fitted tilt. The modules beside this one do the work of its longer methods."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import ndtr
@@ -67,6 +67,9 @@ class TiltRule(LearnedRule):
     def members(self, populations: Populations, X: Covariates) -> Array:
         favoured = self.favours(self.enrolment(X).acceptance)
         return np.column_stack([favoured | (name == BASELINE) for name in populations.names])
+
+    def overruled(self, names: list[Any]) -> Self:
+        return self  # it has no choices
 
     def claimed(self, plan: ClosedPlan, statistics: Array) -> Array:
         procedure: Any = plan.procedure

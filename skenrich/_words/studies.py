@@ -19,6 +19,11 @@ ESTIMATES = {
     "conditional": "unbiased estimate",
     "last_stage": "last stage alone",
 }
+LOOKS_WAIT = (
+    "No accrual was given, so each look sees its stage's final events. A real look sees fewer, which "
+    "costs power: give accrual= to allow for that, and for the duration."
+)
+NO_BLOCKS = "The simulated subjects are randomised independently, and not in the protocol's blocks."
 _ERRORS = (
     "Rates are over all trials. Bias, SD, RMSE, coverage and width describe the error around each "
     "trial's target"
@@ -27,14 +32,17 @@ _ERRORS = (
 
 def describe_trials(plan: AnalysisPlan, n_trials: int) -> str:
     """The sizes and the levels, for a summary."""
+    opening = f"{n_trials:,} trials of {' + '.join(f'{size:,}' for size in plan.sizes)} subjects."
+    if plan.has_only_claims:
+        return f"{opening} {describe_levels(plan)}"
     overall = plan.overall
     test = f"the test is '{overall.alternative}' at level {overall.alpha:g}"
     if overall.comparison.margin:
         test += f", for {describe_null(overall, overall.direction)}"
     kind = "interval" if plan.sequential is None else "repeated interval"
     text = (
-        f"{n_trials:,} trials of {' + '.join(f'{size:,}' for size in plan.sizes)} subjects. The estimand "
-        f"is '{overall.estimand}'; {test}, and the {kind} is two-sided at {100 * overall.confidence:g}%."
+        f"{opening} The estimand is "
+        f"'{overall.estimand}'; {test}, and the {kind} is two-sided at {100 * overall.confidence:g}%."
     )
     if plan.closed is not None:
         text += f" The closed test is one-sided at level {plan.closed.alpha:g}."
@@ -44,23 +52,45 @@ def describe_trials(plan: AnalysisPlan, n_trials: int) -> str:
 def describe_levels(plan: AnalysisPlan) -> str:
     """The levels alone, for a report."""
     overall = plan.overall
-    text = (
-        f"The overall test is {name_sides(overall)} at the level {overall.alpha:g}, and intervals are "
-        f"two-sided at {100 * overall.confidence:g}%."
-    )
+    sentences = []
+    if not plan.has_only_claims:
+        sentences.append(
+            f"The overall test is {name_sides(overall)} at the level {overall.alpha:g}, and intervals "
+            f"are two-sided at {100 * overall.confidence:g}%."
+        )
     if plan.closed is not None:
-        text += f" Claims are one-sided at a familywise level of {plan.closed.alpha:g}."
-    return text
+        sentences.append(f"Claims are one-sided at a familywise level of {plan.closed.alpha:g}.")
+    return " ".join(sentences)
 
 
 def study_caveats(plan: AnalysisPlan, has_calendar: bool) -> list[str]:
     """What a reader of the figures must know."""
     overall = plan.overall
+    notes = ["Rates are over all trials."] if plan.has_only_claims else _overall_caveats(plan)
+    notes += _selection_caveats(plan)
+    if overall.kind in SCORED:
+        notes.append(
+            "A claim is false if nobody in its population benefits. Where hazard ratios lie on both "
+            "sides of the null, it means benefit on balance over the events seen, and counts as "
+            "neither false nor covered."
+        )
+    if has_calendar:
+        unit = "events" if overall.kind else "outcomes"
+        notes.append(f"What is known at a look, or at the end, is counted in {unit}.")
+        if plan.is_sequential:
+            notes[-1] += (
+                " A stage is tested once its follow-up has ended, and those enrolled meanwhile count "
+                "in the size."
+            )
+    return notes
+
+
+def _overall_caveats(plan: AnalysisPlan) -> list[str]:
+    overall = plan.overall
     if plan.sequential is None:
         notes = _estimator_caveats(plan)
     else:
         notes = _sequential_caveats(plan, plan.sequential)
-    notes += _selection_caveats(plan)
     if overall.comparison.is_ratio:
         notes.append("The target is a ratio. Bias, SD, RMSE and width are those of its log.")
     if overall.comparison.statistic == "score":
@@ -79,20 +109,6 @@ def study_caveats(plan: AnalysisPlan, has_calendar: bool) -> list[str]:
             "Prognosis that the analysis leaves out draws its estimate from that ratio towards 1. "
             "Coverage is that of the log-rank interval. The width is Wald's, which is close to it."
         )
-    if overall.kind in SCORED:
-        notes.append(
-            "A claim is false if nobody in its population benefits. Where hazard ratios lie on both "
-            "sides of the null, it means benefit on balance over the events seen, and counts as "
-            "neither false nor covered."
-        )
-    if has_calendar:
-        unit = "events" if overall.kind else "outcomes"
-        notes.append(f"What is known at a look, or at the end, is counted in {unit}.")
-        if plan.is_sequential:
-            notes[-1] += (
-                " A stage is tested once its follow-up has ended, and those enrolled meanwhile count "
-                "in the size."
-            )
     return notes
 
 

@@ -131,7 +131,13 @@ class SelectionDesigner(BaseDesigner):
         )
         kept = _read_kept(self.kept, len(schedule.looks))
         return SelectionBlueprint(
-            policy, schedule, self.subgroup, self.prevalence, self.populations, kept
+            policy,
+            schedule,
+            self.subgroup,
+            self.prevalence,
+            self.populations,
+            kept,
+            self.kept is not None,
         )
 
     def _check_rule(self) -> None:

@@ -14,6 +14,8 @@ from skenrich._data.settings import read_levels
 from skenrich._plan.mode import Passage
 from skenrich._plan.plan import AnalysisPlan
 from skenrich._plan.results import ClosedResult, EstimatorResult, SequentialResult
+from skenrich._protocol.protocol import describe_conduct
+from skenrich._running.outcome import Result, record_of
 from skenrich._store.manifest import library_versions
 from skenrich._words import findings, survival, workings
 from skenrich._words.names import name_strata
@@ -26,11 +28,12 @@ from skenrich.plotting._forest import MAX_SUBGROUP_ROWS
 from skenrich.plotting._results import IntervalsDisplay
 from skenrich.report import _page as page
 from skenrich.report._cut_off import cut_off_blocks, cut_off_cautions, one_end_notes
-from skenrich.report._flow import flow_of, who_was_enrolled
+from skenrich.report._flow import Logged, flow_of, read_counts, who_was_enrolled
 from skenrich.report._page import Block
 from skenrich.report._subjects import arms_table, estimate_columns, hazards_table
 from skenrich.report._survival import curves_by_population, curves_by_stratum, survival_tables
 from skenrich.report._tests import claims_path, claims_section, selected_section, sequential_path
+from skenrich.report._trial import other_analyses, protocol_facts, refuse_beside_trial
 
 
 class Primary(NamedTuple):
@@ -45,7 +48,7 @@ class Primary(NamedTuple):
 
 
 def final_report(
-    estimator: AdaptiveATEEstimator | ClosedTest | SequentialTest,
+    estimator: Result | AdaptiveATEEstimator | ClosedTest | SequentialTest,
     path: str | os.PathLike[str],
     *,
     closed_test: ClosedTest | None = None,
@@ -62,8 +65,9 @@ def final_report(
 
     Parameters
     ----------
-    estimator : AdaptiveATEEstimator, ClosedTest or SequentialTest
-        The fitted primary analysis.
+    estimator : Result, AdaptiveATEEstimator, ClosedTest or SequentialTest
+        What :meth:`Trial.finish <skenrich.Trial.finish>` returned, which needs no other argument but
+        the path; or a fitted primary analysis.
     path : str or path-like
         The HTML file to write.
     closed_test : ClosedTest, optional
@@ -107,6 +111,22 @@ def final_report(
     >>> final_report(result, path, alpha=0.025, confidence=0.95).name
     'final.html'
     """
+    trial = None
+    if isinstance(estimator, Result):
+        trial = record_of(estimator)
+        refuse_beside_trial(
+            locals(),
+            closed_test=None,
+            log=None,
+            hazard_ratios=None,
+            cut_off=None,
+            alpha=0.05,
+            confidence=None,
+        )
+        estimator = estimator.analysis
+        cut_off = trial.cut_offs
+        alpha = trial.terms.alpha
+        confidence = 1 - 2 * alpha
     alpha, confidence = read_levels(alpha, confidence)
     if isinstance(estimator, ClosedTest):
         if closed_test not in (None, estimator):
@@ -144,13 +164,26 @@ def final_report(
     n_stages = len(record.tally.stage_sizes)
     result += cut_off_blocks(cut_off, n_stages, is_expected=record.tally.events is not None)
     result += one_end_notes(cut_off, record.tally)
-    if cautions:
-        pointer = "The analysis raised cautions. Read them under the departures from the plan."
+    if cautions or (trial is not None and trial.departures):
+        pointer = "There are cautions or departures. Read them under the departures from the plan."
         result.append(page.paragraph(pointer, "caution"))
-    flow, departures = flow_of(record, design, log, primary.n_used, settings.missing == "weight")
+    logged = None if log is None else read_counts(log, record.tally.stage_sizes)
+    if trial is not None:
+        logged = Logged(1.0 * trial.n_screened, 1.0 * trial.n_enrolled, {})
+    flow, departures = flow_of(
+        record,
+        design,
+        logged,
+        primary.n_used,
+        settings.missing == "weight",
+        is_own_log=trial is not None,
+    )
+    if trial is not None:
+        departures = [*trial.departures, *departures]
+        methods.insert(1, describe_conduct(trial.terms))
     if not departures and not cautions:
         departures = ["None was detected in the data given to this report."]
-    provenance = {}
+    provenance = protocol_facts(trial)
     if design is not None:
         provenance["Fingerprint of the last plan"] = design.designer.fingerprint_
     reasons: Sequence[str] = [] if design is None else design.rule.reasons()
@@ -166,7 +199,11 @@ def final_report(
         "The overall effect": primary.details,
         "Claims": [*claims_section(closed), *curves_by_population(closed), *claims_path(closed)],
         "Effects, given the selection": selected_section(closed, has_other_stops),
-        "Departures from the plan": [*map(page.paragraph, departures), *page.cautions(cautions)],
+        "Departures from the plan": [
+            *map(page.paragraph, departures),
+            *page.cautions(cautions),
+            *other_analyses(trial, estimator),
+        ],
         "How each p-value was computed": list(map(page.lay_out, passages)),
         "The planned design and analysis": [
             *(page.paragraph(" ".join(sentences)) for sentences in methods if sentences),

@@ -19,7 +19,7 @@ from skenrich.report._page import Block
 _OFF_PLAN = 0.05
 
 
-class _Logged(NamedTuple):
+class Logged(NamedTuple):
     """By stage, what the enrolment log says."""
 
     screened: Array
@@ -30,9 +30,11 @@ class _Logged(NamedTuple):
 def flow_of(
     record: TrialRecord,
     design: Unwrapped | None,
-    log: str | os.PathLike[str] | None,
+    logged: Logged | None,
     n_used: int,
     weighted: bool,
+    *,
+    is_own_log: bool = False,
 ) -> tuple[list[Block], list[str]]:
     """The table from screened to analysed, and the departures that it shows.
 
@@ -40,9 +42,8 @@ def flow_of(
     """
     tally = record.tally
     given = np.array(tally.stage_sizes, float)
-    logged = _Logged(np.full(len(given), np.nan), given, {})
-    if log is not None:
-        logged = _read_log(Path(log), given)
+    has_log = logged is not None
+    logged = logged or Logged(np.full(len(given), np.nan), given, {})
     screened, enrolled, _ = logged
     unseen = 0, len(enrolled) - len(given)
     given = np.pad(given, unseen)
@@ -51,6 +52,7 @@ def flow_of(
         f"The log has {count(enrolled[k])} subjects in Stage {k + 1}, and the analysis was given "
         f"{count(given[k])}."
         for k in np.flatnonzero(enrolled != given)
+        if not is_own_log  # a trial leaves out only its overrun
     ]
     if design is not None:
         departures += _departures_from(design, logged, n_used)
@@ -59,9 +61,10 @@ def flow_of(
             f"{count(tally.n_missing)} of the {count(given.sum())} subjects "
             f"({percent(tally.n_missing / given.sum(), 1)}) have no outcome."
         )
-    if given[n_used:].any():
+    n_later = (enrolled if is_own_log else given)[n_used:].sum()
+    if n_later:
         departures.append(
-            f"The {count(given[n_used:].sum())} subjects enrolled after Stage {n_used} take no part "
+            f"The {count(n_later)} subjects enrolled after Stage {n_used} take no part "
             "in the primary test."
         )
     lacking = "Without an outcome" if tally.events is None else "Without follow-up"
@@ -69,19 +72,20 @@ def flow_of(
         "Screened": screened,
         "Declined": screened - enrolled,
         "Enrolled": enrolled,
-        lacking: enrolled - known,
+        lacking: (given if is_own_log else enrolled) - known,
         "Analysed": np.where(np.arange(len(given)) < n_used, given if weighted else known, 0),
     }
     columns = {header: map(count, [*values, values.sum()]) for header, values in counts.items()}
     blocks = [page.table("Stage", [*range(1, len(given) + 1), "All"], columns)]
-    if log is None:
+    if not has_log:
         note = "No enrolment log was given to this report, so the numbers screened are not shown."
         blocks.append(page.paragraph(note, "note"))
     return blocks, departures
 
 
-def _read_log(path: Path, given: Array) -> _Logged:
-    with open_log(path) as tables:
+def read_counts(path: str | os.PathLike[str], given: list[int]) -> Logged:
+    """Those of a log, which starts at Stage 2, beside the sizes that the analysis was `given`."""
+    with open_log(Path(path)) as tables:
         decisions = tables.frame()
         fingerprints = {stage.stage: stage.fingerprint for stage in tables.stages}
     stage = np.broadcast_to(decisions.get("stage", 2), len(decisions))
@@ -89,10 +93,10 @@ def _read_log(path: Path, given: Array) -> _Logged:
     screened = np.bincount(stage, minlength=size)[1:].astype(float)
     enrolled = np.bincount(stage, decisions["accepted"], size)[1:].astype(float)
     screened[0] = enrolled[0] = given[0]
-    return _Logged(screened, enrolled, fingerprints)
+    return Logged(screened, enrolled, fingerprints)
 
 
-def _departures_from(design: Unwrapped, logged: _Logged, n_used: int) -> list[str]:
+def _departures_from(design: Unwrapped, logged: Logged, n_used: int) -> list[str]:
     rule = design.rule
     departures = []
     fingerprint = logged.fingerprints.get(rule.stage)

@@ -1,17 +1,20 @@
 """The report of a look, for the monitoring committee; and its open version."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from skenrich._data.kinds import HAZARDS, SCORED
 from skenrich._data.settings import check_flag, read_levels
 from skenrich._design.base import Fitted
 from skenrich._design.unwrap import Unwrapped, unwrap_fitted
 from skenrich._plan.results import InterimResult
+from skenrich._running.outcome import Look, record_of
 from skenrich._stats.comparison import Comparison
 from skenrich._store.manifest import library_versions
 from skenrich._words import interim as words
@@ -30,6 +33,26 @@ from skenrich.report._page import Block
 from skenrich.report._subjects import arms_table, hazards_table, pooled_events
 from skenrich.report._survival import curves_by_population, curves_by_stratum, survival_tables
 from skenrich.report._tests import claims_path, claims_section, sequential_path
+from skenrich.report._trial import (
+    departures_at_look,
+    protocol_facts,
+    refuse_beside_trial,
+    trial_notes,
+)
+
+_FROM_THE_TRIAL: dict[str, Any] = dict.fromkeys(
+    (
+        "X",
+        "sequential_test",
+        "closed_test",
+        "futility",
+        "maturity",
+        "events",
+        "hazard_ratios",
+        "cut_off",
+        "confidence",
+    )
+) | {"alpha": 0.05}
 
 
 def interim_report(
@@ -56,8 +79,9 @@ def interim_report(
 
     Parameters
     ----------
-    design : designer, pipeline or search
-        The design, fitted on the stages so far.
+    design : Look, designer, pipeline or search
+        What :meth:`Trial.look <skenrich.Trial.look>` returned, which needs no other argument but the
+        path, `effect` and `blinded`; or the design, fitted on the stages so far.
     path : str or path-like
         The HTML file to write.
     X : array-like or DataFrame, optional
@@ -109,6 +133,27 @@ def interim_report(
     >>> interim_report(design, pathlib.Path(tempfile.mkdtemp(), "interim.html"), X=X).name
     'interim.html'
     """
+    trial = None
+    decision = None
+    if isinstance(design, Look):
+        refuse_beside_trial(locals(), **_FROM_THE_TRIAL)
+        trial = record_of(design)
+        decision = design.decision
+        analysis = design.analysis or trial.terms.analysis
+        closed_test = analysis if isinstance(analysis, ClosedTest) else None
+        sequential_test = design.analysis if isinstance(analysis, SequentialTest) else None
+        if (
+            design.analysis is None and closed_test is not None
+        ):  # no stage has finished, so no rule applies
+            closed_test = clone(closed_test).set_params(
+                futility=None, target_power=None, max_increase=2.0, promising=0.3
+            )
+        X = trial.baseline
+        cut_off = trial.cut_offs
+        alpha = trial.terms.alpha
+        confidence = 1 - 2 * alpha
+        events = trial.events
+        design = design.design
     unwrapped = unwrap_fitted(design, "interim_report")
     alpha, confidence = read_levels(alpha, confidence)
     fitted = unwrapped.fitted
@@ -130,6 +175,7 @@ def interim_report(
         events=events,
         alpha=alpha,
     )
+    look = replace(look, decision=decision or look.decision)
     results = [
         *_progress(unwrapped),
         *cut_off_blocks(cut_off, len(rule.stage_sizes), is_expected=_has_times(fitted)),
@@ -139,7 +185,8 @@ def interim_report(
         *_curves(fitted, look),
     ]
     sections = {
-        "Recommendation": _recommendation(look, fitted, events),
+        "Recommendation": [*_recommendation(look, fitted, events), *trial_notes(trial)],
+        "Departures from the plan": departures_at_look(trial, closed_test or sequential_test),
         "The rule of selection": list(map(page.paragraph, rule.reasons())),
         "Subjects and results so far": results,
         "Boundaries and the path so far": [
@@ -158,7 +205,9 @@ def interim_report(
             sections["Conditional power"] += page.notes(survival.maturity_notes(look))
         condition = "" if look.decision == "continue" else ", if the trial goes on"
         sections[f"Plan for Stage {rule.stage}{condition}"] = _plan(design, fitted, X)
-    provenance = {"Fingerprint of this plan": unwrapped.designer.fingerprint_}
+    provenance = protocol_facts(trial) | {
+        "Fingerprint of this plan": unwrapped.designer.fingerprint_
+    }
     sections["The planned design"] = [
         planned,
         page.facts(provenance | page.versions(library_versions())),

@@ -15,18 +15,23 @@ from skenrich.simulation._simulate import simulate
 
 
 def compare(
-    designs: Any, scenarios: Any, *, n_subjects: int, random_state: Seed = None, **options: Any
+    designs: Any,
+    scenarios: Any,
+    *,
+    n_subjects: int | None = None,
+    random_state: Seed = None,
+    **options: Any,
 ) -> pd.DataFrame:
     """Simulate every design under every scenario.
 
     Parameters
     ----------
     designs : dict or list
-        Designs by name. A pair ``(design, estimator)`` gives that design its own analysis.
+        Protocols or designs, by name. A pair ``(design, estimator)`` gives that design its own analysis.
     scenarios : dict, list or scenario
         Scenarios by name.
     n_subjects : int
-        N, over all stages.
+        N, over all stages. Protocols have their own.
     random_state : int, Generator or RandomState, optional
         One seed, used for every pair.
     **options

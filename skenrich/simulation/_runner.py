@@ -35,6 +35,7 @@ _PROGRESS_DELAY_SECONDS = 2
 _BLOCK_BYTES = 2**24
 _EVERY_TABLE = {"estimate": float, "stderr": float, "pvalue": float, "target": float}
 _EVERY_TABLE |= {"rejected": bool, "covered": bool, "n_screened": float}
+_OVERALL = ("estimate", "stderr", "pvalue", "target", "covered")
 _WITH_FUTILITY = {"conditional_power": float, "stopped": bool, "n_subjects": float}
 _WITH_FUTILITY |= {"rejected_if_continued": bool}
 
@@ -131,6 +132,8 @@ class _Table:
         for struck in failures.values():
             for values in columns.values():
                 values[struck] = blank(1, values.dtype)
+        if study.plan.has_only_claims:
+            columns = {name: x for name, x in columns.items() if name not in _OVERALL}
         failure = pd.Categorical.from_codes(self._codes, list(self._reasons))
         texts = {"failure": failure}
         steps = [columns.pop(name) for name in list(columns) if name.startswith(STEP)]

@@ -26,6 +26,7 @@ from skenrich._plan.mode import Blueprint
 from skenrich._plan.plan import AnalysisPlan
 from skenrich._plan.resolve import plan_closed, plan_estimator, plan_sequential, read_futility
 from skenrich._plan.truth import Reference
+from skenrich._protocol.protocol import TrialProtocol
 from skenrich._stats.randomisation import stream
 from skenrich.confirmatory._closed_test import ClosedTest, default_test
 from skenrich.confirmatory._sequential_test import SequentialTest, refuse_looks
@@ -34,6 +35,7 @@ from skenrich.learners._seeding import parts_of, seeded
 from skenrich.simulation._calendar.accrual import calendar_of
 from skenrich.simulation._engines.earlier import borrowing_cautions
 from skenrich.simulation._engines.trial import stage_sizes
+from skenrich.simulation._protocol import unpack
 from skenrich.simulation._scenarios.model import TrueModel, model_of
 from skenrich.simulation._scenarios.survival import SurvivalModel
 from skenrich.simulation._study import Study
@@ -57,6 +59,14 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
     forgotten = [
         x for part in parts_of([design, given.estimator]) for x in forgetting_cautions(part)
     ]
+    terms = None
+    if isinstance(design, TrialProtocol):
+        terms, given, model = unpack(design, given, model)
+        design = terms.design
+    elif given.n_subjects is None:
+        raise TypeError(
+            "simulate needs n_subjects, unless it is given a TrialProtocol that has it."
+        )
     design = clone(design) if hasattr(design, "get_params") else design
     unwrapped = unwrap(design)
     if unwrapped.is_fitted:
@@ -70,7 +80,7 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
     if not kind and calendar is not None and isinstance(model, SurvivalModel):
         kind = RESTRICTED_MEAN
     # On a calendar, a look at restricted means sees log-rank scores.
-    seen = LOGRANK if kind == RESTRICTED_MEAN and calendar is not None else kind
+    seen = LOGRANK if kind == RESTRICTED_MEAN and calendar is not None and terms is None else kind
     blueprint = blueprint.for_outcome(seen, kind)
     estimator, sequential, closed = _templates(given, blueprint)
     for template in (unwrapped.designer, estimator, sequential, closed):
@@ -93,7 +103,10 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
         plan = replace(plan, closed=replace(test, estimates_selected=given.selected_effects))
         family = blueprint.populations if closed.populations is None else closed.populations
         _require_distinct_texts(family if isinstance(family, Mapping) else [], "populations")
-    plan = replace(plan, drops_populations=blueprint.drops_populations)
+    has_only_claims = terms is not None and closed is not None
+    plan = replace(
+        plan, drops_populations=blueprint.drops_populations, has_only_claims=has_only_claims
+    )
     if sum(rules.target_power is not None for rules in plan.rules) > 1:
         raise ValueError(
             "Only one test can re-estimate the size. Give target_power to one of them."
@@ -124,6 +137,7 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
         seed=given.random_state,
         cautions=cautions + _plan_cautions(plan),
         redraws_earlier=redraws,
+        terms=terms,
     )
     # A search or a subclass may fit another kind of design, so then each trial checks its own.
     if plan.estimator is not None and not study.fits_copies:
@@ -141,7 +155,7 @@ def _templates(given: SimpleNamespace, blueprint: Blueprint) -> tuple[Any, Any, 
         sequential = template_of(given.sequential_test, SequentialTest, "sequential_test")
     closed = given.closed_test
     if check_flag(given.selected_effects, "selected_effects") and closed is False:
-        raise ValueError("selected_effects are those of the closed test, so leave closed_test out.")
+        raise ValueError("selected_effects are those of the closed test, so the study needs one.")
     if closed is None:
         closed = bool(blueprint.is_for_claims or given.selected_effects)
     if isinstance(closed, bool):

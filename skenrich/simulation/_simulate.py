@@ -19,7 +19,7 @@ def simulate(
     design: Any,
     scenario: Scenario,
     *,
-    n_subjects: int,
+    n_subjects: int | None = None,
     n_trials: int = 10_000,
     estimator: AdaptiveATEEstimator | None = None,
     alpha: float = 0.05,
@@ -43,12 +43,14 @@ def simulate(
 
     Parameters
     ----------
-    design : designer or pipeline
-        A template, fitted afresh in each trial.
+    design : TrialProtocol, designer or pipeline
+        A template, fitted afresh in each trial. A protocol also states the analysis, its level and
+        the chance of treatment, so the arguments for those are left out.
     scenario : scenario
         The true state of the world.
     n_subjects : int
-        N, over all stages as planned; the design's `stage1_fraction` or `looks` divides it.
+        N, over all stages as planned; the design's `stage1_fraction` or `looks` divides it. A protocol
+        has its own; given another, its events keep their share.
     n_trials : int, default=10_000
         The number of trials, R.
     estimator : AdaptiveATEEstimator, optional

@@ -9,9 +9,11 @@ from skenrich._design.base import BaseDesigner
 from skenrich._design.unwrap import unwrap
 from skenrich._plan.mode import Blueprint
 from skenrich._plan.plan import AnalysisPlan
+from skenrich._protocol.protocol import describe_conduct
+from skenrich._protocol.terms import Terms
 from skenrich._summary import count_stages
 from skenrich._words.protocol import describe_closed, describe_overall
-from skenrich._words.studies import describe_levels, study_caveats
+from skenrich._words.studies import LOOKS_WAIT, NO_BLOCKS, describe_levels, study_caveats
 from skenrich.confirmatory._closed_test import ClosedTest
 from skenrich.simulation._calendar.timeline import Calendar
 from skenrich.simulation._scenarios.model import Scenario, TrueModel, scenario_in_words
@@ -33,6 +35,7 @@ class Study:
     seed: int
     cautions: Sequence[str]
     redraws_earlier: bool = False
+    terms: Terms | None = None  # of a protocol
 
     @property
     def fits_copies(self) -> bool:
@@ -47,7 +50,12 @@ class Study:
 
     def caveats(self) -> list[str]:
         """What a reader of the figures must know."""
-        return [*study_caveats(self.plan, self.calendar is not None), *self.model.notes]
+        notes = study_caveats(self.plan, self.calendar is not None)
+        if self.calendar is not None and self.calendar.waits:
+            notes.append(LOOKS_WAIT)
+        if self.terms is not None and self.terms.block_size is not None:
+            notes.append(NO_BLOCKS)
+        return [*notes, *self.model.notes]
 
     def describe(self) -> dict[str, Any]:
         """The study in words, as plain data."""
@@ -57,6 +65,8 @@ class Study:
             f"The plan is for {count_stages(plan.sizes)}, {sum(plan.sizes):,} in all. In Stage 1 the "
             f"chance of treatment is {self.stage1_propensity:.3g}.",
         ]
+        if self.terms is not None:
+            enrolment[-1:] = describe_conduct(self.terms)
         if self.redraws_earlier:
             enrolment.append(
                 "Each simulated trial has its own earlier trial, drawn from the scenario."
@@ -64,7 +74,9 @@ class Study:
         if self.calendar is not None:
             enrolment.append(self.calendar.describe())
         analyses = [describe_overall(plan), describe_closed(plan, self.blueprint)]
-        if self.blueprint.is_for_claims:
+        if plan.has_only_claims:
+            del analyses[0]
+        elif self.blueprint.is_for_claims:
             analyses.reverse()
         return {
             "protocol": [" ".join(sentences) for sentences in (enrolment, *analyses) if sentences],

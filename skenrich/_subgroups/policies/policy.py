@@ -225,6 +225,16 @@ class Policy(ABC):
         """Which populations of its family go on, as (batch, population)."""
         return None
 
+    def plan_keeping(self, interim: Interim, kept: Array) -> StagePlan:
+        """The plan that enrols the union of these populations of its family."""
+        # A trial that keeps nothing stops. Everyone stands in, to carry it through a batch.
+        members = np.array(list((self.family or {}).values()))
+        enrolled = kept @ members | ~kept.any(axis=1, keepdims=True)
+        shares = np.multiply(interim.prevalence, enrolled, order="F")
+        return plan_of(
+            interim.parameters, interim.progress, shares / shares.sum(axis=1, keepdims=True)
+        )
+
     def state(self) -> dict[str, Any]:
         """Its fields, as they are locked."""
         return asdict(self)

@@ -17,7 +17,6 @@ from skenrich._subgroups.policies.policy import (
     Members,
     Policy,
     StagePlan,
-    plan_of,
 )
 from skenrich._typing import Array
 
@@ -142,14 +141,7 @@ class SelectionPolicy(Policy):
 
     def plan_for(self, interim: Interim, choice: Choice) -> StagePlan:
         """The plan that enrols the union of what is kept."""
-        kept = choice.kept
-        # A trial that keeps nothing stops. Everyone stands in, to carry it through a batch.
-        enrolled = kept @ np.array(self.members) | ~kept.any(axis=1, keepdims=True)
-        shares = np.multiply(interim.prevalence, enrolled, order="F")
-        plan = plan_of(
-            interim.parameters, interim.progress, shares / shares.sum(axis=1, keepdims=True)
-        )
-        return replace(plan, choice=choice)
+        return replace(self.plan_keeping(interim, choice.kept), choice=choice)
 
     def candidates(self, interim: Interim) -> Array:
         """The populations that no earlier look has dropped, as (batch, population)."""

@@ -53,7 +53,7 @@ def conditional_estimates(trials: FinishedTrials) -> Selected:
     assert test is not None
     trial = trials.trial
     stops = Stops.of(trials.plan, trials.evidence) if test.runs_trial else None
-    obstacles = obstacles_of(trial, trials.looks, test)
+    obstacles = obstacles_of(trial, trials.policy, trials.looks, test)
     if stops is not None:
         obstacles[~stops.were_followed & (obstacles == Obstacle.NONE)] = Obstacle.OVERRULED
     numbers = np.arange(len(trial.stages))[:, None]
@@ -76,7 +76,7 @@ def conditional_estimates(trials: FinishedTrials) -> Selected:
     prevalence_error = np.maximum((with_prevalence.stderr / used.stderr) ** 2 - 1, 0)
     estimates = shifted(used, widened(Shifts(*shifts), prevalence_error, tail))
     columns = np.where(is_wanted, [plain.effect, plain.stderr, *estimates], np.nan)
-    found = Selected._make([*columns, first_stage, obstacle, prevalence_error * is_wanted])
+    found = Selected(*columns, first_stage, obstacle, prevalence_error * is_wanted)
     return unless_few_events(found, used.stderr, trials.evidence.by_population, test)
 
 

@@ -53,7 +53,9 @@ def bare(look: Look) -> Look:
     return look._replace(interim=replace(look.interim, stages=stages, earlier=None))
 
 
-def obstacles_of(trial: CellTrial, looks: Sequence[Look | None], test: ClosedPlan) -> Array:
+def obstacles_of(
+    trial: CellTrial, policy: Policy, looks: Sequence[Look | None], test: ClosedPlan
+) -> Array:
     """By look and trial, what keeps its decision from being conditioned on."""
     plain = StageCells.of(trial.unadjusted().stages, test)
     obstacles = np.full((len(looks), len(trial.stages[0].enrolled)), Obstacle.UNRECORDED.value)
@@ -64,6 +66,9 @@ def obstacles_of(trial: CellTrial, looks: Sequence[Look | None], test: ClosedPla
         if look.plan.choice is not None and trial.plan.choice is not None:
             kept = (*trial.interim.kept, trial.plan.choice.kept)[number]
             was_followed &= (look.plan.choice.advised == kept).all(axis=1)
+        elif policy.chooses_populations:  # a committee may have put another plan in its place
+            rows = np.arange(obstacles.shape[1])
+            was_followed &= decides_alike(policy, look, rows, [np.zeros(1)] * (number + 1), None)
         obstacles[number] = np.where(was_followed, Obstacle.NONE, Obstacle.OVERRULED)
         if not test.kind:
             obstacles[number, ~_saw_these_outcomes(look, plain)] = Obstacle.OTHER_OUTCOME

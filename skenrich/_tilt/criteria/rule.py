@@ -1,7 +1,7 @@
 """Fitted criteria. They screen without any model."""
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import ndtr
@@ -60,6 +60,23 @@ class CriteriaRule(CriteriaMode, LearnedRule):
     @property
     def kept(self) -> Array:
         return np.array([[self.enriches, not self.enriches]])
+
+    def overruled(self, names: list[Any]) -> Self:
+        if names == [FAVOURED if self.enriches else BASELINE]:
+            return self
+        if names != [BASELINE]:
+            raise ValueError(
+                f"Criteria can give way only to {BASELINE!r}, and cannot be written by hand."
+            )
+        interim = self.interim._replace(
+            acceptance_rate=1.0,
+            kl_divergence=0.0,
+            stage2_effect=self.interim.baseline_effect,
+            favoured=[self.interim.baseline_effect, self.interim.baseline_variance],
+        )
+        return replace(
+            self, criteria=Criteria(), interim=interim, effects=[interim.baseline_effect] * 2
+        )
 
     def cautions(self) -> list[str]:
         return []

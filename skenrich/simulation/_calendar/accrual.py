@@ -1,5 +1,6 @@
 """How fast candidates come, and how long their outcomes take."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,9 @@ from skenrich._typing import Array
 from skenrich.simulation._calendar.timeline import Calendar
 from skenrich.simulation._scenarios.model import TrueModel, describe
 from skenrich.simulation._scenarios.survival import SurvivalModel
+
+# Candidates in a unit of time, where a stage is to enter all at once.
+_AT_ONCE = 1e8
 
 
 class Accrual:
@@ -77,6 +81,27 @@ class Accrual:
         return f"Accrual({self._description.code})"
 
 
+def ending_by(accrual: Any, event_share: float | None) -> Accrual:
+    """A copy whose stages end at this share of events. Without an accrual, each look waits for that."""
+    if accrual is None:
+        accrual = Accrual(_AT_ONCE)
+        accrual._calendar = accrual._calendar._replace(waits=True)
+    calendar = _checked(accrual)
+    if calendar.events is not None:
+        raise ValueError(
+            "The protocol states the events, and looks when a stage is full. Leave Accrual's events out."
+        )
+    ending: Accrual = copy.copy(accrual)
+    ending._calendar = calendar._replace(events=event_share)
+    return ending
+
+
+def _checked(accrual: Any) -> Calendar:
+    if not isinstance(accrual, Accrual):
+        raise TypeError(f"accrual must be an Accrual; got {type(accrual).__name__}.")
+    return accrual._calendar
+
+
 def _read_rates(rate: Any) -> tuple[Array, Array]:
     pairs: Any = (
         list(rate.items())
@@ -137,9 +162,7 @@ def calendar_of(accrual: Any, model: TrueModel, sizes: Sequence[int]) -> Calenda
     """The calendar of a study, if it can be kept; None if every outcome is known at once."""
     if accrual is None:
         return None
-    if not isinstance(accrual, Accrual):
-        raise TypeError(f"accrual must be an Accrual; got {type(accrual).__name__}.")
-    calendar = accrual._calendar
+    calendar = _checked(accrual)
     n_subjects = sum(sizes)
     if calendar.supply < n_subjects:
         raise ValueError(

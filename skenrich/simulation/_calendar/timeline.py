@@ -24,6 +24,7 @@ class Calendar(NamedTuple):
     dropout: float
     look_events: tuple[int, ...]
     events: float | None
+    waits: bool = False  # whether each look waits for the end of its stage's follow-up
 
     @property
     def _totals(self) -> Array:
@@ -42,6 +43,10 @@ class Calendar(NamedTuple):
         ]
         rate = f"{self.rates[0]:g}" if len(rates) == 1 else in_words(rates)
         parts = [f"The number of candidates who arrive in a unit of time is {rate}."]
+        if self.waits:
+            parts = [
+                "No accrual was given, so each stage enters at once, and its look waits for its end."
+            ]
         if self.delay:
             parts.append(f"An outcome is known {self.delay:g} units after entry.")
         if self.follow_up < np.inf:
@@ -167,6 +172,8 @@ class Timeline:
             decided = calendar.candidates(np.max([stage.end for stage in self.stages], axis=0))
             arrivals[:, planned:] += np.maximum(decided - arrivals[:, planned - 1], 0)[:, None]
         entry = calendar.date(arrivals)
+        if calendar.waits:
+            entry[:] = entry[:, :1]
         present = np.arange(gaps.shape[1]) < places[:, None]
         time, event = times or (np.full(gaps.shape, calendar.delay), present)
         limit: Array | float = calendar.follow_up
@@ -196,6 +203,15 @@ class Timeline:
             wanted = np.round(share * size).astype(int)
             self._is_short |= event.sum(axis=1) < wanted
             end = np.minimum(date_of_event(entry, time, event, wanted), end)
+            if (
+                calendar.waits
+            ):  # cut by time: a date's rounding would part the last event from its risk set
+                longest = date_of_event(np.zeros(1), time, event, wanted)[:, None]
+                event = event & (time <= longest)
+                time = np.minimum(time, longest)
+        if calendar.waits:
+            closed = end + 1
+            self._clock = calendar.candidates(closed)
         screened = screened * size / places
         self.stages.append(
             Entries(entry, time, event, present, screened, closed, np.maximum(end, closed))

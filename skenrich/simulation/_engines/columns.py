@@ -54,7 +54,7 @@ def tabulate_trials(
         assert plan.estimator is not None
         assert evidence.overall is not None
         columns = _estimator_columns(plan.estimator, evidence.overall, truth)
-        failures[NO_RATIO] = np.isnan(evidence.overall.estimate)
+        failures[NO_RATIO] = np.isnan(evidence.overall.estimate) & (not plan.has_only_claims)
         if plan.estimator.inference == "bootstrap":
             failures[NO_REPLICATES] = np.isnan(evidence.overall.stderr) & ~failures[NO_RATIO]
         if plan.ends_unplanned:  # the estimator is for a trial that runs to its end
@@ -74,6 +74,8 @@ def tabulate_trials(
             columns[f"claim_{name}"] = claimed[:, place]
         columns["any_claim"] = is_claimed(claimed, None)
         columns["false_claim"] = is_claimed(claimed & truth.is_null, None)
+        if plan.has_only_claims:
+            columns["no_benefit"] = np.all(np.ones_like(claimed) & truth.is_null, axis=1)
     columns |= _choice_columns(evidence, evaluation)
     if plan.closed is not None and evidence.selected is not None:
         columns |= _without(_estimate_columns(plan.closed, evidence, truth), is_early)

@@ -156,7 +156,10 @@ class SubjectEngine:
         rng = stream(study.seed, 7, number)
         timeline = study.calendar and Timeline(study.calendar, study.plan.sizes, 1, rng)
         subgroup = None if unwrap(study.design).steps else study.blueprint.subgroup
-        trial = SimulatedTrial(study.model, study.plan.overall.kind, rng, timeline, subgroup)
+        horizon = np.inf if study.terms is None else study.terms.horizon
+        trial = SimulatedTrial(
+            study.model, study.plan.overall.kind, rng, timeline, subgroup, horizon
+        )
         if study.redraws_earlier:
             trial.own = Redrawn(study.model, study.seed, number).put_in
         trial.enrol_everyone(study.plan.sizes[0], study.stage1_propensity)
@@ -175,7 +178,10 @@ class SubjectEngine:
             learned = rows.map(lambda arguments: self._learn(shared, *arguments), known)
             for alike, rules in rows.by_group(self.study.blueprint.decide, learned):
                 for row, rule in zip(alike, rules, strict=True):
-                    looks[row] = FittedLook(rule, seen[row][0])
+                    trial = learned[row].trial  # one that came before a horizon went by the hazards
+                    looks[row] = FittedLook(
+                        rule, seen[row][0] if seen[row][0].kind == trial.kind else trial
+                    )
         for row, look in looks.items():
             trials[row].looks.append(look)
         return {row: trials[row] for row in looks}
@@ -306,7 +312,7 @@ class SubjectEngine:
         """The study's plan, with this trial's seed. A search may have chosen another kind of design."""
         study = self.study
         plan = study.plan
-        if plan.estimator is not None:
+        if plan.estimator is not None and study.terms is None:  # a protocol has its own seed
             cv = plan.estimator.cv
             if not isinstance(cv, int):  # a splitter may need the seed too
                 cv = Folding.of(study.estimator.cv, seed, None).cv

@@ -41,6 +41,7 @@ class SimulatedTrial:
     """Enrols and follows the stages in turn. Without a timeline, every outcome is known at once.
 
     `kind` is that of the final outcomes, and `subgroup` names the columns that stratify survival scores.
+    With a `horizon`, a restricted mean comes as times and events, and not as ready-made values.
     """
 
     def __init__(
@@ -50,6 +51,7 @@ class SimulatedTrial:
         rng: np.random.Generator,
         timeline: Timeline | None = None,
         subgroup: Any = None,
+        horizon: float = np.inf,
     ) -> None:
         self.looks: list[FittedLook] = []
         # A design or a learner, as this trial has it: with its own earlier trial, if that is redrawn.
@@ -59,6 +61,7 @@ class SimulatedTrial:
         self._rng = rng
         self._timeline = timeline
         self._subgroup = subgroup
+        self._horizon = horizon
         self._stages: list[Outcomes] = []
         self._cohorts: list[Cohort] = []
         self._n_screened: list[int] = []
@@ -114,8 +117,10 @@ class SimulatedTrial:
         followed = []
         for index, stage in enumerate(self._stages):
             time, event = self._timeline.known(index, final=final)
-            followed.append(EventTimes(time[0, : len(stage)], event[0, : len(stage)]))
-        if self._kind == HAZARDS:
+            followed.append(
+                EventTimes(time[0, : len(stage)], event[0, : len(stage)], self._horizon)
+            )
+        if self._kind == HAZARDS or self._horizon < np.inf:
             return Trial.of(Covariates(cohort.X), outcomes.with_times(stack(followed)))
         for index, (stage, (time, event, _)) in enumerate(zip(self._stages, followed, strict=True)):
             rows = outcomes.stage == index + 1

@@ -17,6 +17,8 @@ _SIZE_MARGIN = 1.2
 def is_null(trials: pd.DataFrame, study: Study) -> bool:
     """Whether the null hypothesis holds in every trial, so that rejections are errors."""
     test = study.plan.overall
+    if "target" not in trials:  # only claims are judged
+        return "no_benefit" in trials and bool(trials["no_benefit"][trials["failure"].isna()].all())
     excess = test.comparison.linked(trials["target"].to_numpy()) - test.null
     if test.kind in SCORED:
         excess = np.array(study.model.effect_range) - test.null

@@ -24,7 +24,7 @@ def measures_of(trials: pd.DataFrame, study: Study) -> dict[str, Measure]:
         name: trials[name].to_numpy()
         for name in trials.columns.difference(["failure", "path"], sort=False)
     }
-    measures = _estimation(columns, study)
+    measures = {} if study.plan.has_only_claims else _estimation(columns, study)
     for name in columns:
         if name.startswith("mixture_"):
             measures[f"{name}_mean"] = _mean(columns[name])

@@ -27,7 +27,7 @@ def tabulate(results: Iterable[tuple[Any, Any, SimulationResult]]) -> pd.DataFra
         trials = result.trials
         names = {"design": design, "scenario": scenario}
         row = names | {
-            "estimand": plan.overall.estimand,
+            "estimand": "claims" if plan.has_only_claims else plan.overall.estimand,
             "alpha": plan.closed.alpha
             if plan.closed and plan.rejects_by_claims
             else plan.overall.alpha,

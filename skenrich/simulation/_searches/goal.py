@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 from skenrich._data.problems import warn
-from skenrich._plan.mode import Mode
+from skenrich._design.unwrap import unwrap
+from skenrich._protocol.protocol import TrialProtocol
 from skenrich._words.studies import describe_claim
-from skenrich.confirmatory._closed_test import default_test
+from skenrich.confirmatory._closed_test import ClosedTest, default_test
 
 
 class Goal(NamedTuple):
@@ -21,8 +22,11 @@ class Goal(NamedTuple):
         return "" if self.claim is None else f" for {describe_claim(self.claim)}"
 
 
-def goal_of(mode: Mode, claim: Any, options: dict[str, Any], result: str) -> Goal:
+def goal_of(design: Any, claim: Any, options: dict[str, Any], result: str) -> Goal:
     """A design for claims aims at any claim, unless its closed test is off or another test was given."""
+    if isinstance(design, TrialProtocol):
+        return _goal_of_protocol(design, claim, options)
+    mode = unwrap(design).blueprint
     closed = options.get("closed_test")
     other = options.get("estimator") or options.get("sequential_test")
     if claim is None and mode.is_for_claims and closed is not False and other is None:
@@ -46,3 +50,12 @@ def goal_of(mode: Mode, claim: Any, options: dict[str, Any], result: str) -> Goa
     )
     warn(caution)
     return Goal(None, options, (caution,))
+
+
+def _goal_of_protocol(protocol: TrialProtocol, claim: Any, options: dict[str, Any]) -> Goal:
+    has_claims = isinstance(protocol.analysis, ClosedTest)
+    if protocol.analysis is None:
+        has_claims = unwrap(protocol.design).blueprint.is_for_claims
+    if claim is not None and not has_claims:
+        raise ValueError("claim= needs a protocol whose analysis is a ClosedTest.")
+    return Goal("any" if claim is None and has_claims else claim, options, ())

@@ -11,6 +11,7 @@ from sklearn.base import clone
 from skenrich._data.settings import check_choice, check_count, check_number, entropy
 from skenrich._design.designer import KLEnrichmentDesigner
 from skenrich._design.unwrap import unwrap
+from skenrich._protocol.protocol import design_in
 from skenrich._summary import ShowsSummary, format_number, summarise
 from skenrich._words.summaries import as_cautions
 from skenrich.learners._averaging import ModelAveragingRegressor
@@ -89,7 +90,7 @@ def tune_penalty(
     design: Any,
     scenarios: Any,
     *,
-    n_subjects: int,
+    n_subjects: int | None = None,
     penalties: Sequence[float] | None = None,
     claim: Any = None,
     criterion: str = "average",
@@ -101,12 +102,12 @@ def tune_penalty(
 
     Parameters
     ----------
-    design : KLEnrichmentDesigner, ClaimDesigner or pipeline
+    design : TrialProtocol, KLEnrichmentDesigner, ClaimDesigner or pipeline
         A template; its own penalty is replaced. One with "auto" keeps that setting's learner.
     scenarios : dict, list or scenario
         The scenarios in which the trial should succeed. Check the choice under nulls afterwards.
     n_subjects : int
-        N, over all stages.
+        N, over all stages. A protocol has its own.
     penalties : sequence of float, optional
         The values of λ to try; by default, eleven from 0.02 to 5, or for a ClaimDesigner seven from
         0 to 0.5.
@@ -152,8 +153,9 @@ def tune_penalty(
     if "duration" in limits and "duration" not in costs:
         raise ValueError("max_duration needs accrual=, which says how fast candidates come.")
     designs = _with_penalties(design, penalties)
-    blueprint = unwrap(next(iter(designs.values()))).blueprint
-    goal = goal_of(blueprint, claim, options, "This penalty")
+    first = next(iter(designs.values()))
+    blueprint = unwrap(design_in(first)).blueprint
+    goal = goal_of(first, claim, options, "This penalty")
     scenarios = named(scenarios, "scenarios")
     notes = (note for scenario in scenarios.values() for note in model_of(scenario).notes)
     cautions = goal.cautions + tuple(dict.fromkeys(notes))
@@ -176,9 +178,7 @@ def tune_penalty(
     curve = pd.DataFrame.from_dict(rows, orient="index", columns=["power", "mc_error", *costs])
     curve = curve.rename_axis("penalty").assign(within_budget=curve["n_screened"].notna())
     if not curve["within_budget"].any():
-        raise ValueError(
-            f"No trial of n_subjects={n_subjects:,} could be analysed, so no penalty is best."
-        )
+        raise ValueError("No trial of this size could be analysed, so no penalty is best.")
     for column, (name, limit) in limits.items():
         least = curve.loc[curve["within_budget"], column].min()
         curve["within_budget"] &= curve[column] <= limit
@@ -196,7 +196,7 @@ def tune_penalty(
 
 def _with_penalties(design: Any, penalties: Sequence[float] | None) -> dict[float, Any]:
     """A copy of the design for each penalty, in order."""
-    template = unwrap(design).designer
+    template = unwrap(design_in(design)).designer
     replaced: dict[str, Any] = {}
     if (
         getattr(template, "penalty", None) == "auto"
@@ -207,11 +207,11 @@ def _with_penalties(design: Any, penalties: Sequence[float] | None) -> dict[floa
 
     def copy_with(penalty: float) -> Any:
         copy = clone(design)
-        unwrap(copy).designer.set_params(penalty=penalty, **replaced)
+        unwrap(design_in(copy)).designer.set_params(penalty=penalty, **replaced)
         return copy
 
     if penalties is None:
-        is_for_claims = unwrap(copy_with(1.0)).blueprint.is_for_claims
+        is_for_claims = unwrap(design_in(copy_with(1.0))).blueprint.is_for_claims
         penalties = _CLAIM_PENALTIES if is_for_claims else _PENALTIES
     values = sorted(check_number(value, "penalties", 0, closed="[)") for value in penalties)
     if not values:

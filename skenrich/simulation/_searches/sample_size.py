@@ -9,7 +9,7 @@ import pandas as pd
 
 from skenrich._data.problems import warn
 from skenrich._data.settings import check_count, check_number, entropy
-from skenrich._design.unwrap import unwrap
+from skenrich._protocol.protocol import design_in
 from skenrich._stats.randomisation import stream
 from skenrich._summary import ShowsSummary, summarise
 from skenrich._typing import Seed
@@ -102,8 +102,8 @@ def sample_size(
 
     Parameters
     ----------
-    design : designer or pipeline
-        A template.
+    design : TrialProtocol, designer or pipeline
+        A template. A protocol's own size is set aside, and its events keep their share.
     scenario : scenario
         The scenario in which the trial should succeed.
     power : float, default=0.8
@@ -136,7 +136,7 @@ def sample_size(
     """
     power = check_number(power, "power", 0, 1)
     max_subjects = check_count(max_subjects, "max_subjects", FEWEST_SUBJECTS)
-    goal = goal_of(unwrap(design).blueprint, claim, options, "This size")
+    goal = goal_of(design, claim, options, "This size")
     arguments = arguments_of(scenario, n_subjects=None, **goal.options)
     rng = stream(entropy(random_state), 8)
     search = SizeSearch(design, arguments, goal.claim, power, max_subjects, rng)
@@ -156,7 +156,7 @@ def sample_size(
         warn(cautions[-1])
     for message in search.cautions_near(size):
         warn(f"Near {size:,} subjects: {message}")
-    plan = replace(plan, sizes=stage_sizes(design, max(size, search.fewest)))
+    plan = replace(plan, sizes=stage_sizes(design_in(design), max(size, search.fewest)))
     return SampleSize(
         size,
         (lower, upper),

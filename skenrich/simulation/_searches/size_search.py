@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from skenrich._data.settings import check_count
 from skenrich._design.unwrap import unwrap
+from skenrich._protocol.protocol import design_in
 from skenrich._stats.power_curve import PooledCurve, probit_size
 from skenrich._typing import Array
 from skenrich.simulation._results.cautions import cautions_of
@@ -47,7 +48,7 @@ class SizeSearch:
         self._passed: dict[int, Array] = {}
         self._cautions: dict[int, list[str]] = {}
         self.fewest = FEWEST_SUBJECTS
-        times = unwrap(design).blueprint.schedule.times
+        times = unwrap(design_in(design)).blueprint.schedule.times
         if len(times) > 2:  # no stage may be empty
             self.fewest = max(self.fewest, math.ceil(2 / np.diff(times, prepend=0).min()))
         self.first_size = min(max(_FIRST_SIZE, self.fewest), limit)

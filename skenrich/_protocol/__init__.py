@@ -1,0 +1,1 @@
+"""A trial as it is stated once: its design, analysis, endpoint, size and randomisation."""

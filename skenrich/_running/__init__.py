@@ -1,0 +1,1 @@
+"""A real trial, run from its protocol in one file."""

@@ -1,0 +1,126 @@
+"""A trial's final analysis: at its planned end, or after a stop."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from skenrich._data.problems import InsufficientDataError, quiet, warn
+from skenrich._design.unwrap import unwrap
+from skenrich._running.follow_up import FollowUp
+from skenrich._running.history import StageData
+from skenrich._running.looking import CORRECTED, departures_of, record_for
+from skenrich._running.outcome import Result
+from skenrich.confirmatory._closed_test import ClosedTest
+
+# A stage may end with this share of its subjects unaccounted for. More is an export that came too soon.
+_MOST_ABSENT = 0.1
+_OVERRUN = "With the overrun"
+
+
+def finish(follow_up: FollowUp, reason: str | None) -> tuple[Result, dict[str, Any]]:
+    """The result, and the entry that fixes its data. A trial that has finished keeps that entry."""
+    history = follow_up.history
+    n_used = _stages_used(follow_up)
+    entry = history.end
+    if entry is None:
+        departures = _shortfalls(follow_up, n_used, reason)
+        fixed = [stage.stored() for stage in follow_up.data[len(history.fixed) : n_used]]
+        entry = {"date": follow_up.date, "fixed": fixed, "departures": departures}
+    changes = follow_up.changes()
+    for message in changes:
+        warn(message)
+    data = follow_up.data
+    analysis = _analyse(follow_up, data[:n_used])
+    today = [stage.data for stage in follow_up.stages]
+    with quiet():
+        corrected = _analyse(follow_up, today[:n_used]) if changes else None
+        with_overrun = _with_overrun(follow_up, data, n_used)
+    cut_offs = None
+    if history.clock is not None and history.terms.endpoint == "survival":
+        cut_offs = {
+            k: history.clock.show(stage.end or 0) for k, stage in enumerate(data[:n_used], start=1)
+        }
+    departures = [*departures_of(history), *entry["departures"], *changes]
+    record = record_for(
+        follow_up, cut_offs, [], departures, {_OVERRUN: with_overrun, CORRECTED: corrected}
+    )
+    return Result(analysis, with_overrun, corrected, departures, record), entry
+
+
+def _stages_used(follow_up: FollowUp) -> int:
+    """Up to the one whose test stopped the trial, or else all that were enrolled."""
+    history = follow_up.history
+    stop = history.stop
+    if stop is not None:
+        return int(stop["n_tested"]) if stop["by_test"] else history.stage
+    if history.stage < len(history.terms.sizes) or len(follow_up.stages) < history.stage:
+        raise ValueError(
+            f"The trial is in Stage {history.stage} of {len(history.terms.sizes)}, with "
+            f"{len(follow_up.subjects.rows(history.stage)):,} subjects there, and no look has stopped it. "
+            "Use look and advance."
+        )
+    return history.stage
+
+
+def _shortfalls(follow_up: FollowUp, n_used: int, reason: str | None) -> list[str]:
+    """Raise if the end comes early without a reason, and otherwise say how it departs from the plan."""
+    history = follow_up.history
+    terms = history.terms
+    faults = []
+    n_enrolled = len(follow_up.subjects.rows(history.stage))
+    if history.stop is None and n_enrolled < history.size:
+        faults.append(f"Stage {history.stage} has {n_enrolled:,} of its {history.size:,} subjects")
+    if history.stop is None and terms.plan.can_grow and len(history.fixed) < n_used - 1:
+        faults.append("no look has yet re-estimated the last stage's size")
+    departures = []
+    # After a design has kept no population, follow-up matters only if a claim can still come.
+    must_wait = history.stop is None or any(
+        x.boundary.efficacy is not None for x in terms.plan.rules
+    )
+    for number in range(len(history.fixed) + 1, n_used + 1):
+        stage = follow_up.stages[number - 1]
+        if not stage.waits_for:
+            continue
+        if must_wait and (stage.is_running or stage.share_absent > _MOST_ABSENT):
+            faults.append(f"Stage {number} waits for {stage.waits_for}")
+        else:
+            departures.append(f"Stage {number} was analysed while it waited for {stage.waits_for}.")
+            warn(departures[-1])
+    if faults and reason is None:
+        raise ValueError(
+            f"The trial cannot finish yet: {'; '.join(faults)}. To end it so, say why with reason=."
+        )
+    if faults:
+        departures.append(f"The trial was ended although {'; '.join(faults)}: {reason}")
+    elif reason is not None:
+        departures.append(f"The final analysis has this on record: {reason}")
+    return departures
+
+
+def _analyse(follow_up: FollowUp, stages: list[StageData], counted_in: int | None = None) -> Any:
+    """Any stages after the one that they are `counted_in` join it."""
+    history = follow_up.history
+    terms = history.terms
+    X, y = follow_up.subjects.with_outcomes(stages, terms.horizon)
+    n_stages = counted_in or len(stages)
+    y["stage"] = np.minimum(y["stage"], n_stages)
+    n_seen = min(n_stages, len(terms.sizes) - 1)
+    analysis = clone(terms.analysis).set_params(design=history.design(n_seen))
+    if isinstance(analysis, ClosedTest):
+        return analysis.fit(X, y, earlier_designs=[history.design(k) for k in range(1, n_seen)])
+    return analysis.fit(X, y)
+
+
+def _with_overrun(follow_up: FollowUp, data: list[StageData], n_used: int) -> Any:
+    """Whitehead's deletion: the look is held again, with the same boundary and all who have an outcome."""
+    if not any((~np.isnan(stage.outcome)).any() for stage in data[n_used:]):
+        return None
+    history = follow_up.history
+    if unwrap(history.design(1)).rule.adapts_propensity:  # such stages cannot be pooled
+        data = data[: len(history.plans) + (history.stage == len(history.terms.sizes))]
+        try:
+            return _analyse(follow_up, data)
+        except InsufficientDataError:
+            return None
+    return _analyse(follow_up, data, n_used)

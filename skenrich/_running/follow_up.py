@@ -1,0 +1,139 @@
+"""Each stage's data at a date: whether its follow-up has ended, and what has changed since it did."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skenrich._data.problems import listing
+from skenrich._running.export import Export
+from skenrich._running.history import History, StageData
+from skenrich._running.subjects import Subjects
+from skenrich._stats.events import date_of_event
+from skenrich._typing import Array
+
+# If more of a stage's outcomes than this have changed, it is other data, and no correction.
+_MOST_CORRECTED = 0.5
+
+
+class Followed(NamedTuple):
+    """One stage, and what it still waits for, in words; nothing, once it is finished."""
+
+    data: StageData
+    waits_for: str
+    share_absent: float  # of whom nothing is known, though they are not marked as lost
+    is_running: bool = False  # short of its events or its horizon
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """A trial's subjects, as an export shows them at a `date`."""
+
+    history: History
+    subjects: Subjects
+    export: Export
+    date: float | None
+
+    @cached_property
+    def stages(self) -> list[Followed]:
+        """Every stage that has subjects, by this export alone. A fixed one keeps its end."""
+        return [self._follow(number) for number in range(1, int(self.subjects.stage.max()) + 1)]
+
+    @property
+    def data(self) -> list[StageData]:
+        """The same, with those that are fixed as they were."""
+        fixed = self.history.fixed
+        return [*fixed, *(stage.data for stage in self.stages[len(fixed) :])]
+
+    def n_finished(self, n_closed: int) -> int:
+        """How many stages can be tested, of the first so many: each needs those before it."""
+        count = len(self.history.fixed)
+        while count < min(n_closed, len(self.stages)) and not self.stages[count].waits_for:
+            count += 1
+        return count
+
+    def _follow(self, number: int) -> Followed:
+        rows = self.subjects.rows(number)
+        value = self.export.value[rows]
+        is_pending = np.isnan(value) & ~self.export.is_lost[rows]
+        waits_for = ""
+        if is_pending.any():
+            ids = [self.subjects.ids[row] for row in rows[is_pending]]
+            waits_for = (
+                f"the data of {len(ids):,} subjects ({listing(ids, 4)}), unless a column 'lost' "
+                "marks them"
+            )
+        if self.export.event is None:
+            return Followed(StageData(value, None, None), waits_for, is_pending.mean())
+
+        assert self.date is not None
+        terms = self.history.terms
+        entry = self.subjects.entry[rows]
+        is_event = self.export.event[rows]
+        end = self._end(rows)
+        if number <= len(self.history.fixed):
+            end = self.history.fixed[number - 1].end or 0.0
+        is_running = end > self.date
+        if is_running:
+            waits_for = f"the horizon of {terms.horizon:g}"
+            if terms.event_share is not None:
+                waits_for = (
+                    f"{terms.events_for(len(rows)):,} events, of which it has {is_event.sum():,}"
+                )
+            end = self.date
+        time = np.minimum(value, end) - entry
+        is_event &= (value <= end) & (time <= terms.horizon)
+        return Followed(
+            StageData(np.minimum(time, terms.horizon), is_event, end),
+            waits_for,
+            is_pending.mean(),
+            is_running,
+        )
+
+    def _end(self, rows: Array) -> float:
+        """The date on which these subjects' follow-up ends; infinite if that is not yet known."""
+        assert self.export.event is not None
+        terms = self.history.terms
+        entry = self.subjects.entry[rows]
+        value = self.export.value[rows]
+        is_event = self.export.event[rows]
+        if terms.event_share is None:
+            is_over = (is_event | self.export.is_lost[rows]) & (value < entry + terms.horizon)
+            return float(np.where(is_over, value, entry + terms.horizon).max())
+        wanted = np.array([terms.events_for(len(rows))])
+        reached = date_of_event(np.zeros(1), value[None], is_event[None], wanted)
+        return float(max(reached[0], entry.max()))
+
+    def changes(self) -> list[str]:
+        """For each fixed stage whose data this export gives otherwise, a sentence."""
+        sentences = []
+        for number, (fixed, (now, *_)) in enumerate(
+            zip(self.history.fixed, self.stages, strict=False), start=1
+        ):
+            differs = ~np.isclose(fixed.outcome, now.outcome, rtol=1e-9, atol=0, equal_nan=True)
+            is_other = differs
+            if fixed.event is not None:
+                is_other = fixed.event != now.event
+                differs = differs | is_other
+            if is_other.mean() > _MOST_CORRECTED:
+                raise ValueError(
+                    f"Stage {number} was fixed at a look, but {is_other.sum():,} of its {len(differs):,} "
+                    "subjects now have another outcome, or none. Give the whole trial's outcomes, in "
+                    "the same unit and with the flag the same way round."
+                )
+            if differs.any():
+                ids = [self.subjects.ids[row] for row in self.subjects.rows(number)[differs]]
+                sentences.append(
+                    f"Since Stage {number} was fixed, the data of {len(ids):,} of its subjects have changed "
+                    f"({listing(ids)}). The test keeps them as they were."
+                )
+        return sentences
+
+    def n_absent(self, n_stages: int) -> int:
+        """Those of the first stages of whom nothing is known, and who are not marked as lost."""
+        is_absent = np.isnan(self.export.value) & ~self.export.is_lost
+        is_open = (self.subjects.stage > len(self.history.fixed)) & (
+            self.subjects.stage <= n_stages
+        )
+        return int(np.sum(is_absent & is_open))

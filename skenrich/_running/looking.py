@@ -1,0 +1,337 @@
+"""From a trial's data at a date to its decision and its next design; and what commits them."""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from skenrich._analysis.base import result_of
+from skenrich._data.frames import take
+from skenrich._data.labels import clean_key
+from skenrich._data.plain import digest
+from skenrich._data.problems import listing, quiet, warn
+from skenrich._design.base import adopt
+from skenrich._design.unwrap import unwrap
+from skenrich._protocol.terms import Terms
+from skenrich._running.follow_up import FollowUp
+from skenrich._running.history import History, StageData, plain
+from skenrich._running.outcome import Look, Record
+from skenrich._store.design import lock
+
+CORRECTED = "With today's corrections"
+
+
+@dataclass(frozen=True)
+class Pending:
+    """A look that is not yet on record. It follows from so many entries and, if it plans, subjects."""
+
+    follow_up: FollowUp
+    design: Any  # of the next stage; None if the look closes none
+    n_tested: int
+    decision: str
+    last_size: int | None
+    reason: str | None  # for which it came early
+    is_by_test: bool = False  # whether a test stops the trial, and not the design
+
+    @property
+    def history(self) -> History:
+        """As it stood."""
+        return self.follow_up.history
+
+    @property
+    def designer(self) -> Any:
+        """The latest fitted one."""
+        design = self.design or self.history.design(self.history.stage - 1)
+        return unwrap(design).designer
+
+    @property
+    def id(self) -> str:
+        """The same for any look at the same data."""
+        data = [stage.stored() for stage in self.follow_up.data]
+        return digest([self.history.entries, self.follow_up.date, data, self.reason])
+
+    def design_after(self, n_stages: int) -> Any:
+        """The one that was fitted on so many."""
+        return self.history.design(n_stages) if n_stages <= len(self.history.plans) else self.design
+
+    def test(self, n_stages: int, data: list[StageData] | None = None) -> Any:
+        """The analysis of the first so many stages, as it stood at their look."""
+        terms = self.history.terms
+        stages = (data or self.follow_up.data)[:n_stages]
+        test = clone(terms.analysis).set_params(design=self.design_after(n_stages))
+        return test.fit(*self.follow_up.subjects.with_outcomes(stages, terms.horizon))
+
+
+def look_at(follow_up: FollowUp, reason: str | None) -> Look:
+    """A look is due when a stage is full, or when one has finished that the protocol tests."""
+    history = follow_up.history
+    terms = history.terms
+    stage = history.stage
+    n_stages = len(terms.sizes)
+    n_enrolled = len(follow_up.subjects.rows(stage))
+    plans = stage < n_stages and (
+        n_enrolled >= history.size or (reason is not None and n_enrolled > 0)
+    )
+    n_tested = 0
+    if terms.tests_at_looks:
+        n_tested = follow_up.n_finished(stage if plans else stage - 1)
+    if not plans and n_tested <= len(history.fixed):
+        raise ValueError(_why_not_due(follow_up, n_enrolled))
+
+    changes = follow_up.changes()
+    for message in changes:
+        warn(message)
+    n_absent = follow_up.n_absent(stage)
+    if n_absent and terms.endpoint == "survival":
+        warn(f"{n_absent:,} subjects have no date in outcomes, so this look leaves them out.")
+    design = _fit_design(follow_up) if plans else None
+    pending, analysis = _decided(Pending(follow_up, design, n_tested, "continue", None, reason))
+    corrected = None
+    if changes and analysis is not None:
+        with quiet():
+            corrected = pending.test(pending.n_tested, [stage.data for stage in follow_up.stages])
+    departures = [*departures_of(history), *changes]
+    if reason is not None:
+        departures.append(_describe_early(stage, n_enrolled, history.size, reason))
+    next_size = 0
+    if pending.decision == "continue":
+        next_size = terms.sizes[stage - 1 + plans]
+        if stage + plans == n_stages and pending.last_size is not None:
+            next_size = pending.last_size
+    day = follow_up.date if plans else history.opened  # that of the design's own data
+    cut_off = None if day is None or history.clock is None else history.clock.show(day)
+    record = record_for(follow_up, cut_off, _notes(pending), departures, {CORRECTED: corrected})
+    record = record._replace(baseline=take(follow_up.subjects.X, follow_up.subjects.rows(1)))
+    shown = design or history.design(stage - 1)
+    record = record._replace(events=_planned_events(terms, shown))
+    return Look(
+        pending.decision, shown, analysis, corrected, next_size, departures, record, pending
+    )
+
+
+def _planned_events(terms: Terms, design: Any) -> int | None:
+    tally = unwrap(design).fitted.tally
+    if terms.event_share is None or tally is None or tally.events is None:
+        return None
+    events = terms.events_for(sum(terms.sizes))
+    return events if events > tally.events.n_events else None
+
+
+def _fit_design(follow_up: FollowUp) -> Any:
+    history = follow_up.history
+    design = clone(history.terms.design)
+    if history.terms.plan.drops_populations:
+        kept = unwrap(history.design(history.stage - 1)).designer.kept_ if history.plans else []
+        unwrap(design).designer.set_params(kept=kept)
+    return design.fit(*follow_up.subjects.with_outcomes(follow_up.data, history.terms.horizon))
+
+
+def _decided(pending: Pending) -> tuple[Pending, Any]:
+    """Test each newly finished stage in turn, up to the first that says to stop."""
+    history = pending.history
+    last_size = history.looks[-1]["last_size"] if history.looks else None
+    analysis = None
+    n_fixed = len(history.fixed)
+    for n_stages in range(n_fixed + 1, pending.n_tested + 1):
+        analysis = pending.test(n_stages)
+        if n_stages == len(history.terms.sizes) - 1 and history.terms.plan.can_grow:
+            last_size = _last_size(history, analysis)
+        if analysis.decision_ != "continue":
+            return replace(
+                pending,
+                n_tested=n_stages,
+                decision=analysis.decision_,
+                last_size=last_size,
+                is_by_test=True,
+            ), analysis
+    if analysis is None and n_fixed:
+        with quiet():
+            analysis = pending.test(n_fixed)
+    keeps_none = pending.design is not None and unwrap(pending.design).rule.has_stopped
+    return replace(
+        pending, decision="futility" if keeps_none else "continue", last_size=last_size
+    ), analysis
+
+
+def _last_size(history: History, analysis: Any) -> int:
+    """A test reckons the planned size from Stage 1's, which may differ from the protocol's by rounding."""
+    planned = history.terms.sizes[-1]
+    is_enlarged = analysis.next_stage_size_ > result_of(analysis).sizes[-1]
+    return max(int(analysis.next_stage_size_), planned) if is_enlarged else planned
+
+
+def _why_not_due(follow_up: FollowUp, n_enrolled: int) -> str:
+    history = follow_up.history
+    stage = history.stage
+    reasons = []
+    if stage == len(history.terms.sizes):
+        reasons.append(f"Stage {stage} is the last, which finish analyses")
+    else:
+        reasons.append(f"Stage {stage} has {n_enrolled:,} of its {history.size:,} subjects")
+    n_fixed = len(history.fixed)
+    if history.terms.tests_at_looks and n_fixed < stage - 1:
+        reasons.append(f"Stage {n_fixed + 1} waits for {follow_up.stages[n_fixed].waits_for}")
+    text = f"No look is due: {', and '.join(reasons)}."
+    if history.looks and not n_enrolled:
+        return f"{text} The look that opened Stage {stage} is already on record."
+    if stage < len(history.terms.sizes):
+        return f"{text} To close the stage short, say why with reason=."
+    return text
+
+
+def _notes(pending: Pending) -> list[str]:
+    history = pending.history
+    notes = []
+    if pending.design is None:
+        notes.append(
+            f"This look tests a stage that has finished, and makes no new plan. Stage {history.stage} is "
+            "already open. The plan and the results by arm are those of the look that opened it."
+        )
+    n_closed = history.stage - (pending.design is None)
+    if (
+        history.terms.tests_at_looks
+        and pending.decision == "continue"
+        and pending.n_tested < n_closed
+    ):
+        waits_for = pending.follow_up.stages[pending.n_tested].waits_for
+        notes.append(
+            f"Stage {pending.n_tested + 1} is not tested yet: it waits for {waits_for}. Look again then."
+        )
+    return notes
+
+
+def _describe_early(stage: int, n_enrolled: int, size: int, reason: str) -> str:
+    return (
+        f"A look at Stage {stage}, with {n_enrolled:,} of its {size:,} subjects, has this on "
+        f"record: {reason}"
+    )
+
+
+def departures_of(history: History) -> list[str]:
+    """Those that are on record."""
+    departures = [text for look in history.looks for text in look["departures"]]
+    for body in history.corrections:
+        departures.append(
+            f"The covariates of {listing(body['records'])} were corrected: {body['reason']}"
+        )
+    return departures
+
+
+def record_for(
+    follow_up: FollowUp,
+    cut_offs: Any,
+    notes: list[str],
+    departures: list[str],
+    others: dict[str, Any],
+) -> Record:
+    """Of the `others`, those that are None are left out."""
+    history = follow_up.history
+    subjects = follow_up.subjects
+    n_enrolled = np.bincount(subjects.stage, minlength=len(subjects.n_screened) + 1)[1:]
+    others = {title: other for title, other in others.items() if other is not None}
+    return Record(
+        history.terms,
+        history.locked["fingerprint"],
+        cut_offs,
+        subjects.n_screened,
+        n_enrolled,
+        notes,
+        departures,
+        others,
+    )
+
+
+def entry_for(pending: Pending, enrol: Any, go_on: bool, reason: str | None) -> dict[str, Any]:
+    """The look as the file keeps it, after anything that a committee overrules."""
+    history = pending.history
+    stage = history.stage
+    subjects = pending.follow_up.subjects
+    departures = []
+    if pending.reason is not None:
+        departures.append(
+            _describe_early(stage, len(subjects.rows(stage)), history.size, pending.reason)
+        )
+    chosen = _overruled(pending, enrol, go_on, reason)
+    if reason is not None:
+        what = [f"to enrol {listing(_as_list(enrol))}"] if enrol is not None else []
+        what += ["to go on in spite of futility"] if pending.decision == "futility" else []
+        departures.append(
+            f"At the look after Stage {stage}, the committee chose {' and '.join(what)}: {reason}"
+        )
+    return {
+        "id": pending.id,
+        "date": pending.follow_up.date,
+        "advised": pending.decision,
+        "decision": chosen.decision,
+        "choice": plain([None if enrol is None else _as_list(enrol), reason]),
+        "design": None
+        if chosen.design is None
+        else lock(chosen.design, take(subjects.X, np.arange(min(len(subjects.ids), 64)))),
+        "n_tested": pending.n_tested,
+        "by_test": pending.is_by_test,
+        "fixed": [
+            x.stored() for x in pending.follow_up.data[len(history.fixed) : pending.n_tested]
+        ],
+        "last_size": chosen.last_size,
+        "departures": departures,
+    }
+
+
+def _overruled(pending: Pending, enrol: Any, go_on: bool, reason: str | None) -> Pending:
+    if enrol is None and not go_on:
+        if reason is not None:
+            raise ValueError(
+                "reason goes with a choice of the committee's: give enrol=, or go_on=True after futility."
+            )
+        return pending
+    if reason is None:
+        raise ValueError("A committee's own choice needs its reason=, which goes on record.")
+    if pending.decision == "efficacy" or (enrol is None and pending.decision != "futility"):
+        raise ValueError(
+            f"The decision is {pending.decision!r}. A committee may overrule the choice of population, or a "
+            "stop for futility."
+        )
+    chosen = replace(pending, decision="continue")
+    if enrol is not None:
+        chosen = replace(chosen, design=_enrolling(pending.design, _as_list(enrol)))
+    if chosen.design is not None and unwrap(chosen.design).rule.has_stopped:
+        raise ValueError("The design kept no population, so say which to go on with, by enrol=.")
+    history = pending.history
+    if (
+        enrol is not None
+        and history.terms.plan.can_grow
+        and pending.n_tested == len(history.terms.sizes) - 1
+    ):
+        with quiet():
+            chosen = replace(chosen, last_size=_last_size(history, chosen.test(pending.n_tested)))
+    return chosen
+
+
+def _enrolling(design: Any, names: list[Any]) -> Any:
+    """A copy of the fitted design that keeps these populations."""
+    if design is None:
+        raise ValueError(
+            "This look closes no stage, so it has no choice of population to overrule."
+        )
+    choices = {str(name): name for name in unwrap(design).rule.choices}
+    if not choices:
+        raise ValueError(
+            "This design has no family of named populations, so enrol has nothing to choose from."
+        )
+    wanted = [str(clean_key(name)) for name in names]
+    if not wanted or not set(wanted) <= set(choices):
+        raise ValueError(
+            f"enrol must name populations among {listing(choices.values())}; got {names}."
+        )
+    design = copy.deepcopy(design)
+    unwrapped = unwrap(design)
+    fitted = unwrapped.fitted
+    rule = fitted.rule.overruled([choices[name] for name in wanted])
+    adopt(unwrapped.designer, replace(fitted, rule=rule, locked=None))
+    return design
+
+
+def _as_list(names: Any) -> list[Any]:
+    return list(names) if isinstance(names, list) else [names]

@@ -1,0 +1,153 @@
+"""What a look and a finished trial give to their callers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skenrich._analysis.base import result_of
+from skenrich._plan.results import ClosedResult, EstimatorResult
+from skenrich._protocol.terms import Terms
+from skenrich._summary import ShowsSummary, summarise
+from skenrich._typing import Array
+from skenrich._words.findings import claims_table
+
+
+class Record(NamedTuple):
+    """What a report needs of the trial beside its tests."""
+
+    terms: Terms
+    fingerprint: str  # of the protocol
+    cut_offs: Any  # as a report takes them
+    n_screened: Array
+    n_enrolled: Array
+    notes: list[str]
+    departures: list[str]
+    others: dict[str, Any]  # the same analysis of other data, by a title
+    baseline: Any = None  # at a look, Stage 1's covariates
+    events: int | None = None  # those planned, if the look's design can still expect more
+
+
+@dataclass(frozen=True, repr=False)
+class Look(ShowsSummary):
+    """What :meth:`Trial.look` returns. It is unblinded, and for the committee alone.
+
+    Attributes
+    ----------
+    decision : {"continue", "efficacy", "futility"}
+        What the protocol's rules say.
+    design : designer or pipeline
+        Fitted for the next stage or, if this look closes no stage, that of the current one.
+    analysis : ClosedTest or SequentialTest or None
+        Fitted on the finished stages, if the protocol tests at its looks and there are any.
+    corrected : ClosedTest or SequentialTest or None
+        The same on today's data, if those of a fixed stage have changed.
+    next_stage_size : int
+        0 if the rules say to stop.
+    departures : list of str
+        From the protocol, so far.
+    """
+
+    decision: str
+    design: Any
+    analysis: Any
+    corrected: Any
+    next_stage_size: int
+    departures: Sequence[str]
+    _record: Record
+    _state: Any
+
+    def summary(self) -> pd.DataFrame:
+        """Give the decision, and the plan or the test behind it.
+
+        Returns
+        -------
+        DataFrame
+            The design's summary or, after a test that stops the trial, that test's.
+        """
+        has_stopped = self.decision != "continue" and self.analysis is not None
+        inner = (self.analysis if has_stopped else self._state.designer).summary()
+        opening = f"The decision is: {self.decision}. Nothing is on record until Trial.advance."
+        return summarise(
+            inner, inner.title, [opening, *_notes_of(self._record, self.analysis), *inner.notes]
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class Result(ShowsSummary):
+    """What :meth:`Trial.finish` returns.
+
+    Attributes
+    ----------
+    analysis : ClosedTest, SequentialTest or AdaptiveATEEstimator
+        The fitted primary analysis.
+    with_overrun : the same, or None
+        After a stop, with those who were enrolled meanwhile counted in the stage that stopped it.
+    corrected : the same, or None
+        On today's data, if those of a fixed stage have changed.
+    departures : list of str
+        From the protocol.
+    """
+
+    analysis: Any
+    with_overrun: Any
+    corrected: Any
+    departures: Sequence[str]
+    _record: Record
+
+    def summary(self) -> pd.DataFrame:
+        """Give the primary analysis, with any departures.
+
+        Returns
+        -------
+        DataFrame
+            The analysis's own summary.
+        """
+        inner = self.analysis.summary()
+        return summarise(
+            inner, inner.title, [*inner.notes, *_notes_of(self._record, self.analysis)]
+        )
+
+
+def record_of(outcome: Look | Result) -> Record:
+    """For a report."""
+    return outcome._record
+
+
+def state_of(look: Look) -> Any:
+    """What `advance` commits."""
+    return look._state
+
+
+def side_by_side(record: Record, primary: Any) -> pd.DataFrame:
+    """The ``estimate`` and the ``pvalue`` of the primary analysis and of each other one."""
+    tables = {
+        title: _headline(x)
+        for title, x in ({"As the protocol has it": primary} | record.others).items()
+    }
+    return pd.concat(tables)
+
+
+def _headline(analysis: Any) -> pd.DataFrame:
+    result = result_of(analysis)
+    if isinstance(result, ClosedResult):
+        table = claims_table(result)
+        return pd.DataFrame({"estimate": table["estimate"], "pvalue": table["pvalue_adjusted"]})
+    name = "the overall effect" if isinstance(result, EstimatorResult) else "those enrolled"
+    return pd.DataFrame({"estimate": analysis.ate_, "pvalue": analysis.pvalue_}, [name])
+
+
+def _notes_of(record: Record, primary: Any) -> list[str]:
+    notes = [*record.notes, *(f"Departure: {text}" for text in record.departures)]
+    for title, rows in (
+        side_by_side(record, primary).groupby(level=0, sort=False) if record.others else ()
+    ):
+        parts = [
+            f"{name}, {row.estimate:.4g} (p = {row.pvalue:.3g})"
+            for (_, name), row in rows.iterrows()
+            if not np.isnan(row.estimate)
+        ]
+        notes.append(f"{title}: {'; '.join(parts)}.")
+    return notes

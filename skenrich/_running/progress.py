@@ -1,0 +1,48 @@
+"""How far a trial has come, in words that say nothing of the arms, the outcomes or whom it enrols."""
+
+import textwrap
+
+from skenrich._running.history import History
+
+
+def describe_progress(history: History, n_enrolled: int, n_in_stage: int) -> str:
+    """The numbers screened are left out, as they would show how far the design enriches."""
+    terms = history.terms
+    lines = [
+        f"Trial in {history.path.name}, with the protocol {history.locked['fingerprint']}.",
+        f"Stage {history.stage} of {len(terms.sizes)} has {n_in_stage:,} of its {history.size:,} subjects; "
+        f"the trial has {n_enrolled:,}. Looks on record: {len(history.looks)}.",
+        _what_is_due(history, n_in_stage),
+    ]
+    return "\n".join(textwrap.fill(line, 96) for line in lines)
+
+
+def _what_is_due(history: History, n_in_stage: int) -> str:
+    terms = history.terms
+    if history.end is not None:
+        return "It has finished."
+    if history.stop is not None:
+        return "Enrolment has ended. The final analysis is due: call finish."
+    n_needed = history.size - n_in_stage
+    if history.stage < len(terms.sizes):
+        text = (
+            f"The next look is due after {n_needed:,} more subjects"
+            if n_needed > 0
+            else "A look is due now"
+        )
+    else:
+        text = f"The final analysis is due once {_end_of(history, 'this stage', history.size)}"
+    n_fixed = len(history.fixed)
+    if terms.tests_at_looks and n_fixed < history.stage - 1:
+        end = _end_of(history, f"Stage {n_fixed + 1}", terms.sizes[n_fixed])
+        return f"{text}. A look is also due once {end}."
+    return f"{text}."
+
+
+def _end_of(history: History, stage: str, size: int) -> str:
+    terms = history.terms
+    if terms.event_share is not None:
+        return f"{stage} has {terms.events_for(size):,} events"
+    if terms.endpoint == "survival":
+        return f"all of {stage} has been followed for {terms.horizon:g}"
+    return f"all the outcomes of {stage} are in"

@@ -1,0 +1,441 @@
+"""One trial in one file."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from skenrich._data.columns import check_aligned, check_lengths
+from skenrich._data.problems import listing, rows_of, warn
+from skenrich._data.records import to_records
+from skenrich._data.settings import check_flag, entropy
+from skenrich._design.unwrap import unwrap
+from skenrich._protocol.protocol import TrialProtocol
+from skenrich._protocol.terms import terms_of
+from skenrich._running import ending, entry
+from skenrich._running.export import check_cut_off, read_export
+from skenrich._running.follow_up import FollowUp
+from skenrich._running.history import History, lock_protocol
+from skenrich._running.looking import entry_for, look_at
+from skenrich._running.outcome import Look, Result, state_of
+from skenrich._running.progress import describe_progress
+from skenrich._running.subjects import Subjects
+from skenrich._store.decisions import Decisions
+from skenrich._store.log_format import StageRow
+from skenrich._store.log_tables import now
+from skenrich._store.trial_file import TrialTables, create, open_tables
+from skenrich._typing import Seed
+from skenrich.learners._evidence_use import forgetting_cautions
+from skenrich.learners._seeding import parts_of
+
+
+class Trial:
+    """Run a protocol. One file holds it, every enrolment, each look and each design.
+
+    Make one with :meth:`start`, and later with :meth:`open`. Whatever a method returns is already on
+    disk, and a call that fails changes nothing. Any call that changes the file can be repeated after a
+    crash, and several processes may share it. Printing a trial shows nothing unblinded, but the file
+    holds the arms and the seed: keep it from the sponsor.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The trial's file.
+    trusted : bool, default=False
+        Allow your own learners, functions and pipeline steps to be loaded. They are pickled, so loading
+        them can run any code.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import pandas as pd
+    >>> from skenrich import Trial, TrialProtocol
+    >>> from skenrich.confirmatory import ClaimDesigner
+    >>> protocol = TrialProtocol(ClaimDesigner(subgroup="marker"), n_subjects=80, block_size=4)
+    >>> trial = Trial.start(protocol, pathlib.Path(tempfile.mkdtemp(), "trial.sqlite"))
+    >>> X = pd.DataFrame({"marker": ["positive", "negative"] * 20})
+    >>> arm = trial.screen(X, ids=X.index)["treatment"]
+    >>> gain = 3 * arm * (X["marker"] == "positive") + X.index % 3
+    >>> look = trial.look(pd.DataFrame({"id": X.index, "outcome": gain}))
+    >>> look.decision, look.design.population_
+    ('continue', 'positive')
+    >>> trial.advance(look).stage
+    2
+    """
+
+    def __init__(self, path: str | os.PathLike[str], *, trusted: bool = False) -> None:
+        self._path = Path(path).absolute()
+        self._history = History(self._path)
+        self._seen: tuple[Any, ...] = ()
+        with self._tables() as (_, history):
+            locked = history.locked
+        if locked["models"] is not None and trusted is not True:
+            raise ValueError(
+                f"{path} holds pickled models, and loading them can run code. Pass trusted=True if you "
+                "know where the file came from."
+            )
+
+    @classmethod
+    def start(
+        cls, protocol: TrialProtocol, path: str | os.PathLike[str], *, random_state: Seed = None
+    ) -> Self:
+        """Lock a protocol in a new file. If the file already holds this protocol, it is opened.
+
+        Parameters
+        ----------
+        protocol : TrialProtocol
+            Later changes to it do not reach the trial.
+        path : str or path-like
+            The file.
+        random_state : int, Generator or RandomState, optional
+            Seeds acceptance and the arms. Whoever knows it can foresee them, so in a real trial leave
+            it out.
+
+        Returns
+        -------
+        Trial
+            The trial, in Stage 1.
+        """
+        if not isinstance(protocol, TrialProtocol):
+            raise TypeError(f"protocol must be a TrialProtocol; got {type(protocol).__name__}.")
+        for message in [x for part in parts_of(protocol) for x in forgetting_cautions(part)]:
+            warn(message)
+        terms = terms_of(protocol)
+        locked = lock_protocol(clone(protocol))
+        path = Path(path)
+        seed = entropy(random_state)
+        if not path.exists():
+            first = StageRow(
+                1, locked["fingerprint"], None, terms.sizes[0], terms.block_size, 0, 0, now()
+            )
+            try:
+                create(path, locked, seed, first)
+            except OSError:
+                if not path.exists():  # else another process was quicker
+                    raise
+        trial = cls(path, trusted=True)  # nothing of it is unpickled until it is known to be ours
+        with trial._tables() as (tables, history):
+            is_same = all(history.locked[key] == locked[key] for key in ("fingerprint", "models"))
+            if not is_same or (random_state is not None and tables.terms.seed != seed):
+                raise ValueError(
+                    f"{path} holds a trial with another protocol or seed, and neither can change once it "
+                    "has started. Go on with Trial.open, or start a new trial in a new file."
+                )
+        return trial
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str], *, trusted: bool = False) -> Self:
+        """Open a trial, and check all of its file.
+
+        Parameters
+        ----------
+        path, trusted
+            As for the class.
+
+        Returns
+        -------
+        Trial
+            The trial as it stands. It sees what other processes add.
+        """
+        return cls(path, trusted=trusted)
+
+    @property
+    def protocol(self) -> TrialProtocol:
+        """A copy of the locked protocol."""
+        protocol: TrialProtocol = clone(self._history.protocol)
+        return protocol
+
+    @property
+    def stage(self) -> int:
+        """The latest stage that has opened."""
+        with self._tables() as (_, history):
+            return history.stage
+
+    @property
+    def log(self) -> pd.DataFrame:
+        """Every candidate so far, as :func:`read_log` gives them. It is unblinded."""
+        with self._tables() as (tables, _):
+            return tables.frame()
+
+    def __repr__(self) -> str:
+        with self._tables() as (tables, history):
+            return describe_progress(history, tables.totals()[1], tables.counts()[1])
+
+    def screen(self, X: Any, ids: Any = None, *, date: Any = None) -> pd.DataFrame:
+        """Decide on candidates in the order given, and randomise those who are accepted.
+
+        Stage 1 accepts everyone. Once a stage is full, the rest are not screened, with a warning.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_candidates, n_features)
+            What is known before randomisation, with the same columns in every call. One candidate may
+            also be a dict.
+        ids : array-like of shape (n_candidates,)
+            Whole numbers or text. An id that was screened before gets its first decision again, and is
+            an error if its covariates have changed.
+        date : date or array-like, optional
+            That of randomisation, for all or for each; needed for survival. Numbers will do, if every
+            date of the trial is a number on the same clock.
+
+        Returns
+        -------
+        DataFrame
+            With X's index: ``accepted``, ``acceptance_probability``, ``propensity``, and
+            ``treatment``, which is 1 or 0, and missing unless accepted.
+        """
+        with self._tables(write=True) as (tables, history):
+            arrivals = entry.read_arrivals(history, X, ids, date)
+            decisions = (
+                entry.screen(tables, history, arrivals) if arrivals.ids else Decisions.blank(0)
+            )
+        return decisions.frame(arrivals.labels)
+
+    def record(
+        self,
+        X: Any,
+        ids: Any = None,
+        *,
+        treatment: Any,
+        date: Any = None,
+        control: Any = None,
+        propensity: Any = None,
+    ) -> pd.DataFrame:
+        """Enrol subjects whom another system accepted and randomised, once they fit the design.
+
+        It refuses a subject whom the design could not have accepted, and arms that are implausible at
+        the design's chance of treatment.
+
+        Parameters
+        ----------
+        X, ids, date
+            As in :meth:`screen`.
+        treatment : array-like of shape (n_subjects,)
+            1 or 0; or two labels, with `control`.
+        control : label, optional
+            That of the control arm.
+        propensity : float or array-like, optional
+            The chance of treatment that the other system used, to be checked against the design's.
+
+        Returns
+        -------
+        DataFrame
+            As from :meth:`screen`.
+        """
+        check_aligned(X=X, treatment=treatment, propensity=propensity)
+        treated = entry.read_treated(treatment, control, "treatment")
+        if (treated < 0).any():
+            raise ValueError(f"treatment is missing in {rows_of(treated < 0)}.")
+        with self._tables(write=True) as (tables, history):
+            arrivals = entry.read_arrivals(history, X, ids, date)
+            check_lengths(ids=arrivals.ids, treatment=treated)
+            decisions = Decisions.blank(0)
+            if arrivals.ids:
+                decisions = entry.record(tables, history, arrivals, treated, propensity)
+        return decisions.frame(arrivals.labels)
+
+    def correct(self, X: Any, ids: Any = None, *, reason: str) -> None:
+        """Correct the covariates of enrolled subjects, until a look has seen their stage.
+
+        Parameters
+        ----------
+        X, ids
+            As in :meth:`screen`.
+        reason : str
+            It goes on record, as a departure.
+        """
+        with self._tables(write=True) as (tables, history):
+            subjects = Subjects.of(tables, history)
+            arrivals = entry.read_arrivals(history, X, ids, None, needs_dates=False)
+            records = dict(zip(map(str, arrivals.ids), to_records(arrivals.X), strict=True))
+            body = {"records": records, "reason": _read_reason(reason)}
+            if history.corrections[-1:] == [body]:
+                return
+            history.require_enrolling()
+            current = {str(subjects.ids[row]) for row in subjects.rows(history.stage)}
+            if not set(records) <= current or body["reason"] is None:
+                raise ValueError(
+                    f"Only subjects of Stage {history.stage}, which no look has seen, can be corrected, and "
+                    f"with a reason. Got {listing(arrivals.ids)}."
+                )
+            entry.candidates_of(history, arrivals)
+            tables.add("correction", body)
+
+    def look(
+        self, outcomes: Any, *, date: Any = None, reason: str | None = None, **columns: Any
+    ) -> Look:
+        """Apply the protocol's rules to the outcomes so far. It changes nothing.
+
+        A look is due when a stage is full; and, if the analysis can stop the trial or change its size,
+        when a closed stage's follow-up has ended. The design sees all that is known, and the test only
+        the finished stages.
+
+        Parameters
+        ----------
+        outcomes : DataFrame
+            For the whole trial so far: ``id`` and ``outcome``. For survival: ``id``, the ``date`` of the
+            event or the last contact, and ``event``. A subject who is absent or blank is pending,
+            unless a column ``lost`` is 1. A column ``treatment`` or ``arm`` is checked.
+        date : date, optional
+            The cut-off of the export; needed for survival.
+        reason : str, optional
+            Why to close a stage that is not full. It goes on record.
+        **columns
+            Other names for those columns: ``id=``, ``outcome=``, ``event_date=``, ``event=``, ``lost=``
+            and ``treatment=``, with its ``control=``. ``censored="CNSR"`` stands in for ``event``.
+
+        Returns
+        -------
+        Look
+            With its ``decision``, its ``design`` and any ``analysis``. Give it to
+            :func:`~skenrich.report.interim_report`, and then to :meth:`advance`.
+        """
+        reason = _read_reason(reason)
+        with self._tables(check=True) as (tables, history):
+            history.require_enrolling()
+            subjects = Subjects.of(tables, history)
+        return look_at(_follow(history, subjects, outcomes, date, columns, reason), reason)
+
+    def advance(
+        self, look: Look, *, enrol: Any = None, go_on: bool = False, reason: str | None = None
+    ) -> Self:
+        """Commit a look: fix its finished stages, and open the next stage or stop the trial.
+
+        Parameters
+        ----------
+        look : Look
+            From :meth:`look`, with nothing else put on record since.
+        enrol : name or list of names, optional
+            A committee's own choice among the design's populations. The test stays valid.
+        go_on : bool, default=False
+            Whether to overrule a stop for futility. Giving `enrol` does so too.
+        reason : str, optional
+            The committee's words, which either of those needs.
+
+        Returns
+        -------
+        self
+            The trial.
+        """
+        if not isinstance(look, Look):
+            raise TypeError(f"look must be what Trial.look returned; got {type(look).__name__}.")
+        pending = state_of(look)
+        body = entry_for(pending, enrol, check_flag(go_on, "go_on"), _read_reason(reason))
+        with self._tables(write=True) as (tables, history):
+            same = [other for other in history.looks if other["id"] == body["id"]]
+            if same and same[0]["choice"] == body["choice"]:
+                return self
+            if same:
+                raise ValueError(
+                    "This look is already on record, with another choice. That stands."
+                )
+            is_stale = body["design"] is not None and tables.totals()[1] != len(
+                pending.follow_up.subjects.ids
+            )
+            if is_stale or history.entries != pending.history.entries:
+                raise ValueError(
+                    "This look is of another trial, or something has been put on record since it was made. "
+                    "Nothing was changed; look again."
+                )
+            tables.add("look", body)
+            history = history.brought_up_to(tables)
+            if history.stage > tables.terms.stage:
+                fingerprint = unwrap(history.design(history.stage - 1)).designer.fingerprint_
+                tables.open_stage(fingerprint, "", history.size, history.terms.block_size)
+        return self
+
+    def finish(
+        self, outcomes: Any, *, date: Any = None, reason: str | None = None, **columns: Any
+    ) -> Result:
+        """Run the final analysis, at the planned end or after a stop, and fix its data.
+
+        It can be called again. The result then stays as it was, and any change in the data is shown
+        beside it.
+
+        Parameters
+        ----------
+        outcomes, date, **columns
+            As in :meth:`look`.
+        reason : str, optional
+            Why to finish short of the planned subjects or events. It goes on record.
+
+        Returns
+        -------
+        Result
+            With the fitted ``analysis``; ``with_overrun`` and ``corrected``, where they apply; and the
+            ``departures``. Give it to :func:`~skenrich.report.final_report`.
+        """
+        reason = _read_reason(reason)
+        while True:
+            with self._tables(check=True) as (tables, history):
+                subjects = Subjects.of(tables, history)
+            follow_up = _follow(history, subjects, outcomes, date, columns, reason)
+            result, body = ending.finish(follow_up, reason)
+            if history.end is not None:
+                return result
+            # The analysis held no lock, so another process may have added to the trial meanwhile.
+            with self._tables(write=True) as (tables, latest):
+                if latest.entries == history.entries and tables.totals()[1] == len(subjects.ids):
+                    tables.add("end", body)
+                    return result
+
+    @contextmanager
+    def _tables(
+        self, *, write: bool = False, check: bool = False
+    ) -> Iterator[tuple[TrialTables, History]]:
+        """One transaction. All of the file is checked if asked, or if something else has written to it."""
+        with open_tables(self._path, write=write) as tables:
+            counts = *tables.totals(), len(tables.entries)
+            seen = counts, self._path.stat().st_mtime_ns
+            if self._seen and counts < self._seen[0]:
+                raise ValueError(f"{self._path} was replaced by an older copy while it was in use.")
+            if check or not self._seen or (counts == self._seen[0] and seen != self._seen):
+                tables.check_content()
+            history = self._history.brought_up_to(tables)
+            self._history = history
+            yield tables, history
+            counts = *tables.totals(), len(tables.entries)
+        self._seen = counts, self._path.stat().st_mtime_ns
+
+
+def _read_reason(reason: Any) -> str | None:
+    if reason is not None and not (isinstance(reason, str) and reason.strip()):
+        raise ValueError(f"reason must be some text; got {reason!r}.")
+    return reason
+
+
+def _follow(
+    history: History,
+    subjects: Subjects,
+    outcomes: Any,
+    date: Any,
+    columns: dict[str, Any],
+    reason: str | None,
+) -> FollowUp:
+    endpoint = history.terms.endpoint
+    if date is None and endpoint == "survival":
+        raise ValueError("A survival trial needs date=, the cut-off of these outcomes.")
+    clock = history.clock
+    day = None
+    if date is not None and clock is not None:
+        day = clock.read_one(date, "date")
+        earlier = [
+            body["date"]
+            for body in [*history.looks, history.end]
+            if body and body["date"] is not None
+        ]
+        latest = max([*earlier, np.fmax.reduce(subjects.entry, initial=-np.inf)])
+        if day < latest:
+            raise ValueError(
+                f"date is {clock.show(day)}, but the trial already has an entry or a look dated "
+                f"{clock.show(latest)}. Give the cut-off of an export that is no older."
+            )
+    export = read_export(outcomes, columns, subjects, endpoint, clock)
+    if day is not None and clock is not None and export.event is not None:
+        check_cut_off(export, subjects, day, clock, reason is not None)
+    return FollowUp(history, subjects, export, day)

@@ -1,0 +1,49 @@
+"""What a report adds when it is of a `Trial`. Without one, each part is empty."""
+
+from types import SimpleNamespace
+from typing import Any
+
+from skenrich._data.settings import refuse_settings
+from skenrich._running.outcome import Record, side_by_side
+from skenrich._words.numbers import number, pvalue
+from skenrich.report import _page as page
+from skenrich.report._page import Block
+
+
+def refuse_beside_trial(arguments: dict[str, Any], **defaults: Any) -> None:
+    """Raise if a report was given what the trial already says."""
+    refuse_settings(SimpleNamespace(**arguments), defaults, "for a Trial, which states it itself")
+
+
+def protocol_facts(trial: Record | None) -> dict[str, str]:
+    """What identifies the locked protocol."""
+    return {} if trial is None else {"Fingerprint of the protocol": trial.fingerprint}
+
+
+def trial_notes(trial: Record | None) -> list[Block]:
+    """What the look did, and what it waits for."""
+    return [] if trial is None else list(map(page.paragraph, trial.notes))
+
+
+def departures_at_look(trial: Record | None, test: Any) -> list[Block]:
+    """Those so far, with the test on any corrected data."""
+    if trial is None:
+        return []
+    return [*map(page.paragraph, trial.departures), *other_analyses(trial, test)]
+
+
+def other_analyses(trial: Record | None, primary: Any) -> list[Block]:
+    """The primary analysis beside the same one of other data."""
+    if trial is None or not trial.others:
+        return []
+    table = side_by_side(trial, primary).dropna(subset="estimate")
+    columns = {"Estimate": map(number, table["estimate"]), "P-value": map(pvalue, table["pvalue"])}
+    names = [f"{title}: {name}" for title, name in table.index]
+    note = (
+        "Only the first makes a claim. An overrun is counted in the stage whose test stopped the trial, "
+        "with the outcomes that it has so far."
+    )
+    return [
+        page.table("Analysis", names, columns, "The result both ways"),
+        page.paragraph(note, "note"),
+    ]

@@ -1,0 +1,84 @@
+"""A protocol, as the arguments of `simulate` that its parts would have needed."""
+
+import copy
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from skenrich._analysis.estimator import AdaptiveATEEstimator
+from skenrich._data.kinds import HAZARDS
+from skenrich._data.settings import check_count, refuse_settings
+from skenrich._design.unwrap import unwrap
+from skenrich._protocol.protocol import TrialProtocol
+from skenrich._protocol.terms import Terms, terms_of
+from skenrich.confirmatory._closed_test import ClosedTest
+from skenrich.confirmatory._sequential_test import SequentialTest
+from skenrich.simulation._calendar.accrual import ending_by
+from skenrich.simulation._scenarios.model import TrueModel
+from skenrich.simulation._scenarios.survival import SurvivalModel
+
+_STATED_BY_IT = {
+    "estimator": None,
+    "confidence": None,
+    "futility": None,
+    "closed_test": None,
+    "sequential_test": None,
+}
+
+
+def unpack(
+    protocol: TrialProtocol, given: SimpleNamespace, model: TrueModel
+) -> tuple[Terms, SimpleNamespace, TrueModel]:
+    """Its terms, the arguments that they stand for, and the scenario as its endpoint needs it."""
+    size = None if given.n_subjects is None else check_count(given.n_subjects, "n_subjects", 2)
+    has_covariates = model.table() is None or bool(unwrap(protocol.design).steps)
+    terms = terms_of(protocol, has_covariates=has_covariates, n_subjects=size)
+    context = "beside a protocol, which states the analysis and the randomisation itself"
+    refuse_settings(given, _STATED_BY_IT, context)
+    for name, own, default in (
+        ("alpha", terms.alpha, 0.05),
+        ("stage1_propensity", terms.propensity, 0.5),
+    ):
+        if getattr(given, name) != own:
+            refuse_settings(given, {name: default}, context)
+    analysis = terms.analysis
+    arguments: dict[str, Any] = {
+        "n_subjects": sum(terms.sizes),
+        "alpha": terms.alpha,
+        "confidence": 1 - 2 * terms.alpha,
+        "stage1_propensity": terms.propensity,
+        "closed_test": False,
+    }
+    if isinstance(analysis, ClosedTest):
+        arguments["closed_test"] = analysis
+        # A study always has an overall estimate. Here it is not reported, so it is the cheapest.
+        arguments["estimator"] = AdaptiveATEEstimator(estimand="enrolled", missing="drop")
+    else:
+        arguments["sequential_test" if isinstance(analysis, SequentialTest) else "estimator"] = (
+            analysis
+        )
+    if terms.endpoint == "survival":
+        arguments["accrual"] = ending_by(given.accrual, terms.event_share)
+    return terms, SimpleNamespace(**vars(given) | arguments), _for_endpoint(model, terms)
+
+
+def _for_endpoint(model: TrueModel, terms: Terms) -> TrueModel:
+    found = "binary" if model.binary else "continuous"
+    if isinstance(model, SurvivalModel):
+        found = "survival"
+    if found != terms.endpoint:
+        raise ValueError(
+            f"The protocol has endpoint={terms.endpoint!r}, but the scenario's outcome is {found}."
+        )
+    if not isinstance(model, SurvivalModel):
+        return model
+    if model.horizon != terms.horizon:
+        horizons = [None if np.isinf(x) else x for x in (terms.horizon, model.horizon)]
+        raise ValueError(
+            f"The protocol has horizon={horizons[0]}, but the scenario has {horizons[1]}."
+        )
+    if terms.kind == HAZARDS:  # a protocol never takes ready-made scores
+        model = copy.copy(model)
+        model.kind = HAZARDS
+    return model
