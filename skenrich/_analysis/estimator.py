@@ -22,7 +22,7 @@ from skenrich._tilt.mode import NoDesign
 from skenrich._typing import Array, Seed
 from skenrich._words.summaries import summarise_estimator
 from skenrich.learners._base import TrialEstimator
-from skenrich.learners._evidence_use import forgetting_cautions
+from skenrich.learners._evidence_use import forgetting_cautions, refuse_own_model
 
 _IF_REVISED = (
     ' If they were revised since, prefer estimand="enrolled", which does not rely on the '
@@ -195,6 +195,8 @@ class AdaptiveATEEstimator(TrialAnalysis[EstimatorResult], TrialEstimator):
                 warn(message)
             advice = _IF_REVISED if plan.estimand in ("optimal", "baseline") else ""
             prepared = PreparedTrial.of(design, trial, cautions, advice)
+            if design is not None:
+                refuse_own_model(self.cate_learner, unwrap(design).designer, prepared.subjects.X)
             rule = prepared.analyser(None if plan.is_two_sided else plan.direction)
             analysis = rule.analyse(plan, prepared.subjects)
             if plan.inference == "bootstrap":

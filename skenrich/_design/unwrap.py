@@ -11,7 +11,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from skenrich._data.frames import as_table, check_columns
-from skenrich._data.problems import warn
+from skenrich._data.problems import is_quiet, warn
 from skenrich._data.trial import Covariates, Trial
 from skenrich._design.base import (
     BaseDesigner,
@@ -86,9 +86,14 @@ class Unwrapped(NamedTuple):
         """Raw rows, as the fitted designer sees them."""
         if self.steps and self.raw_columns:
             check_columns(as_table(X), self.raw_columns, "The pipeline")
+        transformed = X
         for _, transformer in self.steps:
-            X = transformer.transform(X)
-        return read_new(self.designer, X)
+            transformed = transformer.transform(transformed)
+        features = read_new(self.designer, transformed)
+        if self.steps and not is_quiet():
+            for message in self.rule.step_cautions(Covariates(as_table(X)), features):
+                warn(message)
+        return features
 
     def prepare(self, trial: Trial) -> Trial:
         """The same for subjects with their outcomes."""

@@ -256,6 +256,9 @@ class Screener(Protocol):
     def members(self, populations: Populations, X: Covariates) -> Array:
         """Whether each row is in each of them."""
 
+    def step_cautions(self, raw: Covariates, features: Covariates) -> list[str]:
+        """What a pipeline's steps make misleading in its description."""
+
     def overruled(self, names: list[Any]) -> Self:
         """The same look, had it kept these of its `choices`."""
 

@@ -69,15 +69,14 @@ def from_last_stage(stages: Sequence[Evidence], test: ClosedPlan, obstacle: Obst
     """What the last stage alone shows. No look saw it, so it holds after any choice."""
     last = stages[-1]
     n_trials = len(last.effect)
-    found = Selected(
-        *[
-            *plain_estimates(stages),
-            *_alone(last, test.alpha),
-            np.full(n_trials, len(stages) - 1),
-            np.full(n_trials, obstacle.value),
-            np.zeros(last.effect.shape),
-        ]
-    )
+    columns = [
+        *plain_estimates(stages),
+        *_alone(last, test.alpha),
+        np.full(n_trials, len(stages) - 1),
+        np.full(n_trials, obstacle.value),
+        np.zeros(last.effect.shape),
+    ]
+    found = Selected(*columns)
     return unless_few_events(found, last.stderr, stages, test)
 
 

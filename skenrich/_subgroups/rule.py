@@ -138,6 +138,9 @@ class SubgroupRule(SubgroupMode):
     def members(self, populations: Populations, X: Covariates) -> Array:
         return np.asarray(np.array(populations.members).T[self.strata(X)])
 
+    def step_cautions(self, raw: Covariates, features: Covariates) -> list[str]:
+        return []
+
     def overruled(self, names: list[Any]) -> Self:
         kept = np.array([[name in names for name in self.choices]])
         choice = self.plan.choice

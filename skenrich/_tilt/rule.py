@@ -68,6 +68,9 @@ class TiltRule(LearnedRule):
         favoured = self.favours(self.enrolment(X).acceptance)
         return np.column_stack([favoured | (name == BASELINE) for name in populations.names])
 
+    def step_cautions(self, raw: Covariates, features: Covariates) -> list[str]:
+        return []
+
     def overruled(self, names: list[Any]) -> Self:
         return self  # it has no choices
 

@@ -25,7 +25,8 @@ class CriteriaDesigner(BaseDesigner):
     ----------
     cate_learner : regressor, effect learner or econml estimator, optional
         Learns who benefits, from all the columns, as in :class:`~skenrich.KLEnrichmentDesigner`. The
-        default is :class:`~skenrich.learners.ModelAveragingRegressor`.
+        default is :class:`~skenrich.learners.ModelAveragingRegressor`. Put any scaling or imputing
+        inside it, so that the criteria are of the raw columns.
     columns : str, int or list of them, optional
         Those that the criteria may name, such as what a clinic can check. By default, any.
     max_conditions : {1, 2}, default=2
@@ -57,7 +58,7 @@ class CriteriaDesigner(BaseDesigner):
         The columns that they name.
     cate_learner_ : estimator
         The fitted learner. :meth:`predict` gives its mean effect within the criteria, or outside them.
-        Criteria need no model, so a locked design keeps it only if it is plain data.
+        Criteria need no model, so a locked design keeps the fit only if it is plain data.
     stage_, acceptance_rate_, expected_screened_, kl_divergence_, n_missing_
         As in :class:`~skenrich.KLEnrichmentDesigner`.
 

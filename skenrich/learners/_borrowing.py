@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from skenrich._data.problems import is_quiet, warn
+from skenrich._data.problems import is_quiet
 from skenrich._data.settings import check_choice, check_number
 from skenrich._data.trial import Covariates, Trial
 from skenrich._kernels.borrowing import with_earlier_model, with_earlier_rows
@@ -14,8 +14,9 @@ from skenrich._typing import Array
 from skenrich.learners._base import EffectLearner
 from skenrich.learners._crossfit import checked_scores
 from skenrich.learners._earlier_model import Borrowed, columns_for, predict_earlier, read_model
-from skenrich.learners._earlier_trial import EarlierTrial, LockedTrial, count_repeated
+from skenrich.learners._earlier_trial import EarlierTrial, LockedTrial
 from skenrich.learners._fitted import Learned
+from skenrich.learners._overlap import warn_if_memorised, warn_of_repeats
 from skenrich.learners._regression import Model
 from skenrich.learners._seeding import HoldsEvidence
 
@@ -31,6 +32,9 @@ class BorrowingLearner(EffectLearner, HoldsEvidence):
     trial's scores alone, and one that takes the evidence in. Only the pattern of who benefits is
     borrowed, never the mean effect. As a ``cate_learner`` it guides whom to enrol and how to weight
     them. No earlier outcome enters a test, so wrong evidence costs power and not validity.
+
+    The evidence must come from other subjects. A model that has seen this trial's outcomes makes a
+    weighted test invalid, and cannot always be recognised.
 
     Parameters
     ----------
@@ -125,7 +129,7 @@ def fit_borrowing(
     earlier = earlier_trial(learner)
     if earlier is not None:
         fits = with_earlier_rows(matrix, scores, groups, earlier.beside(trial), trust)
-        _warn_of_repeats(earlier, trial)
+        warn_of_repeats(earlier.subjects, trial)
     else:
         model = read_model(learner.earlier)
         positions = columns_for(model, trial.X)
@@ -149,6 +153,7 @@ def expected_before_data(learner: BorrowingLearner, trial: Trial) -> Array:
     else:
         model = read_model(learner.earlier)
         predicted = predict_earlier(model, trial.X, columns_for(model, trial.X))
+        warn_if_memorised(predicted, trial)
         spread = predicted[trial.stage == 1].std()
         is_flat = not spread > 1e-9 * np.abs(predicted).max()
         expected = np.zeros(len(trial)) if is_flat else _UNSEEN_SIGNAL * predicted / spread
@@ -171,15 +176,3 @@ def earlier_trial(learner: BorrowingLearner) -> EarlierTrial | None:
 
 def _prior_trust(learner: BorrowingLearner) -> float:
     return check_number(learner.trust, "trust", 0, 1, "[]")
-
-
-def _warn_of_repeats(earlier: EarlierTrial, trial: Trial) -> None:
-    if is_quiet():
-        return
-    n_repeated = count_repeated(earlier.subjects, trial)
-    if n_repeated:
-        warn(
-            f"{n_repeated:,} of these {len(trial):,} subjects seem to be in the earlier trial too. They "
-            "would count twice, and a weighted test that has seen its own outcomes is not valid. The "
-            "earlier trial must be of other subjects."
-        )

@@ -1,4 +1,4 @@
-"""An earlier trial: its scores, its columns matched to a new trial's, and whether it is that trial."""
+"""An earlier trial: its scores, and its columns matched to a new trial's."""
 
 import copy
 from dataclasses import dataclass, replace
@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from skenrich._data.encoding import Encoder
 from skenrich._data.frames import as_table, name_column, select
@@ -54,6 +53,8 @@ class EarlierTrial(tuple[Any, Any]):
     def subjects(self) -> Trial:
         """Checked. A chance of treatment that was not recorded is the share who were treated."""
         X, y = self
+        if isinstance(X, tuple):
+            raise TypeError("earlier must be one trial, as (X, y). Join several trials into one.")
         try:
             table = as_table(X)
             trial = read_trial(table, read_outcomes(table, y)).followed_within(None)
@@ -121,6 +122,12 @@ def shared_columns(earlier: Covariates, new: Covariates) -> tuple[list[int], lis
             "pipeline's steps, the earlier X must have passed through those steps too."
         )
     shared = [name for name in new.names if name in earlier.names]
+    unmatched = {str(name).casefold().strip() for name in new.names if name not in shared}
+    alike = [x for x in earlier.names if x not in shared and str(x).casefold().strip() in unmatched]
+    if alike:
+        raise ValueError(
+            f"The earlier trial's column {listing(alike)} is spelt otherwise in the new one. Rename it."
+        )
     if not shared:
         raise ValueError(
             f"The earlier trial has none of the new trial's columns: it has {listing(earlier.names)}, "
@@ -175,29 +182,3 @@ def _bulk(matrix: Array) -> Array:
     """Each column's 5th and 95th percentiles, roughly."""
     trimmed = len(matrix) // 20
     return np.asarray(np.sort(matrix, axis=0)[[trimmed, -1 - trimmed]])
-
-
-def count_repeated(earlier: Trial, new: Trial) -> int:
-    """How many of the new subjects seem to be earlier ones: none, if chance explains the matches."""
-    own, theirs = shared_columns(earlier.X, new.X)
-    encoder = new.X.encoding.encoder.restricted(theirs)
-    keys = []
-    with quiet():
-        for trial, positions in ((earlier, own), (new, theirs)):
-            matrix = encoder.transform(select(trial.X.table, positions)).astype(np.float32)
-            keys.append(np.column_stack([matrix, trial.outcome.astype(np.float32)]))
-    # An outcome may have changed since, so the covariates are tried alone too.
-    return max(_count_matches(*keys), _count_matches(*(key[:, :-1] for key in keys)))
-
-
-def _count_matches(earlier: Array, new: Array) -> int:
-    hashes = [pd.util.hash_pandas_object(pd.DataFrame(x), index=False) for x in (earlier, new)]
-    counts = [values.value_counts() for values in hashes]
-    if counts[0].sort_index().equals(counts[1].sort_index()) and len(counts[0]) > 3:
-        return len(new)
-    # Two different subjects match about as often across the trials as within them.
-    pairs_within = sum(float(x @ (x - 1)) for x in counts) + 1
-    chance = pairs_within / sum(len(x) * (len(x) - 1) for x in hashes)
-    expected = min(chance * len(earlier), 1) * len(new)
-    n_matched = int(hashes[1].isin(hashes[0]).sum())
-    return n_matched if n_matched > expected + 4 * np.sqrt(expected) else 0

@@ -13,6 +13,8 @@ from scipy.stats import norm
 from sklearn.base import clone
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from trials import assert_at_most
 
 from skenrich import (
@@ -28,6 +30,7 @@ from skenrich._stats.boundaries import Boundary
 from skenrich._stats.conditional_error import critical_value
 from skenrich._stats.evidence import Evidence
 from skenrich._tilt.criteria.claims import RegionOrEveryone
+from skenrich._tilt.criteria.conditions import Condition
 from skenrich._tilt.criteria.search import best_criteria
 from skenrich.confirmatory import ClosedTest, CriteriaDesigner, conditional_power
 from skenrich.inspection import enrichment_gain, explain
@@ -277,3 +280,34 @@ def test_it_is_simulated_with_any_outcome(scenario):
     assert trials["claim_favoured"].mean() > 0.5
     assert (trials["selected_favoured"] != trials["selected_baseline"]).all()
     assert not (trials["claim_favoured"] & ~trials["selected_favoured"]).any()
+
+
+def test_a_stage_narrower_than_its_criteria_warns():
+    rng = np.random.default_rng(0)
+    first = patients(300, rng)
+    second = patients(900, rng).query("crp > 2")[:300]
+    y = [stage(X, k, rng, effect=lambda X: 1.0) for k, X in ((1, first), (2, second))]
+    design = CriteriaDesigner().fit(first, y[0])
+    assert design.criteria_ == "everyone"
+    with pytest.warns(EnrichmentWarning, match="But in crp it differs"):
+        ClosedTest(design).fit(pd.concat([first, second], ignore_index=True), np.concatenate(y))
+
+
+def test_criteria_of_a_column_that_a_step_changed_warn(no_warning):
+    rng = np.random.default_rng(0)
+    X = patients(300, rng)
+    y = stage(X, 1, rng)
+    columns = FunctionTransformer(pd.DataFrame.filter, kw_args={"items": ["age", "crp"]})
+    kept = make_pipeline(columns, CriteriaDesigner()).fit(X, y)
+    assert TiltSampler(kept).screen(X)["accepted"].equals(X.eval(kept[-1].criteria_))
+    scaler = StandardScaler().set_output(transform="pandas")
+    scaled = make_pipeline(columns, scaler, CriteriaDesigner()).fit(X, y)
+    with pytest.warns(EnrichmentWarning, match="crp is not as it was recorded"):
+        TiltSampler(scaled).screen(X)
+
+
+def test_criteria_read_as_they_act():
+    above = Condition(0, "crp", ">", 2.2, [0.0, 9.0])
+    X = Covariates(pd.DataFrame({"crp": np.float32([2.1, 2.2, 2.3])}))
+    assert above.holds(X).tolist() == [False, False, True]
+    assert str(Condition(0, "site", "in", ["a, b", "c"], [])) == 'site in ("a, b", c)'

@@ -1,5 +1,6 @@
 """Earlier evidence: how far it is trusted, what it can be, and that it stays out of tests and files."""
 
+import copy
 import json
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from sklearn.base import clone
+from sklearn.ensemble import RandomForestRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression, Ridge
@@ -295,3 +297,55 @@ def test_planning_from_the_same_trial_flatters_unless_it_is_drawn_afresh():
         simulate(design, scenario, **options)
     with pytest.raises(ValueError, match="cannot be drawn afresh"):
         simulate(design, scenario, redraw_earlier=True, **options)
+
+
+def test_a_model_that_has_seen_stage_one_is_caught():
+    forest = RandomForestRegressor(10, min_samples_leaf=3)
+    design = KLEnrichmentDesigner(forest, penalty=10.0, random_state=0)
+    X, y = make_trial(400, effect="flat", design=design, random_state=0)
+    own = BorrowingLearner(copy.deepcopy(design.fit(X[:200], y[:200]).cate_learner_))
+    with pytest.raises(ValueError, match="design fitted on this trial"):
+        AdaptiveATEEstimator(design, estimand="weighted", cate_learner=own).fit(X, y)
+    with pytest.warns(EnrichmentWarning, match="Was it fitted on Stage 1"):
+        AdaptiveATEEstimator(estimand="weighted", cate_learner=own).fit(X, y)
+
+
+def test_own_rows_are_recognised_after_rounding_or_if_discrete():
+    X, y = NEW
+    with pytest.warns(EnrichmentWarning, match="seem to be in the earlier trial"):
+        BorrowingLearner((X.round(2), y)).fit(X, y)
+    flags = 1 * (X.iloc[:, :4] > 0)
+    events = trial_outcomes(y["outcome"] > 0, y["treatment"])
+    with pytest.warns(EnrichmentWarning, match="seem to be in the earlier trial"):
+        BorrowingLearner((flags[1:], events[1:])).fit(flags, events)
+
+
+def test_two_trials_with_one_layout_are_not_taken_for_each_other(no_warning):
+    X = pd.DataFrame({"group": np.arange(300) % 4})
+    assert 0 < BorrowingLearner((X, EARLIER[1][:300])).fit(X, NEW[1]).trust_ < 1
+
+
+def test_a_misspelt_column_and_a_list_of_trials_are_refused():
+    with pytest.raises(ValueError, match="spelt otherwise"):
+        BorrowingLearner((EARLIER[0].rename(columns={"x0": "X0"}), EARLIER[1])).fit(*NEW)
+    with pytest.raises(TypeError, match="one trial"):
+        BorrowingLearner([EARLIER, EARLIER]).fit(*NEW)
+
+
+def test_a_fitted_model_inside_another_learner_warns():
+    inner = Ridge().fit(EARLIER[0], EARLIER[1]["outcome"])
+    with pytest.warns(EnrichmentWarning, match="holds a fitted Ridge"):
+        KLEnrichmentDesigner(DRLearner(inner)).fit(*NEW)
+
+
+def test_planning_through_a_pipeline_warns_or_redraws():
+    X, y = EARLIER
+    scaler = StandardScaler().set_output(transform="pandas")
+    X = 10 * X + 100
+    learner = BorrowingLearner((clone(scaler).fit_transform(X), y))
+    design = make_pipeline(scaler, KLEnrichmentDesigner(learner))
+    options = {"n_subjects": 160, "n_trials": 2, "random_state": 0}
+    with pytest.warns(EnrichmentWarning, match="counts twice"):
+        simulate(design, ResampledScenario(X, y), **options)
+    study = simulate(design, ResampledScenario(X, y), redraw_earlier=True, **options)
+    assert study.trials["failure"].isna().all()

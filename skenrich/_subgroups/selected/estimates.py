@@ -76,7 +76,8 @@ def conditional_estimates(trials: FinishedTrials) -> Selected:
     prevalence_error = np.maximum((with_prevalence.stderr / used.stderr) ** 2 - 1, 0)
     estimates = shifted(used, widened(Shifts(*shifts), prevalence_error, tail))
     columns = np.where(is_wanted, [plain.effect, plain.stderr, *estimates], np.nan)
-    found = Selected(*columns, first_stage, obstacle, prevalence_error * is_wanted)
+    fields = [*columns, first_stage, obstacle, prevalence_error * is_wanted]
+    found = Selected(*fields)
     return unless_few_events(found, used.stderr, trials.evidence.by_population, test)
 
 

@@ -16,6 +16,18 @@ from skenrich._typing import Array
 _COMPARISONS = {">": np.greater, "<=": np.less_equal, "=": np.equal}
 
 
+def compare(numbers: Array, relation: str, cut: float) -> Array:
+    """The cut in single precision counts as the cut itself, however a value was stored."""
+    numbers = np.where(numbers == float(np.float32(cut)), cut, numbers)
+    return np.asarray(_COMPARISONS[relation](numbers, cut))
+
+
+def _spell(label: Any) -> str:
+    """In quotes, if it could be read as several labels or conditions."""
+    is_ambiguous = any(mark in str(label) for mark in (",", " and ", "(", ")"))
+    return f'"{label}"' if is_ambiguous else str(label)
+
+
 @dataclass(frozen=True)
 class Condition:
     """One column, compared with a number or found "in" some labels.
@@ -41,8 +53,8 @@ class Condition:
             number = np.format_float_positional(self.value, trim="-")
             return f"{self.name} {self.relation} {number}"
         if len(self.value) == 1:
-            return f"{self.name} is {self.value[0]}"
-        return f"{self.name} in ({', '.join(map(str, self.value))})"
+            return f"{self.name} is {_spell(self.value[0])}"
+        return f"{self.name} in ({', '.join(map(_spell, self.value))})"
 
     def holds(self, X: Covariates) -> Array:
         """It does not for a missing value, nor for a label that the look did not see."""
@@ -55,7 +67,7 @@ class Condition:
         numbers = read_numbers(values, name)
         low, high = np.array(self.seen)[:, None]
         warn_of_new_codes(X.table, np.array([self.position]), numbers[:, None], low, high)
-        return np.asarray(_COMPARISONS[self.relation](numbers, self.value))
+        return compare(numbers, self.relation, self.value)
 
     def is_unknown(self, X: Covariates) -> Array:
         """Whether each row lacks its value."""

@@ -16,7 +16,7 @@ from skenrich._stats.evidence import Evidence
 from skenrich._summary import in_words
 from skenrich._tilt import reading
 from skenrich._tilt.claims import FAVOURED
-from skenrich._tilt.criteria import words
+from skenrich._tilt.criteria import checks, words
 from skenrich._tilt.criteria.claims import FAMILY, NAMES, CriteriaMode
 from skenrich._tilt.criteria.conditions import Condition, Criteria
 from skenrich._tilt.fitting.interim import TiltInterim
@@ -81,6 +81,9 @@ class CriteriaRule(CriteriaMode, LearnedRule):
     def cautions(self) -> list[str]:
         return []
 
+    def step_cautions(self, raw: Covariates, features: Covariates) -> list[str]:
+        return checks.step_cautions(self.criteria, raw, features)
+
     def enrolment(self, X: Covariates) -> Enrolment:
         are_met = self.criteria.are_met(X)
         if not is_quiet():
@@ -114,7 +117,7 @@ class CriteriaRule(CriteriaMode, LearnedRule):
         is_late = subjects.stage == 2
         with quiet():
             is_eligible = self.criteria.are_met(subjects.X)
-        _check_enrolled(self.criteria, is_late & ~is_eligible, is_late)
+        checks.warn_of_enrolment(self.criteria, subjects.X, is_eligible, is_late)
         weights = {
             FAVOURED: 1.0 * (is_late & is_eligible & self.enriches),
             BASELINE: 1.0 * (~is_late | (not self.enriches)),
@@ -172,13 +175,4 @@ class CriteriaRule(CriteriaMode, LearnedRule):
             effects=state["effects"],
             arm_variances=state["arm_variances"],
             cate_learner=cate_learner,
-        )
-
-
-def _check_enrolled(criteria: Criteria, is_stranger: Array, is_late: Array) -> None:
-    if is_stranger.any():
-        warn(
-            f"{is_stranger.sum():,} of Stage 2's {is_late.sum():,} subjects do not meet the criteria, "
-            f"{criteria}: {rows_of(is_stranger)}. They are left out of the claim's test. Check that this "
-            "is the design that enrolled them."
         )

@@ -11,7 +11,7 @@ from skenrich._data.frames import column
 from skenrich._data.labels import label_order
 from skenrich._data.problems import quiet
 from skenrich._data.trial import Covariates
-from skenrich._tilt.criteria.conditions import Condition, Criteria
+from skenrich._tilt.criteria.conditions import Condition, Criteria, compare
 from skenrich._typing import Array
 
 _QUANTILES = np.arange(1, 20) / 20
@@ -92,8 +92,9 @@ def _on_numbers(X: Covariates, position: int) -> Iterator[tuple[Condition, Array
         return
     template = Condition.on(X, position, "", None, seen)
     for cut in _round_cuts(known):
-        yield Condition(position, template.name, ">", cut, seen), numbers > cut
-        yield Condition(position, template.name, "<=", cut, seen), numbers <= cut
+        for relation in (">", "<="):
+            condition = Condition(position, template.name, relation, cut, seen)
+            yield condition, compare(numbers, relation, cut)
 
 
 def _round_cuts(ordered: Array) -> list[float]:

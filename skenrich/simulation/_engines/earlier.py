@@ -4,14 +4,17 @@ from contextlib import suppress
 from typing import Any
 
 from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
 
 from skenrich._data.frames import select
 from skenrich._data.problems import quiet
-from skenrich._data.trial import Trial
+from skenrich._data.trial import Covariates, Trial
 from skenrich._stats.randomisation import stream
 from skenrich.learners._borrowing import earlier_trial, is_pair
-from skenrich.learners._earlier_trial import EarlierTrial, count_repeated, shared_columns
+from skenrich.learners._earlier_trial import EarlierTrial, shared_columns
 from skenrich.learners._evidence_use import borrowers_in
+from skenrich.learners._overlap import count_repeated
+from skenrich.learners._seeding import parts_of, seeded
 from skenrich.simulation._engines.trial import SimulatedTrial
 from skenrich.simulation._scenarios.model import TrueModel
 
@@ -30,7 +33,8 @@ _PERHAPS_TWICE = (
 class Redrawn:
     """One simulated trial's own earlier trials. Learners that had the same one still share it."""
 
-    def __init__(self, model: TrueModel, seed: int, number: int) -> None:
+    def __init__(self, model: TrueModel, seed: int, number: int, steps: list[Any]) -> None:
+        self._steps = steps  # of the design's pipeline, whose output a learner takes
         self._model = model
         self._address = seed, 15, number
         self._drawn: dict[Any, EarlierTrial] = {}
@@ -53,8 +57,11 @@ class Redrawn:
             trial = SimulatedTrial(self._model, self._model.kind, stream(*self._address))
             trial.enrol_everyone(size, chance)
             drawn = trial.known(final=True)
-            _, positions = shared_columns(given.X, drawn.X)
-            self._drawn[key] = EarlierTrial((select(drawn.X.table, positions), drawn.pack()))
+            X = drawn.X.table
+            for step in self._steps:
+                X = seeded(step, 0).fit_transform(X)
+            _, positions = shared_columns(given.X, Covariates(X))
+            self._drawn[key] = EarlierTrial((select(X, positions), drawn.pack()))
         return self._drawn[key]
 
 
@@ -69,8 +76,12 @@ def borrowing_cautions(templates: list[Any], model: TrueModel, redraws: bool) ->
         )
     if model.finished_trial is None:
         return []
-    cautions = [_PERHAPS_TWICE] if len(trials) < len(learners) else []
-    # Columns that cannot be matched fail in the trials, which say why.
+    has_model = len(trials) < len(learners) or any(
+        isinstance(getattr(part, "cate_learner", None), FrozenEstimator)
+        for part in parts_of(templates)
+    )
+    cautions = [_PERHAPS_TWICE] if has_model else []
+    # An earlier trial that cannot be read fails in the trials, which say why.
     with suppress(TypeError, ValueError), quiet():
         if not redraws and any(count_repeated(x.subjects, model.finished_trial) for x in trials):
             cautions.append(_TWICE)

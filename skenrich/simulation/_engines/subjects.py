@@ -161,7 +161,8 @@ class SubjectEngine:
             study.model, study.plan.overall.kind, rng, timeline, subgroup, horizon
         )
         if study.redraws_earlier:
-            trial.own = Redrawn(study.model, study.seed, number).put_in
+            steps = unwrap(study.design).transformers
+            trial.own = Redrawn(study.model, study.seed, number, steps).put_in
         trial.enrol_everyone(study.plan.sizes[0], study.stage1_propensity)
         return trial
 
