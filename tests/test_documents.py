@@ -60,6 +60,7 @@ def test_pages(page, tmp_path):
         pytest.param("choose_a_learner", "The winner is", marks=pytest.mark.slow),
         pytest.param("plan_a_trial", "subjects give a power of 0.9", marks=pytest.mark.slow),
         pytest.param("stated_rule", "path_S & F", marks=pytest.mark.slow),
+        pytest.param("borrow_and_write_criteria", "Whom to enrol", marks=pytest.mark.slow),
         pytest.param("survival", "Benefit is shown in", marks=pytest.mark.slow),
         pytest.param("from_a_finished_trial", "Who is enrolled", marks=pytest.mark.slow),
         pytest.param("reproduce_paper", "Table 2", marks=pytest.mark.slow),
