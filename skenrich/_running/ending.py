@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from skenrich._analysis.estimator import AdaptiveATEEstimator
 from skenrich._data.problems import InsufficientDataError, quiet, warn
 from skenrich._design.unwrap import unwrap
+from skenrich._protocol.terms import Terms
 from skenrich._running.follow_up import FollowUp
 from skenrich._running.history import StageData
-from skenrich._running.looking import CORRECTED, departures_of, record_for
+from skenrich._running.looking import CORRECTED, departures_of, fit_design, record_for
 from skenrich._running.outcome import Result
 from skenrich.confirmatory._closed_test import ClosedTest
 
@@ -21,21 +23,29 @@ _OVERRUN = "With the overrun"
 def finish(follow_up: FollowUp, reason: str | None) -> tuple[Result, dict[str, Any]]:
     """The result, and the entry that fixes its data. A trial that has finished keeps that entry."""
     history = follow_up.history
-    n_used = _stages_used(follow_up)
     entry = history.end
     if entry is None:
-        departures = _shortfalls(follow_up, n_used, reason)
+        n_wanted = _stages_wanted(follow_up, reason)
+        departures = [*follow_up.confirmed, *_shortfalls(follow_up, n_wanted, reason)]
+        n_used, analysis, left_out = _as_many_as_can_be(follow_up, n_wanted, reason)
         fixed = [stage.stored() for stage in follow_up.data[len(history.fixed) : n_used]]
-        entry = {"date": follow_up.date, "fixed": fixed, "departures": departures}
+        entry = {
+            "date": follow_up.date,
+            "n_used": n_used,
+            "fixed": fixed,
+            "departures": departures + left_out,
+        }
+    else:
+        n_used = entry["n_used"]
+        analysis = _analyse(follow_up, follow_up.data[:n_used]) if n_used else None
     changes = follow_up.changes()
     for message in changes:
         warn(message)
     data = follow_up.data
-    analysis = _analyse(follow_up, data[:n_used])
     today = [stage.data for stage in follow_up.stages]
     with quiet():
-        corrected = _analyse(follow_up, today[:n_used]) if changes else None
-        with_overrun = _with_overrun(follow_up, data, n_used)
+        corrected = _analyse(follow_up, today[:n_used]) if changes and n_used else None
+        with_overrun = _with_overrun(follow_up, data, n_used) if history.stop else None
     cut_offs = None
     if history.clock is not None and history.terms.endpoint == "survival":
         cut_offs = {
@@ -48,19 +58,51 @@ def finish(follow_up: FollowUp, reason: str | None) -> tuple[Result, dict[str, A
     return Result(analysis, with_overrun, corrected, departures, record), entry
 
 
-def _stages_used(follow_up: FollowUp) -> int:
-    """Up to the one whose test stopped the trial, or else all that were enrolled."""
+def _stages_wanted(follow_up: FollowUp, reason: str | None) -> int:
+    """Up to the one whose test stopped the trial, or else all that have subjects."""
     history = follow_up.history
     stop = history.stop
     if stop is not None:
         return int(stop["n_tested"]) if stop["by_test"] else history.stage
-    if history.stage < len(history.terms.sizes) or len(follow_up.stages) < history.stage:
+    if history.stage < len(history.terms.sizes) and reason is None:
         raise ValueError(
-            f"The trial is in Stage {history.stage} of {len(history.terms.sizes)}, with "
-            f"{len(follow_up.subjects.rows(history.stage)):,} subjects there, and no look has stopped it. "
-            "Use look and advance."
+            f"The trial is in Stage {history.stage} of {len(history.terms.sizes)}, and no look has "
+            "stopped it. Use look and advance. To end it for a reason outside its results, give reason=."
         )
-    return history.stage
+    return len(follow_up.stages)
+
+
+def _as_many_as_can_be(
+    follow_up: FollowUp, n_wanted: int, reason: str | None
+) -> tuple[int, Any, list[str]]:
+    """The number of stages, their analysis, and why any later one was left out."""
+    left_out: list[str] = []
+    for n_stages in range(n_wanted, _fewest_stages(follow_up.history.terms) - 1, -1):
+        try:
+            return n_stages, _analyse(follow_up, follow_up.data[:n_stages]), left_out
+        except InsufficientDataError as error:
+            if reason is None:
+                remedy = "To end the trial without its last stage, say why with reason=."
+                raise InsufficientDataError(f"{error} {remedy}", error.reason) from None
+            left_out.append(f"Stage {n_stages} is left out of the analysis: {error}")
+    return 0, None, left_out
+
+
+def _fewest_stages(terms: Terms) -> int:
+    """That the analysis takes. A closed test that never looks has nothing to say before the end."""
+    if isinstance(terms.analysis, AdaptiveATEEstimator):
+        return 2
+    has_looks = terms.tests_at_looks or terms.plan.drops_populations
+    if isinstance(terms.analysis, ClosedTest) and not has_looks:
+        return len(terms.sizes)
+    return 1
+
+
+def _design_after(follow_up: FollowUp, n_stages: int) -> Any:
+    """The one on record, unless the trial ended before that look."""
+    if n_stages <= len(follow_up.history.plans):
+        return follow_up.history.design(n_stages)
+    return fit_design(follow_up, n_stages)
 
 
 def _shortfalls(follow_up: FollowUp, n_used: int, reason: str | None) -> list[str]:
@@ -69,6 +111,8 @@ def _shortfalls(follow_up: FollowUp, n_used: int, reason: str | None) -> list[st
     terms = history.terms
     faults = []
     n_enrolled = len(follow_up.subjects.rows(history.stage))
+    if history.stop is None and history.stage < len(terms.sizes):
+        faults.append(f"it is in Stage {history.stage} of {len(terms.sizes)}")
     if history.stop is None and n_enrolled < history.size:
         faults.append(f"Stage {history.stage} has {n_enrolled:,} of its {history.size:,} subjects")
     if history.stop is None and terms.plan.can_grow and len(history.fixed) < n_used - 1:
@@ -106,7 +150,9 @@ def _analyse(follow_up: FollowUp, stages: list[StageData], counted_in: int | Non
     n_stages = counted_in or len(stages)
     y["stage"] = np.minimum(y["stage"], n_stages)
     n_seen = min(n_stages, len(terms.sizes) - 1)
-    analysis = clone(terms.analysis).set_params(design=history.design(n_seen))
+    if isinstance(terms.analysis, AdaptiveATEEstimator):
+        n_seen = n_stages - 1
+    analysis = clone(terms.analysis).set_params(design=_design_after(follow_up, n_seen))
     if isinstance(analysis, ClosedTest):
         return analysis.fit(X, y, earlier_designs=[history.design(k) for k in range(1, n_seen)])
     return analysis.fit(X, y)

@@ -25,7 +25,7 @@ from skenrich._data.frames import (
 )
 from skenrich._data.labels import clean_key, factorise, match_labels, parse_number
 from skenrich._data.plain import digest
-from skenrich._data.problems import listing, rows_of, warn
+from skenrich._data.problems import listing, quiet, rows_of, warn
 from skenrich._data.records import describe_table, record_digest, to_cells, to_records
 from skenrich._data.subgroups import cross, has_labels, locate
 from skenrich._data.trial import Covariates
@@ -89,7 +89,8 @@ def _as_first(X: Any, ids: list[int | str]) -> Any:
                 f"X has the column {name!r}, but must hold only what was known of a candidate before "
                 "randomisation, without ids or dates. Leave it out, or rename it if it is such a covariate."
             )
-    Covariates(X).encoder()
+    with quiet():  # a few candidates say nothing of a column as a whole
+        Covariates(X).encoder()
     return X
 
 
@@ -178,6 +179,7 @@ def _first_subgroups(history: History, X: Any) -> list[list[str]]:
 
 def admit(tables: TrialTables, history: History, arrivals: Arrivals, is_new: Array) -> None:
     """Check that the trial can take these new candidates. The first ones fix its columns."""
+    _check_same_dates(tables, history, arrivals, np.flatnonzero(~is_new))
     if not is_new.any():
         return
     history.require_enrolling()
@@ -193,6 +195,22 @@ def admit(tables: TrialTables, history: History, arrivals: Arrivals, is_new: Arr
         columns = history.columns or {"table": plain(table)}
         has_dates = None if arrivals.clock is None else arrivals.clock.has_dates
         tables.add("columns", columns | {"has_dates": has_dates})
+
+
+def _check_same_dates(
+    tables: TrialTables, history: History, arrivals: Arrivals, rows: Array
+) -> None:
+    corrected = history.corrected_dates
+    for row in rows[~np.isnan(arrivals.days[rows])]:
+        key = str(arrivals.ids[row])
+        first = tables.date_of(key)
+        if first is not None and arrivals.days[row] not in (first, corrected.get(key)):
+            assert arrivals.clock is not None
+            raise ValueError(
+                f"The id {arrivals.ids[row]!r} was enrolled on {arrivals.clock.show(first)}, and now has "
+                "another date. Repeat the first, or mend it with Trial.correct. Nothing in this call "
+                "was recorded."
+            )
 
 
 def screen(tables: TrialTables, history: History, arrivals: Arrivals) -> Decisions:
@@ -292,19 +310,21 @@ def _check_balance(n_subjects: int, n_treated: int, expected: float, stage: int)
         )
 
 
-def read_treated(values: Any, control: Any, name: str) -> Array:
-    """1 for the treated, 0 for a control and −1 for a blank. A few subjects may all be in one arm."""
-    codes, labels = factorise(pd.Series(np.asarray(values, object).ravel()), name)
+def read_arms(values: Any, control: Any, treated: Any) -> Array:
+    """1 or 0 for each subject. Both labels must be named, as a few subjects may all be in one arm."""
+    if (control is None) != (treated is None):
+        raise ValueError("Name the labels of both arms, with control= and treated=.")
+    codes, labels = factorise(pd.Series(np.asarray(values, object).ravel()), "treatment")
+    if (codes < 0).any():
+        raise ValueError(f"treatment is missing in {rows_of(codes < 0)}.")
     if control is None:
-        arms = [parse_number(label) for label in labels]
-        if not set(arms) <= {0, 1}:
-            raise ValueError(
-                f"{name} has the labels {listing(labels)}. Say which is the control arm, with control=."
-            )
+        arms: list[Any] = [parse_number(label) for label in labels]
     else:
-        arms = [float(place is None) for place in match_labels(labels, [clean_key(control)])]
-        if sum(filter(None, arms)) > 1:
-            raise ValueError(
-                f"{name} has the labels {listing(labels)}, but must have control={control!r} and one other."
-            )
-    return np.asarray(np.array([*arms, -1], int)[codes])
+        arms = list(match_labels(labels, [clean_key(control), clean_key(treated)]))
+    strays = [label for label, arm in zip(labels, arms, strict=True) if arm not in (0, 1)]
+    if strays:
+        raise ValueError(
+            f"treatment has the label {listing(strays)}. It must be 1 or 0, or else one of the two that "
+            "control= and treated= name."
+        )
+    return np.asarray(np.array(arms, int)[codes])

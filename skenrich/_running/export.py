@@ -4,16 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import fisher_exact
 
 from skenrich._data.columns import as_column, read_ids, read_numbers
 from skenrich._data.frames import column_names, is_frame
-from skenrich._data.labels import factorise
+from skenrich._data.labels import clean_key, factorise, match_labels
 from skenrich._data.outcomes import two_levels
 from skenrich._data.problems import listing, warn
 from skenrich._data.suspect_values import is_censoring_name
 from skenrich._running.dates import Clock
-from skenrich._running.entry import read_treated
 from skenrich._running.subjects import Subjects
 from skenrich._typing import Array
 
@@ -28,10 +26,6 @@ _OTHERS = ("censored", "treatment", "control")
 _ARM_NAMES = ("treatment", "arm")
 _CONTROL_LABELS = ("control", "placebo")
 _SURVIVAL_NAMES = ("event", "cnsr", "censored")
-# The censored are mostly those last seen near the cut-off. If instead the events are, the flag is reversed.
-_RECENT = 0.15
-_REVERSED_ODDS = 4.0
-_REVERSED_CHANCE = 1e-4
 _FEWEST_TO_TELL = 30
 
 
@@ -65,7 +59,7 @@ def read_export(
         return table[names[keyword]]
 
     places = _places(read_ids(column_for("id"), f"column {names['id']!r}"), subjects)
-    named = [x for x in _ARM_NAMES if x in column_names(table)]
+    named = [x for x in column_names(table) if str(x).casefold() in _ARM_NAMES]
     for name in [keywords["treatment"]] if "treatment" in keywords else named:
         names["treatment"] = name
         _check_arms(column_for("treatment"), keywords.get("control"), subjects, places)
@@ -113,14 +107,13 @@ def read_export(
     _refuse(
         subjects,
         dates < subjects.entry,
-        "a date before their entry. It must be a date, and not the time since entry",
+        "a date before their entry. It must be a date, and not the time since entry. If the entry is "
+        "wrong, mend it with Trial.correct",
     )
     return Export(dates, flags == 1, is_lost)
 
 
-def check_cut_off(
-    export: Export, subjects: Subjects, cut_off: float, clock: Clock, is_explained: bool
-) -> None:
+def check_cut_off(export: Export, subjects: Subjects, cut_off: float, clock: Clock) -> None:
     """Raise if the events cannot be those that were known at this date."""
     assert export.event is not None
     _refuse(
@@ -129,20 +122,6 @@ def check_cut_off(
         f"an event after the cut-off, {clock.show(cut_off)}. Give the date of this export, or "
         "censor them at the cut-off",
     )
-    is_known = ~np.isnan(export.value)
-    if is_explained or not is_known.any():
-        return
-    dates = export.value[is_known]
-    is_recent = dates >= dates.max() - _RECENT * (dates.max() - subjects.entry.min())
-    counts = np.bincount(2 * export.event[is_known] + is_recent, minlength=4).reshape(2, 2)
-    test = fisher_exact(counts, alternative="greater")
-    if test.pvalue < _REVERSED_CHANCE and test.statistic > _REVERSED_ODDS:
-        raise ValueError(
-            f"The event flag seems reversed: {counts[1, 1]:,} of {counts[1].sum():,} events are dated "
-            f"near the cut-off, but only {counts[0, 1]:,} of {counts[0].sum():,} last contacts. If 1 "
-            "means censored, name the column with censored=. If the flag is right, say why with "
-            "reason=."
-        )
 
 
 def _places(ids: list[int | str], subjects: Subjects) -> Array:
@@ -165,7 +144,9 @@ def _check_arms(values: Any, control: Any, subjects: Subjects, places: Array) ->
     """Labels whose meaning is not known must at least divide the subjects as the arms do."""
     codes, labels = factorise(as_column(values, "treatment"), "treatment")
     treated = subjects.treated[places]
-    if control is None and not set(map(str, labels)) <= {"0", "1", "False", "True"}:
+    if control is None and set(map(str, labels)) <= {"0", "1", "False", "True"}:
+        control = next((label for label in labels if str(label) in ("0", "False")), 0)
+    if control is None:
         likely = [label for label in labels if str(label).casefold() in _CONTROL_LABELS]
         if not likely and len(labels) != 2:
             raise ValueError(
@@ -177,7 +158,12 @@ def _check_arms(values: Any, control: Any, subjects: Subjects, places: Array) ->
                 f"The arm {control!r} in outcomes is the trial's control arm. Give control= to have "
                 "that checked."
             )
-    arms = read_treated(values, control, "The arm in outcomes")
+    is_treated = [place is None for place in match_labels(labels, [clean_key(control)])]
+    if sum(is_treated) > 1:
+        raise ValueError(
+            f"The arms in outcomes are {listing(labels)}, but must be control={control!r} and one other."
+        )
+    arms = np.array([*is_treated, -1], int)[codes]
     differs = np.zeros(len(subjects.ids), bool)
     differs[places] = (arms >= 0) & (arms != treated)
     _refuse(

@@ -15,6 +15,7 @@ from skenrich._typing import Array
 
 # If more of a stage's outcomes than this have changed, it is other data, and no correction.
 _MOST_CORRECTED = 0.5
+_ROUNDING = 0.05  # in SDs
 
 
 class Followed(NamedTuple):
@@ -34,6 +35,7 @@ class FollowUp:
     subjects: Subjects
     export: Export
     date: float | None
+    confirmed: tuple[str, ...] = ()  # as departures, the doubts that a user has answered
 
     @cached_property
     def stages(self) -> list[Followed]:
@@ -108,27 +110,39 @@ class FollowUp:
     def changes(self) -> list[str]:
         """For each fixed stage whose data this export gives otherwise, a sentence."""
         sentences = []
-        for number, (fixed, (now, *_)) in enumerate(
-            zip(self.history.fixed, self.stages, strict=False), start=1
-        ):
+        for number, fixed, now in self._fixed_and_now():
             differs = ~np.isclose(fixed.outcome, now.outcome, rtol=1e-9, atol=0, equal_nan=True)
-            is_other = differs
             if fixed.event is not None:
-                is_other = fixed.event != now.event
-                differs = differs | is_other
-            if is_other.mean() > _MOST_CORRECTED:
-                raise ValueError(
-                    f"Stage {number} was fixed at a look, but {is_other.sum():,} of its {len(differs):,} "
-                    "subjects now have another outcome, or none. Give the whole trial's outcomes, in "
-                    "the same unit and with the flag the same way round."
-                )
+                differs |= fixed.event != now.event
             if differs.any():
                 ids = [self.subjects.ids[row] for row in self.subjects.rows(number)[differs]]
                 sentences.append(
-                    f"Since Stage {number} was fixed, the data of {len(ids):,} of its subjects have changed "
-                    f"({listing(ids)}). The test keeps them as they were."
+                    f"Since Stage {number} was fixed, the data of {len(ids):,} of its subjects have "
+                    f"changed ({listing(ids)}). The test keeps them as they were."
                 )
         return sentences
+
+    def doubts(self) -> list[str]:
+        """For each fixed stage that this export changes wholesale, a sentence."""
+        sentences = []
+        for number, fixed, now in self._fixed_and_now():
+            if fixed.event is not None:
+                is_other = fixed.event != now.event
+            else:
+                known = fixed.outcome[~np.isnan(fixed.outcome)]
+                rounding = _ROUNDING * known.std() if len(known) else 0.0
+                is_other = ~np.isclose(fixed.outcome, now.outcome, atol=rounding, equal_nan=True)
+            if is_other.mean() > _MOST_CORRECTED:
+                sentences.append(
+                    f"Stage {number} is fixed, but {is_other.sum():,} of its {len(is_other):,} subjects "
+                    "now have another outcome, or none. The outcomes must be the whole trial's, in the "
+                    "same unit and with the flag the same way round."
+                )
+        return sentences
+
+    def _fixed_and_now(self) -> list[tuple[int, StageData, StageData]]:
+        pairs = zip(self.history.fixed, self.stages, strict=False)
+        return [(number, fixed, now.data) for number, (fixed, now) in enumerate(pairs, start=1)]
 
     def n_absent(self, n_stages: int) -> int:
         """Those of the first stages of whom nothing is known, and who are not marked as lost."""

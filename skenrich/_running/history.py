@@ -171,14 +171,17 @@ class History:
         bodies = [*self.looks, *([self.end] if self.end else [])]
         return [StageData.restore(stage) for body in bodies for stage in body["fixed"]]
 
+    @property
+    def corrected_dates(self) -> dict[str, float]:
+        """Those of entry, by id."""
+        return {key: day for body in self.corrections for key, day in body["dates"].items()}
+
     def require_enrolling(self) -> None:
         """Raise once the trial has stopped or finished."""
         if self.end is not None:
             raise ValueError("The trial has finished, so nothing more can be added to it.")
         if self.stop is not None:
-            raise ValueError(
-                f"The trial has stopped for {self.stop['decision']}. Analyse it with finish."
-            )
+            raise ValueError("A look has ended enrolment. Analyse the trial with finish.")
 
 
 def plain(value: Any) -> Any:

@@ -11,7 +11,7 @@ from skenrich._analysis.base import result_of
 from skenrich._data.frames import take
 from skenrich._data.labels import clean_key
 from skenrich._data.plain import digest
-from skenrich._data.problems import listing, quiet, warn
+from skenrich._data.problems import InsufficientDataError, listing, quiet, warn
 from skenrich._design.base import adopt
 from skenrich._design.unwrap import unwrap
 from skenrich._protocol.terms import Terms
@@ -21,6 +21,10 @@ from skenrich._running.outcome import Look, Record
 from skenrich._store.design import lock
 
 CORRECTED = "With today's corrections"
+_IF_TOO_FEW = (
+    "The protocol is locked, so wait for more outcomes, mend a label with Trial.correct, or end the "
+    "trial by finish with a reason."
+)
 
 
 @dataclass(frozen=True)
@@ -71,9 +75,14 @@ def look_at(follow_up: FollowUp, reason: str | None) -> Look:
     stage = history.stage
     n_stages = len(terms.sizes)
     n_enrolled = len(follow_up.subjects.rows(stage))
-    plans = stage < n_stages and (
-        n_enrolled >= history.size or (reason is not None and n_enrolled > 0)
-    )
+    is_short = n_enrolled < history.size
+    plans = stage < n_stages and (not is_short or (reason is not None and n_enrolled > 0))
+    has_test_due = terms.tests_at_looks and follow_up.n_finished(stage - 1) > len(history.fixed)
+    if plans and is_short and has_test_due:
+        raise ValueError(
+            f"reason would close Stage {stage} with {n_enrolled:,} of its {history.size:,} subjects, but "
+            "an earlier stage is due for its test. Look and advance without a reason first."
+        )
     n_tested = 0
     if terms.tests_at_looks:
         n_tested = follow_up.n_finished(stage if plans else stage - 1)
@@ -86,13 +95,16 @@ def look_at(follow_up: FollowUp, reason: str | None) -> Look:
     n_absent = follow_up.n_absent(stage)
     if n_absent and terms.endpoint == "survival":
         warn(f"{n_absent:,} subjects have no date in outcomes, so this look leaves them out.")
-    design = _fit_design(follow_up) if plans else None
-    pending, analysis = _decided(Pending(follow_up, design, n_tested, "continue", None, reason))
+    try:
+        design = fit_design(follow_up, stage) if plans else None
+        pending, analysis = _decided(Pending(follow_up, design, n_tested, "continue", None, reason))
+    except InsufficientDataError as error:
+        raise InsufficientDataError(f"{error} {_IF_TOO_FEW}", error.reason) from None
     corrected = None
     if changes and analysis is not None:
         with quiet():
             corrected = pending.test(pending.n_tested, [stage.data for stage in follow_up.stages])
-    departures = [*departures_of(history), *changes]
+    departures = [*departures_of(history), *follow_up.confirmed, *changes]
     if reason is not None:
         departures.append(_describe_early(stage, n_enrolled, history.size, reason))
     next_size = 0
@@ -119,13 +131,15 @@ def _planned_events(terms: Terms, design: Any) -> int | None:
     return events if events > tally.events.n_events else None
 
 
-def _fit_design(follow_up: FollowUp) -> Any:
+def fit_design(follow_up: FollowUp, n_stages: int) -> Any:
+    """The protocol's design, on the first so many stages. The looks before it are on record."""
     history = follow_up.history
     design = clone(history.terms.design)
     if history.terms.plan.drops_populations:
-        kept = unwrap(history.design(history.stage - 1)).designer.kept_ if history.plans else []
+        kept = unwrap(history.design(n_stages - 1)).designer.kept_ if history.plans else []
         unwrap(design).designer.set_params(kept=kept)
-    return design.fit(*follow_up.subjects.with_outcomes(follow_up.data, history.terms.horizon))
+    stages = follow_up.data[:n_stages]
+    return design.fit(*follow_up.subjects.with_outcomes(stages, history.terms.horizon))
 
 
 def _decided(pending: Pending) -> tuple[Pending, Any]:
@@ -214,7 +228,7 @@ def departures_of(history: History) -> list[str]:
     departures = [text for look in history.looks for text in look["departures"]]
     for body in history.corrections:
         departures.append(
-            f"The covariates of {listing(body['records'])} were corrected: {body['reason']}"
+            f"The entry of {listing(body['records'])} was corrected: {body['reason']}"
         )
     return departures
 
@@ -248,7 +262,7 @@ def entry_for(pending: Pending, enrol: Any, go_on: bool, reason: str | None) -> 
     history = pending.history
     stage = history.stage
     subjects = pending.follow_up.subjects
-    departures = []
+    departures = list(pending.follow_up.confirmed)
     if pending.reason is not None:
         departures.append(
             _describe_early(stage, len(subjects.rows(stage)), history.size, pending.reason)

@@ -14,6 +14,8 @@ from skenrich._summary import ShowsSummary, summarise
 from skenrich._typing import Array
 from skenrich._words.findings import claims_table
 
+NO_ANALYSIS = "The trial ended with too little data for its analysis, and makes no claim."
+
 
 class Record(NamedTuple):
     """What a report needs of the trial beside its tests."""
@@ -82,7 +84,7 @@ class Result(ShowsSummary):
     Attributes
     ----------
     analysis : ClosedTest, SequentialTest or AdaptiveATEEstimator
-        The fitted primary analysis.
+        The fitted primary analysis; None if the trial was ended with too little data for it.
     with_overrun : the same, or None
         After a stop, with those who were enrolled meanwhile counted in the stage that stopped it.
     corrected : the same, or None
@@ -105,6 +107,11 @@ class Result(ShowsSummary):
         DataFrame
             The analysis's own summary.
         """
+        if self.analysis is None:
+            notes = [NO_ANALYSIS, *_notes_of(self._record, None)]
+            return summarise(
+                pd.DataFrame({"subjects": [self._record.n_enrolled.sum()]}), "Result", notes
+            )
         inner = self.analysis.summary()
         return summarise(
             inner, inner.title, [*inner.notes, *_notes_of(self._record, self.analysis)]

@@ -8,13 +8,19 @@ from skenrich._running.history import History
 def describe_progress(history: History, n_enrolled: int, n_in_stage: int) -> str:
     """The numbers screened are left out, as they would show how far the design enriches."""
     terms = history.terms
+    of_size = "" if _may_have_grown(history) else f" of its {history.size:,}"
     lines = [
         f"Trial in {history.path.name}, with the protocol {history.locked['fingerprint']}.",
-        f"Stage {history.stage} of {len(terms.sizes)} has {n_in_stage:,} of its {history.size:,} subjects; "
+        f"Stage {history.stage} of {len(terms.sizes)} has {n_in_stage:,}{of_size} subjects; "
         f"the trial has {n_enrolled:,}. Looks on record: {len(history.looks)}.",
         _what_is_due(history, n_in_stage),
     ]
     return "\n".join(textwrap.fill(line, 96) for line in lines)
+
+
+def _may_have_grown(history: History) -> bool:
+    """A re-estimated size would give away the interim statistic."""
+    return history.terms.plan.can_grow and history.stage == len(history.terms.sizes)
 
 
 def _what_is_due(history: History, n_in_stage: int) -> str:
@@ -30,6 +36,8 @@ def _what_is_due(history: History, n_in_stage: int) -> str:
             if n_needed > 0
             else "A look is due now"
         )
+    elif _may_have_grown(history):
+        text = "The final analysis is due once this stage is full and its follow-up has ended"
     else:
         text = f"The final analysis is due once {_end_of(history, 'this stage', history.size)}"
     n_fixed = len(history.fixed)

@@ -26,7 +26,7 @@ class Subjects(NamedTuple):
 
     @classmethod
     def of(cls, tables: TrialTables, history: History) -> "Subjects":
-        """With any corrections to their covariates."""
+        """With any corrections to their covariates and dates."""
         decisions = tables.frame()
         enrolled = decisions[decisions["accepted"]]
         if enrolled.empty:
@@ -40,6 +40,8 @@ class Subjects(NamedTuple):
         records = [
             corrected.get(str(id_), record) for id_, record in zip(ids, records, strict=True)
         ]
+        dates = history.corrected_dates
+        entry = np.array([dates.get(str(id_), day) for id_, day in zip(ids, entry, strict=True)])
         X = take(append_records(history.template, records), np.arange(1, len(records) + 1))
         return cls(
             X.reset_index(drop=True) if is_frame(X) else X,

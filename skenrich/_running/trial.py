@@ -11,16 +11,15 @@ import pandas as pd
 from sklearn.base import clone
 
 from skenrich._data.columns import check_aligned, check_lengths
-from skenrich._data.problems import listing, rows_of, warn
+from skenrich._data.problems import listing, warn
 from skenrich._data.records import to_records
 from skenrich._data.settings import check_flag, entropy
 from skenrich._design.unwrap import unwrap
 from skenrich._protocol.protocol import TrialProtocol
 from skenrich._protocol.terms import terms_of
 from skenrich._running import ending, entry
-from skenrich._running.export import check_cut_off, read_export
-from skenrich._running.follow_up import FollowUp
 from skenrich._running.history import History, lock_protocol
+from skenrich._running.intake import follow
 from skenrich._running.looking import entry_for, look_at
 from skenrich._running.outcome import Look, Result, state_of
 from skenrich._running.progress import describe_progress
@@ -204,6 +203,7 @@ class Trial:
         treatment: Any,
         date: Any = None,
         control: Any = None,
+        treated: Any = None,
         propensity: Any = None,
     ) -> pd.DataFrame:
         """Enrol subjects whom another system accepted and randomised, once they fit the design.
@@ -216,9 +216,9 @@ class Trial:
         X, ids, date
             As in :meth:`screen`.
         treatment : array-like of shape (n_subjects,)
-            1 or 0; or two labels, with `control`.
-        control : label, optional
-            That of the control arm.
+            1 or 0; or two labels, with `control` and `treated`.
+        control, treated : label, optional
+            Those of the two arms. Any other is refused.
         propensity : float or array-like, optional
             The chance of treatment that the other system used, to be checked against the design's.
 
@@ -228,32 +228,31 @@ class Trial:
             As from :meth:`screen`.
         """
         check_aligned(X=X, treatment=treatment, propensity=propensity)
-        treated = entry.read_treated(treatment, control, "treatment")
-        if (treated < 0).any():
-            raise ValueError(f"treatment is missing in {rows_of(treated < 0)}.")
+        arms = entry.read_arms(treatment, control, treated)
         with self._tables(write=True) as (tables, history):
             arrivals = entry.read_arrivals(history, X, ids, date)
-            check_lengths(ids=arrivals.ids, treatment=treated)
+            check_lengths(ids=arrivals.ids, treatment=arms)
             decisions = Decisions.blank(0)
             if arrivals.ids:
-                decisions = entry.record(tables, history, arrivals, treated, propensity)
+                decisions = entry.record(tables, history, arrivals, arms, propensity)
         return decisions.frame(arrivals.labels)
 
-    def correct(self, X: Any, ids: Any = None, *, reason: str) -> None:
-        """Correct the covariates of enrolled subjects, until a look has seen their stage.
+    def correct(self, X: Any, ids: Any = None, *, reason: str, date: Any = None) -> None:
+        """Correct enrolled subjects' covariates or dates of entry, until a look has seen their stage.
 
         Parameters
         ----------
-        X, ids
-            As in :meth:`screen`.
+        X, ids, date
+            As in :meth:`screen`. Without a date, it stays as it was.
         reason : str
             It goes on record, as a departure.
         """
         with self._tables(write=True) as (tables, history):
             subjects = Subjects.of(tables, history)
-            arrivals = entry.read_arrivals(history, X, ids, None, needs_dates=False)
+            arrivals = entry.read_arrivals(history, X, ids, date, needs_dates=False)
             records = dict(zip(map(str, arrivals.ids), to_records(arrivals.X), strict=True))
-            body = {"records": records, "reason": _read_reason(reason)}
+            dates = {} if date is None else dict(zip(records, arrivals.days.tolist(), strict=True))
+            body = {"records": records, "dates": dates, "reason": _read_reason(reason)}
             if history.corrections[-1:] == [body]:
                 return
             history.require_enrolling()
@@ -264,10 +263,17 @@ class Trial:
                     f"with a reason. Got {listing(arrivals.ids)}."
                 )
             entry.candidates_of(history, arrivals)
+            entry.admit(tables, history, arrivals, np.ones(len(records), bool))
             tables.add("correction", body)
 
     def look(
-        self, outcomes: Any, *, date: Any = None, reason: str | None = None, **columns: Any
+        self,
+        outcomes: Any,
+        *,
+        date: Any = None,
+        reason: str | None = None,
+        confirm: str | None = None,
+        **columns: Any,
     ) -> Look:
         """Apply the protocol's rules to the outcomes so far. It changes nothing.
 
@@ -285,6 +291,8 @@ class Trial:
             The cut-off of the export; needed for survival.
         reason : str, optional
             Why to close a stage that is not full. It goes on record.
+        confirm : str, optional
+            Why outcomes are right that were refused as doubtful. It goes on record, with the doubt.
         **columns
             Other names for those columns: ``id=``, ``outcome=``, ``event_date=``, ``event=``, ``lost=``
             and ``treatment=``, with its ``control=``. ``censored="CNSR"`` stands in for ``event``.
@@ -299,7 +307,8 @@ class Trial:
         with self._tables(check=True) as (tables, history):
             history.require_enrolling()
             subjects = Subjects.of(tables, history)
-        return look_at(_follow(history, subjects, outcomes, date, columns, reason), reason)
+        confirm = _read_reason(confirm, "confirm")
+        return look_at(follow(history, subjects, outcomes, date, columns, confirm), reason)
 
     def advance(
         self, look: Look, *, enrol: Any = None, go_on: bool = False, reason: str | None = None
@@ -350,7 +359,13 @@ class Trial:
         return self
 
     def finish(
-        self, outcomes: Any, *, date: Any = None, reason: str | None = None, **columns: Any
+        self,
+        outcomes: Any,
+        *,
+        date: Any = None,
+        reason: str | None = None,
+        confirm: str | None = None,
+        **columns: Any,
     ) -> Result:
         """Run the final analysis, at the planned end or after a stop, and fix its data.
 
@@ -359,10 +374,11 @@ class Trial:
 
         Parameters
         ----------
-        outcomes, date, **columns
+        outcomes, date, confirm, **columns
             As in :meth:`look`.
         reason : str, optional
-            Why to finish short of the planned subjects or events. It goes on record.
+            Why to finish short of the planned stages, subjects or events. It goes on record. The trial
+            then ends, on as many stages as can be analysed.
 
         Returns
         -------
@@ -371,10 +387,11 @@ class Trial:
             ``departures``. Give it to :func:`~skenrich.report.final_report`.
         """
         reason = _read_reason(reason)
+        confirm = _read_reason(confirm, "confirm")
         while True:
             with self._tables(check=True) as (tables, history):
                 subjects = Subjects.of(tables, history)
-            follow_up = _follow(history, subjects, outcomes, date, columns, reason)
+            follow_up = follow(history, subjects, outcomes, date, columns, confirm)
             result, body = ending.finish(follow_up, reason)
             if history.end is not None:
                 return result
@@ -403,39 +420,7 @@ class Trial:
         self._seen = counts, self._path.stat().st_mtime_ns
 
 
-def _read_reason(reason: Any) -> str | None:
+def _read_reason(reason: Any, name: str = "reason") -> str | None:
     if reason is not None and not (isinstance(reason, str) and reason.strip()):
-        raise ValueError(f"reason must be some text; got {reason!r}.")
+        raise ValueError(f"{name} must be some text; got {reason!r}.")
     return reason
-
-
-def _follow(
-    history: History,
-    subjects: Subjects,
-    outcomes: Any,
-    date: Any,
-    columns: dict[str, Any],
-    reason: str | None,
-) -> FollowUp:
-    endpoint = history.terms.endpoint
-    if date is None and endpoint == "survival":
-        raise ValueError("A survival trial needs date=, the cut-off of these outcomes.")
-    clock = history.clock
-    day = None
-    if date is not None and clock is not None:
-        day = clock.read_one(date, "date")
-        earlier = [
-            body["date"]
-            for body in [*history.looks, history.end]
-            if body and body["date"] is not None
-        ]
-        latest = max([*earlier, np.fmax.reduce(subjects.entry, initial=-np.inf)])
-        if day < latest:
-            raise ValueError(
-                f"date is {clock.show(day)}, but the trial already has an entry or a look dated "
-                f"{clock.show(latest)}. Give the cut-off of an export that is no older."
-            )
-    export = read_export(outcomes, columns, subjects, endpoint, clock)
-    if day is not None and clock is not None and export.event is not None:
-        check_cut_off(export, subjects, day, clock, reason is not None)
-    return FollowUp(history, subjects, export, day)

@@ -79,6 +79,13 @@ class TrialTables(LogTables):
         ).fetchone()
         return n_enrolled, int(n_treated), expected
 
+    def date_of(self, key: str) -> float | None:
+        """On which this id was enrolled; None if it was not, or had no date."""
+        query = "SELECT covariates FROM decisions WHERE id = ? AND treatment IS NOT NULL"
+        row = self._execute(query, [key]).fetchone()
+        day: float | None = None if row is None else json.loads(row[0])[-1]
+        return day
+
     def read(self, entry: Entry) -> Any:
         """Its body."""
         return json.loads(self._text_of(entry))

@@ -74,6 +74,8 @@ def sequential_finding(result: SequentialResult, stopped_for_claims: bool) -> Fi
     when = f"after Stage {result.stage} of {len(result.sizes)}"
     if result.stage == len(result.sizes):
         ending = "The trial ran to its end."
+    elif result.decision == "continue":
+        ending = f"The trial was ended {when}, although its test would have gone on."
     elif stopped_for_claims and result.decision == "futility":
         ending = (
             f"The trial stopped for the closed test's claims {when}, where the sequential test "

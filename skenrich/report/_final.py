@@ -15,7 +15,7 @@ from skenrich._plan.mode import Passage
 from skenrich._plan.plan import AnalysisPlan
 from skenrich._plan.results import ClosedResult, EstimatorResult, SequentialResult
 from skenrich._protocol.protocol import describe_conduct
-from skenrich._running.outcome import Result, record_of
+from skenrich._running.outcome import NO_ANALYSIS, Result, record_of
 from skenrich._store.manifest import library_versions
 from skenrich._words import findings, survival, workings
 from skenrich._words.names import name_strata
@@ -113,6 +113,8 @@ def final_report(
     """
     trial = None
     if isinstance(estimator, Result):
+        if estimator.analysis is None:
+            raise ValueError(f"{NO_ANALYSIS} Print the result for its departures.")
         trial = record_of(estimator)
         refuse_beside_trial(
             locals(),
@@ -135,6 +137,8 @@ def final_report(
             )
         closed_test = estimator
     closed = None if closed_test is None else result_of(closed_test)
+    if isinstance(estimator, SequentialTest) and trial is None:  # a Trial can be ended from outside
+        _require_ended(result_of(estimator), closed)
     primary = _primary(estimator, closed, alpha, confidence)
     record = primary.result.record
     settings = primary.result.plan
@@ -246,21 +250,29 @@ def _primary(
     )
 
 
+def _stopped_for_claims(result: SequentialResult, closed: ClosedResult | None) -> bool:
+    if closed is None:
+        return False
+    return len(closed.stages) < len(result.sizes) and closed.decision == "efficacy"
+
+
+def _require_ended(result: SequentialResult, closed: ClosedResult | None) -> None:
+    if result.decision != "continue":
+        return
+    remedy = "Use interim_report."
+    if _stopped_for_claims(result, closed):
+        remedy = "If the trial stopped for its claims, give the closed test as the estimator."
+    raise ValueError(
+        f"The sequential test says to go on after Stage {result.stage}, so there is no final "
+        f"result. {remedy}"
+    )
+
+
 def _of_sequential(result: SequentialResult, closed: ClosedResult | None) -> Primary:
-    is_early = closed is not None and len(closed.stages) < len(result.sizes)
-    stopped_for_claims = is_early and closed is not None and closed.decision == "efficacy"
-    if result.decision == "continue":
-        remedy = "Use interim_report."
-        if stopped_for_claims:
-            remedy = "If the trial stopped for its claims, give the closed test as the estimator."
-        raise ValueError(
-            f"The sequential test says to go on after Stage {result.stage}, so there is no final "
-            f"result. {remedy}"
-        )
     return Primary(
         result,
         AnalysisPlan(result.sizes, sequential=result.plan),
-        findings.sequential_finding(result, stopped_for_claims),
+        findings.sequential_finding(result, _stopped_for_claims(result, closed)),
         sequential_path(result, closed),
         workings.sequential_workings(result),
         result.stage,

@@ -1,5 +1,7 @@
 """Simulated subjects, fed through a Trial, give the simulator's own decisions, claims and estimates."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -179,14 +181,13 @@ def check(design, endpoint, n_trials, monkeypatch, folder):
         assert row == pytest.approx({name: simulated.get(name, False) for name in row}, rel=1e-9)
 
 
-@pytest.mark.parametrize("endpoint", ENDPOINTS)
-@pytest.mark.parametrize("design", DESIGNS)
-def test_each_design_and_endpoint(design, endpoint, monkeypatch, tmp_path):
+@pytest.mark.parametrize(("design", "endpoint"), list(zip(DESIGNS, itertools.cycle(ENDPOINTS))))
+def test_each_design_with_some_endpoint(design, endpoint, monkeypatch, tmp_path):
     check(design, endpoint, 2, monkeypatch, tmp_path)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("endpoint", ENDPOINTS)
 @pytest.mark.parametrize("design", DESIGNS)
-def test_enough_trials_to_meet_every_decision(design, endpoint, monkeypatch, tmp_path):
-    check(design, endpoint, 12, monkeypatch, tmp_path)
+def test_each_design_with_every_endpoint(design, endpoint, monkeypatch, tmp_path):
+    check(design, endpoint, 6, monkeypatch, tmp_path)

@@ -47,10 +47,11 @@ def makes_a_false_claim(design, effects, path, rng):
     return any(analysis.rejected_[list(analysis.populations_).index(name)] for name in nulls)
 
 
-@pytest.mark.parametrize("n_trials", [15, pytest.param(1000, marks=pytest.mark.slow)])
+@pytest.mark.slow
 @pytest.mark.parametrize("effect", [0, 1], ids=["global null", "partial null"])
 @pytest.mark.parametrize("design", DESIGNS)
-def test_familywise_error(design, effect, n_trials, tmp_path):
+def test_familywise_error(design, effect, tmp_path):
+    n_trials = 1000
     rng = np.random.default_rng([effect, list(DESIGNS).index(design)])
     effects = {"a": 0, "b": 0, "c": effect}
     claims = [
@@ -89,7 +90,7 @@ def test_a_stop_for_futility_ends_enrolment(design, tmp_path):
     look = trial.look(table)
     assert (look.decision, look.next_stage_size) == ("futility", 0)
     trial.advance(look)
-    with pytest.raises(ValueError, match="stopped for futility"):
+    with pytest.raises(ValueError, match="ended enrolment"):
         trial.screen(table[["group"]], table["id"] + 1000)
     assert not trial.finish(table).analysis.rejected_.any()
 
