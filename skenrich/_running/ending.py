@@ -115,14 +115,18 @@ def _shortfalls(follow_up: FollowUp, n_used: int, reason: str | None) -> list[st
         faults.append(f"it is in Stage {history.stage} of {len(terms.sizes)}")
     if history.stop is None and n_enrolled < history.size:
         faults.append(f"Stage {history.stage} has {n_enrolled:,} of its {history.size:,} subjects")
-    if history.stop is None and terms.plan.can_grow and len(history.fixed) < n_used - 1:
+    n_fixed = len(history.fixed)
+    has_test_due = terms.tests_at_looks and follow_up.n_finished(n_used - 1) > n_fixed
+    if history.stop is None and has_test_due:
+        faults.append(f"Stage {n_fixed + 1} is due for its own test, by look and advance")
+    elif history.stop is None and terms.plan.can_grow and n_fixed < n_used - 1:
         faults.append("no look has yet re-estimated the last stage's size")
     departures = []
     # After a design has kept no population, follow-up matters only if a claim can still come.
     must_wait = history.stop is None or any(
         x.boundary.efficacy is not None for x in terms.plan.rules
     )
-    for number in range(len(history.fixed) + 1, n_used + 1):
+    for number in range(n_fixed + 1, n_used + 1):
         stage = follow_up.stages[number - 1]
         if not stage.waits_for:
             continue

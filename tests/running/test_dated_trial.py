@@ -91,6 +91,9 @@ def at_stage(files, tmp_path):
 
 def finished(at_stage):
     trial, *_ = at_stage(3)
+    with pytest.raises(ValueError, match="due for its own test"):
+        trial.finish(outcomes(trial.log, END), date=END)
+    trial.advance(trial.look(outcomes(trial.log, END), date=END))
     return trial, trial.finish(outcomes(trial.log, END), date=END)
 
 
@@ -108,10 +111,11 @@ def test_as_separate_processes_in_twelve_lines(at_stage, tmp_path):
     for stage in (1, 2, 3):
         run("screen", candidates(len(trial.log), 300))
         today = candidates(len(trial.log) - 1, 1)["date"][0] if stage < 3 else END
-        run("look" if stage < 3 else "finish", outcomes(trial.log, today), today)
+        run("look", outcomes(trial.log, today), today)
+    run("finish", outcomes(trial.log, END), END)
     again = trial.finish(outcomes(trial.log, END), date=END)
     assert again.summary().equals(finished(at_stage)[1].summary())
-    assert len(list(tmp_path.glob("*.html"))) == 3
+    assert len(list(tmp_path.glob("*.html"))) == 4
 
 
 def logrank_z(table):
@@ -211,7 +215,8 @@ def test_another_systems_arms_are_checked_against_the_propensity(at_stage, tmp_p
 def test_subjects_lost_by_a_cut_stop_the_end(at_stage):
     trial, *_ = at_stage(3)
     table = outcomes(trial.log, END)
-    with pytest.raises(ValueError, match="cannot finish yet"):
+    trial.advance(trial.look(table, date=END))
+    with pytest.raises(ValueError, match="cannot finish yet|is fixed, but"):
         trial.finish(table.query("event == 1").iloc[:-20], date=END)
     with pytest.warns(EnrichmentWarning, match="data of 1 subjects"):
         result = trial.finish(table.iloc[:-1], date=END)
