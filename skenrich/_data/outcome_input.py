@@ -53,7 +53,8 @@ def trial_outcomes(
     kind : {"logrank", "restricted_mean"}, optional
         For ready-made scores from :mod:`skenrich.survival`; prefer `event`. It names the outcome,
         lets Stage 1's values change as follow-up grows, and gives both arms of log-rank scores one
-        variance. The array from ``logrank_scores`` says so itself, but not after being in a frame.
+        variance, which changes the p-value. The array from ``logrank_scores`` says so itself,
+        but not after being in a frame.
     event : array-like of shape (n_subjects,), optional
         For survival: 1 or True for an event, 0 or False if censored. CDISC's ``CNSR`` is the
         opposite. Tests are then log-rank tests, and effects are hazard ratios. A longer time is a

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.utils import Bunch
 
 from skenrich._data.columns import read_ids, read_numbers
@@ -17,6 +18,22 @@ from skenrich._data.problems import listing, warn
 from skenrich._data.records import append_records
 from skenrich._data.settings import check_choice
 from skenrich._store.log import open_log
+from skenrich._summary import ShowsSummary, summarise
+
+
+class Joined(ShowsSummary, Bunch):  # type: ignore[misc]
+    """A Bunch that prints its counts, and no subject's row."""
+
+    def summary(self) -> pd.DataFrame:
+        """The subjects and the outcomes of each stage."""
+        stage = self.y["stage"]
+        table = pd.DataFrame(
+            {"subjects": 1, "with an outcome": ~np.isnan(self.y["outcome"])}, stage
+        )
+        note = f"Give its X and y to an analysis. It holds: {', '.join(self)}."
+        return summarise(
+            table.groupby(level=0).sum().rename_axis("stage"), "Joined outcomes", [note]
+        )
 
 
 def join_outcomes(
@@ -123,7 +140,7 @@ def join_outcomes(
         kind=early.kind,
         times=times,
     )
-    return Bunch(
+    return Joined(
         X=append_records(X, records),
         y=np.concatenate([early.pack(), late.pack()]),
         ids=enrolled_ids,

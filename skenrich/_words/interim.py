@@ -10,7 +10,13 @@ from skenrich._plan.results import ClosedResult, InterimResult, Outlook, Sequent
 from skenrich._summary import Sheet, in_words, spell
 from skenrich._words.findings import Finding, describe_claims, describe_sequential_result
 from skenrich._words.numbers import chance, count, percent
-from skenrich._words.stopping import NOT_BINDING, describe_enough, describe_futile_claims
+from skenrich._words.protocol import CLOSED, SEQUENTIAL
+from skenrich._words.stopping import (
+    NOT_BINDING,
+    describe_enough,
+    describe_futile_claims,
+    describe_rules,
+)
 
 # A design that accepts more than this share of candidates is not enriching to speak of.
 _EVERYONE = 0.995
@@ -29,7 +35,8 @@ def recommend(look: InterimResult, rule: Rule, columns: list[Any]) -> Finding:
     verdict = "Go on, enrolling everyone."
     screening = "accepts every eligible candidate"
     if rule.acceptance_rate < _EVERYONE:
-        verdict = f"Go on, and enrich: {rule.whom(columns)}."
+        action = "Go on, and enrich" if rule.stage == 2 else "Go on"  # a later stage may already be
+        verdict = f"{action}: {rule.whom(columns)}."
         screening = (
             f"should accept {percent(rule.acceptance_rate)} of candidates, so about "
             f"{count(look.next_size / rule.acceptance_rate)} must be screened"
@@ -75,6 +82,38 @@ def _reason_to_stop(look: InterimResult, rule: Rule) -> str:
         f"Conditional power is {chance(look.power)}, below the limit of {percent(look.futility)}. "
         f"{NOT_BINDING}"
     )
+
+
+def describe_thresholds(look: InterimResult) -> list[str]:
+    """Each rule for stopping or growing, with the threshold that it has at this look."""
+    sentences = []
+    for name, test in {SEQUENTIAL: look.sequential, CLOSED: look.closed}.items():
+        if test is None:
+            continue
+        rules = test.plan.rules
+        n_stages = len(test.stages)
+        statistic = "its combined z"
+        power = "its conditional power"
+        efficacy = "stops for efficacy if its combined z reaches"
+        if test is look.closed:
+            statistic = "the greatest z among the populations that go on"
+            power = "their greatest conditional power"
+            efficacy = "claims a population if, in every intersection that holds it, z reaches"
+        critical = rules.boundary.critical[n_stages - 1]
+        opening = f"After Stage {n_stages}, {name} {efficacy} {critical:.3f}."
+        if np.isinf(critical):
+            opening = (
+                f"After Stage {n_stages}, {name} spends none of its level, and so shows no benefit."
+            )
+        sentences.append(" ".join([opening, *describe_rules(rules, statistic, power)]))
+    has_own_limit = look.sequential is not None or (
+        look.closed and look.closed.plan.rules.can_give_up
+    )
+    if look.futility is not None and not has_own_limit:
+        sentences.append(
+            f"The trial may stop for futility if conditional power is below {percent(look.futility)}."
+        )
+    return sentences
 
 
 def describe_progress(rule: Rule, n_missing: int, kind: str) -> str:

@@ -85,6 +85,26 @@ def study_caveats(plan: AnalysisPlan, has_calendar: bool) -> list[str]:
     return notes
 
 
+def study_limits(plan: AnalysisPlan, *, has_calendar: bool) -> list[str]:
+    """What a study cannot show."""
+    limits = [
+        "The figures hold for these scenarios alone. A simulation cannot show that the error rate is "
+        "kept under others.",
+        "Subjects are independent, every accepted candidate enrols and takes the assigned treatment, "
+        "and covariates are measured without error.",
+    ]
+    if not has_calendar:
+        limits.append("There is no calendar, so no outcome is pending at a look.")
+    if plan.is_sequential:
+        limits.append("Every trial follows its rules for stopping, which a committee may not.")
+    if plan.closed is not None and not plan.estimates_selected:
+        limits.append(
+            "The bias and coverage of each claim's estimate were not simulated. Give "
+            "selected_effects=True for those."
+        )
+    return limits
+
+
 def _overall_caveats(plan: AnalysisPlan) -> list[str]:
     overall = plan.overall
     if plan.sequential is None:

@@ -1,5 +1,6 @@
 """The result of a trial, as a forest plot."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -15,14 +16,11 @@ from skenrich._words.selected import name_level
 from skenrich.confirmatory._closed_test import ClosedTest
 from skenrich.plotting._display import (
     BLUE,
-    GREEN,
     GREY,
-    ORANGE,
     VERMILION,
     Display,
     count_lines,
     draw_intervals,
-    ink,
     legend_above,
     mark_no_effect,
     name_rows,
@@ -34,10 +32,9 @@ MAX_SUBGROUP_ROWS = 30
 
 
 class ForestDisplay(Display):
-    """Each estimand and each subgroup with its interval, beside the split of the variance.
+    """Each estimand and each subgroup with its interval.
 
-    For a closed test it has one panel: each population's estimate given its selection, beside the
-    plain one.
+    For a closed test, each population's estimate given its selection, beside the plain one.
 
     Parameters
     ----------
@@ -132,7 +129,7 @@ class ForestDisplay(Display):
         estimator, alpha, outcome_name
             As for the class.
         ax : Axes or pair of Axes, optional
-            Where to draw.
+            Where to draw. An estimator's display has one panel, and hides the second of a pair.
 
         Returns
         -------
@@ -154,13 +151,19 @@ class ForestDisplay(Display):
         if self._selected is not None:
             return 1, self._selected.size()
         names = self._shown()[1]
-        return 2, (9.5, 1.8 + (0.18 + 0.18 * count_lines(names)) * len(names))
+        return 2, (6.5, 1.8 + (0.18 + 0.18 * count_lines(names)) * len(names))
+
+    def _add_panels(self, figure: Any, make_grid: Callable[[int, int], Any], n_panels: int) -> Any:
+        """Programs index an estimator's ``ax_`` as a pair, so the hidden one shares the place."""
+        place = make_grid(1, 1)[0]
+        return np.array([figure.add_subplot(place) for _ in range(n_panels)])
 
     def _draw(self, *axes: Any) -> None:
         if self._selected is not None:
             self._selected.draw_on(*axes)
             return
-        left, right = axes
+        left, unused = axes
+        unused.set_visible(False)
         subgroups, names = self._shown()
         first = len(self.estimands)
         rows = np.arange(len(names))
@@ -187,18 +190,3 @@ class ForestDisplay(Display):
         left.set_xlabel(f"{wrap(label, 42)}\n({note})", parse_math=False)
         name_rows(left, names, len(names))
         legend_above(left, entries, 3)
-
-        shares = self.estimands[list(Components._fields)].div(self.estimands["stderr"] ** 2, axis=0)
-        entries = [
-            (
-                right.barh(rows[:first] + offset, 100 * shares[part], 0.25, color=colour),
-                part.capitalize(),
-            )
-            for part, offset, colour in zip(
-                shares, (-0.25, 0, 0.25), (BLUE, ORANGE, GREEN), strict=True
-            )
-        ]
-        right.axvline(0, color=ink(), linewidth=0.8)
-        right.set_xlabel("Share of the estimand's variance, %")
-        name_rows(right, None, len(names))
-        legend_above(right, entries, 3)

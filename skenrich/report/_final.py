@@ -30,6 +30,7 @@ from skenrich.report import _page as page
 from skenrich.report._cut_off import cut_off_blocks, cut_off_cautions, one_end_notes
 from skenrich.report._flow import Logged, flow_of, read_counts, who_was_enrolled
 from skenrich.report._page import Block
+from skenrich.report._stages import stages_section
 from skenrich.report._subjects import arms_table, estimate_columns, hazards_table
 from skenrich.report._survival import curves_by_population, curves_by_stratum, survival_tables
 from skenrich.report._tests import claims_path, claims_section, selected_section, sequential_path
@@ -203,6 +204,7 @@ def final_report(
         "The overall effect": primary.details,
         "Claims": [*claims_section(closed), *curves_by_population(closed), *claims_path(closed)],
         "Effects, given the selection": selected_section(closed, has_other_stops),
+        "The stages compared": stages_section(record.tally, record.strata, record.kind),
         "Departures from the plan": [
             *map(page.paragraph, departures),
             *page.cautions(cautions),

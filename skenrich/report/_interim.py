@@ -72,7 +72,7 @@ def interim_report(
     alpha: float = 0.05,
     confidence: float | None = None,
     blinded: bool = False,
-    title: str = "Interim decision",
+    title: str | None = None,
     overwrite: bool = False,
 ) -> Path:
     """Write the recommendation at a look, and the evidence for it. It is for the committee alone.
@@ -112,8 +112,8 @@ def interim_report(
     blinded : bool, default=False
         Write the open version, for the sponsor. It has only pooled counts, any cut-off and the
         planned design: no arms, effects, recommendation or direction of enrichment.
-    title : str, default="Interim decision"
-        The heading.
+    title : str, optional
+        The heading; by default "Interim decision" or, for the open version, "Trial progress".
     overwrite : bool, default=False
         Whether to replace an existing file.
 
@@ -162,7 +162,9 @@ def interim_report(
     if check_flag(blinded, "blinded"):
         progress = _open_progress(unwrapped, hazard_ratios, cut_off)
         sections = {"Progress": progress, "The planned design": [planned]}
-        return page.write(path, title, sections, overwrite, "open")
+        return page.write(
+            path, "Trial progress" if title is None else title, sections, overwrite, "open"
+        )
 
     look = review_look(
         design,
@@ -186,6 +188,7 @@ def interim_report(
     ]
     sections = {
         "Recommendation": [*_recommendation(look, fitted, events), *trial_notes(trial)],
+        "The rules at this look": list(map(page.paragraph, words.describe_thresholds(look))),
         "Departures from the plan": departures_at_look(trial, closed_test or sequential_test),
         "The rule of selection": list(map(page.paragraph, rule.reasons())),
         "Subjects and results so far": results,
@@ -214,6 +217,7 @@ def interim_report(
     ]
     if may_go_on:
         sections["Appendix: how the plan was chosen"] = _diagnostics(design, unwrapped)
+    title = "Interim decision" if title is None else title
     return page.write(path, title, sections, overwrite, "unblinded")
 
 

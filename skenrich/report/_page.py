@@ -36,6 +36,11 @@ def paragraph(text: str, style: str = "") -> Block:
     return {"kind": "paragraph", "text": text, "style": style}
 
 
+def code(text: str) -> Block:
+    """Text whose lines are kept."""
+    return {"kind": "code", "text": text}
+
+
 def cautions(messages: Iterable[str]) -> list[Block]:
     """Paragraphs that are set off."""
     return [paragraph(f"Caution: {x}", "caution") for x in dict.fromkeys(messages)]

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from skenrich._words.studies import ESTIMATES
 from skenrich._words.survival import are_of_hazard_ratios
 from skenrich.plotting._results import PowerDisplay
 from skenrich.report import _page as page
+from skenrich.report import _review as review
 from skenrich.report._page import Block
 from skenrich.simulation._results.result import SimulationResult
 from skenrich.simulation._results.table import tabulate, without_records
@@ -105,10 +106,15 @@ def simulation_report(
     results: pd.DataFrame | SimulationResult,
     path: str | os.PathLike[str],
     *,
+    questions: str | Sequence[str] | None = None,
+    reasons: str | Mapping[Any, str] | None = None,
     title: str = "Simulation study",
     overwrite: bool = False,
 ) -> Path:
     """Write a simulation study: its main figures first, and last the design in words for a protocol.
+
+    It leads with the primary test: the claims of a protocol's closed test or of a design for claims, and
+    otherwise the overall test.
 
     Parameters
     ----------
@@ -118,6 +124,10 @@ def simulation_report(
         :func:`~skenrich.simulation.simulate`.
     path : str or path-like
         The HTML file to write.
+    questions : str or list of str, optional
+        What the study is to answer, in your own words.
+    reasons : dict or str, optional
+        By scenario, why it is there.
     title : str, default="Simulation study"
         The heading.
     overwrite : bool, default=False
@@ -186,7 +196,8 @@ def simulation_report(
         names.append(f"{name} (no benefit)" if row.null else name)
     places = {name: place for place, name in enumerate(scenarios)}
     order = np.argsort([places[x] for x in table["scenario"]], kind="stable")
-    headline = _headline(table.iloc[order])
+    primary = _primary_measures(table, studies)
+    headline = _headline(primary.iloc[order])
     n_trials = min(x["n_trials"] for x in studies)
     reading = (
         f"Each row has {count(n_trials)} simulated trials, so a percentage is good to about "
@@ -203,7 +214,7 @@ def simulation_report(
         *map(page.paragraph, _said_of(studies, lambda x: [x["levels"]])),
         *page.cautions(_said_of(studies, lambda x: x["cautions"])),
         page.figure(
-            PowerDisplay(table),
+            PowerDisplay(primary),
             "The power or, where there is no benefit, the type I error; with 95% Monte Carlo intervals.",
         ),
     ]
@@ -222,17 +233,43 @@ def simulation_report(
             for name, rows in table.groupby("scenario", sort=False)
         ]
     sections = {
+        "Questions": review.questions_section(questions),
         "Summary": summary,
+        "Selection and claims": review.selection_section(table.iloc[order], studies, names),
+        "Estimates, given the selection": review.estimates_section(
+            table.iloc[order], studies, names
+        ),
         "How to read the figures": [*map(page.paragraph, _said_of(studies, lambda x: x["notes"]))],
-        "Scenarios": [page.facts({name: x["truth"] for name, x in scenarios.items()})],
+        "Scenarios": review.scenarios_section(scenarios, reasons),
+        "Limits of the study": [*map(page.paragraph, _limits(table, studies))],
         "All measures, with their Monte Carlo errors": details,
         "Example trials": [_examples(studies)],
         "Reproducing the study": [
-            page.facts({"Random seed": studies[0]["seed"]} | page.versions(versions))
+            page.facts({"Random seed": studies[0]["seed"]} | page.versions(versions)),
+            *review.code_blocks(studies),
         ],
         "The design in words": protocol,
     }
     return page.write(path, title, sections, overwrite)
+
+
+def _primary_measures(table: pd.DataFrame, studies: list[dict[str, Any]]) -> pd.DataFrame:
+    """Without the other test's, unless some row has only that test."""
+    others = ["any_claim", "familywise_error"]
+    own = "rejection_rate"
+    if studies[0].get("is_for_claims"):
+        others = ["rejection_rate", "coverage"]
+        own = "any_claim"
+    if own not in table or table[own].isna().any():
+        return table
+    return table.drop(columns=others, errors="ignore")
+
+
+def _limits(table: pd.DataFrame, studies: list[dict[str, Any]]) -> list[str]:
+    limits = list(_said_of(studies, lambda x: x.get("limits", [])))
+    if not table["null"].any():
+        limits.insert(0, "No scenario is without benefit, so the study shows no type I error.")
+    return limits
 
 
 def _said_of(

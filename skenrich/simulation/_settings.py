@@ -33,6 +33,7 @@ from skenrich.confirmatory._sequential_test import SequentialTest, refuse_looks
 from skenrich.learners._evidence_use import forgetting_cautions
 from skenrich.learners._seeding import parts_of, seeded
 from skenrich.simulation._calendar.accrual import calendar_of
+from skenrich.simulation._call import write_call
 from skenrich.simulation._engines.earlier import borrowing_cautions
 from skenrich.simulation._engines.trial import stage_sizes
 from skenrich.simulation._protocol import unpack
@@ -56,6 +57,7 @@ _UNUSED_BESIDE_SEQUENTIAL = {
 def study_of(design: Any, given: SimpleNamespace) -> Study:
     """Check the arguments against each other, and against the design."""
     model = model_of(given.scenario)
+    call = write_call(design, vars(given))
     forgotten = [
         x for part in parts_of([design, given.estimator]) for x in forgetting_cautions(part)
     ]
@@ -138,6 +140,7 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
         cautions=cautions + _plan_cautions(plan),
         redraws_earlier=redraws,
         terms=terms,
+        call=call,
     )
     # A search or a subclass may fit another kind of design, so then each trial checks its own.
     if plan.estimator is not None and not study.fits_copies:

@@ -13,7 +13,13 @@ from skenrich._protocol.protocol import describe_conduct
 from skenrich._protocol.terms import Terms
 from skenrich._summary import count_stages
 from skenrich._words.protocol import describe_closed, describe_overall
-from skenrich._words.studies import LOOKS_WAIT, NO_BLOCKS, describe_levels, study_caveats
+from skenrich._words.studies import (
+    LOOKS_WAIT,
+    NO_BLOCKS,
+    describe_levels,
+    study_caveats,
+    study_limits,
+)
 from skenrich.confirmatory._closed_test import ClosedTest
 from skenrich.simulation._calendar.timeline import Calendar
 from skenrich.simulation._scenarios.model import Scenario, TrueModel, scenario_in_words
@@ -36,6 +42,7 @@ class Study:
     cautions: Sequence[str]
     redraws_earlier: bool = False
     terms: Terms | None = None  # of a protocol
+    call: str = ""
 
     @property
     def fits_copies(self) -> bool:
@@ -87,4 +94,8 @@ class Study:
             "kind": plan.overall.kind,
             "seed": str(self.seed),
             "rejects_by_claims": plan.rejects_by_claims,
+            "is_for_claims": plan.rejects_by_claims
+            or (plan.closed is not None and self.blueprint.is_for_claims),
+            "limits": study_limits(plan, has_calendar=self.calendar is not None),
+            "call": self.call,
         }

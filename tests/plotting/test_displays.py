@@ -49,7 +49,7 @@ def test_labels_stay_text_and_stay_inside_the_figure(results, kind):
     users = [text for text in figure.findobj(Text) if "$" in text.get_text() and text.get_visible()]
     assert users
     assert not any(text.get_parse_math() for text in users)
-    assert all(ax.get_xlabel() for ax in np.ravel(display.ax_))
+    assert all(ax.get_xlabel() for ax in np.ravel(display.ax_) if ax.get_visible())
     box, (width, height) = figure.get_tightbbox(), figure.get_size_inches()
     assert min(box.x0, box.y0, width - box.x1, height - box.y1) > -0.01
 

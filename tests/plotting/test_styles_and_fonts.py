@@ -76,7 +76,7 @@ def test_a_report_is_the_same_under_any_style(tmp_path):
 def test_a_displays_line_of_no_effect_shows_on_the_callers_background(style, ink):
     with plt.style.context(style):
         display = ForestDisplay.from_estimator(fitted(["a", "b"])[2])
-    assert same_color(display.ax_[1].lines[0].get_color(), ink)
+    assert same_color(display.ax_[0].lines[-1].get_color(), ink)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,33 @@
+"""A study as the call that would run it again."""
+
+import inspect
+from typing import Any
+
+from sklearn.base import BaseEstimator
+
+from skenrich._data.plain import describe_object
+
+_NOT_IN_THE_RESULT = ("design", "scenario", "n_jobs", "progress")
+
+
+def write_call(design: Any, arguments: dict[str, Any]) -> str:
+    """One argument on each line. Those that are switched off are left out."""
+    lines = [_code_of(design), _code_of(arguments["scenario"])]
+    for name, value in arguments.items():
+        is_off = value is None or (value is False and name != "closed_test")
+        if not is_off and name not in _NOT_IN_THE_RESULT:
+            lines.append(f"{name}={_code_of(value)}")
+    return "simulate(\n" + "".join(f"    {line},\n" for line in lines) + ")"
+
+
+def _code_of(value: Any) -> str:
+    """An estimator's own repr would sort a family's names, and cut long settings short."""
+    if not isinstance(value, BaseEstimator):
+        return describe_object(value)
+    defaults = inspect.signature(type(value)).parameters
+    settings = []
+    for name, setting in value.get_params(deep=False).items():
+        code = _code_of(setting)
+        if name not in defaults or code != describe_object(defaults[name].default):
+            settings.append(f"{name}={code}")
+    return f"{type(value).__name__}({', '.join(settings)})"
