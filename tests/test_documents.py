@@ -17,7 +17,7 @@ from skenrich.datasets import load_opt
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PATHS = ["for-analysts.md", "for-statisticians.md"]
-SLOW_PAGES = PATHS[:1]
+SLOW_PAGES = PATHS
 
 
 def python(*arguments, cwd, executable=sys.executable):
@@ -52,7 +52,7 @@ def test_pages(page, tmp_path):
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("three_looks", "Look 3: go on"),
+        pytest.param("three_looks", "Look 3: go on", marks=pytest.mark.slow),
         pytest.param(
             "three_processes", "300 Stage 1 and 300 Stage 2 subjects", marks=pytest.mark.slow
         ),

@@ -52,6 +52,7 @@ REPORTS = ["interim", "final", "study"]
 def read(path):
     """A report's text, and its tables by their first heading, or by their caption if they have one."""
     page, tables = path.read_text(encoding="utf-8").split("<body>")[1], {}
+    page = re.sub(r"<pre>.*?</pre>", "", page, flags=re.DOTALL)  # code is not held to plain words
     for table in re.findall(r"<table>(.*?)</table>", page, re.DOTALL):
         header, *rows = (
             [html.unescape(x) for x in re.findall(r"<t[hd][^>]*>(.*?)</t[hd]>", row)]
@@ -263,7 +264,8 @@ def test_the_recommendation_follows_the_rules(shift, verdict, tmp_path):
     test = SequentialTest(design, futility=0.1, target_power=0.9).fit(X, y)
     assert verdict in read(interim_report(design, tmp_path / "a.html", sequential_test=test))[0]
     assert (
-        "for futility" in read(interim_report(design, tmp_path / "b.html", futility=0.1))[0]
+        "Stop the trial for futility"
+        in read(interim_report(design, tmp_path / "b.html", futility=0.1))[0]
     ) == (shift < 0)
 
 
