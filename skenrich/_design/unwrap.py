@@ -11,6 +11,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from skenrich._data.frames import as_table, check_columns
+from skenrich._data.kinds import HAZARDS
 from skenrich._data.problems import is_quiet, warn
 from skenrich._data.trial import Covariates, Trial
 from skenrich._design.base import (
@@ -73,7 +74,10 @@ class Unwrapped(NamedTuple):
 
     def describe(self, kind: str = "") -> list[str]:
         """The design in sentences, as a protocol for this kind of outcome would give it."""
-        return describe_design(self.blueprint, self.transformers, self._as_fitted.missing, kind)
+        blueprint = self.blueprint
+        if kind == HAZARDS:  # a stated rule then reads ratios, of which the lower is better
+            blueprint = blueprint.for_outcome(kind, kind)
+        return describe_design(blueprint, self.transformers, self._as_fitted.missing, kind)
 
     @property
     def raw_columns(self) -> list[Any]:

@@ -16,6 +16,7 @@ from skenrich._typing import Array
 # If more of a stage's outcomes than this have changed, it is other data, and no correction.
 _MOST_CORRECTED = 0.5
 _ROUNDING = 0.05  # in SDs
+_FEWEST_TO_TELL = 5
 
 
 class Followed(NamedTuple):
@@ -123,20 +124,16 @@ class FollowUp:
         return sentences
 
     def doubts(self) -> list[str]:
-        """For each fixed stage that this export changes wholesale, a sentence."""
+        """For each stage whose outcomes on record this export changes wholesale, a sentence."""
         sentences = []
-        for number, fixed, now in self._fixed_and_now():
-            if fixed.event is not None:
-                is_other = fixed.event != now.event
-            else:
-                known = fixed.outcome[~np.isnan(fixed.outcome)]
-                rounding = _ROUNDING * known.std() if len(known) else 0.0
-                is_other = ~np.isclose(fixed.outcome, now.outcome, atol=rounding, equal_nan=True)
-            if is_other.mean() > _MOST_CORRECTED:
+        pairs = zip([*self.history.fixed, *self.history.seen], self.stages, strict=False)
+        for number, (before, now) in enumerate(pairs, start=1):
+            is_other = _are_other(before, now.data)
+            if len(is_other) >= _FEWEST_TO_TELL and is_other.mean() > _MOST_CORRECTED:
                 sentences.append(
-                    f"Stage {number} is fixed, but {is_other.sum():,} of its {len(is_other):,} subjects "
-                    "now have another outcome, or none. The outcomes must be the whole trial's, in the "
-                    "same unit and with the flag the same way round."
+                    f"Of Stage {number}'s {len(is_other):,} outcomes on record, {is_other.sum():,} now "
+                    "have another value, or none. The outcomes must be the whole trial's, in the same "
+                    "unit and the same way round."
                 )
         return sentences
 
@@ -151,3 +148,14 @@ class FollowUp:
             self.subjects.stage <= n_stages
         )
         return int(np.sum(is_absent & is_open))
+
+
+def _are_other(before: StageData, now: StageData) -> Array:
+    """For each outcome that was settled, whether it has changed by more than rounding."""
+    size = len(before.outcome)  # the stage may have grown since
+    if before.event is not None and now.event is not None:
+        return np.asarray(~now.event[:size][before.event])
+    is_known = ~np.isnan(before.outcome)
+    known = before.outcome[is_known]
+    rounding = _ROUNDING * known.std() if len(known) else 0.0
+    return np.asarray(~np.isclose(known, now.outcome[:size][is_known], atol=rounding))

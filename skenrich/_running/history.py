@@ -172,6 +172,13 @@ class History:
         return [StageData.restore(stage) for body in bodies for stage in body["fixed"]]
 
     @property
+    def seen(self) -> list[StageData]:
+        """The stages after those, as the latest look saw them."""
+        if self.end is not None or not self.looks:
+            return []
+        return [StageData.restore(stage) for stage in self.looks[-1]["seen"]]
+
+    @property
     def corrected_dates(self) -> dict[str, float]:
         """Those of entry, by id."""
         return {key: day for body in self.corrections for key, day in body["dates"].items()}

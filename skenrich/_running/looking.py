@@ -288,6 +288,7 @@ def entry_for(pending: Pending, enrol: Any, go_on: bool, reason: str | None) -> 
         "fixed": [
             x.stored() for x in pending.follow_up.data[len(history.fixed) : pending.n_tested]
         ],
+        "seen": [stage.stored() for stage in pending.follow_up.data[pending.n_tested :]],
         "last_size": chosen.last_size,
         "departures": departures,
     }

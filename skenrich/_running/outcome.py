@@ -14,7 +14,7 @@ from skenrich._summary import ShowsSummary, summarise
 from skenrich._typing import Array
 from skenrich._words.findings import claims_table
 
-NO_ANALYSIS = "The trial ended with too little data for its analysis, and makes no claim."
+NO_ANALYSIS = "The trial ended before its analysis could be run, and makes no claim."
 
 
 class Record(NamedTuple):
@@ -109,12 +109,12 @@ class Result(ShowsSummary):
         """
         if self.analysis is None:
             notes = [NO_ANALYSIS, *_notes_of(self._record, None)]
-            return summarise(
-                pd.DataFrame({"subjects": [self._record.n_enrolled.sum()]}), "Result", notes
-            )
+            sizes = self._record.n_enrolled
+            stages = pd.RangeIndex(1, len(sizes) + 1, name="stage")
+            return summarise(pd.DataFrame({"subjects": sizes}, stages), "Result", notes)
         inner = self.analysis.summary()
         return summarise(
-            inner, inner.title, [*inner.notes, *_notes_of(self._record, self.analysis)]
+            inner, inner.title, [*_notes_of(self._record, self.analysis), *inner.notes]
         )
 
 

@@ -256,6 +256,8 @@ def _assemble(manifest: dict[str, Any], state: dict[str, Any]) -> Any:
     rule: Rule
     if stored["kind"] == "subgroups":
         blueprint: Any = blueprint_of(designer)
+        if stored["policy"].get("function") is not None:  # only the settings hold a user's rule
+            stored["policy"]["function"] = blueprint.policy.function
         rule = SubgroupRule.from_state(stored, columns, type(blueprint.policy), state.get("shown"))
     elif stored["kind"] == "criteria":
         rule = CriteriaRule.from_state(stored, state["learner"])

@@ -99,8 +99,8 @@ def study_limits(plan: AnalysisPlan, *, has_calendar: bool) -> list[str]:
         limits.append("Every trial follows its rules for stopping, which a committee may not.")
     if plan.closed is not None and not plan.estimates_selected:
         limits.append(
-            "The bias and coverage of each claim's estimate were not simulated. Give "
-            "selected_effects=True for those."
+            "The bias and coverage of each claim's estimate were not simulated, as the selected "
+            "effects were not asked for."
         )
     return limits
 

@@ -47,7 +47,8 @@ def _has_learned(part: Any, *, is_whole: bool) -> bool:
 def refuse_own_model(learner: Any, designer: Any, X: Covariates) -> None:
     """Raise if an analysis's learner borrows what its design learned from these very subjects."""
     own = getattr(designer, "cate_learner_", None)
-    if own is None or any(isinstance(x, FrozenEstimator) for x in parts_of(designer.cate_learner)):
+    parts = parts_of(getattr(designer, "cate_learner", None))
+    if own is None or any(isinstance(part, FrozenEstimator) for part in parts):
         return
     for borrower in borrowers_in(learner):
         if is_pair(borrower.earlier):

@@ -15,7 +15,7 @@ from skenrich._plan.mode import Passage
 from skenrich._plan.plan import AnalysisPlan
 from skenrich._plan.results import ClosedResult, EstimatorResult, SequentialResult
 from skenrich._protocol.protocol import describe_conduct
-from skenrich._running.outcome import NO_ANALYSIS, Result, record_of
+from skenrich._running.outcome import Result, record_of
 from skenrich._store.manifest import library_versions
 from skenrich._words import findings, survival, workings
 from skenrich._words.names import name_strata
@@ -34,7 +34,12 @@ from skenrich.report._stages import stages_section
 from skenrich.report._subjects import arms_table, estimate_columns, hazards_table
 from skenrich.report._survival import curves_by_population, curves_by_stratum, survival_tables
 from skenrich.report._tests import claims_path, claims_section, selected_section, sequential_path
-from skenrich.report._trial import other_analyses, protocol_facts, refuse_beside_trial
+from skenrich.report._trial import (
+    other_analyses,
+    protocol_facts,
+    refuse_beside_trial,
+    without_analysis,
+)
 
 
 class Primary(NamedTuple):
@@ -115,7 +120,7 @@ def final_report(
     trial = None
     if isinstance(estimator, Result):
         if estimator.analysis is None:
-            raise ValueError(f"{NO_ANALYSIS} Print the result for its departures.")
+            return page.write(path, title, without_analysis(record_of(estimator)), overwrite)
         trial = record_of(estimator)
         refuse_beside_trial(
             locals(),

@@ -56,7 +56,10 @@ def selection_section(
         titles.append(title)
         for cells, measure in zip(columns.values(), ("selected", "claim"), strict=True):
             cells.append(_cell(row, f"{measure}_{population}", is_share=True))
-    return [page.table("Population", titles, columns)] if titles else []
+    if not titles:
+        return []
+    note = "Both are shares of all trials. One that stops early can make a claim, but has no last stage."
+    return [page.table("Population", titles, columns), page.paragraph(note, "note")]
 
 
 def estimates_section(

@@ -39,17 +39,21 @@ def stages_section(tally: Tally, strata: Strata, kind: str) -> list[Block]:
         "For a change in the effect between the stages, the p-value is "
         f"{pvalue(compared.difference_pvalue)}"
     )
-    columns = {"No outcome": map(percent, compared.missing[stages, places])}
-    difference = "Difference in means"
-    if kind in SCORED:  # scores are centred within each stage, so their level says nothing
-        difference = "Difference in log-rank scores"
+    if kind in SCORED:  # the test is of log-rank scores, whose values would be read as ratios
+        blocks = [page.paragraph(f"{finding}, by log-rank scores.{within}")]
     else:
-        columns["Mean under control"] = map(number, compared.control[stages, places])
         finding += f"; for one in the outcome under control, {pvalue(compared.control_pvalue)}"
-    columns[difference] = map(number, compared.difference[stages, places])
-    columns["Its standard error"] = map(number, compared.stderr[stages, places])
-    blocks = [page.paragraph(f"{finding}.{within}")]
-    if len(names) <= _MOST_ROWS:
-        blocks.append(page.table("Subjects", names, columns))
+        blocks = [page.paragraph(f"{finding}.{within}")]
+        measure = "risk" if tally.binary else "mean"
+        columns = {
+            "No outcome": map(percent, compared.missing[stages, places]),
+            f"{measure.capitalize()} under control": map(number, compared.control[stages, places]),
+            f"Difference in {measure}s": map(number, compared.difference[stages, places]),
+            "Its standard error": map(number, compared.stderr[stages, places]),
+        }
+        if len(names) <= _MOST_ROWS:
+            blocks.append(
+                page.table("Subgroup and stage" if strata.labels else "Stage", names, columns)
+            )
     notes = [_HOW_TO_READ] if strata.labels else [_HOW_TO_READ, _WITHOUT_SUBGROUPS]
     return [*blocks, *page.notes(notes)]

@@ -322,6 +322,9 @@ def _details(rows: pd.DataFrame, studies: list[dict[str, Any]], across: str, cap
     """A row for each measure that has something to say, and a column for each design or scenario."""
     cells: dict[str, list[str]] = {}
     of_hazard_ratios = are_of_hazard_ratios(studies)
+    paths = {}  # a study that never took one has no words for it
+    for study in studies:
+        paths |= {x: label for x, label in study.get("labels", {}).items() if x.startswith("path_")}
     for measure in _measures(rows, studies):
         values = rows[measure].to_numpy(float)
         errors = rows[measure + _ERROR].to_numpy(float)
@@ -329,7 +332,7 @@ def _details(rows: pd.DataFrame, studies: list[dict[str, Any]], across: str, cap
             continue
         # One column of the table can mean a different population in each study.
         for place in np.flatnonzero(~np.isnan(values)).tolist():
-            label, is_share = _label(measure, studies[place].get("labels"))
+            label, is_share = _label(measure, paths | studies[place].get("labels", {}))
             if of_hazard_ratios:
                 label = _OF_HAZARD_RATIOS.get(measure, label)
             if is_share:

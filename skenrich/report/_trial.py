@@ -4,8 +4,9 @@ from types import SimpleNamespace
 from typing import Any
 
 from skenrich._data.settings import refuse_settings
-from skenrich._running.outcome import Record, side_by_side
-from skenrich._words.numbers import number, pvalue
+from skenrich._protocol.protocol import describe_terms
+from skenrich._running.outcome import NO_ANALYSIS, Record, side_by_side
+from skenrich._words.numbers import count, number, pvalue
 from skenrich.report import _page as page
 from skenrich.report._page import Block
 
@@ -30,6 +31,20 @@ def departures_at_look(trial: Record | None, test: Any) -> list[Block]:
     if trial is None:
         return []
     return [*map(page.paragraph, trial.departures), *other_analyses(trial, test)]
+
+
+def without_analysis(trial: Record) -> dict[str, list[Block]]:
+    """The final report of a trial that ended too soon for any."""
+    counts = {"Screened": map(count, trial.n_screened), "Enrolled": map(count, trial.n_enrolled)}
+    return {
+        "Result": [page.paragraph(NO_ANALYSIS, "verdict")],
+        "Subjects": [page.table("Stage", range(1, len(trial.n_enrolled) + 1), counts)],
+        "Departures from the plan": list(map(page.paragraph, trial.departures)),
+        "The planned design and analysis": [
+            *map(page.paragraph, describe_terms(trial.terms)),
+            page.facts(protocol_facts(trial)),
+        ],
+    }
 
 
 def other_analyses(trial: Record | None, primary: Any) -> list[Block]:

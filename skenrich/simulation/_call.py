@@ -6,16 +6,21 @@ from typing import Any
 from sklearn.base import BaseEstimator
 
 from skenrich._data.plain import describe_object
+from skenrich._protocol.protocol import TrialProtocol
 
-_NOT_IN_THE_RESULT = ("design", "scenario", "n_jobs", "progress")
+_NOT_IN_THE_RESULT: tuple[str, ...] = ("design", "scenario", "n_jobs", "progress")
+_STATED_BY_A_PROTOCOL = ("alpha", "stage1_propensity")
 
 
 def write_call(design: Any, arguments: dict[str, Any]) -> str:
     """One argument on each line. Those that are switched off are left out."""
     lines = [_code_of(design), _code_of(arguments["scenario"])]
+    left_out = _NOT_IN_THE_RESULT
+    if isinstance(design, TrialProtocol):
+        left_out += _STATED_BY_A_PROTOCOL
     for name, value in arguments.items():
         is_off = value is None or (value is False and name != "closed_test")
-        if not is_off and name not in _NOT_IN_THE_RESULT:
+        if not is_off and name not in left_out:
             lines.append(f"{name}={_code_of(value)}")
     return "simulate(\n" + "".join(f"    {line},\n" for line in lines) + ")"
 

@@ -181,6 +181,7 @@ def test_it_locks_with_its_reasons(has_function, tmp_path):
     assert str(loaded.summary()) == str(design.summary())
     tests = [ClosedTest(x).fit(*pair(*stages)) for x in (design, loaded, make_pipeline(design))]
     assert len({tuple(test.pvalues_adjusted_) for test in tests}) == 1
+    assert tests[1].selected_effects().equals(tests[0].selected_effects())
     text = final_report(tests[1], tmp_path / "final.html").read_text(encoding="utf-8")
     assert "Look 2 keeps" in text
 

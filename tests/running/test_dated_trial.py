@@ -216,7 +216,7 @@ def test_subjects_lost_by_a_cut_stop_the_end(at_stage):
     trial, *_ = at_stage(3)
     table = outcomes(trial.log, END)
     trial.advance(trial.look(table, date=END))
-    with pytest.raises(ValueError, match="cannot finish yet|is fixed, but"):
+    with pytest.raises(ValueError, match="cannot finish yet"):
         trial.finish(table.query("event == 1").iloc[:-20], date=END)
     with pytest.warns(EnrichmentWarning, match="data of 1 subjects"):
         result = trial.finish(table.iloc[:-1], date=END)

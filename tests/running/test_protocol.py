@@ -54,6 +54,14 @@ def test_settings_that_disagree_are_refused(settings, message):
         protocol.summary()
 
 
+def test_a_stated_rule_is_worded_for_hazard_ratios():
+    design = SelectionDesigner(subgroup="marker", thresholds=1.1, within=1.25)
+    protocol = TrialProtocol(design, n_subjects=300, endpoint="survival", events=0.7)
+    text = " ".join(str(protocol.summary()).split())
+    assert "hazard ratio must be at most 1.1" in text
+    assert "a factor of 1.25" in text
+
+
 def test_it_clones_and_takes_nested_settings():
     protocol = TrialProtocol(CLAIMS, ClosedTest(), n_subjects=300, alpha=0.05)
     other = clone(protocol).set_params(design__looks=[1 / 3, 2 / 3], analysis__efficacy="pocock")

@@ -97,6 +97,14 @@ def test_rounding_is_a_correction_and_another_sign_must_be_confirmed(tmp_path):
     assert estimates[1] == pytest.approx(-estimates[0], abs=1e-3)
 
 
+def test_outcomes_that_only_the_design_saw_cannot_turn_round(tmp_path):
+    trial = fill(start(tmp_path))
+    table = outcomes(fill(trial.advance(trial.look(outcomes(trial)))))
+    with pytest.raises(ValueError, match="same way round"):
+        trial.finish(table.assign(outcome=-table["outcome"]))
+    assert trial.finish(table).departures == []
+
+
 def test_a_reason_does_not_close_a_stage_in_passing(tmp_path):
     design = ClaimDesigner(subgroup="marker", looks=[1 / 3, 2 / 3])
     trial = fill(start(tmp_path, design, ClosedTest(efficacy="pocock"), 3 * STAGE_SIZE))
@@ -129,9 +137,8 @@ def test_a_reason_ends_a_trial_anywhere(parts, n_later, monkeypatch, tmp_path):
     assert "has finished" in repr(trial)
     if result.analysis is None:
         assert "makes no claim" in " ".join(str(result).split())
-    else:
-        assert not np.any(getattr(result.analysis, "rejected_", False))
-        assert "Safety" in final_report(result, tmp_path / "final.html").read_text("utf-8")
+    assert not np.any(getattr(result.analysis, "rejected_", False))
+    assert "Safety" in final_report(result, tmp_path / "final.html").read_text("utf-8")
 
 
 def test_a_look_that_chance_defeats_says_what_is_left(tmp_path):

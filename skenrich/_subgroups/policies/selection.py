@@ -130,9 +130,7 @@ class SelectionPolicy(Policy):
         stage = len(moved.stages)
         try:
             kept = self.choose(measures, candidates, stage)
-        except (
-            Exception
-        ):  # a real trial's function may take one trial at a time, and fail in any way
+        except Exception:  # a real trial's function may take only one trial at a time
             rows = np.arange(len(candidates))[:, None]
             kept = np.vstack(
                 [self.choose(take_rows(measures, x), candidates[x], stage) for x in rows]

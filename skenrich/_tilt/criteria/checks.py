@@ -29,7 +29,8 @@ def warn_of_enrolment(
     if is_quiet() or not (is_eligible & is_late).any() or not (is_eligible & ~is_late).any():
         return
     with quiet():
-        encoder, matrix = X.encoding.encoder, X.encoding.matrix
+        encoder = X.encoding.encoder
+        matrix = X.encoding.matrix
     test = ks_2samp(matrix[is_eligible & ~is_late], matrix[is_eligible & is_late], method="asymp")
     gaps = np.where(test.pvalue < _CHANCE / matrix.shape[1], test.statistic, 0)
     if gaps.max() > _LARGEST_GAP:
