@@ -450,6 +450,7 @@ class InterimResult:
     futility: float | None
     comparison: Comparison | None  # that of its tests, if it has any
     maturity: float | None  # of the outcomes so far; None if that is in doubt
+    planned_size: int | None = None  # a protocol's, from which the design's can differ by rounding
 
 
 def boundary_table(boundary: Boundary, futility: Sequence[float] | None = None) -> pd.DataFrame:

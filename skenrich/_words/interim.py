@@ -42,8 +42,9 @@ def recommend(look: InterimResult, rule: Rule, columns: list[Any]) -> Finding:
             f"{count(look.next_size / rule.acceptance_rate)} must be screened"
         )
     size = f"{count(look.next_size)} subjects"
-    if look.next_size != rule.n_stage2:
-        size += f", up from the planned {count(rule.n_stage2)} because the trend is promising"
+    planned = look.planned_size or rule.n_stage2
+    if look.next_size != planned:
+        size += f", up from the planned {count(planned)} because the trend is promising"
     rules = "No stopping rule was met."
     has_rule = look.sequential or look.closed or rule.drops_populations
     if not has_rule and look.futility is None:
@@ -116,14 +117,14 @@ def describe_thresholds(look: InterimResult) -> list[str]:
     return sentences
 
 
-def describe_progress(rule: Rule, n_missing: int, kind: str) -> str:
+def describe_progress(rule: Rule, n_missing: int, kind: str, n_planned: int | None) -> str:
     """Counts that say nothing of the arms, the outcomes or whom the design favours."""
     sizes = rule.stage_sizes
     n_looks = len(rule.schedule.looks)
     which = "the only look" if n_looks == 1 else f"look {len(sizes)} of {n_looks}"
     text = (
         f"This is {which}. So far {count(sum(sizes))} of the planned "
-        f"{count(sum(rule.schedule.following(sizes[0])))} subjects are enrolled."
+        f"{count(n_planned or sum(rule.schedule.following(sizes[0])))} subjects are enrolled."
     )
     if n_missing or not kind:
         how_many = count(n_missing) if n_missing else "none"

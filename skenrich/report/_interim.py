@@ -14,7 +14,7 @@ from skenrich._data.settings import check_flag, read_levels
 from skenrich._design.base import Fitted
 from skenrich._design.unwrap import Unwrapped, unwrap_fitted
 from skenrich._plan.results import InterimResult
-from skenrich._running.outcome import Look, record_of
+from skenrich._running.outcome import Look, Record, record_of
 from skenrich._stats.comparison import Comparison
 from skenrich._store.manifest import library_versions
 from skenrich._words import interim as words
@@ -135,16 +135,17 @@ def interim_report(
     """
     trial = None
     decision = None
+    next_size = 0
     if isinstance(design, Look):
         refuse_beside_trial(locals(), **_FROM_THE_TRIAL)
         trial = record_of(design)
         decision = design.decision
+        next_size = design.next_stage_size
         analysis = design.analysis or trial.terms.analysis
         closed_test = analysis if isinstance(analysis, ClosedTest) else None
         sequential_test = design.analysis if isinstance(analysis, SequentialTest) else None
-        if (
-            design.analysis is None and closed_test is not None
-        ):  # no stage has finished, so no rule applies
+        # No stage has finished, so no rule applies.
+        if design.analysis is None and closed_test is not None:
             closed_test = clone(closed_test).set_params(
                 futility=None, target_power=None, max_increase=2.0, promising=0.3
             )
@@ -160,7 +161,7 @@ def interim_report(
     rule = fitted.rule
     planned = page.paragraph(" ".join(unwrapped.describe(fitted.kind)))
     if check_flag(blinded, "blinded"):
-        progress = _open_progress(unwrapped, hazard_ratios, cut_off)
+        progress = _open_progress(unwrapped, trial, hazard_ratios, cut_off)
         sections = {"Progress": progress, "The planned design": [planned]}
         return page.write(
             path, "Trial progress" if title is None else title, sections, overwrite, "open"
@@ -178,8 +179,10 @@ def interim_report(
         alpha=alpha,
     )
     look = replace(look, decision=decision or look.decision)
+    if trial is not None and next_size:
+        look = replace(look, next_size=next_size, planned_size=trial.terms.sizes[rule.stage - 1])
     results = [
-        *_progress(unwrapped),
+        *_progress(unwrapped, trial),
         *cut_off_blocks(cut_off, len(rule.stage_sizes), is_expected=_has_times(fitted)),
         *page.cautions(cut_off_cautions(cut_off, fitted.tally)),
         *_by_arm(fitted, look, confidence),
@@ -257,14 +260,16 @@ def _recommendation(look: InterimResult, fitted: Fitted, events: int | None) -> 
     return blocks
 
 
-def _open_progress(design: Unwrapped, hazard_ratios: Any, cut_off: Any) -> list[Block]:
+def _open_progress(
+    design: Unwrapped, trial: Record | None, hazard_ratios: Any, cut_off: Any
+) -> list[Block]:
     """Nothing here may depend on the arms, the strata or the plan."""
     fitted = design.fitted
     tally = fitted.tally
     sizes = fitted.rule.stage_sizes
     n_followed = sum(sizes) - design.designer.n_missing_
     has_events = _has_times(fitted) or hazard_ratios is not None
-    blocks = _progress(design) + cut_off_blocks(cut_off, len(sizes), is_expected=has_events)
+    blocks = _progress(design, trial) + cut_off_blocks(cut_off, len(sizes), is_expected=has_events)
     blocks += page.cautions(cut_off_cautions(cut_off, tally))
     if tally is not None and tally.events is not None:
         blocks.append(page.paragraph(survival.describe_events(tally.events.n_events, n_followed)))
@@ -303,10 +308,16 @@ def _curves(fitted: Fitted, look: InterimResult) -> list[Block]:
     return curves_by_stratum(fitted.tally, rule.stratum_labels)
 
 
-def _progress(design: Unwrapped) -> list[Block]:
+def _progress(design: Unwrapped, trial: Record | None) -> list[Block]:
     fitted = design.fitted
-    text = words.describe_progress(fitted.rule, design.designer.n_missing_, fitted.kind)
+    n_planned = None if trial is None else sum(trial.terms.sizes)
+    text = words.describe_progress(fitted.rule, design.designer.n_missing_, fitted.kind, n_planned)
     sizes = np.array(fitted.rule.stage_sizes)
+    if trial is not None and trial.n_enrolled.sum() > sizes.sum():
+        text = (
+            f"By now {count(trial.n_enrolled.sum())} subjects are enrolled. The rest of this section is "
+            f"as it stood when Stage {len(sizes)} closed. {text}"
+        )
     if fitted.tally is None or len(sizes) == 1 or _has_times(fitted):
         return [page.paragraph(text)]
     known = fitted.tally.known.sum(axis=(1, 2))

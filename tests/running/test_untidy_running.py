@@ -7,7 +7,7 @@ from running.small_trial import STAGE_SIZE, candidates, fill, outcomes, screen
 
 from skenrich import KLEnrichmentDesigner, Trial, TrialProtocol
 from skenrich.confirmatory import ClaimDesigner, ClosedTest, SequentialTest
-from skenrich.report import _page, final_report
+from skenrich.report import _page, final_report, interim_report
 
 pytestmark = pytest.mark.filterwarnings("ignore::skenrich.EnrichmentWarning")
 CLAIMS = ClaimDesigner(subgroup="marker")
@@ -139,6 +139,19 @@ def test_a_reason_ends_a_trial_anywhere(parts, n_later, monkeypatch, tmp_path):
         assert "makes no claim" in " ".join(str(result).split())
     assert not np.any(getattr(result.analysis, "rejected_", False))
     assert "Safety" in final_report(result, tmp_path / "final.html").read_text("utf-8")
+
+
+def test_the_interim_report_has_the_trials_own_sizes(monkeypatch, tmp_path):
+    monkeypatch.setattr(_page, "figure", lambda display, caption: _page.paragraph(caption))
+    design = ClaimDesigner(subgroup="marker", looks=[1 / 3, 2 / 3])
+    trial = fill(start(tmp_path, design, ClosedTest(efficacy=[1e-9, 1e-8, 0.025]), 74))
+    look = trial.look(outcomes(trial)[:-1])
+    page = interim_report(look, tmp_path / "first.html").read_text("utf-8")
+    assert "25 of the planned 74 subjects" in page
+    assert "Stage 2 enrols 24 subjects." in page
+    screen(trial.advance(look), range(100, 110))
+    page = interim_report(trial.look(outcomes(trial)), tmp_path / "open.html", blinded=True)
+    assert f"By now {trial.log['accepted'].sum()} subjects" in page.read_text("utf-8")
 
 
 def test_a_look_that_chance_defeats_says_what_is_left(tmp_path):
