@@ -322,7 +322,7 @@ def _details(rows: pd.DataFrame, studies: list[dict[str, Any]], across: str, cap
     """A row for each measure that has something to say, and a column for each design or scenario."""
     cells: dict[str, list[str]] = {}
     of_hazard_ratios = are_of_hazard_ratios(studies)
-    paths = {}  # a study that never took one has no words for it
+    paths: dict[str, str] = {}  # a study that never took one has no words for it
     for study in studies:
         paths |= {x: label for x, label in study.get("labels", {}).items() if x.startswith("path_")}
     for measure in _measures(rows, studies):
