@@ -13,6 +13,9 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
 from skenrich import KLEnrichmentDesigner, load_design, save_design, trial_outcomes
+from skenrich._stats.cells import Cells
+from skenrich._stats.comparison import Comparison
+from skenrich._subgroups.selected.pooling import StageCells
 from skenrich.baselines import NonAdaptive, PickTheWinner
 from skenrich.confirmatory import ClaimDesigner, ClosedTest, SelectionDesigner
 from skenrich.datasets import make_trial
@@ -427,3 +430,11 @@ def test_a_rule_may_fail_in_any_way_on_many_trials_at_once():
         for x in ({"rule": rule}, {"best": 1})
     )
     assert found == pytest.approx(expected)
+
+
+def test_a_binary_stages_weight_does_not_follow_its_effect():
+    """Two stages with one level, of which the lucky one has the smaller spread."""
+    risks = np.array([[[[0.15, 0.45]]], [[[0.3, 0.3]]]])
+    stages = [Cells(np.full((1, 1, 2), 100.0), risk, 100 * risk * (1 - risk)) for risk in risks]
+    cells = StageCells(stages, True, Comparison(), (0.0, 1.0))
+    assert cells.shares(np.ones((2, 1), bool)).ravel() == pytest.approx([0.5, 0.5])

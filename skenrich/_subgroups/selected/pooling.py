@@ -36,13 +36,17 @@ class StageCells:
     stages: list[Cells]
     are_alike: bool
     comparison: Comparison
+    levels: tuple[float, float] | None  # the two values of a binary outcome that is as recorded
 
     @classmethod
     def of(cls, stages: Sequence[Stage], test: EffectSettings) -> "StageCells":
         """Those of the observed outcomes. Follow-up and weighting give each stage its own variance."""
         cells = [x.cells if x.support is None else x.support.observed(x.cells) for x in stages]
         are_alike = not test.kind and all(stage.support is None for stage in stages)
-        return cls(cells, are_alike, test.comparison.of_means)
+        levels = stages[0].levels
+        if levels is not None and not all(_is_binary(stage, *levels) for stage in cells):
+            levels = None
+        return cls(cells, are_alike, test.comparison.of_means, levels)
 
     @cached_property
     def together(self) -> Cells:
@@ -52,15 +56,22 @@ class StageCells:
         return Cells(freedom + 1, reduce(Cells.merge, self.stages).mean, squares)
 
     @cached_property
+    def _stage_levels(self) -> list[Array]:
+        """The mean of each stage's two arms, steadied."""
+        level = self.together.mean.mean(axis=2, keepdims=True)
+        levels = []
+        for cells in self.stages:
+            size = cells.count.min(axis=2, keepdims=True)
+            change = cells.mean.mean(axis=2, keepdims=True) - level
+            levels.append(level + change * size / (size + _STEADYING))
+        return levels
+
+    @cached_property
     def drifts(self) -> list[Drift]:
         """What takes each stage's subgroups to their level over all stages, and keeps their effects."""
         level = self.together.mean.mean(axis=2, keepdims=True)
         drifts = []
-        for cells in self.stages:
-            size = cells.count.min(axis=2, keepdims=True)
-            own = level + (cells.mean.mean(axis=2, keepdims=True) - level) * size / (
-                size + _STEADYING
-            )
+        for own in self._stage_levels:
             factor = np.ones(level.shape)
             if self.comparison.is_ratio:
                 factor = np.nan_to_num(
@@ -73,6 +84,8 @@ class StageCells:
     def _variances(self) -> list[Array]:
         """Both arms of a stage share one factor. An arm's own variance would give weight to its luck."""
         common = self.together.variance()
+        if self.levels is not None:
+            return [common * self._binary_factor(own, *self.levels) for own in self._stage_levels]
         variances = []
         for cells in self.stages:
             freedom = np.maximum(cells.count - 1, 0) * (self.together.squares > 0)
@@ -82,6 +95,12 @@ class StageCells:
             )
             variances.append(common * factor)
         return variances
+
+    def _binary_factor(self, own: Array, low: float, high: float) -> Array:
+        """From a stage's level alone. Its spread would also tell of its effect, and bias the weights."""
+        level = self.together.mean.mean(axis=2, keepdims=True)
+        usual = (level - low) * (high - level)
+        return np.divide((own - low) * (high - own), usual, out=np.ones(own.shape), where=usual > 0)
 
     def variance(self, index: int, cells: Cells) -> Array:
         """That of one outcome in these cells: those of a stage, or the part of it that a look saw."""
@@ -114,6 +133,12 @@ class StageCells:
         count = np.divide(1, rarity, out=np.zeros(rarity.shape), where=rarity > 0)
         squares = noise * count * np.maximum(count - 1, 0) * (self.together.squares > 0)
         return Cells(count, self.together.mean + mean, squares)
+
+
+def _is_binary(cells: Cells, low: float, high: float) -> bool:
+    """Only an outcome with these two values, and not adjusted, has this spread around its mean."""
+    spread = cells.count * (cells.mean - low) * (high - cells.mean)
+    return bool(np.allclose(cells.squares, spread, atol=1e-9 * (high - low) ** 2))
 
 
 def pooled_evidence(
