@@ -17,7 +17,7 @@ from skenrich.datasets import load_opt
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PATHS = ["for-analysts.md", "for-statisticians.md"]
-SLOW_PAGES = PATHS
+SLOW_PAGES = [*PATHS, "simulation.md"]
 
 
 def python(*arguments, cwd, executable=sys.executable):

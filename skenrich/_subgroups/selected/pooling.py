@@ -100,7 +100,8 @@ class StageCells:
         """From a stage's level alone. Its spread would also tell of its effect, and bias the weights."""
         level = self.together.mean.mean(axis=2, keepdims=True)
         usual = (level - low) * (high - level)
-        return np.divide((own - low) * (high - own), usual, out=np.ones(own.shape), where=usual > 0)
+        spread = (own - low) * (high - own)
+        return np.asarray(np.divide(spread, usual, out=np.ones(own.shape), where=usual > 0))
 
     def variance(self, index: int, cells: Cells) -> Array:
         """That of one outcome in these cells: those of a stage, or the part of it that a look saw."""
