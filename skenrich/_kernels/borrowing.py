@@ -15,11 +15,11 @@ from skenrich._kernels.averaging import Average, averages
 from skenrich._kernels.forms import Expansion, blend
 from skenrich._typing import Array
 
-# A model that was fitted elsewhere has its own size; or it was too sure, or shrunk too far.
-_SLOPES = np.array([0.5, 1.0, 2.0])
-_SLOPE_PRIORS = np.array([0.25, 0.5, 0.25])
-# Its predictions vary by at most this share of the scores' SD. More would be another unit.
-_LARGEST_SIGNAL = 0.3
+# A model that was fitted elsewhere has its own size; or it was too sure; or it was shrunk towards
+# no difference, as a regularised one is by far when its trial was small.
+_SLOPES = np.array([0.5, 1.0, 2.0, 4.0])
+# Its predictions vary by at most this share of the scores' SD. More is noise, or another unit.
+_LARGEST_SIGNAL = 0.15
 
 
 class Mixed(NamedTuple):
@@ -110,6 +110,6 @@ def _weigh_model(scores: Array, predicted: Array) -> tuple[float, float]:
         return 0.0, 0.0
     slopes = _SLOPES * min(1, _LARGEST_SIGNAL * scores.std() / predicted.std())
     left = np.var(scores - slopes[:, None] * predicted, axis=1) / scores.var()
-    terms = np.log(_SLOPE_PRIORS) - (len(scores) - 1) / 2 * np.log(left)
+    terms = -np.log(len(slopes)) - (len(scores) - 1) / 2 * np.log(left)
     total = float(logsumexp(terms))
     return float(np.exp(terms - total) @ slopes), total

@@ -73,7 +73,7 @@ class Cell(NamedTuple):
     immature: bool = False
     horizon: bool = False
     rule: str = ""  # of selection
-    misled: bool = False  # by an earlier trial, which showed a benefit that this one lacks
+    misled: bool | str = False  # by an earlier trial, which showed a benefit that this one lacks
 
 
 def is_possible(cell):
@@ -192,4 +192,5 @@ EVIDENCE_CELLS = [
         outcome="binary", statistic="score", allocation="1:2", greater_is_better=False
     ),
     _WRITTEN._replace(misled=True, outcome="survival", dropout="by arm", immature=True),
+    _MISLED._replace(misled="by a model", strong_prognosis=True),
 ]

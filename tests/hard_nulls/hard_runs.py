@@ -22,7 +22,7 @@ from skenrich.confirmatory import (
     SelectionDesigner,
     SequentialTest,
 )
-from skenrich.learners import BorrowingLearner
+from skenrich.learners import BorrowingLearner, DRLearner, ModelAveragingRegressor
 
 ALPHA = 0.025
 N_SUBJECTS = 600
@@ -113,6 +113,9 @@ def misleading_learner(cell, rng):
     y = follow(cell, world, X, rng.random(len(X)) < 0.5, 1, 0.5, rng)
     if cell.null == "on average":
         X["group"] = NEGATIVE + POSITIVE - X["group"]
+    if cell.misled == "by a model":
+        model = DRLearner(ModelAveragingRegressor(), random_state=0).fit(X, y)
+        return BorrowingLearner(model, trust=0.9)
     return BorrowingLearner((X, y), trust=0.9)
 
 

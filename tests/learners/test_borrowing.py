@@ -69,7 +69,7 @@ def test_the_trust_in_a_model_is_a_posterior_probability():
     X = rng.normal(size=(150, 2))
     predicted = 0.15 * np.sin(9 * X[:, 0])  # no model of the average resembles it
     applies = rng.random(1500) < 0.6
-    slopes = applies * rng.choice([0.5, 1, 2], 1500, p=[0.25, 0.5, 0.25])
+    slopes = applies * rng.choice([0.5, 1, 2, 4], 1500)
     y = slopes[:, None] * predicted + rng.normal(size=(1500, 150))
     trust = np.array(
         [x.trust for x in with_earlier_model(X, y, [np.arange(150)] * 1500, predicted, 0.6)]
