@@ -109,6 +109,22 @@ class AdaptiveATEEstimator(TrialAnalysis[EstimatorResult], TrialEstimator):
     cate_learner_ : estimator
         Not for subgroups. The effect learner, fitted on all stages.
 
+    Notes
+    -----
+    An arm with few events is read from the raw counts, in the same way for subgroups and tilts:
+
+    - With fewer than 5 events in an arm, a ratio or a score test is not adjusted for covariates.
+    - A single stage of a combined test gives an arm without events half of one, for its estimate
+      and its Wald statistic. So does the estimator with a score test; with a Wald test it refuses
+      such an arm.
+    - In a ratio, a subgroup without events borrows its variance from its own arm.
+
+    With `statistic="score"`, intervals hold the nulls that the test does not reject, but the rows
+    for single subgroups in the summary keep their Wald intervals. For a KL mixture with one look,
+    the bootstrap gives `subgroup_effects_corrected_`. It estimates the bias that belongs to each
+    rank of enrichment, and subtracts it. That correction is for differences, is partial, and has no
+    interval.
+
     Examples
     --------
     >>> from skenrich import AdaptiveATEEstimator, KLEnrichmentDesigner

@@ -1,5 +1,8 @@
 """Warnings where missing outcomes can mislead an analysis."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +25,7 @@ _TOLERATED_BIAS = 0.08
 _MIN_FREEDOM = 50
 # Up to this share of a stage's outcomes is taken as lost for good, and not as pending.
 _ORDINARY_LOSS = 0.05
+_are_finished = ContextVar("are_finished", default=False)
 _MAX_UNWEIGHTED = 4
 # With fewer, both models of weighting are shrunk so far that some bias is left.
 _OUTCOMES_PER_COLUMN = 6
@@ -206,8 +210,20 @@ def _warn_of_heavy_weights(outcomes: Outcomes) -> None:
         )
 
 
+@contextmanager
+def finished_stages() -> Iterator[None]:
+    """For a caller that knows who is lost, and itself tells of any outcome that is pending."""
+    token = _are_finished.set(True)
+    try:
+        yield
+    finally:
+        _are_finished.reset(token)
+
+
 def warn_of_pending(outcomes: Outcomes) -> None:
     """At a look, say so if the latest stage lacks more outcomes than are ordinarily lost."""
+    if _are_finished.get():
+        return
     missing = np.isnan(outcomes.outcome)
     last = int(outcomes.stage.max())
     latest = missing[outcomes.stage == last]

@@ -113,6 +113,28 @@ class KLEnrichmentDesigner(BaseDesigner):
     effective_sample_size_ : float
         Tilt only. Kish's effective size of Stage 1 when reweighted to the Stage 2 population.
 
+    Notes
+    -----
+    A learner that cannot use the propensity warns when that varies between subjects. A scikit-learn
+    learner gets the frame with its own columns and types, so a name-based `ColumnTransformer`
+    works. econml estimators get a numeric matrix, encoded as for the defaults. Any `random_state`
+    left unset, however deeply nested, takes the designer's, in splitters and search grids too.
+
+    A learner in a `FrozenEstimator` is never refitted, so fit it on other subjects. A frozen econml
+    estimator gets the columns of `X` as they are, in the order that it was fitted on.
+
+    Your learner gets new rows in the frame library and the types seen in `fit`, once loaded from a
+    file too. A known label keeps its category and its code, a new one becomes a further category,
+    with a warning, and a value that the type cannot hold stays as it is. Pipeline steps ahead of
+    the designer get the rows as you give them, so put a step that depends on category codes inside
+    the learner.
+
+    Prefer `"stagewise"` to `"joint"`. The printed objective scores Stage 1's subjects as if they
+    too had been randomised with the new probability, but charges `allocation_penalty` only for
+    Stage 2's. So it can gain by closing a subgroup: that subgroup is then credited with its best
+    allocation, at no charge. The mixture is the global optimum for a given allocation, but under
+    those two the allocation comes from a multi-start search, which has no such guarantee.
+
     References
     ----------
     Shao, Gong, Shen and Wei, *A Unified Adaptive Enrichment Design for Power Enhancement*.

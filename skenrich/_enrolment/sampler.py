@@ -39,6 +39,21 @@ class TiltSampler:
         The same seed gives the same decisions, however the candidates are batched. Whoever knows
         it can foresee them, so in a real trial leave it out and let the log keep its own.
 
+    Notes
+    -----
+    - Screening an id again returns its first decision, so it is always safe to retry. The same id
+      with other covariates is an error. Ids are compared as text: 7 is "7", but not "007".
+    - Several processes can share a log, and never exceed `n_subjects` between them. Keep the file
+      on a local disk: SQLite's locks are unreliable on network drives.
+    - A log refuses another design, seed, `n_subjects` or `block_size`. A damaged log, or a file
+      that is not one, is refused and left as it is.
+    - Opening a stage before the last one is full warns first. It is one transaction, so a crash
+      leaves the log at one stage or the other.
+    - An id is decided once in the trial. Someone who was declined in Stage 2 stays declined.
+
+    Where the probability of treatment times the block size is not whole, each block rounds up or
+    down at random, so every subject keeps exactly that probability.
+
     Examples
     --------
     >>> from skenrich import KLEnrichmentDesigner, TiltSampler

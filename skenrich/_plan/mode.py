@@ -12,10 +12,11 @@ import pandas as pd
 
 from skenrich._data.kinds import HAZARDS
 from skenrich._data.trial import Covariates, Trial
+from skenrich._plan.closed_result import ClosedResult
 from skenrich._plan.event_tally import EventTally
 from skenrich._plan.evidence import Populations, Reduced, Strata, TrialEvidence
 from skenrich._plan.plan import AnalysisPlan, ClosedPlan, EffectSettings, EstimatorPlan, Procedure
-from skenrich._plan.results import Analysis, ClosedResult
+from skenrich._plan.results import Analysis
 from skenrich._plan.tally import Tally
 from skenrich._plan.truth import Reference, TrueValues
 from skenrich._stats.cells import Units

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,19 +10,14 @@ import pandas as pd
 from scipy.special import ndtr
 
 from skenrich._data.trial import Covariates
-from skenrich._plan.claims_outlook import ClaimsOutlook
 from skenrich._plan.evaluate import DECISIONS, Evaluation, evaluate
-from skenrich._plan.evidence import Overall, Populations, Strata, TrialEvidence
-from skenrich._plan.plan import AnalysisPlan, ClosedPlan, EstimatorPlan, SequentialPlan
-from skenrich._plan.selected import Selected, plain_estimates
+from skenrich._plan.evidence import Overall, Strata, TrialEvidence
+from skenrich._plan.plan import AnalysisPlan, EstimatorPlan, SequentialPlan
 from skenrich._plan.tally import Tally
 from skenrich._stats.boundaries import Boundary
 from skenrich._stats.closure import ClosedPvalues
-from skenrich._stats.combination import subsets
-from skenrich._stats.comparison import Comparison
 from skenrich._stats.estimate import Estimate
 from skenrich._stats.evidence import LARGE_SAMPLE_FREEDOM, Evidence, pooled
-from skenrich._stats.life_table import LifeTable
 from skenrich._stats.sequential import Gain, count_events
 from skenrich._stats.wald import wald_interval, wald_pvalue
 from skenrich._typing import Array
@@ -233,224 +227,7 @@ class SequentialResult:
 
     def stage_tests(self) -> pd.DataFrame:
         """What each stage's p-value comes from."""
-        return _stage_tests(self.stages, self.plan.null, self.plan.direction)
-
-
-class LearnedPopulation(NamedTuple):
-    """A population that was learned from the outcomes: its share, and the table that explains it."""
-
-    share: float
-    explanation: Any
-
-
-@dataclass(frozen=True)
-class ClosedResult:
-    """That of `ClosedTest`, as a batch of one. `titles` are what a report calls the populations."""
-
-    plan: ClosedPlan
-    sizes: tuple[int, ...]  # of every stage, as planned
-    record: TrialRecord
-    evidence: TrialEvidence
-    evaluation: Evaluation
-    pvalues: ClosedPvalues
-    titles: list[str]
-    estimate_selected: Callable[[], Selected]  # on demand
-    reasons: Sequence[str] = ()  # of a stated rule, at the latest look
-    learned: LearnedPopulation | None = None
-    life_tables: Sequence[LifeTable] = ()  # each population's, over the stages that test it
-
-    @property
-    def stages(self) -> list[Evidence]:
-        """Each stage's own tests."""
-        return self.evidence.by_population
-
-    @property
-    def populations(self) -> Populations:
-        """The family."""
-        assert self.evidence.populations is not None
-        return self.evidence.populations
-
-    @property
-    def index(self) -> pd.Index:
-        """Their names."""
-        return pd.Index(
-            self.populations.names, dtype=object, name="population", tupleize_cols=False
-        )
-
-    @property
-    def decision(self) -> str:
-        """What the rules say at the latest look."""
-        return DECISIONS[self.evaluation.decisions[-1, 0]]
-
-    @property
-    def keeps_none(self) -> bool:
-        """Whether the design ends the trial at the latest look."""
-        return self.evidence.keeps_none
-
-    @property
-    def outlook(self) -> ClaimsOutlook | None:
-        """What its rules for futility and re-estimation go by, if it has any."""
-        assert self.evaluation.claims is not None
-        return self.evaluation.claims.outlook if self.evidence.prospects else None
-
-    @property
-    def conditional_power(self) -> float:
-        """The greatest at the latest look; NaN if no rule reads it."""
-        return np.nan if self.outlook is None else float(self.outlook.powers[-1, 0])
-
-    @property
-    def next_size(self) -> int:
-        """The next stage's size; 0 if there is none."""
-        if self.decision == "efficacy" or self.keeps_none:
-            return 0
-        if self.outlook is None:
-            return (*self.sizes, 0)[len(self.stages)]
-        return int(self.outlook.next_size[0])
-
-    @property
-    def next_events(self) -> int | None:
-        """Those of the next stage at the rate so far, if the test is of hazard ratios."""
-        tally = self.record.tally
-        if tally.events is None or not self.plan.comparison.is_hazard_ratio:
-            return None
-        return round(self.next_size * tally.events.n_events / sum(tally.stage_sizes))
-
-    @property
-    def rejected(self) -> Array:
-        """The claims made by now."""
-        assert self.evaluation.claims is not None
-        return np.array(self.evaluation.claims.claimed[-1, 0])
-
-    @property
-    def statistics(self) -> Array:
-        """Each population's own combined statistic; NaN if it can no longer be claimed."""
-        alone = 2 ** np.arange(len(self.populations.names)) - 1
-        return np.asarray(self.pvalues.statistics[-1, 0, alone])
-
-    @property
-    def effects(self) -> Array:
-        """Each population's estimate, as it is reported."""
-        effects, _ = pooled(self.stages, self.plan.procedure.boundary.fractions)
-        return np.asarray(self.plan.comparison.reported(effects[0]))
-
-    @cached_property
-    def bounds(self) -> pd.DataFrame:
-        """The simultaneous bounds. They wait until asked for, as Dunnett's can take seconds."""
-        procedure = self.plan.procedure
-        limits = np.array(procedure.limits(self.stages))[:, 0]
-        for look in range(len(self.stages) - 1, 0, -1):
-            dropped = np.isinf(limits).all(axis=0)
-            if dropped.any() and np.isfinite(procedure.boundary.critical[look - 1]):
-                limits[:, dropped] = np.array(procedure.limits(self.stages[:look]))[:, 0, dropped]
-        lower, upper = self.plan.comparison.reported_limits(*limits)
-        return pd.DataFrame(np.column_stack([lower, upper]), self.index, LIMITS)
-
-    @property
-    def bound_disagrees(self) -> Array:
-        """Whether each population's bound on the side of the null tells against its decision."""
-        procedure = self.plan.procedure
-        comparison = self.plan.comparison
-        side = -procedure.direction if comparison.is_hazard_ratio else procedure.direction
-        near = self.bounds["ci_lower" if side > 0 else "ci_upper"].to_numpy()
-        excludes = side * (near - comparison.reported(procedure.null)) >= 0
-        return np.asarray(excludes != self.rejected)
-
-    @property
-    def stopped_early(self) -> bool:
-        """Whether it has fewer stages than were planned."""
-        return len(self.stages) < len(self.sizes)
-
-    @cached_property
-    def selected(self) -> Selected:
-        """The estimates that allow for the selection, in a trial that ran to its end."""
-        return self.estimate_selected()
-
-    @property
-    def selected_places(self) -> list[int]:
-        """The populations that the latest stage tested, in the order to show them."""
-        is_tested = ~np.isnan(self.stages[-1].effect[0])
-        return [place for place in self.populations.shown if is_tested[place]]
-
-    @property
-    def selected_table(self) -> pd.DataFrame:
-        """A row for each of those. After a stop, it has only the plain estimate and the bounds."""
-        comparison = self.plan.comparison
-        table = pd.DataFrame(np.nan, self.index, ["naive", "unbiased", "median", *LIMITS])
-        if self.stopped_early:
-            table["naive"] = comparison.reported(plain_estimates(self.stages)[0][0])
-            table[LIMITS] = self.bounds.to_numpy()
-        else:
-            for name, values in self.selected.reported(comparison).items():
-                table[name] = values[0]
-        return table.iloc[self.selected_places]
-
-    def table(self) -> pd.DataFrame:
-        """A row for each population, in the family's order."""
-        procedure = self.plan.procedure
-        effects = {}
-        statistics = {}
-        for number, stage in enumerate(self.stages, start=1):
-            effects[f"effect_stage{number}"] = self.plan.comparison.reported(stage.effect[0])
-            statistics[f"z_stage{number}"] = stage.statistic(procedure.null, procedure.direction)[0]
-        combined = {
-            "pvalue": ndtr(-self.statistics),
-            "pvalue_adjusted": self.pvalues.adjusted[-1, 0],
-            "rejected": self.rejected,
-            "estimate": self.effects,
-        }
-        limits = {name: self.bounds[name].to_numpy() for name in LIMITS}
-        return pd.DataFrame(effects | statistics | combined | limits, self.index)
-
-    def stage_tests(self) -> pd.DataFrame:
-        """What each stage's p-values come from."""
-        return _stage_tests(self.stages, self.plan.procedure.null, self.plan.procedure.direction)
-
-    def intersections(self) -> pd.DataFrame:
-        """A row for each subset, the largest first."""
-        sets = subsets(len(self.index))
-        statistics = self.pvalues.statistics[:, 0]
-        critical = self.plan.procedure.boundary.critical[: len(self.stages), None]
-        columns = {
-            f"pvalue_stage{number}": pvalues[0]
-            for number, pvalues in enumerate(self.pvalues.pvalues, start=1)
-        }
-        columns["statistic"] = statistics[-1]
-        columns["rejected"] = (statistics >= critical).any(axis=0)
-        names = [" & ".join(map(str, compress(self.populations.names, row))) for row in sets]
-        table = pd.DataFrame(columns, pd.Index(names, name="intersection"))
-        return table.iloc[np.argsort(-sets.sum(axis=1), kind="stable")]
-
-    def least_favourable(self) -> dict[str, Array]:
-        """By title and look, the smallest statistic among the intersections that hold a population."""
-        statistics = self.pvalues.statistics[:, 0]
-        sets = subsets(len(self.titles))
-        return {title: statistics[:, sets[:, j]].min(axis=1) for j, title in enumerate(self.titles)}
-
-
-class Outlook(NamedTuple):
-    """One test's chance of success: under the trend, any planned effect, and no effect."""
-
-    test: str  # "claim", "sequential" or "overall"
-    alpha: float
-    powers: list[float]
-    populations: list[str] | None = None  # that must all be claimed; None for any one
-    is_made: bool = False
-
-
-@dataclass(frozen=True)
-class InterimResult:
-    """A look as its committee sees it. The first of the `outlooks` is the one that matters most."""
-
-    decision: str
-    sequential: SequentialResult | None
-    closed: ClosedResult | None
-    outlooks: list[Outlook]
-    next_size: int
-    power: float  # that the futility rule reads
-    futility: float | None
-    comparison: Comparison | None  # that of its tests, if it has any
-    maturity: float | None  # of the outcomes so far; None if that is in doubt
-    planned_size: int | None = None  # a protocol's, from which the design's can differ by rounding
+        return stage_tests(self.stages, self.plan.null, self.plan.direction)
 
 
 def boundary_table(boundary: Boundary, futility: Sequence[float] | None = None) -> pd.DataFrame:
@@ -467,7 +244,7 @@ def boundary_table(boundary: Boundary, futility: Sequence[float] | None = None) 
     return pd.DataFrame(columns, pd.RangeIndex(1, len(boundary.times) + 1, name="stage"))
 
 
-def _stage_tests(stages: list[Evidence], null: float, direction: int) -> pd.DataFrame:
+def stage_tests(stages: list[Evidence], null: float, direction: int) -> pd.DataFrame:
     """A row for each population that a stage tested. Degrees of freedom are there if they were used."""
     tables = []
     for number, stage in enumerate(stages, start=1):

@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.base import clone
 
 from skenrich._analysis.estimator import AdaptiveATEEstimator
+from skenrich._checks.losses import finished_stages
 from skenrich._data.problems import InsufficientDataError, quiet, warn
 from skenrich._design.unwrap import unwrap
 from skenrich._protocol.terms import Terms
@@ -157,9 +158,11 @@ def _analyse(follow_up: FollowUp, stages: list[StageData], counted_in: int | Non
     if isinstance(terms.analysis, AdaptiveATEEstimator):
         n_seen = n_stages - 1
     analysis = clone(terms.analysis).set_params(design=_design_after(follow_up, n_seen))
+    earlier = {}
     if isinstance(analysis, ClosedTest):
-        return analysis.fit(X, y, earlier_designs=[history.design(k) for k in range(1, n_seen)])
-    return analysis.fit(X, y)
+        earlier["earlier_designs"] = [history.design(k) for k in range(1, n_seen)]
+    with finished_stages():
+        return analysis.fit(X, y, **earlier)
 
 
 def _with_overrun(follow_up: FollowUp, data: list[StageData], n_used: int) -> Any:

@@ -141,6 +141,13 @@ class FollowUp:
         pairs = zip(self.history.fixed, self.stages, strict=False)
         return [(number, fixed, now.data) for number, (fixed, now) in enumerate(pairs, start=1)]
 
+    @property
+    def n_lost(self) -> int:
+        """Those who are marked as lost, and have had no outcome or event."""
+        export = self.export
+        is_open = np.isnan(export.value) if export.event is None else ~export.event
+        return int(np.sum(export.is_lost & is_open))
+
     def n_absent(self, n_stages: int) -> int:
         """Those of the first stages of whom nothing is known, and who are not marked as lost."""
         is_absent = np.isnan(self.export.value) & ~self.export.is_lost

@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import clone
 
 from skenrich._analysis.base import result_of
+from skenrich._checks.losses import finished_stages
 from skenrich._data.frames import take
 from skenrich._data.labels import clean_key
 from skenrich._data.plain import digest
@@ -21,6 +22,7 @@ from skenrich._running.outcome import Look, Record
 from skenrich._store.design import lock
 
 CORRECTED = "With today's corrections"
+_N_PROBES = 64
 _IF_TOO_FEW = (
     "The protocol is locked, so wait for more outcomes, mend a label with Trial.correct, or end the "
     "trial by finish with a reason."
@@ -65,7 +67,8 @@ class Pending:
         terms = self.history.terms
         stages = (data or self.follow_up.data)[:n_stages]
         test = clone(terms.analysis).set_params(design=self.design_after(n_stages))
-        return test.fit(*self.follow_up.subjects.with_outcomes(stages, terms.horizon))
+        with finished_stages():
+            return test.fit(*self.follow_up.subjects.with_outcomes(stages, terms.horizon))
 
 
 def look_at(follow_up: FollowUp, reason: str | None) -> Look:
@@ -153,20 +156,15 @@ def _decided(pending: Pending) -> tuple[Pending, Any]:
         if n_stages == len(history.terms.sizes) - 1 and history.terms.plan.can_grow:
             last_size = _last_size(history, analysis)
         if analysis.decision_ != "continue":
-            return replace(
-                pending,
-                n_tested=n_stages,
-                decision=analysis.decision_,
-                last_size=last_size,
-                is_by_test=True,
-            ), analysis
+            stopped = replace(pending, n_tested=n_stages, last_size=last_size, is_by_test=True)
+            return replace(stopped, decision=analysis.decision_), analysis
     if analysis is None and n_fixed:
         with quiet():
             analysis = pending.test(n_fixed)
-    keeps_none = pending.design is not None and unwrap(pending.design).rule.has_stopped
-    return replace(
-        pending, decision="futility" if keeps_none else "continue", last_size=last_size
-    ), analysis
+    decision = "continue"
+    if pending.design is not None and unwrap(pending.design).rule.has_stopped:
+        decision = "futility"
+    return replace(pending, decision=decision, last_size=last_size), analysis
 
 
 def _last_size(history: History, analysis: Any) -> int:
@@ -254,6 +252,8 @@ def record_for(
         notes,
         departures,
         others,
+        follow_up.n_lost,
+        history.clock is not None and history.clock.has_dates,
     )
 
 
@@ -274,20 +274,21 @@ def entry_for(pending: Pending, enrol: Any, go_on: bool, reason: str | None) -> 
         departures.append(
             f"At the look after Stage {stage}, the committee chose {' and '.join(what)}: {reason}"
         )
+    locked = None
+    if chosen.design is not None:
+        probes = take(subjects.X, np.arange(min(len(subjects.ids), _N_PROBES)))
+        locked = lock(chosen.design, probes)
+    newly_fixed = pending.follow_up.data[len(history.fixed) : pending.n_tested]
     return {
         "id": pending.id,
         "date": pending.follow_up.date,
         "advised": pending.decision,
         "decision": chosen.decision,
         "choice": plain([None if enrol is None else _as_list(enrol), reason]),
-        "design": None
-        if chosen.design is None
-        else lock(chosen.design, take(subjects.X, np.arange(min(len(subjects.ids), 64)))),
+        "design": locked,
         "n_tested": pending.n_tested,
         "by_test": pending.is_by_test,
-        "fixed": [
-            x.stored() for x in pending.follow_up.data[len(history.fixed) : pending.n_tested]
-        ],
+        "fixed": [stage.stored() for stage in newly_fixed],
         "seen": [stage.stored() for stage in pending.follow_up.data[pending.n_tested :]],
         "last_size": chosen.last_size,
         "departures": departures,

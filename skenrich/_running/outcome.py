@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from skenrich._analysis.base import result_of
-from skenrich._plan.results import ClosedResult, EstimatorResult
+from skenrich._plan.closed_result import ClosedResult
+from skenrich._plan.results import EstimatorResult
 from skenrich._protocol.terms import Terms
 from skenrich._summary import ShowsSummary, summarise
 from skenrich._typing import Array
@@ -28,6 +29,8 @@ class Record(NamedTuple):
     notes: list[str]
     departures: list[str]
     others: dict[str, Any]  # the same analysis of other data, by a title
+    n_lost: int
+    has_dates: bool
     baseline: Any = None  # at a look, Stage 1's covariates
     events: int | None = None  # those planned, if the look's design can still expect more
 
@@ -72,6 +75,9 @@ class Look(ShowsSummary):
         has_stopped = self.decision != "continue" and self.analysis is not None
         inner = (self.analysis if has_stopped else self._state.designer).summary()
         opening = f"The decision is: {self.decision}. Nothing is on record until Trial.advance."
+        if self.next_stage_size:
+            designer = self._state.designer
+            opening += f" Stage {designer.stage_} is to have {self.next_stage_size:,} subjects."
         return summarise(
             inner, inner.title, [opening, *_notes_of(self._record, self.analysis), *inner.notes]
         )

@@ -3,6 +3,9 @@
 SciPy's multivariate normal is randomised and takes one matrix at a time. This is Plackett's
 reduction with a fixed quadrature rule, so it is deterministic and works on a batch. The matrices
 may be singular, as they are when a family holds some subgroups and their union.
+
+The rule is good to 1e-4. A simulation first brackets the chance, by one pair and by Hunter's bound,
+and works it out only where a claim is in doubt.
 """
 
 from functools import cache

@@ -55,8 +55,9 @@ class LifeTable(NamedTuple):
 def weighted_scores(time: Array, event: Array, treated: Array) -> Array:
     """−∫ G(t | the other arm) / Ḡ(t) dM(t), with M the martingale residual of both arms together.
 
-    Under no effect its mean is the same in both arms at every x, even if they drop out at different
-    rates. Without drop-out it is the log-rank score.
+    G is Kaplan and Meier's chance of being uncensored, and Ḡ its mean over the arms. Under no effect
+    the score's mean is the same in both arms at every x, even if they drop out at different rates.
+    With equal drop-out it is the log-rank score.
     """
     table, row = _tabulate(time, event, treated)
     at_risk = table.at_risk

@@ -7,6 +7,10 @@ x, says where they lie along the direction in which t moves them. The rest is in
 Where there is a rest, it is integrated out over a lattice that is shifted to pass through the
 observed value. Given that lattice, the observed value is any one of its points with equal chance.
 So the result is exact for any number of points, and nothing is drawn.
+
+The region is probed every third of an SD and its edges are bisected, so a narrower island that does
+not hold the observed x can be missed. Under adjustment, the unadjusted view moves by its regression
+on the adjusted estimate, and the residual is held fixed, so the adjustment need not be a good one.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,9 @@
-"""Where a simulated power curve reaches its target: the size, then its 95% limits."""
+"""Where a simulated power curve reaches its target: the size, then its 95% limits.
+
+A pooled search fits probit(power) = z_α + (z_target − z_α)(N / N*)ᵇ to all its trials, with flat
+priors on log N* and on b between 0.2 and 1.3. Its rounds use fresh draws: sharing them between
+sizes would smooth the curve, but leave its level less certain.
+"""
 
 import math
 

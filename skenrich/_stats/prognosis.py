@@ -1,4 +1,11 @@
-"""The Cox working model by which a hazard ratio is adjusted for covariates."""
+"""The Cox working model by which a hazard ratio is adjusted for covariates.
+
+The outcome learner predicts each subject's score without seeing the arm, out of fold. In each stage
+that index is the one covariate of a Cox model, which sets each subject's risk. The test is the
+same, with risk sets of the tested population alone, at its weights. V is scaled by the squared
+martingale residuals over what the model expects of them, so the test of no effect holds if the
+model is wrong. Under `weighted`, each block has its own risk sets.
+"""
 
 from typing import NamedTuple
 

@@ -4,6 +4,12 @@ Each draw of enrolment is addressed by its position in a stream, not taken from 
 generator. So it is the same however candidates are batched, and whichever process screens them.
 These addresses are part of the log format: a log must go on with the same draws in every later
 version. NumPy promises that for PCG64's raw output and for `RandomState`, but not for `Generator`.
+
+The draws come from NumPy's PCG64, seeded by `SeedSequence(seed, spawn_key=(7919, 3))`. The
+candidate at position i takes uniforms 2i and 2i + 1, for acceptance and for the arm. Blocks in
+subgroup j use the key `(7919, 4, j)`, and `block_size + 1` uniforms each: one rounds the number
+treated, and the rest order the block. From Stage 3 on, each key ends with the stage, and positions
+count from that stage's first. A uniform is the top 53 bits of one raw output.
 """
 
 from functools import lru_cache

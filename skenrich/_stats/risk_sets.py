@@ -1,6 +1,9 @@
 """Who was at risk at each event, and the log-rank score and variance at any hazard ratio.
 
 An effect is minus the log of the hazard ratio, so that a greater one means a longer time.
+
+Ties are Breslow's, since only then is U the log-rank score. If an arm has no events, the estimate
+is that of half an event there, and the interval is open on that side.
 """
 
 from dataclasses import dataclass, field, replace

@@ -1,6 +1,10 @@
 """The score test of a binary outcome, whose variance is taken at the likeliest risks under the null.
 
 For one subgroup it is the test of Farrington and Manning, and without a margin Pearson's.
+
+With one Lagrange multiplier, each cell's risk is the root of a quadratic, so a batch needs only a
+bisection. An odds ratio repeats that until its slopes settle. Adjustment, weighting, a tilt and an
+estimated prevalence enter as one factor: the Wald variance over the binomial one.
 """
 
 from collections.abc import Sequence

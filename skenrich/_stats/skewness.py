@@ -2,6 +2,9 @@
 
 An estimate Z with skewness γ is studentised to about Z + b Z². That has the mean b and the skewness
 γ + 6 b, and both add up over the stages of an inverse-normal combination.
+
+The skewness is the outcome's under the null, at the planned allocation. That finds most of the
+excess, so a Wald test warns at 1.1 times its level, and a score or log-rank test at 1.2.
 """
 
 from collections.abc import Sequence

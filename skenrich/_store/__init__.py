@@ -1,1 +1,1 @@
-"""What is saved: the locked design and the enrolment log. docs/formats.md specifies both."""
+"""What is saved: designs, logs and trials. Each module that writes one lists its fields."""

@@ -1,4 +1,35 @@
-"""The locked design: one JSON file."""
+"""The locked design: one JSON file.
+
+Its `rule`, when its `kind` is `"subgroups"`:
+
+- `columns`, `labels`: the positions of the subgroup columns, and the sorted labels
+- `policy`: κ, the direction of benefit, and any penalties and bounds; for a `ClaimDesigner`, the
+  prior and the family; for a `SelectionDesigner`, the rule and the family
+- `interim`: by subgroup and [control, treated]: the `count` of observed outcomes, `mean`, and the
+  summed `squares`, `cubes` and `fourths` of deviations; by subgroup: `enrolled` and `propensity`
+- `known_prevalence`: the shares, or null if they were estimated
+- `plan`: by subgroup: `prevalence`, `mixture`, `stage2_mixture`, `propensity`, and the `target`
+  population
+- `kept`, `advised`, `measures`: for a `SelectionDesigner`: the populations that each look kept;
+  those that the rule chose at this one; and the `effect`, `stderr` and `statistic` that it saw, by
+  population and then by subgroup
+- `looks`, `later_stages`: only with several looks: those, and each later stage's moments and counts
+
+Loading restores the plan as stored, and optimises nothing.
+
+Its `rule`, when its `kind` is `"tilt"`:
+
+- `utility`: its kind, the direction of benefit and the allocation
+- `penalty`, `cap`: λ, and the utility from which everyone is accepted (null: everyone is)
+- `interim`: the looks, stage sizes, the acceptance rate, the divergence and other summaries
+- `probes`: the `effect`, `utility` and `propensity` of up to 64 rows
+- `probe_rows`: `"made up"` if the models are all ours; otherwise the rows are Stage 1 subjects
+
+A `CriteriaDesigner`'s rule has its conditions, which alone decide who is accepted.
+
+On loading, the models must repeat the probes to a relative error of 1e-8. A function pickled as
+code by another minor version of Python is refused before anything is unpickled.
+"""
 
 import os
 from contextlib import suppress

@@ -1,4 +1,33 @@
-"""The layout of the enrolment log, and the checks that a file still has it."""
+"""The layout of the enrolment log, and the checks that a file still has it.
+
+One SQLite database, with `application_id` 0x534B454E and the format version in `user_version`.
+
+The table `trial` has one row: the design's `fingerprint`, `greater_is_better`, `columns` (JSON),
+`seed`, `n_subjects`, `block_size`, `created`, `skenrich_version` and `checksum`.
+
+The table `decisions` has a row for each candidate screened:
+
+- `position`: the order of screening, from 0
+- `id`, `id_is_number`: the id as unique text, and whether it was given as a number
+- `time`: UTC, in ISO 8601
+- `acceptance_probability`, `propensity`: the design's values
+- `treatment`: 0 or 1, or null if not accepted
+- `n_enrolled`: the running total
+- `stratum`, `stratum_count`: under permuted blocks, the subgroup's number, plus 1,000 for each
+  stage after the second, and its running total
+- `covariate_digest`: a digest of the covariates, blind to padding and to digits beyond the twelfth
+- `covariates`: a JSON list, for the enrolled only
+- `checksum`: a running CRC-32 of this row and all before it
+
+With several looks there is also a table `stages`, and `trial` describes Stage 2. It has a row for
+each `stage` that has opened: the design's `fingerprint` and `looks`, `n_subjects`, `block_size`,
+the `first_position` and `n_enrolled_before` at which it began, and when it `opened`.
+
+Each row enters the CRC as compact ASCII JSON and a comma. The header's checksum, which covers the
+stages, continues the last row's, so rows lost from the end show too. Opening a log checks every
+page and row; a decision checks the header and the rows that it reads. None of this is a signature,
+nor can it tell a whole older copy from the current log.
+"""
 
 import json
 import sqlite3

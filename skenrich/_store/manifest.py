@@ -1,4 +1,38 @@
-"""The JSON object of a locked design: reading it safely, and the versions that it records."""
+"""The JSON object of a locked design: reading it safely, and the versions that it records.
+
+- `format`, `format_version`: `"skenrich-design"` and `3`
+- `fingerprint`: the first 16 hexadecimal digits of the digest of `{"columns": …, "rule": …}`
+- `checksum`: the digest of the whole object, with `checksum` set to null
+- `created`, `versions`: the UTC time, and the versions of Python and of every package that the
+  models need
+- `designer`, `settings`: the class, and its parameters when fitted; a learner appears as its repr
+- `columns`: the names, or positions, of the columns that the designer takes; a name such as a tuple
+  or a date is stored, and matched, as its text
+- `rule`: the fitted rule, as `design.py` describes it
+- `pipeline`: null, or the `steps` before the designer and their output for the `probes`
+- `state`: the designer, its fitted models, any pipeline steps, the probe rows, the `outcome`'s
+  kind, a `tally` by stage, subgroup and arm (for survival, with its events, medians and hazard
+  ratios, but no curves), any settings that were `chosen` by a search, and `marks`, 24 two-byte
+  hashes that tell the look's outcome from another; each object is `{"$part": i}`
+- `parts`: those objects: ours as a `kind` and numeric `fields`, and yours as an index into `models`
+- `models`: null, or a list with base64 of a zlib-compressed pickle for each learner, function or
+  step of your own
+
+A digest is the SHA-256 of the JSON with sorted keys, no spaces and ASCII escapes, so layout and
+line endings do not matter. Both detect accidents. Neither is a signature: someone who edits the
+file can recompute them, which is why the fingerprint belongs in the protocol. A pipeline has the
+fingerprint of its designer; its steps are covered by the checksum and the probes.
+
+Types that JSON lacks are objects with one key: `$tuple`, `$interval` (left, right, closed side),
+`$mapping` (a list of pairs), `$float` (an infinity), `$time`, `$date`, `$clock`, `$duration`,
+`$period`, `$decimal` and `$bytes`.
+
+A design of version 2 does not say what a search chose. Under `missing="weight"`, its `count`
+includes the subjects without an outcome.
+
+A design of version 1 has no `state` or `parts`. For a tilt or a pipeline, `models` is one pickle of
+the whole design and its probe rows.
+"""
 
 import importlib.metadata
 import json

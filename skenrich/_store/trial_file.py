@@ -1,4 +1,28 @@
-"""A trial's one file: an enrolment log that starts at Stage 1, with a table of all else that happened."""
+"""A trial's one file: an enrolment log that starts at Stage 1, with a table of all else that happened.
+
+One SQLite database, with `application_id` 0x534B4554. It has the tables of a log with several
+looks, but starts at Stage 1, and `trial` has the protocol's fingerprint. Each list of `covariates`
+ends with the date of entry. A `stratum` is a hash of the subgroup and the strata's labels, times
+32, plus the stage. Dates are days since 1970, or your own numbers.
+
+The table `entries` has a row for all else: its `position`, `kind`, `time`, a JSON `body`, and the
+SHA-256 `digest` of that text. The header's checksum covers all but the bodies.
+
+- `protocol`: `state`, `parts`, `models` and `versions`, as in a design; the protocol in `words`;
+  and its `fingerprint`
+- `columns`: the first candidate, as a `table` that fixes the names and types; and whether the trial
+  `has_dates`
+- `correction`: the new `records` and `dates` by id, and the `reason`
+- `look`: an `id` from its data; its `date`; the `advised` and the final `decision`, and whether
+  that is `by_test`; the committee's `choice`; the next stage's locked `design`; `n_tested`, the
+  stages tested so far; those newly `fixed`, and the later ones as they were `seen`; any enlarged
+  `last_size`; and `departures`
+- `end`: its `date`, the number of stages used as `n_used`, the remaining ones as `fixed`, and
+  `departures`
+
+A fixed stage has each subject's `outcome` in the order of enrolment and, for survival, each `event`
+and the date of its `end`.
+"""
 
 import hashlib
 import json

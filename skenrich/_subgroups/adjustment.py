@@ -1,4 +1,9 @@
-"""What the covariates add to an analysis in subgroups."""
+"""What the covariates add to an analysis in subgroups.
+
+It subtracts a cross-fitted prediction that sees neither the arm nor a later stage, and runs the
+cell formulas on what is left. The prediction is centred within stage and subgroup. Its mean cancels
+from a difference, and its variance is added for a ratio.
+"""
 
 from dataclasses import replace
 from functools import partial

@@ -89,6 +89,11 @@ class StatedPolicy(SelectionPolicy):
     def _measure_name(self) -> str:
         return "z statistic" if self.measure == "statistic" else _EFFECTS[self.scale]
 
+    @property
+    def _reach(self) -> str:
+        is_factor = self.measure == "effect" and self.comparison.is_ratio
+        return f"within {'a factor of ' if is_factor else ''}{self.within:g} of the best"
+
     def _bound(self, value: float) -> str:
         is_rising = self.merit(2.0) > self.merit(1.0)
         return f"{'at least' if is_rising else 'at most'} {value:g}"
@@ -114,9 +119,7 @@ class StatedPolicy(SelectionPolicy):
             how_many = "the one" if self.best == 1 else f"the {self.best}"
             sentences.append(f"It keeps {how_many} with the most favourable {measure}.")
         if self.within is not None:
-            is_factor = self.measure == "effect" and self.comparison.is_ratio
-            reach = f"a factor of {self.within:g}" if is_factor else f"{self.within:g}"
-            sentences.append(f"It keeps those whose {measure} is within {reach} of the best.")
+            sentences.append(f"It keeps those whose {measure} is {self._reach}.")
         return [
             *sentences,
             "The next stage enrols their union, in baseline proportions. A population that is dropped "
@@ -164,7 +167,7 @@ class StatedPolicy(SelectionPolicy):
         elif np.isnan(values[place]):
             clauses.append(f"it has no {self._measure_name} yet")
         elif has_passed and (self.best is not None or self.within is not None):
-            standing = "among the best" if self.best is not None else "near enough to the best"
+            standing = self._reach if self.best is None else "among the best"
             clauses.append(f"it is {'' if is_kept else 'not '}{standing}")
         verdict = "kept" if is_kept else "dropped"
         grounds = "; ".join(clauses or ["it has no threshold"])

@@ -11,10 +11,10 @@ import pandas as pd
 from skenrich._data.populations import BASELINE, read_populations
 from skenrich._data.problems import listing
 from skenrich._data.subgroups import Subgroups
+from skenrich._plan.closed_result import ClosedResult
 from skenrich._plan.evidence import Populations
 from skenrich._plan.mode import Objective, Passage
 from skenrich._plan.plan import ClosedPlan
-from skenrich._plan.results import ClosedResult
 from skenrich._stats.closure import MAX_HYPOTHESES
 from skenrich._stats.combination import subsets
 from skenrich._stats.populations import divergence

@@ -80,7 +80,7 @@ def claim_power(
     last_size = remainder.n_subjects * float(shares[-1] / shares.sum())
     if interim.favoured is None:
         raise ValueError(
-            "A tilt that was locked by the first release has no conditional power for a claim. "
+            "A tilt that was locked in format 1 has no conditional power for a claim. "
             "Refit the design on the same data to get one."
         )
     favoured = _Expected(*interim.favoured)

@@ -1,4 +1,8 @@
-"""The weights of the `weighted` estimand. None has seen its subject's outcome, or any later one."""
+"""The weights of the `weighted` estimand. None has seen its subject's outcome, or any later one.
+
+The variance of the weighted mean is Σ h² (φ − estimate)² / (Σ h)², times n / (n − 1) at Kish's
+effective size. docs/method.md gives h.
+"""
 
 from typing import Any
 

@@ -7,10 +7,10 @@ import pandas as pd
 
 from skenrich._data.frames import name_column
 from skenrich._data.populations import BASELINE
+from skenrich._plan.closed_result import ClosedResult
 from skenrich._plan.evidence import Populations
 from skenrich._plan.mode import Passage
 from skenrich._plan.plan import ClosedPlan
-from skenrich._plan.results import ClosedResult
 from skenrich._summary import Summary, in_words, spell, summarise
 from skenrich._tilt.claims import FAVOURED
 from skenrich._tilt.mode import family_of

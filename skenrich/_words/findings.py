@@ -5,8 +5,9 @@ from typing import NamedTuple
 import pandas as pd
 
 from skenrich._data.kinds import RESTRICTED_MEAN, SCORED, describe_direction
+from skenrich._plan.closed_result import ClosedResult
 from skenrich._plan.plan import EffectSettings
-from skenrich._plan.results import ClosedResult, EstimatorResult, SequentialResult
+from skenrich._plan.results import EstimatorResult, SequentialResult
 from skenrich._stats.comparison import Comparison
 from skenrich._summary import in_words
 from skenrich._words.numbers import interval, percent, pvalue, rounded

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from skenrich._data.kinds import SCORED
+from skenrich._plan.closed_result import ClosedResult
+from skenrich._plan.interim_result import InterimResult, Outlook
 from skenrich._plan.mode import Rule
-from skenrich._plan.results import ClosedResult, InterimResult, Outlook, SequentialResult
+from skenrich._plan.results import SequentialResult
 from skenrich._summary import Sheet, in_words, spell
 from skenrich._words.findings import Finding, describe_claims, describe_sequential_result
 from skenrich._words.numbers import chance, count, percent
@@ -42,13 +44,15 @@ def recommend(look: InterimResult, rule: Rule, columns: list[Any]) -> Finding:
             f"{count(look.next_size / rule.acceptance_rate)} must be screened"
         )
     size = f"{count(look.next_size)} subjects"
-    planned = look.planned_size or rule.n_stage2
+    planned = look.protocol_sizes[rule.stage - 1] if look.protocol_sizes else rule.n_stage2
     if look.next_size != planned:
         size += f", up from the planned {count(planned)} because the trend is promising"
     rules = "No stopping rule was met."
     has_rule = look.sequential or look.closed or rule.drops_populations
     if not has_rule and look.futility is None:
         rules = "No stopping rule was given to this report."
+        if look.protocol_sizes:
+            rules = "No rule of the protocol can stop the trial at this look."
     return Finding(verdict, f"Stage {rule.stage} enrols {size}. It {screening}. {rules}")
 
 
@@ -121,7 +125,9 @@ def describe_progress(rule: Rule, n_missing: int, kind: str, n_planned: int | No
     """Counts that say nothing of the arms, the outcomes or whom the design favours."""
     sizes = rule.stage_sizes
     n_looks = len(rule.schedule.looks)
-    which = "the only look" if n_looks == 1 else f"look {len(sizes)} of {n_looks}"
+    which = "the only look"
+    if n_looks > 1:
+        which = f"the look after Stage {len(sizes)} of {n_looks + 1}"
     text = (
         f"This is {which}. So far {count(sum(sizes))} of the planned "
         f"{count(n_planned or sum(rule.schedule.following(sizes[0])))} subjects are enrolled."

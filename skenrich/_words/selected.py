@@ -3,7 +3,7 @@
 import numpy as np
 
 from skenrich._data.kinds import describe_effect
-from skenrich._plan.results import ClosedResult
+from skenrich._plan.closed_result import ClosedResult
 from skenrich._plan.selected import Obstacle
 from skenrich._summary import Summary, in_words, summarise
 from skenrich._typing import Array
@@ -32,6 +32,10 @@ _OBSTACLES = {
         "give the test the design of the last look, and its fit the others as earlier_designs"
     ),
 }
+_BESIDE_THE_TEST = (
+    "The naive estimate weights the stages by their precision, and the test by its planned weights, so "
+    "the two can differ a little."
+)
 BESIDE_SEQUENTIAL = (
     "These estimates do not allow for the sequential test's rules for stopping or for the size."
 )
@@ -45,6 +49,8 @@ def summarise_selected(result: ClosedResult) -> Summary:
     """The table of `selected_effects`."""
     effect = f"Each effect is {describe_effect(result.plan.comparison, result.plan.kind)}."
     notes = [*selected_notes(result), effect]
+    if result.stopped_early:
+        notes.insert(-1, _BESIDE_THE_TEST)
     return summarise(result.selected_table, "Effects, given the selection", notes)
 
 
@@ -82,8 +88,8 @@ def _after_a_stop(result: ClosedResult) -> str:
     if not np.isfinite(result.selected_table["ci_upper"]).any():
         return f"{text} No alpha had been spent, so there are no bounds. The plain estimate only describes."
     return (
-        f"{text} Quote the plain estimate as such, with its simultaneous {name_level(result)} bounds, "
-        "which allow for the looks and for the choice of population."
+        f"{text} Quote the closed test's estimate as uncorrected, with its simultaneous "
+        f"{name_level(result)} bounds, which allow for the looks and for the choice of population."
     )
 
 

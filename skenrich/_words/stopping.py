@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skenrich._plan.results import ClosedResult
+from skenrich._plan.closed_result import ClosedResult
 from skenrich._stats.sequential import SequentialRules
 from skenrich._summary import in_words
 from skenrich._words.numbers import chance, percent

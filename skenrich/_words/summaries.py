@@ -2,15 +2,10 @@
 
 from skenrich._data.kinds import describe_effect, describe_missing
 from skenrich._data.problems import listing
+from skenrich._plan.closed_result import ClosedResult
 from skenrich._plan.mode import Describer
 from skenrich._plan.plan import EffectSettings
-from skenrich._plan.results import (
-    LIMITS,
-    ClosedResult,
-    EstimatorResult,
-    SequentialResult,
-    TrialRecord,
-)
+from skenrich._plan.results import LIMITS, EstimatorResult, SequentialResult, TrialRecord
 from skenrich._stats.closure import MAX_HYPOTHESES
 from skenrich._stats.few_events import MIN_ADJUSTED_EVENTS
 from skenrich._summary import Summary, format_number, summarise

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skenrich._data.kinds import HAZARDS, describe_direction, describe_effect
+from skenrich._plan.closed_result import ClosedResult
 from skenrich._plan.evidence import Strata
+from skenrich._plan.interim_result import InterimResult
 from skenrich._plan.mode import Passage, Rule
-from skenrich._plan.results import ClosedResult, EstimatorResult, InterimResult, SequentialResult
+from skenrich._plan.results import EstimatorResult, SequentialResult
 from skenrich._plan.tally import Tally
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.life_table import LifeTable
@@ -21,8 +23,8 @@ from skenrich._words.numbers import count, number, percent
 ARMS = ("Control", "Treated")
 ALL_SUBJECTS = "All subjects"
 AT_RISK = (
-    "Those at risk had not had the event when last seen. The data cannot tell those who are still "
-    "followed from those who were lost, so the number includes both."
+    "Those at risk had not had the event when last seen. They include both those who are still "
+    "followed and those who were lost."
 )
 NO_CURVES = (
     "There are no Kaplan-Meier curves of the design's subjects: a design that was loaded from a file "
@@ -329,7 +331,7 @@ def describe_next_events(look: InterimResult, rule: Rule, events: int | None) ->
     if test is not None and test.plan.rules.events is not None:
         events = test.plan.rules.events
     if events is not None:
-        n_planned = sum(rule.schedule.following(rule.stage_sizes[0]))
+        n_planned = sum(look.protocol_sizes or rule.schedule.following(rule.stage_sizes[0]))
         rate = events / n_planned
         basis = f"the planned {count(events)} events in {count(n_planned)} subjects"
     elif test is not None and test.plan.comparison.is_hazard_ratio:

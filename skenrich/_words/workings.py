@@ -5,9 +5,10 @@ import math
 import numpy as np
 import pandas as pd
 
+from skenrich._plan.closed_result import ClosedResult
 from skenrich._plan.mode import Describer, Passage
 from skenrich._plan.plan import EffectSettings
-from skenrich._plan.results import ClosedResult, EstimatorResult, SequentialResult
+from skenrich._plan.results import EstimatorResult, SequentialResult
 from skenrich._stats.boundaries import Boundary
 from skenrich._summary import Sheet, in_words
 from skenrich._words.numbers import exact, number

@@ -17,12 +17,12 @@ from skenrich._data.problems import listing, recorded, warn
 from skenrich._data.settings import entropy, fixed_seed
 from skenrich._data.trial import Trial
 from skenrich._design.unwrap import unwrap
+from skenrich._plan.closed_result import ClosedResult, LearnedPopulation
 from skenrich._plan.evaluate import evaluate
 from skenrich._plan.event_tally import life_table
 from skenrich._plan.mode import Mode, with_next_stage
 from skenrich._plan.plan import AnalysisPlan
 from skenrich._plan.resolve import plan_closed
-from skenrich._plan.results import ClosedResult, LearnedPopulation
 from skenrich._stats.life_table import LifeTable
 from skenrich._typing import Array, Seed
 from skenrich._words.selected import summarise_selected
@@ -109,6 +109,23 @@ class ClosedTest(StagewiseTest[ClosedResult]):
         The number of subjects without an outcome.
     n_features_in_, feature_names_in_
         The columns seen in `fit`.
+
+    Notes
+    -----
+    - A population cannot be claimed once a later stage has fewer than 5 outcomes in an arm of one
+      of its subgroups, as when the design closed that subgroup.
+    - A stage's p-value is normal, or Welch's below 200 degrees of freedom. A score statistic's is
+      normal.
+    - An estimated prevalence adds an error that all stages share. The stages are combined as if
+      they were independent, so each one's variance includes that error multiplied by the number of
+      stages, which is enough for any weights. Give `prevalence` if you know it.
+    - An intersection that is rejected at one look stays rejected. The trial stops once the claims
+      cover every subgroup that it is enrolling or, with `stop_when="any"`, at the first claim.
+    - Futility and re-estimation go by the best of the populations that go on: its own combined z,
+      or its conditional power. A trial that has made a claim is never futile.
+    - That power is under the population's own trend, from its least favourable intersection so far,
+      as if the later stages tested it alone. `conditional_power(design, claim="any")` counts the
+      whole family.
 
     Examples
     --------

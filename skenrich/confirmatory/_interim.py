@@ -11,18 +11,14 @@ from skenrich._analysis.base import result_of
 from skenrich._data.kinds import HAZARDS, SCORED
 from skenrich._design.base import Fitted
 from skenrich._design.unwrap import unwrap
+from skenrich._plan.closed_result import ClosedResult
 from skenrich._plan.evaluate import DECISIONS, evaluate
 from skenrich._plan.evidence import TrialEvidence, is_claimed, wanted_claims
+from skenrich._plan.interim_result import InterimResult, Outlook
 from skenrich._plan.mode import Remainder, Rule, assumed_difference
 from skenrich._plan.plan import AnalysisPlan, ClosedPlan, side_of
 from skenrich._plan.resolve import read_futility
-from skenrich._plan.results import (
-    ClosedResult,
-    InterimResult,
-    Outlook,
-    SequentialResult,
-    TrialRecord,
-)
+from skenrich._plan.results import SequentialResult, TrialRecord
 from skenrich._stats.sequential import Trend
 from skenrich._words.interim import is_behind
 from skenrich.confirmatory._closed_test import ClosedTest

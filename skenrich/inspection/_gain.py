@@ -189,6 +189,12 @@ def enrichment_gain(design: Any, X: Any, y: Any, *, random_state: Seed = None) -
     EnrichmentGain
         The gain, its interval and test, and a summary with advice.
 
+    Notes
+    -----
+    It fits the design on the earlier blocks, and averages the AIPW score times (w − 1) over the
+    next, where w is the density ratio scaled to a mean of one there. Under any constant effect that
+    has mean zero. The first quarter only trains, and later blocks count for more.
+
     Examples
     --------
     >>> from skenrich import KLEnrichmentDesigner

@@ -39,6 +39,14 @@ class ModelAveragingRegressor(KernelRegressor, ModelHolder):
     n_features_in_ : int
         The number of columns seen in `fit`.
 
+    Notes
+    -----
+    The prior probabilities are: nothing varies, 0.25; one line, 0.2; all lines as a ridge, 0.2; one
+    step, 0.15; a corner of two columns, 0.1; one product, 0.05; one band, 0.05. The signal's prior
+    SD is `prior_scale` times that of the target, or three times that with probability 0.2. After
+    decisive evidence, the residuals are searched again. Shapes other than lines use the 20 most
+    promising columns.
+
     Examples
     --------
     >>> import numpy as np

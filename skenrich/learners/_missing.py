@@ -1,4 +1,18 @@
-"""Outcomes that are missing at random, given the covariates and the arm."""
+"""Outcomes that are missing at random, given the covariates and the arm.
+
+Under `missing="weight"`, the mean of a cell is mean(μ̂) + Σ w (Y − μ̂) / Σ w. The sums are over its
+observed outcomes, and w = 1 / π̂. A cell is one stage, subgroup and arm; for a tilt's claim, the
+favoured population is the subgroup. So a level that μ̂ learned elsewhere cancels.
+
+- μ̂ is cross-fitted by arm on the stages so far. Each fold's model is centred on the cell.
+- π̂ is logistic within each stage and arm, and at least 0.05.
+- The bias is the product of the two models' errors, so both are shrunk less than would predict
+  best.
+- Each subject gets a stand-in outcome, so that the usual formulas give that mean and its variance.
+  With shares s = w / Σ w, a squared residual is divided by 1 − 2 s + Σ s², which is unbiased at
+  equal variances. The degrees of freedom are (Σ w²)² / Σ w⁴ − 1.
+- For a binary outcome, μ̂ may move a risk at most halfway from the weighted mean to 0 or to 1.
+"""
 
 from dataclasses import replace
 from functools import partial

@@ -12,8 +12,8 @@ from skenrich._data.outcome_input import read_outcomes
 from skenrich._data.populations import read_populations
 from skenrich._data.subgroups import MAX_SUBGROUPS, Subgroups
 from skenrich._design.unwrap import unwrap_fitted
+from skenrich._plan.closed_result import ClosedResult
 from skenrich._plan.event_tally import life_table
-from skenrich._plan.results import ClosedResult
 from skenrich._typing import Array
 from skenrich._words.names import name_populations
 from skenrich._words.survival import (

@@ -18,6 +18,8 @@ from skenrich.plotting._fonts import supply_fonts, warn_of_undrawn
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Markers differ as well.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#666666", "#CC79A7", "#56B4E9")
 BLUE, ORANGE, GREEN, VERMILION, GREY = COLOURS[:5]
+_ROUND_RATIOS = ([1], [1, 2, 5], [1, 1.5, 2, 3, 5, 7], [1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8])
+_FEWEST_TICKS = 4
 MARKERS = "osD^vPXp"
 # rcParams are global, so two reports drawn at once could restore each other's and lose the caller's.
 _STYLE_LOCK = threading.Lock()
@@ -144,19 +146,24 @@ def mark_no_effect(ax: Any, is_ratio: bool) -> None:
     ax.axvline(int(is_ratio), color=ink(), linewidth=0.8)
     if is_ratio:
         ax.set_xscale("log")
-        low, high = np.log(ax.get_xlim())
-        ticks = np.unique(
-            [
-                1,
-                *(
-                    float(f"{x:.2g}")
-                    for x in np.exp(np.linspace(low, high, 7)[1:-1])
-                    if abs(np.log(x)) > (high - low) / 12
-                ),
-            ]
-        )
+        ticks = _ratio_ticks(*ax.get_xlim())
         ax.set_xticks(ticks, [f"{x:g}" for x in ticks])
         ax.set_xticks([], minor=True)
+
+
+def _ratio_ticks(low: float, high: float) -> list[float]:
+    """The roundest values of which the axis holds enough."""
+    powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    for digits in _ROUND_RATIOS:
+        values = [digit * 10.0**power for power in powers for digit in digits]
+        ticks = [value for value in values if low <= value <= high]
+        if len(ticks) >= _FEWEST_TICKS:
+            step = math.ceil(len(ticks) / (2 * _FEWEST_TICKS))
+            start = ticks.index(1) % step if 1 in ticks else 0
+            return ticks[start::step]
+    from matplotlib.ticker import MaxNLocator
+
+    return [value for value in MaxNLocator(5).tick_values(low, high) if low <= value <= high]
 
 
 def mark_margin(ax: Any, comparison: Comparison, direction: int) -> list[tuple[Any, str]]:

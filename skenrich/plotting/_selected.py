@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from skenrich._plan.results import ClosedResult
+from skenrich._plan.closed_result import ClosedResult
 from skenrich._words.findings import name_result
 from skenrich._words.selected import advise_briefly, name_level
 from skenrich.plotting._display import (

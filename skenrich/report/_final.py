@@ -11,9 +11,10 @@ import pandas as pd
 from skenrich._analysis.base import design_of, result_of
 from skenrich._analysis.estimator import AdaptiveATEEstimator
 from skenrich._data.settings import read_levels
+from skenrich._plan.closed_result import ClosedResult
 from skenrich._plan.mode import Passage
 from skenrich._plan.plan import AnalysisPlan
-from skenrich._plan.results import ClosedResult, EstimatorResult, SequentialResult
+from skenrich._plan.results import EstimatorResult, SequentialResult
 from skenrich._protocol.protocol import describe_conduct
 from skenrich._running.outcome import Result, record_of
 from skenrich._store.manifest import library_versions
@@ -33,8 +34,15 @@ from skenrich.report._page import Block
 from skenrich.report._stages import stages_section
 from skenrich.report._subjects import arms_table, estimate_columns, hazards_table
 from skenrich.report._survival import curves_by_population, curves_by_stratum, survival_tables
-from skenrich.report._tests import claims_path, claims_section, selected_section, sequential_path
+from skenrich.report._tests import (
+    claims_path,
+    claims_section,
+    reasons_section,
+    selected_section,
+    sequential_path,
+)
 from skenrich.report._trial import (
+    follow_up_notes,
     other_analyses,
     protocol_facts,
     refuse_beside_trial,
@@ -203,9 +211,12 @@ def final_report(
     sections = {
         "Result": result,
         "From screening to analysis": flow,
-        "Results by arm": _by_arm(primary.result, hazard_ratios, confidence),
+        "Results by arm": [
+            *follow_up_notes(trial),
+            *_by_arm(primary.result, hazard_ratios, confidence),
+        ],
         "Who was enrolled": who_was_enrolled(record),
-        "The rule of selection": list(map(page.paragraph, reasons)),
+        "The rule of selection": reasons_section(reasons),
         "The overall effect": primary.details,
         "Claims": [*claims_section(closed), *curves_by_population(closed), *claims_path(closed)],
         "Effects, given the selection": selected_section(closed, has_other_stops),

@@ -13,7 +13,8 @@ from skenrich._data.kinds import HAZARDS, SCORED
 from skenrich._data.settings import check_flag, read_levels
 from skenrich._design.base import Fitted
 from skenrich._design.unwrap import Unwrapped, unwrap_fitted
-from skenrich._plan.results import InterimResult
+from skenrich._plan.interim_result import InterimResult
+from skenrich._protocol.protocol import describe_terms
 from skenrich._running.outcome import Look, Record, record_of
 from skenrich._stats.comparison import Comparison
 from skenrich._store.manifest import library_versions
@@ -32,14 +33,16 @@ from skenrich.report._cut_off import cut_off_blocks, cut_off_cautions
 from skenrich.report._page import Block
 from skenrich.report._subjects import arms_table, hazards_table, pooled_events
 from skenrich.report._survival import curves_by_population, curves_by_stratum, survival_tables
-from skenrich.report._tests import claims_path, claims_section, sequential_path
+from skenrich.report._tests import claims_path, claims_section, reasons_section, sequential_path
 from skenrich.report._trial import (
     departures_at_look,
+    follow_up_notes,
     protocol_facts,
     refuse_beside_trial,
     trial_notes,
 )
 
+_PENALTIES = "What it would have chosen at each penalty for leaving the general population."
 _FROM_THE_TRIAL: dict[str, Any] = dict.fromkeys(
     (
         "X",
@@ -122,6 +125,17 @@ def interim_report(
     Path
         The file.
 
+    Notes
+    -----
+    It takes tests of the finished stages beside a design that has seen later ones too. It says
+    which stages each test rests on, and after a stop how many subjects are an overrun. A test on
+    more stages than the design is an error.
+
+    The sequential test's conditional power is given the tested stages alone. A claim's also counts
+    the later outcomes that are in. The sequential test's futility rule uses its own
+    `conditional_power_`, which the report gives beside the table. The last stage is re-estimated
+    only once the stage before it has been tested.
+
     Examples
     --------
     >>> import pathlib, tempfile
@@ -134,35 +148,28 @@ def interim_report(
     'interim.html'
     """
     trial = None
-    decision = None
-    next_size = 0
-    if isinstance(design, Look):
+    of_trial = design if isinstance(design, Look) else None
+    if of_trial is not None:
         refuse_beside_trial(locals(), **_FROM_THE_TRIAL)
-        trial = record_of(design)
-        decision = design.decision
-        next_size = design.next_stage_size
-        analysis = design.analysis or trial.terms.analysis
-        closed_test = analysis if isinstance(analysis, ClosedTest) else None
-        sequential_test = design.analysis if isinstance(analysis, SequentialTest) else None
-        # No stage has finished, so no rule applies.
-        if design.analysis is None and closed_test is not None:
-            closed_test = clone(closed_test).set_params(
-                futility=None, target_power=None, max_increase=2.0, promising=0.3
-            )
+        trial = record_of(of_trial)
+        design = of_trial.design
+        sequential_test, closed_test = _tests_of(of_trial)
         X = trial.baseline
         cut_off = trial.cut_offs
         alpha = trial.terms.alpha
         confidence = 1 - 2 * alpha
         events = trial.events
-        design = design.design
     unwrapped = unwrap_fitted(design, "interim_report")
     alpha, confidence = read_levels(alpha, confidence)
     fitted = unwrapped.fitted
     rule = fitted.rule
-    planned = page.paragraph(" ".join(unwrapped.describe(fitted.kind)))
+    texts = [" ".join(unwrapped.describe(fitted.kind))]
+    if trial is not None:
+        texts = describe_terms(trial.terms)
+    planned = list(map(page.paragraph, texts))
     if check_flag(blinded, "blinded"):
         progress = _open_progress(unwrapped, trial, hazard_ratios, cut_off)
-        sections = {"Progress": progress, "The planned design": [planned]}
+        sections = {"Progress": progress, "The planned design": planned}
         return page.write(
             path, "Trial progress" if title is None else title, sections, overwrite, "open"
         )
@@ -178,14 +185,19 @@ def interim_report(
         events=events,
         alpha=alpha,
     )
-    look = replace(look, decision=decision or look.decision)
-    if trial is not None and next_size:
-        look = replace(look, next_size=next_size, planned_size=trial.terms.sizes[rule.stage - 1])
+    if of_trial is not None:
+        look = replace(
+            look,
+            decision=of_trial.decision,
+            next_size=of_trial.next_stage_size or look.next_size,
+            protocol_sizes=record_of(of_trial).terms.sizes,
+        )
     results = [
         *_progress(unwrapped, trial),
         *cut_off_blocks(cut_off, len(rule.stage_sizes), is_expected=_has_times(fitted)),
         *page.cautions(cut_off_cautions(cut_off, fitted.tally)),
-        *_by_arm(fitted, look, confidence),
+        *follow_up_notes(trial),
+        *_by_arm(fitted, look, confidence, trial),
         *hazards_table(hazard_ratios, sum(rule.stage_sizes), fitted.tally, rule.stratum_labels),
         *_curves(fitted, look),
     ]
@@ -193,7 +205,7 @@ def interim_report(
         "Recommendation": [*_recommendation(look, fitted, events), *trial_notes(trial)],
         "The rules at this look": list(map(page.paragraph, words.describe_thresholds(look))),
         "Departures from the plan": departures_at_look(trial, closed_test or sequential_test),
-        "The rule of selection": list(map(page.paragraph, rule.reasons())),
+        "The rule of selection": reasons_section(rule.reasons()),
         "Subjects and results so far": results,
         "Boundaries and the path so far": [
             *sequential_path(look.sequential, look.closed),
@@ -215,13 +227,27 @@ def interim_report(
         "Fingerprint of this plan": unwrapped.designer.fingerprint_
     }
     sections["The planned design"] = [
-        planned,
+        *planned,
         page.facts(provenance | page.versions(library_versions())),
     ]
     if may_go_on:
         sections["Appendix: how the plan was chosen"] = _diagnostics(design, unwrapped)
     title = "Interim decision" if title is None else title
     return page.write(path, title, sections, overwrite, "unblinded")
+
+
+def _tests_of(look: Look) -> tuple[SequentialTest | None, ClosedTest | None]:
+    """A trial's primary analysis, as the one or the other."""
+    if isinstance(look.analysis, SequentialTest):
+        return look.analysis, None
+    if look.analysis is not None:
+        return None, look.analysis
+    planned = record_of(look).terms.analysis
+    if not isinstance(planned, ClosedTest):
+        return None, None
+    # No stage has finished, so no rule applies.
+    without_rules = {"futility": None, "target_power": None, "max_increase": 2.0, "promising": 0.3}
+    return None, clone(planned).set_params(**without_rules)
 
 
 def _has_times(fitted: Fitted) -> bool:
@@ -271,6 +297,7 @@ def _open_progress(
     has_events = _has_times(fitted) or hazard_ratios is not None
     blocks = _progress(design, trial) + cut_off_blocks(cut_off, len(sizes), is_expected=has_events)
     blocks += page.cautions(cut_off_cautions(cut_off, tally))
+    blocks += follow_up_notes(trial)
     if tally is not None and tally.events is not None:
         blocks.append(page.paragraph(survival.describe_events(tally.events.n_events, n_followed)))
         if len(sizes) > 1:
@@ -281,13 +308,16 @@ def _open_progress(
     return blocks
 
 
-def _by_arm(fitted: Fitted, look: InterimResult, confidence: float) -> list[Block]:
+def _by_arm(
+    fitted: Fitted, look: InterimResult, confidence: float, trial: Record | None
+) -> list[Block]:
     if fitted.tally is None:
         return []
     comparison = look.comparison or Comparison()
     strata = fitted.rule.stratum_labels
     if fitted.tally.events is None:
-        return arms_table(fitted.tally, strata, fitted.kind, comparison, confidence, "pending")
+        absent = "no outcome" if trial is not None and trial.n_lost else "pending"
+        return arms_table(fitted.tally, strata, fitted.kind, comparison, confidence, absent)
     return survival_tables(fitted.tally, strata, fitted.kind, comparison, confidence)
 
 
@@ -345,12 +375,12 @@ def _diagnostics(design: Any, unwrapped: Unwrapped) -> list[Block]:
     divergence = f"{unwrapped.designer.kl_divergence_:.3f} (Kullback-Leibler; 0 is no change)"
     facts = {"Divergence from the general population": divergence} | unwrapped.rule.diagnostics()
     blocks = [page.facts(facts)]
-    if unwrapped.fitted.kind == HAZARDS:
+    if unwrapped.fitted.kind == HAZARDS and not unwrapped.rule.drops_populations:
         blocks.append(page.paragraph(survival.ON_SCORES, "note"))
     if unwrapped.rule.objective(None) is None:
         return blocks
     return [
         *blocks,
         page.figure(ObjectiveDisplay(design), "The objective that the design maximised."),
-        page.figure(PenaltyPathDisplay(design), "What other penalties would have chosen."),
+        page.figure(PenaltyPathDisplay(design), _PENALTIES),
     ]

@@ -1,13 +1,16 @@
 """The stages side by side, for signs that a look changed the trial."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from skenrich._data.kinds import SCORED
 from skenrich._plan.evidence import Strata
 from skenrich._plan.stage_comparison import compare_stages
 from skenrich._plan.tally import Tally
+from skenrich._typing import Array
 from skenrich._words.names import name_strata
-from skenrich._words.numbers import number, percent, pvalue
+from skenrich._words.numbers import count, number, percent, pvalue, rounded
 from skenrich.report import _page as page
 from skenrich.report._page import Block
 
@@ -40,10 +43,12 @@ def stages_section(tally: Tally, strata: Strata, kind: str) -> list[Block]:
         f"{pvalue(compared.difference_pvalue)}"
     )
     if kind in SCORED:  # the test is of log-rank scores, whose values would be read as ratios
-        blocks = [page.paragraph(f"{finding}, by log-rank scores.{within}")]
+        finding += ", by log-rank scores"
+        statistics = (compared.difference / compared.stderr)[stages, places]
+        columns = _events_by_arm(tally, stages, places)
+        columns["z, above 0 if the treated did better"] = [rounded(z, 0.1) for z in statistics]
     else:
         finding += f"; for one in the outcome under control, {pvalue(compared.control_pvalue)}"
-        blocks = [page.paragraph(f"{finding}.{within}")]
         measure = "risk" if tally.binary else "mean"
         columns = {
             "No outcome": map(percent, compared.missing[stages, places]),
@@ -51,9 +56,24 @@ def stages_section(tally: Tally, strata: Strata, kind: str) -> list[Block]:
             f"Difference in {measure}s": map(number, compared.difference[stages, places]),
             "Its standard error": map(number, compared.stderr[stages, places]),
         }
-        if len(names) <= _MOST_ROWS:
-            blocks.append(
-                page.table("Subgroup and stage" if strata.labels else "Stage", names, columns)
-            )
+    blocks = [page.paragraph(f"{finding}.{within}")]
+    if len(names) <= _MOST_ROWS:
+        blocks.append(
+            page.table("Subgroup and stage" if strata.labels else "Stage", names, columns)
+        )
     notes = [_HOW_TO_READ] if strata.labels else [_HOW_TO_READ, _WITHOUT_SUBGROUPS]
     return [*blocks, *page.notes(notes)]
+
+
+def _events_by_arm(tally: Tally, stages: Array, places: Array) -> dict[str, Iterable[str]]:
+    if tally.events is None:
+        return {}
+    events = tally.events.events[stages, places]
+    known = tally.known[stages, places]
+    return {
+        f"{name}: events": [
+            f"{count(n_events)} of {count(n_known)}"
+            for n_events, n_known in zip(events[:, arm], known[:, arm], strict=True)
+        ]
+        for arm, name in enumerate(("Control", "Treated"))
+    }

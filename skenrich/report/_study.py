@@ -71,7 +71,7 @@ _OF_ESTIMATES = [
 # carry a user's name are labelled by their study. Only a table from an earlier release lacks that.
 _PATTERNS = [
     (r"claim_(.*)", "Claim for “{}”", True),
-    (r"selected_(.*)", "Whether “{}” goes on to the last stage", True),
+    (r"selected_(.*)", "In the last stage: “{}”", True),
     (r"mixture_(.*)_mean", "Share of “{}”", True),
     (r"mixture_(.*)_sd", "Share of “{}”: SD", True),
     (r"efficacy_at_look_(.*)", "Stops for efficacy at look {}", True),

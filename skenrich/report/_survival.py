@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import pandas as pd
 
 from skenrich._data.kinds import HAZARDS
+from skenrich._plan.closed_result import ClosedResult
 from skenrich._plan.evidence import Strata
-from skenrich._plan.results import ClosedResult
 from skenrich._plan.tally import Tally
 from skenrich._stats.comparison import Comparison
 from skenrich._words import survival as words

@@ -1,8 +1,11 @@
 """The sequential and the closed test, as both reports lay them out. A test that is None has no blocks."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from skenrich._plan.results import ClosedResult, SequentialResult, boundary_table
+from skenrich._plan.closed_result import ClosedResult
+from skenrich._plan.results import SequentialResult, boundary_table
 from skenrich._stats.boundaries import Boundary
 from skenrich._typing import Array
 from skenrich._words.findings import claims_notes, claims_table, name_result
@@ -28,11 +31,14 @@ def claims_section(result: ClosedResult | None) -> list[Block]:
     if result is None:
         return []
     table = claims_table(result)
+    pvalues = list(map(pvalue, table["pvalue_adjusted"]))
+    if np.isinf(result.plan.procedure.boundary.critical[: len(result.stages)]).all():
+        pvalues = ["not tested yet"] * len(table)
     level = f"{100 * (1 - 2 * result.plan.alpha):g}%"
     effect = name_result(result)
     columns = {
         "Claim": ["yes" if is_made else "no" for is_made in table["rejected"]],
-        "Adjusted p-value": map(pvalue, table["pvalue_adjusted"]),
+        "Adjusted p-value": pvalues,
         **estimate_columns(table, effect, f"Simultaneous {level} interval"),
     }
     blocks = [page.table("Population", table.index, columns), *page.notes(claims_notes(result))]
@@ -45,13 +51,21 @@ def claims_section(result: ClosedResult | None) -> list[Block]:
     return blocks
 
 
+def reasons_section(reasons: Sequence[str]) -> list[Block]:
+    """Why a stated rule kept or dropped each population."""
+    if not reasons:
+        return []
+    note = "The rule sees all that is known at its look, unadjusted, so its figures are not the test's."
+    return [*map(page.paragraph, reasons), page.paragraph(note, "note")]
+
+
 def selected_section(result: ClosedResult | None, beside_stops: bool) -> list[Block]:
     """The estimates to quote. They are `beside_stops` if another test could have stopped the trial."""
     if result is None or result.decision == "continue":
         return []
     notes = selected_notes(result)
     table = result.selected_table
-    if table.empty:
+    if table.empty or result.stopped_early:  # the estimate to quote is then that of the claim
         return page.notes(notes)
     width = typical(table["ci_upper"] - table["ci_lower"])
     headings = {"unbiased": "Unbiased estimate", "median": "Median", "naive": "Plain estimate"}
@@ -60,11 +74,10 @@ def selected_section(result: ClosedResult | None, beside_stops: bool) -> list[Bl
         for name, heading in headings.items()
         if table[name].notna().any()
     }
-    kind = "Simultaneous" if result.stopped_early else "Conditional"
-    columns[f"{kind} {name_level(result)} interval"] = [
+    columns[f"Conditional {name_level(result)} interval"] = [
         interval(row.ci_lower, row.ci_upper, width) for row in table.itertuples()
     ]
-    if beside_stops and not result.stopped_early:
+    if beside_stops:
         notes.append(BESIDE_SEQUENTIAL)
     titles = [result.titles[place] for place in result.selected_places]
     caption = "The effect in each population that the last stage tested."

@@ -26,6 +26,23 @@ def trial_notes(trial: Record | None) -> list[Block]:
     return [] if trial is None else list(map(page.paragraph, trial.notes))
 
 
+def follow_up_notes(trial: Record | None) -> list[Block]:
+    """What the trial knows of its follow-up, and the tables by arm do not."""
+    if trial is None:
+        return []
+    is_survival = trial.terms.endpoint == "survival"
+    notes = []
+    if is_survival and trial.has_dates:
+        notes.append("Times are in days.")
+    if trial.n_lost:
+        where = "at risk" if is_survival else "without an outcome"
+        notes.append(
+            f"The export marks {count(trial.n_lost)} of the {count(trial.n_enrolled.sum())} subjects "
+            f"as lost. They are counted among those {where}."
+        )
+    return list(map(page.paragraph, notes))
+
+
 def departures_at_look(trial: Record | None, test: Any) -> list[Block]:
     """Those so far, with the test on any corrected data."""
     if trial is None:

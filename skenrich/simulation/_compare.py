@@ -8,10 +8,41 @@ import pandas as pd
 from skenrich._data.plain import describe_object
 from skenrich._data.problems import quiet, warn
 from skenrich._data.settings import entropy
+from skenrich._summary import summarise
 from skenrich._typing import Seed
 from skenrich.simulation._results.result import SimulationResult
 from skenrich.simulation._results.table import tabulate
 from skenrich.simulation._simulate import simulate
+
+_HEADLINES = [
+    "rejection_rate",
+    "any_claim",
+    "familywise_error",
+    "expected_sample_size",
+    "n_screened",
+    "duration",
+]
+
+
+class StudyTable(pd.DataFrame):  # type: ignore[misc]
+    """It prints its main measures. Anything derived from it is a plain DataFrame."""
+
+    def _in_short(self) -> pd.DataFrame:
+        table = pd.DataFrame(self)
+        shown = [name for name in _HEADLINES if name in table]
+        if not shown or not {"design", "scenario"} <= set(table):  # it was changed in place
+            return table
+        note = (
+            f"These are the main measures. The table has {table.shape[1]:,} columns, with the rest "
+            "and their Monte Carlo errors."
+        )
+        return summarise(table.set_index(["design", "scenario"])[shown], "Designs compared", [note])
+
+    def __repr__(self) -> str:
+        return repr(self._in_short())
+
+    def _repr_html_(self) -> Any:
+        return self._in_short()._repr_html_()
 
 
 def compare(
@@ -72,7 +103,10 @@ def compare(
                     result = simulate(design, scenario, **options | own)
                 yield design_name, scenario_name, result
 
-    return tabulate_with_warnings(results())
+    table = tabulate_with_warnings(results())
+    studies = StudyTable(table)
+    studies.attrs = table.attrs
+    return studies
 
 
 def tabulate_with_warnings(results: Iterable[tuple[Any, Any, SimulationResult]]) -> pd.DataFrame:

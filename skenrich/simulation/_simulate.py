@@ -98,6 +98,30 @@ def simulate(
     SimulationResult
         The trials and their summary.
 
+    Notes
+    -----
+    Subgroup and arm counts are random. A trial that cannot be analysed, say because a Stage 1 cell
+    is empty, stays in the table with its cause under `failure`. It counts as not rejecting, and
+    `simulate` warns. It also warns when a true null is rejected clearly too often.
+
+    The truth is always the scenario's. If a design was given another `prevalence`, targets and
+    false claims follow the scenario's shares, so the results show what the mistake costs.
+    `simulate` warns when a share is off by more than 0.005, plus sampling error where the scenario
+    draws its covariates.
+
+    A study is refused at once if it cannot fit: when `max_increase` could take a trial past the
+    limit on subjects, or when the results would outgrow the memory. They need about 90 bytes a
+    trial with two subgroups, summary included.
+
+    For normal outcomes, the fast path draws each cell's mean and variance exactly. The decision
+    variance also uses Stage 1's third and fourth moments, and these take their expected values. For
+    binary outcomes every moment is exact.
+
+    Under a `CovariateScenario`, a trial's true target is a mean over ten fresh subjects for each
+    one enrolled. Ten trials share that sample, and the Monte Carlo errors allow for it. That adds a
+    little noise to its error. A claim counts as false unless the population's benefit in that
+    sample is three standard errors above the null.
+
     Examples
     --------
     >>> from skenrich import KLEnrichmentDesigner

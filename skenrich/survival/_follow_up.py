@@ -71,6 +71,33 @@ def cut_follow_up(
         ``attrs["cut_off"]`` is the end: ISO text if the entries are dates, and else a float. With
         `stage`, it is a dict by stage.
 
+    Notes
+    -----
+    Dates and durations may come from pandas, polars, pyarrow, NumPy or `datetime`. They are read as
+    follows.
+
+    - a duration: days; refused beside plain numbers as `time` or `entry`, whose unit is unknown
+    - a number as `time`, beside entry dates: days, with a warning if it looks like weeks, months or
+      years
+    - ADaM's `AVAL`, which counts the first day: as it is, with a warning; give `STARTDT` and `ADT`
+      instead
+    - ISO text, or text with one reading, such as `30JUN2021`: a date; `01/02/2021` and `2021-06`
+      are refused
+    - dates with a zone, and no time of day: local calendar dates, whatever the zone and its clock
+      changes
+    - `time` in whole days, or as dates with no time of day: calendar days; the hour of entry counts
+      only if an `until` has one
+    - `time` or `until` with a time of day: that moment, in the zone of `entry`; without a zone, it
+      is local
+    - text whose offsets differ: each by its own local clock
+    - `until` as a plain date: follow-up ends at that day's last event, or at its start if it has
+      none
+    - the same, with `time` as numbers that have fractions: it ends at the day's start, with a
+      warning if that leaves out events
+    - a missing date, or one before entry: an error that names the rows
+    - times within a relative 1e-8 of each other, or of a horizon: tied; at a cut-off, relative to
+      the time since the first entry
+
     Examples
     --------
     >>> from skenrich.survival import cut_follow_up

@@ -184,7 +184,7 @@ def test_paths_add_up_and_agree_with_the_other_columns(tmp_path):
     )
     assert table.loc[1, ["selected_S", "selected_F"]].sum() == pytest.approx(1)
     text = simulation_report(table, tmp_path / "study.html").read_text(encoding="utf-8")
-    assert "goes on to the last stage" in text
+    assert "In the last stage: " in text
     assert "effect must be at least 0.1" in text
 
 

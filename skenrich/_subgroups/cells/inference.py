@@ -1,4 +1,8 @@
-"""The whole final analysis, for one trial or many."""
+"""The whole final analysis, for one trial or many.
+
+In the `enrolled` estimand of subgroups, the stages between the first and the last count at the
+shares that they enrolled, and the variance allows for that sampling.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,11 @@
-"""The design for a claim: enrol the population of the family that is likeliest to be claimed."""
+"""The design for a claim: enrol the population of the family that is likeliest to be claimed.
+
+It has a normal hierarchical prior, so each population's benefit has a normal posterior. A claim
+needs the remaining stages' z to exceed (z_α − Σ w z) / √(1 − t), where the sum is over the stages
+so far, for the least favourable intersection that holds the population, and t is their planned
+share. The predictive power averages that chance over the posterior. It is multiplied by the chance
+that the next stage has enough subjects in each cell to be tested.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace

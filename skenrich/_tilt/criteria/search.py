@@ -1,4 +1,9 @@
-"""The region of one or two conditions in which the expected benefit is greatest."""
+"""The region of one or two conditions in which the expected benefit is greatest.
+
+Cuts are rounded near every twentieth quantile before any is compared. The region with the highest
+mean predicted benefit wins, if it holds enough of Stage 1; a second condition must add a tenth.
+Everyone is kept unless the region adds 0.01 to the predictive power.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from skenrich._data.populations import BASELINE
+from skenrich._plan.closed_result import ClosedResult
 from skenrich._plan.evidence import Populations
 from skenrich._plan.mode import Passage
 from skenrich._plan.plan import ClosedPlan
-from skenrich._plan.results import ClosedResult
 from skenrich._stats.boundaries import Boundary
 from skenrich._stats.conditional_error import critical_value
 from skenrich._summary import Summary, in_words, spell, summarise

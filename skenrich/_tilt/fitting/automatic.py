@@ -1,4 +1,12 @@
-"""`penalty="auto"`: how hard to tilt, from the gain that the interim data lead one to expect."""
+"""`penalty="auto"`: how hard to tilt, from the gain that the interim data lead one to expect.
+
+It takes the acceptance rate r that maximises (δ + (1 − κ) gain(r))² / (1 + c (1 − κ)(1/r − 1)): the
+squared final z statistic for each unit of cost. Here c is `screening_cost`, and gain(r) is the rise
+in predicted benefit among the top r. It then takes the largest λ that keeps 99% of that gain. Any
+other learner's spread is first shrunk by the slope of φ on its out-of-fold predictions. Model
+averaging needs no folds when there are ten subjects for each column, and the summary then calls
+Stage 2's effect "expected".
+"""
 
 import math
 

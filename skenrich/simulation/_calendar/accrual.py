@@ -44,6 +44,12 @@ class Accrual:
         each, and then the final count. Otherwise a look comes when its stage is full. To follow
         everyone to the end, leave it out; 1.0 is refused.
 
+    Notes
+    -----
+    A look comes when its stage is full or, with a list of `events`, at that count. The stage is
+    then whoever has entered, so set `stage1_fraction` near `enrolled_at_look_1` over N: it fixes
+    the weights. A plan that most trials cannot keep is an error, which says why.
+
     Examples
     --------
     >>> from skenrich import KLEnrichmentDesigner

@@ -82,7 +82,7 @@ def _labels(trials: pd.DataFrame, study: Study) -> dict[str, str]:
     flags = {name: trials[name].to_numpy() for name in trials.filter(like="selected_")}
     for name in _after("selected_", selected_columns(flags)):
         title = titles.get(name, f"“{name}”")
-        labels[f"selected_{name}"] = f"Whether {title} goes on to the last stage"
+        labels[f"selected_{name}"] = f"In the last stage: {title}"
     if "path" in trials:
         for path in trials["path"].value_counts().index[:MAX_PATHS]:
             labels[f"path_{path}"] = f"Path: {retitle_path(path, titles)}"
