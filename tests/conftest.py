@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -9,13 +10,14 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 from skenrich import EnrichmentWarning
+from skenrich.report import _page
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile(
     "seeded",
     derandomize=True,
     deadline=None,
-    max_examples=40,
+    max_examples=25,
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
@@ -26,6 +28,18 @@ def _one_thread():
     """The test workers already use every core."""
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _quick_collections():
+    """The modules and the collected tests stay to the end, so the garbage collector can skip them."""
+    gc.freeze()
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing takes most of a report's time, and tests of its words do not need it."""
+    monkeypatch.setattr(_page, "figure", lambda display, caption: _page.paragraph(caption))
 
 
 @pytest.fixture

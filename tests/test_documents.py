@@ -41,12 +41,14 @@ def code_of(page):
         if CODE.search(page.read_text(encoding="utf-8"))
     ],
 )
-def test_pages(page, tmp_path):
+def test_pages(page, tmp_path, monkeypatch, capsys):
     export = load_opt()[["id", "arm", "age"]]
     export.to_csv(tmp_path / "export.csv", sep=";", decimal=",", index=False)
     export.to_excel(tmp_path / "export.xlsx", index=False)
     pyreadstat.write_xport(export, tmp_path / "export.xpt", file_format_version=5)
-    assert python("-c", code_of(page), cwd=tmp_path).endswith("finished")
+    monkeypatch.chdir(tmp_path)
+    exec(code_of(page), {"__name__": "__main__"})
+    assert capsys.readouterr().out.endswith("finished\n")
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,10 @@ import pytest
 from sklearn.base import clone
 
 from skenrich import AdaptiveATEEstimator, KLEnrichmentDesigner, trial_outcomes
+from skenrich._subgroups import claim_power
 from skenrich._words.numbers import chance, exact
 from skenrich.confirmatory import ClaimDesigner, ClosedTest, SequentialTest, conditional_power
-from skenrich.report import _page, final_report, interim_report
+from skenrich.report import final_report, interim_report
 from skenrich.simulation import Accrual, CovariateScenario, SubgroupScenario, simulate
 from skenrich.simulation._engines import cells, subjects
 
@@ -23,8 +24,9 @@ SCENARIO = CovariateScenario(
 
 
 @pytest.fixture(autouse=True)
-def _no_figures(monkeypatch):
-    monkeypatch.setattr(_page, "figure", lambda display, caption: _page.paragraph(caption))
+def _quick_reports(no_figures, monkeypatch):
+    """No check here reads the chance of a claim, which takes most of an interim report's time."""
+    monkeypatch.setattr(claim_power, "N_FORECAST_DRAWS", 1000)
 
 
 def spy(monkeypatch, owner, name):

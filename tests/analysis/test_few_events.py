@@ -69,7 +69,7 @@ def test_the_estimator_reads_few_events_from_the_raw_counts(path, stage_adjusted
 
 @pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize("scale", ["ratio", "odds_ratio"])
-def test_the_estimators_score_test_needs_no_event(path, scale, tmp_path):
+def test_the_estimators_score_test_needs_no_event(path, scale):
     design, settings = PATHS[path]
     settings = {"scale": scale, "statistic": "score", **settings}
     estimator = AdaptiveATEEstimator(design, **settings).fit(*trial(0))
@@ -78,6 +78,14 @@ def test_the_estimators_score_test_needs_no_event(path, scale, tmp_path):
     assert estimator.ate_ == pytest.approx(0.5 / 120 if scale == "ratio" else 0.5 / 399.5 / (3 / 7))
     lower, upper = estimator.conf_int()
     assert lower == 0 < estimator.ate_ < upper < 0.04
+
+
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("scale", ["ratio", pytest.param("odds_ratio", marks=pytest.mark.slow)])
+def test_nor_does_its_report(path, scale, no_figures, tmp_path):
+    design, settings = PATHS[path]
+    settings = {"scale": scale, "statistic": "score", **settings}
+    estimator = AdaptiveATEEstimator(design, **settings).fit(*trial(0))
     claims = ClosedTest(design, **settings).fit(*trial(0))
     page = final_report(estimator, tmp_path / "final.html", closed_test=claims).read_text("utf-8")
     assert "The primary test passed" in page

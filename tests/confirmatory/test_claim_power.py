@@ -116,10 +116,10 @@ def plain_power(design, size, chance, effect, scale, null):
     ("looks", "chance", "scale", "margin", "effect"),
     [
         ([0.5, 0.8], 0.5, "difference", 0, 0.07),
-        ([0.5], 0.5, "ratio", 0, 0.07),
+        pytest.param([0.5], 0.5, "ratio", 0, 0.07, marks=pytest.mark.slow),
         ([0.5], 2 / 3, "ratio", 1.5, -0.04),
-        ([0.25, 0.5, 0.75], 0.5, "odds_ratio", 0, 0.08),
-        ([0.5], 2 / 3, "odds_ratio", 1.3, 0.02),
+        pytest.param([0.25, 0.5, 0.75], 0.5, "odds_ratio", 0, 0.08, marks=pytest.mark.slow),
+        pytest.param([0.5], 2 / 3, "odds_ratio", 1.3, 0.02, marks=pytest.mark.slow),
     ],
 )
 def test_a_tilts_favoured_claim(looks, chance, scale, margin, effect):

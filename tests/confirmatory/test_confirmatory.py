@@ -172,7 +172,11 @@ def test_familywise_error(scenario, settings):
 
 
 @pytest.mark.parametrize(
-    "design", [KLEnrichmentDesigner(subgroup=0, penalty=0), PickTheWinner(subgroup=0)]
+    "design",
+    [
+        KLEnrichmentDesigner(subgroup=0, penalty=0),
+        pytest.param(PickTheWinner(subgroup=0), marks=pytest.mark.slow),
+    ],
 )
 def test_the_correction_removes_most_of_the_selection_bias(design):
     estimator = AdaptiveATEEstimator(inference="bootstrap", n_bootstrap=100)

@@ -27,6 +27,10 @@ LOST = Cell(design="kl", missing="total", policy="weight")
 SELECTED = Cell(missing="by covariate and arm", strong_prognosis=True)
 
 
+def slow(value):
+    return pytest.param(value, marks=pytest.mark.slow)
+
+
 def test_the_generator_imports_nothing_of_ours():
     nodes = list(ast.walk(ast.parse(Path(plain_trials.__file__).read_text(encoding="utf-8"))))
     modules = {x.module for x in nodes if isinstance(x, ast.ImportFrom)}
@@ -66,19 +70,21 @@ def test_the_generators_null_is_true(outcome, scale, better):
     assert abs(gaps.mean()) < 3.5 * gaps.std() / np.sqrt(len(X))
 
 
-def test_every_survival_cell_runs_and_few_claims_are_false():
+@pytest.mark.parametrize("n_trials", [1, slow(10)])
+def test_every_survival_cell_runs_and_few_claims_are_false(n_trials):
     cells = [*covering_cells(SURVIVAL_FACTORS), *SHARP_SURVIVAL_CELLS]
     rates = Rates.of(
-        [x for k, cell in enumerate(cells) for x in run_trials(cell, (0, k), range(2))]
+        [x for k, cell in enumerate(cells) for x in run_trials(cell, (0, k), range(n_trials))]
     )
     assert rates.refused < 0.05
     assert_at_most(rates.silent_false_claims, ALPHA, rates.n_trials)
 
 
-def test_every_cell_runs_and_few_claims_are_false():
+@pytest.mark.parametrize("n_trials", [1, slow(10)])
+def test_every_cell_runs_and_few_claims_are_false(n_trials):
     cells = [*CELLS, *SHARP_CELLS, *SELECTION_CELLS, *EVIDENCE_CELLS]
     rates = Rates.of(
-        [x for k, cell in enumerate(cells) for x in run_trials(cell, (0, k), range(3))]
+        [x for k, cell in enumerate(cells) for x in run_trials(cell, (0, k), range(n_trials))]
     )
     assert rates.refused < 0.05
     assert_at_most(rates.silent_false_claims, ALPHA, rates.n_trials)
@@ -88,11 +94,11 @@ def test_every_cell_runs_and_few_claims_are_false():
     "cell",
     [
         LOST,
-        LOST._replace(analysis="sequential"),
-        LOST._replace(design="tilt", analysis="sequential", adjusted=True),
+        slow(LOST._replace(analysis="sequential")),
+        slow(LOST._replace(design="tilt", analysis="sequential", adjusted=True)),
         SELECTED,
-        SELECTED._replace(policy="weight"),
-        SELECTED._replace(design="tilt", analysis="estimator", adjusted=True),
+        slow(SELECTED._replace(policy="weight")),
+        slow(SELECTED._replace(design="tilt", analysis="estimator", adjusted=True)),
     ],
     ids=lambda cell: f"{cell.design}-{cell.missing}-{cell.policy}-{cell.analysis}",
 )

@@ -16,6 +16,8 @@ from skenrich.datasets import make_trial
 from skenrich.report import final_report, interim_report, simulation_report
 from skenrich.simulation import SubgroupScenario, simulate
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 
 def text_of(path):
     page = re.sub(

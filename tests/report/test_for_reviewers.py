@@ -142,6 +142,17 @@ def test_the_comparisons_pvalue_is_uniform_and_for_two_stages_a_z_test():
     assert pvalues[-1] == pytest.approx(2 * norm.sf(abs(change) / stderr))
 
 
+def test_a_comparison_prints_its_main_measures():
+    designs = {"claims": CLAIMS, "plain": NonAdaptive(subgroup="marker")}
+    table = compare(designs, {"<gain>": GAIN}, n_subjects=200, n_trials=100, random_state=0)
+    for value in (table["any_claim"][0], table["rejection_rate"][1]):
+        assert f" {value:.4g} " in str(table)
+    assert "..." not in str(table)
+    assert "<gain>" not in table._repr_html_()
+    assert type(table.head(1)) is pd.DataFrame
+    assert table.head(1).attrs.keys() == table.attrs.keys()
+
+
 def test_joined_outcomes_print_their_counts(tmp_path):
     X, y = make_trial(100, n_subgroups=2, random_state=0)
     design = KLEnrichmentDesigner(subgroup="subgroup").fit(X, y)

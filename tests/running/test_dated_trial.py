@@ -12,9 +12,9 @@ from scipy.stats import norm
 
 from skenrich import EnrichmentWarning, Trial, TrialProtocol
 from skenrich.confirmatory import ClaimDesigner, ClosedTest
-from skenrich.report import _page, final_report, interim_report
+from skenrich.report import final_report, interim_report
 
-pytestmark = pytest.mark.filterwarnings("ignore::skenrich.EnrichmentWarning")
+pytestmark = pytest.mark.usefixtures("no_figures")
 COLUMNS = ["marker", "region", "age"]
 END = "2029-06-01"
 # One statement each, in its own process. Reading the files is not counted.
@@ -254,8 +254,7 @@ def test_a_look_that_is_early_repeated_or_out_of_order(at_stage):
         trial.screen(late[COLUMNS], late["id"], date=late["date"])
 
 
-def test_a_later_correction_is_shown_both_ways(at_stage, monkeypatch, tmp_path):
-    monkeypatch.setattr(_page, "figure", lambda display, caption: _page.paragraph(caption))
+def test_a_later_correction_is_shown_both_ways(at_stage, tmp_path):
     trial, first = finished(at_stage)
     table = outcomes(trial.log, END)
     table.loc[:9, "event"] = 0

@@ -30,8 +30,8 @@ def smooth(effect):
 @pytest.mark.parametrize(
     "curve",
     [
-        lambda n: norm.cdf(2.8 * (n / 700) ** 0.5 - 1.96),
-        lambda n: norm.cdf(2.8 * (n / 5000) ** 0.9 - 1.96),
+        pytest.param(lambda n: norm.cdf(2.8 * (n / 700) ** 0.5 - 1.96), marks=pytest.mark.slow),
+        pytest.param(lambda n: norm.cdf(2.8 * (n / 5000) ** 0.9 - 1.96), marks=pytest.mark.slow),
         lambda n: 0.95 * norm.cdf(3 * (n / 300) ** 0.5 - 1.96) * (n > 60),  # failures, and futility
     ],
 )

@@ -4,7 +4,6 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
 from scipy.stats import binom, norm
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
@@ -74,7 +73,12 @@ def test_table_2(effects, penalty, expected):
     ("design", "estimator", "expected"),
     [
         (designer(0.21, prevalence=[0.5, 0.5]), BOOTSTRAP, (0.050, 0.630, 0.991)),
-        (PickTheWinner(subgroup=0, prevalence=[0.5, 0.5]), BOOTSTRAP, (0.058, 0.633, 0.990)),
+        pytest.param(
+            PickTheWinner(subgroup=0, prevalence=[0.5, 0.5]),
+            BOOTSTRAP,
+            (0.058, 0.633, 0.990),
+            marks=pytest.mark.slow,
+        ),
         (PickTheWinner(subgroup=0, prevalence=[0.5, 0.5]), None, (0.081, 0.679, 0.991)),
         (EnrichedGridHolm(subgroup=0, prevalence=[0.5, 0.5]), None, (0.017, 0.460, 0.987)),
     ],
@@ -136,8 +140,13 @@ CROSS_CHECKS = {
 }
 
 
-@pytest.mark.parametrize("n_trials", [150, pytest.param(4000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("case", CROSS_CHECKS)
+@pytest.mark.parametrize(
+    ("case", "n_trials"),
+    [
+        *((case, 150) for case in ("binary", "sequential", "events", "rare")),
+        *(pytest.param(case, 4000, marks=pytest.mark.slow) for case in CROSS_CHECKS),
+    ],
+)
 def test_the_two_paths_agree(case, n_trials):
     design, scenario, options = CROSS_CHECKS[case]
     fast = run(design, scenario, n_trials=5 * n_trials, **options).summary()
@@ -213,6 +222,13 @@ def test_results_are_the_same_on_any_backend():
     pd.testing.assert_frame_equal(both_paths(n_jobs=2), expected, check_exact=True)
     with joblib.parallel_config(backend="threading"):
         pd.testing.assert_frame_equal(both_paths(n_jobs=3), expected, check_exact=True)
+
+
+@pytest.mark.slow
+def test_results_are_the_same_on_a_cluster():
+    from distributed import Client, LocalCluster
+
+    expected = both_paths()
     cluster = LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     )
