@@ -1,6 +1,8 @@
 """Finding the designer inside pipelines, searches and frozen estimators."""
 
 import copy
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -23,7 +25,7 @@ from skenrich._design.base import (
     without_rule,
 )
 from skenrich._plan.mode import Blueprint, Rule
-from skenrich._words.designs import describe_design
+from skenrich._words.designs import describe_design, describe_search
 from skenrich.learners._fitted import read_new
 from skenrich.learners._regression import is_search
 from skenrich.learners._seeding import seeded
@@ -36,12 +38,17 @@ class Unwrapped(NamedTuple):
     steps: list[tuple[str, Any]]
     designer: BaseDesigner
     final_name: str
-    is_searched: bool = False
+    searches: Sequence[Any] = ()
 
     @property
     def transformers(self) -> list[Any]:
         """The steps without their names."""
         return [step for _, step in self.steps]
+
+    @property
+    def is_searched(self) -> bool:
+        """Whether a search holds it."""
+        return bool(self.searches)
 
     @property
     def is_fitted(self) -> bool:
@@ -77,7 +84,17 @@ class Unwrapped(NamedTuple):
         blueprint = self.blueprint
         if kind == HAZARDS:  # a stated rule then reads ratios, of which the lower is better
             blueprint = blueprint.for_outcome(kind, kind)
-        return describe_design(blueprint, self.transformers, self._as_fitted.missing, kind)
+        sentences = describe_design(blueprint, self.transformers, self._as_fitted.missing, kind)
+        return sentences + [describe_search(search, self.is_fitted) for search in self.searches]
+
+    @property
+    def feature_names(self) -> list[Any]:
+        """Of the fitted designer's columns. Steps that gave it an array may still know them."""
+        columns = self.fitted.columns
+        if self.steps and columns == list(range(len(columns))):
+            with suppress(AttributeError, ValueError):
+                return list(Pipeline(self.steps).get_feature_names_out())
+        return columns
 
     @property
     def raw_columns(self) -> list[Any]:
@@ -118,7 +135,7 @@ def unwrap(design: Any) -> Unwrapped:
     """
     steps = []
     prefix = ""
-    is_searched = False
+    searches = []
     while not isinstance(design, BaseDesigner):
         if isinstance(design, FrozenEstimator):
             design = design.estimator
@@ -131,15 +148,15 @@ def unwrap(design: Any) -> Unwrapped:
         elif is_search(design):
             if design.refit is False:
                 raise ValueError("A search holds a design only with refit=True.")
+            searches.append(design)
             design = getattr(design, "best_estimator_", design.estimator)
-            is_searched = True
         else:
             raise TypeError(
                 "design must be a KLEnrichmentDesigner, a ClaimDesigner or a baseline design, alone "
                 "or as the last step of a Pipeline, a search or a FrozenEstimator; got "
                 f"{type(design).__name__}."
             )
-    unwrapped = Unwrapped(steps, design, prefix.removesuffix("."), is_searched)
+    unwrapped = Unwrapped(steps, design, prefix.removesuffix("."), searches)
     if not unwrapped.is_fitted:
         leak = describe_leak(unwrapped.transformers)
         if leak is not None:

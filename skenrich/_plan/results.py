@@ -155,6 +155,13 @@ class SequentialResult:
         return float(lower), float(upper)
 
     @property
+    def is_off_centre(self) -> bool:
+        """Whether the estimate is over a standard error from the weighted mean of the stages' effects."""
+        assert self.evaluation.estimate is not None
+        centre, stderr = pooled(self.stages[: self.stage], self.plan.rules.boundary.fractions)
+        return bool(abs(self.evaluation.estimate[0] - centre.item()) > stderr.item())
+
+    @property
     def conditional_power(self) -> float:
         """At the latest look; NaN if nothing is to come."""
         assert self.evaluation.sequential is not None

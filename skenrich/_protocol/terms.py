@@ -23,7 +23,8 @@ from skenrich._plan.plan import AnalysisPlan, side_of
 from skenrich._plan.resolve import plan_closed, plan_estimator, plan_sequential
 from skenrich.confirmatory._closed_test import ClosedTest
 from skenrich.confirmatory._sequential_test import SequentialTest, refuse_looks
-from skenrich.learners._borrowing import BorrowingLearner
+from skenrich.learners._borrowing import BorrowingLearner, borrowers_in, earlier_trial
+from skenrich.learners._earlier_trial import require_outcome_kind
 from skenrich.learners._regression import RIDGE
 from skenrich.learners._seeding import seeded
 
@@ -93,6 +94,7 @@ def terms_of(protocol: Any, *, has_covariates: bool = True, n_subjects: int | No
     if event_share is not None:
         _adopt(analysis, "events", round(event_share * n_subjects), "analysis")
     _check_analysis(analysis, unwrap(design).designer, blueprint, endpoint)
+    _check_borrowing(design, analysis, endpoint)
     plan = _plan(analysis, blueprint, kind, sizes, alpha)
     block_size, stratify_by = _blocks(protocol, unwrap(design).designer, blueprint)
     propensity = check_number(protocol.propensity, "propensity", 0, 1)
@@ -237,6 +239,19 @@ def _check_analysis(analysis: Analysis, designer: Any, blueprint: Blueprint, end
             "This design can stop the trial, which AdaptiveATEEstimator cannot allow for. Use a "
             "ClosedTest, or leave analysis at None."
         )
+
+
+def _check_borrowing(design: Any, analysis: Analysis, endpoint: str) -> None:
+    """What would fail at the first look must be refused before the protocol is locked."""
+    for learner in borrowers_in(design, analysis):
+        if unwrap(design).steps:
+            raise ValueError(
+                "A pipeline's steps are fitted on the new trial, so a BorrowingLearner's evidence cannot "
+                "pass through them. Leave the steps out: it takes raw frames, with text and gaps."
+            )
+        earlier = earlier_trial(learner)
+        if earlier is not None:
+            require_outcome_kind(earlier.subjects, endpoint)
 
 
 def _plan(

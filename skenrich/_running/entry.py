@@ -36,6 +36,7 @@ from skenrich._running.history import History, plain
 from skenrich._store.decisions import Candidates, Decisions
 from skenrich._store.trial_file import TrialTables
 from skenrich._typing import Array
+from skenrich.learners._borrowing import borrowers_in, require_usable
 
 # Another system may go on randomising while a look is prepared, but not for a whole stage more.
 _MOST_OVERRUN = 1.25
@@ -73,14 +74,14 @@ def read_arrivals(
     ids = read_ids([ids] if np.isscalar(ids) else ids, "ids")
     check_lengths(X=X, ids=ids)
     if len(ids):
-        X = _like(X, template) if template is not None else _as_first(X, ids)
+        X = _like(X, template) if template is not None else _as_first(history, X, ids)
     if date is None and needs_dates and history.terms.endpoint == "survival":
         raise ValueError("A survival trial needs date=, on which each candidate is randomised.")
     clock, days = _read_entry_dates(history, date, len(ids))
     return Arrivals(X, ids, days, clock, labels)
 
 
-def _as_first(X: Any, ids: list[int | str]) -> Any:
+def _as_first(history: History, X: Any, ids: list[int | str]) -> Any:
     names = column_names(X)
     for position, name in enumerate(names):
         is_named_so = str(name).casefold() in ("id", "date", *_LEAKS)
@@ -91,6 +92,8 @@ def _as_first(X: Any, ids: list[int | str]) -> Any:
             )
     with quiet():  # a few candidates say nothing of a column as a whole
         Covariates(X).encoder()
+        for learner in borrowers_in(history.terms.design, history.terms.analysis):
+            require_usable(learner, Covariates(X))
     return X
 
 

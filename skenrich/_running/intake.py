@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from skenrich._running.borrowed import require_same_borrowed
 from skenrich._running.doubts import doubts_of
 from skenrich._running.export import check_cut_off, read_export
 from skenrich._running.follow_up import FollowUp
@@ -23,6 +24,7 @@ def follow(
     """Raise if the export cannot be right, or if it seems wrong and has not been confirmed."""
     terms = history.terms
     clock = history.clock
+    require_same_borrowed(history, subjects)
     day = _read_cut_off(history, subjects, date)
     export = read_export(outcomes, columns, subjects, terms.endpoint, clock)
     doubts = []

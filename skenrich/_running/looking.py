@@ -16,6 +16,7 @@ from skenrich._data.problems import InsufficientDataError, listing, quiet, warn
 from skenrich._design.base import adopt
 from skenrich._design.unwrap import unwrap
 from skenrich._protocol.terms import Terms
+from skenrich._running.borrowed import probe_borrowed
 from skenrich._running.follow_up import FollowUp
 from skenrich._running.history import History, StageData, plain
 from skenrich._running.outcome import Look, Record
@@ -115,15 +116,20 @@ def look_at(follow_up: FollowUp, reason: str | None) -> Look:
         next_size = terms.sizes[stage - 1 + plans]
         if stage + plans == n_stages and pending.last_size is not None:
             next_size = pending.last_size
-    day = follow_up.date if plans else history.opened  # that of the design's own data
-    cut_off = None if day is None or history.clock is None else history.clock.show(day)
+    cut_off = _shown(history, follow_up.date if plans else history.opened)  # the design's own
     record = record_for(follow_up, cut_off, _notes(pending), departures, {CORRECTED: corrected})
     record = record._replace(baseline=take(follow_up.subjects.X, follow_up.subjects.rows(1)))
+    if not plans:
+        record = record._replace(only_tests=True, own_cut_off=_shown(history, follow_up.date))
     shown = design or history.design(stage - 1)
     record = record._replace(events=_planned_events(terms, shown))
     return Look(
         pending.decision, shown, analysis, corrected, next_size, departures, record, pending
     )
+
+
+def _shown(history: History, day: float | None) -> Any:
+    return None if day is None or history.clock is None else history.clock.show(day)
 
 
 def _planned_events(terms: Terms, design: Any) -> int | None:
@@ -291,6 +297,7 @@ def entry_for(pending: Pending, enrol: Any, go_on: bool, reason: str | None) -> 
         "fixed": [stage.stored() for stage in newly_fixed],
         "seen": [stage.stored() for stage in pending.follow_up.data[pending.n_tested :]],
         "last_size": chosen.last_size,
+        "borrowed": probe_borrowed(history, subjects),
         "departures": departures,
     }
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skenrich._analysis.base import result_of
+from skenrich._design.unwrap import unwrap
 from skenrich._plan.closed_result import ClosedResult
 from skenrich._plan.results import EstimatorResult
 from skenrich._protocol.terms import Terms
@@ -33,6 +34,10 @@ class Record(NamedTuple):
     has_dates: bool
     baseline: Any = None  # at a look, Stage 1's covariates
     events: int | None = None  # those planned, if the look's design can still expect more
+    only_tests: bool = (
+        False  # whether the look makes no plan, so that its design is an earlier one's
+    )
+    own_cut_off: Any = None  # that of such a look
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,6 +83,9 @@ class Look(ShowsSummary):
         if self.next_stage_size:
             designer = self._state.designer
             opening += f" Stage {designer.stage_} is to have {self.next_stage_size:,} subjects."
+            n_reckoned = unwrap(designer).rule.n_stage2
+            if n_reckoned != self.next_stage_size:
+                opening += f" The design reckoned its screening for {n_reckoned:,}."
         return summarise(
             inner, inner.title, [opening, *_notes_of(self._record, self.analysis), *inner.notes]
         )

@@ -123,7 +123,7 @@ class StatedPolicy(SelectionPolicy):
         return [
             *sentences,
             "The next stage enrols their union, in baseline proportions. A population that is dropped "
-            "can no longer be claimed. If none is kept, the trial stops.",
+            "can be claimed only on the stages before that. If none is kept, the trial stops.",
         ]
 
     def notes(self, interim: Interim, plan: StagePlan) -> list[str]:

@@ -265,7 +265,7 @@ def claim_notes(rule: "SubgroupRule", result: ClosedResult, tests: str, effects:
             if is_dropped.any():
                 notes.append(
                     f"Look {look} dropped {listing(result.index[is_dropped], MAX_HYPOTHESES)}, so no "
-                    "claim can be made there."
+                    "later stage can make a claim there."
                 )
         reasons = {
             "left out": is_lost & is_left_out,

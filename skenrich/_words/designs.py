@@ -1,7 +1,10 @@
 """A design's settings, and what it saw, in sentences."""
 
 import inspect
+from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from skenrich._data.kinds import HAZARDS, describe_direction, describe_effect, describe_missing
 from skenrich._data.plain import describe_object
@@ -35,6 +38,28 @@ def describe_design(
     if missing in _PENDING:
         sentences.append(f"At a look, subjects whose outcome is not yet known {_PENDING[missing]}.")
     return sentences
+
+
+def describe_search(search: Any, is_fitted: bool) -> str:
+    """What a search chooses among."""
+    grids = getattr(search, "param_grid", None) or getattr(search, "param_distributions", {})
+    choices = []
+    for grid in [grids] if isinstance(grids, Mapping) else grids:
+        for name, values in grid.items():
+            options = "a distribution"
+            if np.iterable(values):
+                options = in_words([_describe_option(value) for value in values])
+            choices.append(f"the {name.split('__')[-1].replace('_', ' ')} from {options}")
+    text = f"At each look, cross-validation chooses {'; '.join(choices) or 'some settings'}."
+    if is_fitted:
+        return f"{text} The settings above are its latest choice."
+    return f"{text} Its choice takes the place of any such setting above."
+
+
+def _describe_option(value: Any) -> str:
+    if value is None:
+        return "the default"
+    return describe_learner(value) if is_model(value) else spell(value)
 
 
 def describe_learner(learner: Any) -> str:
@@ -80,7 +105,8 @@ def describe_trust(learner: Any) -> list[str]:
         return []
     return [
         f"Given these data, the chance that the earlier evidence applies is {learner.trust_:.2f}, from "
-        f"{learner.trust:g} before them. It guides the design alone, and enters no test."
+        f"{learner.trust:g} before them. It guides whom to enrol and any weights, and none of its "
+        "outcomes enters a test."
     ]
 
 

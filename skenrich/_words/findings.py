@@ -13,7 +13,7 @@ from skenrich._summary import in_words
 from skenrich._words.numbers import interval, percent, pvalue, rounded
 from skenrich._words.protocol import TARGET, name_sides, name_stage_null
 from skenrich._words.stopping import describe_look
-from skenrich._words.summaries import name_aim
+from skenrich._words.summaries import name_aim, note_unequal_stages
 
 ESTIMANDS = {
     "optimal": "The design's target mixture of subgroups",
@@ -110,7 +110,7 @@ def describe_sequential_result(result: SequentialResult) -> str:
         f"{rounded(result.estimate, upper - lower)} (repeated {100 * result.plan.confidence:g}% "
         f"interval {interval(lower, upper)}; one-sided p-value {pvalue(result.pvalue)}, against the "
         f"level {result.plan.alpha:g}). The null hypothesis is {name_stage_null(result.plan)}. "
-        f"The estimate and the interval are for {TARGET}."
+        f"The estimate and the interval are for {TARGET}.{note_unequal_stages(result)}"
     )
 
 
@@ -152,8 +152,8 @@ def claims_notes(result: ClosedResult) -> list[str]:
     ]
     if not (result.bounds["ci_upper"].abs() < float("inf")).all():
         notes.append(
-            "A population that a stage did not enrol in full can no longer be claimed, and may have "
-            "no interval."
+            "A population that a stage did not enrol in full can be claimed only on the stages before "
+            "it, and may have no interval."
         )
     if result.learned is not None:
         notes.append(

@@ -70,6 +70,17 @@ def summarise_estimator(result: EstimatorResult, alpha: float) -> Summary:
     return summarise(table, "Final analysis", [*notes, *as_cautions(result.record.cautions)])
 
 
+def note_unequal_stages(result: SequentialResult) -> str:
+    """A sentence, with a space before it, if the estimate is far from the middle of its interval."""
+    if not result.is_off_centre:
+        return ""
+    centre = result.table.loc[result.stage, "estimate"]
+    return (
+        " The stages' effects differ so much that this estimate, which supposes one effect, misleads: "
+        f"quote their weighted mean, {format_number(centre)}."
+    )
+
+
 def summarise_sequential(result: SequentialResult) -> Summary:
     """The path so far, and what to do."""
     plan = result.plan
@@ -100,7 +111,8 @@ def summarise_sequential(result: SequentialResult) -> Summary:
     lower, upper = map(format_number, result.limits)
     notes += [
         f"The {kind} is {format_number(result.estimate)}, with a repeated {100 * plan.confidence:g}% "
-        f"interval from {lower} to {upper}. It is for {TARGET}. {_describe_effects(plan)}.",
+        f"interval from {lower} to {upper}. It is for {TARGET}.{note_unequal_stages(result)} "
+        f"{_describe_effects(plan)}.",
         f"The test is of {describe_null(plan, plan.direction)}. Its null hypothesis is "
         f"{name_stage_null(plan)}. {describe_boundary(plan.rules.boundary)}",
         *_note_statistic(plan),

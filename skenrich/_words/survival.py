@@ -331,7 +331,7 @@ def describe_next_events(look: InterimResult, rule: Rule, events: int | None) ->
     if test is not None and test.plan.rules.events is not None:
         events = test.plan.rules.events
     if events is not None:
-        n_planned = sum(look.protocol_sizes or rule.schedule.following(rule.stage_sizes[0]))
+        n_planned = sum(rule.schedule.following(rule.stage_sizes[0]))
         rate = events / n_planned
         basis = f"the planned {count(events)} events in {count(n_planned)} subjects"
     elif test is not None and test.plan.comparison.is_hazard_ratio:

@@ -14,7 +14,7 @@ from skenrich._subgroups.selection import SelectionBlueprint, StatedPolicy
 class SelectionDesigner(BaseDesigner):
     """Keep the populations that pass a stated rule, and enrol their union.
 
-    Only a population that is kept can be claimed later, and one that is dropped stays dropped. If
+    A later stage tests only the populations that were kept, and one that is dropped stays dropped. If
     none is kept, the trial stops. The rule sees all the stages so far, with no adjustment for
     covariates. :class:`ClosedTest` holds its level whatever the rule is.
 

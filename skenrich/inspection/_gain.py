@@ -121,7 +121,10 @@ class EnrichmentGain(ShowsSummary):
             "candidates screened, over a plain trial's": list(screened * sizes[[0, 2, 1]]),
         }
         table = pd.DataFrame(list(rows.values()), list(rows), ["estimate", "ci_lower", "ci_upper"])
-        cost = f"It would screen {format_number(screened)} candidates for each subject enrolled."
+        cost = (
+            f"It would screen {format_number(screened)} candidates for each subject enrolled; the "
+            "table multiplies that by its size over a plain trial's."
+        )
         if np.isnan(sizes[0]):
             saving = (
                 "There is no benefit at baseline to save subjects on, or none after enrichment."

@@ -84,25 +84,32 @@ def _round(values: Array, cut: float) -> float:
 def _wording(X: Covariates, conditions: list[Condition]) -> str:
     encoder, matrix, _, _ = X.encoding
     sources = encoder.sources()
-    phrases = []
+    by_column: dict[int, list[str]] = {}
+    holds_gaps: dict[int, bool] = {}  # a missing number goes where the median does
     for j, above, cut in conditions:
         position = sources[j]
         verb = "is" if above else "is not"
         name = name_column(X.names[position])
         place = j - sources.index(position)
+        has_gaps = False
         if position in encoder.levels:
             label = encoder.levels[position].common[place]
-            phrases.append(f"{name} {verb} {'missing' if label is None else repr(label)}")
+            phrase = f"{name} {verb} {'missing' if label is None else repr(label)}"
         elif place:
-            phrases.append(f"{name} {verb} missing")
+            phrase = f"{name} {verb} missing"
         else:
             numbers = np.flatnonzero(encoder.numeric == position)[0]
-            gaps = encoder.has_gaps[numbers] and (encoder.median[numbers] > cut) == above
+            has_gaps = encoder.has_gaps[numbers] and (encoder.median[numbers] > cut) == above
             values = np.unique(matrix[:, j])
-            side = (
-                f"is {values[int(above)]:.15g}"
-                if len(values) == 2
-                else f"{'>' if above else '≤'} {cut:.15g}"
-            )
-            phrases.append(f"{name} {side}{' or missing' if gaps else ''}")
+            phrase = f"{name} {'>' if above else '≤'} {cut:.15g}"
+            if len(values) == 2:
+                phrase = f"{name} is {values[int(above)]:.15g}"
+        by_column.setdefault(position, []).append(phrase)
+        holds_gaps[position] = holds_gaps.get(position, True) and has_gaps
+    phrases = []
+    for position, parts in by_column.items():
+        phrase = " and ".join(parts)
+        if holds_gaps[position]:
+            phrase = f"{phrase} or missing" if len(conditions) == 1 else f"({phrase}, or missing)"
+        phrases.append(phrase)
     return " and ".join(phrases)

@@ -1,6 +1,7 @@
 """The learner that uses what is already known, as far as the new data agree."""
 
 import copy
+import inspect
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -13,12 +14,18 @@ from skenrich._kernels.borrowing import with_earlier_model, with_earlier_rows
 from skenrich._typing import Array
 from skenrich.learners._base import EffectLearner
 from skenrich.learners._crossfit import checked_scores
-from skenrich.learners._earlier_model import Borrowed, columns_for, predict_earlier, read_model
-from skenrich.learners._earlier_trial import EarlierTrial, LockedTrial
+from skenrich.learners._earlier_model import (
+    Borrowed,
+    columns_for,
+    predict_earlier,
+    read_model,
+    require_row_by_row,
+)
+from skenrich.learners._earlier_trial import EarlierTrial, LockedTrial, shared_columns
 from skenrich.learners._fitted import Learned
 from skenrich.learners._overlap import warn_if_memorised, warn_of_repeats
 from skenrich.learners._regression import Model
-from skenrich.learners._seeding import HoldsEvidence
+from skenrich.learners._seeding import HoldsEvidence, parts_of
 
 # Before any score is seen, a model's units cannot be judged. Its signal is taken as this share of
 # the scores' SD, which is half of what model averaging expects of one.
@@ -34,7 +41,7 @@ class BorrowingLearner(EffectLearner, HoldsEvidence):
     them. No earlier outcome enters a test, so wrong evidence costs power and not validity.
 
     The evidence must come from other subjects. A model that has seen this trial's outcomes makes a
-    weighted test invalid, and cannot always be recognised.
+    weighted test invalid, and is recognised only where it overfits grossly.
 
     Parameters
     ----------
@@ -135,8 +142,10 @@ def fit_borrowing(
         positions = columns_for(model, trial.X)
         predicted = predict_earlier(model, trial.X, positions)
         fits = with_earlier_model(matrix, scores, groups, predicted, trust)
-        if not is_quiet() and hasattr(model, "fit"):  # its owner may fit it again
-            model = copy.deepcopy(model)
+        if not is_quiet():
+            require_row_by_row(model, trial.X, positions)
+            if hasattr(model, "fit") or inspect.ismethod(model):  # its owner may fit it again
+                model = copy.deepcopy(model)
     name = type(learner).__name__
     return [
         Model([fit.form], encoder, name, None, Borrowed(fit.trust, fit.slope, model, positions))
@@ -172,6 +181,29 @@ def earlier_trial(learner: BorrowingLearner) -> EarlierTrial | None:
     earlier = EarlierTrial.of(learner.earlier)
     earlier.require_outcomes(check_choice(learner.missing, "missing", ("raise", "drop")))
     return earlier
+
+
+def borrowers_in(*settings: Any) -> list[BorrowingLearner]:
+    """Every one that these hold, in a search's grid too."""
+    return [part for part in parts_of(settings) if isinstance(part, BorrowingLearner)]
+
+
+def require_usable(learner: BorrowingLearner, X: Covariates) -> None:
+    """Raise if the evidence cannot be applied to such rows, as far as a few of them can tell."""
+    earlier = earlier_trial(learner)
+    if earlier is not None:
+        shared_columns(earlier.subjects.X, X)
+        return
+    model = read_model(learner.earlier)
+    require_row_by_row(model, X, columns_for(model, X))
+
+
+def borrowed_effects(learner: BorrowingLearner, X: Covariates) -> Array:
+    """What its model predicts; nothing, if the evidence is a trial."""
+    if earlier_trial(learner) is not None:
+        return np.empty(0)
+    model = read_model(learner.earlier)
+    return predict_earlier(model, X, columns_for(model, X))
 
 
 def _prior_trust(learner: BorrowingLearner) -> float:

@@ -9,7 +9,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from skenrich._data.frames import is_frame, select
+from skenrich._data.frames import is_frame, select, take
 from skenrich._data.problems import listing
 from skenrich._data.trial import Covariates
 from skenrich._typing import Array
@@ -17,6 +17,9 @@ from skenrich.learners._base import TrialEstimator, predict_effect
 from skenrich.learners._econml import is_econml
 from skenrich.learners._fitted import TableEstimator, fitted_columns, learned_by
 from skenrich.learners._regression import check_predictions, classifies, describe
+
+# Some models predict in single precision.
+_ROUNDING = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +106,18 @@ def columns_for(model: Any, X: Covariates) -> list[int] | None:
             f"{listing(X.names)}. After a pipeline's steps, the model must take their output."
         )
     return [X.names.index(name) for name in names]
+
+
+def require_row_by_row(model: Any, X: Covariates, positions: list[int] | None) -> None:
+    """Raise unless a subject's effect is the same alone as among others, as screening needs."""
+    together = predict_earlier(model, X, positions)
+    for row in sorted({int(together.argmin()), int(together.argmax())}):
+        (alone,) = predict_earlier(model, Covariates(take(X.table, np.array([row]))), positions)
+        if abs(alone - together[row]) > _ROUNDING * np.abs(together).max():
+            raise ValueError(
+                f"The earlier model gives a subject the effect {together[row]:.4g} among the others, but "
+                f"{alone:.4g} alone. It must depend on each row alone: no ranks, means or random draws."
+            )
 
 
 def predict_earlier(model: Any, X: Covariates, positions: list[int] | None) -> Array:

@@ -21,6 +21,7 @@ _FEWEST_IN_AN_ARM = 10
 _OTHER_UNIT = 5.0
 # So few distinct values have no spread to compare.
 _FEWEST_VALUES = 10
+_ENDPOINTS = {"survival": "a time to an event", "binary": "binary", "continuous": "continuous"}
 _BY_A_MODEL = "fit a model on it, and give BorrowingLearner that"
 
 
@@ -87,7 +88,8 @@ class EarlierTrial(tuple[Any, Any]):
     def beside(self, trial: Trial) -> EarlierRows:
         """Its scores, with the columns that both trials have, encoded as the new trial's are."""
         known, scores = self._scored
-        _require_same_outcome(known, trial)
+        if np.ptp(trial.outcome):
+            require_outcome_kind(known, _endpoint_of(trial))
         own, new = shared_columns(known.X, trial.X)
         encoder = trial.X.encoder()
         columns = np.flatnonzero(np.isin(encoder.sources(), new))
@@ -136,16 +138,19 @@ def shared_columns(earlier: Covariates, new: Covariates) -> tuple[list[int], lis
     return [earlier.names.index(x) for x in shared], [new.names.index(x) for x in shared]
 
 
-def _require_same_outcome(earlier: Trial, new: Trial) -> None:
-    def name_kind(trial: Trial) -> str:
-        if trial.kind:
-            return "a time to an event"
-        return "binary" if trial.levels is not None else "continuous"
+def _endpoint_of(trial: Trial) -> str:
+    if trial.kind:
+        return "survival"
+    return "binary" if trial.levels is not None else "continuous"
 
-    if name_kind(earlier) != name_kind(new) and np.ptp(new.outcome):
+
+def require_outcome_kind(earlier: Trial, endpoint: str) -> None:
+    """Raise unless it has this endpoint, as a protocol names it."""
+    found = _endpoint_of(earlier)
+    if found != endpoint:
         raise ValueError(
-            f"The earlier trial's outcome is {name_kind(earlier)}, but the new one's is "
-            f"{name_kind(new)}. To borrow from another outcome, {_BY_A_MODEL}."
+            f"The earlier trial's outcome is {_ENDPOINTS[found]}, but the new one's is "
+            f"{_ENDPOINTS[endpoint]}. To borrow from another outcome, {_BY_A_MODEL}."
         )
 
 

@@ -8,11 +8,14 @@ import pandas as pd
 from skenrich._data.frames import select
 from skenrich._data.problems import is_quiet, quiet, warn
 from skenrich._data.trial import Trial
+from skenrich._kernels.ridge import fit_ridge
 from skenrich._typing import Array
 from skenrich.learners._earlier_trial import shared_columns
 
 # Few real effects vary enough for this correlation with the outcomes' contrasts.
 _MEMORISED = 0.35
+# A true model has this one only if the effect's SD is about twice that of the noise.
+_IMPLAUSIBLE = 0.7
 _DECISIVE_Z = 3.5
 _FEWEST_TO_TELL = 30
 # Two trials' counts of each kind of row differ by about their roots. Less than this share is no chance.
@@ -86,15 +89,17 @@ def _count_matches(earlier: Array, new: Array) -> int:
 
 
 def warn_if_memorised(predicted: Array, trial: Trial) -> None:
-    """If a model's effects follow one stage's own noise, far more closely than the other subjects'."""
+    """If a model's effects follow these subjects' own noise, or Stage 1's far more than the others'."""
     if is_quiet():
         return
     is_known = ~np.isnan(trial.outcome)
-    sign = trial.treatment - trial.treatment.mean()
-    contrast = sign * (trial.outcome - trial.outcome[is_known].mean())
     parts = [is_known & (trial.stage == 1), is_known & (trial.stage > 1)]
     if any(rows.sum() < _FEWEST_TO_TELL or not np.ptp(predicted[rows]) for rows in parts):
         return
+    matrix = trial.X.encoding.matrix
+    (prognosis,) = fit_ridge(matrix, np.nan_to_num(trial.outcome), [np.flatnonzero(is_known)])
+    sign = trial.treatment - trial.treatment.mean()
+    contrast = sign * (trial.outcome - prognosis.predict(matrix))
     with np.errstate(invalid="ignore", divide="ignore"):
         early, late = (np.corrcoef(predicted[rows], contrast[rows])[0, 1] for rows in parts)
         gap = np.arctanh(early) - np.arctanh(late)
@@ -103,4 +108,9 @@ def warn_if_memorised(predicted: Array, trial: Trial) -> None:
         warn(
             f"The earlier model's effects have a correlation of {early:.2f} with Stage 1's results, but "
             f"{late:.2f} with the later ones. Was it fitted on Stage 1? {OF_OTHERS}"
+        )
+    elif max(early, late) > _IMPLAUSIBLE:
+        warn(
+            f"The earlier model's effects have a correlation of {max(early, late):.2f} with a stage's "
+            f"results, which few real effects allow. Was it fitted on these subjects? {OF_OTHERS}"
         )

@@ -76,6 +76,9 @@ def flow_of(
         "Analysed": np.where(np.arange(len(given)) < n_used, given if weighted else known, 0),
     }
     columns = {header: map(count, [*values, values.sum()]) for header, values in counts.items()}
+    if is_own_log and unseen[1]:  # the analysis has not seen an overrun's outcomes
+        n_lacking = counts[lacking][: -unseen[1]]
+        columns[lacking] = map(count, [*n_lacking, *[np.nan] * unseen[1], n_lacking.sum()])
     blocks = [page.table("Stage", [*range(1, len(given) + 1), "All"], columns)]
     if not has_log:
         note = "No enrolment log was given to this report, so the numbers screened are not shown."

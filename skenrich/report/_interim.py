@@ -1,6 +1,7 @@
 """The report of a look, for the monitoring committee; and its open version."""
 
 import os
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from skenrich._data.kinds import HAZARDS, SCORED
+from skenrich._data.problems import quiet
 from skenrich._data.settings import check_flag, read_levels
 from skenrich._design.base import Fitted
 from skenrich._design.unwrap import Unwrapped, unwrap_fitted
@@ -37,12 +39,17 @@ from skenrich.report._tests import claims_path, claims_section, reasons_section,
 from skenrich.report._trial import (
     departures_at_look,
     follow_up_notes,
+    own_cut_off,
     protocol_facts,
     refuse_beside_trial,
     trial_notes,
 )
 
 _PENALTIES = "What it would have chosen at each penalty for leaving the general population."
+_NO_NEW_CHANCE = (
+    "The chance of a claim comes from a design's data, and this look fits no design. That of the last "
+    "look is out of date."
+)
 _FROM_THE_TRIAL: dict[str, Any] = dict.fromkeys(
     (
         "X",
@@ -193,6 +200,7 @@ def interim_report(
             protocol_sizes=record_of(of_trial).terms.sizes,
         )
     results = [
+        *own_cut_off(trial),
         *_progress(unwrapped, trial),
         *cut_off_blocks(cut_off, len(rule.stage_sizes), is_expected=_has_times(fitted)),
         *page.cautions(cut_off_cautions(cut_off, fitted.tally)),
@@ -202,7 +210,7 @@ def interim_report(
         *_curves(fitted, look),
     ]
     sections = {
-        "Recommendation": [*_recommendation(look, fitted, events), *trial_notes(trial)],
+        "Recommendation": [*_recommendation(look, unwrapped, events, trial), *trial_notes(trial)],
         "The rules at this look": list(map(page.paragraph, words.describe_thresholds(look))),
         "Departures from the plan": departures_at_look(trial, closed_test or sequential_test),
         "The rule of selection": reasons_section(rule.reasons()),
@@ -215,14 +223,9 @@ def interim_report(
     }
     may_go_on = look.decision != "efficacy" and not rule.has_stopped
     if may_go_on:
-        sections["Conditional power"] = [
-            page.lay_out(words.outlook_sheet(look, effect, fitted.kind)),
-            *page.notes(words.outlook_notes(look, rule)),
-        ]
-        if _has_times(fitted) and (fitted.kind == HAZARDS or maturity is not None):
-            sections["Conditional power"] += page.notes(survival.maturity_notes(look))
+        sections["Conditional power"] = _outlook(look, fitted, effect, maturity, trial)
         condition = "" if look.decision == "continue" else ", if the trial goes on"
-        sections[f"Plan for Stage {rule.stage}{condition}"] = _plan(design, fitted, X)
+        sections[f"Plan for Stage {rule.stage}{condition}"] = _plan(design, fitted, X, trial)
     provenance = protocol_facts(trial) | {
         "Fingerprint of this plan": unwrapped.designer.fingerprint_
     }
@@ -250,16 +253,35 @@ def _tests_of(look: Look) -> tuple[SequentialTest | None, ClosedTest | None]:
     return None, clone(planned).set_params(**without_rules)
 
 
+def _outlook(
+    look: InterimResult, fitted: Fitted, effect: Any, maturity: float | None, trial: Record | None
+) -> list[Block]:
+    if trial is not None and trial.only_tests and look.sequential is None:
+        return [page.paragraph(_NO_NEW_CHANCE)]
+    notes = words.outlook_notes(look, fitted.rule)
+    if _has_times(fitted) and (fitted.kind == HAZARDS or maturity is not None):
+        is_stale = trial is not None and trial.only_tests
+        notes += [] if is_stale else survival.maturity_notes(look)
+    return [page.lay_out(words.outlook_sheet(look, effect, fitted.kind)), *page.notes(notes)]
+
+
 def _has_times(fitted: Fitted) -> bool:
     return fitted.tally is not None and fitted.tally.events is not None
 
 
-def _recommendation(look: InterimResult, fitted: Fitted, events: int | None) -> list[Block]:
+def _recommendation(
+    look: InterimResult, design: Unwrapped, events: int | None, trial: Record | None
+) -> list[Block]:
+    fitted = design.fitted
     rule = fitted.rule
-    verdict, reason = words.recommend(look, rule, fitted.columns)
+    verdict, reason = words.recommend(look, rule, design.feature_names)
     blocks = [page.paragraph(verdict, "verdict"), page.paragraph(reason)]
     if fitted.kind == HAZARDS and look.decision == "continue":
-        blocks.append(page.paragraph(survival.describe_next_events(look, rule, events)))
+        text = survival.describe_next_events(look, rule, events)
+        if trial is not None:
+            n_events = trial.terms.events_for(look.next_size)
+            text = f"Stage {rule.stage} is followed until it has {count(n_events)} events."
+        blocks.append(page.paragraph(text))
     if look.sequential is not None and look.sequential.decision == "efficacy":
         blocks += map(page.paragraph, survival.result_notes(look.sequential))
     cautions = []
@@ -295,7 +317,8 @@ def _open_progress(
     sizes = fitted.rule.stage_sizes
     n_followed = sum(sizes) - design.designer.n_missing_
     has_events = _has_times(fitted) or hazard_ratios is not None
-    blocks = _progress(design, trial) + cut_off_blocks(cut_off, len(sizes), is_expected=has_events)
+    blocks = own_cut_off(trial) + _progress(design, trial)
+    blocks += cut_off_blocks(cut_off, len(sizes), is_expected=has_events)
     blocks += page.cautions(cut_off_cautions(cut_off, tally))
     blocks += follow_up_notes(trial)
     if tally is not None and tally.events is not None:
@@ -343,7 +366,7 @@ def _progress(design: Unwrapped, trial: Record | None) -> list[Block]:
     n_planned = None if trial is None else sum(trial.terms.sizes)
     text = words.describe_progress(fitted.rule, design.designer.n_missing_, fitted.kind, n_planned)
     sizes = np.array(fitted.rule.stage_sizes)
-    if trial is not None and trial.n_enrolled.sum() > sizes.sum():
+    if trial is not None and trial.only_tests:
         text = (
             f"By now {count(trial.n_enrolled.sum())} subjects are enrolled. The rest of this section is "
             f"as it stood when Stage {len(sizes)} closed. {text}"
@@ -359,7 +382,7 @@ def _progress(design: Unwrapped, trial: Record | None) -> list[Block]:
     return [page.paragraph(text), page.table("Stage", range(1, len(sizes) + 1), columns)]
 
 
-def _plan(design: Any, fitted: Fitted, X: Any) -> list[Block]:
+def _plan(design: Any, fitted: Fitted, X: Any, trial: Record | None) -> list[Block]:
     rule = fitted.rule
     passage = rule.plan_passage()
     if fitted.kind == HAZARDS:
@@ -367,7 +390,11 @@ def _plan(design: Any, fitted: Fitted, X: Any) -> list[Block]:
     blocks = [page.lay_out(passage)]
     if X is not None:
         caption = f"Whom Stage {rule.stage} would enrol, for the covariates that shift most."
-        blocks.append(page.figure(EnrolmentDisplay(design, X), caption))
+        with (
+            nullcontext() if trial is None else quiet()
+        ):  # a trial's own subjects are no candidates
+            display = EnrolmentDisplay(design, X)
+        blocks.append(page.figure(display, caption))
     return blocks
 
 

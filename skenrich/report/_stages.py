@@ -16,7 +16,8 @@ from skenrich.report._page import Block
 
 _MOST_ROWS = 36
 _HOW_TO_READ = (
-    "These checks are descriptive, unadjusted and of little power. A population that was chosen tends to "
+    "These checks are descriptive, unadjusted and of little power, with each arm's variance pooled over "
+    "the stages. A population that was chosen tends to "
     "have looked better before the look than after it. A clear difference calls for an explanation, such "
     "as other sites or care, or news of the look."
 )

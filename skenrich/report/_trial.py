@@ -35,12 +35,19 @@ def follow_up_notes(trial: Record | None) -> list[Block]:
     if is_survival and trial.has_dates:
         notes.append("Times are in days.")
     if trial.n_lost:
-        where = "at risk" if is_survival else "without an outcome"
+        others = "at risk" if is_survival else "without an outcome"
         notes.append(
-            f"The export marks {count(trial.n_lost)} of the {count(trial.n_enrolled.sum())} subjects "
-            f"as lost. They are counted among those {where}."
+            f"The latest export marks {count(trial.n_lost)} of all {count(trial.n_enrolled.sum())} "
+            f"subjects as lost. The tables do not tell the lost from the others who are {others}."
         )
     return list(map(page.paragraph, notes))
+
+
+def own_cut_off(trial: Record | None) -> list[Block]:
+    """That of a look which shows an earlier look's design."""
+    if trial is None or trial.own_cut_off is None:
+        return []
+    return [page.paragraph(f"This look's own cut-off is {trial.own_cut_off}.")]
 
 
 def departures_at_look(trial: Record | None, test: Any) -> list[Block]:

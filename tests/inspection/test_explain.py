@@ -14,8 +14,10 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 from trials import messy_trial
 
 from skenrich import KLEnrichmentDesigner
+from skenrich._data.trial import Covariates
 from skenrich.baselines import NonAdaptive
 from skenrich.inspection import explain
+from skenrich.inspection._rule import _wording
 
 X, Y = messy_trial(1500)
 ENCODE = make_column_transformer(
@@ -106,3 +108,10 @@ def test_polars_arrays_dates_and_a_design_that_declines_nobody():
     flat = explain(NonAdaptive().fit(X, Y), X)
     assert flat["declined"].isna().all()
     assert flat.notes[0] == "In short: accept every candidate with a probability of 1."
+
+
+def test_a_missing_value_is_in_one_group_of_a_short_rule():
+    X = Covariates(pd.DataFrame({"crp": [1, 2, 3, 4, 5, np.nan]}))
+    assert _wording(X, [(0, False, 3.5), (0, True, 2.5)]) == "(crp ≤ 3.5 and crp > 2.5, or missing)"
+    assert _wording(X, [(0, True, 3.5), (0, False, 4.5)]) == "crp > 3.5 and crp ≤ 4.5"
+    assert _wording(X, [(0, False, 3.5)]) == "crp ≤ 3.5 or missing"

@@ -310,6 +310,32 @@ def test_a_model_that_has_seen_stage_one_is_caught():
         AdaptiveATEEstimator(estimand="weighted", cate_learner=own).fit(X, y)
 
 
+@pytest.mark.parametrize(("n_seen", "prognosis"), [(300, 4), (600, 0)])
+def test_a_model_that_has_memorised_the_trial_warns(n_seen, prognosis):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(600, 3)), columns=list("abc"))
+    outcome = prognosis * X["a"] + rng.normal(size=600)
+    y = trial_outcomes(outcome, rng.random(600) < 0.5, stage=np.repeat([1, 2], 300), propensity=0.5)
+    model = DRLearner(RandomForestRegressor(15), random_state=0).fit(X[:n_seen], y[:n_seen])
+    estimator = AdaptiveATEEstimator(estimand="weighted", cate_learner=BorrowingLearner(model))
+    with pytest.warns(EnrichmentWarning, match="Was it fitted on"):
+        estimator.fit(X, y)
+
+
+def test_a_function_must_depend_on_each_row_alone():
+    with pytest.raises(ValueError, match="each row alone"):
+        BorrowingLearner(lambda X: X["x0"].rank(pct=True)).fit(*NEW)
+
+
+def test_refitting_the_owner_of_a_borrowed_method_changes_nothing():
+    X, y = NEW
+    model = Ridge().fit(X, 0.3 * X["x0"])
+    learner = BorrowingLearner(model.predict, trust=1).fit(X, y)
+    before = learner.predict(X)
+    model.fit(X, -X["x0"])
+    assert (learner.predict(X) == before).all()
+
+
 def test_own_rows_are_recognised_after_rounding_or_if_discrete():
     X, y = NEW
     with pytest.warns(EnrichmentWarning, match="seem to be in the earlier trial"):

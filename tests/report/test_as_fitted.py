@@ -3,6 +3,7 @@
 import copy
 import re
 
+import numpy as np
 import pytest
 from counted_trials import counted_trial
 from scipy.stats import norm
@@ -113,3 +114,15 @@ def test_a_deep_copy_of_a_fitted_test_says_what_the_original_does():
     claims = ClosedTest(design).fit(X, y)
     assert words(copy.deepcopy(claims).summary()) == words(claims.summary())
     assert words(copy.deepcopy(claims.summary())) == words(claims.summary())
+
+
+@pytest.mark.parametrize("later_effect", [0.1, 1.2])
+def test_a_sequential_estimate_says_when_the_stages_differ_too_much(later_effect, tmp_path):
+    stage = np.repeat([1, 2], 400)
+    arm = np.arange(800) % 2
+    outcome = np.arange(800) // 2 % 2 * 2 + arm * np.where(stage == 1, 0.1, later_effect)
+    y = trial_outcomes(outcome, arm, stage=stage, propensity=0.5)
+    test = SequentialTest(looks=[0.5]).fit(np.zeros((800, 1)), y)
+    page = final_report(test, tmp_path / "final.html").read_text("utf-8")
+    for text in (" ".join(test.summary().notes), page):
+        assert ("quote their weighted mean, 0.6" in text) == (later_effect > 1)

@@ -37,7 +37,7 @@ def test_the_lost_are_counted_and_are_not_pending(tmp_path, no_warning):
     assert look.analysis is not None
     for blinded in (False, True):
         text = text_of(interim_report(look, tmp_path / f"{blinded}.html", blinded=blinded))
-        assert "marks 8 of the 60 subjects as lost" in text
+        assert "marks 8 of all 60 subjects as lost" in text
         assert "Control: pending" not in text
         assert "Lan and DeMets" in text  # the whole protocol, and not only its design
 
@@ -56,6 +56,27 @@ def test_a_look_that_spends_nothing_gives_no_pvalue(tmp_path):
     trial = small(tmp_path, ClosedTest(futility=0.01))
     text = text_of(interim_report(trial.look(small_trial.outcomes(trial)), tmp_path / "look.html"))
     assert text.count("not tested yet") == 3
+
+
+def test_a_look_that_only_tests_has_its_own_date_and_no_old_chance(tmp_path):
+    protocol = TrialProtocol(
+        ClaimDesigner(subgroup="marker"),
+        ClosedTest(efficacy=[1e-9, 0.025]),
+        n_subjects=210,
+        endpoint="survival",
+        events=0.7,
+    )
+    trial = Trial.start(protocol, tmp_path / "trial", random_state=0)
+    people = dated_trial.candidates(0, 105)
+    trial.screen(people[["marker"]], people["id"], date=people["date"])
+    for today in (people["date"].max(), "2028-01-31"):
+        look = trial.look(dated_trial.outcomes(trial.log, today), date=today)
+        trial.advance(look)
+    for blinded in (True, False):
+        text = text_of(interim_report(look, tmp_path / f"{blinded}.html", blinded=blinded))
+        assert "This look's own cut-off is 2028-01-31." in text
+    assert "Chance of success" not in text
+    assert "Stage 2 is followed until it has 74 events." in text
 
 
 def test_after_a_stop_there_is_one_hazard_ratio_to_quote(tmp_path):
