@@ -125,7 +125,11 @@ class Unwrapped(NamedTuple):
 
     def snapshot(self) -> "Unwrapped":
         """A copy that refitting the caller's design cannot change."""
-        return self._replace(steps=copy.deepcopy(self.steps), designer=copy.copy(self.designer))
+        return self._replace(
+            steps=copy.deepcopy(self.steps),
+            designer=copy.copy(self.designer),
+            searches=[copy.copy(search) for search in self.searches],
+        )
 
 
 def unwrap(design: Any) -> Unwrapped:

@@ -34,9 +34,7 @@ class Record(NamedTuple):
     has_dates: bool
     baseline: Any = None  # at a look, Stage 1's covariates
     events: int | None = None  # those planned, if the look's design can still expect more
-    only_tests: bool = (
-        False  # whether the look makes no plan, so that its design is an earlier one's
-    )
+    only_tests: bool = False  # whether the look shows an earlier one's design, and makes no plan
     own_cut_off: Any = None  # that of such a look
 
 

@@ -16,8 +16,7 @@ SHA-256 `digest` of that text. The header's checksum covers all but the bodies.
 - `look`: an `id` from its data; its `date`; the `advised` and the final `decision`, and whether
   that is `by_test`; the committee's `choice`; the next stage's locked `design`; `n_tested`, the
   stages tested so far; those newly `fixed`, and the later ones as they were `seen`; any enlarged
-  `last_size`;
-  what any `borrowed` model predicts for the first subjects; and `departures`
+  `last_size`; what any `borrowed` model predicts for the first subjects; and `departures`
 - `end`: its `date`, the number of stages used as `n_used`, the remaining ones as `fixed`, and
   `departures`
 

@@ -151,9 +151,11 @@ def claims_notes(result: ClosedResult) -> list[str]:
         "the test makes a claim."
     ]
     if not (result.bounds["ci_upper"].abs() < float("inf")).all():
+        fate = "can no longer be claimed"
+        if result.plan.claims_early:
+            fate = "can be claimed only on the stages before it"
         notes.append(
-            "A population that a stage did not enrol in full can be claimed only on the stages before "
-            "it, and may have no interval."
+            f"A population that a stage did not enrol in full {fate}, and may have no interval."
         )
     if result.learned is not None:
         notes.append(

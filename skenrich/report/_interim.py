@@ -168,13 +168,16 @@ def interim_report(
         events = trial.events
     unwrapped = unwrap_fitted(design, "interim_report")
     alpha, confidence = read_levels(alpha, confidence)
+    blinded = check_flag(blinded, "blinded")
     fitted = unwrapped.fitted
     rule = fitted.rule
     texts = [" ".join(unwrapped.describe(fitted.kind))]
     if trial is not None:
-        texts = describe_terms(trial.terms)
+        of_design, of_conduct, of_analysis = describe_terms(trial.terms)
+        # The size of the blocks would help a reader of the open report to foresee allocations.
+        texts = [of_design, of_analysis] if blinded else [of_design, of_conduct, of_analysis]
     planned = list(map(page.paragraph, texts))
-    if check_flag(blinded, "blinded"):
+    if blinded:
         progress = _open_progress(unwrapped, trial, hazard_ratios, cut_off)
         sections = {"Progress": progress, "The planned design": planned}
         return page.write(

@@ -39,7 +39,8 @@ def test_the_lost_are_counted_and_are_not_pending(tmp_path, no_warning):
         text = text_of(interim_report(look, tmp_path / f"{blinded}.html", blinded=blinded))
         assert "marks 8 of all 60 subjects as lost" in text
         assert "Control: pending" not in text
-        assert "Lan and DeMets" in text  # the whole protocol, and not only its design
+        assert "Lan and DeMets" in text  # the analysis too, and not only the design
+        assert ("blocks of 4" in text) != blinded
 
 
 def test_a_look_gives_the_protocols_size_and_says_that_it_cannot_stop(tmp_path):
