@@ -85,6 +85,7 @@ def run_by_hand(design, X, y, sequential, closed, path):
     return row
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("design", "closed"),
     [

@@ -37,6 +37,7 @@ def numbers(n_jobs):
         ]
 
 
+@pytest.mark.thorough
 @backends
 def test_results_do_not_depend_on_the_workers(backend):
     expected = numbers(1)

@@ -26,6 +26,7 @@ def test_seeded_studies_give_the_same_values():
         assert_same({measure: measures[measure] for measure in stored}, stored)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_new_trial_gives_the_same_values(kind, tmp_path):
     assert_same(program.start(kind, tmp_path), VALUES[kind])

@@ -85,6 +85,7 @@ def test_the_interval_is_newcombes_published_one():
     assert found == pytest.approx((0.0533, 0.3377), abs=5e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("scale", SCALES)
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("kind", [AdaptiveATEEstimator, SequentialTest])

@@ -74,6 +74,7 @@ def plain_components(table, design, seen):
     return effects, inflated, decision @ decision, 2 * decision @ outcome
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("allocation", ["fixed", "neyman", "joint", "stagewise"])
 @pytest.mark.parametrize("n_pending", [0, 80])
 def test_variance_matches_a_row_by_row_version(allocation, n_pending):

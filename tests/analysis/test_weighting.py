@@ -26,6 +26,7 @@ def lossy_trial(seed, lost=0.8, binary=False, size=600):
     return X, trial_outcomes(outcome, rng.integers(2, size=size), stage=stage)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     ("binary", "settings"),

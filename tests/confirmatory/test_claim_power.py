@@ -60,6 +60,7 @@ def test_dunnetts_curves_are_within_a_hundredth_of_a_standard_error(family):
         assert scores[:, mask] == pytest.approx(norm.isf(exceedance(largest, matrices)), abs=0.01)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("maturity", [1.0, 0.6])
 @pytest.mark.parametrize("method", ["simes", "dunnett"])
 def test_a_large_familys_route_gives_a_small_ones_power(monkeypatch, method, maturity):
@@ -112,6 +113,7 @@ def plain_power(design, size, chance, effect, scale, null):
     return np.mean((estimate - null) / np.sqrt(variance) > norm.isf(0.025))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("looks", "chance", "scale", "margin", "effect"),
     [

@@ -195,6 +195,7 @@ def test_the_correction_removes_most_of_the_selection_bias(design):
     assert abs(corrected) < bias / 2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("estimand", ["optimal", "enrolled"])
 def test_conditional_power_matches_many_stage_2s(estimand):
     X, y = exact_stage1([0, 0.2], [1, 1], [1, 2], size=100)

@@ -80,6 +80,7 @@ def test_every_survival_cell_runs_and_few_claims_are_false(n_trials):
     assert_at_most(rates.silent_false_claims, ALPHA, rates.n_trials)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("n_trials", [1, slow(10)])
 def test_every_cell_runs_and_few_claims_are_false(n_trials):
     cells = [*CELLS, *SHARP_CELLS, *SELECTION_CELLS, *EVIDENCE_CELLS]
@@ -90,6 +91,7 @@ def test_every_cell_runs_and_few_claims_are_false(n_trials):
     assert_at_most(rates.silent_false_claims, ALPHA, rates.n_trials)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "cell",
     [

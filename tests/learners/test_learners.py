@@ -173,6 +173,7 @@ def test_the_default_does_not_extrapolate_or_choke_on_wide_data():
     )
 
 
+@pytest.mark.thorough
 def test_importing_loads_no_heavy_extra():
     modules = "skenrich, skenrich.learners, skenrich.simulation, skenrich.plotting, skenrich.report"
     code = f"import sys, {modules}; print(sorted({{'econml', 'matplotlib'}} & set(sys.modules)))"

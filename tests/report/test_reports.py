@@ -93,6 +93,7 @@ def folder(results, tmp_path_factory):
     return folder
 
 
+@pytest.mark.thorough
 def test_every_kind_of_report(folder, results, tmp_path):
     """One test, since making the eighteen reports takes longer than all these checks."""
     for kind in REPORTS:

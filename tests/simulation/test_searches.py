@@ -27,6 +27,7 @@ def smooth(effect):
     return CovariateScenario(lambda n, rng: rng.normal(size=(n, 2)), effect)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "curve",
     [

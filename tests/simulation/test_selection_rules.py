@@ -68,6 +68,7 @@ def test_the_cases_of_rpact(case):
     assert means["n_subjects"] / SHRINK**2 == pytest.approx(400 - 200 * means["stopped"])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("gains", "rates", "size"),
     [
@@ -132,6 +133,7 @@ def test_the_familywise_error(kind, effects, n_trials):
         assert_at_most(error.mean(), 0.025, n_trials)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("is_survival", [False, True])
 def test_both_engines_agree(is_survival):
     scenario = SubgroupScenario([0.35, 0.05])

@@ -69,6 +69,7 @@ def test_table_2(effects, penalty, expected):
 
 
 # From an independent simulation of 8,000 trials a cell: null, small gap, clear gap.
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("design", "estimator", "expected"),
     [
@@ -140,6 +141,7 @@ CROSS_CHECKS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("case", "n_trials"),
     [
@@ -216,6 +218,7 @@ def both_paths(**options):
     return pd.concat([run(designer(), n_trials=30_000, **options).trials, tilt.trials])
 
 
+@pytest.mark.thorough
 def test_results_are_the_same_on_any_backend():
     expected = both_paths()
     assert expected["estimate"].is_unique

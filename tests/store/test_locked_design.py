@@ -122,6 +122,7 @@ def test_models_load_only_when_trusted(design, path):
     assert behaviour(load_design(path, trusted=True)) == pytest.approx(behaviour(design))
 
 
+@pytest.mark.thorough
 def test_a_users_function_travels_with_the_file(path):
     code = """
 import sys, skenrich, skenrich.datasets

@@ -49,6 +49,7 @@ def site(path, answers, first, target):
             return
 
 
+@pytest.mark.thorough
 @POSIX
 @pytest.mark.parametrize(
     ("n_kills", "target"), [(8, 320), pytest.param(50, 2000, marks=pytest.mark.slow)]

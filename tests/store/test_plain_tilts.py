@@ -143,6 +143,7 @@ def test_the_manifest_lists_the_packages_that_the_models_need(path):
     assert {"polars", "joblib", "cloudpickle"} <= set(read_manifest(path)["versions"])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["default_tilt", "users_learner"])
 def test_a_lock_needs_no_unlisted_package(kind, path):
     save_design(program.designs()[kind].fit(X, Y), path)

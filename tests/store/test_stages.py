@@ -188,6 +188,7 @@ def open_until_killed(design, log, n_statements):
     TiltSampler(design, log=log)
 
 
+@pytest.mark.thorough
 @POSIX
 @pytest.mark.parametrize("migrating", [False, True])
 def test_a_kill_at_any_point_of_a_change_of_stage_loses_nothing(migrating, log, old_log, tmp_path):

@@ -151,6 +151,7 @@ def policy(case):
     return PenalisedPolicy(case["stage1_fraction"], 1, **{name: case.get(name) for name in names})
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "case",
     [
