@@ -48,9 +48,10 @@ DISAGREEMENT = (
 def summarise_selected(result: ClosedResult) -> Summary:
     """The table of `selected_effects`."""
     effect = f"Each effect is {describe_effect(result.plan.comparison, result.plan.kind)}."
-    notes = [*selected_notes(result), effect]
+    notes = selected_notes(result)
     if result.stopped_early:
-        notes.insert(-1, _BESIDE_THE_TEST)
+        notes.append(_BESIDE_THE_TEST)
+    notes.append(effect)
     return summarise(result.selected_table, "Effects, given the selection", notes)
 
 

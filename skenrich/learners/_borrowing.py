@@ -143,7 +143,7 @@ def fit_borrowing(
         predicted = predict_earlier(model, trial.X, positions)
         fits = with_earlier_model(matrix, scores, groups, predicted, trust)
         if not is_quiet():
-            require_row_by_row(model, trial.X, positions)
+            require_row_by_row(model, trial.X, positions, predicted)
             if hasattr(model, "fit") or inspect.ismethod(model):  # its owner may fit it again
                 model = copy.deepcopy(model)
     name = type(learner).__name__
@@ -195,7 +195,8 @@ def require_usable(learner: BorrowingLearner, X: Covariates) -> None:
         shared_columns(earlier.subjects.X, X)
         return
     model = read_model(learner.earlier)
-    require_row_by_row(model, X, columns_for(model, X))
+    positions = columns_for(model, X)
+    require_row_by_row(model, X, positions, predict_earlier(model, X, positions))
 
 
 def borrowed_effects(learner: BorrowingLearner, X: Covariates) -> Array:

@@ -108,9 +108,10 @@ def columns_for(model: Any, X: Covariates) -> list[int] | None:
     return [X.names.index(name) for name in names]
 
 
-def require_row_by_row(model: Any, X: Covariates, positions: list[int] | None) -> None:
-    """Raise unless a subject's effect is the same alone as among others, as screening needs."""
-    together = predict_earlier(model, X, positions)
+def require_row_by_row(
+    model: Any, X: Covariates, positions: list[int] | None, together: Array
+) -> None:
+    """Raise unless a subject's effect alone is as it was `together` with the others, as screening needs."""
     for row in sorted({int(together.argmin()), int(together.argmax())}):
         (alone,) = predict_earlier(model, Covariates(take(X.table, np.array([row]))), positions)
         if abs(alone - together[row]) > _ROUNDING * np.abs(together).max():

@@ -16,6 +16,7 @@ from skenrich._data.settings import check_flag, read_levels
 from skenrich._design.base import Fitted
 from skenrich._design.unwrap import Unwrapped, unwrap_fitted
 from skenrich._plan.interim_result import InterimResult
+from skenrich._plan.mode import Rule
 from skenrich._protocol.protocol import describe_terms
 from skenrich._running.outcome import Look, Record, record_of
 from skenrich._stats.comparison import Comparison
@@ -171,12 +172,7 @@ def interim_report(
     blinded = check_flag(blinded, "blinded")
     fitted = unwrapped.fitted
     rule = fitted.rule
-    texts = [" ".join(unwrapped.describe(fitted.kind))]
-    if trial is not None:
-        of_design, of_conduct, of_analysis = describe_terms(trial.terms)
-        # The size of the blocks would help a reader of the open report to foresee allocations.
-        texts = [of_design, of_analysis] if blinded else [of_design, of_conduct, of_analysis]
-    planned = list(map(page.paragraph, texts))
+    planned = list(map(page.paragraph, _planned_design(unwrapped, trial, blinded)))
     if blinded:
         progress = _open_progress(unwrapped, trial, hazard_ratios, cut_off)
         sections = {"Progress": progress, "The planned design": planned}
@@ -256,15 +252,32 @@ def _tests_of(look: Look) -> tuple[SequentialTest | None, ClosedTest | None]:
     return None, clone(planned).set_params(**without_rules)
 
 
+def _planned_design(design: Unwrapped, trial: Record | None, blinded: bool) -> list[str]:
+    if trial is None:
+        return [" ".join(design.describe(design.fitted.kind))]
+    of_design, of_conduct, of_analysis = describe_terms(trial.terms)
+    if blinded:  # the size of the blocks would help its reader to foresee allocations
+        return [of_design, of_analysis]
+    return [of_design, of_conduct, of_analysis]
+
+
+def _next_events(look: InterimResult, rule: Rule, events: int | None, trial: Record | None) -> str:
+    if trial is None:
+        return survival.describe_next_events(look, rule, events)
+    n_events = trial.terms.events_for(look.next_size)
+    return f"Stage {rule.stage} is followed until it has {count(n_events)} events."
+
+
 def _outlook(
     look: InterimResult, fitted: Fitted, effect: Any, maturity: float | None, trial: Record | None
 ) -> list[Block]:
-    if trial is not None and trial.only_tests and look.sequential is None:
+    is_stale = trial is not None and trial.only_tests
+    if is_stale and look.sequential is None:
         return [page.paragraph(_NO_NEW_CHANCE)]
     notes = words.outlook_notes(look, fitted.rule)
-    if _has_times(fitted) and (fitted.kind == HAZARDS or maturity is not None):
-        is_stale = trial is not None and trial.only_tests
-        notes += [] if is_stale else survival.maturity_notes(look)
+    has_maturity = _has_times(fitted) and (fitted.kind == HAZARDS or maturity is not None)
+    if has_maturity and not is_stale:
+        notes += survival.maturity_notes(look)
     return [page.lay_out(words.outlook_sheet(look, effect, fitted.kind)), *page.notes(notes)]
 
 
@@ -280,11 +293,7 @@ def _recommendation(
     verdict, reason = words.recommend(look, rule, design.feature_names)
     blocks = [page.paragraph(verdict, "verdict"), page.paragraph(reason)]
     if fitted.kind == HAZARDS and look.decision == "continue":
-        text = survival.describe_next_events(look, rule, events)
-        if trial is not None:
-            n_events = trial.terms.events_for(look.next_size)
-            text = f"Stage {rule.stage} is followed until it has {count(n_events)} events."
-        blocks.append(page.paragraph(text))
+        blocks.append(page.paragraph(_next_events(look, rule, events, trial)))
     if look.sequential is not None and look.sequential.decision == "efficacy":
         blocks += map(page.paragraph, survival.result_notes(look.sequential))
     cautions = []
@@ -393,9 +402,9 @@ def _plan(design: Any, fitted: Fitted, X: Any, trial: Record | None) -> list[Blo
     blocks = [page.lay_out(passage)]
     if X is not None:
         caption = f"Whom Stage {rule.stage} would enrol, for the covariates that shift most."
-        with (
-            nullcontext() if trial is None else quiet()
-        ):  # a trial's own subjects are no candidates
+        # A trial's own subjects are no candidates, so nothing warns that they would be declined.
+        warnings = nullcontext() if trial is None else quiet()
+        with warnings:
             display = EnrolmentDisplay(design, X)
         blocks.append(page.figure(display, caption))
     return blocks

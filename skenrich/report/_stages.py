@@ -11,15 +11,15 @@ from skenrich._plan.tally import Tally
 from skenrich._typing import Array
 from skenrich._words.names import name_strata
 from skenrich._words.numbers import count, number, percent, pvalue, rounded
+from skenrich._words.survival import ARMS
 from skenrich.report import _page as page
 from skenrich.report._page import Block
 
 _MOST_ROWS = 36
 _HOW_TO_READ = (
     "These checks are descriptive, unadjusted and of little power, with each arm's variance pooled over "
-    "the stages. A population that was chosen tends to "
-    "have looked better before the look than after it. A clear difference calls for an explanation, such "
-    "as other sites or care, or news of the look."
+    "the stages. A population that was chosen tends to have looked better before the look than after "
+    "it. A clear difference calls for an explanation, such as other sites or care, or news of the look."
 )
 _WITHOUT_SUBGROUPS = "A design that enriches by covariates makes the stages differ on purpose."
 
@@ -76,5 +76,5 @@ def _events_by_arm(tally: Tally, stages: Array, places: Array) -> dict[str, Iter
             f"{count(n_events)} of {count(n_known)}"
             for n_events, n_known in zip(events[:, arm], known[:, arm], strict=True)
         ]
-        for arm, name in enumerate(("Control", "Treated"))
+        for arm, name in enumerate(ARMS)
     }
