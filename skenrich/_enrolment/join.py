@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
+from skenrich._data.arms import arm_columns, check_arms
 from skenrich._data.columns import read_ids, read_numbers
 from skenrich._data.event_times import EventTimes, read_event_times
-from skenrich._data.frames import as_table, check_columns, column_names, is_frame
+from skenrich._data.frames import as_table, check_columns, column_names, is_frame, take
 from skenrich._data.outcome_input import read_outcomes
 from skenrich._data.outcomes import Outcomes
 from skenrich._data.problems import listing, warn
@@ -55,7 +56,8 @@ def join_outcomes(
     log : str or path-like
         The `log` of the :class:`~skenrich.TiltSampler`.
     outcomes : DataFrame
-        A row for each subject enrolled after Stage 1.
+        A row for each subject enrolled after Stage 1. If it has a column "treatment" or "arm", that
+        column must agree with the log.
     stage1 : tuple of X and y
         The Stage 1 data in the form that the design was fitted on, with outcomes brought up to date.
     id, outcome : str
@@ -123,6 +125,16 @@ def join_outcomes(
 
     # Whoever has no row takes a last one, which is blank.
     rows = np.array([row_of.get(str(id_), -1) for id_ in enrolled_ids])
+    treated = enrolled["treatment"].to_numpy(dtype=bool)
+    has_row = rows >= 0
+    for name in arm_columns(outcomes):
+        if name not in wanted.values():
+            check_arms(
+                take(outcomes, rows[has_row])[name],
+                treated[has_row],
+                enrolled["id"][has_row].tolist(),
+                advice=f"Code the column {name!r} as 0 for control and 1 for treated, or leave it out.",
+            )
     times = None
     if early.times is None:
         values = np.append(read_numbers(outcomes[outcome], f"column {outcome!r}"), np.nan)[rows]
@@ -134,7 +146,7 @@ def join_outcomes(
         times = EventTimes(values, np.append(flags, False)[rows], early.times.horizon)
     late = Outcomes(
         values,
-        enrolled["treatment"].to_numpy(dtype=bool),
+        treated,
         np.broadcast_to(enrolled.get("stage", 2), len(enrolled)),
         enrolled["propensity"].to_numpy(),
         kind=early.kind,
