@@ -10,12 +10,18 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from skenrich._data.frames import is_frame, select, take
-from skenrich._data.problems import listing
+from skenrich._data.problems import listing, warn
 from skenrich._data.trial import Covariates
 from skenrich._typing import Array
 from skenrich.learners._base import TrialEstimator, predict_effect
 from skenrich.learners._econml import is_econml
 from skenrich.learners._fitted import TableEstimator, fitted_columns, learned_by
+from skenrich.learners._foreign import (
+    check_econml_arms,
+    econml_effect,
+    owner_of_method,
+    positional_names,
+)
 from skenrich.learners._regression import check_predictions, classifies, describe
 
 # Some models predict in single precision.
@@ -62,6 +68,7 @@ def is_fitted_model(model: Any) -> bool:
 def read_model(earlier: Any) -> Any:
     """The model or the function, once it is known to be one that can give effects."""
     model = earlier.estimator if isinstance(earlier, FrozenEstimator) else earlier
+    model = owner_of_method(model)
     name = describe(model, "earlier")
     if isinstance(model, type) or not (
         callable(model) or hasattr(model, "predict") or is_econml(model)
@@ -80,17 +87,25 @@ def read_model(earlier: Any) -> Any:
         raise NotFittedError(
             f"{name} is not fitted. Fit it on the earlier trial, or give that trial."
         )
+    if is_econml(model):
+        check_econml_arms(model, "the earlier model")
     return model
 
 
 def columns_for(model: Any, X: Covariates) -> list[int] | None:
-    """The positions of the columns that a model names, in its own order. It may know only some."""
-    names = getattr(model, "feature_names_in_", None)
-    if is_econml(model) and hasattr(model, "cate_feature_names"):
-        with suppress(AttributeError, TypeError):  # not every estimator keeps them
-            found = list(model.cate_feature_names())
-            is_made_up = found == [f"X{place}" for place in range(len(found))]
-            names = None if is_made_up or getattr(model, "featurizer", None) is not None else found
+    """Return the positions in X of the columns that a model was fitted on, in the model's order.
+
+    The model may know only some of the columns. None means that it takes X as it stands.
+    """
+    names = positional_names(model, X.names)
+    if names is not None and _are_unnamed(X, names):
+        warn(
+            f"The earlier model was fitted on the columns {listing(names)}, but those of X have no "
+            "names. They are read in that order. Give X as a frame, to have them matched by name."
+        )
+        return None
+    if names is None:
+        names = getattr(model, "feature_names_in_", None)
     if names is None:
         n_own = len(fitted_columns(model)) if isinstance(model, TableEstimator) else len(X.names)
         if n_own != len(X.names):
@@ -106,6 +121,11 @@ def columns_for(model: Any, X: Covariates) -> list[int] | None:
             f"{listing(X.names)}. After a pipeline's steps, the model must take their output."
         )
     return [X.names.index(name) for name in names]
+
+
+def _are_unnamed(X: Covariates, names: list[Any]) -> bool:
+    """Return whether X has as many columns as there are `names`, but only numbers for them."""
+    return X.names == list(range(len(names))) and set(names) != set(X.names)
 
 
 def require_row_by_row(
@@ -132,7 +152,7 @@ def predict_earlier(model: Any, X: Covariates, positions: list[int] | None) -> A
         return learned.model.predict(X)[:, 0]
     table = X.table
     if is_econml(model) and hasattr(model, "effect"):
-        values = model.effect(np.array(table))
+        values = econml_effect(model, table)
     elif hasattr(model, "predict"):
         takes_arrays = hasattr(model, "n_features_in_") and positions is None and is_frame(table)
         values = model.predict(np.asarray(table) if takes_arrays else table)

@@ -15,6 +15,7 @@ from skenrich._typing import Array, Seed
 from skenrich.learners._base import EffectLearner
 from skenrich.learners._crossfit import check_covariates
 from skenrich.learners._fitted import Learned
+from skenrich.learners._foreign import check_econml_arms, econml_effect, require_fitted_order
 from skenrich.learners._meta import warn_if_uneven
 from skenrich.learners._regression import Model, check_predictions, classifies, describe
 from skenrich.learners._seeding import is_model, is_splitter, seeded
@@ -140,14 +141,15 @@ class EconMLLearner(EffectLearner):
         name = describe(estimator, "the frozen econml estimator")
         if self._params:
             raise ValueError(f"A frozen estimator takes no settings; got {listing(self._params)}.")
+        check_econml_arms(estimator, name)
         try:
-            estimator.effect(np.array(take(X.table, np.arange(1))))
+            econml_effect(estimator, take(X.table, np.arange(1)))
         except Exception as error:  # econml has no one error for an estimator that is not fitted
             raise ValueError(
                 f"There is no effect from {name}. It must already be fitted, on the same columns "
-                f"as X and with arms of 0 and 1 ({type(error).__name__}: {error})."
+                f"as X ({type(error).__name__}: {error})."
             ) from error
-        _check_order(estimator, X.names, name)
+        require_fitted_order(estimator, X.names, name)
         return Model([estimator], None, name, None)
 
     def _learn(self, trial: Trial, observed: Array) -> Model:
@@ -196,7 +198,9 @@ class EconMLLearner(EffectLearner):
         estimator = self.estimator_
         matrix = np.array(model.inputs(X), order="C")
         values = (
-            estimator.effect(matrix) if hasattr(estimator, "effect") else estimator.predict(matrix)
+            econml_effect(estimator, matrix)
+            if hasattr(estimator, "effect")
+            else estimator.predict(matrix)
         )
         low, high = model.levels or (0, 1)
         return (high - low) * check_predictions(values, len(matrix), model.name)
@@ -244,19 +248,6 @@ def is_frozen_econml(learner: Any) -> bool:
     if not isinstance(learner, FrozenEstimator):
         return False
     return is_econml(learner.estimator) and hasattr(learner.estimator, "effect")
-
-
-def _check_order(estimator: Any, names: list[Any], name: str) -> None:
-    """Raise if the columns were in another order in training, since econml reads them by position."""
-    try:
-        fitted = list(estimator.cate_feature_names())
-    except (AttributeError, TypeError):  # not every estimator keeps them
-        return
-    if fitted != names and set(fitted) == set(names):
-        raise ValueError(
-            f"X has the columns {listing(names, 30)}, but {name} was fitted on "
-            f"{listing(fitted, 30)}. Pass them in that order."
-        )
 
 
 def _warn_of_hard_labels(estimator: Any) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.frozen import FrozenEstimator
 
 from skenrich._data.encoding import Encoder
 from skenrich._data.frames import take
@@ -16,6 +17,7 @@ from skenrich._data.trial import Covariates
 from skenrich._kernels.forms import Constant, Form, Kernel, fit_mean
 from skenrich._parallel import run_tasks
 from skenrich._typing import Array
+from skenrich.learners._foreign import require_fitted_order
 from skenrich.learners._seeding import seeded
 
 T = TypeVar("T")
@@ -118,6 +120,8 @@ class Regression(NamedTuple):
         kernel = kernel_of(learner)
         if kernel is not None:
             return cls(None, kernel, X, target, name, None)
+        if isinstance(learner, FrozenEstimator):
+            require_fitted_order(learner.estimator, X.names, name)
         levels = _check_classifier(learner, role, name, target) if classifies(learner) else None
         return cls(seeded(learner, seed), None, X, target, name, levels)
 
