@@ -28,7 +28,11 @@ from skenrich._tilt import reading
 from skenrich._tilt.fitting.interim import TiltInterim
 from skenrich._tilt.fitting.surfaces import Utility
 from skenrich._tilt.mode import ScoredAnalyser, check_estimand
+from skenrich._tilt.words import describe_harm
 from skenrich._typing import Array
+
+# Harm is clear when it is significant at the usual one-sided level of 2.5%.
+_CLEAR_HARM = 1.96
 
 
 class LearnedRule(ScoredAnalyser, ABC):
@@ -171,8 +175,20 @@ class LearnedRule(ScoredAnalyser, ABC):
     def null_populations(self, plan: ClosedPlan, reference: Reference) -> Array:
         return reference.null_populations(plan, self.members(self.family(plan), reference.X))
 
+    def cautions(self) -> list[str]:
+        """Return what a reader of the plan must know. A report shows these sentences."""
+        return self.warnings()
+
     def warnings(self) -> list[str]:
-        return []
+        """Return a message if the subjects so far show clear harm on average.
+
+        The statistic is z = direction * mean / sqrt(variance / n), over the n effect scores so far.
+        """
+        mean, variance = self.interim.so_far
+        stderr = np.sqrt(variance / self.interim.n_outcomes)
+        if not self.direction * mean < -_CLEAR_HARM * stderr:
+            return []
+        return [describe_harm(abs(mean) / stderr, self.direction)]
 
     def objective(self, subgroup: Any) -> None:
         return None

@@ -44,7 +44,6 @@ class TiltRule(LearnedRule):
     claim_evidence = reading.claim_evidence
     swapper = swaps.swapper
     summary = words.summarise_rule
-    cautions = words.plan_cautions
     whom = words.whom
     plan_passage = words.plan_facts
     diagnostics = words.diagnostics
@@ -67,6 +66,9 @@ class TiltRule(LearnedRule):
     def members(self, populations: Populations, X: Covariates) -> Array:
         favoured = self.favours(self.enrolment(X).acceptance)
         return np.column_stack([favoured | (name == BASELINE) for name in populations.names])
+
+    def cautions(self) -> list[str]:
+        return [*super().cautions(), *words.plan_cautions(self)]
 
     def step_cautions(self, raw: Covariates, features: Covariates) -> list[str]:
         return []

@@ -126,6 +126,7 @@ def summarise_rule(rule: "TiltRule", columns: list[Any]) -> Summary:
         _whom_to_enrol(rule, columns),
         *describe_trust(rule.surfaces.cate_learner),
         describe_screening(rule.acceptance_rate, rule.n_stage2, rule.stage),
+        *rule.warnings(),
         *(f"{caution} {remedy}" for caution in plan_cautions(rule)),
         f"The effective sample size is how many Stage 1 subjects stand for those whom {stage} "
         "favours. The two effects are interim estimates, not results.",
@@ -175,6 +176,15 @@ def plan_cautions(rule: "TiltRule") -> list[str]:
         f"This design declines {1 - rule.acceptance_rate:.0%} of candidates for no visible gain: "
         f"the benefit changes by {gain:+.2g}, with a standard error of {stderr:.2g}."
     ]
+
+
+def describe_harm(n_stderrs: float, direction: int) -> str:
+    """Return the warning for a look at which the treated did clearly worse than the controls."""
+    return (
+        f"The interim data show harm: on average the treated did worse than the controls, by "
+        f"{n_stderrs:.1f} standard errors. Check greater_is_better, which is {direction > 0}, and "
+        "which arm is the control. If both are right, consider stopping the trial."
+    )
 
 
 def whom(rule: "TiltRule", columns: list[Any]) -> str:

@@ -78,9 +78,6 @@ class CriteriaRule(CriteriaMode, LearnedRule):
             self, criteria=Criteria(), interim=interim, effects=[interim.baseline_effect] * 2
         )
 
-    def cautions(self) -> list[str]:
-        return []
-
     def step_cautions(self, raw: Covariates, features: Covariates) -> list[str]:
         return checks.step_cautions(self.criteria, raw, features)
 

@@ -95,6 +95,7 @@ def summarise_rule(rule: "CriteriaRule", columns: list[Any]) -> Summary:
         _reason(rule),
         *describe_trust(rule.cate_learner),
         describe_screening(rule.acceptance_rate, rule.n_stage2, rule.stage),
+        *rule.warnings(),
         "The two effects are interim estimates, not results. Criteria are a bet on who benefits: a claim "
         "for those who meet them does not show that others do not.",
     ]
