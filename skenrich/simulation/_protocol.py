@@ -67,9 +67,15 @@ def _for_endpoint(model: TrueModel, terms: Terms) -> TrueModel:
     found = "binary" if model.binary else "continuous"
     if isinstance(model, SurvivalModel):
         found = "survival"
+    # A finished trial does not declare its endpoint, and a running trial also accepts outcomes of 0
+    # and 1 as continuous.
+    if model.finished_trial is not None and (found, terms.endpoint) == ("binary", "continuous"):
+        return model
     if found != terms.endpoint:
+        coding = " A binary outcome takes the values 0 and 1." if terms.endpoint == "binary" else ""
         raise ValueError(
-            f"The protocol has endpoint={terms.endpoint!r}, but the scenario's outcome is {found}."
+            f"The protocol has endpoint={terms.endpoint!r}, but the scenario's outcome is "
+            f"{found}.{coding}"
         )
     if not isinstance(model, SurvivalModel):
         return model

@@ -42,7 +42,7 @@ class ResampledScenario(Scenario):
     from the arm to which they are randomised: someone in the same stratum, or else one of their
     nearest neighbours. So the true effects are known exactly. Outcomes are then shifted so that
     the overall effect is the source trial's, and varies as `heterogeneity` says. A binary outcome
-    stays binary.
+    stays binary and, if it is coded 0 and 1, suits a protocol with ``endpoint="binary"``.
 
     For times with events, outcomes come from proportional hazards that are fitted to the source: its
     curve, its hazard ratio, and the prognosis that `strata`, or else X, gives. `heterogeneity` is
@@ -119,6 +119,7 @@ class ResampledScenario(Scenario):
         if strata is None:
             own = Covariates(X)
             points, kind = np.unique(scale(own.matrix(own.encoder())), axis=0, return_inverse=True)
+            kind = kind.ravel()  # NumPy 2.0.0 returns a column
             size = check_count(n_neighbors, "n_neighbors", 2)
             donors = [_neighbours(points, kind, pool, size) for pool in pools]
         else:
@@ -185,6 +186,7 @@ class _ResampledModel(TrueModel):
         self._centres = np.array([x.mean() for x in pools])
         self._floor = 1e-12 * np.nanvar(outcome)
         self._levels = two_levels(outcome)
+        self.binary = self._levels == (0, 1)
         self._moved = False
         variances = np.maximum([pool.var() for pool in pools], self._floor).reshape(-1, 2)
         self.subjects = Cohort(X, self._centres.reshape(-1, 2)[kind], variances[kind], kind)
