@@ -24,6 +24,10 @@ LOOKS_WAIT = (
     "costs power: give accrual= to allow for that, and for the duration."
 )
 NO_BLOCKS = "The simulated subjects are randomised independently, and not in the protocol's blocks."
+SELECTION_RATES = (
+    "selected_<name> is the share of all trials in which a look chose that population for the last "
+    "stage that the trial ran, even if it then stopped early. A trial that ends with Stage 1 selects none."
+)
 _ERRORS = (
     "Rates are over all trials. Bias, SD, RMSE, coverage and width describe the error around each "
     "trial's target"
@@ -81,6 +85,11 @@ def study_caveats(plan: AnalysisPlan, has_calendar: bool) -> list[str]:
             notes[-1] += (
                 " A stage is tested once its follow-up has ended, and those enrolled meanwhile count "
                 "in the size."
+            )
+        if plan.drops_populations:
+            notes[-1] += (
+                " A look that keeps no population ends the trial on that day, unless an efficacy "
+                "boundary can still give a claim."
             )
     return notes
 

@@ -176,7 +176,8 @@ def test_paths_add_up_and_agree_with_the_other_columns(tmp_path):
     assert study.summary()["value"].filter(regex="^path_|other_paths").sum() == pytest.approx(1)
     assert (paths.str.endswith("futility") == trials["stopped_for_futility"]).all()
     assert (paths.str.contains("stop") == trials["stopped"]).all()
-    assert (paths.str.endswith("F") == trials["selected_F"]).all()
+    choices = paths.str.replace(r"( > )?stop for .*", "", regex=True)
+    assert (choices.str.endswith("F") == trials["selected_F"]).all()
     assert not paths.isin(["S > S & F", "S > F", "F > S", "F > S & F"]).any()
     assert not (trials["claim_F"] & ~trials["selected_F"] & paths.str.startswith("S > S")).any()
 

@@ -46,6 +46,7 @@ def tabulate_trials(
     evaluation = evaluate(plan, evidence)
     if plan.drops_populations and totals.calendar:
         totals = _without_stand_ins(totals, evidence)
+        totals = totals._replace(calendar=_calendar_until_stop(plan, totals.calendar, evidence))
     is_early = evaluation.last < len(plan.sizes) - 1
     failures = {}
     if plan.sequential is not None:
@@ -92,7 +93,7 @@ def tabulate_trials(
 
 
 def _without_stand_ins(totals: Totals, evidence: TrialEvidence) -> Totals:
-    """Enrolment ends at a look that keeps no population, though its subjects are still followed."""
+    """Return the totals without the subjects drawn after a look that keeps no population."""
     n_subjects = totals.n_subjects
     n_screened = totals.n_screened
     for look, kept in evidence.kept.items():
@@ -102,6 +103,31 @@ def _without_stand_ins(totals: Totals, evidence: TrialEvidence) -> Totals:
         )
         n_screened = np.minimum(n_screened, np.where(has_ended, totals.own_screened[look], np.inf))
     return totals._replace(n_subjects=n_subjects, n_screened=n_screened)
+
+
+def _calendar_until_stop(
+    plan: AnalysisPlan, calendar: dict[str, Array], evidence: TrialEvidence
+) -> dict[str, Array]:
+    """Return the calendar, by stage and trial, when a look that keeps no population ends a trial.
+
+    No later look is held. If an efficacy boundary can still give a claim, the subjects are followed
+    until their stage's test. Otherwise the trial ends on the day of the look, with what is known then.
+    """
+    awaits_test = any(rules.boundary.efficacy is not None for rules in plan.rules)
+    calendar = dict(calendar)
+    for look, kept in sorted(evidence.kept.items()):
+        has_ended = ~kept.any(axis=1)
+        for later in range(look + 2, len(plan.sizes)):
+            for quantity in ("time", "enrolled", "known"):
+                name = f"{quantity}_at_look_{later}"
+                calendar[name] = np.where(has_ended, np.nan, calendar[name])
+        if not awaits_test:
+            date = calendar[f"time_at_look_{look + 1}"]
+            known = calendar[f"known_at_look_{look + 1}"]
+            ends_here = has_ended & ~np.isnan(date)
+            calendar["duration"] = np.where(ends_here, date, calendar["duration"])
+            calendar["n_known"] = np.where(ends_here, known, calendar["n_known"])
+    return calendar
 
 
 def blank(size: int, dtype: Any) -> Array:
@@ -174,16 +200,22 @@ def _mixture_columns(
 
 
 def _choice_columns(evidence: TrialEvidence, evaluation: Evaluation) -> dict[str, Array]:
-    """What each look did, as a code for `name_paths`; and which populations went on after the last."""
+    """Return what each look did, as a code for `name_paths`, and which populations were selected.
+
+    The selected populations are those that a trial's last stage enrolled, at whichever stage the
+    trial ended. A trial that ended with Stage 1 selected none.
+    """
     columns = {}
-    for look, kept in evidence.kept.items():
+    selected = np.zeros((len(evaluation.last), len(evidence.choices)), bool)
+    for look, kept in sorted(evidence.kept.items()):
+        goes_on = evaluation.last > look
         code = kept @ 2.0 ** np.arange(kept.shape[1])
         ending = np.where(evaluation.last == look, -evaluation.decisions[look], np.nan)
-        columns[f"{STEP}{look + 1}"] = np.where(evaluation.last > look, code, ending)
+        columns[f"{STEP}{look + 1}"] = np.where(goes_on, code, ending)
+        selected = np.where(goes_on[:, None], kept, selected)
     if columns:
-        went_on = kept & (evaluation.last > look)[:, None]
         for place, name in enumerate(evidence.choices):
-            columns[f"selected_{name}"] = went_on[:, place]
+            columns[f"selected_{name}"] = selected[:, place]
     return columns
 
 

@@ -61,7 +61,7 @@ def measures_of(trials: pd.DataFrame, study: Study) -> dict[str, Measure]:
 
 
 def selected_columns(columns: dict[str, Array]) -> list[str]:
-    """Those that say whether a population went on, in the order of the family."""
+    """Return the columns that say whether a population was selected, in the order of the family."""
     return [name for name, x in columns.items() if name.startswith("selected_") and x.dtype == bool]
 
 

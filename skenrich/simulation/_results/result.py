@@ -7,7 +7,7 @@ import pandas as pd
 from skenrich._plan.evidence import is_claimed, wanted_claims
 from skenrich._summary import ShowsSummary, summarise
 from skenrich._typing import Array
-from skenrich._words.studies import describe_trials
+from skenrich._words.studies import SELECTION_RATES, describe_trials
 from skenrich.simulation._results.cautions import cautions_of
 from skenrich.simulation._results.measures import measures_of
 from skenrich.simulation._study import Study
@@ -29,10 +29,11 @@ class SimulationResult(ShowsSummary):
         ``stopped`` and ``stopped_for_futility`` say how the trial ended. An accrual adds the
         ``duration``, the outcomes or events of the last analysis as ``n_known``, and for each look
         ``time_at_look_1``, ``enrolled_at_look_1``, ``known_at_look_1`` and so on. A design with a
-        family adds ``selected_<name>``, whether that population went on after the last look, and the
-        ``path`` through the looks, such as "S & F > S". With `selected_effects`, each population has that
-        table's columns as ``unbiased_<name>`` and so on, with ``plain_stderr_<name>``, the last stage's
-        own ``later_estimate_<name>`` and ``later_stderr_<name>``, and ``true_effect_<name>``.
+        family adds ``selected_<name>``, whether a look chose that population for the last stage
+        that the trial ran, and the ``path`` through the looks, such as "S & F > S". With
+        `selected_effects`, each population has that table's columns as ``unbiased_<name>`` and so on,
+        with ``plain_stderr_<name>``, the last stage's own ``later_estimate_<name>`` and
+        ``later_stderr_<name>``, and ``true_effect_<name>``.
 
     Examples
     --------
@@ -62,6 +63,7 @@ class SimulationResult(ShowsSummary):
         notes = [
             describe_trials(study.plan, len(self.trials)),
             *study.caveats(),
+            *([SELECTION_RATES] if "path" in self.trials else []),
             *cautions_of(self.trials, study),
         ]
         return summarise(table.rename_axis("measure"), "Operating characteristics", notes)
