@@ -1,5 +1,9 @@
-"""How often the warnings about leaks, missing-value codes and repeated ids fire on clean trials."""
+"""How often the warnings about leaks, missing-value codes and repeated ids fire on clean trials.
 
+false_refusals.py counts the alarms of trials that run through a Trial.
+"""
+
+import argparse
 import warnings
 
 import numpy as np
@@ -11,7 +15,7 @@ from scipy import special
 from skenrich import AdaptiveATEEstimator, EnrichmentWarning, KLEnrichmentDesigner, trial_outcomes
 from skenrich.datasets import load_actg175, load_opt
 
-N_TRIALS = 2000
+_SEEDS_PER_KIND = 2000
 PHRASES = {"leak": "known before randomisation", "code": "like a code", "id": "a repeated id"}
 
 
@@ -51,7 +55,7 @@ def alarms(model, X, y):
         warnings.simplefilter("always", EnrichmentWarning)
         model.fit(X, y)
     said = " ".join(str(warning.message) for warning in caught)
-    return {name: phrase in said for name, phrase in PHRASES.items()}
+    return {name: phrase in said for name, phrase in PHRASES.items()} | {"any warning": bool(said)}
 
 
 def simulated(draw, seeds):
@@ -88,11 +92,15 @@ def shipped():
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trials", type=int, default=2000, help="of each kind")
+    parser.add_argument("--jobs", type=int, default=-1)
+    arguments = parser.parse_args()
     for number, (kind, draw) in enumerate(KINDS.items()):
-        chunks = (number * N_TRIALS + np.arange(N_TRIALS)).reshape(10, -1)
-        found = Parallel(-1)(delayed(simulated)(draw, seeds) for seeds in chunks)
+        chunks = np.array_split(number * _SEEDS_PER_KIND + np.arange(arguments.trials), 10)
+        found = Parallel(arguments.jobs)(delayed(simulated)(draw, seeds) for seeds in chunks)
         counts = pd.DataFrame([row for rows in found for row in rows]).sum()
-        print(f"{kind}, of {N_TRIALS:,}: {counts.to_dict()}", flush=True)
+        print(f"{kind}, of {arguments.trials:,}: {counts.to_dict()}", flush=True)
     for name, X, y in shipped():
         early = y["stage"] == 1
         print(

@@ -1,17 +1,17 @@
 """How often an analysis doubts its own error rate, or its design, on trials that give it no cause."""
 
+import argparse
 import warnings
 from collections import Counter
 
 import numpy as np
 import timing  # noqa: F401  (one thread)
 from hard_nulls.conditions import Cell
-from hard_nulls.hard_runs import analysis_of, design_of, enrol
+from hard_nulls.hard_runs import analysis_of, design_of, enrol, opening_of
 from joblib import Parallel, delayed
 
 from skenrich import EnrichmentWarning
 
-N_TRIALS = 1000
 PHRASES = {
     "liberal": "so the test of",
     "selective loss": "Who has an outcome depends",
@@ -61,11 +61,21 @@ def alarms(cell, n_subjects, seed):
         if cell.n_looks > 1:
             rows = y["stage"] < len(designs) + 1
             analysis_of(cell, designs[-1]).fit(X[rows], y[rows])
-    said = " ".join(str(warning.message) for warning in caught)
-    return ["analysed", *(name for name, phrase in PHRASES.items() if phrase in said)]
+    return {"analysed", *(name_of(str(warning.message)) for warning in caught)}
+
+
+def name_of(message):
+    """A warning that is not listed, or that has been reworded, is counted under its first words."""
+    names = (name for name, phrase in PHRASES.items() if phrase in message)
+    return next(names, opening_of(message))
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trials", type=int, default=1000, help="of each kind")
+    parser.add_argument("--jobs", type=int, default=-1)
+    arguments = parser.parse_args()
     for number, (kind, settings) in enumerate(KINDS.items()):
-        found = Parallel(-1)(delayed(alarms)(*settings, [number, x]) for x in range(N_TRIALS))
+        runs = (delayed(alarms)(*settings, [number, x]) for x in range(arguments.trials))
+        found = Parallel(arguments.jobs)(runs)
         print(f"{kind}: {dict(Counter(name for names in found for name in names))}", flush=True)

@@ -4,6 +4,7 @@ A new feature adds a level to `FACTORS` or `SURVIVAL_FACTORS`, says in `is_possi
 combined with, and is put to use in `hard_runs.py`.
 """
 
+import functools
 import itertools
 import random
 from typing import NamedTuple
@@ -74,6 +75,10 @@ class Cell(NamedTuple):
     horizon: bool = False
     rule: str = ""  # of selection
     misled: bool | str = False  # by an earlier trial, which showed a benefit that this one lacks
+    shape: str = ""  # of a prognosis that the working models miss
+    n_more_columns: int = 0
+    rare_noise: float = 0  # if it is not 0, the subgroups are six sites, of which two are rare
+    through_trial: bool = False  # whether a protocol is run in a Trial's file
 
 
 def is_possible(cell):
@@ -194,3 +199,78 @@ EVIDENCE_CELLS = [
     _WRITTEN._replace(misled=True, outcome="survival", dropout="by arm", immature=True),
     _MISLED._replace(misled="by a model", strong_prognosis=True),
 ]
+
+# The working models are wrong. New cells go at the end of a list, since a cell's number is its seed.
+# The first is analysed as a protocol would by default, and one of its 16 columns drives the loss.
+DRIVEN = Cell(
+    design="kl",
+    analysis="enrolled",
+    adjusted=True,
+    missing="by covariate and arm",
+    policy="weight",
+    shape="curved",
+    n_more_columns=13,
+)
+RARE_SITES = Cell(design="fixed", n_looks=2, analysis="everyone", rare_noise=1)
+AT_MARGIN = Cell(
+    design="kl", analysis="enrolled", adjusted=True, outcome="survival", margin=True, shape="skewed"
+)
+_WEIGHTED_TILT = {"design": "tilt", "analysis": "weighted"}
+_CLAIMS = {"design": "claims", "analysis": "closed"}
+_KEEP_ALL = {"design": "selection", "rule": "keep all"}
+WRONG_MODEL_CELLS = [
+    DRIVEN,
+    DRIVEN._replace(outcome="binary", statistic="score"),
+    DRIVEN._replace(**_WEIGHTED_TILT),
+    DRIVEN._replace(**_CLAIMS),
+    DRIVEN._replace(shape="skewed", allocation="2:1"),
+    DRIVEN._replace(shape="interacting", analysis="sequential", adjusted=False, n_more_columns=0),
+    Cell(**_WEIGHTED_TILT, adjusted=True, shape="interacting", allocation="2:1"),
+    RARE_SITES,
+    RARE_SITES._replace(null="harm at rare sites", allocation="2:1"),
+    RARE_SITES._replace(rare_noise=2),
+    RARE_SITES._replace(rare_noise=3, allocation="2:1"),
+    RARE_SITES._replace(**_KEEP_ALL, analysis="closed", outcome="binary", statistic="score"),
+    RARE_SITES._replace(outcome="survival", allocation="1:2"),
+    RARE_SITES._replace(**_CLAIMS, adjusted=True, shape="curved", rare_noise=2),
+    AT_MARGIN,
+    AT_MARGIN._replace(**_WEIGHTED_TILT),
+    AT_MARGIN._replace(**_CLAIMS, shape="curved"),
+    AT_MARGIN._replace(analysis="sequential", shape="interacting", allocation="2:1"),
+    AT_MARGIN._replace(shape="spread", n_more_columns=17),
+    AT_MARGIN._replace(design="tilt", analysis="estimator", shape="curved", dropout="by arm"),
+]
+_DEFAULT = Cell(analysis="default", through_trial=True)
+TRIAL_CELLS = [
+    DRIVEN._replace(analysis="default", through_trial=True),
+    _DEFAULT._replace(outcome="binary", shape="curved", missing=DRIVEN.missing, blocks=True),
+    _DEFAULT._replace(outcome="survival", shape="skewed", dropout="by arm", allocation="2:1"),
+    _DEFAULT._replace(outcome="survival", horizon=True, shape="interacting", design="kl"),
+    RARE_SITES._replace(**_KEEP_ALL, analysis="closed, stopping", through_trial=True),
+    AT_MARGIN._replace(**_WEIGHTED_TILT, through_trial=True),
+]
+
+
+def with_benefit(cell):
+    """Return the same cell with a plain benefit for everyone, so that a claim is right."""
+    return cell._replace(null="plain benefit")
+
+
+# Each group's first number, and what lists its cells. A covering set takes a second to find.
+GROUPS = {
+    "main": (0, lambda: [*covering_cells(), *SHARP_CELLS]),
+    "survival": (100, lambda: [*covering_cells(SURVIVAL_FACTORS), *SHARP_SURVIVAL_CELLS]),
+    "selection": (200, lambda: SELECTION_CELLS),
+    "evidence": (300, lambda: EVIDENCE_CELLS),
+    "wrong-models": (400, lambda: WRONG_MODEL_CELLS),
+    "trial": (500, lambda: TRIAL_CELLS),
+    "wrong-models-power": (600, lambda: map(with_benefit, WRONG_MODEL_CELLS)),
+    "trial-power": (700, lambda: map(with_benefit, TRIAL_CELLS)),
+}
+
+
+@functools.cache
+def numbered_cells(group):
+    """Return a group's cells by their numbers."""
+    first, list_cells = GROUPS[group]
+    return dict(enumerate(list_cells(), start=first))

@@ -1,20 +1,35 @@
 """Trials under a hard null, run through the public API as a user would run them."""
 
+import re
 import warnings
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from hard_nulls.plain_power import least_power
 from hard_nulls.plain_survival import HORIZON, SurvivalWorld, cut_short
-from hard_nulls.plain_trials import BLOCK_SIZE, NEGATIVE, POSITIVE, PROPENSITIES, World, randomise
+from hard_nulls.plain_trials import (
+    BLOCK_SIZE,
+    COMMON_SITES,
+    NEGATIVE,
+    POSITIVE,
+    PROPENSITIES,
+    World,
+    randomise,
+)
+from hard_nulls.protocol_runs import DAYS, run_protocol
+from scipy.stats import norm
 
 from skenrich import (
     AdaptiveATEEstimator,
     EnrichmentWarning,
     KLEnrichmentDesigner,
     TiltSampler,
+    TrialProtocol,
     trial_outcomes,
 )
+from skenrich.baselines import NonAdaptive
 from skenrich.confirmatory import (
     ClaimDesigner,
     ClosedTest,
@@ -27,6 +42,8 @@ from skenrich.learners import BorrowingLearner, DRLearner, ModelAveragingRegress
 ALPHA = 0.025
 N_SUBJECTS = 600
 _N_REFERENCE = 20_000
+_EVENT_SHARE = 0.45  # which every stage reaches, even with a benefit and heavy drop-out
+_SITE_FAMILY = {"largest": COMMON_SITES[:2], "common": COMMON_SITES, "baseline": "baseline"}
 # These say nothing against a claim, so a trial that draws only these counts as silent.
 _HARMLESS = (
     "zero variance",
@@ -38,9 +55,12 @@ _HARMLESS = (
 
 
 class Verdict(NamedTuple):
-    is_false_claim: bool
+    """What came of one trial. The claim is a false one or, under a plain benefit, a right one."""
+
+    has_claim: bool
     cautions: tuple[str, ...]
-    was_refused: bool = False
+    refusal: str = ""
+    z: float = np.nan  # of an analysis that has one test and no stops; positive for a benefit
 
 
 class Rates(NamedTuple):
@@ -52,16 +72,38 @@ class Rates(NamedTuple):
 
     @classmethod
     def of(cls, verdicts):
-        false = np.array([x.is_false_claim for x in verdicts])
+        false = np.array([x.has_claim for x in verdicts])
         warned = np.array([bool(x.cautions) for x in verdicts])
-        refused = np.array([x.was_refused for x in verdicts])
+        refused = np.array([bool(x.refusal) for x in verdicts])
         return cls(
             len(false), false.mean(), (false & ~warned).mean(), warned.mean(), refused.mean()
         )
 
 
+def power_of(verdicts):
+    """Return the share of trials with a claim. A trial that was refused has none."""
+    return float(np.mean([x.has_claim for x in verdicts]))
+
+
+def opening_of(message):
+    """Return a message's first words, without its numbers and quoted names, to group it by."""
+    return " ".join(re.findall(r"[A-Za-z]+", re.sub(r"(?<!\w)'[^']*'", "", message))[:5])
+
+
+def commonest(messages):
+    """Return the message whose opening words come most often, or "" if there is none."""
+    openings = list(map(opening_of, messages))
+    return messages[openings.index(Counter(openings).most_common(1)[0][0])] if messages else ""
+
+
 def world_of(cell):
-    benefit = {"global": "none", "on average": "none on average"}.get(cell.null)
+    benefit = {
+        "global": "none",
+        "on average": "none on average",
+        "harm at rare sites": "harm at rare sites",
+        "plain benefit": "plain",
+    }.get(cell.null)
+    shapes = {name: getattr(cell, name) for name in ("shape", "n_more_columns", "rare_noise")}
     if benefit is None:
         # Only a closed test has hypotheses that stay true beside a benefit elsewhere.
         benefit = (
@@ -76,6 +118,7 @@ def world_of(cell):
             has_margin=cell.margin,
             dropout=cell.dropout,
             is_delayed="delayed" in cell.null,
+            **shapes,
         )
     return World(
         outcome=cell.outcome,
@@ -86,7 +129,18 @@ def world_of(cell):
         direction=1 if cell.greater_is_better else -1,
         is_ratio=cell.scale != "difference",
         has_margin=cell.margin,
+        **shapes,
     )
+
+
+def power_floor(cell):
+    """Return the least power that a sound analysis of a cell with a plain benefit can have."""
+    is_closed = cell.analysis.startswith("closed") or (
+        cell.analysis == "default" and cell.design == "claims"
+    )
+    level = ALPHA / 3 if is_closed else ALPHA  # each family here has three populations
+    propensity = PROPENSITIES[cell.allocation]
+    return least_power(world_of(cell), N_SUBJECTS, propensity, level, has_horizon=cell.horizon)
 
 
 def exploit(look):
@@ -101,6 +155,7 @@ RULES = {
     "best": {"best": 1},
     "within": {"within": 0.5, "measure": "statistic"},
     "thresholds": {"thresholds": -3, "measure": "statistic", "best": 2},
+    "keep all": {"thresholds": -10, "measure": "statistic"},
 }
 
 
@@ -119,9 +174,15 @@ def misleading_learner(cell, rng):
     return BorrowingLearner((X, y), trust=0.9)
 
 
+def stage_parts(cell):
+    """Return the stages' relative sizes. Stage 1 is half of a trial that has rare sites."""
+    return [cell.n_looks if cell.rare_noise else 1, *[1] * cell.n_looks]
+
+
 def design_of(cell, kept=None, learner=None):
+    parts = stage_parts(cell)
     settings = {
-        "looks": [(look + 1) / (cell.n_looks + 1) for look in range(cell.n_looks)],
+        "looks": [sum(parts[: look + 1]) / sum(parts) for look in range(cell.n_looks)],
         "greater_is_better": cell.greater_is_better,
         "missing": cell.policy,
     }
@@ -138,11 +199,15 @@ def design_of(cell, kept=None, learner=None):
         return CriteriaDesigner(
             learner, greater_is_better=cell.greater_is_better, missing=cell.policy
         )
+    settings["subgroup"] = "site" if cell.rare_noise else "group"
+    family = _SITE_FAMILY if cell.rare_noise else None
     if cell.design == "selection":
-        return SelectionDesigner(subgroup="group", kept=kept, **RULES[cell.rule], **settings)
+        return SelectionDesigner(populations=family, kept=kept, **RULES[cell.rule], **settings)
     if cell.design == "claims":
-        return ClaimDesigner(subgroup="group", **settings)
-    return KLEnrichmentDesigner(subgroup="group", **settings)
+        return ClaimDesigner(populations=family, **settings)
+    if cell.design == "fixed":
+        return NonAdaptive(**settings)
+    return KLEnrichmentDesigner(**settings)
 
 
 def analysis_of(cell, design):
@@ -156,11 +221,13 @@ def analysis_of(cell, design):
     }
     kind, options = {
         "estimator": (AdaptiveATEEstimator, {}),
+        "enrolled": (AdaptiveATEEstimator, {"estimand": "enrolled"}),
         "baseline": (AdaptiveATEEstimator, {"estimand": "baseline"}),
         "weighted": (AdaptiveATEEstimator, {"estimand": "weighted", "cate_learner": learner}),
         "stage-adjusted": (AdaptiveATEEstimator, {"estimand": "enrolled", "stage_adjusted": True}),
         "bootstrap": (AdaptiveATEEstimator, {"inference": "bootstrap", "n_bootstrap": 500}),
         "closed": (ClosedTest, {}),
+        "everyone": (ClosedTest, {"populations": {"baseline": "baseline"}}),
         "closed, stopping": (ClosedTest, {"efficacy": "pocock"}),
         "closed, enlarged": (
             ClosedTest,
@@ -170,6 +237,21 @@ def analysis_of(cell, design):
         "sequential, enlarged": (SequentialTest, {"target_power": 0.9, "promising": 0.1}),
     }[cell.analysis]
     return kind(design, **settings, **options)
+
+
+def protocol_of(cell, n_subjects=N_SUBJECTS):
+    follow_up = {}
+    if cell.outcome == "survival":
+        follow_up = {"horizon": HORIZON * DAYS} if cell.horizon else {"events": _EVENT_SHARE}
+    return TrialProtocol(
+        design_of(cell),
+        None if cell.analysis == "default" else analysis_of(cell, None),
+        n_subjects=n_subjects,
+        endpoint=cell.outcome if cell.outcome in ("binary", "survival") else "continuous",
+        propensity=PROPENSITIES[cell.allocation],
+        block_size=BLOCK_SIZE if cell.blocks else None,
+        **follow_up,
+    )
 
 
 def follow(cell, world, X, treated, stage, propensity, rng):
@@ -199,8 +281,9 @@ def enrol(cell, rng, n_subjects=N_SUBJECTS, world=None):
     """Run every stage. Return the design of each look, and the whole trial."""
     world = world or world_of(cell)
     n_stages = cell.n_looks + 1
-    size = n_subjects // n_stages
-    X = world.candidates(size, rng)
+    parts = stage_parts(cell)
+    size = n_subjects // sum(parts)
+    X = world.candidates(size * parts[0], rng)
     propensity = PROPENSITIES[cell.allocation]
     treated = randomise(X, propensity, cell.blocks, rng)
     y = follow(cell, world, X, treated, 1, propensity, rng)
@@ -228,7 +311,8 @@ def enrol(cell, rng, n_subjects=N_SUBJECTS, world=None):
     return designs, X, y
 
 
-def _claims_falsely(cell, analysis, rng):
+def _has_claim(cell, analysis, rng):
+    """Say whether the analysis makes a false claim or, under a plain benefit, the right one."""
     if isinstance(analysis, AdaptiveATEEstimator):
         return analysis.pvalue_ <= ALPHA
     if isinstance(analysis, SequentialTest):
@@ -237,6 +321,10 @@ def _claims_falsely(cell, analysis, rng):
     claimed = [x for x, y in zip(analysis.populations_, analysis.rejected_, strict=True) if y]
     if world.benefit == "none" or not claimed:
         return bool(claimed)
+    if world.benefit == "plain":  # a design that keeps everyone must be able to claim them all
+        return "baseline" in claimed or cell.design == "claims"
+    if world.benefit == "harm at rare sites":
+        return "baseline" in claimed
     if NEGATIVE in claimed or ("baseline" in claimed and world.benefit == "none on average"):
         return True
     if "favoured" not in claimed:
@@ -251,32 +339,46 @@ def _analyse(cell, design, X, y, rng):
         warnings.simplefilter("always", EnrichmentWarning)
         analysis = analysis_of(cell, design).fit(X, y)
     messages = [str(x.message) for x in caught if x.category is EnrichmentWarning]
+    return _judge(cell, analysis, messages, rng)
+
+
+def _judge(cell, analysis, messages, rng):
     cautions = tuple(x for x in messages if not any(part in x for part in _HARMLESS))
-    return Verdict(bool(_claims_falsely(cell, analysis, rng)), cautions)
+    z = norm.isf(analysis.pvalue_) if isinstance(analysis, AdaptiveATEEstimator) else np.nan
+    return Verdict(bool(_has_claim(cell, analysis, rng)), cautions, z=z)
+
+
+def _run_through_trial(cell, rng, n_subjects):
+    """Only the warnings of `finish` count as cautions, since that call makes the claim."""
+    course = run_protocol(protocol_of(cell, n_subjects), world_of(cell), rng)
+    if course.result is None:
+        return Verdict(False, (), refusal=course.notices[-1].message)
+    messages = [x.message for x in course.notices if (x.call, x.kind) == ("finish", "warning")]
+    return _judge(cell, course.result.analysis, messages, rng)
 
 
 def run_trial(cell, rng, n_subjects=N_SUBJECTS):
     """Whether one trial makes a false claim, and what the analysis that made it warned of."""
+    if cell.through_trial:
+        return _run_through_trial(cell, rng, n_subjects)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", EnrichmentWarning)
             designs, X, y = enrol(cell, rng, n_subjects)
             verdict = _analyse(cell, designs[-1], X, y, rng)
-            if not verdict.is_false_claim or not cell.analysis.startswith(
-                ("closed,", "sequential")
-            ):
+            if not verdict.has_claim or not cell.analysis.startswith(("closed,", "sequential")):
                 return verdict
             # A claim stands at later looks, but a user would have read only the one that made it.
             for stage, design in enumerate(designs, start=1):
                 rows = y["stage"] <= stage
                 earlier = _analyse(cell, design, X[rows], y[rows], rng)
-                if earlier.is_false_claim:
+                if earlier.has_claim:
                     return earlier
             return verdict
     except ValueError as error:
         if not hasattr(error, "reason"):  # only data that chance can produce are refused so
             raise
-        return Verdict(False, (), was_refused=True)
+        return Verdict(False, (), refusal=str(error))
 
 
 def run_trials(cell, seed, trials, n_subjects=N_SUBJECTS):

@@ -9,7 +9,12 @@ FOLLOW_UP = 2.0
 HORIZON = 1.0
 DELAY = 0.4
 # Minus the log hazard ratio in each subgroup, beyond the edge of the null hypothesis.
-BENEFITS = {"none": (0.0, 0.0), "in one subgroup": (0.0, 0.6), "harm in one subgroup": (-0.2, 0.0)}
+BENEFITS = {
+    "none": (0.0, 0.0),
+    "in one subgroup": (0.0, 0.6),
+    "harm in one subgroup": (-0.2, 0.0),
+    "plain": (0.7, 0.7),
+}
 
 
 @dataclass(frozen=True)
@@ -29,10 +34,18 @@ class SurvivalWorld(World):
 
     def times(self, X, treated, stage, n_stages, rng):
         """One stage's times and events, once its follow-up has ended."""
-        severity = X["severity"].to_numpy()
+        time, lost = self.fates(X, treated, stage, n_stages, rng)
+        end = np.minimum(lost, rng.uniform(0.6 * FOLLOW_UP, FOLLOW_UP, len(X)))
+        return np.minimum(time, end), time <= end
+
+    def fates(self, X, treated, stage, n_stages, rng):
+        """Return the time of each subject's event, and the time at which they would drop out."""
+        severity = self.severity(X)
         prognosis = 0.3 * severity
         if self.strong_prognosis:  # it is not linear, so that a working model is wrong
             prognosis = 0.8 * severity + 0.6 * (severity > 0.5)
+        if self.shape:  # a curve is turned over, so that the hazard is high at both ends
+            prognosis = (-0.6 if self.shape == "curved" else 0.8) * self.shaped_prognosis(X)
         progress = (stage - 1) / (n_stages - 1)
         log_rate = -0.7 + prognosis + 0.7 * (X["group"].to_numpy() == POSITIVE)
         log_rate += 0.5 * self.drift * (progress - 0.5)
@@ -42,9 +55,7 @@ class SurvivalWorld(World):
         onset = DELAY**1.3 * self.is_delayed
         stretch = np.exp(self.direction * treated * self.benefits(X, progress))
         time = np.where(clock > onset, onset + (clock - onset) * stretch, clock) ** (1 / 1.3)
-        lost = rng.exponential(1 / self.rate_of_loss(severity, treated))
-        end = np.minimum(lost, rng.uniform(0.6 * FOLLOW_UP, FOLLOW_UP, len(X)))
-        return np.minimum(time, end), time <= end
+        return time, rng.exponential(1 / self.rate_of_loss(severity, treated))
 
     def rate_of_loss(self, severity, treated):
         """Where it depends on both, the treated who would do worst are the likeliest to leave."""

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hard_nulls import plain_trials
+from hard_nulls import plain_power, plain_survival, plain_trials
 from hard_nulls.conditions import (
     EVIDENCE_CELLS,
     FACTORS,
@@ -31,11 +31,13 @@ def slow(value):
     return pytest.param(value, marks=pytest.mark.slow)
 
 
-def test_the_generator_imports_nothing_of_ours():
-    nodes = list(ast.walk(ast.parse(Path(plain_trials.__file__).read_text(encoding="utf-8"))))
+@pytest.mark.parametrize("module", [plain_trials, plain_survival, plain_power])
+def test_the_generator_imports_nothing_of_ours(module):
+    nodes = list(ast.walk(ast.parse(Path(module.__file__).read_text(encoding="utf-8"))))
     modules = {x.module for x in nodes if isinstance(x, ast.ImportFrom)}
     modules |= {name.name for x in nodes if isinstance(x, ast.Import) for name in x.names}
-    assert modules == {"dataclasses", "numpy", "pandas", "scipy.special"}
+    others = {"dataclasses", "numpy", "pandas", "scipy.special", "scipy.stats"}
+    assert modules <= others | {plain_trials.__name__, plain_survival.__name__}
 
 
 def test_every_possible_pair_of_conditions_is_in_a_cell():
