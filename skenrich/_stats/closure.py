@@ -1,6 +1,6 @@
 """The closed combination test of a family of populations, over any number of stages."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -10,7 +10,7 @@ from scipy.special import ndtri, xlog1py
 
 from skenrich._stats.boundaries import Boundary
 from skenrich._stats.combination import combine, intersect, normal_score, subsets
-from skenrich._stats.dunnett import exceedance, exceedance_bounds
+from skenrich._stats.dunnett import exceedance, subset_bounds
 from skenrich._stats.evidence import Evidence, invert, pooled
 from skenrich._typing import Array
 
@@ -41,10 +41,11 @@ class Intersections:
         if method != "dunnett":
             self._table[:, 1:] = intersect(pvalues, self._sets, method).T
             return
-        self._table[:, bits] = pvalues.T
         self._scores = normal_score(pvalues)
-        for subset, rows, *problem in self._problems(True, fewest=2):
-            self._table[:, subset, rows] = exceedance_bounds(*problem)
+        if size > 1:
+            assert self._correlation is not None
+            self._table[0], self._table[1] = subset_bounds(self._scores, self._correlation)
+        self._table[:, bits] = pvalues.T
 
     @property
     def low(self) -> Array:
@@ -58,28 +59,21 @@ class Intersections:
 
     def settle(self, wanted: Array | bool) -> Self:
         """Make the `wanted` p-values exact."""
-        for subset, rows, threshold, correlation in self._problems(
-            wanted & (self.low < self.high), 3
-        ):
-            # Forecasts of one trial share its past stages.
-            keys = np.column_stack([threshold, correlation.reshape(len(rows), -1)])
-            _, first, copies = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-            self._table[:, subset, rows] = exceedance(threshold[first], correlation[first])[
-                copies.ravel()
-            ]
-        return self
-
-    def _problems(
-        self, wanted: Array | bool, fewest: int
-    ) -> Iterator[tuple[int, Array, Array, Array]]:
         needed = np.zeros(self._table.shape[1:], bool)
-        needed[self._used * wanted, np.arange(len(self._used))[:, None]] = True
-        for index in np.flatnonzero(needed[1:].any(axis=1) & (self._sets.sum(axis=1) >= fewest)):
+        trials = np.arange(len(self._used))[:, None]
+        needed[self._used * (wanted & (self.low < self.high)), trials] = True
+        for index in np.flatnonzero(needed[1:].any(axis=1)):
             assert self._correlation is not None
             rows = np.flatnonzero(needed[index + 1])
             members = np.flatnonzero(self._sets[index])
-            threshold = self._scores[:, members].max(axis=1)[rows]
-            yield int(index) + 1, rows, threshold, self._correlation[np.ix_(rows, members, members)]
+            threshold = self._scores[np.ix_(rows, members)].max(axis=1)
+            correlation = self._correlation[np.ix_(rows, members, members)]
+            # Forecasts of one trial share its past stages.
+            keys = np.column_stack([threshold, correlation.reshape(len(rows), -1)])
+            _, first, copies = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+            pvalues = exceedance(threshold[first], correlation[first])
+            self._table[:, index + 1, rows] = pvalues[copies.ravel()]
+        return self
 
 
 class ClosedPvalues(NamedTuple):
@@ -105,14 +99,20 @@ class ClosedProcedure:
         """The same, for finding where a decision changes. Dunnett's z can be a few hundredths low."""
         return replace(self, most_settled=_MOST_SETTLED_ROUGHLY)
 
-    def _intersections(self, stages: Sequence[Evidence]) -> list[Intersections]:
+    def _intersections(
+        self, stages: Sequence[Evidence], pvalues: list[Array], rows: Array | slice
+    ) -> list[Intersections]:
+        """Return each stage's intersections in the given trials, from the populations' p-values."""
         return [
-            Intersections(x, x.pvalue(self.null, self.direction), self.intersection) for x in stages
+            Intersections(stage._replace(score=None).take(rows), own[rows], self.intersection)
+            for stage, own in zip(stages, pvalues, strict=True)
         ]
 
     def test(self, stages: Sequence[Evidence]) -> ClosedPvalues:
         """Everything about a few trials."""
-        pvalues = np.array([x.settle(True).high for x in self._intersections(stages)])
+        own = [x.pvalue(self.null, self.direction) for x in stages]
+        tests = self._intersections(stages, own, slice(None))
+        pvalues = np.array([x.settle(True).high for x in tests])
         statistics = combine(list(pvalues), self.boundary.fractions)
         levels = [self.boundary.level(x, look) for look, x in enumerate(statistics)]
         least = np.minimum.accumulate(levels)
@@ -122,40 +122,51 @@ class ClosedProcedure:
 
     def claims(self, stages: Sequence[Evidence]) -> Array:
         """Only the decisions, of shape (look, batch, population), for any number of trials."""
-        n_trials, size = stages[0].effect.shape
-        blocks = []
+        pvalues = [x.pvalue(self.null, self.direction) for x in stages]
+        # A claim needs the population's own test to cross, so other trials need no intersections.
+        claimed = self._crossed(pvalues)
+        size = claimed.shape[2]
+        for rows in _in_blocks(np.flatnonzero(claimed[-1].any(axis=1)), size):
+            claimed[:, rows] = self._claims_from(self._intersections(stages, pvalues, rows), size)
+        return _until_dropped(claimed, stages)
+
+    def _claims_from(self, tests: list[Intersections], size: int) -> Array:
+        """Return the claims, working out only the p-values that could still change one."""
         sets = subsets(size)
-        step = max(_BLOCK // sets.size, 1)
-        for start in range(0, n_trials, step):
-            rows = slice(start, start + step)
-            tests = self._intersections([stage.take(rows) for stage in stages])
-            crossed = self._crossed([x.high for x in tests])
-            if self.intersection == "dunnett" and size > 2:
-                # Work out only what is in doubt, and could still change a claim.
-                possible = self._crossed([x.low for x in tests])
-                matters = (_claimed(possible, sets) & ~_claimed(crossed, sets)) @ sets.T
-                doubtful = np.asarray((possible & ~crossed & matters).any(axis=0))
-                doubtful &= sets.sum(axis=1) <= self.most_settled
-                crossed = self._crossed([x.settle(doubtful).high for x in tests])
-            blocks.append(_claimed(crossed, sets))
-        return _until_dropped(np.concatenate(blocks, axis=1), stages)
+        crossed = self._crossed([x.high for x in tests])
+        claimed = _claimed(crossed, sets)
+        if self.intersection != "dunnett" or size <= 2:
+            return claimed
+        can_settle = sets.sum(axis=1) <= self.most_settled
+        possible = crossed | (self._crossed([x.low for x in tests]) & can_settle)
+        matters = (_claimed(possible, sets) & ~claimed) @ sets.T
+        doubtful = np.asarray((possible & ~crossed & matters).any(axis=0))
+        if not doubtful.any():
+            return claimed
+        return _claimed(self._crossed([x.settle(doubtful).high for x in tests]), sets)
 
     def least_favourable(self, stages: Sequence[Evidence]) -> Array:
         """By look, trial and population, the least statistic of a subset that holds it and is not rejected.
 
         Dunnett's p-values for three or more are taken at their quick upper bound.
         """
-        pvalues = [x.high for x in self._intersections(stages)]
-        statistics = combine(pvalues, self.boundary.fractions)
-        statistics[self._crossed(pvalues)] = np.inf
-        sets = subsets(stages[0].effect.shape[1])
-        return np.stack([statistics[..., holds].min(axis=-1) for holds in sets.T], axis=-1)
+        own = [x.pvalue(self.null, self.direction) for x in stages]
+        n_trials, size = own[0].shape
+        least = np.empty((len(stages), n_trials, size))
+        for rows in _in_blocks(np.arange(n_trials), size):
+            pvalues = [x.high for x in self._intersections(stages, own, rows)]
+            statistics = combine(pvalues, self.boundary.fractions)
+            statistics[self._has_crossed(statistics)] = np.inf
+            for population, holds in enumerate(subsets(size).T):
+                least[:, rows, population] = statistics[..., holds].min(axis=-1)
+        return least
 
     def _crossed(self, pvalues: list[Array]) -> Array:
-        critical = self.boundary.critical[: len(pvalues), None, None]
-        return np.asarray(
-            np.logical_or.accumulate(combine(pvalues, self.boundary.fractions) >= critical)
-        )
+        return self._has_crossed(combine(pvalues, self.boundary.fractions))
+
+    def _has_crossed(self, statistics: Array) -> Array:
+        critical = self.boundary.critical[: len(statistics), None, None]
+        return np.asarray(np.logical_or.accumulate(statistics >= critical))
 
     def limits(self, stages: Sequence[Evidence]) -> tuple[Array, Array]:
         """The lower and upper bounds at the last of these looks; infinite where it had no test.
@@ -163,43 +174,62 @@ class ClosedProcedure:
         Each stage's p-value is adjusted in a single step for all the populations that it tested,
         so the bounds hold jointly.
         """
-        return self._limit(stages, -1), self._limit(stages, 1)
+        counts = [np.sum(~np.isnan(x.effect), axis=1)[None, :, None].repeat(2, 0) for x in stages]
+        for _ in range(_REFINEMENTS if self.intersection == "dunnett" else 0):
+            lower, upper = self._limits_given(stages, counts)
+            counts = [
+                _effective_tests(x, np.array([x.pvalue(lower, 1), x.pvalue(upper, -1)]))
+                for x in stages
+            ]
+        return self._limits_given(stages, counts)
 
-    def _limit(self, stages: Sequence[Evidence], side: int) -> Array:
+    def _limits_given(self, stages: Sequence[Evidence], counts: list[Array]) -> tuple[Array, Array]:
+        """Return both bounds, given each stage's number of tests as (side, batch, population)."""
         boundary = self.boundary
         dunnett = self.intersection == "dunnett"
-        counts = [np.sum(~np.isnan(x.effect), axis=1, keepdims=True) for x in stages]
 
-        def rejects(null: Array) -> Array:
-            pairs = zip((x.pvalue(null, -side) for x in stages), counts, strict=True)
-            adjusted = [
-                -np.expm1(xlog1py(n, -p)) if dunnett else np.minimum(n * p, 1) for p, n in pairs
-            ]
+        def rejects(side: int, null: Array) -> Array:
+            adjusted = []
+            for stage, by_side in zip(stages, counts, strict=True):
+                p = stage.pvalue(null, -side)
+                n = by_side[int(side > 0)]
+                adjusted.append(-np.expm1(xlog1py(n, -p)) if dunnett else np.minimum(n * p, 1))
             return np.asarray(
                 combine(adjusted, boundary.fractions)[-1] >= boundary.critical[len(stages) - 1]
             )
 
-        search = partial(invert, rejects, *pooled(stages, boundary.fractions), side)
-        for _ in range(_REFINEMENTS * dunnett):
-            limit = search()
-            counts = [_effective_tests(x, x.pvalue(limit, -side)) for x in stages]
-        return search()
+        centre, stderr = pooled(stages, boundary.fractions)
+        lower, upper = (invert(partial(rejects, side), centre, stderr, side) for side in (-1, 1))
+        return lower, upper
 
 
 def _effective_tests(stage: Evidence, pvalues: Array) -> Array:
-    """How many independent tests would give Dunnett's adjustment. It varies slowly with the p-value."""
+    """Return how many independent tests would give Dunnett's adjustment of each p-value.
+
+    That is log(1 - adjusted) / log(1 - p), which varies slowly with p. `pvalues` and the result are
+    (side, batch, population).
+    """
     assert stage.correlation is not None
     tested = ~np.isnan(stage.effect)
+    is_open = (pvalues > 0) & (pvalues < 1)
     counts = np.ones(pvalues.shape)
     for pattern in np.unique(tested[tested.any(axis=1)], axis=0):
-        rows, columns = np.nonzero(
-            (tested == pattern).all(axis=1)[:, None] & (pvalues > 0) & (pvalues < 1)
-        )
-        single = np.clip(pvalues[rows, columns], 1e-100, 0.9)
+        rows = np.flatnonzero((tested == pattern).all(axis=1))
+        sides, columns = np.nonzero(is_open[:, rows].any(axis=1))
+        if not len(sides):
+            continue
+        places = sides, rows[:, None], columns  # all of a trial's p-values share its matrix
+        single = np.clip(np.where(is_open[places], pvalues[places], 0.5), 1e-100, 0.9)
         members = np.flatnonzero(pattern)
         joint = exceedance(-ndtri(single), stage.correlation[np.ix_(rows, members, members)])
-        counts[rows, columns] = np.log1p(-np.minimum(joint, 1 - 1e-12)) / np.log1p(-single)
-    return counts
+        counts[places] = np.log1p(-np.minimum(joint, 1 - 1e-12)) / np.log1p(-single)
+    return np.where(is_open, counts, 1.0)
+
+
+def _in_blocks(rows: Array, size: int) -> list[Array]:
+    """Split the trials, so that the subsets of `size` populations take little memory in a block."""
+    step = max(_BLOCK // (size * 2**size), 1)
+    return [rows[start : start + step] for start in range(0, len(rows), step)]
 
 
 def _until_dropped(values: Array, stages: Sequence[Evidence]) -> Array:

@@ -19,13 +19,16 @@ from skenrich._typing import Array
 MAX_DUNNETT = 8
 _ALMOST_ONE = 1 - 1e-12
 _JITTER = 1e-10
-_BLOCK = 2**18
+_BLOCK = 2**17
+_LEAST_EXPONENT = -600.0
 
 
 def exceedance(threshold: Array, correlation: Array, n_nodes: int | None = None) -> Array:
-    """P(max Z > threshold), for correlations of shape (batch, size, size).
+    """Return P(max Z > threshold), in the shape of `threshold`.
 
-    Fewer `n_nodes` than the default are much quicker, and good enough for a forecast.
+    `correlation` is (batch, size, size). `threshold` is (batch,), or (batch, k) for k thresholds
+    that share each matrix, which costs far less than repeating the matrix. Fewer `n_nodes` than the
+    default are much quicker, and good enough for a forecast.
     """
     low, high = exceedance_bounds(threshold, correlation)
     size = correlation.shape[1]
@@ -33,33 +36,83 @@ def exceedance(threshold: Array, correlation: Array, n_nodes: int | None = None)
         return high
     if n_nodes is None:
         n_nodes = 12 if size <= 6 else 10
-    step = max(_BLOCK // (n_nodes * size // 2) ** (size // 2), 1)
-    limits = np.repeat(threshold[:, None], size, axis=1)
-    found = np.empty(len(threshold))
+    thresholds = np.atleast_2d(threshold.T)
+    step = max(_BLOCK // (len(thresholds) * n_nodes ** (size // 2)), 1)
+    found = np.empty(thresholds.shape)
     # Two equal populations would leave conditional correlations of 0 / 0.
     correlation = correlation + _JITTER * (np.eye(size) - correlation)
-    for start in range(0, len(found), step):
+    for start in range(0, len(correlation), step):
         rows = slice(start, start + step)
-        found[rows] = _outside(limits[rows], correlation[rows], n_nodes)
-    return np.asarray(np.clip(found, low, high))
+        matrices = np.ascontiguousarray(correlation[rows].transpose(1, 2, 0))
+        found[:, rows] = _outside(
+            thresholds[:, rows], np.ones(matrices.shape[1:]), matrices, n_nodes
+        )
+    return np.asarray(np.clip(found.T.reshape(threshold.shape), low, high))
 
 
 def exceedance_bounds(threshold: Array, correlation: Array) -> tuple[Array, Array]:
-    """Quick bounds on it, exact for a pair: from the least correlated pair, and Hunter's."""
-    single = ndtr(-threshold)
-    size = correlation.shape[1]
-    if size == 1:
-        return single, single
+    """Return a lower and an upper bound on `exceedance`, which are exact for a pair."""
+    thresholds = np.atleast_2d(threshold.T)
+    is_member = np.ones((correlation.shape[1], *thresholds.shape), bool)
+    low, high = _bounds_by_subset(thresholds, correlation, is_member)
+    return low[-1].T.reshape(threshold.shape), high[-1].T.reshape(threshold.shape)
 
-    def only_second(rho: Array) -> Array:
-        rho = np.clip(rho, -_ALMOST_ONE, 1)
-        return np.asarray(2 * owens_t(threshold, np.sqrt((1 - rho) / (1 + rho))))
 
-    high = single + sum(only_second(correlation[:, i, :i].max(axis=1)) for i in range(1, size))
-    high = np.minimum(high, 1)
-    if size == 2:
-        return high, high
-    return np.minimum(single + only_second(correlation.min(axis=(1, 2))), high), high
+def subset_bounds(scores: Array, correlation: Array) -> tuple[Array, Array]:
+    """Return `exceedance_bounds` for every subset of the variables, at its largest score.
+
+    `scores` is (batch, size). The bounds are (2 ** size, batch), and the bits of a row's number
+    flag the members of its subset. They are NaN for the empty subset, and mean nothing for a subset
+    in which a score is NaN.
+    """
+    scores = np.ascontiguousarray(scores.T)
+    low, high = _bounds_by_subset(scores, correlation, scores[:, None] <= scores)
+    # Each subset has a bound at every variable's score. Keep the one at its own largest score.
+    largest = np.full((1, scores.shape[1]), -np.inf)
+    place = np.zeros(largest.shape, np.intp)
+    for variable, score in enumerate(scores):
+        place = np.vstack([place, np.where(score > largest, variable, place)])
+        largest = np.vstack([largest, np.fmax(largest, score)])
+    low, high = (np.take_along_axis(x, place[:, None], axis=1)[:, 0] for x in (low, high))
+    low[0] = high[0] = np.nan
+    return low, high
+
+
+def _bounds_by_subset(
+    thresholds: Array, correlation: Array, is_member: Array
+) -> tuple[Array, Array]:
+    """Return the two bounds as (2 ** size, k, batch), for `thresholds` of shape (k, batch).
+
+    Let q(i, j) = P(Z_i > t, Z_j <= t). The lower bound is P(Z > t) plus the largest q of a pair.
+    Hunter's upper bound is P(Z > t) plus, for each member i, the least q(i, j) of an earlier member
+    j. They are right only for subsets of the variables that `is_member`, (size, k, batch), flags.
+    """
+    size = len(is_member)
+    widest = np.zeros((2**size, *thresholds.shape))
+    total = np.zeros(widest.shape)
+    for i in range(1, size):
+        # Row s describes the pairs that variable i forms with subset s of the earlier variables.
+        least = np.full((2**i, *thresholds.shape), np.inf)
+        most = np.zeros(least.shape)
+        for j in range(i):
+            pair = _only_second(thresholds, correlation[:, i, j], is_member[i] & is_member[j])
+            np.minimum(least[: 2**j], pair, out=least[2**j : 2 ** (j + 1)])
+            np.maximum(most[: 2**j], pair, out=most[2**j : 2 ** (j + 1)])
+        least[0] = 0
+        np.add(total[: 2**i], least, out=total[2**i : 2 ** (i + 1)])
+        np.maximum(widest[: 2**i], most, out=widest[2**i : 2 ** (i + 1)])
+    single = ndtr(-thresholds)
+    high = np.minimum(single + total, 1)
+    return np.minimum(single + widest, high), high
+
+
+def _only_second(thresholds: Array, rho: Array, is_wanted: Array) -> Array:
+    """Return P(Z_1 <= t < Z_2) = 2 T(t, sqrt((1 - rho) / (1 + rho))) where wanted, and else 0."""
+    rho = np.clip(rho, -_ALMOST_ONE, 1)
+    slope = np.broadcast_to(np.sqrt((1 - rho) / (1 + rho)), thresholds.shape)
+    chances = np.zeros(thresholds.shape)
+    chances[is_wanted] = 2 * owens_t(thresholds[is_wanted], slope[is_wanted])
+    return chances
 
 
 @cache
@@ -70,40 +123,42 @@ def _rule(n_nodes: int) -> tuple[Array, Array]:
     return 1 - gaps**3, 1.5 * weights * gaps**2
 
 
-def _outside(limits: Array, correlation: Array, n_nodes: int) -> Array:
-    """P(some Z exceeds its limit).
+def _outside(scales: Array, limits: Array, correlation: Array, n_nodes: int) -> Array:
+    """Return P(some Z exceeds its limit times the scale), in the shape of `scales`.
 
+    `scales` is (k, batch), `limits` is (size, batch) and `correlation` is (size, size, batch).
     The first variable starts independent of the rest, and its correlations grow to their values.
-    The derivative along that path is a sum of problems with two variables fewer.
+    The derivative along that path is a sum of problems with two variables fewer. Their limits are
+    proportional to the scale too, so all k scales share the work on the matrices.
     """
-    size = limits.shape[1]
-    first = ndtr(-limits[:, 0])
+    size = len(limits)
+    first = ndtr(scales * -limits[0])
     if size == 1:
         return np.asarray(first)
-    total = first + (1 - first) * _outside(limits[:, 1:], correlation[:, 1:, 1:], n_nodes)
+    total = first + (1 - first) * _outside(scales, limits[1:], correlation[1:, 1:], n_nodes)
     path, weights = _rule(n_nodes)
+    squares = -0.5 * scales[:, None] ** 2
     for other in range(1, size):
         rest = [i for i in range(1, size) if i != other]
-        full = np.clip(correlation[:, 0, other, None], -_ALMOST_ONE, _ALMOST_ONE)
+        full = np.clip(correlation[0, other], -_ALMOST_ONE, _ALMOST_ONE)
         full = np.where(np.abs(full) < 1e-30, 1e-30, full)
         angle = np.arcsin(full)
-        a = limits[:, :1]
-        b = limits[:, other, None]
-        rho = np.sin(angle * path)
-        slack = 1 - rho**2
-        density = np.exp(-0.5 * ((a - rho * b) ** 2 / slack + b**2)) * angle / (2 * np.pi)
+        rho = np.sin(angle * path[:, None])  # (node, batch)
+        root = np.sqrt(1 - rho**2)
+        residual = (limits[0] - rho * limits[other]) / root
+        density = squares * (residual**2 + limits[other] ** 2)
+        # An exponential that underflows is many times slower.
+        np.exp(np.maximum(density, _LEAST_EXPONENT, out=density), out=density)
         if rest:
-            on_other = correlation[:, None, other, rest]
-            on_first = (rho / full)[..., None] * correlation[:, None, 0, rest]
-            on_first = (on_first - rho[..., None] * on_other) / np.sqrt(slack)[..., None]
-            mean = on_other * b[..., None] + on_first * ((a - rho * b) / np.sqrt(slack))[..., None]
+            on_other = correlation[other, rest, None]
+            on_first = (rho / full * correlation[0, rest, None] - rho * on_other) / root
+            mean = on_other * limits[other] + on_first * residual
             sd = np.sqrt(np.maximum(1 - on_other**2 - on_first**2, 1e-24))
-            left = correlation[:, rest][:, None, :, rest] if len(rest) > 1 else np.ones((1,) * 4)
-            for loading in (on_other, on_first):
-                left = left - loading[..., None] * loading[..., None, :]
-            left = left / (sd[..., None] * sd[..., None, :])
-            given = np.clip((limits[:, None, rest] - mean) / sd, -40, 40).reshape(-1, len(rest))
-            inner = _outside(given, np.clip(left, -1, 1).reshape(-1, len(rest), len(rest)), n_nodes)
+            given = ((limits[rest, None] - mean) / sd).reshape(len(rest), -1)
+            left = correlation[rest][:, rest, None] - on_other[:, None] * on_other
+            left = (left - on_first[:, None] * on_first) / (sd[:, None] * sd)
+            left = np.clip(left, -1, 1).reshape(len(rest), len(rest), -1)
+            inner = _outside(np.tile(scales, n_nodes), given, left, n_nodes)
             density *= 1 - inner.reshape(density.shape)
-        total -= density @ weights
+        total -= weights @ density * (angle / (2 * np.pi))
     return np.asarray(total)

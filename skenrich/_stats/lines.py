@@ -75,17 +75,22 @@ def lines_through(views: Views) -> Lines:
     return Lines(problem, offset, direction, position, np.sqrt(variance))
 
 
-def region_of(lines: Lines, decides_alike: Callable[[Array, Array], Array]) -> Region:
+def region_of(
+    lines: Lines, decides_alike: Callable[[Array, Array], Array], most_at_once: int
+) -> Region:
     """The values of x at which each line has the observed decision.
 
-    `decides_alike` takes the numbers of some problems, and how far to move the views of each.
+    `decides_alike` takes the numbers of some problems, and how far to move the views of each. It is
+    given no more than `most_at_once` of them in one call, which bounds its memory.
     """
 
     def is_inside(line: Array, distance: Array) -> Array:
         problem = lines.problem[line]
         moves = lines.offset[line] + distance[:, None] * lines.direction[problem]
+        blocks = [slice(start, start + most_at_once) for start in range(0, len(line), most_at_once)]
+        is_alike = np.concatenate([decides_alike(problem[rows], moves[rows]) for rows in blocks])
         # The observed decision was made, whatever rounding does to a value at its threshold.
-        return np.asarray(decides_alike(problem, moves) | ~moves.any(axis=1))
+        return np.asarray(is_alike | ~moves.any(axis=1))
 
     n_lines = len(lines.problem)
     probes = np.sqrt(1 + lines.spread[lines.problem, None] ** 2) * _PROBES

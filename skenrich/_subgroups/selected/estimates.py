@@ -32,6 +32,9 @@ from skenrich._typing import Array
 
 # So many lines are searched at once, which bounds the memory.
 _LINES_AT_ONCE = 1024
+# A look that is replayed estimates every population and subgroup from every subgroup's cells. So
+# many pairs of an estimate and a subgroup are held at once.
+_PAIRS_AT_ONCE = 2**17
 
 
 @dataclass(frozen=True)
@@ -101,14 +104,16 @@ def _shifts(trials: FinishedTrials, stops: Stops | None, problems: Problems, tai
     geometry = geometry_of(trials.trial, trials.looks, problems, trials.plan.closed)
     has_one_view = geometry.views.noise.shape[1] == 1
     size = _LINES_AT_ONCE if has_one_view else _LINES_AT_ONCE // N_LINES
+    n_subgroups = problems.weights.shape[1]
+    n_estimates = n_subgroups + trials.evidence.by_population[0].effect.shape[1]
+    most_replays = max(_PAIRS_AT_ONCE // (n_subgroups * n_estimates), 1)
     parts = []
     for start in range(0, len(tail), size):
         block = np.arange(start, min(start + size, len(tail)))
         own = take_rows(geometry, block)
         lines = lines_through(own.views)
-        region = region_of(
-            lines, partial(_are_alike, trials, stops, take_rows(problems, block), own)
-        )
+        are_alike = partial(_are_alike, trials, stops, take_rows(problems, block), own)
+        region = region_of(lines, are_alike, most_replays)
         parts.append(shifts_given(region, lines.spread, tail[block]))
     return np.hstack(parts)
 
