@@ -9,7 +9,7 @@ from skenrich._data.kinds import SCORED
 from skenrich._data.problems import warn
 from skenrich._data.trial import Trial
 from skenrich._stats.comparison import Comparison
-from skenrich._stats.score import null_risks
+from skenrich._stats.null_risks import null_risks
 from skenrich._stats.skewness import Moments, StageWeights, predicted_size
 from skenrich._typing import Array
 from skenrich.learners._crossfit import own_means

@@ -2,9 +2,8 @@
 
 For one subgroup it is the test of Farrington and Manning, and without a margin Pearson's.
 
-With one Lagrange multiplier, each cell's risk is the root of a quadratic, so a batch needs only a
-bisection. An odds ratio repeats that until its slopes settle. Adjustment, weighting, a tilt and an
-estimated prevalence enter as one factor: the Wald variance over the binomial one.
+Adjustment, weighting, a tilt and an estimated prevalence enter as one factor: the Wald variance
+over the binomial one.
 """
 
 from collections.abc import Sequence
@@ -12,19 +11,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
-from skenrich._stats.arms import ARM_SIGN, by_arm
+from skenrich._stats.arms import ARM_SIGN
 from skenrich._stats.comparison import Comparison
+from skenrich._stats.null_risks import null_risks, relative_slopes
 from skenrich._typing import Array
 
-_BITS = 42
-# A small batch tries many multipliers at once, since it costs no more than trying one.
-_MAX_PROBES = 64
-_PROBED_CELLS = 1024
-_MAX_RELINEARISATIONS = 15
-_MAX_LOG_RATIO = 20.0
-_MAX_DIFFERENCE = 1 - 1e-9
 _ARRAYS = ("risks", "sizes", "weights", "estimates", "inflation")
 
 
@@ -111,92 +103,9 @@ class ScoreTest:
         weights = self.weights[..., None]
         centres = (weights * risks).sum(axis=-2)
         noise = (weights**2 * risks * (1 - risks) / self.sizes).sum(axis=-2)
-        slopes = _relative_slopes(comparison, null, centres)
+        slopes = relative_slopes(comparison, null, centres)
         score = (ARM_SIGN * slopes * (self.estimates - centres)).sum(axis=-1)
         variance = self.inflation * (slopes**2 * noise).sum(axis=-1)
         # Where nobody has an event and the null expects none, there is no evidence either way.
         is_silent = variance < 1e-250
         return np.where(is_silent, 0.0, score / np.sqrt(np.where(is_silent, 1.0, variance)))
-
-
-def null_risks(
-    comparison: Comparison, null: Array, risks: Array, sizes: Array, weights: Array
-) -> Array:
-    """The risks of greatest likelihood among those that give the population the `null` effect.
-
-    The last two axes of `risks` and `sizes` are the subgroup and the arm. An odds ratio is not
-    linear in the risks, so its slopes are taken again at each solution until they settle.
-    """
-    limit = _MAX_LOG_RATIO if comparison.is_ratio else _MAX_DIFFERENCE
-    null = np.clip(null, -limit, limit)
-    leverage = weights[..., None] / sizes
-    leverage = leverage / leverage.sum(axis=(-2, -1), keepdims=True)
-    observed = (weights[..., None] * risks).sum(axis=-2).mean(axis=-1)
-    slopes = _relative_slopes(comparison, null, _odds_apart(observed, null))
-    for _ in range(_MAX_RELINEARISATIONS):
-        pressure = leverage * (ARM_SIGN * slopes)[..., None, :]
-        found = _solve(comparison, null, risks, pressure, weights)
-        previous = slopes
-        slopes = _relative_slopes(comparison, null, (weights[..., None] * found).sum(axis=-2))
-        if not (np.abs(slopes - previous) > 1e-7 * slopes).any():
-            break
-    return found
-
-
-def _odds_apart(risk: Array, log_ratio: Array) -> Array:
-    """Two risks near this one that have the odds ratio."""
-    events = by_arm(risk * expit(-log_ratio), risk * expit(log_ratio))
-    return np.asarray(events / (events + (1 - risk[..., None]) / 2))
-
-
-def _relative_slopes(comparison: Comparison, null: Array, centres: Array) -> Array:
-    """The link's slopes at two risks that have the null effect, scaled to sum to one."""
-    if not comparison.is_ratio:
-        return np.full(centres.shape, 0.5)
-    log_ratio = np.clip(null, -_MAX_LOG_RATIO, _MAX_LOG_RATIO)
-    if comparison.scale == "odds_ratio":
-        # P₁(1 − P₁) / P₀(1 − P₀), in a form that holds at risks of 0 and 1 too.
-        log_ratio = log_ratio - 2 * np.log1p(centres[..., 0] * np.expm1(log_ratio))
-    return by_arm(expit(log_ratio), expit(-log_ratio))
-
-
-def _solve(
-    comparison: Comparison, null: Array, risks: Array, pressure: Array, weights: Array
-) -> Array:
-    """Find the Lagrange multiplier, which is u / (1 − |u|) for some u in (−1, 1), by sectioning."""
-    n_sections = 2 ** int(np.log2(np.clip(_PROBED_CELLS / risks.size, 2, _MAX_PROBES)))
-    steps = np.arange(1, n_sections).reshape(-1, *[1] * null.ndim)
-    low = np.full(null.shape, -1.0, order="F")
-    width = 2.0
-
-    def risks_at(position: Array) -> Array:
-        multiplier = position / (1 - np.abs(position))
-        return _pushed(risks, multiplier[..., None, None] * pressure)
-
-    while width > 2.0**-_BITS:
-        width /= n_sections
-        centres = (weights[..., None] * risks_at(low + width * steps)).sum(axis=-2)
-        low += width * (_excess(comparison, null, centres) > 0).sum(axis=0)
-    return risks_at(low + width / 2)
-
-
-def _pushed(observed: Array, force: Array) -> Array:
-    """The root p in [0, 1] of observed − p = force · p (1 − p)."""
-    is_down = force >= 0
-    # A push upwards is a push downwards on the chance of no event.
-    start = np.where(is_down, observed, 1 - observed)
-    force = np.abs(force)
-    root = np.sqrt((1 - force) ** 2 + 4 * force * (1 - start))
-    risk = 2 * start / (1 + force + root)
-    return np.asarray(np.clip(np.where(is_down, risk, 1 - risk), 0, 1))
-
-
-def _excess(comparison: Comparison, null: Array, centres: Array) -> Array:
-    """A number that is positive where two risks have an effect above the null."""
-    control = centres[..., 0]
-    treated = centres[..., 1]
-    if not comparison.is_ratio:
-        return np.asarray(treated - control - null)
-    if comparison.scale == "ratio":
-        return np.asarray(treated - np.exp(null) * control)
-    return np.asarray(treated * (1 - control) - np.exp(null) * control * (1 - treated))

@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 
 from skenrich._kernels.logistic import fitted_chances
 from skenrich._stats.comparison import Comparison
-from skenrich._stats.score import null_risks
+from skenrich._stats.null_risks import null_risks
 
 LINKS = {"difference": lambda x: x, "ratio": np.log, "odds_ratio": logit}
 
