@@ -19,7 +19,9 @@ class CriteriaDesigner(BaseDesigner):
     where the learner expects the greatest benefit. Stage 2 enrols exactly that region, or everyone if
     that promises about as much power. :class:`ClosedTest` then claims "favoured", those who meet the
     criteria, or "baseline". A candidate with a missing value does not meet a condition on it: they
-    are declined, with a warning, and are not in the claim.
+    are declined, with a warning, and are not in the claim. The exception is a flag, which is a column
+    that has one value, such as "Y" or 1, and is otherwise blank. There a blank means no, and the
+    criteria can read "flag is Y" or "flag is blank".
 
     Parameters
     ----------

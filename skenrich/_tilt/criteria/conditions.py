@@ -23,7 +23,9 @@ def compare(numbers: Array, relation: str, cut: float) -> Array:
 
 
 def _spell(label: Any) -> str:
-    """In quotes, if it could be read as several labels or conditions."""
+    """Write a label, in quotes if it could be read as several labels or conditions."""
+    if label is None:
+        return "blank"
     is_ambiguous = any(mark in str(label) for mark in (",", " and ", "(", ")"))
     return f'"{label}"' if is_ambiguous else str(label)
 
@@ -32,7 +34,8 @@ def _spell(label: Any) -> str:
 class Condition:
     """One column, compared with a number or found "in" some labels.
 
-    `seen` is what the look saw of it: every label, or the least and the greatest number.
+    `seen` is what the look saw of it: every label, or the least and the greatest number. If that
+    is a single value, the column is a flag, in which a blank means no. The label None is that blank.
     """
 
     position: int
@@ -56,8 +59,13 @@ class Condition:
             return f"{self.name} is {_spell(self.value[0])}"
         return f"{self.name} in ({', '.join(map(_spell, self.value))})"
 
+    @property
+    def is_on_flag(self) -> bool:
+        """Whether the look saw only one value in the column, and otherwise blanks."""
+        return len(set(self.seen)) == 1
+
     def holds(self, X: Covariates) -> Array:
-        """It does not for a missing value, nor for a label that the look did not see."""
+        """Return whether each row meets the condition. An unknown value or a new label does not."""
         name = describe_column(X.names[self.position])
         values = column(X.table, self.position)
         if self.relation == "in":
@@ -70,7 +78,9 @@ class Condition:
         return compare(numbers, self.relation, self.value)
 
     def is_unknown(self, X: Covariates) -> Array:
-        """Whether each row lacks its value."""
+        """Return whether each row lacks its value. A flag's blank is a value."""
+        if self.is_on_flag:
+            return np.zeros(len(X), bool)
         name = describe_column(X.names[self.position])
         values = column(X.table, self.position)
         if self.relation == "in":
@@ -91,6 +101,16 @@ class Criteria:
     def names(self) -> list[str]:
         """Those of the columns that it reads."""
         return list(dict.fromkeys(condition.name for condition in self.conditions))
+
+    @property
+    def flags(self) -> list[str]:
+        """The names of the columns in which a blank means no."""
+        return list(dict.fromkeys(x.name for x in self.conditions if x.is_on_flag))
+
+    @property
+    def required(self) -> list[str]:
+        """The names of the other columns, whose values must be known."""
+        return [name for name in self.names if name not in self.flags]
 
     def are_met(self, X: Covariates) -> Array:
         """By row."""

@@ -23,6 +23,7 @@ _QUANTILES = np.arange(1, 20) / 20
 # A cut is rounded to the power of ten that is just below the spread of this share of the subjects.
 _NEIGHBOURHOOD = 0.2
 _MAX_PAIRED_COLUMNS = 12
+_SUBJECTS_AT_ONCE = 2048
 # A second condition must raise the gain by this factor. Less would be the learner's noise, in words.
 _WORTH_A_CONDITION = 1.1
 
@@ -38,29 +39,47 @@ def best_criteria(
     X: Covariates, benefit: Array, positions: list[int], max_conditions: int, least_share: float
 ) -> Criteria:
     """`benefit` is each subject's, beyond the mean. The region must hold the least share of them."""
-    with quiet():
-        by_column = [_candidates(X, position, benefit) for position in positions]
-    by_column = [candidates for candidates in by_column if candidates.conditions]
-    if not by_column:
-        return Criteria()
     fewest = least_share * len(X) - 1e-9
-    conditions, holds = _together(by_column)
-    gains = _gains(holds @ benefit, holds.sum(axis=1), fewest)
+    # Only sums are kept for each column. The few columns that are needed again are read again.
+    totals = {}
+    counts = {}
+    for position in positions:
+        conditions, holds = _candidates(X, [position], benefit)
+        if conditions:
+            totals[position] = holds @ benefit
+            counts[position] = holds.sum(axis=1)
+    if not totals:
+        return Criteria()
+    usable = np.array(list(totals))
+    gains = _gains(np.hstack([*totals.values()]), np.hstack([*counts.values()]), fewest)
     gain = gains.max()
-    best = [conditions[gains.argmax()]]
+    owners = usable.repeat([len(own) for own in totals.values()])
+    winner = int(owners[gains.argmax()])
+    best = [_candidates(X, [winner], benefit).conditions[gains[owners == winner].argmax()]]
     if max_conditions > 1:
         # A column that tells alone, at any share, is likeliest to tell in a pair.
-        promise = [np.abs(candidates.holds @ benefit).max() for candidates in by_column]
+        promise = [np.abs(own).max() for own in totals.values()]
         paired = np.sort(np.argsort(promise, kind="stable")[-_MAX_PAIRED_COLUMNS:])
-        conditions, holds = _together([by_column[place] for place in paired])
+        conditions, holds = _candidates(X, usable[paired].tolist(), benefit)
         is_broad = np.flatnonzero(holds.sum(axis=1) >= fewest)
-        holds = holds[is_broad]
-        gains = _gains((holds * benefit) @ holds.T, holds @ holds.T, fewest)
+        gains = _gains(*_sums_by_pair(holds[is_broad], benefit), fewest)
         if gains.size and gains.max() > _WORTH_A_CONDITION * max(gain, 0):
             gain = gains.max()
             pair = np.unravel_index(gains.argmax(), gains.shape)
             best = [conditions[is_broad[place]] for place in sorted(set(pair))]
     return Criteria(tuple(best)) if gain > 0 else Criteria()
+
+
+def _sums_by_pair(holds: Array, benefit: Array) -> tuple[Array, Array]:
+    """Return the total benefit and the number of subjects who meet each pair of conditions."""
+    totals = np.zeros((len(holds), len(holds)))
+    counts = np.zeros(totals.shape)
+    for start in range(0, len(benefit), _SUBJECTS_AT_ONCE):
+        subjects = slice(start, start + _SUBJECTS_AT_ONCE)
+        block = holds[:, subjects].astype(float)
+        totals += (block * benefit[subjects]) @ block.T
+        counts += block @ block.T
+    return totals, counts
 
 
 def _gains(totals: Array, counts: Array, fewest: float) -> Array:
@@ -70,27 +89,38 @@ def _gains(totals: Array, counts: Array, fewest: float) -> Array:
     return np.where(counts >= fewest, np.round(means / unit) * unit, -np.inf)
 
 
-def _together(parts: list[Candidates]) -> Candidates:
-    conditions = [condition for part in parts for condition in part.conditions]
-    return Candidates(conditions, np.vstack([part.holds for part in parts]).astype(float))
-
-
-def _candidates(X: Covariates, position: int, benefit: Array) -> Candidates:
-    levels = X.encoder().levels.get(position)
-    if levels is None:
-        pairs = list(_on_numbers(X, position))
-    else:
-        pairs = list(_on_labels(X, position, levels, benefit))
+def _candidates(X: Covariates, positions: list[int], benefit: Array) -> Candidates:
+    """Return the conditions on these columns that leave somebody out."""
+    pairs: list[tuple[Condition, Array]] = []
+    with quiet():
+        for position in positions:
+            levels = X.encoder().levels.get(position)
+            if levels is None:
+                pairs += _on_numbers(X, position)
+            else:
+                pairs += _on_labels(X, position, levels, benefit)
     pairs = [(condition, holds) for condition, holds in pairs if not holds.all()]
     return Candidates([pair[0] for pair in pairs], np.array([pair[1] for pair in pairs]))
+
+
+def _on_flag(X: Covariates, is_set: Condition) -> Iterator[tuple[Condition, Array]]:
+    """Yield the two conditions on a column that has one value, such as "Y", or else is blank."""
+    holds = is_set.holds(X)
+    # As with any label, a value that occurs only once is not a category.
+    if min(holds.sum(), (~holds).sum()) > 1:
+        yield is_set, holds
+        yield Condition.on(X, is_set.position, "in", [None], is_set.seen[:1]), ~holds
 
 
 def _on_numbers(X: Covariates, position: int) -> Iterator[tuple[Condition, Array]]:
     numbers = read_numbers(column(X.table, position), "X")
     known = np.sort(numbers[~np.isnan(numbers)])
-    if not len(known) or known[0] == known[-1]:
+    if not len(known):
         return
     seen = [float(known[0]), float(known[-1])]
+    if seen[0] == seen[1]:
+        yield from _on_flag(X, Condition.on(X, position, "=", seen[0], seen))
+        return
     if np.isin(known, seen).all():
         for value in seen:
             yield Condition.on(X, position, "=", value, seen), numbers == value
@@ -123,6 +153,9 @@ def _on_labels(
     """The best label, the best two, and so on. An identifier is no criterion."""
     labels = [label for label in levels.common if label is not None]
     if levels.identifier or not labels:
+        return
+    if len(levels.seen) == 1:
+        yield from _on_flag(X, Condition.on(X, position, "in", labels, levels.seen))
         return
     indicators = np.array(Levels(labels, levels.seen, False).encode(column(X.table, position), "X"))
     order = np.argsort(
