@@ -58,7 +58,7 @@ def check_arms(
     differs = is_given & (np.array([*is_treated, False])[codes] != treated)
     if differs.any():
         raise ValueError(
-            f"The id {listing(ids[row] for row in np.flatnonzero(differs))} has another arm in "
+            f"The id {listing(ids[row] for row in np.flatnonzero(differs).tolist())} has another arm in "
             "outcomes than in the trial. The analysis goes by the arm that was assigned. If the "
             "column records the treatment that was received, leave it out."
         )

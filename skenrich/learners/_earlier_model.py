@@ -68,7 +68,6 @@ def is_fitted_model(model: Any) -> bool:
 def read_model(earlier: Any) -> Any:
     """The model or the function, once it is known to be one that can give effects."""
     model = earlier.estimator if isinstance(earlier, FrozenEstimator) else earlier
-    model = owner_of_method(model)
     name = describe(model, "earlier")
     if isinstance(model, type) or not (
         callable(model) or hasattr(model, "predict") or is_econml(model)
@@ -82,6 +81,7 @@ def read_model(earlier: Any) -> Any:
             f"{name} is a classifier, but must predict the treatment effect. Give a function that "
             "returns the difference between the arms' probabilities."
         )
+    model = owner_of_method(model)
     can_tell = hasattr(model, "__sklearn_tags__") or is_econml(model)
     if can_tell and not is_fitted_model(model):
         raise NotFittedError(

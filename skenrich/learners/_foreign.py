@@ -55,7 +55,7 @@ def _libraries_of(model: Any) -> set[str]:
 def _econml_names(model: Any) -> list[Any] | None:
     """Return the names of the inputs. A subclass's method would name the featurizer's outputs."""
     owners = [base for base in type(model).__mro__ if "cate_feature_names" in vars(base)]
-    return vars(owners[-1])["cate_feature_names"](model) if owners else None  # type: ignore[no-any-return]
+    return vars(owners[-1])["cate_feature_names"](model) if owners else None
 
 
 def _unless_made_up(names: list[Any] | None, pattern: str, columns: list[Any]) -> list[Any] | None:

@@ -125,6 +125,12 @@ def test_names_that_look_made_up_are_matched_if_x_has_them():
     assert_borrows(model, X.set_axis(names, axis=1)[["X2", "X0", "X1"]], model.effect(X))
 
 
+def test_a_classifiers_method_counts_as_a_function():
+    model = lightgbm.LGBMClassifier(n_estimators=10, verbose=-1, n_jobs=1)
+    model.fit(X_OLD, 1 * (X_OLD["blood pressure"] > 0))
+    assert_borrows(model.predict, SHUFFLED, model.predict(X))
+
+
 def test_two_columns_that_lightgbm_spells_alike_are_refused():
     with pytest.raises(ValueError, match="one name, 'blood_pressure'"):
         BorrowingLearner(fit_boosted()).fit(X.assign(blood_pressure=X["age"] ** 2), Y)
