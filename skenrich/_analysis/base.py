@@ -23,6 +23,7 @@ from skenrich._checks.follow_up import warn_of_follow_up
 from skenrich._checks.liberal import Part, PlannedTest, warn_if_liberal
 from skenrich._checks.losses import warn_of_pending, warn_of_selective_loss
 from skenrich._checks.ready_made import warn_of_scored_test, warn_of_scores
+from skenrich._data.conduct import current_conduct
 from skenrich._data.problems import is_quiet, quiet, warn
 from skenrich._data.trial import Trial
 from skenrich._design.unwrap import Unwrapped, fitted_on, unwrap
@@ -80,7 +81,9 @@ class PreparedTrial(NamedTuple):
             warn_of_search(design.fitted.chosen)
             warn_of_supervised_steps(design, raw)
             warn_of_disagreement(design.fitted, subjects, tally, advice)
-        record = TrialRecord(tally, rule.stratum_labels, shifts, raw.kind, cautions)
+        record = TrialRecord(
+            tally, rule.stratum_labels, shifts, raw.kind, cautions, current_conduct()
+        )
         return cls(design, raw, subjects, record)
 
     def rule(self, direction: int | None = None) -> Rule:

@@ -9,9 +9,10 @@ from sklearn.utils import Bunch
 from skenrich._analysis.base import PreparedTrial, TrialAnalysis, enrolling_design, result_of
 from skenrich._analysis.repeatable import warn_of_generator
 from skenrich._checks.liberal import Part, PlannedTest
+from skenrich._data.conduct import current_conduct
 from skenrich._data.plausibility import warn_of_sizes
 from skenrich._data.problems import recorded, warn
-from skenrich._data.settings import check_number, entropy, fixed_seed
+from skenrich._data.settings import entropy, fixed_seed
 from skenrich._data.trial import Covariates, Trial
 from skenrich._design.unwrap import unwrap
 from skenrich._plan.mode import Mode
@@ -206,6 +207,9 @@ class AdaptiveATEEstimator(TrialAnalysis[EstimatorResult], TrialEstimator):
                 design = enrolling_design(self.design, trial, self.missing, seed)
                 mode = unwrap(design).rule
             plan = plan_estimator(self, mode, trial.kind)
+            conduct = current_conduct()
+            if conduct is not None:
+                plan = replace(plan, alpha=conduct.alpha, confidence=1 - 2 * conduct.alpha)
             mode.check_estimator(plan)
             for message in forgetting_cautions(self):
                 warn(message)
@@ -242,13 +246,14 @@ class AdaptiveATEEstimator(TrialAnalysis[EstimatorResult], TrialEstimator):
         )
         return self
 
-    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+    def conf_int(self, alpha: float | None = None) -> tuple[float, float]:
         """A two-sided interval for the effect, which agrees with its test.
 
         Parameters
         ----------
-        alpha : float, default=0.05
-            One minus the confidence level.
+        alpha : float, optional
+            One minus the confidence level. The default is 0.05 or, for the analysis of a
+            :class:`~skenrich.Trial`, twice its protocol's one-sided `alpha`.
 
         Returns
         -------
@@ -256,17 +261,18 @@ class AdaptiveATEEstimator(TrialAnalysis[EstimatorResult], TrialEstimator):
             The limits.
         """
         result = result_of(self)
-        limits = result.analysis.estimate.limits(check_number(alpha, "alpha", 0, 1))
+        limits = result.analysis.estimate.limits(result.interval_alpha(alpha))
         lower, upper = result.plan.comparison.reported_limits(*limits)
         return float(lower), float(upper)
 
-    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary(self, alpha: float | None = None) -> pd.DataFrame:
         """Say what the effect is, in which population, and which side the p-value tests.
 
         Parameters
         ----------
-        alpha : float, default=0.05
-            One minus the confidence level.
+        alpha : float, optional
+            One minus the confidence level. The default is 0.05 or, for the analysis of a
+            :class:`~skenrich.Trial`, twice its protocol's one-sided `alpha`.
 
         Returns
         -------
@@ -274,7 +280,8 @@ class AdaptiveATEEstimator(TrialAnalysis[EstimatorResult], TrialEstimator):
             A row for the estimand and one for each subgroup. It prints with a few sentences of
             explanation.
         """
-        return summarise_estimator(result_of(self), check_number(alpha, "alpha", 0, 1))
+        result = result_of(self)
+        return summarise_estimator(result, result.interval_alpha(alpha))
 
     def _effect(self, X: Covariates) -> Array:
         features = X if self._design is None else self._design.features(X.table)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from skenrich._data.conduct import current_conduct, planned_sizes
 from skenrich._data.outcomes import Outcomes, binomial_pvalue
 from skenrich._data.problems import is_quiet, warn
 from skenrich._stats.populations import Schedule
@@ -91,15 +92,19 @@ def require_stage1_propensity(outcomes: Outcomes, at_interim: Array) -> None:
 
 
 def warn_of_sizes(sizes: Array, schedule: Schedule, last_may_grow: float = 1.0) -> None:
-    """Compare each later stage with the size that the plan gives it, beside this Stage 1."""
+    """Compare each later stage with its planned size."""
+    conduct = current_conduct()
+    plan = planned_sizes(schedule, sizes[0], conduct)
     for stage, size in enumerate(sizes[1:].tolist(), start=2):
-        planned = schedule.planned(int(sizes[0]), stage)
+        planned = plan[stage - 1]
         most = _OFF_PLAN * (last_may_grow if stage == schedule.n_stages else 1)
         if not planned / _OFF_PLAN <= size <= planned * most:
+            advice = (
+                f" beside {sizes[0]:,} in Stage 1. Check the stages, and stage1_fraction or looks"
+            )
             warn(
                 f"Stage {stage} has {size:,} subjects, far from the {planned:,} that the plan gives "
-                f"it beside {sizes[0]:,} in Stage 1. Check the stages, and stage1_fraction or looks. "
-                "If the size was changed in view of the results, only SequentialTest and ClosedTest "
-                "stay valid."
+                f"it{advice if conduct is None else ''}. If the size was changed in view of the "
+                "results, only SequentialTest and ClosedTest stay valid."
             )
             return

@@ -65,9 +65,26 @@ class ClosedResult:
         )
 
     @property
-    def decision(self) -> str:
-        """What the rules say at the latest look."""
+    def advice(self) -> str:
+        """What the rules say at the latest look, whether or not the trial followed them."""
         return DECISIONS[self.evaluation.decisions[-1, 0]]
+
+    @property
+    def was_cut_short(self) -> bool:
+        """Whether the trial has ended, although its rules would have let it go on."""
+        return self.record.has_ended and self.advice == "continue"
+
+    @property
+    def decision(self) -> str:
+        """The rules' advice, except that a trial which has ended is judged by its claims."""
+        if not self.was_cut_short:
+            return self.advice
+        return "efficacy" if self.rejected.any() else "not rejected"
+
+    @property
+    def has_spent_alpha(self) -> bool:
+        """Whether any of its stages so far could have made a claim."""
+        return bool(np.isfinite(self.plan.procedure.boundary.critical[: len(self.stages)]).any())
 
     @property
     def keeps_none(self) -> bool:
@@ -78,7 +95,9 @@ class ClosedResult:
     def outlook(self) -> ClaimsOutlook | None:
         """What its rules for futility and re-estimation go by, if it has any."""
         assert self.evaluation.claims is not None
-        return self.evaluation.claims.outlook if self.evidence.prospects else None
+        if self.was_cut_short or not self.evidence.prospects:
+            return None
+        return self.evaluation.claims.outlook
 
     @property
     def conditional_power(self) -> float:
@@ -88,7 +107,7 @@ class ClosedResult:
     @property
     def next_size(self) -> int:
         """The next stage's size; 0 if there is none."""
-        if self.decision == "efficacy" or self.keeps_none:
+        if self.decision == "efficacy" or self.keeps_none or self.record.has_ended:
             return 0
         if self.outlook is None:
             return (*self.sizes, 0)[len(self.stages)]
@@ -96,10 +115,13 @@ class ClosedResult:
 
     @property
     def next_events(self) -> int | None:
-        """Those of the next stage at the rate so far, if the test is of hazard ratios."""
+        """For hazard ratios, the next stage's events: a protocol's, or else at the rate so far."""
         tally = self.record.tally
         if tally.events is None or not self.plan.comparison.is_hazard_ratio:
             return None
+        planned = self.record.planned_events(self.next_size)
+        if planned is not None:
+            return planned
         return round(self.next_size * tally.events.n_events / sum(tally.stage_sizes))
 
     @property

@@ -1,9 +1,9 @@
 """A look as its committee sees it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from skenrich._data.conduct import Conduct
 from skenrich._plan.closed_result import ClosedResult
 from skenrich._plan.results import SequentialResult
 from skenrich._stats.comparison import Comparison
@@ -32,4 +32,5 @@ class InterimResult:
     futility: float | None
     comparison: Comparison | None  # that of its tests, if it has any
     maturity: float | None  # of the outcomes so far; None if that is in doubt
-    protocol_sizes: Sequence[int] = ()  # from which the design's can differ by rounding
+    sizes: tuple[int, ...]  # of every stage, as planned
+    conduct: Conduct | None  # if it is a look of a `Trial`

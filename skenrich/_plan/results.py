@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from skenrich._data.conduct import Conduct
+from skenrich._data.settings import check_number
 from skenrich._data.trial import Covariates
 from skenrich._plan.evaluate import DECISIONS, Evaluation, evaluate
 from skenrich._plan.evidence import Overall, Strata, TrialEvidence
@@ -33,6 +35,18 @@ class TrialRecord(NamedTuple):
     shifts: dict[str, list[float]]  # who was enrolled, where there are no strata to say so
     kind: str
     cautions: list[str]
+    conduct: Conduct | None = None  # if a `Trial` fitted the analysis
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether the analysis is a `Trial`'s final one, so that no stage is to come."""
+        return self.conduct is not None and self.conduct.has_ended
+
+    def planned_events(self, n_subjects: int) -> int | None:
+        """Return the events that a `Trial`'s protocol gives to a stage of this size, if any."""
+        if self.conduct is None or self.conduct.event_share is None:
+            return None
+        return self.conduct.events_for(n_subjects) if n_subjects else 0
 
 
 @dataclass(frozen=True)
@@ -68,6 +82,10 @@ class EstimatorResult:
     def unadjusted_pvalue(self) -> float:
         """Its tail, before any allowance for multiplicity."""
         return float(wald_pvalue(self.statistic, self.plan.alternative))
+
+    def interval_alpha(self, given: float | None) -> float:
+        """Return one minus the confidence level: as `given`, or else to match the plan's test."""
+        return 2 * self.plan.alpha if given is None else check_number(given, "alpha", 0, 1)
 
     def passes(self, alpha: float) -> bool:
         """Whether its test rejects at this level."""
@@ -133,9 +151,19 @@ class SequentialResult:
         return int(self.evaluation.last[0]) + 1
 
     @property
-    def decision(self) -> str:
-        """What the rules say."""
+    def advice(self) -> str:
+        """What the rules say, whether or not the trial followed them."""
         return DECISIONS[self.evaluation.decisions[self.stage - 1, 0]]
+
+    @property
+    def was_cut_short(self) -> bool:
+        """Whether the trial has ended, although its rules would have let it go on."""
+        return self.record.has_ended and self.advice == "continue"
+
+    @property
+    def decision(self) -> str:
+        """The rules' advice, except that a trial which has ended cannot continue."""
+        return "not rejected" if self.was_cut_short else self.advice
 
     @property
     def pvalue(self) -> float:
@@ -165,13 +193,13 @@ class SequentialResult:
     def conditional_power(self) -> float:
         """At the latest look; NaN if nothing is to come."""
         assert self.evaluation.sequential is not None
-        return float(self.evaluation.sequential.powers[-1, 0])
+        return np.nan if self.was_cut_short else float(self.evaluation.sequential.powers[-1, 0])
 
     @property
     def next_size(self) -> int:
         """The next stage's size; 0 if the trial has passed or ended."""
         assert self.evaluation.sequential is not None
-        if self.decision == "efficacy" or self.keeps_none:
+        if self.decision == "efficacy" or self.keeps_none or self.record.has_ended:
             return 0
         return int(self.evaluation.sequential.next_size[0])
 
@@ -199,7 +227,8 @@ class SequentialResult:
         """The events that the next stage needs, if the test is of a hazard ratio."""
         if not self.plan.comparison.is_hazard_ratio:
             return None
-        return round(self.next_size * self.events_per_subject)
+        planned = self.record.planned_events(self.next_size)
+        return round(self.next_size * self.events_per_subject) if planned is None else planned
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -226,6 +255,9 @@ class SequentialResult:
             }
             numbers = {name: value.item() for name, value in row.items()}
             decision = DECISIONS[self.evaluation.decisions[look, 0]] if look < self.stage else ""
+            if look + 1 == self.stage and self.was_cut_short:
+                decision = self.decision
+                numbers["conditional_power"] = np.nan
             sizes = {"n": self.record.tally.stage_sizes[look]}
             if self.plan.comparison.is_hazard_ratio:
                 sizes["events"] = int(count_events([stage])[0])

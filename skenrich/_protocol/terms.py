@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import clone
 
 from skenrich._analysis.estimator import AdaptiveATEEstimator
+from skenrich._data.conduct import Conduct
 from skenrich._data.kinds import HAZARDS, RESTRICTED_MEAN
 from skenrich._data.plain import describe_object
 from skenrich._data.settings import (
@@ -67,10 +68,14 @@ class Terms:
         """Whether a finished stage is tested before the end."""
         return any(rules.can_stop or rules.forecasts for rules in self.plan.rules)
 
+    @property
+    def conduct(self) -> Conduct:
+        """What a running trial tells the designs and analyses that it fits."""
+        return Conduct(self.sizes, self.event_share, self.alpha)
+
     def events_for(self, n_subjects: int) -> int:
-        """Those that end the follow-up of a stage of this size."""
-        assert self.event_share is not None
-        return max(int(np.round(self.event_share * n_subjects)), 1)
+        """Return the number of events that ends the follow-up of a stage with `n_subjects`."""
+        return self.conduct.events_for(n_subjects)
 
 
 def terms_of(protocol: Any, *, has_covariates: bool = True, n_subjects: int | None = None) -> Terms:

@@ -1,19 +1,23 @@
 """A trial's final analysis: at its planned end, or after a stop."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
+from skenrich._analysis.base import design_of
 from skenrich._analysis.estimator import AdaptiveATEEstimator
 from skenrich._checks.losses import finished_stages
+from skenrich._data.conduct import conducted
 from skenrich._data.problems import InsufficientDataError, quiet, warn
-from skenrich._design.unwrap import unwrap
 from skenrich._protocol.terms import Terms
+from skenrich._running.counts import count_all_follow_up
 from skenrich._running.follow_up import FollowUp
 from skenrich._running.history import StageData
 from skenrich._running.looking import CORRECTED, departures_of, fit_design, record_for
 from skenrich._running.outcome import Result
+from skenrich._running.overrun import Overrun, with_overrun
 from skenrich.confirmatory._closed_test import ClosedTest
 
 # A stage may end with this share of its subjects unaccounted for. More is an export that came too soon.
@@ -46,17 +50,22 @@ def finish(follow_up: FollowUp, reason: str | None) -> tuple[Result, dict[str, A
     today = [stage.data for stage in follow_up.stages]
     with quiet():
         corrected = _analyse(follow_up, today[:n_used]) if changes and n_used else None
-        with_overrun = _with_overrun(follow_up, data, n_used) if history.stop else None
+        overrun = Overrun()
+        if history.stop is not None:
+            overrun = with_overrun(follow_up, analysis, n_used, partial(_analyse_pooled, follow_up))
     cut_offs = None
     if history.clock is not None and history.terms.endpoint == "survival":
         cut_offs = {
             k: history.clock.show(stage.end or 0) for k, stage in enumerate(data[:n_used], start=1)
         }
     departures = [*departures_of(history), *entry["departures"], *changes]
-    record = record_for(
-        follow_up, cut_offs, [], departures, {_OVERRUN: with_overrun, CORRECTED: corrected}
-    )
-    return Result(analysis, with_overrun, corrected, departures, record), entry
+    design = None if analysis is None else design_of(analysis)
+    others = {_OVERRUN: overrun.analysis, CORRECTED: corrected}
+    record = record_for(follow_up, design, cut_offs, [], departures, others)
+    record = record._replace(overrun_note=overrun.note)
+    if design is not None:
+        record = record._replace(all_follow_up=count_all_follow_up(follow_up, design, n_used))
+    return Result(analysis, overrun.analysis, corrected, departures, record), entry
 
 
 def _stages_wanted(follow_up: FollowUp, reason: str | None) -> int:
@@ -161,19 +170,10 @@ def _analyse(follow_up: FollowUp, stages: list[StageData], counted_in: int | Non
     earlier = {}
     if isinstance(analysis, ClosedTest):
         earlier["earlier_designs"] = [history.design(k) for k in range(1, n_seen)]
-    with finished_stages():
+    with finished_stages(), conducted(terms.conduct._replace(has_ended=True)):
         return analysis.fit(X, y, **earlier)
 
 
-def _with_overrun(follow_up: FollowUp, data: list[StageData], n_used: int) -> Any:
-    """Whitehead's deletion: the look is held again, with the same boundary and all who have an outcome."""
-    if not any((~np.isnan(stage.outcome)).any() for stage in data[n_used:]):
-        return None
-    history = follow_up.history
-    if unwrap(history.design(1)).rule.adapts_propensity:  # such stages cannot be pooled
-        data = data[: len(history.plans) + (history.stage == len(history.terms.sizes))]
-        try:
-            return _analyse(follow_up, data)
-        except InsufficientDataError:
-            return None
-    return _analyse(follow_up, data, n_used)
+def _analyse_pooled(follow_up: FollowUp, n_stages: int, counted_in: int) -> Any:
+    """Analyse the first `n_stages` stages, of which any after Stage `counted_in` join that stage."""
+    return _analyse(follow_up, follow_up.data[:n_stages], counted_in)

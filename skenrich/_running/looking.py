@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from skenrich._analysis.base import result_of
 from skenrich._checks.losses import finished_stages
+from skenrich._data.conduct import conducted
 from skenrich._data.frames import take
 from skenrich._data.labels import clean_key
 from skenrich._data.plain import digest
 from skenrich._data.problems import InsufficientDataError, listing, quiet, warn
 from skenrich._design.base import adopt
-from skenrich._design.unwrap import unwrap
-from skenrich._protocol.terms import Terms
+from skenrich._design.unwrap import Unwrapped, unwrap
 from skenrich._running.borrowed import probe_borrowed
+from skenrich._running.counts import count_lost, count_subjects
 from skenrich._running.follow_up import FollowUp
 from skenrich._running.history import History, StageData, plain
 from skenrich._running.outcome import Look, Record
@@ -68,7 +68,7 @@ class Pending:
         terms = self.history.terms
         stages = (data or self.follow_up.data)[:n_stages]
         test = clone(terms.analysis).set_params(design=self.design_after(n_stages))
-        with finished_stages():
+        with finished_stages(), conducted(terms.conduct):
             return test.fit(*self.follow_up.subjects.with_outcomes(stages, terms.horizon))
 
 
@@ -117,12 +117,16 @@ def look_at(follow_up: FollowUp, reason: str | None) -> Look:
         if stage + plans == n_stages and pending.last_size is not None:
             next_size = pending.last_size
     cut_off = _shown(history, follow_up.date if plans else history.opened)  # the design's own
-    record = record_for(follow_up, cut_off, _notes(pending), departures, {CORRECTED: corrected})
+    shown = design or history.design(stage - 1)
+    record = record_for(
+        follow_up, unwrap(shown), cut_off, _notes(pending), departures, {CORRECTED: corrected}
+    )
     record = record._replace(baseline=take(follow_up.subjects.X, follow_up.subjects.rows(1)))
     if not plans:
-        record = record._replace(only_tests=True, own_cut_off=_shown(history, follow_up.date))
-    shown = design or history.design(stage - 1)
-    record = record._replace(events=_planned_events(terms, shown))
+        record = record._replace(
+            so_far=count_subjects(follow_up, unwrap(shown), follow_up.data),
+            own_cut_off=_shown(history, follow_up.date),
+        )
     return Look(
         pending.decision, shown, analysis, corrected, next_size, departures, record, pending
     )
@@ -130,14 +134,6 @@ def look_at(follow_up: FollowUp, reason: str | None) -> Look:
 
 def _shown(history: History, day: float | None) -> Any:
     return None if day is None or history.clock is None else history.clock.show(day)
-
-
-def _planned_events(terms: Terms, design: Any) -> int | None:
-    tally = unwrap(design).fitted.tally
-    if terms.event_share is None or tally is None or tally.events is None:
-        return None
-    events = terms.events_for(sum(terms.sizes))
-    return events if events > tally.events.n_events else None
 
 
 def fit_design(follow_up: FollowUp, n_stages: int) -> Any:
@@ -148,7 +144,8 @@ def fit_design(follow_up: FollowUp, n_stages: int) -> Any:
         kept = unwrap(history.design(n_stages - 1)).designer.kept_ if history.plans else []
         unwrap(design).designer.set_params(kept=kept)
     stages = follow_up.data[:n_stages]
-    return design.fit(*follow_up.subjects.with_outcomes(stages, history.terms.horizon))
+    with conducted(history.terms.conduct):
+        return design.fit(*follow_up.subjects.with_outcomes(stages, history.terms.horizon))
 
 
 def _decided(pending: Pending) -> tuple[Pending, Any]:
@@ -174,10 +171,8 @@ def _decided(pending: Pending) -> tuple[Pending, Any]:
 
 
 def _last_size(history: History, analysis: Any) -> int:
-    """A test reckons the planned size from Stage 1's, which may differ from the protocol's by rounding."""
-    planned = history.terms.sizes[-1]
-    is_enlarged = analysis.next_stage_size_ > result_of(analysis).sizes[-1]
-    return max(int(analysis.next_stage_size_), planned) if is_enlarged else planned
+    """Return the last stage's size. It stays as planned where the test says to stop."""
+    return int(analysis.next_stage_size_) or history.terms.sizes[-1]
 
 
 def _why_not_due(follow_up: FollowUp, n_enrolled: int) -> str:
@@ -205,7 +200,7 @@ def _notes(pending: Pending) -> list[str]:
     if pending.design is None:
         notes.append(
             f"This look tests a stage that has finished, and makes no new plan. Stage {history.stage} is "
-            "already open. The plan and the results by arm are those of the look that opened it."
+            "already open. The plan is that of the look that opened it."
         )
     n_closed = history.stage - (pending.design is None)
     if (
@@ -239,12 +234,16 @@ def departures_of(history: History) -> list[str]:
 
 def record_for(
     follow_up: FollowUp,
+    design: Unwrapped | None,
     cut_offs: Any,
     notes: list[str],
     departures: list[str],
     others: dict[str, Any],
 ) -> Record:
-    """Of the `others`, those that are None are left out."""
+    """Gather what a report needs. The lost are counted in the strata of `design`, if there is one.
+
+    Of the `others`, those that are None are left out.
+    """
     history = follow_up.history
     subjects = follow_up.subjects
     n_enrolled = np.bincount(subjects.stage, minlength=len(subjects.n_screened) + 1)[1:]
@@ -260,6 +259,8 @@ def record_for(
         others,
         follow_up.n_lost,
         history.clock is not None and history.clock.has_dates,
+        None if design is None else count_lost(follow_up, design),
+        (*history.terms.sizes[: history.stage - 1], history.size),
     )
 
 

@@ -10,11 +10,14 @@ import pandas as pd
 from skenrich._analysis.base import result_of
 from skenrich._design.unwrap import unwrap
 from skenrich._plan.closed_result import ClosedResult
+from skenrich._plan.lost import Lost
 from skenrich._plan.results import EstimatorResult
 from skenrich._protocol.terms import Terms
+from skenrich._running.counts import AllFollowUp, Counted
 from skenrich._summary import ShowsSummary, summarise
 from skenrich._typing import Array
-from skenrich._words.findings import claims_table
+from skenrich._words.findings import claims_table, describe_claims
+from skenrich._words.survival import describe_all_follow_up
 
 NO_ANALYSIS = "The trial ended before its analysis could be run, and makes no claim."
 
@@ -32,10 +35,18 @@ class Record(NamedTuple):
     others: dict[str, Any]  # the same analysis of other data, by a title
     n_lost: int
     has_dates: bool
+    lost: Lost | None  # before the end of their stage's follow-up
+    sizes: tuple[int, ...]  # of the stages that have opened, as planned or as re-estimated
     baseline: Any = None  # at a look, Stage 1's covariates
-    events: int | None = None  # those planned, if the look's design can still expect more
-    only_tests: bool = False  # whether the look shows an earlier one's design, and makes no plan
-    own_cut_off: Any = None  # that of such a look
+    so_far: Counted | None = None  # at a look that makes no plan, the subjects at its own cut-off
+    own_cut_off: Any = None  # the date of such a look
+    overrun_note: str = ""
+    all_follow_up: AllFollowUp | None = None
+
+    @property
+    def only_tests(self) -> bool:
+        """Whether the look makes no plan, and so shows the design of an earlier look."""
+        return self.so_far is not None
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,12 +92,18 @@ class Look(ShowsSummary):
         if self.next_stage_size:
             designer = self._state.designer
             opening += f" Stage {designer.stage_} is to have {self.next_stage_size:,} subjects."
-            n_reckoned = unwrap(designer).rule.n_stage2
-            if n_reckoned != self.next_stage_size:
-                opening += f" The design reckoned its screening for {n_reckoned:,}."
-        return summarise(
-            inner, inner.title, [opening, *_notes_of(self._record, self.analysis), *inner.notes]
-        )
+            rule = unwrap(designer).rule
+            if rule.n_stage2 != self.next_stage_size:
+                opening += (
+                    f" That means screening about {self.next_stage_size / rule.acceptance_rate:,.0f}; "
+                    f"the design's own figures, below, are for {rule.n_stage2:,} subjects."
+                )
+        notes = [opening]
+        tested = None if has_stopped or self.analysis is None else result_of(self.analysis)
+        if isinstance(tested, ClosedResult) and tested.rejected.any():
+            notes.append(describe_claims(tested))
+        notes += [*_notes_of(self._record, self.analysis), *inner.notes]
+        return summarise(inner, inner.title, notes)
 
 
 @dataclass(frozen=True, repr=False)
@@ -99,6 +116,7 @@ class Result(ShowsSummary):
         The fitted primary analysis; None if the trial was ended with too little data for it.
     with_overrun : the same, or None
         After a stop, with those who were enrolled meanwhile counted in the stage that stopped it.
+        In a closed test they count only for the populations that they still represent.
     corrected : the same, or None
         On today's data, if those of a fixed stage have changed.
     departures : list of str
@@ -169,4 +187,8 @@ def _notes_of(record: Record, primary: Any) -> list[str]:
             if not np.isnan(row.estimate)
         ]
         notes.append(f"{title}: {'; '.join(parts)}.")
+    if record.overrun_note:
+        notes.append(record.overrun_note)
+    if record.all_follow_up is not None:
+        notes.append(describe_all_follow_up(*record.all_follow_up, 1 - 2 * record.terms.alpha))
     return notes

@@ -39,10 +39,12 @@ def _what_is_due(history: History, n_in_stage: int) -> str:
     elif _may_have_grown(history):
         text = "The final analysis is due once this stage is full and its follow-up has ended"
     else:
-        text = f"The final analysis is due once {_end_of(history, 'this stage', history.size)}"
+        end = _end_of(history, "this stage", max(history.size, n_in_stage))
+        text = f"The final analysis is due once {end}"
     n_fixed = len(history.fixed)
     if terms.tests_at_looks and n_fixed < history.stage - 1:
-        end = _end_of(history, f"Stage {n_fixed + 1}", terms.sizes[n_fixed])
+        # A closed stage may be short or overfull, and its events follow the size that it has.
+        end = _end_of(history, f"Stage {n_fixed + 1}", len(history.seen[0].outcome))
         return f"{text}. A look is also due once {end}."
     return f"{text}."
 

@@ -75,7 +75,7 @@ def sequential_finding(result: SequentialResult, stopped_for_claims: bool) -> Fi
     when = f"after Stage {result.stage} of {len(result.sizes)}"
     if result.stage == len(result.sizes):
         ending = "The trial ran to its end."
-    elif result.decision == "continue":
+    elif result.advice == "continue":
         ending = f"The trial was ended {when}, although its test would have gone on."
     elif stopped_for_claims and result.decision == "futility":
         ending = (
@@ -105,8 +105,9 @@ def claims_finding(result: ClosedResult) -> Finding:
 def describe_sequential_result(result: SequentialResult) -> str:
     """The effect where the trial ended."""
     lower, upper = result.limits
+    kind = "" if result.advice == "continue" else "median-unbiased "
     return (
-        f"The median-unbiased {name_result(result).lower()} is "
+        f"The {kind}{name_result(result).lower()} is "
         f"{rounded(result.estimate, upper - lower)} (repeated {100 * result.plan.confidence:g}% "
         f"interval {interval(lower, upper)}; one-sided p-value {pvalue(result.pvalue)}, against the "
         f"level {result.plan.alpha:g}). The null hypothesis is {name_stage_null(result.plan)}. "
@@ -123,6 +124,8 @@ def describe_claims(result: ClosedResult) -> str:
     """The claims that are made, each with its effect."""
     table = claims_table(result)
     aim = name_aim(result.plan)
+    if not result.has_spent_alpha:
+        return f"{aim} is not shown in any population. None was tested, as no alpha had been spent."
     if not table["rejected"].any():
         return (
             f"{aim} is not shown in any population. The smallest adjusted p-value is "

@@ -44,14 +44,14 @@ def recommend(look: InterimResult, rule: Rule, columns: list[Any]) -> Finding:
             f"{count(look.next_size / rule.acceptance_rate)} must be screened"
         )
     size = f"{count(look.next_size)} subjects"
-    planned = look.protocol_sizes[rule.stage - 1] if look.protocol_sizes else rule.n_stage2
+    planned = look.sizes[rule.stage - 1]
     if look.next_size != planned:
         size += f", up from the planned {count(planned)} because the trend is promising"
     rules = "No stopping rule was met."
     has_rule = look.sequential or look.closed or rule.drops_populations
     if not has_rule and look.futility is None:
         rules = "No stopping rule was given to this report."
-        if look.protocol_sizes:
+        if look.conduct is not None:
             rules = "No rule of the protocol can stop the trial at this look."
     return Finding(verdict, f"Stage {rule.stage} enrols {size}. It {screening}. {rules}")
 

@@ -51,23 +51,39 @@ def describe_futile_claims(result: ClosedResult) -> str:
         return "The design keeps no population."
     rules = result.plan.rules
     assert result.outlook is not None
+    not_binding = "" if result.record.has_ended else f" {NOT_BINDING}"
     if np.isinf(result.outlook.statistics[-1, 0]):
         return "No population of this test goes on."
     if rules.least is not None:
         return (
             f"The greatest z among the populations that go on is {result.outlook.statistics[-1, 0]:.3f}, "
-            f"below the bound of {rules.least[len(result.stages) - 1]:g}. {NOT_BINDING}"
+            f"below the bound of {rules.least[len(result.stages) - 1]:g}.{not_binding}"
         )
     return (
         "The greatest conditional power among the populations that go on is "
-        f"{chance(result.conditional_power)}, below the limit of {percent(rules.futility or 0)}. "
-        f"{NOT_BINDING}"
+        f"{chance(result.conditional_power)}, below the limit of {percent(rules.futility or 0)}."
+        f"{not_binding}"
+    )
+
+
+def describe_early_end(n_stages: int, n_planned: int) -> str:
+    """Say that a trial ended where its test would have let it go on."""
+    return (
+        f"The trial ended after Stage {n_stages} of {n_planned}, although no rule of this test "
+        "stops it there."
     )
 
 
 def describe_look(result: ClosedResult) -> str:
-    """The decision of a closed test before the end, with its reason."""
+    """Give the decision of a closed test before its last stage, with the reason."""
+    if result.was_cut_short:
+        return describe_early_end(len(result.stages), len(result.sizes))
     opening = f"After Stage {len(result.stages)} of {len(result.sizes)}, the decision is to"
+    if result.record.has_ended:
+        opening = (
+            f"The trial ended after Stage {len(result.stages)} of {len(result.sizes)}, where its "
+            "rules said to"
+        )
     if result.decision == "futility":
         return f"{opening} stop for futility. {describe_futile_claims(result)}"
     if result.decision == "efficacy":

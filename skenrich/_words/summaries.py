@@ -20,7 +20,7 @@ from skenrich._words.protocol import (
     name_stage_null,
     name_test,
 )
-from skenrich._words.stopping import describe_look
+from skenrich._words.stopping import describe_early_end, describe_look
 
 _FAR_FEWER = 0.8
 _ACTIONS = {
@@ -28,6 +28,10 @@ _ACTIONS = {
     "efficacy": "the test has passed; stop for efficacy",
     "futility": "stop for futility. That is not binding: going on would keep the test valid",
     "not rejected": "the trial has ended, and the test has not passed",
+}
+_ENDINGS = {
+    "efficacy": "the trial has ended, and the test has passed",
+    "futility": "the trial has ended with its rule for futility met, and the test has not passed",
 }
 
 
@@ -84,10 +88,7 @@ def note_unequal_stages(result: SequentialResult) -> str:
 def summarise_sequential(result: SequentialResult) -> Summary:
     """The path so far, and what to do."""
     plan = result.plan
-    action = _ACTIONS[result.decision]
-    if result.decision == "futility" and result.keeps_none:
-        action = "stop, as the design keeps no population"
-    notes = [f"After Stage {result.stage} of {len(result.sizes)}: {action}."]
+    notes = [_describe_decision(result)]
     if result.next_size:
         planned = result.sizes[result.stage]
         size = "as planned"
@@ -108,6 +109,8 @@ def summarise_sequential(result: SequentialResult) -> Summary:
                     f" The follow-up that the stages so far had would give only about {usual:,.0f}."
                 )
     kind = "estimate so far" if result.decision == "continue" else "median-unbiased estimate"
+    if result.was_cut_short:
+        kind = "estimate"
     lower, upper = map(format_number, result.limits)
     notes += [
         f"The {kind} is {format_number(result.estimate)}, with a repeated {100 * plan.confidence:g}% "
@@ -125,6 +128,18 @@ def summarise_sequential(result: SequentialResult) -> Summary:
         )
     notes += _closing_notes(plan, result.record)
     return summarise(result.table.dropna(axis=1, how="all"), "Sequential test", notes)
+
+
+def _describe_decision(result: SequentialResult) -> str:
+    n_planned = len(result.sizes)
+    if result.was_cut_short:
+        return f"{describe_early_end(result.stage, n_planned)} The test has not passed."
+    action = _ACTIONS[result.decision]
+    if result.decision == "futility" and result.keeps_none:
+        action = "stop, as the design keeps no population"
+    elif result.record.has_ended:
+        action = _ENDINGS.get(result.decision, action)
+    return f"After Stage {result.stage} of {n_planned}: {action}."
 
 
 def summarise_closed(result: ClosedResult, rule: Describer) -> Summary:

@@ -18,7 +18,7 @@ from skenrich._summary import Sheet, in_words
 from skenrich._typing import Array
 from skenrich._words.interim import EXPECTED_EFFECT
 from skenrich._words.names import name_strata
-from skenrich._words.numbers import count, number, percent
+from skenrich._words.numbers import count, interval, number, percent, rounded
 
 ARMS = ("Control", "Treated")
 ALL_SUBJECTS = "All subjects"
@@ -129,6 +129,33 @@ def describe_events(n_events: int, n_followed: int) -> str:
     n_at_risk = n_followed - n_events
     at_risk = "1 subject is" if n_at_risk == 1 else f"{count(n_at_risk)} subjects are"
     return f"There {events}, and {at_risk} at risk."
+
+
+def describe_all_follow_up(
+    tally: Tally, n_tested: int, n_late: int, n_overrun: int, confidence: float
+) -> str:
+    """Count the events that a test leaves out, and give the hazard ratio with all of them.
+
+    `tally` has all follow-up. The test has `n_tested` events. In its stages `n_late` more came after
+    follow-up had ended, and `n_overrun` are in later stages.
+    """
+    assert tally.events is not None
+    n_events = tally.events.n_events
+    text = f"The export holds {count(n_events)} events, and the test uses {count(n_tested)}."
+    parts = []
+    if n_late:
+        parts.append(f"{count(n_late)} that came after the follow-up of their stage had ended")
+    if n_overrun:
+        parts.append(f"{count(n_overrun)} in stages that it does not test")
+    text += f" As the protocol requires, it leaves out {in_words(parts)}."
+    ratio, lower, upper = tally.events.hazard_ratios(confidence)[-1]
+    if np.isnan(ratio):
+        return text
+    return (
+        f"{text} On all follow-up, the hazard ratio among the {count(tally.enrolled.sum())} subjects, "
+        f"as they were enrolled, is {rounded(ratio, upper - lower)} ({100 * confidence:g}% interval "
+        f"{interval(lower, upper)}). That describes the data, and is no test."
+    )
 
 
 def describe_no_total(n_followed: int) -> str:
@@ -327,11 +354,14 @@ def maturity_notes(look: InterimResult) -> list[str]:
 
 def describe_next_events(look: InterimResult, rule: Rule, events: int | None) -> str:
     """The events that the next stage needs. `events` is the planned total, if the report has one."""
+    if look.conduct is not None and look.conduct.event_share is not None:
+        n_events = look.conduct.events_for(look.next_size)
+        return f"Stage {rule.stage} is followed until it has {count(n_events)} events."
     test = look.sequential
     if test is not None and test.plan.rules.events is not None:
         events = test.plan.rules.events
     if events is not None:
-        n_planned = sum(rule.schedule.following(rule.stage_sizes[0]))
+        n_planned = sum(look.sizes)
         rate = events / n_planned
         basis = f"the planned {count(events)} events in {count(n_planned)} subjects"
     elif test is not None and test.plan.comparison.is_hazard_ratio:

@@ -11,16 +11,18 @@ import pandas as pd
 from skenrich._analysis.base import PreparedTrial, design_of, enrolling_design, result_of
 from skenrich._analysis.looks import looks_on_record
 from skenrich._checks.liberal import Part, PlannedTest
+from skenrich._data.conduct import planned_sizes
 from skenrich._data.frames import as_candidates, take
 from skenrich._data.plausibility import warn_of_sizes
 from skenrich._data.problems import listing, recorded, warn
 from skenrich._data.settings import entropy, fixed_seed
 from skenrich._data.trial import Trial
-from skenrich._design.unwrap import unwrap
+from skenrich._design.unwrap import Unwrapped, unwrap
 from skenrich._plan.closed_result import ClosedResult, LearnedPopulation
 from skenrich._plan.evaluate import evaluate
 from skenrich._plan.event_tally import life_table
 from skenrich._plan.mode import Mode, with_next_stage
+from skenrich._plan.overrun import count_where_covered
 from skenrich._plan.plan import AnalysisPlan
 from skenrich._plan.resolve import plan_closed
 from skenrich._stats.life_table import LifeTable
@@ -97,14 +99,16 @@ class ClosedTest(StagewiseTest[ClosedResult]):
         choice of population, nor for stopping; :meth:`selected_effects` is.
     decision_ : {"continue", "efficacy", "futility", "not rejected"}
         At a look, "efficacy" as `stop_when` says, and "futility" by that rule or if the design keeps
-        no population. At the end, "efficacy" if there is any claim.
+        no population. At the end, or wherever a :class:`~skenrich.Trial` was ended, "efficacy" if
+        there is any claim.
     conditional_power_ : float
         With `futility` or `target_power`, the greatest among the populations that go on; otherwise
         NaN. Each is under its own trend, as if the later stages tested it alone.
     next_stage_size_ : int
         The size of the next stage; 0 if the trial has passed, ended or kept no population.
     next_stage_events_ : int or None
-        For a hazard ratio, the events that it has at the rate of the stages so far.
+        For a hazard ratio, the events that it has at the rate of the stages so far or, in a
+        :class:`~skenrich.Trial`, by the protocol.
     n_missing_ : int
         The number of subjects without an outcome.
     n_features_in_, feature_names_in_
@@ -234,7 +238,7 @@ class ClosedTest(StagewiseTest[ClosedResult]):
             populations = rule.family(test)
             for message in rule.claim_cautions(test, populations):
                 warn(message)
-            sizes = schedule.following(int(trial.stage_sizes()[0]))
+            sizes = planned_sizes(schedule, trial.stage_sizes()[0], prepared.record.conduct)
             plan = AnalysisPlan(sizes, closed=test, drops_populations=rule.drops_populations)
             looks = looks_on_record(prepared, self.design, earlier_designs)
             reduced = rule.reduce(plan, prepared.subjects).after(*looks)
@@ -269,11 +273,17 @@ class ClosedTest(StagewiseTest[ClosedResult]):
             share = float(members[early, populations.learned].mean())
             explanation = explain(design, take(trial.X.table, early))
             result = replace(result, learned=LearnedPopulation(share, explanation))
+        return self._adopt(result, prepared.design, trial.X.names)
+
+    def _adopt(
+        self, result: ClosedResult, design: Unwrapped | None, columns: list[Any] | None = None
+    ) -> Self:
+        """Publish a result. Without `columns`, those of the last fit stay."""
         self._publish(
-            trial.X.names,
+            self._columns if columns is None else columns,
             _result=result,
-            _design=prepared.design,
-            populations_=list(populations.names),
+            _design=design,
+            populations_=list(result.populations.names),
             pvalues_adjusted_=result.pvalues.adjusted[-1, 0].copy(),
             rejected_=result.rejected,
             effects_=result.effects,
@@ -281,7 +291,7 @@ class ClosedTest(StagewiseTest[ClosedResult]):
             conditional_power_=result.conditional_power,
             next_stage_size_=result.next_size,
             next_stage_events_=result.next_events,
-            n_missing_=prepared.record.tally.n_missing,
+            n_missing_=result.record.tally.n_missing,
         )
         return self
 
@@ -381,6 +391,16 @@ class ClosedTest(StagewiseTest[ClosedResult]):
         design = design_of(self)
         assert design is not None
         return summarise_closed(result_of(self), design.rule)
+
+
+def count_overrun(pooled: ClosedTest, plain: ClosedTest, is_covered: Array) -> ClosedTest:
+    """Give the `pooled` test the `plain` one's evidence for each population that is not covered."""
+    design = design_of(pooled)
+    assert design is not None
+    result = count_where_covered(
+        result_of(pooled), result_of(plain), is_covered, design.rule.drops_populations
+    )
+    return pooled._adopt(result, design)
 
 
 def _tested_parts(result: ClosedResult, members: Array, stage: Array) -> dict[str, list[Part]]:

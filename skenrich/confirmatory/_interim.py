@@ -8,6 +8,7 @@ import numpy as np
 
 from skenrich._analysis.agreement import units_of
 from skenrich._analysis.base import result_of
+from skenrich._data.conduct import Conduct, planned_sizes
 from skenrich._data.kinds import HAZARDS, SCORED
 from skenrich._design.base import Fitted
 from skenrich._design.unwrap import unwrap
@@ -43,8 +44,9 @@ def review_look(
     maturity: float | None,
     events: int | None,
     alpha: float,
+    conduct: Conduct | None = None,
 ) -> InterimResult:
-    """The arguments are those of `interim_report`."""
+    """Review a look. `conduct` is a `Trial`'s, and the other arguments are `interim_report`'s."""
     fitted = unwrap(design).fitted
     rule = fitted.rule
     sequential = None if sequential_test is None else result_of(sequential_test)
@@ -58,15 +60,16 @@ def review_look(
             "closed_test has rules for futility or re-estimation, but is not fitted. Fit it on the "
             "stages so far."
         )
-    next_size = rule.n_stage2
+    sizes = planned_sizes(rule.schedule, rule.stage_sizes[0], conduct)
+    next_size = sizes[rule.stage - 1]
     for test in (closed, sequential):
         # The next stage of a test that is behind the design has already been enrolled.
         if test is not None and not is_behind(test, rule):
             next_size = max(test.next_size, next_size)
-    n_remaining = rule.schedule.remaining(rule.stage_sizes[0], rule.stage + 1) + next_size
-    n_planned = rule.schedule.remaining(rule.stage_sizes[0], rule.stage)
-    if events is None and maturity is None and fitted.kind == HAZARDS and sequential is not None:
-        events = sequential.plan.rules.events
+    n_remaining = sum(sizes[rule.stage :]) + next_size
+    n_planned = sum(sizes[rule.stage - 1 :])
+    if events is None and maturity is None and fitted.kind == HAZARDS:
+        events = _planned_events(fitted, n_planned, sequential, conduct)
     share = read_maturity(fitted, maturity, events, n_planned)
     effects = [None] if effect is None else [None, effect]
     remainders = [remainder_of(fitted, n_remaining, value, share) for value in effects]
@@ -95,24 +98,47 @@ def review_look(
 
     limit = None if futility is None else read_futility(futility)
     power = outlooks[0].powers[0]
-    decision = _decide(rule, sequential, closed, limit, power)
+    decision = _decide(rule, sizes, sequential, closed, limit, power)
     if sequential is not None:
         limit = sequential.plan.rules.futility
         power = sequential.conditional_power
     return InterimResult(
-        decision, sequential, closed, outlooks, next_size, power, limit, comparison, share
+        decision,
+        sequential,
+        closed,
+        outlooks,
+        next_size,
+        power,
+        limit,
+        comparison,
+        share,
+        sizes,
+        conduct,
     )
+
+
+def _planned_events(
+    fitted: Fitted, n_to_come: int, sequential: SequentialResult | None, conduct: Conduct | None
+) -> int | None:
+    """Return the events of the final analysis, if they are known and some are still to come."""
+    if conduct is None:
+        return None if sequential is None else sequential.plan.rules.events
+    if conduct.event_share is None or fitted.tally is None or fitted.tally.events is None:
+        return None
+    events = conduct.events_for(sum(fitted.rule.stage_sizes) + n_to_come)
+    return events if events > fitted.tally.events.n_events else None
 
 
 def _decide(
     rule: Rule,
+    planned: tuple[int, ...],
     sequential: SequentialResult | None,
     closed: ClosedResult | None,
     futility: float | None,
     power: float,
 ) -> str:
     """Evaluate the tests as one plan, as a simulation of them would."""
-    plan = AnalysisPlan(rule.schedule.following(rule.stage_sizes[0]), futility=futility)
+    plan = AnalysisPlan(planned, futility=futility)
     sizes = [np.array([size]) for size in rule.stage_sizes]
     evidence = TrialEvidence(
         sizes, [], rule.stratum_labels, powers={len(sizes) - 1: np.array([power])}

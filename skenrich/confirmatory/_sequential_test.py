@@ -1,7 +1,6 @@
 """Stopping early, and re-estimating the size."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 
 from skenrich._analysis.base import PreparedTrial, enrolling_design, result_of
 from skenrich._checks.liberal import Part, PlannedTest
+from skenrich._data.conduct import current_conduct, planned_sizes
 from skenrich._data.plausibility import warn_of_sizes
 from skenrich._data.problems import InsufficientDataError, recorded, warn
 from skenrich._data.settings import read_looks, refuse_settings
@@ -89,7 +89,8 @@ class SequentialTest(StagewiseTest[SequentialResult]):
     Attributes
     ----------
     decision_ : {"continue", "efficacy", "futility", "not rejected"}
-        What the rules say. The first look that crosses the boundary ends the test.
+        What the rules say. The first look that crosses the boundary ends the test. It is never
+        "continue" once a :class:`~skenrich.Trial` has ended.
     stage_ : int
         The stage after which that decision falls.
     rejected_ : bool
@@ -97,7 +98,7 @@ class SequentialTest(StagewiseTest[SequentialResult]):
     pvalue_ : float
         The repeated p-value: the smallest `alpha` at which the test has passed by then.
     ate_ : float
-        The effect. Once the trial ends it is median-unbiased, under the stage-wise ordering.
+        The effect. Once the rules end the trial it is median-unbiased, under the stage-wise ordering.
     conditional_power_ : float
         The chance of passing at the end with the planned sizes; NaN when there is nothing to come.
     next_stage_size_ : int
@@ -195,8 +196,8 @@ class SequentialTest(StagewiseTest[SequentialResult]):
             assert schedule is not None
             n_stages = trial.require_stages(schedule)
             warn_of_sizes(trial.stage_sizes(), schedule, test.rules.max_increase)
-            plan = AnalysisPlan(schedule.following(int(trial.stage_sizes()[0])), sequential=test)
-            plan = replace(plan, drops_populations=mode.drops_populations)
+            sizes = planned_sizes(schedule, trial.stage_sizes()[0], current_conduct())
+            plan = AnalysisPlan(sizes, sequential=test, drops_populations=mode.drops_populations)
             design = enrolling_design(self.design, trial, test.missing, test.seed)
             prepared = PreparedTrial.of(design, trial, cautions)
             rule = prepared.analyser(test.direction, schedule)

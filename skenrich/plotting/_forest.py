@@ -40,8 +40,9 @@ class ForestDisplay(Display):
     ----------
     estimator : AdaptiveATEEstimator or ClosedTest
         The fitted analysis.
-    alpha : float, default=0.05
-        One minus the confidence level. A closed test's intervals are at its own.
+    alpha : float, optional
+        One minus the confidence level, by default that of the estimator's summary. A closed test's
+        intervals are at its own.
     outcome_name : str, optional
         The name of the outcome, for the axis.
 
@@ -69,24 +70,26 @@ class ForestDisplay(Display):
         self,
         estimator: AdaptiveATEEstimator | ClosedTest,
         *,
-        alpha: float = 0.05,
+        alpha: float | None = None,
         outcome_name: str | None = None,
     ) -> None:
-        self._alpha = check_number(alpha, "alpha", 0, 1)
         self._selected: SelectedDisplay | None = None
         if isinstance(estimator, ClosedTest):
-            self._read_test(estimator, outcome_name)
+            self._read_test(estimator, alpha, outcome_name)
         elif isinstance(estimator, AdaptiveATEEstimator):
-            self._read_estimator(estimator, outcome_name)
+            self._read_estimator(estimator, alpha, outcome_name)
         else:
             raise TypeError(
                 "estimator must be an AdaptiveATEEstimator or a ClosedTest; got "
                 f"{type(estimator).__name__}."
             )
 
-    def _read_test(self, test: ClosedTest, outcome_name: str | None) -> None:
+    def _read_test(self, test: ClosedTest, alpha: float | None, outcome_name: str | None) -> None:
         result = result_of(test)
-        if self._alpha not in (0.05, 2 * result.plan.alpha):
+        if alpha is not None and check_number(alpha, "alpha", 0, 1) not in (
+            0.05,
+            2 * result.plan.alpha,
+        ):
             raise ValueError(
                 f"A closed test's intervals are at its own level, {name_level(result)}. Leave alpha out."
             )
@@ -96,8 +99,11 @@ class ForestDisplay(Display):
         self.subgroups = self.estimands.iloc[:0]
         self._selected = SelectedDisplay(result, outcome_name, advice=True)
 
-    def _read_estimator(self, estimator: AdaptiveATEEstimator, outcome_name: str | None) -> None:
+    def _read_estimator(
+        self, estimator: AdaptiveATEEstimator, alpha: float | None, outcome_name: str | None
+    ) -> None:
         result = result_of(estimator)
+        self._alpha = result.interval_alpha(alpha)
         estimands = result.analysis.estimands()
         rows = {
             name: [x.effect, x.components.stderr()[0], *np.ravel(x.components)]
@@ -118,7 +124,7 @@ class ForestDisplay(Display):
         cls,
         estimator: AdaptiveATEEstimator | ClosedTest,
         *,
-        alpha: float = 0.05,
+        alpha: float | None = None,
         outcome_name: str | None = None,
         ax: Any = None,
     ) -> Self:

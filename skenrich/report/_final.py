@@ -10,7 +10,6 @@ import pandas as pd
 
 from skenrich._analysis.base import design_of, result_of
 from skenrich._analysis.estimator import AdaptiveATEEstimator
-from skenrich._data.settings import read_levels
 from skenrich._plan.closed_result import ClosedResult
 from skenrich._plan.mode import Passage
 from skenrich._plan.plan import AnalysisPlan
@@ -42,7 +41,9 @@ from skenrich.report._tests import (
     sequential_path,
 )
 from skenrich.report._trial import (
+    conduct_of,
     follow_up_notes,
+    levels_of,
     other_analyses,
     protocol_facts,
     refuse_beside_trial,
@@ -69,7 +70,7 @@ def final_report(
     log: str | os.PathLike[str] | None = None,
     hazard_ratios: pd.DataFrame | None = None,
     cut_off: Any = None,
-    alpha: float = 0.05,
+    alpha: float | None = None,
     confidence: float | None = None,
     outcome_name: str | None = None,
     title: str = "Final analysis",
@@ -95,11 +96,12 @@ def final_report(
         When follow-up ended: a date or its ISO text, a time, a dict of those by stage, or the frame
         from :func:`~skenrich.survival.cut_follow_up`. The report says if that frame has other events
         than the analysis or, for times with events, if none was given.
-    alpha : float, default=0.05
-        The level of an estimator's test, on its side. Sequential and closed tests have their own.
+    alpha : float, optional
+        The level of an estimator's test, on its side: by default 0.05 or, if a :class:`~skenrich.Trial`
+        fitted it, the protocol's. Sequential and closed tests have their own.
     confidence : float, optional
         The level of an estimator's interval, and of the descriptive ones; by default 1 − `alpha`.
-        A protocol usually has ``alpha=0.025, confidence=0.95``.
+        A protocol usually has ``alpha=0.025, confidence=0.95``, and a Trial supplies both.
     outcome_name : str, optional
         The name of the outcome.
     title : str, default="Final analysis"
@@ -136,14 +138,12 @@ def final_report(
             log=None,
             hazard_ratios=None,
             cut_off=None,
-            alpha=0.05,
             confidence=None,
         )
         estimator = estimator.analysis
         cut_off = trial.cut_offs
-        alpha = trial.terms.alpha
-        confidence = 1 - 2 * alpha
-    alpha, confidence = read_levels(alpha, confidence)
+        alpha = None
+    alpha, confidence = levels_of(alpha, confidence, conduct_of(trial, estimator))
     if isinstance(estimator, ClosedTest):
         if closed_test not in (None, estimator):
             raise ValueError(
@@ -151,7 +151,7 @@ def final_report(
             )
         closed_test = estimator
     closed = None if closed_test is None else result_of(closed_test)
-    if isinstance(estimator, SequentialTest) and trial is None:  # a Trial can be ended from outside
+    if isinstance(estimator, SequentialTest):
         _require_ended(result_of(estimator), closed)
     primary = _primary(estimator, closed, alpha, confidence)
     record = primary.result.record
@@ -187,7 +187,7 @@ def final_report(
         result.append(page.paragraph(pointer, "caution"))
     logged = None if log is None else read_counts(log, record.tally.stage_sizes)
     if trial is not None:
-        logged = Logged(1.0 * trial.n_screened, 1.0 * trial.n_enrolled, {})
+        logged = Logged(1.0 * trial.n_screened, 1.0 * trial.n_enrolled, {}, trial.sizes)
     flow, departures = flow_of(
         record,
         design,
@@ -218,7 +218,11 @@ def final_report(
         "Who was enrolled": who_was_enrolled(record),
         "The rule of selection": reasons_section(reasons),
         "The overall effect": primary.details,
-        "Claims": [*claims_section(closed), *curves_by_population(closed), *claims_path(closed)],
+        "Claims": [
+            *claims_section(closed, is_final=True),
+            *curves_by_population(closed),
+            *claims_path(closed),
+        ],
         "Effects, given the selection": selected_section(closed, has_other_stops),
         "The stages compared": stages_section(record.tally, record.strata, record.kind),
         "Departures from the plan": [

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skenrich._data.conduct import Conduct, planned_sizes
 from skenrich._design.unwrap import Unwrapped
 from skenrich._plan.results import TrialRecord
 from skenrich._store.log import open_log
@@ -25,6 +26,7 @@ class Logged(NamedTuple):
     screened: Array
     enrolled: Array
     fingerprints: dict[int, str]
+    sizes: tuple[int, ...] = ()  # those that a `Trial` set for its stages, after any re-estimation
 
 
 def flow_of(
@@ -44,7 +46,8 @@ def flow_of(
     given = np.array(tally.stage_sizes, float)
     has_log = logged is not None
     logged = logged or Logged(np.full(len(given), np.nan), given, {})
-    screened, enrolled, _ = logged
+    screened = logged.screened
+    enrolled = logged.enrolled
     unseen = 0, len(enrolled) - len(given)
     given = np.pad(given, unseen)
     known = np.pad(tally.known.sum(axis=(1, 2)), unseen)
@@ -55,7 +58,7 @@ def flow_of(
         if not is_own_log  # a trial leaves out only its overrun
     ]
     if design is not None:
-        departures += _departures_from(design, logged, n_used)
+        departures += _departures_from(design, logged, n_used, record.conduct)
     if tally.n_missing:
         departures.append(
             f"{count(tally.n_missing)} of the {count(given.sum())} subjects "
@@ -99,7 +102,9 @@ def read_counts(path: str | os.PathLike[str], given: list[int]) -> Logged:
     return Logged(screened, enrolled, fingerprints)
 
 
-def _departures_from(design: Unwrapped, logged: Logged, n_used: int) -> list[str]:
+def _departures_from(
+    design: Unwrapped, logged: Logged, n_used: int, conduct: Conduct | None
+) -> list[str]:
     rule = design.rule
     departures = []
     fingerprint = logged.fingerprints.get(rule.stage)
@@ -108,8 +113,8 @@ def _departures_from(design: Unwrapped, logged: Logged, n_used: int) -> list[str
             f"Stage {rule.stage} was enrolled by the plan {fingerprint}, which is not the one given "
             "to the analysis."
         )
-    planned = rule.schedule.following(int(logged.enrolled[0]))
-    for index in range(1, n_used):
+    planned = logged.sizes or planned_sizes(rule.schedule, logged.enrolled[0], conduct)
+    for index in range(n_used):
         if abs(logged.enrolled[index] - planned[index]) > _OFF_PLAN * planned[index] + 1:
             departures.append(
                 f"Stage {index + 1} enrolled {count(logged.enrolled[index])} subjects, where the plan "

@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 from skenrich._data.kinds import HAZARDS, SCORED
 from skenrich._data.problems import quiet
-from skenrich._data.settings import check_flag, read_levels
+from skenrich._data.settings import check_flag
 from skenrich._design.base import Fitted
 from skenrich._design.unwrap import Unwrapped, unwrap_fitted
 from skenrich._plan.interim_result import InterimResult
@@ -38,8 +38,10 @@ from skenrich.report._subjects import arms_table, hazards_table, pooled_events
 from skenrich.report._survival import curves_by_population, curves_by_stratum, survival_tables
 from skenrich.report._tests import claims_path, claims_section, reasons_section, sequential_path
 from skenrich.report._trial import (
+    conduct_of,
     departures_at_look,
     follow_up_notes,
+    levels_of,
     own_cut_off,
     protocol_facts,
     refuse_beside_trial,
@@ -63,7 +65,7 @@ _FROM_THE_TRIAL: dict[str, Any] = dict.fromkeys(
         "cut_off",
         "confidence",
     )
-) | {"alpha": 0.05}
+)
 
 
 def interim_report(
@@ -80,7 +82,7 @@ def interim_report(
     events: int | None = None,
     hazard_ratios: pd.DataFrame | None = None,
     cut_off: Any = None,
-    alpha: float = 0.05,
+    alpha: float | None = None,
     confidence: float | None = None,
     blinded: bool = False,
     title: str | None = None,
@@ -116,10 +118,11 @@ def interim_report(
         When follow-up ended: a date or its ISO text, a time, a dict of those by stage, or the frame
         from :func:`~skenrich.survival.cut_follow_up`. It is only printed. For times with events,
         the report says if it was not given.
-    alpha : float, default=0.05
-        The one-sided level of the final overall test. Sequential and closed tests have their own.
+    alpha : float, optional
+        The one-sided level of the final overall test: by default 0.05, or a protocol's. Sequential
+        and closed tests have their own.
     confidence : float, optional
-        The level of the descriptive intervals; by default 1 − `alpha`.
+        The level of the descriptive intervals; by default 1 − `alpha`, or a protocol's.
     blinded : bool, default=False
         Write the open version, for the sponsor. It has only pooled counts, any cut-off and the
         planned design: no arms, effects, recommendation or direction of enrichment.
@@ -164,11 +167,10 @@ def interim_report(
         sequential_test, closed_test = _tests_of(of_trial)
         X = trial.baseline
         cut_off = trial.cut_offs
-        alpha = trial.terms.alpha
-        confidence = 1 - 2 * alpha
-        events = trial.events
+        alpha = None
     unwrapped = unwrap_fitted(design, "interim_report")
-    alpha, confidence = read_levels(alpha, confidence)
+    conduct = conduct_of(trial, sequential_test, closed_test)
+    alpha, confidence = levels_of(alpha, confidence, conduct)
     blinded = check_flag(blinded, "blinded")
     fitted = unwrapped.fitted
     rule = fitted.rule
@@ -190,13 +192,13 @@ def interim_report(
         maturity=maturity,
         events=events,
         alpha=alpha,
+        conduct=conduct,
     )
     if of_trial is not None:
         look = replace(
             look,
             decision=of_trial.decision,
             next_size=of_trial.next_stage_size or look.next_size,
-            protocol_sizes=record_of(of_trial).terms.sizes,
         )
     results = [
         *own_cut_off(trial),
@@ -262,10 +264,11 @@ def _planned_design(design: Unwrapped, trial: Record | None, blinded: bool) -> l
 
 
 def _next_events(look: InterimResult, rule: Rule, events: int | None, trial: Record | None) -> str:
-    if trial is None:
-        return survival.describe_next_events(look, rule, events)
-    n_events = trial.terms.events_for(look.next_size)
-    return f"Stage {rule.stage} is followed until it has {count(n_events)} events."
+    if trial is not None:  # a stage that is already open may be overfull
+        look = replace(
+            look, next_size=max(look.next_size, int(trial.n_enrolled[rule.stage - 1 :].sum()))
+        )
+    return survival.describe_next_events(look, rule, events)
 
 
 def _outlook(

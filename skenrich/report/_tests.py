@@ -26,14 +26,14 @@ from skenrich.report._subjects import estimate_columns
 _MAX_PATH_COLUMNS = 4
 
 
-def claims_section(result: ClosedResult | None) -> list[Block]:
+def claims_section(result: ClosedResult | None, *, is_final: bool = False) -> list[Block]:
     """Which claims are made, and how large the effects are."""
     if result is None:
         return []
     table = claims_table(result)
     pvalues = list(map(pvalue, table["pvalue_adjusted"]))
-    if np.isinf(result.plan.procedure.boundary.critical[: len(result.stages)]).all():
-        pvalues = ["not tested yet"] * len(table)
+    if not result.has_spent_alpha:
+        pvalues = ["not tested" if is_final else "not tested yet"] * len(table)
     level = f"{100 * (1 - 2 * result.plan.alpha):g}%"
     effect = name_result(result)
     columns = {

@@ -3,17 +3,44 @@
 from types import SimpleNamespace
 from typing import Any
 
-from skenrich._data.settings import refuse_settings
+from skenrich._analysis.base import TrialAnalysis, result_of
+from skenrich._data.conduct import Conduct
+from skenrich._data.settings import read_levels, refuse_settings
 from skenrich._protocol.protocol import describe_terms
 from skenrich._running.outcome import NO_ANALYSIS, Record, side_by_side
 from skenrich._words.numbers import count, number, pvalue
 from skenrich.report import _page as page
 from skenrich.report._page import Block
 
+_DEFAULT_ALPHA = 0.05
+
 
 def refuse_beside_trial(arguments: dict[str, Any], **defaults: Any) -> None:
     """Raise if a report was given what the trial already says."""
+    if arguments["alpha"] != _DEFAULT_ALPHA:  # a call may spell out the default
+        defaults["alpha"] = None
     refuse_settings(SimpleNamespace(**arguments), defaults, "for a Trial, which states it itself")
+
+
+def conduct_of(trial: Record | None, *analyses: Any) -> Conduct | None:
+    """Return the conduct of the `Trial` that a report is of, or that fitted one of its analyses."""
+    if trial is not None:
+        return trial.terms.conduct
+    for analysis in analyses:
+        if isinstance(analysis, TrialAnalysis) and hasattr(analysis, "n_missing_"):
+            conduct: Conduct | None = result_of(analysis).record.conduct
+            if conduct is not None:
+                return conduct
+    return None
+
+
+def levels_of(alpha: Any, confidence: Any, conduct: Conduct | None) -> tuple[float, float]:
+    """Return a report's test level and confidence level. Unless given, they are any protocol's."""
+    if alpha is None and conduct is not None:
+        return read_levels(
+            conduct.alpha, 1 - 2 * conduct.alpha if confidence is None else confidence
+        )
+    return read_levels(_DEFAULT_ALPHA if alpha is None else alpha, confidence)
 
 
 def protocol_facts(trial: Record | None) -> dict[str, str]:
@@ -78,10 +105,7 @@ def other_analyses(trial: Record | None, primary: Any) -> list[Block]:
     table = side_by_side(trial, primary).dropna(subset="estimate")
     columns = {"Estimate": map(number, table["estimate"]), "P-value": map(pvalue, table["pvalue"])}
     names = [f"{title}: {name}" for title, name in table.index]
-    note = (
-        "Only the first makes a claim. An overrun is counted in the stage whose test stopped the trial, "
-        "with the outcomes that it has so far."
-    )
+    note = f"Only the first makes a claim. {trial.overrun_note}".strip()
     return [
         page.table("Analysis", names, columns, "The result both ways"),
         page.paragraph(note, "note"),
