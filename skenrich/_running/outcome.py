@@ -17,6 +17,7 @@ from skenrich._running.counts import AllFollowUp, Counted
 from skenrich._summary import ShowsSummary, summarise
 from skenrich._typing import Array
 from skenrich._words.findings import claims_table, describe_claims
+from skenrich._words.stopping import describe_deciding_power
 from skenrich._words.survival import describe_all_follow_up
 
 NO_ANALYSIS = "The trial ended before its analysis could be run, and makes no claim."
@@ -102,6 +103,8 @@ class Look(ShowsSummary):
         tested = None if has_stopped or self.analysis is None else result_of(self.analysis)
         if isinstance(tested, ClosedResult) and tested.rejected.any():
             notes.append(describe_claims(tested))
+        if tested is not None:
+            notes += describe_deciding_power(tested)
         notes += [*_notes_of(self._record, self.analysis), *inner.notes]
         return summarise(inner, inner.title, notes)
 

@@ -3,9 +3,10 @@
 import numpy as np
 
 from skenrich._plan.closed_result import ClosedResult
+from skenrich._plan.results import SequentialResult
 from skenrich._stats.sequential import SequentialRules
 from skenrich._summary import in_words
-from skenrich._words.numbers import chance, percent
+from skenrich._words.numbers import chance, count, percent
 
 NOT_BINDING = "The rule is not binding: going on would keep the tests valid."
 
@@ -34,6 +35,24 @@ def describe_rules(rules: SequentialRules, statistic: str, power: str) -> list[s
             f"{rules.max_increase:g} times its planned size. The weights stay as planned."
         )
     return sentences
+
+
+def describe_deciding_power(result: SequentialResult | ClosedResult) -> list[str]:
+    """Give the conditional power that a test's rules for futility or re-estimation read, if any."""
+    rules = result.plan.rules
+    if np.isnan(result.conditional_power) or (
+        rules.futility is None and rules.target_power is None
+    ):
+        return []
+    n_stages = len(result.stages)
+    power = "conditional power"
+    if isinstance(result, ClosedResult):
+        power = "the greatest conditional power among the populations that go on"
+    return [
+        f"After Stage {n_stages}'s test, {power} is {chance(result.conditional_power)}, with the "
+        f"{count(sum(result.sizes[n_stages:]))} further subjects that were planned. That is the figure "
+        "that the rules read."
+    ]
 
 
 def describe_enough(result: ClosedResult) -> str:
