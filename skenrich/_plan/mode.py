@@ -90,6 +90,10 @@ class Mode(Protocol):
         """Whether a look can rule out a claim for good, and stop the trial by ruling out all."""
 
     @property
+    def shifts_shares(self) -> bool:
+        """Whether it can change the mixture by degrees, rather than keep or drop whole subgroups."""
+
+    @property
     def strata_in_words(self) -> str:
         """Within what its effects are estimated."""
 

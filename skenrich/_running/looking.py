@@ -116,17 +116,14 @@ def look_at(follow_up: FollowUp, reason: str | None) -> Look:
         next_size = terms.sizes[stage - 1 + plans]
         if stage + plans == n_stages and pending.last_size is not None:
             next_size = pending.last_size
-    cut_off = _shown(history, follow_up.date if plans else history.opened)  # the design's own
+    cut_off = _shown(history, follow_up.date)
     shown = design or history.design(stage - 1)
     record = record_for(
         follow_up, unwrap(shown), cut_off, _notes(pending), departures, {CORRECTED: corrected}
     )
     record = record._replace(baseline=take(follow_up.subjects.X, follow_up.subjects.rows(1)))
     if not plans:
-        record = record._replace(
-            so_far=count_subjects(follow_up, unwrap(shown), follow_up.data),
-            own_cut_off=_shown(history, follow_up.date),
-        )
+        record = record._replace(so_far=count_subjects(follow_up, unwrap(shown), follow_up.data))
     return Look(
         pending.decision, shown, analysis, corrected, next_size, departures, record, pending
     )
@@ -200,7 +197,7 @@ def _notes(pending: Pending) -> list[str]:
     if pending.design is None:
         notes.append(
             f"This look tests a stage that has finished, and makes no new plan. Stage {history.stage} is "
-            "already open. The plan is that of the look that opened it."
+            "already open. The plan, and any choice of population, are those of the look that opened it."
         )
     n_closed = history.stage - (pending.design is None)
     if (

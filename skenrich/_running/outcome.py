@@ -40,7 +40,6 @@ class Record(NamedTuple):
     sizes: tuple[int, ...]  # of the stages that have opened, as planned or as re-estimated
     baseline: Any = None  # at a look, Stage 1's covariates
     so_far: Counted | None = None  # at a look that makes no plan, the subjects at its own cut-off
-    own_cut_off: Any = None  # the date of such a look
     overrun_note: str = ""
     all_follow_up: AllFollowUp | None = None
 

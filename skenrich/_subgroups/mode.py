@@ -38,6 +38,10 @@ class SubgroupMode:
     def drops_populations(self: Any) -> bool:
         return bool(self.policy.drops_populations)
 
+    @property
+    def shifts_shares(self: Any) -> bool:
+        return bool(self.policy.shifts_shares)
+
     def adjusts(self, outcome_learner: Any) -> bool:
         return outcome_learner is not None
 

@@ -21,6 +21,7 @@ class TiltMode:
 
     is_for_claims = False
     drops_populations = False
+    shifts_shares = True
     strata_in_words = "stage"
 
     @property

@@ -7,10 +7,16 @@ import numpy as np
 from skenrich._data.kinds import SCORED
 from skenrich._plan.closed_result import ClosedResult
 from skenrich._plan.interim_result import InterimResult, Outlook
+from skenrich._plan.lost import Lost
 from skenrich._plan.mode import Rule
 from skenrich._plan.results import SequentialResult
 from skenrich._summary import Sheet, in_words, spell
-from skenrich._words.findings import Finding, describe_claims, describe_sequential_result
+from skenrich._words.findings import (
+    Finding,
+    claims_table,
+    describe_claims,
+    describe_sequential_result,
+)
 from skenrich._words.numbers import chance, count, percent
 from skenrich._words.protocol import CLOSED, SEQUENTIAL
 from skenrich._words.stopping import (
@@ -19,6 +25,7 @@ from skenrich._words.stopping import (
     describe_futile_claims,
     describe_rules,
 )
+from skenrich._words.summaries import name_aim
 
 # A design that accepts more than this share of candidates is not enriching to speak of.
 _EVERYONE = 0.995
@@ -53,6 +60,11 @@ def recommend(look: InterimResult, rule: Rule, columns: list[Any]) -> Finding:
         rules = "No stopping rule was given to this report."
         if look.conduct is not None:
             rules = "No rule of the protocol can stop the trial at this look."
+    if look.closed is not None and look.closed.rejected.any():
+        table = claims_table(look.closed)
+        claimed = in_words(list(table.index[table["rejected"]]))
+        verdict = f"{name_aim(look.closed.plan)} is shown in {claimed}. {verdict}"
+        rules = "The boundary is crossed for that claim, which stands; the trial goes on for the others."
     return Finding(verdict, f"Stage {rule.stage} enrols {size}. It {screening}. {rules}")
 
 
@@ -121,20 +133,26 @@ def describe_thresholds(look: InterimResult) -> list[str]:
     return sentences
 
 
-def describe_progress(rule: Rule, n_missing: int, kind: str, n_planned: int | None) -> str:
-    """Counts that say nothing of the arms, the outcomes or whom the design favours."""
-    sizes = rule.stage_sizes
-    n_looks = len(rule.schedule.looks)
-    which = "the only look"
-    if n_looks > 1:
-        which = f"the look after Stage {len(sizes)} of {n_looks + 1}"
-    text = (
-        f"This is {which}. So far {count(sum(sizes))} of the planned "
-        f"{count(n_planned or sum(rule.schedule.following(sizes[0])))} subjects are enrolled."
-    )
+def name_look(rule: Rule, only_tests: bool) -> str:
+    """Say which look this is. One that `only_tests` comes after the look that fitted `rule`."""
+    if only_tests:
+        return f"This look comes during Stage {rule.stage} of {rule.schedule.n_stages}."
+    if rule.schedule.n_stages == 2:
+        return "This is the only look."
+    return f"This is the look after Stage {rule.stage - 1} of {rule.schedule.n_stages}."
+
+
+def describe_enrolled(
+    sizes: list[int], n_planned: int, n_missing: int, kind: str, lost: Lost | None
+) -> str:
+    """Give counts that say nothing of the arms, the outcomes or whom the design favours."""
+    text = f"So far {count(sum(sizes))} of the planned {count(n_planned)} subjects are enrolled."
+    state = "pending or missing"
+    if lost is not None:
+        n_missing -= int(lost.unseen.sum())
+        state = "pending"
     if n_missing or not kind:
-        how_many = count(n_missing) if n_missing else "none"
-        text += f" The outcome is pending or missing for {how_many} of them."
+        text += f" The outcome is {state} for {count(n_missing) if n_missing else 'none'} of them."
     return text
 
 

@@ -9,6 +9,7 @@ from skenrich._data.kinds import HAZARDS, describe_direction, describe_effect
 from skenrich._plan.closed_result import ClosedResult
 from skenrich._plan.evidence import Strata
 from skenrich._plan.interim_result import InterimResult
+from skenrich._plan.lost import Lost
 from skenrich._plan.mode import Passage, Rule
 from skenrich._plan.results import EstimatorResult, SequentialResult
 from skenrich._plan.tally import Tally
@@ -25,6 +26,10 @@ ALL_SUBJECTS = "All subjects"
 AT_RISK = (
     "Those at risk had not had the event when last seen. They include both those who are still "
     "followed and those who were lost."
+)
+ALL_FOLLOW_UP = (
+    "The test ends each stage's follow-up by a rule that no look can move. This section has every "
+    "subject and every event of the export. It describes the trial, and makes no claim."
 )
 NO_CURVES = (
     "There are no Kaplan-Meier curves of the design's subjects: a design that was loaded from a file "
@@ -123,6 +128,16 @@ def describe_horizon(horizon: float) -> str:
     return f"A restricted mean is the mean event-free time up to the horizon of {horizon:,g}."
 
 
+def describe_at_risk(lost: Lost | None) -> str:
+    """Say who counts as at risk, which depends on whether anyone is marked as `lost`."""
+    if lost is None:
+        return AT_RISK
+    return (
+        "Those at risk had not had the event when last seen, and are not marked as lost. The lost are "
+        "censored at their last contact, or left out if they had none."
+    )
+
+
 def describe_events(n_events: int, n_followed: int) -> str:
     """Both arms together."""
     events = "has been 1 event" if n_events == 1 else f"have been {count(n_events)} events"
@@ -166,30 +181,18 @@ def describe_no_total(n_followed: int) -> str:
     )
 
 
-def pooled_sheet(tally: Tally) -> Sheet:
-    """By stage, with nothing about the arms or the strata."""
-    assert tally.events is not None
-    columns = _follow_up_columns(
-        tally.enrolled.sum(axis=(1, 2)),
-        tally.known.sum(axis=(1, 2)),
-        tally.events.events.sum(axis=(1, 2)),
-        has_missing=tally.n_missing > 0,
-    )
+def pooled_sheet(tally: Tally, lost: Lost | None) -> Sheet:
+    """Count by stage, with nothing about the arms or the strata."""
+    columns = _follow_up_columns(tally, lost, [0, 1])
     capitalised = {name.capitalize(): cells for name, cells in columns.items()}
     return Sheet("Stage", _name_stage_rows(tally), capitalised)
 
 
-def stages_sheet(tally: Tally) -> Sheet:
-    """By stage and arm."""
-    assert tally.events is not None
+def stages_sheet(tally: Tally, lost: Lost | None) -> Sheet:
+    """Count by stage and arm."""
     columns = {}
     for arm, arm_name in enumerate(ARMS):
-        own = _follow_up_columns(
-            tally.enrolled[..., arm].sum(axis=1),
-            tally.known[..., arm].sum(axis=1),
-            tally.events.events[..., arm].sum(axis=1),
-            has_missing=tally.n_missing > 0,
-        )
+        own = _follow_up_columns(tally, lost, [arm])
         for name, cells in own.items():
             columns[f"{arm_name}: {name}"] = cells
     return Sheet("Stage", _name_stage_rows(tally), columns, "Events and those at risk")
@@ -202,15 +205,21 @@ def _name_stage_rows(tally: Tally) -> list[str]:
     return names
 
 
-def _follow_up_columns(
-    enrolled: Array, known: Array, events: Array, *, has_missing: bool
-) -> dict[str, list[str]]:
-    """From counts by stage. Several stages get a total."""
-    counts = {"enrolled": enrolled, "events": events, "at risk": known - events}
-    if has_missing:
-        counts["no follow-up"] = enrolled - known
+def _follow_up_columns(tally: Tally, lost: Lost | None, arms: list[int]) -> dict[str, list[str]]:
+    """Count the subjects of these arms by stage, each in one state. Several stages get a total."""
+    assert tally.events is not None
+    events = tally.events.events
+    at_risk = tally.known - events
+    unseen = tally.enrolled - tally.known
+    counts = {"enrolled": tally.enrolled, "events": events, "at risk": at_risk}
+    if lost is not None:
+        counts |= {"at risk": at_risk - lost.censored, "lost": lost.total}
+        unseen = unseen - lost.unseen
+    if unseen.any():
+        counts["no follow-up"] = unseen
     columns = {}
-    for name, values in counts.items():
+    for name, cells in counts.items():
+        values = cells[..., arms].sum(axis=(1, 2))
         columns[name] = [count(value) for value in values]
         if len(values) > 1:
             columns[name].append(count(values.sum()))

@@ -11,6 +11,7 @@ import pandas as pd
 from skenrich._analysis.base import design_of, result_of
 from skenrich._analysis.estimator import AdaptiveATEEstimator
 from skenrich._plan.closed_result import ClosedResult
+from skenrich._plan.lost import Lost
 from skenrich._plan.mode import Passage
 from skenrich._plan.plan import AnalysisPlan
 from skenrich._plan.results import EstimatorResult, SequentialResult
@@ -41,9 +42,12 @@ from skenrich.report._tests import (
     sequential_path,
 )
 from skenrich.report._trial import (
+    all_follow_up_note,
+    all_follow_up_section,
     conduct_of,
     follow_up_notes,
     levels_of,
+    lost_in,
     other_analyses,
     protocol_facts,
     refuse_beside_trial,
@@ -182,6 +186,7 @@ def final_report(
     n_stages = len(record.tally.stage_sizes)
     result += cut_off_blocks(cut_off, n_stages, is_expected=record.tally.events is not None)
     result += one_end_notes(cut_off, record.tally)
+    result += all_follow_up_note(trial)
     if cautions or (trial is not None and trial.departures):
         pointer = "There are cautions or departures. Read them under the departures from the plan."
         result.append(page.paragraph(pointer, "caution"))
@@ -208,12 +213,13 @@ def final_report(
     if closed is not None:
         reasons = closed.reasons
     has_other_stops = plan.sequential is not None and plan.sequential.rules.can_stop
+    lost = lost_in(trial, record.tally)
     sections = {
         "Result": result,
         "From screening to analysis": flow,
         "Results by arm": [
-            *follow_up_notes(trial),
-            *_by_arm(primary.result, hazard_ratios, confidence),
+            *follow_up_notes(trial, lost),
+            *_by_arm(primary.result, hazard_ratios, confidence, lost),
         ],
         "Who was enrolled": who_was_enrolled(record),
         "The rule of selection": reasons_section(reasons),
@@ -224,6 +230,7 @@ def final_report(
             *claims_path(closed),
         ],
         "Effects, given the selection": selected_section(closed, has_other_stops),
+        "All follow-up": all_follow_up_section(trial, record.strata),
         "The stages compared": stages_section(record.tally, record.strata, record.kind),
         "Departures from the plan": [
             *map(page.paragraph, departures),
@@ -240,16 +247,19 @@ def final_report(
 
 
 def _by_arm(
-    result: EstimatorResult | SequentialResult | ClosedResult, hazard_ratios: Any, confidence: float
+    result: EstimatorResult | SequentialResult | ClosedResult,
+    hazard_ratios: Any,
+    confidence: float,
+    lost: Lost | None,
 ) -> list[Block]:
     tally = result.record.tally
     strata = result.record.strata
     kind = result.record.kind
     comparison = result.plan.comparison
     if tally.events is None:
-        blocks = arms_table(tally, strata, kind, comparison, confidence, "no outcome")
+        blocks = arms_table(tally, strata, kind, comparison, confidence, "no outcome", lost)
     else:
-        blocks = survival_tables(tally, strata, kind, comparison, confidence)
+        blocks = survival_tables(tally, strata, kind, comparison, confidence, lost)
     blocks += hazards_table(hazard_ratios, sum(tally.stage_sizes), tally, strata)
     if not isinstance(result, ClosedResult):  # whose curves go with its claims
         blocks += curves_by_stratum(tally, strata)

@@ -4,19 +4,22 @@ import os
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from skenrich._data.conduct import Conduct, planned_sizes
 from skenrich._data.kinds import HAZARDS, SCORED
 from skenrich._data.problems import quiet
 from skenrich._data.settings import check_flag
 from skenrich._design.base import Fitted
 from skenrich._design.unwrap import Unwrapped, unwrap_fitted
 from skenrich._plan.interim_result import InterimResult
+from skenrich._plan.lost import Lost
 from skenrich._plan.mode import Rule
+from skenrich._plan.tally import Tally
 from skenrich._protocol.protocol import describe_terms
 from skenrich._running.outcome import Look, Record, record_of
 from skenrich._stats.comparison import Comparison
@@ -26,6 +29,7 @@ from skenrich._words import survival
 from skenrich._words.findings import describe_claims
 from skenrich._words.numbers import count
 from skenrich._words.protocol import CLOSED, SEQUENTIAL
+from skenrich._words.stopping import describe_deciding_power
 from skenrich.confirmatory._closed_test import ClosedTest
 from skenrich.confirmatory._interim import review_look
 from skenrich.confirmatory._sequential_test import SequentialTest
@@ -42,7 +46,7 @@ from skenrich.report._trial import (
     departures_at_look,
     follow_up_notes,
     levels_of,
-    own_cut_off,
+    lost_in,
     protocol_facts,
     refuse_beside_trial,
     trial_notes,
@@ -50,9 +54,10 @@ from skenrich.report._trial import (
 
 _PENALTIES = "What it would have chosen at each penalty for leaving the general population."
 _NO_NEW_CHANCE = (
-    "The chance of a claim comes from a design's data, and this look fits no design. That of the last "
-    "look is out of date."
+    "The chance of any claim under other effects is not shown, as it needs a design's forecast and this "
+    "look fits no design."
 )
+_ENDED_STAGES = "A stage whose follow-up has ended is counted up to that end, as in the test."
 _FROM_THE_TRIAL: dict[str, Any] = dict.fromkeys(
     (
         "X",
@@ -66,6 +71,22 @@ _FROM_THE_TRIAL: dict[str, Any] = dict.fromkeys(
         "confidence",
     )
 )
+
+
+class _Seen(NamedTuple):
+    """The subjects at a look's cut-off. A design from the first file format has no tally."""
+
+    sizes: list[int]
+    n_planned: int
+    n_missing: int
+    kind: str
+    tally: Tally | None
+    lost: Lost | None
+
+    @property
+    def has_times(self) -> bool:
+        """Whether the outcomes are times to an event."""
+        return self.tally is not None and self.tally.events is not None
 
 
 def interim_report(
@@ -175,8 +196,9 @@ def interim_report(
     fitted = unwrapped.fitted
     rule = fitted.rule
     planned = list(map(page.paragraph, _planned_design(unwrapped, trial, blinded)))
+    seen = _seen_at_look(unwrapped, trial, conduct)
     if blinded:
-        progress = _open_progress(unwrapped, trial, hazard_ratios, cut_off)
+        progress = _open_progress(rule, seen, trial, hazard_ratios, cut_off)
         sections = {"Progress": progress, "The planned design": planned}
         return page.write(
             path, "Trial progress" if title is None else title, sections, overwrite, "open"
@@ -201,14 +223,10 @@ def interim_report(
             next_size=of_trial.next_stage_size or look.next_size,
         )
     results = [
-        *own_cut_off(trial),
-        *_progress(unwrapped, trial),
-        *cut_off_blocks(cut_off, len(rule.stage_sizes), is_expected=_has_times(fitted)),
-        *page.cautions(cut_off_cautions(cut_off, fitted.tally)),
-        *follow_up_notes(trial),
-        *_by_arm(fitted, look, confidence, trial),
+        *_progress(rule, seen, trial, cut_off, seen.has_times),
+        *_by_arm(rule, seen, look, confidence),
         *hazards_table(hazard_ratios, sum(rule.stage_sizes), fitted.tally, rule.stratum_labels),
-        *_curves(fitted, look),
+        *_curves(rule, seen, look),
     ]
     sections = {
         "Recommendation": [*_recommendation(look, unwrapped, events, trial), *trial_notes(trial)],
@@ -235,9 +253,27 @@ def interim_report(
         page.facts(provenance | page.versions(library_versions())),
     ]
     if may_go_on:
-        sections["Appendix: how the plan was chosen"] = _diagnostics(design, unwrapped)
+        sections["Appendix: how the plan was chosen"] = _diagnostics(
+            design, unwrapped, look.next_size
+        )
     title = "Interim decision" if title is None else title
     return page.write(path, title, sections, overwrite, "unblinded")
+
+
+def _seen_at_look(design: Unwrapped, trial: Record | None, conduct: Conduct | None) -> _Seen:
+    """Return the subjects that the design saw or, if the look fits no design, its own."""
+    fitted = design.fitted
+    rule = fitted.rule
+    n_planned = sum(planned_sizes(rule.schedule, rule.stage_sizes[0], conduct))
+    if trial is not None and trial.so_far is not None:
+        tally, kind = trial.so_far
+        return _Seen(
+            tally.stage_sizes, n_planned, tally.n_missing, kind, tally, lost_in(trial, tally)
+        )
+    lost = None if fitted.tally is None else lost_in(trial, fitted.tally)
+    return _Seen(
+        rule.stage_sizes, n_planned, design.designer.n_missing_, fitted.kind, fitted.tally, lost
+    )
 
 
 def _tests_of(look: Look) -> tuple[SequentialTest | None, ClosedTest | None]:
@@ -275,13 +311,23 @@ def _outlook(
     look: InterimResult, fitted: Fitted, effect: Any, maturity: float | None, trial: Record | None
 ) -> list[Block]:
     is_stale = trial is not None and trial.only_tests
+    deciding = _deciding_powers(look)
     if is_stale and look.sequential is None:
-        return [page.paragraph(_NO_NEW_CHANCE)]
+        return [*deciding, page.paragraph(_NO_NEW_CHANCE, "note" if deciding else "")]
     notes = words.outlook_notes(look, fitted.rule)
     has_maturity = _has_times(fitted) and (fitted.kind == HAZARDS or maturity is not None)
     if has_maturity and not is_stale:
         notes += survival.maturity_notes(look)
-    return [page.lay_out(words.outlook_sheet(look, effect, fitted.kind)), *page.notes(notes)]
+    return [
+        *deciding,
+        page.lay_out(words.outlook_sheet(look, effect, fitted.kind)),
+        *page.notes(notes),
+    ]
+
+
+def _deciding_powers(look: InterimResult) -> list[Block]:
+    tests = [test for test in (look.sequential, look.closed) if test is not None]
+    return [page.paragraph(text) for test in tests for text in describe_deciding_power(test)]
 
 
 def _has_times(fitted: Fitted) -> bool:
@@ -295,6 +341,8 @@ def _recommendation(
     rule = fitted.rule
     verdict, reason = words.recommend(look, rule, design.feature_names)
     blocks = [page.paragraph(verdict, "verdict"), page.paragraph(reason)]
+    if look.decision == "continue" and look.next_size > look.sizes[rule.stage - 1]:
+        blocks += _deciding_powers(look)
     if fitted.kind == HAZARDS and look.decision == "continue":
         blocks.append(page.paragraph(_next_events(look, rule, events, trial)))
     if look.sequential is not None and look.sequential.decision == "efficacy":
@@ -318,83 +366,83 @@ def _recommendation(
     if look.closed is not None and look.closed.rejected.any() and look.decision != "efficacy":
         blocks.append(page.paragraph(describe_claims(look.closed)))
     blocks += page.cautions([*cautions, *rule.cautions()])
-    if fitted.kind == HAZARDS and rule.cautions():
+    if fitted.kind == HAZARDS and rule.shifts_shares and rule.cautions():
         blocks.append(page.paragraph(survival.ON_SCORES, "note"))
     return blocks
 
 
 def _open_progress(
-    design: Unwrapped, trial: Record | None, hazard_ratios: Any, cut_off: Any
+    rule: Rule, seen: _Seen, trial: Record | None, hazard_ratios: Any, cut_off: Any
 ) -> list[Block]:
     """Nothing here may depend on the arms, the strata or the plan."""
-    fitted = design.fitted
-    tally = fitted.tally
-    sizes = fitted.rule.stage_sizes
-    n_followed = sum(sizes) - design.designer.n_missing_
-    has_events = _has_times(fitted) or hazard_ratios is not None
-    blocks = own_cut_off(trial) + _progress(design, trial)
-    blocks += cut_off_blocks(cut_off, len(sizes), is_expected=has_events)
-    blocks += page.cautions(cut_off_cautions(cut_off, tally))
-    blocks += follow_up_notes(trial)
+    tally = seen.tally
+    n_followed = sum(seen.sizes) - seen.n_missing
+    blocks = _progress(rule, seen, trial, cut_off, seen.has_times or hazard_ratios is not None)
     if tally is not None and tally.events is not None:
+        n_followed -= 0 if seen.lost is None else int(seen.lost.censored.sum())
         blocks.append(page.paragraph(survival.describe_events(tally.events.n_events, n_followed)))
-        if len(sizes) > 1:
-            blocks.append(page.lay_out(survival.pooled_sheet(tally)))
-        blocks.append(page.paragraph(survival.AT_RISK, "note"))
+        if len(seen.sizes) > 1:
+            blocks.append(page.lay_out(survival.pooled_sheet(tally, seen.lost)))
+        blocks.append(page.paragraph(survival.describe_at_risk(seen.lost), "note"))
     elif hazard_ratios is not None:
         blocks += pooled_events(hazard_ratios, n_followed)
     return blocks
 
 
-def _by_arm(
-    fitted: Fitted, look: InterimResult, confidence: float, trial: Record | None
-) -> list[Block]:
-    if fitted.tally is None:
+def _by_arm(rule: Rule, seen: _Seen, look: InterimResult, confidence: float) -> list[Block]:
+    if seen.tally is None:
         return []
     comparison = look.comparison or Comparison()
-    strata = fitted.rule.stratum_labels
-    if fitted.tally.events is None:
-        absent = "no outcome" if trial is not None and trial.n_lost else "pending"
-        return arms_table(fitted.tally, strata, fitted.kind, comparison, confidence, absent)
-    return survival_tables(fitted.tally, strata, fitted.kind, comparison, confidence)
+    strata = rule.stratum_labels
+    if seen.has_times:
+        return survival_tables(seen.tally, strata, seen.kind, comparison, confidence, seen.lost)
+    return arms_table(seen.tally, strata, seen.kind, comparison, confidence, "pending", seen.lost)
 
 
-def _curves(fitted: Fitted, look: InterimResult) -> list[Block]:
-    """Those of the design's subjects, unless a closed test draws the same stages by population."""
-    rule = fitted.rule
-    if fitted.tally is None or fitted.tally.events is None:
+def _curves(rule: Rule, seen: _Seen, look: InterimResult) -> list[Block]:
+    """Draw the subjects so far, unless a closed test draws the same stages by population."""
+    if seen.tally is None or seen.tally.events is None:
         return []
-    if (
-        look.closed is not None
-        and look.closed.life_tables
-        and not words.is_behind(look.closed, rule)
-    ):
+    closed = look.closed
+    if closed is not None and closed.life_tables and len(closed.stages) == len(seen.sizes):
         return []
-    if not fitted.tally.events.tables and look.sequential is not None:
+    if not seen.tally.events.tables and look.sequential is not None:
         record = look.sequential.record
         return curves_by_stratum(record.tally, record.strata)
-    return curves_by_stratum(fitted.tally, rule.stratum_labels)
+    return curves_by_stratum(seen.tally, rule.stratum_labels)
 
 
-def _progress(design: Unwrapped, trial: Record | None) -> list[Block]:
-    fitted = design.fitted
-    n_planned = None if trial is None else sum(trial.terms.sizes)
-    text = words.describe_progress(fitted.rule, design.designer.n_missing_, fitted.kind, n_planned)
-    sizes = np.array(fitted.rule.stage_sizes)
-    if trial is not None and trial.only_tests:
-        text = (
-            f"By now {count(trial.n_enrolled.sum())} subjects are enrolled. The rest of this section is "
-            f"as it stood when Stage {len(sizes)} closed. {text}"
-        )
-    if fitted.tally is None or len(sizes) == 1 or _has_times(fitted):
-        return [page.paragraph(text)]
-    known = fitted.tally.known.sum(axis=(1, 2))
+def _progress(
+    rule: Rule, seen: _Seen, trial: Record | None, cut_off: Any, needs_cut_off: bool
+) -> list[Block]:
+    """Give the pooled counts and the cut-off, which both versions of the report show."""
+    which = words.name_look(rule, trial is not None and trial.only_tests)
+    enrolled = words.describe_enrolled(
+        seen.sizes, seen.n_planned, seen.n_missing, seen.kind, seen.lost
+    )
+    blocks = [page.paragraph(f"{which} {enrolled}"), *_outcomes_by_stage(seen)]
+    blocks += cut_off_blocks(cut_off, len(seen.sizes), is_expected=needs_cut_off)
+    if trial is not None and seen.has_times and len(seen.sizes) > 1:
+        blocks.append(page.paragraph(_ENDED_STAGES, "note"))
+    blocks += page.cautions(cut_off_cautions(cut_off, seen.tally))
+    return blocks + follow_up_notes(trial, seen.lost)
+
+
+def _outcomes_by_stage(seen: _Seen) -> list[Block]:
+    if seen.tally is None or len(seen.sizes) == 1 or seen.has_times:
+        return []
+    sizes = np.array(seen.sizes)
+    known = seen.tally.known.sum(axis=(1, 2))
     columns = {"Enrolled": map(count, sizes)}
     # A subject who is still at risk has a score, though their outcome is not known.
-    if fitted.tally.n_missing or fitted.kind not in SCORED:
+    if seen.n_missing or seen.kind not in SCORED:
         columns["Outcome known"] = map(count, known)
-        columns["Pending or missing"] = map(count, sizes - known)
-    return [page.paragraph(text), page.table("Stage", range(1, len(sizes) + 1), columns)]
+        if seen.lost is None:
+            columns["Pending or missing"] = map(count, sizes - known)
+        else:
+            n_lost = seen.lost.total.sum(axis=(1, 2))
+            columns |= {"Lost": map(count, n_lost), "Pending": map(count, sizes - known - n_lost)}
+    return [page.table("Stage", range(1, len(sizes) + 1), columns)]
 
 
 def _plan(design: Any, fitted: Fitted, X: Any, trial: Record | None) -> list[Block]:
@@ -403,7 +451,7 @@ def _plan(design: Any, fitted: Fitted, X: Any, trial: Record | None) -> list[Blo
     if fitted.kind == HAZARDS:
         passage = survival.label_scores(passage)
     blocks = [page.lay_out(passage)]
-    if X is not None:
+    if X is not None and rule.shifts_shares:  # otherwise the table says all there is to say
         caption = f"Whom Stage {rule.stage} would enrol, for the covariates that shift most."
         # A trial's own subjects are no candidates, so nothing warns that they would be declined.
         warnings = nullcontext() if trial is None else quiet()
@@ -413,16 +461,23 @@ def _plan(design: Any, fitted: Fitted, X: Any, trial: Record | None) -> list[Blo
     return blocks
 
 
-def _diagnostics(design: Any, unwrapped: Unwrapped) -> list[Block]:
-    divergence = f"{unwrapped.designer.kl_divergence_:.3f} (Kullback-Leibler; 0 is no change)"
-    facts = {"Divergence from the general population": divergence} | unwrapped.rule.diagnostics()
-    blocks = [page.facts(facts)]
-    if unwrapped.fitted.kind == HAZARDS and not unwrapped.rule.drops_populations:
-        blocks.append(page.paragraph(survival.ON_SCORES, "note"))
-    if unwrapped.rule.objective(None) is None:
+def _diagnostics(design: Any, unwrapped: Unwrapped, next_size: int) -> list[Block]:
+    """Show how the plan was chosen. Divergence and scores say nothing of keeping whole subgroups."""
+    rule = unwrapped.rule
+    blocks = []
+    if rule.shifts_shares:
+        divergence = f"{unwrapped.designer.kl_divergence_:.3f} (Kullback-Leibler; 0 is no change)"
+        facts = {"Divergence from the general population": divergence} | rule.diagnostics()
+        blocks.append(page.facts(facts))
+        if unwrapped.fitted.kind == HAZARDS:
+            blocks.append(page.paragraph(survival.ON_SCORES, "note"))
+    objective = rule.objective(None)
+    if objective is None:
         return blocks
-    return [
-        *blocks,
-        page.figure(ObjectiveDisplay(design), "The objective that the design maximised."),
-        page.figure(PenaltyPathDisplay(design), _PENALTIES),
-    ]
+    blocks.append(page.figure(ObjectiveDisplay(design), "The objective that the design maximised."))
+    if rule.shifts_shares or objective.penalty:
+        caption = _PENALTIES
+        if rule.n_stage2 != next_size:
+            caption += f" The candidates are those for a stage of {count(rule.n_stage2)} subjects."
+        blocks.append(page.figure(PenaltyPathDisplay(design), caption))
+    return blocks

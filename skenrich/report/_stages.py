@@ -44,7 +44,7 @@ def stages_section(tally: Tally, strata: Strata, kind: str) -> list[Block]:
         f"{pvalue(compared.difference_pvalue)}"
     )
     if kind in SCORED:  # the test is of log-rank scores, whose values would be read as ratios
-        finding += ", by log-rank scores"
+        finding += ", by log-rank statistics"
         statistics = (compared.difference / compared.stderr)[stages, places]
         columns = _events_by_arm(tally, stages, places)
         columns["z, above 0 if the treated did better"] = [rounded(z, 0.1) for z in statistics]

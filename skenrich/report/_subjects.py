@@ -3,11 +3,13 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from skenrich._data.kinds import LOGRANK, describe_effect
 from skenrich._data.populations import BASELINE
 from skenrich._plan.evidence import Strata
+from skenrich._plan.lost import Lost
 from skenrich._plan.tally import Tally
 from skenrich._stats.comparison import Comparison
 from skenrich._summary import Summary
@@ -22,18 +24,29 @@ _HAZARD_COLUMNS = ["events_control", "events_treated", "hazard_ratio", "ci_lower
 
 
 def arms_table(
-    tally: Tally, strata: Strata, kind: str, comparison: Comparison, confidence: float, lacking: str
+    tally: Tally,
+    strata: Strata,
+    kind: str,
+    comparison: Comparison,
+    confidence: float,
+    lacking: str,
+    lost: Lost | None,
 ) -> list[Block]:
-    """Counts, events and results by arm. `lacking` heads those who have no outcome."""
+    """Counts, events and results by arm. `lacking` heads those without an outcome who are not `lost`."""
     arms = tally.compare_arms(comparison, kind, confidence)
     rows = [*strata.shown, -1]
     width = arms.overall_sd / 2
+    n_lost = np.zeros(arms.enrolled.shape)
+    if lost is not None:
+        n_lost = np.vstack([lost.total.sum(axis=0), lost.total.sum(axis=(0, 1))])
     columns: dict[str, Iterable[str]] = {}
     for arm, name in enumerate(("Control", "Treated")):
         enrolled, known, means, sds = (values[rows, arm] for values in arms[:4])
         columns[f"{name}: enrolled"] = map(count, enrolled)
-        if tally.n_missing:
-            columns[f"{name}: {lacking}"] = map(count, enrolled - known)
+        if lost is not None:
+            columns[f"{name}: lost"] = map(count, n_lost[rows, arm])
+        if tally.n_missing > n_lost[-1].sum():
+            columns[f"{name}: {lacking}"] = map(count, enrolled - known - n_lost[rows, arm])
         if tally.binary:
             columns[f"{name}: events"] = [
                 f"{count(size * risk)} ({percent(risk, 1)})"

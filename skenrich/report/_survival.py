@@ -7,6 +7,7 @@ import pandas as pd
 from skenrich._data.kinds import HAZARDS
 from skenrich._plan.closed_result import ClosedResult
 from skenrich._plan.evidence import Strata
+from skenrich._plan.lost import Lost
 from skenrich._plan.tally import Tally
 from skenrich._stats.comparison import Comparison
 from skenrich._words import survival as words
@@ -21,9 +22,26 @@ from skenrich.report._subjects import estimate_columns
 
 
 def survival_tables(
-    tally: Tally, strata: Strata, kind: str, comparison: Comparison, confidence: float
+    tally: Tally,
+    strata: Strata,
+    kind: str,
+    comparison: Comparison,
+    confidence: float,
+    lost: Lost | None,
 ) -> list[Block]:
-    """The events by stage; then by stratum, with medians and hazard ratios or restricted means."""
+    """Show the events by stage, and then the results by stratum."""
+    return [
+        page.lay_out(words.stages_sheet(tally, lost)),
+        page.paragraph(words.describe_at_risk(lost), "note"),
+        survival_table(tally, strata, kind, comparison, confidence),
+        *survival_notes(tally, strata, kind, comparison),
+    ]
+
+
+def survival_table(
+    tally: Tally, strata: Strata, kind: str, comparison: Comparison, confidence: float
+) -> Block:
+    """Show each stratum's events and medians, with its hazard ratio or its restricted means."""
     events = tally.events
     assert events is not None
     rows = [*strata.shown, -1]
@@ -33,12 +51,10 @@ def survival_tables(
         effects = events.hazard_ratios(confidence)[rows]
         heading = "Hazard ratio"
         caption = "Medians and hazard ratios"
-        note = words.describe_hazard_ratios(tally, strata)
     else:
         effects = arms.effects[rows]
         heading = name_restricted_effect(comparison)
         caption = f"Medians, and restricted means up to {events.horizon:,g}"
-        note = words.describe_restricted_means(events.horizon, comparison)
 
     columns: dict[str, Iterable[str]] = {}
     for arm, name in enumerate(words.ARMS):
@@ -51,12 +67,17 @@ def survival_tables(
     estimates = pd.DataFrame(effects, columns=["estimate", "ci_lower", "ci_upper"])
     columns |= estimate_columns(estimates, heading, f"{100 * confidence:g}% interval")
     columns[heading] = [text or "not estimable" for text in columns[heading]]
-    return [
-        page.lay_out(words.stages_sheet(tally)),
-        page.paragraph(words.AT_RISK, "note"),
-        page.table(strata.title, names, columns, caption),
-        *page.notes([*words.enrichment_notes(tally, strata), note]),
-    ]
+    return page.table(strata.title, names, columns, caption)
+
+
+def survival_notes(tally: Tally, strata: Strata, kind: str, comparison: Comparison) -> list[Block]:
+    """Say whom the table of results by stratum describes, and how it was estimated."""
+    assert tally.events is not None
+    if kind == HAZARDS:
+        method = words.describe_hazard_ratios(tally, strata)
+    else:
+        method = words.describe_restricted_means(tally.events.horizon, comparison)
+    return page.notes([*words.enrichment_notes(tally, strata), method])
 
 
 def curves_by_stratum(tally: Tally, strata: Strata) -> list[Block]:

@@ -5,12 +5,19 @@ from typing import Any
 
 from skenrich._analysis.base import TrialAnalysis, result_of
 from skenrich._data.conduct import Conduct
+from skenrich._data.kinds import HAZARDS
 from skenrich._data.settings import read_levels, refuse_settings
+from skenrich._plan.evidence import Strata
+from skenrich._plan.lost import Lost
+from skenrich._plan.tally import Tally
 from skenrich._protocol.protocol import describe_terms
 from skenrich._running.outcome import NO_ANALYSIS, Record, side_by_side
+from skenrich._stats.comparison import Comparison
 from skenrich._words.numbers import count, number, pvalue
+from skenrich._words.survival import ALL_FOLLOW_UP, describe_all_follow_up
 from skenrich.report import _page as page
 from skenrich.report._page import Block
+from skenrich.report._survival import curves_by_stratum, survival_notes, survival_table
 
 _DEFAULT_ALPHA = 0.05
 
@@ -53,28 +60,55 @@ def trial_notes(trial: Record | None) -> list[Block]:
     return [] if trial is None else list(map(page.paragraph, trial.notes))
 
 
-def follow_up_notes(trial: Record | None) -> list[Block]:
-    """What the trial knows of its follow-up, and the tables by arm do not."""
+def lost_in(trial: Record | None, tally: Tally) -> Lost | None:
+    """Return those lost from the stages of `tally`, if a trial has marked any."""
+    if trial is None or trial.lost is None:
+        return None
+    lost = trial.lost.up_to(len(tally.enrolled))
+    return lost if lost.total.any() else None
+
+
+def follow_up_notes(trial: Record | None, lost: Lost | None) -> list[Block]:
+    """Give the unit of time, and say how many of the lost the tables count."""
     if trial is None:
         return []
-    is_survival = trial.terms.endpoint == "survival"
     notes = []
-    if is_survival and trial.has_dates:
+    if trial.terms.endpoint == "survival" and trial.has_dates:
         notes.append("Times are in days.")
+    n_shown = 0 if lost is None else lost.total.sum()
     if trial.n_lost:
-        others = "at risk" if is_survival else "without an outcome"
-        notes.append(
+        text = (
             f"The latest export marks {count(trial.n_lost)} of all {count(trial.n_enrolled.sum())} "
-            f"subjects as lost. The tables do not tell the lost from the others who are {others}."
+            "subjects as lost."
         )
+        if n_shown < trial.n_lost:
+            text += (
+                f" The tables count {count(n_shown)} as lost, as the others were lost after their "
+                "stage's follow-up had ended, or are in a stage that is not shown."
+            )
+        notes.append(text)
     return list(map(page.paragraph, notes))
 
 
-def own_cut_off(trial: Record | None) -> list[Block]:
-    """That of a look which shows an earlier look's design."""
-    if trial is None or trial.own_cut_off is None:
+def all_follow_up_note(trial: Record | None) -> list[Block]:
+    """Count the events that a survival trial's test leaves out, if there are any."""
+    if trial is None or trial.all_follow_up is None:
         return []
-    return [page.paragraph(f"This look's own cut-off is {trial.own_cut_off}.")]
+    return [page.paragraph(describe_all_follow_up(*trial.all_follow_up, 1 - 2 * trial.terms.alpha))]
+
+
+def all_follow_up_section(trial: Record | None, strata: Strata) -> list[Block]:
+    """Show the hazard ratios and the curves with the events that the test leaves out."""
+    if trial is None or trial.all_follow_up is None:
+        return []
+    tally = trial.all_follow_up.tally
+    confidence = 1 - 2 * trial.terms.alpha
+    return [
+        page.paragraph(ALL_FOLLOW_UP),
+        survival_table(tally, strata, HAZARDS, Comparison(), confidence),
+        *survival_notes(tally, strata, HAZARDS, Comparison()),
+        *curves_by_stratum(tally, strata),
+    ]
 
 
 def departures_at_look(trial: Record | None, test: Any) -> list[Block]:

@@ -75,7 +75,7 @@ def test_a_look_that_only_tests_has_its_own_date_and_no_old_chance(tmp_path):
         trial.advance(look)
     for blinded in (True, False):
         text = text_of(interim_report(look, tmp_path / f"{blinded}.html", blinded=blinded))
-        assert "This look's own cut-off is 2028-01-31." in text
+        assert "The data cut-off is 2028-01-31." in text
     assert "Chance of success" not in text
     assert "Stage 2 is followed until it has 74 events." in text
 

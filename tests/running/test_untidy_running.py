@@ -151,7 +151,7 @@ def test_the_interim_report_has_the_trials_own_sizes(monkeypatch, tmp_path):
     assert "Stage 2 enrols 24 subjects." in page
     screen(trial.advance(look), range(100, 110))
     page = interim_report(trial.look(outcomes(trial)), tmp_path / "open.html", blinded=True)
-    assert f"By now {trial.log['accepted'].sum()} subjects" in page.read_text("utf-8")
+    assert f"So far {trial.log['accepted'].sum()} of the planned" in page.read_text("utf-8")
 
 
 def test_a_look_that_chance_defeats_says_what_is_left(tmp_path):
