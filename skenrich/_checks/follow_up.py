@@ -8,9 +8,10 @@ from skenrich._data.problems import listing, warn
 from skenrich._data.trial import Trial
 from skenrich._stats.dropout import dependence_on_columns, dropout_statistics
 from skenrich._stats.ordering import Ordered
+from skenrich._stats.prognosis import prognostic_spread
 from skenrich._typing import Array
 from skenrich.learners._leaks import copies_of_times
-from skenrich.learners._prognosis import prognostic_index
+from skenrich.learners._prognosis import baseline_matrix, prognostic_index
 
 # Each in standard errors. Two signs that must come together need less than one that stands alone.
 _EVIDENT = 3.3
@@ -20,6 +21,8 @@ _TOLERATED_BIAS = 0.08
 _TOLERATED_SHRINKAGE = 0.1
 _FALSE_ALARM = 0.002
 _OTHER_UNIT = 5
+# The SD of the log hazard from which prognosis counts as strong.
+_STRONG = 0.5
 
 
 def warn_of_follow_up(trial: Trial, strata: Array | None, margin: float, is_adjusted: bool) -> None:
@@ -45,13 +48,8 @@ def warn_of_follow_up(trial: Trial, strata: Array | None, margin: float, is_adju
     index = prognostic_index(trial, stratum)
     correlation = _correlation(index, trial.outcome)
     strength = correlation * np.sqrt(len(trial))
-    # A cross-fitted index shows only about half of a weak prognosis.
-    if not is_adjusted and strength > _LIKELY and 2 * correlation**2 * reach > _TOLERATED_BIAS:
-        warn(
-            "X foretells the hazard, and the analysis is not adjusted for it. A population's hazard "
-            "ratio is then nearer 1 than that between like subjects, so a harm as large as the margin "
-            'passes too often. Use outcome_learner="ridge".'
-        )
+    if reach:
+        _warn_of_prognosis(trial, stratum, correlation, reach, is_adjusted)
     if strength < 1:  # drop-out that has nothing to do with prognosis is harmless
         return
     is_lost = ~event & (time < horizon)
@@ -69,6 +67,40 @@ def warn_of_follow_up(trial: Trial, strata: Array | None, margin: float, is_adju
         warn(
             "Drop-out depends both on the arm and on the prognosis that X gives, so those who are left "
             f"in the two arms are not alike. {consequence}"
+        )
+
+
+def _warn_of_prognosis(
+    trial: Trial, stratum: Array, correlation: float, reach: float, is_adjusted: bool
+) -> None:
+    """Warn where prognosis can pull a hazard ratio from the margin towards 1.
+
+    `correlation` is that of the outcomes with a linear index, which sees many small slopes. The Cox
+    model sees curves and products too. `reach` is the margin in standard errors.
+    """
+    assert trial.times is not None
+    time, event, _ = trial.times
+    spread, pvalue = prognostic_spread(
+        time, event, trial.treatment, baseline_matrix(trial), stratum
+    )
+    has_slopes = correlation * np.sqrt(len(trial)) > _LIKELY
+    if not has_slopes and pvalue > _FALSE_ALARM:
+        return
+    # This is roughly the share of the log ratio that is lost if the prognosis is left out.
+    # A cross-fitted index shows only about half of a weak prognosis.
+    shrinkage = max(has_slopes * 2 * correlation**2, spread**2 / (2 + spread**2))
+    if not is_adjusted and (spread > _STRONG or shrinkage * reach > _TOLERATED_BIAS):
+        warn(
+            "X foretells the hazard, and the analysis is not adjusted for it. A population's hazard "
+            "ratio is then nearer 1 than that between like subjects, so a harm as large as the margin "
+            'passes too often. Use outcome_learner="ridge".'
+        )
+    elif spread > _STRONG:
+        warn(
+            f"X foretells the hazard strongly: one SD of prognosis multiplies it by {np.exp(spread):.1f}. "
+            "The analysis adjusts for that, but any prognosis that its Cox model misses, such as an "
+            "interaction, pulls the hazard ratio towards 1 and makes the margin easier to pass. Allow "
+            "for that in the margin, or compare restricted means with horizon=."
         )
 
 

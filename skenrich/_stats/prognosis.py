@@ -5,19 +5,25 @@ that index is the one covariate of a Cox model, which sets each subject's risk. 
 same, with risk sets of the tested population alone, at its weights. V is scaled by the squared
 martingale residuals over what the model expects of them, so the test of no effect holds if the
 model is wrong. Under `weighted`, each block has its own risk sets.
+
+A test at a margin needs more. Prognosis that the model misses pulls the ratio towards 1, which is a
+bias that no variance repairs. So there the covariates themselves are terms of the Cox model.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from skenrich._stats.cox import CoxFit, fit_cox, martingale_residuals, relative_risk
+from skenrich._stats.cox_terms import CoxTerms, choose_terms
 from skenrich._stats.ordering import Ordered
 from skenrich._typing import Array
 
 # A weak normal prior keeps both coefficients finite where there are few events.
-_PRECISION = 0.1 * np.eye(2)
-_MAX_STEPS = 30
-_SETTLED = 1e-4
+_PRECISION = 0.1
+# The light penalty of an evident term, and the penalty from which those of the others are learned.
+_EVIDENT_PRECISION = 1.0
+_FIRST_PRECISION = 50.0
 # In SDs. An outlying covariate would otherwise put one subject in charge of every risk set.
 _MAX_INDEX = 4.0
 
@@ -44,13 +50,45 @@ def fit_prognosis(
         own = stratum[rows]
         ordered = Ordered.of(time[None, rows], event[None, rows], own[None], own.max() + 1)
         scaled = _standardise(index[rows], own)
-        (log_ratio, slope), information = _maximise(
-            ordered, ordered.arrange(treated[rows]), ordered.arrange(scaled)
-        )
-        parts[0, rows] = np.exp(slope * scaled)
-        parts[1, rows] = np.exp(log_ratio)
-        parts[2, rows] = 1 / (1 - information[0, 1] ** 2 / information.diagonal().prod())
+        terms = np.array([treated[rows], scaled])[:, ordered.order]
+        fit = fit_cox(ordered, terms, np.full(2, _PRECISION))
+        parts[:, rows[ordered.order]] = _prognosis(fit, terms)
     return Prognosis(*parts)
+
+
+def fit_covariates(
+    time: Array, event: Array, treated: Array, index: Array, matrix: Array, stratum: Array
+) -> Prognosis:
+    """In one stage, fit the hazard λ(t, stratum) exp(β D + γ · f(x)), with f from `choose_terms`.
+
+    `matrix` has the shape (subject, column). A greater `index` foretells a longer time. The index
+    is one more term if the fit agrees with that. A slope of the other sign would only undo the
+    cross-fitting, and so fit each subject's own noise.
+
+    Fitted terms make the residuals too small, and β noisier than its information says. With k
+    effective terms and d events, the variance is therefore multiplied by (1 + k / d)². The power of
+    two is not derived: in simulation it is the least that suffices when k / d reaches a quarter.
+    """
+    ordered = Ordered.of(time[None], event[None], stratum[None], stratum.max() + 1)
+    chosen = _choose(ordered, matrix, stratum)
+    leading = 1.0 * ordered.arrange(treated)[None]
+    fit, terms = _fit_terms(ordered, leading, chosen)
+    scaled = ordered.arrange(_standardise(-index, stratum))
+    if scaled @ martingale_residuals(ordered, relative_risk(fit.coefficients, terms)) > 0:
+        fit, terms = _fit_terms(ordered, np.vstack([leading, scaled]), chosen)
+    risk, ratio, inflation = _prognosis(fit, terms).take(ordered.order.argsort())
+    overfit = 1 + fit.freedom[1:].sum() / max(len(ordered.events), 1)
+    return Prognosis(risk, ratio, inflation * overfit**2)
+
+
+def prognostic_spread(
+    time: Array, event: Array, treated: Array, matrix: Array, stratum: Array
+) -> tuple[float, float]:
+    """Return the SD of that model's log risks within strata, and a p-value for no prognosis."""
+    ordered = Ordered.of(time[None], event[None], stratum[None], stratum.max() + 1)
+    chosen = _choose(ordered, matrix, stratum)
+    fit, terms = _fit_terms(ordered, 1.0 * ordered.arrange(treated)[None], chosen)
+    return float(np.std(fit.coefficients[1:] @ terms[1:])), chosen.pvalue
 
 
 def score_correlation(
@@ -59,11 +97,8 @@ def score_correlation(
     """That of each stratum's log-rank scores with and without the prognosis, in one stage."""
     ordered = Ordered.of(time[None], event[None], stratum[None], n_strata)
     numbers = ordered.arrange(stratum)
-    residuals = []
-    for risk in (np.ones(len(time)), ordered.arrange(prognosis.risk)):
-        expected = risk * ordered.accumulate(1 / ordered.at_risk(risk))
-        residuals.append(expected - ordered.arrange(event))
-    plain, adjusted = residuals
+    plain = martingale_residuals(ordered, np.ones(len(time)))
+    adjusted = martingale_residuals(ordered, ordered.arrange(prognosis.risk))
     scale = np.sqrt(
         np.bincount(numbers, plain**2, n_strata) * np.bincount(numbers, adjusted**2, n_strata)
     )
@@ -79,20 +114,25 @@ def _standardise(index: Array, stratum: Array) -> Array:
     return np.asarray(np.clip(centred / spread, -_MAX_INDEX, _MAX_INDEX))
 
 
-def _maximise(ordered: Ordered, treated: Array, index: Array) -> tuple[Array, Array]:
-    """Newton's method on Breslow's partial likelihood: (β, γ), and their information."""
-    powers = np.array([np.ones(len(index)), treated, index, treated * index, index**2])
-    covariates = powers[1:3]
-    observed = covariates.take(ordered.events, axis=1).sum(axis=1)
-    coefficients = np.zeros(2)
-    for _ in range(_MAX_STEPS):
-        sums = ordered.at_risk(powers * np.exp(coefficients @ covariates))
-        means = sums[1:] / sums[0]
-        totals = means.sum(axis=1)
-        information = totals[[[0, 2], [2, 3]]] - means[:2] @ means[:2].T + _PRECISION
-        step = np.linalg.solve(information, observed - totals[:2] - _PRECISION @ coefficients)
-        length = np.abs(step).max()
-        coefficients += step / max(length, 1)
-        if length < _SETTLED:
-            break
-    return coefficients, information
+def _choose(ordered: Ordered, matrix: Array, stratum: Array) -> CoxTerms:
+    """Choose the terms, with the subjects in the order of their places."""
+    residuals = martingale_residuals(ordered, np.ones(len(stratum)))
+    columns = matrix[ordered.order].T
+    return choose_terms(columns, ordered.arrange(stratum), residuals, len(ordered.events))
+
+
+def _fit_terms(ordered: Ordered, leading: Array, chosen: CoxTerms) -> tuple[CoxFit, Array]:
+    """Fit the `leading` terms, of which the arm is first, and the chosen ones. Return all the terms too."""
+    blocks = leading, chosen.evident, chosen.lines, chosen.hinges
+    sizes = [len(block) for block in blocks]
+    precision = np.repeat([_PRECISION, _EVIDENT_PRECISION, *2 * [_FIRST_PRECISION]], sizes)
+    shrunk = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])[2:]
+    terms = np.concatenate(blocks)
+    return fit_cox(ordered, terms, precision, shrunk), terms
+
+
+def _prognosis(fit: CoxFit, terms: Array) -> Prognosis:
+    """Return the fit for each place, from a model whose first term is the arm."""
+    ones = np.ones(terms.shape[1])
+    risk = relative_risk(fit.coefficients[1:], terms[1:])
+    return Prognosis(risk, np.exp(fit.coefficients[0]) * ones, fit.inflation[0] * ones)

@@ -18,12 +18,13 @@ from skenrich._data.trial import Covariates, Trial
 from skenrich._plan.plan import EffectSettings
 from skenrich._plan.tally import stage_strata
 from skenrich._stats.cells import Cells
-from skenrich._stats.prognosis import fit_prognosis, score_correlation
+from skenrich._stats.prognosis import score_correlation
 from skenrich._stats.risk_sets import RiskSets
 from skenrich._stats.stratified import Adjustment
 from skenrich._subgroups.cells.analysis import CellTrial
 from skenrich._typing import Array
 from skenrich.learners._crossfit import outcome_means
+from skenrich.learners._prognosis import working_model
 from skenrich.learners._regression import is_search
 from skenrich.learners._stagewise import stagewise
 
@@ -48,7 +49,7 @@ def adjust(
         has_outcome,
     )[:, 0]
     if subjects.kind == HAZARDS:
-        return _with_prognosis(trial, subjects, codes, predicted, settings.estimates_selected)
+        return _with_prognosis(trial, subjects, codes, predicted, settings)
     # Each stage's subgroups are groups of their own, so that one pass serves all the stages.
     n_groups = size * len(trial.stages)
     group = stage_strata(codes, subjects, size)[has_outcome]
@@ -90,20 +91,22 @@ def _correlation(raw: Cells, adjusted: Cells, covariance: Array) -> Array:
 
 
 def _with_prognosis(
-    trial: CellTrial, subjects: Trial, codes: Array, index: Array, with_correlation: bool
+    trial: CellTrial, subjects: Trial, codes: Array, index: Array, settings: EffectSettings
 ) -> CellTrial:
-    """For a hazard ratio, the prediction sets each subject's risk within the risk sets."""
+    """For a hazard ratio, a Cox working model sets each subject's risk within the risk sets."""
     assert subjects.times is not None
     stages = []
     for number, stage in enumerate(trial.stages, start=1):
         rows = np.flatnonzero((subjects.stage == number) & ~np.isnan(subjects.outcome))
         time, event, _ = subjects.times.take(rows)
         own = time, event, subjects.treatment[rows]
-        prognosis = fit_prognosis(*own, index[rows], subjects.stage[rows], codes[rows])
+        prognosis = working_model(
+            subjects.take(rows), index[rows], codes[rows], settings.comparison
+        )
         n_subgroups = stage.enrolled.shape[1]
         sets = RiskSets.adjusted(*own, codes[rows], n_subgroups, np.ones(len(rows)), prognosis)
         correlation = None
-        if with_correlation:
+        if settings.estimates_selected:
             correlation = score_correlation(time, event, codes[rows], n_subgroups, prognosis)[None]
         stages.append(stage._replace(risk_sets=sets, correlation=correlation))
     return replace(trial, stages=tuple(stages))

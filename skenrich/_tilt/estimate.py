@@ -69,7 +69,7 @@ def estimate(rule: Any, plan: EstimatorPlan, subjects: Trial) -> ScoredEstimate:
     splits = folds.splits(staged=True)
     blind = plan.comparison.is_hazard_ratio
     means = outcome_means(folds, plan.outcome_learner, splits, blind=blind, any_order=True)
-    scored = Scored.of(folds.trial, means)
+    scored = Scored.of(folds.trial, means, plan.comparison)
     weights = None
     if plan.estimand == "weighted":
         weights, block = _weights(

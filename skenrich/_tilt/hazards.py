@@ -6,18 +6,10 @@ from skenrich._data.outcomes import Outcomes
 from skenrich._stats.estimate import Estimate
 from skenrich._stats.evidence import Evidence
 from skenrich._stats.logrank import LogrankTest
-from skenrich._stats.prognosis import Prognosis, fit_prognosis
+from skenrich._stats.prognosis import Prognosis
 from skenrich._stats.risk_sets import RiskSets
 from skenrich._stats.wald import Components
 from skenrich._typing import Array
-
-
-def prognosis_of(outcomes: Outcomes, index: Array) -> Prognosis:
-    """The working model of subjects who all have a time, from a prediction that saw no arm."""
-    assert outcomes.times is not None
-    time, event, _ = outcomes.times
-    stratum = np.zeros(len(time), int)
-    return fit_prognosis(time, event, outcomes.treatment, index, outcomes.stage, stratum)
 
 
 def hazard_estimate(

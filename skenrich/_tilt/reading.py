@@ -126,7 +126,7 @@ def _score_stages(
         seen,
     )
     rows = np.flatnonzero(seen)
-    return Scored.of(trial.take(rows), means[rows]), rows
+    return Scored.of(trial.take(rows), means[rows], settings.comparison), rows
 
 
 def compared_with_plan(rule: "LearnedRule", trial: Trial) -> Trial:

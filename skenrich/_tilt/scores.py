@@ -6,6 +6,7 @@ import numpy as np
 
 from skenrich._data.kinds import HAZARDS, LOGRANK
 from skenrich._data.outcomes import Outcomes
+from skenrich._data.trial import Trial
 from skenrich._stats.arms import arm_scores, contrast, effect_variance, residuals
 from skenrich._stats.cells import Cells, Support
 from skenrich._stats.comparison import Comparison
@@ -17,8 +18,9 @@ from skenrich._stats.score import ScoreTest
 from skenrich._stats.stratified import stratified_evidence
 from skenrich._stats.wald import Components
 from skenrich._tilt.fitting.learning import borrowed_variance
-from skenrich._tilt.hazards import hazard_estimate, hazard_evidence, prognosis_of
+from skenrich._tilt.hazards import hazard_estimate, hazard_evidence
 from skenrich._typing import Array
+from skenrich.learners._prognosis import working_model
 
 
 class Scored(NamedTuple):
@@ -33,12 +35,14 @@ class Scored(NamedTuple):
     )
 
     @classmethod
-    def of(cls, outcomes: Outcomes, means: Array) -> "Scored":
+    def of(cls, outcomes: Trial, means: Array, comparison: Comparison) -> "Scored":
         """Score the subjects with these out-of-fold predictions, which for a hazard ratio saw no arm."""
         scores = arm_scores(outcomes.outcome, outcomes.treatment, outcomes.propensity, means)
         correction = np.zeros(len(outcomes))
         if outcomes.kind == HAZARDS:
-            prognosis = prognosis_of(outcomes, means[:, 0])
+            prognosis = working_model(
+                outcomes, means[:, 0], np.zeros(len(outcomes), int), comparison
+            )
             return cls(outcomes, scores, np.zeros(2), correction, prognosis)
         chance = outcomes.propensity
         if outcomes.kind == LOGRANK:  # the arms share a variance, as in the log-rank test itself

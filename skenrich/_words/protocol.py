@@ -146,6 +146,8 @@ def name_test(settings: EffectSettings) -> str | None:
 
 def describe_logrank_variance(settings: EffectSettings) -> str:
     """Where a hazard ratio's standard error comes from."""
+    if settings.is_adjusted and settings.comparison.margin:
+        return "a penalised Cox model of the covariates, and a variance that allows for misfit"
     if settings.is_adjusted:
         return "a Cox model with a cross-fitted prognostic index, and a variance that allows for misfit"
     return "the variance of the log-rank score"
