@@ -399,5 +399,5 @@ def test_follow_up_that_can_mislead_draws_a_warning():
     assert "as far as its model of the hazard" in found(due, both, outcome_learner="ridge")
     assert "Restricted means do not allow" in found(due, both, horizon=1)
     assert "X foretells the hazard" in found(due, lost, margin=1.3)
-    assert not found(due, lost, margin=1.3, outcome_learner="ridge")
+    assert "strongly" in found(due, lost, margin=1.3, outcome_learner="ridge")
     assert "So many events are tied" in found(np.ceil(due), np.ceil(lost))

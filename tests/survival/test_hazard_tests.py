@@ -269,7 +269,7 @@ def test_the_repeated_interval_ends_at_the_margin_where_the_decision_turns(mode,
     y["outcome"] *= np.where((y["treatment"] == 1) == longer, 0.6, 1)  # so that a margin is needed
     y = remade(y)
     design = make_design(mode, greater_is_better=longer)
-    low, high = analysis(SequentialTest, mode, design).fit(X, y).conf_int()
+    low, high = analysis(SequentialTest, mode, design, margin=1.1).fit(X, y).conf_int()
     edge = high if longer else 1 / low
     for factor in (0.9999, 1.0001):
         test = analysis(SequentialTest, mode, design, margin=edge * factor).fit(X, y)
