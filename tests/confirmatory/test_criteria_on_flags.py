@@ -76,10 +76,11 @@ def test_a_flag_pairs_with_a_measurement_that_must_still_be_known():
     design.fit(X, outcomes(is_set & (X["crp"] == 9), rng))
     assert design.criteria_ == "flag is Y and crp = 9"
     candidates = pd.DataFrame({"noise": 0.0, "flag": ["Y", "", "", "Y"], "crp": [9, 9, None, None]})
-    with pytest.warns(EnrichmentWarning, match="crp must be known") as caught:
+    with pytest.warns(EnrichmentWarning, match="^crp must be known") as caught:
         accepted = TiltSampler(design).screen(candidates)["accepted"]
     assert accepted.tolist() == [True, False, False, False]
     assert len(caught) == 1
+    assert "blank in flag means no" in " ".join(repr(design.summary()).split())
 
 
 @pytest.mark.parametrize(("coding", "new"), [("None", "unsure"), ("1 or NaN", 2)])

@@ -88,7 +88,7 @@ class CriteriaRule(CriteriaMode, LearnedRule):
                 are_undecided = self.criteria.are_undecided(X)
             if are_undecided.any():
                 warn(
-                    f"{in_words(self.criteria.names)} must be known to meet the criteria, but a value is "
+                    f"{in_words(self.criteria.required)} must be known to meet the criteria, but a value is "
                     f"missing in {rows_of(are_undecided)}. These candidates are not eligible."
                 )
         return Enrolment(1.0 * are_met, np.full(len(X), self.utility.stage1_propensity))

@@ -29,6 +29,18 @@ _IF_MISSING = (
 _TITLES = {FAVOURED: "those who meet the criteria", BASELINE: EVERYONE}
 
 
+def _explain_blanks(rule: "CriteriaRule") -> str:
+    """Say what becomes of a candidate who has a blank, or a new label, in a column of the criteria."""
+    criteria = rule.criteria
+    if not criteria.flags:
+        return _IF_MISSING
+    others = f" So does a missing value of {in_words(criteria.required)}." * bool(criteria.required)
+    return (
+        f"A blank in {in_words(criteria.flags)} means no, and is not a missing value. A label that "
+        f"Stage 1 did not have makes a candidate ineligible.{others}"
+    )
+
+
 def describe_blueprint(blueprint: "CriteriaBlueprint") -> list[str]:
     """The learner, and how criteria follow from it."""
     how_many = "one condition" if blueprint.max_conditions == 1 else "one or two conditions"
@@ -89,7 +101,7 @@ def summarise_rule(rule: "CriteriaRule", columns: list[Any]) -> Summary:
     }
     whom = f"Whom to enrol: {rule.criteria}."
     if rule.enriches:
-        whom += f" {_IF_MISSING}"
+        whom += f" {_explain_blanks(rule)}"
     notes = [
         f"{whom} Subjects are treated with a probability of {rule.utility.stage1_propensity:.3g}.",
         _reason(rule),
@@ -123,7 +135,7 @@ def plan_facts(rule: "CriteriaRule") -> dict[str, str]:
     """The criteria, and what it expects of them."""
     interim = rule.interim
     return {
-        "Eligible": f"{rule.criteria}. {_IF_MISSING}" if rule.enriches else EVERYONE,
+        "Eligible": f"{rule.criteria}. {_explain_blanks(rule)}" if rule.enriches else EVERYONE,
         "Chance of treatment": percent(rule.utility.stage1_propensity),
         EXPECTED_EFFECT: (
             f"{number(interim.stage2_effect)} in this stage, against "
@@ -141,10 +153,11 @@ def claim_notes(rule: "CriteriaRule", result: ClosedResult, tests: str, effects:
     """Who is in each population, and which stages test it."""
     who = "Stage 2 enrolled everyone, so only 'baseline' can be claimed, from both stages."
     if rule.enriches:
+        required = rule.criteria.required
+        known = f"; {in_words(required)} must be known" if required else ""
         who = (
-            f"'favoured' is those with {rule.criteria}, {rule.acceptance_rate:.0%} of Stage 1; "
-            f"{in_words(rule.criteria.names)} must be known. Its effect is Stage 2's alone. 'baseline' can "
-            "no longer be claimed."
+            f"'favoured' is those with {rule.criteria}, {rule.acceptance_rate:.0%} of Stage 1{known}. "
+            "Its effect is Stage 2's alone. 'baseline' can no longer be claimed."
         )
     return [f"{tests}. {effects}.", who, _describe_test(result.plan.procedure.boundary)]
 
