@@ -11,14 +11,20 @@ _TOLERANCE = 1e-9
 _MAX_MOVE = 3.0
 
 
-def fitted_chances(X: Array, flags: Array, prior_variance: float) -> Array:
-    """The chance of each flag, where the slopes of the standardised columns have a normal prior."""
+def fitted_chances(X: Array, flags: Array, prior_variance: float | Array) -> Array:
+    """Return the fitted chance of each flag, at the mode of the posterior.
+
+    `X` has the shape (n_rows, n_columns). The slopes of its standardised columns have independent
+    normal priors about zero, with one `prior_variance` for all or one for each column.
+    """
     spread = np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf)
-    X = (X - X.mean(axis=0)) / spread
+    # Stretching a column widens its prior, so that one variance then serves all the columns.
+    least = np.min(prior_variance)
+    X = (X - X.mean(axis=0)) / spread * np.sqrt(prior_variance / least)
     if X.shape[1] > len(X):  # the same fit, from no more columns than rows
         X = np.linalg.qr(X.T).R.T
     X = np.column_stack([np.ones(len(X)), X])
-    precision = np.full(X.shape[1], 1 / prior_variance)
+    precision = np.full(X.shape[1], 1 / least)
     precision[0] = 0
     coefficients = np.zeros(X.shape[1])
     coefficients[0] = logit(flags.mean())

@@ -1,0 +1,94 @@
+"""A warning of the bias that weighting for missing outcomes leaves in a trial of ordinary size."""
+
+import numpy as np
+from scipy.special import chdtrc
+
+from skenrich._data.problems import is_quiet, listing, warn
+from skenrich._data.trial import Trial
+from skenrich._kernels.ridge import fit_ridge
+from skenrich._stats.arms import ARM_SIGN
+from skenrich._typing import Array
+from skenrich.learners._loss_drivers import Drivers, hinges
+from skenrich.learners._regression import arms
+
+# A bias of 0.08 standard errors takes a test at 2.5% to 3%. Its estimate is noisy, so allow twice that.
+_TOLERATED_BIAS = 0.16
+# The products of more drivers than this could not be estimated.
+_MAX_DRIVERS = 4
+_LEVEL = 0.05  # of the test that the outcome model misses a shape
+
+
+def warn_of_leftover_bias(
+    trial: Trial, filled: Trial, predicted: Array, cell: Array, drivers: Drivers
+) -> None:
+    """Warn if the loss is clearly selective, and the outcome has a shape that both models miss.
+
+    `filled` is the `trial` after weighting. `predicted` is the outcome model's μ̂ for each subject, or
+    NaN in a stage that was not weighted, and `cell` numbers each subject's stage, subgroup and arm.
+    """
+    if is_quiet() or not drivers.is_clear.any():
+        return
+    bias = _leftover_bias(trial, filled, predicted, cell, drivers)
+    if abs(bias) > _TOLERATED_BIAS:
+        names = dict.fromkeys(drivers.names[j] for j in np.flatnonzero(drivers.is_clear))
+        warn(
+            f"Who has an outcome depends on the column {listing(names)} of X, and the outcome model "
+            "may miss how the outcome varies among the subjects who are most often lost. Weighting may "
+            f"leave a bias of about {abs(bias):.1f} standard errors, so a test may reject too often. "
+            "Recover outcomes for such subjects if you can. Check the result with an outcome_learner "
+            "that allows curves and interactions, and with skewed columns on a log scale."
+        )
+
+
+def _leftover_bias(
+    trial: Trial, filled: Trial, predicted: Array, cell: Array, drivers: Drivers
+) -> float:
+    """Estimate the bias of the difference between the arms, in standard errors.
+
+    An arm's weighted mean is off by mean((w − 1) (μ − μ̂)), where μ is the true mean outcome. A richer
+    model stands for μ, with the squares, cubes and products of the drivers. It is fitted to both arms
+    together, since one arm often has outcomes where the other has lost them. Only the part of μ − μ̂ in
+    those richer terms counts: the rest is noise that the standard error allows for, or a difference
+    between the arms. The estimate is zero unless those terms explain some of Y − μ̂.
+    """
+    rows = np.flatnonzero(~np.isnan(predicted + filled.outcome))
+    treatment = trial.treatment[rows]
+    weights = filled.weights[rows]
+    seen = weights > 0
+    if min(np.count_nonzero(arm) for arm in arms(treatment)) < 2:
+        return 0.0
+    strongest = drivers.columns[rows, :_MAX_DRIVERS]
+    graded = strongest[:, drivers.is_graded[:_MAX_DRIVERS]]
+    first, second = np.triu_indices(strongest.shape[1], 1)
+    richer = np.column_stack([graded**2, graded**3, strongest[:, first] * strongest[:, second]])
+    plain = np.column_stack([np.ones(len(rows)), strongest, hinges(graded)])
+    cells = cell[rows, None] == np.unique(cell[rows])
+    unexplained = (trial.outcome - predicted)[rows]
+    if not _adds_to_fit(richer[seen], np.column_stack([plain, cells])[seen], unexplained[seen]):
+        return 0.0
+    matrix = np.column_stack([richer, plain, cells, trial.X.own_matrix[rows]])
+
+    (truth,) = fit_ridge(matrix, np.nan_to_num(trial.outcome[rows]), [np.flatnonzero(seen)])
+    errors = truth.predict(matrix) - predicted[rows]
+    residuals = filled.outcome[rows] - predicted[rows]
+    bias = variance = 0.0
+    for sign, arm in zip(ARM_SIGN, arms(treatment), strict=True):
+        (fit,) = fit_ridge(matrix, errors, [np.flatnonzero(arm)])
+        slopes = fit.coef_ / fit.moments[-1]
+        missed = richer @ slopes[: richer.shape[1]]
+        missed -= plain @ np.linalg.lstsq(plain[arm & seen], missed[arm & seen])[0]
+        bias += sign * np.mean((weights[arm] - 1) * missed[arm])
+        variance += residuals[arm].var(ddof=1) / np.count_nonzero(arm)
+    return float(bias / np.sqrt(variance)) if variance > 0 else 0.0
+
+
+def _adds_to_fit(extra: Array, base: Array, target: Array) -> bool:
+    """Say whether the `extra` columns explain `target` beyond the `base` ones, by the score test n R²."""
+    values = np.column_stack([target, extra])
+    values -= base @ np.linalg.lstsq(base, values)[0]
+    left = values[:, 0]
+    extra = values[:, 1:]
+    slopes, _, rank, _ = np.linalg.lstsq(extra, left)
+    if rank == 0 or not left.any():
+        return False
+    return bool(chdtrc(rank, len(left) * np.sum((extra @ slopes) ** 2) / (left @ left)) < _LEVEL)

@@ -1,0 +1,127 @@
+"""Finding the columns of X that drive the loss of outcomes.
+
+Inverse probability weighting shrinks its slopes, so that many columns do not make the weights noisy.
+That would also shrink away the one slope that matters. A column that is found here escapes the
+shrinkage, and the outcome model may bend in it.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from skenrich._data.trial import Trial
+from skenrich._stats.association import squared_correlations
+from skenrich._typing import Array
+from skenrich.learners._regression import arms
+
+# Loss is modelled in an arm only if this many subjects have an outcome, and this many have none.
+_MIN_MODELLED = 3
+_LEAST_Z = 2.0
+# The chance that loss completely at random is taken to depend clearly on some column.
+_FALSE_ALARM = 1e-3
+_KNOT = 0.5  # in SDs from the mean
+_MAX_DISTANCE = 2.0  # in SDs, so that a few outliers cannot pass for loss at both ends
+
+
+class Drivers(NamedTuple):
+    """The encoded columns that drive the loss in either arm, with the strongest first.
+
+    Attributes
+    ----------
+    names : list of length n_drivers
+        The column of X from which each driver comes.
+    columns : array of shape (n_subjects, n_drivers)
+        The standardised values. The rows of later stages, which were not searched, are zero.
+    is_graded : array of shape (n_drivers,)
+        Whether the driver has more than two values, so that a model can bend in it.
+    in_arm, is_curved : arrays of shape (2, n_drivers)
+        Whether it drives the loss in each arm, and whether that loss is not monotone in it.
+    is_clear : array of shape (n_drivers,)
+        Whether the evidence is beyond what loss completely at random could well give.
+    """
+
+    names: list[Any]
+    columns: Array
+    is_graded: Array
+    in_arm: Array
+    is_curved: Array
+    is_clear: Array
+
+    def outcome_terms(self) -> Array:
+        """Return each graded driver and its two hinges, which the outcome model gains."""
+        graded = self.columns[:, self.is_graded]
+        return np.column_stack([graded, hinges(graded)])
+
+    def loss_terms(self, arm: int) -> Array:
+        """Return the columns whose slopes are almost unpenalised in one arm's model of the loss."""
+        curved = self.columns[:, self.is_curved[arm]]
+        return np.column_stack([self.columns[:, self.in_arm[arm]], hinges(curved)])
+
+
+def find_drivers(trial: Trial, stage: int) -> Drivers:
+    """Search the stages up to `stage` for columns that go with having an outcome.
+
+    In each arm, z = √n r, where r is the column's correlation with having an outcome, within stages.
+    Among p columns, a driver has |z| > max(2, √(2 log p)), about the most that chance gives. Loss at
+    both ends of a column has no such correlation, so the distance from the column's mean is tested
+    too, at a much stricter level.
+    """
+    rows = np.flatnonzero(trial.stage <= stage)
+    so_far = trial.apart(rows)
+    encoder, matrix, _, _ = so_far.X.encoding
+    n_columns = matrix.shape[1]
+    low = matrix.min(axis=0)
+    high = matrix.max(axis=0)
+    is_graded = ((matrix > low) & (matrix < high)).any(axis=0)
+    standard = (matrix - matrix.mean(axis=0)) / np.where(high > low, matrix.std(axis=0), np.inf)
+    trend = _loss_statistics(standard, so_far)
+    bend = _loss_statistics(np.minimum(np.abs(standard), _MAX_DISTANCE), so_far) * is_graded
+
+    clear = -ndtri(_FALSE_ALARM / (8 * n_columns))  # two tails of two tests in two arms
+    is_curved = bend > clear
+    in_arm = is_curved | (trend > max(_LEAST_Z, np.sqrt(2 * np.log(n_columns))))
+    strength = np.maximum(trend, bend).max(axis=0)
+    found = np.flatnonzero(in_arm.any(axis=0))
+    found = found[np.argsort(-strength[found], kind="stable")]
+    columns = np.zeros((len(trial), len(found)))
+    columns[rows] = standard[:, found]
+    names = trial.X.names
+    sources = encoder.sources()
+    return Drivers(
+        [names[sources[column]] for column in found],
+        columns,
+        is_graded[found],
+        in_arm[:, found],
+        is_curved[:, found],
+        strength[found] > clear,
+    )
+
+
+def hinges(columns: Array) -> Array:
+    """Return max(z − 0.5, 0) and max(−z − 0.5, 0) for standardised columns z, side by side."""
+    return np.maximum(np.column_stack([columns, -columns]) - _KNOT, 0)
+
+
+def can_model_loss(seen: Array) -> bool:
+    """Say whether enough subjects have an outcome, and enough have none, to model who has one."""
+    n_seen = int(np.count_nonzero(seen))
+    return min(n_seen, len(seen) - n_seen) >= _MIN_MODELLED
+
+
+def _loss_statistics(columns: Array, trial: Trial) -> Array:
+    """Return the |z| of each column's correlation with having an outcome, as (arm, column)."""
+    seen = ~np.isnan(trial.outcome)
+    statistics = np.zeros((2, columns.shape[1]))
+    for arm, rows in enumerate(arms(trial.treatment)):
+        if not can_model_loss(seen[rows]):
+            continue
+        # An enriched stage differs in X, and may lose more for reasons that have nothing to do with X.
+        values = np.column_stack([seen[rows], columns[rows]])
+        stages = trial.stage[rows]
+        for stage in np.unique(stages):
+            own = stages == stage
+            values[own] -= values[own][0]  # so that a constant column leaves no rounding error
+            values[own] -= values[own].mean(axis=0)
+        statistics[arm] = np.sqrt(len(values) * squared_correlations(values[:, 1:], values[:, 0]))
+    return statistics
