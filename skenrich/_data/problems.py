@@ -106,4 +106,7 @@ def rows_of(mask: Any, column: Any = None) -> str:
         shown = column.index[shown]
         by = "by index"
     more = f" and {len(rows) - 8:,} more" if len(rows) > 8 else ""
-    return f"row{'' if len(rows) == 1 else 's'} {listing(shown)}{more} ({by})"
+    plural = "" if len(rows) == 1 else "s"
+    if isinstance(column, pd.Series) and column.index.name == "id":
+        return f"the row{plural} of the id {listing(shown)}{more}"
+    return f"row{plural} {listing(shown)}{more} ({by})"

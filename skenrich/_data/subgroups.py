@@ -79,7 +79,7 @@ class Subgroups:
     @property
     def title(self) -> str:
         """The columns, as a heading."""
-        return " × ".join(map(name_column, self.names))
+        return " x ".join(map(name_column, self.names))
 
     def array(self) -> Array:
         """The labels as a one-dimensional array."""

@@ -138,7 +138,7 @@ def test_crossed_subgroups():
     assert design.prevalence_ == pytest.approx([0.2, 0.26, 0.24, 0.3])
     means = TRIAL[:200].groupby([X["group"], X["sex"], "treatment"])["outcome"].mean().unstack()
     assert design.effects_ == pytest.approx((means[1] - means[0]).to_numpy())
-    assert design.summary().index.name == "group × sex"
+    assert design.summary().index.name == "group x sex"
 
 
 @pytest.mark.parametrize("binary", [False, True])
