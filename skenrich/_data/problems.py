@@ -39,7 +39,7 @@ class InsufficientDataError(ValueError):
         self.reason = reason
 
 
-TOO_FEW = "fewer than two outcomes in a Stage 1 subgroup and arm"
+TOO_FEW = "a subgroup absent from Stage 1, or fewer than two outcomes in an arm of every subgroup"
 ONE_ARM = "one arm only"
 CONSTANT = "constant outcome"
 NEVER_FILLED = ("The design accepts almost nobody.", "Stage 2 never filled")

@@ -100,6 +100,19 @@ class Cells:
         variance = both.squares / np.maximum(both.count - 1, 1)
         return Cells(self.count, self.mean, variance[..., None] * np.maximum(self.count - 1, 0))
 
+    def filled(self) -> "Cells":
+        """Return the cells with one stand-in outcome in each empty arm, which shows no effect.
+
+        The stand-in is the other arm's mean or, if both arms are empty, the mean of all outcomes.
+        """
+        if self.count.all():
+            return self
+        size = self.count.sum(axis=(1, 2), keepdims=True)
+        overall = (self.count * self.mean).sum(axis=(1, 2), keepdims=True) / np.maximum(size, 1)
+        other_arm = np.where(self.count > 0, self.mean, overall)[..., ::-1]
+        mean = np.where(self.count > 0, self.mean, other_arm)
+        return Cells(np.maximum(self.count, 1), mean, self.squares)
+
     def overall_variance(self) -> Array:
         """The variance of all outcomes together, of shape (batch, 1, 1)."""
         size = self.count.sum(axis=(1, 2), keepdims=True)

@@ -17,7 +17,17 @@ from skenrich._stats.few_events import (
     with_half_events,
 )
 from skenrich._stats.score import ScoreTest
+from skenrich._stats.small_cells import (
+    PRIOR_WEIGHT,
+    ComparedWeights,
+    score_correction,
+    steadied_freedom,
+    steadied_variances,
+)
 from skenrich._typing import Array
+
+# For more populations than this, a matrix product is quicker than products entry by entry.
+_FEW_POPULATIONS = 5
 
 
 class Adjustment(NamedTuple):
@@ -47,11 +57,14 @@ def stratified_evidence(
     sampling: Array | None = None,
     adjustment: Adjustment | None = None,
     support: Support | None = None,
+    prior_weight: float = PRIOR_WEIGHT,
 ) -> Evidence:
     """Compare the arms in populations with these `weights`, of shape (batch, subgroup, population).
 
     The `reference` cells lend their spread to a stage that has none. `sampling` is one over the
     count behind each weight, if those are estimates. `levels` are those of a binary outcome.
+    Small and empty cells follow `small_cells`, where the pooled variance has the `prior_weight`. The
+    effect is NaN for a population in which no subgroup has outcomes in both arms.
     """
     unadjusted = cells if adjustment is None else adjustment.unadjusted
     freedom = cells.count - 1
@@ -61,12 +74,16 @@ def stratified_evidence(
         unadjusted = support.observed(unadjusted)
         freedom = support.freedom
         sizes = support.size
-    plain, plain_means = _estimate(unadjusted, weights, comparison, reference)
+    freedom = steadied_freedom(freedom, cells.count, prior_weight)
+    whole = weights
+    is_compared = (cells.count[..., 0] * cells.count[..., 1] > 0)[..., None]
+    weights, share, is_known = ComparedWeights.of(whole, is_compared)
+    plain, plain_means = _estimate(unadjusted, weights, comparison, reference, prior_weight)
     used = plain
     means = plain_means
     if adjustment is not None:
         is_adjusted = ~lacks_events(unadjusted, weights, comparison, levels)
-        adjusted, means = _estimate(cells, weights, comparison, reference)
+        adjusted, means = _estimate(cells, weights, comparison, reference, prior_weight)
         means = np.where(is_adjusted[..., None], means, plain_means)
         chosen = is_adjusted[:, None, :, None]
         used = _Estimates(
@@ -75,8 +92,10 @@ def stratified_evidence(
         )
 
     slopes = comparison.slopes(means)
-    loadings = weights[..., None] * (slopes * ARM_SIGN)[:, None]
-    errors = loadings * np.sqrt(used.noise)
+    signed = (slopes * ARM_SIGN)[:, None]
+    loadings = weights[..., None] * signed
+    # A subgroup with an empty arm adds its variance, though it has no part in the estimate.
+    errors = (whole / share)[..., None] * signed * np.sqrt(used.noise)
     parts = errors**2
     squared_parts = _sum_of_cells(parts**2 / np.maximum(freedom, 1)[:, :, None])
     welch = _sum_of_cells(parts) ** 2 / np.maximum(squared_parts, 1e-300)
@@ -89,7 +108,7 @@ def stratified_evidence(
         covariance += ((sampling[..., None] * pull)[..., None] * pull[:, :, None]).sum(axis=1)
     stderr = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 1e-300))
     evidence = Evidence(
-        effect=comparison.effect(means),
+        effect=np.where(is_known[:, 0], comparison.effect(means), np.nan),
         stderr=stderr,
         freedom=welch,
         slope=np.broadcast_to(slopes[..., 1], stderr.shape),
@@ -107,13 +126,13 @@ def stratified_evidence(
         weights=weights,
         means=(weights[..., None] * used.means).sum(axis=1),
         slopes=slopes,
-        variance=stderr**2,
+        variance=stderr**2 * score_correction(weights, cells.count),
     )
     return evidence.scored_by(score)
 
 
 def _estimate(
-    cells: Cells, weights: Array, comparison: Comparison, reference: Cells
+    cells: Cells, weights: Array, comparison: Comparison, reference: Cells, prior_weight: float
 ) -> tuple[_Estimates, Array]:
     """The cells' estimates, and the population means that a Wald test compares."""
     variances = cells.variance()
@@ -126,13 +145,18 @@ def _estimate(
         size = np.where(np.isnan(size), event_size(reference), size)
     moved = with_half_events(means, cells, weights, comparison, size)
     variances = cell_variances(cells, variances, means, moved, comparison, size)
+    variances = steadied_variances(variances, cells, prior_weight)
     noise = variances / np.maximum(cells.count, 1)[:, :, None]
     return _Estimates(cells.mean[:, :, None], noise), moved
 
 
 def _products(left: Array, right: Array) -> Array:
     """For each pair of populations, the sum over subgroups and arms."""
-    return _sum_of_cells(left[:, :, :, None] * right[:, :, None])
+    size = left.shape[2]
+    if size <= _FEW_POPULATIONS:
+        return _sum_of_cells(left[:, :, :, None] * right[:, :, None])
+    left, right = (x.swapaxes(1, 2).reshape(len(x), size, 2 * x.shape[1]) for x in (left, right))
+    return np.asarray(left @ right.swapaxes(1, 2))
 
 
 def _sum_of_arms(values: Array) -> Array:

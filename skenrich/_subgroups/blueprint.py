@@ -20,7 +20,7 @@ from skenrich._subgroups import words
 from skenrich._subgroups.mode import SubgroupMode, claim_cautions, family_of
 from skenrich._subgroups.policies.policy import Interim, Members, Policy
 from skenrich._subgroups.rule import SubgroupRule
-from skenrich._subgroups.table import tabulate, warn_of_constant_cells
+from skenrich._subgroups.table import tabulate, warn_of_bare_cells, warn_of_constant_cells
 from skenrich._typing import Array
 from skenrich.learners._crossfit import OWN_FOLDING
 from skenrich.learners._missing import completed
@@ -79,6 +79,7 @@ class SubgroupBlueprint(SubgroupMode):
         table = tabulate(codes, trial, observed, labels, higher=True)
         interim = Interim(table.seen(), table.propensity[:1], known, self.schedule)
         if not is_quiet():
+            warn_of_bare_cells(interim.cells, labels)
             warn_of_constant_cells(interim.cells, labels)
             warn_of_arms(table.enrolled[0], table.propensity[0], labels, stage=1)
             if known is not None:

@@ -17,6 +17,7 @@ from skenrich._stats.evidence import Evidence
 from skenrich._stats.randomisation import stream
 from skenrich._subgroups.cells.analysis import CellTrial
 from skenrich._subgroups.cells.forecast import continuations, has_pending
+from skenrich._subgroups.cells.openings import planned_mixtures
 from skenrich._subgroups.cells.sampling import Look
 from skenrich._subgroups.evidence import cell_family
 from skenrich._subgroups.outlook import assumed_effects
@@ -58,6 +59,7 @@ def claim_power(
     shares = np.diff(rule.schedule.times[rule.stage - 2 :])
     sizes = np.round(remainder.n_subjects * shares / shares.sum()).astype(int).tolist()
     family = cell_family(populations, rule.policy)
+    planned = planned_mixtures(rule.policy, rule.interim)
     closure = plan.procedure
     assert isinstance(closure, ClosedProcedure)
     n_subgroups, n_populations = family.members.shape
@@ -78,7 +80,7 @@ def claim_power(
         for rows in _slices(n_drawn, block):
             # A finished stage is the same in every draw, so the forecast needs only one.
             by_stage = [rows if is_small or varies else slice(1) for varies in is_open]
-            stages = family.stagewise(_take(trials, by_stage), plan.comparison.of_means)
+            stages = family.stagewise(_take(trials, by_stage), plan.comparison.of_means, planned)
             if plan.comparison.is_hazard_ratio:
                 scale = rule.score_variance @ family.weights(rule.interim.prevalence)[0]
                 stages = [_as_log_ratios(stage, scale) for stage in stages]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from skenrich._checks.losses import warn_of_drift, warn_of_weighting
 from skenrich._checks.scales import require_ratio
-from skenrich._data.problems import NO_REPLICATES, InsufficientDataError, listing, warn
+from skenrich._data.problems import NO_REPLICATES, ONE_ARM, InsufficientDataError, listing, warn
 from skenrich._data.subgroups import Subgroups
 from skenrich._data.trial import Covariates, Trial
 from skenrich._plan.plan import EstimatorPlan
@@ -19,6 +19,7 @@ from skenrich._stats.arms import contrast
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.estimate import Estimate
 from skenrich._stats.logrank import LogrankTest, solve_each_stratum
+from skenrich._stats.small_cells import SMALL_CELL
 from skenrich._subgroups.cells.analysis import ArmMeans, CellTrial, subgroup_variances
 from skenrich._subgroups.cells.hazards import risk_sets_of
 from skenrich._subgroups.cells.inference import Inference
@@ -26,6 +27,7 @@ from skenrich._subgroups.evidence import CellBatch, overall_of
 from skenrich._subgroups.mode import estimands
 from skenrich._subgroups.policies.policy import Policy
 from skenrich._subgroups.reading import batch_of, read
+from skenrich._subgroups.small_cell_warnings import warn_of_empty_arms
 from skenrich._subgroups.table import warn_of_constant_cells
 from skenrich._typing import Array
 from skenrich._words.protocol import POPULATIONS, describe_logrank_variance
@@ -34,7 +36,7 @@ if TYPE_CHECKING:
     from skenrich._subgroups.rule import SubgroupRule
 
 # Below these, the study in docs/validation.md finds that the one-sided test can be too liberal.
-_MIN_STAGE1_CELL = 5
+_MIN_STAGE1_CELL = SMALL_CELL
 _MIN_EVENTS = 25
 # The share of an estimate that earlier outcomes may take over from later ones, and in standard errors.
 _MAX_STAND_IN = 0.05
@@ -60,6 +62,7 @@ def analyse(rule: "SubgroupRule", plan: EstimatorPlan, subjects: Trial) -> Analy
     cells = read(rule, plan, subjects, {})
     batch = batch_of(rule, plan, cells)
     result = batch.infer(plan, plan.estimand)
+    _require_both_arms(result, comparison, subgroups.labels)
     require_ratio(result.estimate[0], comparison)
     _warn_of_trial(rule, plan, cells.subjects, cells.trial.unadjusted(), result)
 
@@ -76,7 +79,7 @@ def analyse(rule: "SubgroupRule", plan: EstimatorPlan, subjects: Trial) -> Analy
     }
     overall = overall_of(result, cells.trial, comparison)
     if overall.selection is not None:
-        columns["corrected"] = overall.selection.corrected[0]
+        columns["corrected"] = np.where(means.is_compared, overall.selection.corrected, np.nan)[0]
         attributes["subgroup_effects_corrected_"] = columns["corrected"].copy()
     population = POPULATIONS[plan.estimand]
     if plan.estimand == "optimal":
@@ -95,17 +98,31 @@ def analyse(rule: "SubgroupRule", plan: EstimatorPlan, subjects: Trial) -> Analy
     )
 
 
+def _require_both_arms(result: Inference, comparison: Comparison, labels: list[Any]) -> None:
+    """Raise if no subgroup of the estimand's population has outcomes in both arms."""
+    is_member = result.weights[0] > 0
+    if not comparison.is_hazard_ratio and not (is_member & result.means.is_compared[0]).any():
+        raise InsufficientDataError(
+            f"The estimand is about subgroup {listing(compress(labels, is_member))}, where an arm has "
+            'no outcome. Use estimand="enrolled".',
+            ONE_ARM,
+        )
+
+
 def _subgroup_effects(
     trial: CellTrial, means: ArmMeans, comparison: Comparison
 ) -> tuple[Array, Array]:
-    """Each one's over all stages, and its standard error. They are NaN where it has no ratio."""
+    """Each one's over all stages, and its standard error. They are NaN where it has none."""
     if comparison.is_hazard_ratio:
         effects, stderrs, is_finite = solve_each_stratum(risk_sets_of(*trial.stages))
         return np.where(is_finite, effects, np.nan)[:, 0], np.where(is_finite, stderrs, np.nan)[
             :, 0
         ]
     variances = subgroup_variances(means, comparison.slopes(means.mean))
-    return comparison.effect(means.mean)[0], np.sqrt(variances[0])
+    effects, stderrs = np.where(
+        means.is_compared, [comparison.effect(means.mean), np.sqrt(variances)], np.nan
+    )
+    return effects[0], stderrs[0]
 
 
 def _estimate_of(result: Inference) -> Estimate:
@@ -146,6 +163,9 @@ def _warn_of_trial(
         )
     if plan.comparison.is_hazard_ratio:  # the rest are of means, pooled over the stages
         return
+    has_empty_arm = ~result.means.is_compared[0] & (trial.population(plan.estimand)[0] > 0)
+    if has_empty_arm.any():
+        warn_of_empty_arms(f"subgroup {listing(compress(labels, has_empty_arm))}")
     _warn_of_small_samples(trial, labels, subjects.levels, plan.comparison)
     if plan.missing == "weight":
         warn_of_weighting(subjects)
@@ -186,10 +206,11 @@ def _warn_of_stand_ins(trial: CellTrial, weights: Array, labels: list[Any], esti
         return
     counted = np.cumsum([x.cells.count[0].sum(axis=1) for x in trial.stages], axis=0)
     enrolled = np.cumsum([x.enrolled[0] for x in trial.stages], axis=0)
+    enrolled[-1] = np.maximum(enrolled[-1], 1)
     expected = enrolled / enrolled[-1]
-    excess = counted / counted[-1] - expected
+    excess = counted / np.maximum(counted[-1], 1) - expected
     # The variance of that share, if outcomes were lost at random.
-    noise = expected * (1 - expected) * (1 / counted[-1] - 1 / enrolled[-1])
+    noise = expected * (1 - expected) * (1 / np.maximum(counted[-1], 1) - 1 / enrolled[-1])
     stands_in = (excess * weights > _MAX_STAND_IN) & (excess > _EVIDENT * np.sqrt(noise))
     if stands_in.any():
         named = listing(compress(labels, stands_in.any(axis=0)))

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from skenrich._data.problems import is_quiet
 from skenrich._data.subgroups import Subgroups
 from skenrich._plan.evidence import Overall, Populations, Selection, Strata, TrialEvidence
 from skenrich._plan.plan import AnalysisPlan, EstimatorPlan
@@ -13,16 +14,19 @@ from skenrich._plan.selected import Obstacle, Selected, from_last_stage
 from skenrich._stats.arms import contrast
 from skenrich._stats.batching import stack
 from skenrich._stats.comparison import Comparison
+from skenrich._stats.evidence import Evidence
 from skenrich._stats.few_events import lacks_events
 from skenrich._stats.randomisation import stream
 from skenrich._subgroups.cells.analysis import CellTrial
 from skenrich._subgroups.cells.evidence import Family, enrolled_stagewise
 from skenrich._subgroups.cells.inference import Inference, Method, infer
+from skenrich._subgroups.cells.openings import counted_mixture, planned_mixtures
 from skenrich._subgroups.cells.sampling import CellDesign, Look
 from skenrich._subgroups.mode import family_of
 from skenrich._subgroups.policies.policy import Policy, StagePlan
 from skenrich._subgroups.selected.estimates import FinishedTrials, conditional_estimates
 from skenrich._subgroups.selected.looks import bare, looks_of
+from skenrich._subgroups.small_cell_warnings import warn_of_small_cells
 from skenrich._typing import Array
 
 
@@ -38,9 +42,7 @@ class CellBatch:
     sequential: CellTrial | None = None
     closed: CellTrial | None = None
     estimates_claims: bool = True  # a simulation needs only the closed test's decisions
-    earlier: tuple[
-        Look | None, ...
-    ] = ()  # the looks before the last, for estimates after selection
+    earlier: tuple[Look | None, ...] = ()  # the looks before the last, where they are on record
     obstacle: Obstacle = Obstacle.NONE
     weights = None
 
@@ -80,17 +82,42 @@ class CellBatch:
         if plan.sequential is not None and self.sequential is not None:
             enrolled = enrolled_stagewise(self.sequential, plan.sequential.comparison)
             evidence = replace(evidence, enrolled=enrolled)
+            self._warn(self.sequential, enrolled, [(count[0] > 0)[:, None] for count in counts])
         if plan.closed is not None and self.closed is not None:
             populations = family_of(plan.closed, self.design.policy, self.subgroups)
             family = cell_family(populations, self.design.policy)
             family = replace(family, exactly=self.estimates_claims or plan.closed.rules.forecasts)
-            stages = family.stagewise(self.closed, plan.closed.comparison)
+            stages = family.stagewise(
+                self.closed, plan.closed.comparison, self._planned(self.closed)
+            )
+            self._warn(self.closed, stages, [family.members] * len(stages))
             evidence = replace(evidence, populations=populations, by_population=stages)
             if plan.closed.rules.forecasts:
                 prevalence = self.closed.interim.prevalence
                 worth = [family.worth(prevalence, count) for count in counts]
                 evidence = replace(evidence, worth=worth)
         return evidence
+
+    def _planned(self, trial: CellTrial) -> list[Array]:
+        """Return the mixture that was set for each stage after Stage 1."""
+        policy = self.design.policy
+        unplanned = trial.stages[len(trial.interim.stages) + 1 :]
+        return [
+            *planned_mixtures(policy, trial.interim, [look and look.plan for look in self.earlier]),
+            trial.plan.stage2_mixture,
+            *(counted_mixture(policy, trial.interim, stage.enrolled) for stage in unplanned),
+        ]
+
+    def _warn(self, trial: CellTrial, tests: list[Evidence], members: list[Array]) -> None:
+        """Warn of a real trial's small cells. `members` is (subgroup, population) for each stage."""
+        # A log-rank test borrows no variance, and its null is that no subgroup benefits.
+        if is_quiet() or trial.stages[0].risk_sets is not None:
+            return
+        is_counted = [
+            holds @ ~np.isnan(test.effect[0]) for test, holds in zip(tests, members, strict=True)
+        ]
+        stages = [stage.observed for stage in trial.unadjusted().stages]
+        warn_of_small_cells(stages, is_counted, self.subgroups.labels)
 
     def after(self, earlier: Sequence[Any], obstacle: Obstacle) -> Self:
         looks = tuple(rule and bare(Look(rule.interim, rule.plan)) for rule in earlier)

@@ -146,8 +146,11 @@ def _outcome_rates(cells: ReadCells) -> OutcomeRates | None:
     seen = np.minimum(cells.trial.interim.cells.count, early)
     if (np.concatenate([seen, second]) == cells.table.enrolled).all():
         return None
+    # An arm that enrolled nobody in Stage 1 takes that stage's overall rates.
+    size = np.maximum(early, 1)
+    by_the_end = np.where(early > 0, first / size, first.sum() / early.sum())
     return OutcomeRates(
-        at_interim=seen / early,
+        at_interim=np.where(early > 0, seen / size, seen.sum() / early.sum()),
         later=np.clip((first - seen) / np.maximum(early - seen, 1), 0, 1),
-        stage2=np.where(late > 0, second / np.maximum(late, 1), first / early),
+        stage2=np.where(late > 0, second / np.maximum(late, 1), by_the_end),
     )

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from skenrich._data.kinds import HAZARDS, LOGRANK
 from skenrich._data.outcomes import Outcomes
-from skenrich._data.problems import TOO_FEW, InsufficientDataError, is_quiet, warn
+from skenrich._data.problems import TOO_FEW, InsufficientDataError, is_quiet, listing, warn
 from skenrich._data.subgroups import TILT_HINT
 from skenrich._plan.event_tally import stage_risk_sets
 from skenrich._plan.tally import stage_cells, stage_strata
@@ -43,7 +44,7 @@ class Table:
 def tabulate(
     codes: Array, outcomes: Outcomes, observed: Array, labels: list[Any], *, higher: bool = False
 ) -> Table:
-    """Summarise the rows in one pass, and require two outcomes in each Stage 1 cell."""
+    """Summarise the rows in one pass, and require a subgroup with two Stage 1 outcomes an arm."""
     size = len(labels)
     cells, enrolled = stage_cells(codes, outcomes, observed, size, higher=higher)
     propensity = _one_propensity(codes, outcomes, enrolled, labels)
@@ -54,12 +55,10 @@ def tabulate(
     if outcomes.kind == HAZARDS:
         risk_sets = stages = stage_risk_sets(outcomes, codes, size)
         cells = [sets.cells(x.count) for sets, x in zip(stages, cells, strict=True)]
-    subgroup, arm = divmod(int(cells[0].count.argmin()), 2)
-    if cells[0].count[0, subgroup, arm] < 2:
+    if cells[0].count.min(axis=2).max() < 2:
         raise InsufficientDataError(
-            f"Stage 1 has {cells[0].count[0, subgroup, arm]:.0f} outcomes in subgroup "
-            f"{labels[subgroup]!r}, {_ARMS[arm]} arm; each of the {size:,} subgroups needs at least "
-            f"2 in each arm. {TILT_HINT}",
+            f"Stage 1 has {cells[0].count.sum():,.0f} outcomes in {size:,} subgroups, and none of the "
+            f"subgroups has at least 2 in each arm. {TILT_HINT}",
             TOO_FEW,
         )
     supports = [_support(codes, outcomes, stage, size) for stage in range(1, len(cells) + 1)]
@@ -93,6 +92,17 @@ def _one_propensity(codes: Array, outcomes: Outcomes, enrolled: Array, labels: l
             "depended on, or analyse with design=None."
         )
     return np.asarray(high)
+
+
+def warn_of_bare_cells(cells: Cells, labels: list[Any]) -> None:
+    """Name the subgroups of which a look knows next to nothing."""
+    is_bare = cells.count[0].min(axis=1) < 2
+    if is_bare.any():
+        warn(
+            f"This look has fewer than 2 outcomes in an arm of subgroup "
+            f"{listing(compress(labels, is_bare))}. Such an arm borrows the overall variance, and a "
+            f"subgroup with an empty arm counts as having no effect. Check that its label is right."
+        )
 
 
 def warn_of_constant_cells(cells: Cells, labels: list[Any]) -> None:

@@ -108,7 +108,7 @@ def summarise_rule(rule: "SubgroupRule", columns: list[Any]) -> Summary:
     table = {
         "n": count[0].sum(axis=1).astype(int),
         "effect": parameters.effects[0],
-        "stderr": np.sqrt((parameters.variances / count)[0].sum(axis=1)),
+        "stderr": np.sqrt((parameters.variances / np.maximum(count, 1))[0].sum(axis=1)),
         "prevalence": plan.prevalence[0],
         "stage2_share": plan.stage2_mixture[0],
         "overall_share": plan.mixture[0],
@@ -246,7 +246,9 @@ def claim_notes(rule: "SubgroupRule", result: ClosedResult, tests: str, effects:
         f"{tests}, with {result.plan.intersection.capitalize()} intersections. {effects}, with "
         f"{weighting}."
     ]
-    too_few = f"has fewer than {MIN_LATER_ARM} outcomes in an arm of"
+    too_few = (
+        f"has too few outcomes (fewer than {MIN_LATER_ARM} in an arm, or an empty arm in most) of"
+    )
     if result.plan.comparison.is_hazard_ratio:
         too_few = f"has no events, or fewer than {MIN_LATER_ARM} subjects in an arm, in"
     members = np.array(result.populations.members)
@@ -268,11 +270,11 @@ def claim_notes(rule: "SubgroupRule", result: ClosedResult, tests: str, effects:
                     "later stage can make a claim there."
                 )
         reasons = {
-            "left out": is_lost & is_left_out,
+            "left out a subgroup of": is_lost & is_left_out,
             too_few: is_lost & ~is_left_out,
         }
         notes += [
-            f"Stage {look + 1} {reason} a subgroup of "
+            f"Stage {look + 1} {reason} "
             f"{listing(result.index[lost], MAX_HYPOTHESES)}, so no claim can be made there."
             for reason, lost in reasons.items()
             if lost.any()

@@ -295,7 +295,7 @@ def test_bad_covariates_after_fit(design, X, message):
         (frame(TEXT), {"prevalence": [0.5, 0.4]}, "sums to 0.9"),
         (frame(TEXT), {"prevalence": [50, 50]}, "sums to 100"),
         (frame(TEXT), {"prevalence": [1.5, -0.5]}, r"\(0, 1\]"),
-        (frame(changed(TEXT, "rare")), {}, "has [01] outcomes in subgroup 'rare'"),
+        (frame(np.arange(400) // 2), {}, "100 subgroups.*at least 2 in each arm"),
         (frame(np.random.default_rng(0).normal(size=400)), {}, "200 distinct values.*tilt"),
         (frame(TEXT), {"subgroup": "sex"}, "'sex' is not among the columns"),
         (frame(changed(WIDE["age"], "<18")), {"subgroup": None}, "'<18' in row 3"),

@@ -181,12 +181,9 @@ def test_a_plain_trial_matches_theory():
 
 
 def test_failed_trials_are_counted_and_reported():
-    with pytest.warns(
-        EnrichmentWarning, match=r"of 20,000 trials could not be analysed.*fewer than two"
-    ):
-        result = run(designer(), SubgroupScenario([0, 0], prevalence=[0.05, 0.95]), 200, 20_000)
-    counts = np.arange(101)
-    expected = 1 - binom.pmf(counts[2:], 100, 0.025) @ binom.sf(1, 100 - counts[2:], 0.025 / 0.975)
+    with pytest.warns(EnrichmentWarning, match=r"of 20,000 trials could not be analysed.*absent"):
+        result = run(designer(), SubgroupScenario([0, 0], prevalence=[0.02, 0.98]), 200, 20_000)
+    expected = binom.pmf(0, 100, 0.02)  # Stage 1 has nobody of the rare subgroup
     assert_rate(result.summary().loc["failure_rate", "value"], expected, 20_000)
     failed = result.trials[result.trials["failure"].notna()]
     assert failed["estimate"].isna().all()

@@ -12,6 +12,7 @@ from skenrich._stats.cells import Cells, Support, weighted_sum
 from skenrich._stats.comparison import Comparison
 from skenrich._stats.few_events import cell_variances, event_size, with_half_events
 from skenrich._stats.risk_sets import RiskSets
+from skenrich._stats.small_cells import ComparedWeights, is_small, steadied_noise
 from skenrich._stats.stratified import Adjustment
 from skenrich._stats.wald import Components
 from skenrich._subgroups.policies.policy import (
@@ -52,6 +53,11 @@ class Stage(NamedTuple):
     def n_observed(self) -> Array:
         """The outcomes that each cell really has."""
         return self.cells.count if self.support is None else self.support.n_observed
+
+    @property
+    def observed(self) -> Cells:
+        """The cells, counting only the outcomes that they really have."""
+        return self.cells if self.support is None else self.support.observed(self.cells)
 
     @property
     def effective_size(self) -> Array:
@@ -101,13 +107,29 @@ class CellTrial:
             return reduce(np.add, (stage.share * stage.mixture for stage in self.stages))
         return self.plan.target if estimand == "optimal" else self.plan.prevalence
 
+    @property
+    def n_observed(self) -> Array:
+        """The outcomes that each cell really has, over all stages."""
+        return np.asarray(reduce(np.add, (stage.n_observed for stage in self.stages)))
+
+    def is_compared(self, stage_adjusted: bool) -> Array:
+        """Flag the subgroups with outcomes in both arms: of one stage, if `stage_adjusted`."""
+        counts = [stage.cells.count for stage in self.stages]
+        if not stage_adjusted:
+            counts = [reduce(np.add, counts)]
+        return np.asarray(reduce(np.logical_or, (x[..., 0] * x[..., 1] > 0 for x in counts)))
+
 
 class ArmMeans(NamedTuple):
-    """The pooled means μ̂(d), their sampling variances, and each later stage's share in them."""
+    """The pooled means μ̂(d), their sampling variances, and each later stage's share in them.
+
+    `is_compared` flags the subgroups that have both arms. The others' means are only stand-ins.
+    """
 
     mean: Array
     variance: Array
     later_shares: list[Array]
+    is_compared: Array
     shared: Array | None = None
 
     @property
@@ -120,15 +142,19 @@ class ArmMeans(NamedTuple):
         """Every stage's share."""
         return [self.first_share, *self.later_shares]
 
+    def standing_in(self, weights: Array) -> "ArmMeans":
+        """Give each subgroup with an empty arm the means of the rest of this population."""
+        if self.is_compared.all():
+            return self
+        rest = standardised(ComparedWeights.of(weights, self.is_compared).weights, self.mean)
+        return self._replace(mean=np.where(self.is_compared[..., None], self.mean, rest))
+
 
 def arm_means(
     trial: CellTrial, stage_adjusted: bool, variance_of: VarianceRule = Cells.variance
 ) -> ArmMeans:
     """Pool the stages: by inverse propensity, or by stage counts when `stage_adjusted`."""
-    if stage_adjusted:
-        means = _within_stages([stage.cells for stage in trial.stages], variance_of)
-    else:
-        means = _by_propensity(trial, variance_of)
+    means = (_within_stages if stage_adjusted else _by_propensity)(trial, variance_of)
     adjustments = [stage.adjustment for stage in trial.stages if stage.adjustment is not None]
     if not adjustments:
         return means
@@ -180,7 +206,8 @@ def _by_propensity(trial: CellTrial, variance_of: VarianceRule) -> ArmMeans:
     odds = [chances / arm_probabilities(stage.propensity) for stage in later]
     weights = [stage.cells.count * x for stage, x in zip(later, odds, strict=True)]
     gaps = [stage.cells.mean - first.mean for stage in later]
-    unit = 1 / sum(weights, first.count)
+    total = sum(weights, first.count)
+    unit = 1 / np.where(total > 0, total, 1)
     shares = [weight * unit for weight in weights]
     shift = reduce(np.add, map(np.multiply, shares, gaps))
     squares = first.squares + first.count * shift**2
@@ -189,29 +216,39 @@ def _by_propensity(trial: CellTrial, variance_of: VarianceRule) -> ArmMeans:
         squares += ratio**2 * (cells.squares + cells.count * (gap - shift) ** 2)
         count = count + cells.count
     # n / (n − 1) makes this the usual s² / n at equal weights; without it small cells undercover.
-    variance = unit**2 * squares * count / (count - 1)
+    variance = unit**2 * squares * count / np.where(count > 1, count - 1, 1)
     if not variance.all():
         exposure = unit**2 * sum(map(np.multiply, weights, odds), first.count)
+        exposure = np.where(count > 0, exposure, 1)
         variance = np.where(variance > 0, variance, variance_of(trial.pooled()) * exposure)
-    return ArmMeans(first.mean + shift, variance, shares)
+    if is_small(trial.n_observed).any():
+        observed = reduce(Cells.merge, (stage.observed for stage in trial.stages))
+        variance = steadied_noise(variance, observed)
+    return ArmMeans(first.mean + shift, variance, shares, trial.is_compared(stage_adjusted=False))
 
 
-def _within_stages(stages: list[Cells], variance_of: VarianceRule) -> ArmMeans:
+def _within_stages(trial: CellTrial, variance_of: VarianceRule) -> ArmMeans:
     # A subgroup with an empty arm in some stage has no difference in means to contribute there.
+    stages = [stage.cells for stage in trial.stages]
     sizes = [
         x.count.sum(axis=2, keepdims=True) * x.count.all(axis=2, keepdims=True) for x in stages
     ]
+    is_compared = trial.is_compared(stage_adjusted=True)
+    # If no stage has both of its arms, a subgroup takes the variance of Stage 1.
+    sizes[0] = sizes[0] + ~is_compared[..., None]
     total = sum(sizes)
     first = stages[0]
     shares = [size / total for size in sizes]
     early = variance_of(first)
     mean = first.mean
-    variance = shares[0] ** 2 * early / first.count
-    for cells, share in zip(stages[1:], shares[1:], strict=True):
+    noise = early / np.maximum(first.count, 1)
+    variance = shares[0] ** 2 * steadied_noise(noise, trial.stages[0].observed)
+    for stage, share in zip(trial.stages[1:], shares[1:], strict=True):
+        cells = stage.cells
         own = np.where(cells.squares > 0, cells.squares / np.maximum(cells.count - 1, 1), early)
         mean = mean + share * (cells.mean - first.mean)
-        variance += share**2 * own / np.maximum(cells.count, 1)
-    return ArmMeans(mean, variance, shares[1:])
+        variance += share**2 * steadied_noise(own / np.maximum(cells.count, 1), stage.observed)
+    return ArmMeans(mean, variance, shares[1:], is_compared)
 
 
 def standardised(weights: Array, means: Array) -> Array:
@@ -245,7 +282,10 @@ def subgroup_variances(means: ArmMeans, slopes: Array) -> Array:
 def influence_variance(
     trial: CellTrial, policy: Policy, means: ArmMeans, estimand: str, comparison: Comparison
 ) -> Components:
-    """Sum the squared influence of every subject, from the moments of their cells."""
+    """Sum the squared influence of every subject, from the moments of their cells.
+
+    The variance is that of the whole population, before `without_empty_arms` rescales it.
+    """
     interim = trial.interim
     cells = trial.interim.stages[0].cells
     weights = trial.population(estimand)
@@ -263,7 +303,7 @@ def influence_variance(
 
     # A subject seen at the interim, with residual r, moves the decision by
     # linear * r + quadratic * (r² − mean r²), and the estimate by ± leverage * (r + offset).
-    inverse = 1 / cells.count
+    inverse = 1 / np.maximum(cells.count, 1)
     linear = np.asarray(gradient.effects)[..., None] * inverse * ARM_SIGN
     quadratic = gradient.variances * inverse
     with_residual = linear * cells.squares + quadratic * cells.cubes
@@ -281,12 +321,18 @@ def influence_variance(
         pull /= interim.enrolled.sum(axis=1, keepdims=True)
         decision += weighted_sum(interim.enrolled, pull**2)[:, 0]
         with_residual += pull[..., None] * cells.count * (early - means.mean)
-    leverage = slopes * means.first_share / trial.stages[0].cells.count
+    leverage = slopes * means.first_share / np.maximum(trial.stages[0].cells.count, 1)
+    leverage = leverage * means.is_compared[..., None]
     covariance = 2 * weighted_sum(weights, contrast(leverage * with_residual))[:, 0]
     # Cauchy-Schwarz can bind only if Stage 1 outcomes were revised after the interim.
     decision = np.maximum(decision, 0)
     limit = 2 * np.sqrt(outcome * decision)
     return Components(outcome, decision, np.minimum(np.maximum(covariance, -limit), limit))
+
+
+def without_empty_arms(components: Components, compared: ComparedWeights) -> Components:
+    """Rescale a population's variance to the estimate in its subgroups that have both arms."""
+    return Components(*(part / compared.share[:, 0] ** 2 for part in components))
 
 
 def _mixture_variance(stage: Stage, effects: Array) -> Array:

@@ -10,6 +10,7 @@ from scipy.stats import rankdata
 from skenrich._stats.arms import contrast
 from skenrich._stats.cells import Cells, weighted_sum
 from skenrich._stats.comparison import Comparison
+from skenrich._stats.small_cells import is_small, steadied_variances
 from skenrich._stats.wald import Components
 from skenrich._subgroups.cells.analysis import (
     ArmMeans,
@@ -47,7 +48,12 @@ def bootstrap(
     n_replicates: int,
     rng: np.random.Generator,
 ) -> Bootstrap:
-    """Bootstrap every trial in the batch from its own fitted cell distributions."""
+    """Bootstrap every trial in the batch from its own fitted cell distributions.
+
+    A replicate's Stage 1 cells are filled up to two outcomes. Such a replicate is left out, unless
+    the trial itself had a small Stage 1 cell, when most replicates could be of that kind.
+    """
+    has_small_cell = is_small(trial.stages[0].n_observed).any(axis=(1, 2))
     fitted = _fitted_truth(trial, means, levels, stage_adjusted, variance_of)
     size, n_subgroups = means.mean.shape[:2]
     # A ratio is linearised, so a rerun without events in an arm still counts.
@@ -59,7 +65,8 @@ def bootstrap(
         rows = np.arange(start, min(start + block, size * n_replicates)) // n_replicates
         prevalence, mean, variance = (take_rows(values, rows) for values in fitted[:3])
         truth = TrueCells(prevalence, mean, variance, levels)
-        draw = draw_trials(design, WholeCells(truth, len(rows), rng, design.outcome_rates))
+        source = WholeCells(truth, len(rows), rng, design.outcome_rates, fewest=2)
+        draw = draw_trials(design, source)
         scale = take_rows(slopes, rows) if comparison.is_ratio else slopes
         effects = contrast(scale * truth.mean)
         errors = contrast(scale * arm_means(draw.trial, stage_adjusted).mean) - effects
@@ -68,7 +75,7 @@ def bootstrap(
         # The enrolled estimand moves with the decision, so only the error is its noise.
         decision = (weighted_sum(weights, effects) - centre[rows])[:, 0] * (estimand != "enrolled")
         ranked = _by_rank(errors, draw.trial.plan.density_ratio)
-        usable = ~(draw.too_few | draw.constant)
+        usable = (has_small_cell[rows] | ~source.was_filled) & ~draw.constant
         terms = [usable, outcome, decision, outcome**2, decision**2, outcome * decision, *ranked.T]
         for total, term in zip(sums, terms, strict=True):
             total += np.bincount(rows, term * usable, size)
@@ -99,7 +106,7 @@ def _fitted_truth(
         stages = [replace(cells, mean=stages[0].mean) for cells in stages]  # drift is not noise
     pooled = reduce(Cells.merge, stages)
     mean = means.mean
-    variance = variance_of(pooled)
+    variance = steadied_variances(variance_of(pooled), pooled)
     if levels is not None:
         # A cell without events draws them at the risk that has its shrunken variance.
         span = levels[1] - levels[0]

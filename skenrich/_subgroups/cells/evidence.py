@@ -1,5 +1,6 @@
 """Each stage's test of some populations, from its cells."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,14 +10,19 @@ from skenrich._stats.comparison import Comparison
 from skenrich._stats.evidence import Evidence
 from skenrich._stats.logrank import LogrankTest
 from skenrich._stats.sequential import Gain
+from skenrich._stats.small_cells import SMALL_CELL, is_small
 from skenrich._stats.stratified import stratified_evidence
 from skenrich._subgroups.cells.analysis import CellTrial, Stage
 from skenrich._subgroups.cells.hazards import reweighted_test, risk_sets_of
+from skenrich._subgroups.cells.openings import was_open
 from skenrich._subgroups.policies.policy import Interim
 from skenrich._typing import Array
 
-# A later stage can test a population only with this many outcomes in each arm of each of its subgroups.
-MIN_LATER_ARM = 5
+# A stage tests a population only if each of its arms has this many outcomes, over all its subgroups.
+_MIN_FIRST_ARM = 2
+MIN_LATER_ARM = SMALL_CELL
+# Subgroups with an empty arm may be at most this share of a population that a stage tests.
+_MAX_UNSEEN_SHARE = 0.5 + 1e-9
 
 
 @dataclass(frozen=True)
@@ -39,21 +45,46 @@ class Family:
         return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
     def evidence(
-        self, interim: Interim, stage: Stage, comparison: Comparison, *, first: bool
+        self, interim: Interim, stage: Stage, comparison: Comparison, planned: Array | None
     ) -> Evidence:
-        """One stage's tests."""
+        """Return one stage's tests.
+
+        `planned` is the mixture that the design set for the stage, as (batch, subgroup). It is None
+        for Stage 1, which enrols everyone.
+        """
+        first = planned is None
         if comparison.is_hazard_ratio:
             found = self._of_hazards(interim, stage, first)
         else:
             found = self._of_means(interim, stage, comparison)
-        too_few = stage.n_observed.min(axis=2) < (2 if first else MIN_LATER_ARM)
-        tested = ~(too_few[..., None] & self.members).any(axis=1) & (found.stderr > 0)
+        is_open = np.ones((1, 1), bool) if planned is None else was_open(planned, stage.enrolled)
+        tested = self._can_test(interim, stage, is_open, first) & (found.stderr > 0)
         found = found._replace(effect=np.where(tested, found.effect, np.nan))
         if first or not self.focused:
             return found
-        # Counts alone say which population this was, so the choice owes nothing to the outcomes.
-        whole = ((stage.enrolled > 0)[..., None] == self.members).all(axis=1) & tested
+        # The plan and the counts say which population this was, and the stage's outcomes do not.
+        is_enrolled = is_open | (stage.enrolled > 0)
+        whole = (is_enrolled[..., None] == self.members).all(axis=1) & tested
         return found._replace(leader=whole & (whole.cumsum(axis=1) == 1))
+
+    def _can_test(self, interim: Interim, stage: Stage, is_open: Array, first: bool) -> Array:
+        """Return whether the stage has enough of each population, as (batch, population).
+
+        Only the subgroups with outcomes in both arms are counted. A small cell does not stand in the
+        way, unless the design had closed its subgroup.
+        """
+        count = stage.n_observed
+        fewest = np.minimum(count[..., 0], count[..., 1])
+        has_small_cell = is_small(fewest)
+        if not has_small_cell.any():
+            return np.ones((1, 1), bool)
+        is_compared = fewest > 0
+        members = 1.0 * self.members
+        arms = [(count[..., arm] * is_compared) @ members for arm in (0, 1)]
+        has_enough = np.minimum(*arms) >= (_MIN_FIRST_ARM if first else MIN_LATER_ARM)
+        unseen = (interim.prevalence * ~is_compared) @ members / (interim.prevalence @ members)
+        was_closed = (has_small_cell & ~is_open) @ members > 0
+        return np.asarray(has_enough & (unseen <= _MAX_UNSEEN_SHARE) & ~was_closed)
 
     def _of_means(self, interim: Interim, stage: Stage, comparison: Comparison) -> Evidence:
         sampling = None
@@ -71,11 +102,18 @@ class Family:
             test = reweighted_test([stage], self.weights(interim.prevalence))
         return Evidence.of_logrank(test, exactly=self.exactly)
 
-    def stagewise(self, trial: CellTrial, comparison: Comparison) -> list[Evidence]:
-        """Every stage's tests."""
+    def stagewise(
+        self, trial: CellTrial, comparison: Comparison, planned: Sequence[Array] = ()
+    ) -> list[Evidence]:
+        """Return every stage's tests.
+
+        `planned` has the mixtures that were set for Stage 2 and onwards. Any stages after those
+        follow the trial's latest plan.
+        """
+        mixtures = [None, *planned, *[trial.plan.stage2_mixture] * len(trial.stages)]
         stages = [
-            self.evidence(trial.interim, x, comparison, first=not k)
-            for k, x in enumerate(trial.stages)
+            self.evidence(trial.interim, stage, comparison, mixture)
+            for stage, mixture in zip(trial.stages, mixtures, strict=False)
         ]
         if self.places is None or trial.plan.choice is None:
             return stages
@@ -96,17 +134,19 @@ class Family:
 
 
 def enrolled_stagewise(trial: CellTrial, comparison: Comparison) -> list[Evidence]:
-    """Each stage's test of the population that it enrolled, less any subgroup too small to test."""
+    """Return each stage's test of the population that it enrolled, at the shares it enrolled."""
     return [_enrolled(trial.interim, stage, comparison) for stage in trial.stages]
 
 
 def _enrolled(interim: Interim, stage: Stage, comparison: Comparison) -> Evidence:
     if comparison.is_hazard_ratio:
         return Evidence.of_logrank(LogrankTest.of(risk_sets_of(stage)))
-    counts = stage.enrolled * (stage.n_observed.min(axis=2) >= 2)
-    total = counts.sum(axis=1, keepdims=True)
-    weights = (counts / np.where(total > 0, total, np.nan))[..., None]
-    return _evidence(interim, stage, weights, 1 / np.maximum(counts, 1), comparison)
+    counts = stage.enrolled
+    weights = (counts / np.maximum(counts.sum(axis=1, keepdims=True), 1))[..., None]
+    found = _evidence(interim, stage, weights, 1 / np.maximum(counts, 1), comparison)
+    compared = stage.n_observed * stage.n_observed.all(axis=2, keepdims=True)
+    has_enough = compared.sum(axis=1).min(axis=1, keepdims=True) >= _MIN_FIRST_ARM
+    return found._replace(effect=np.where(has_enough, found.effect, np.nan))
 
 
 def expected_gain(interim: Interim, mixture: Array, of_hazards: bool) -> Gain:

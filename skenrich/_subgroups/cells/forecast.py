@@ -7,15 +7,22 @@ import numpy as np
 from skenrich._stats.arms import arm_probabilities, by_arm, contrast
 from skenrich._stats.cells import Cells, weighted_sum
 from skenrich._stats.comparison import Comparison
+from skenrich._stats.small_cells import ComparedWeights
 from skenrich._stats.wald import Forecast
-from skenrich._subgroups.cells.analysis import CellTrial, Stage, arm_means, influence_variance
+from skenrich._subgroups.cells.analysis import (
+    CellTrial,
+    Stage,
+    arm_means,
+    influence_variance,
+    without_empty_arms,
+)
 from skenrich._subgroups.cells.sampling import Look, TrueCells, draw_cells, draw_counts
 from skenrich._subgroups.policies.policy import Interim, Policy, StageSummary
 from skenrich._typing import Array
 
 
 def _assumed_means(interim: Interim, effects: Array) -> Array:
-    control = interim.cells.mean[..., 0]
+    control = interim.cells.filled().mean[..., 0]
     return by_arm(control, control + effects)
 
 
@@ -71,7 +78,10 @@ def forecast(
     )
     trial = CellTrial(interim, plan, tuple(stages))
     means = arm_means(trial, stage_adjusted=False)
-    weights = trial.population(estimand)
+    compared = ComparedWeights.of(trial.population(estimand), means.is_compared)
+    weights = compared.weights
+    means = means.standing_in(weights)
+    components = influence_variance(trial, policy, means, estimand, Comparison())
     leverage = sum(
         count * (share / np.maximum(stage.cells.count, 1e-100)) ** 2
         for count, share, stage in zip(
@@ -81,7 +91,7 @@ def forecast(
     return Forecast(
         weighted_sum(weights, contrast(means.mean))[:, 0],
         np.sqrt(weighted_sum(weights**2, (variance * leverage).sum(axis=2)))[:, 0],
-        influence_variance(trial, policy, means, estimand, Comparison()).stderr(),
+        without_empty_arms(components, compared).stderr(),
     )
 
 

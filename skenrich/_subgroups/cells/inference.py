@@ -13,6 +13,7 @@ from skenrich._stats.comparison import Comparison
 from skenrich._stats.estimate import z_statistic
 from skenrich._stats.evidence import NullTest
 from skenrich._stats.score import ScoreTest
+from skenrich._stats.small_cells import ComparedWeights, score_correction
 from skenrich._stats.wald import Components, wald_pvalue
 from skenrich._subgroups.cells.analysis import (
     ArmMeans,
@@ -26,6 +27,7 @@ from skenrich._subgroups.cells.analysis import (
     standardised,
     subgroup_variances,
     variance_rule,
+    without_empty_arms,
 )
 from skenrich._subgroups.cells.bootstrap import Bootstrap, bootstrap
 from skenrich._subgroups.cells.hazards import estimand_test, reweighted_test
@@ -76,14 +78,15 @@ def infer(
     estimand, _, stage_adjusted, n_replicates, comparison = method
     if comparison.is_hazard_ratio:
         return _infer_hazards(design, trial, method)
-    weights = trial.population(estimand)
+    compared = ComparedWeights.of(trial.population(estimand), trial.is_compared(stage_adjusted))
+    weights = compared.weights
     variance_of = variance_rule(trial, weights, comparison)
-    observed = arm_means(trial, stage_adjusted, variance_of)
+    observed = arm_means(trial, stage_adjusted, variance_of).standing_in(weights)
     means = observed
     if comparison.statistic == "score":
         means = observed._replace(mean=observed.mean + half_events(trial, weights, comparison))
     resampled = None
-    estimate = effect_in(weights, means.mean, comparison)
+    estimate = np.where(compared.is_known[:, 0], effect_in(weights, means.mean, comparison), np.nan)
     if n_replicates is None:
         components = influence_variance(trial, design.policy, means, estimand, comparison)
     else:
@@ -101,6 +104,7 @@ def infer(
             rng=rng,
         )
         components = resampled.components
+    components = without_empty_arms(components, compared)
     stderr = components.stderr()
     score = _score_test(trial, weights, means, stderr, method, levels)
     pvalue = method.pvalue(estimate, stderr, score)
@@ -158,7 +162,7 @@ def _score_test(
         weights=weights[..., None],
         means=standardised(weights, tested.mean),
         slopes=slopes_in(weights, means.mean, comparison),
-        variance=stderr[:, None] ** 2,
+        variance=stderr[:, None] ** 2 * score_correction(weights[..., None], trial.n_observed),
     )
 
 
@@ -171,11 +175,14 @@ def _family_pvalues(
 ) -> Array:
     """Those of the same test of each member, as (batch, member)."""
     columns = []
-    for weights in np.moveaxis(family, 2, 0):
+    for whole in np.moveaxis(family, 2, 0):
+        weights, share, is_known = ComparedWeights.of(whole, means.is_compared)
         slopes = slopes_in(weights, means.mean, method.comparison)
-        stderr = np.sqrt(weighted_sum(weights**2, subgroup_variances(means, slopes))[:, 0])
+        variance = weighted_sum((whole / share) ** 2, subgroup_variances(means, slopes))
+        stderr = np.sqrt(variance[:, 0])
         score = _score_test(trial, weights, means, stderr, method, levels)
         estimate = effect_in(weights, means.mean, method.comparison)
+        estimate = np.where(is_known[:, 0], estimate, np.nan)
         columns.append(method.pvalue(estimate, stderr, score))
     return np.array(columns).T
 

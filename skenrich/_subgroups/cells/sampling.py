@@ -45,6 +45,16 @@ class CellDesign:
     outcome_rates: OutcomeRates | None = None
 
 
+def cannot_plan(count: Array, enrolled: Array) -> Array:
+    """Flag the trials whose Stage 1 is too small for a look.
+
+    A look needs a subject of every subgroup, and some subgroup with two outcomes in each arm.
+    `count` is the outcomes, as (batch, subgroup, arm), and `enrolled` is (batch, subgroup).
+    """
+    fewest = np.minimum(count[..., 0], count[..., 1])
+    return np.asarray((fewest.max(axis=1) < 2) | (enrolled.min(axis=1) == 0))
+
+
 class CellSource(ABC):
     """The subjects of a batch of trials, stage by stage.
 
@@ -69,7 +79,7 @@ class CellSource(ABC):
 
 
 class WholeCells(CellSource):
-    """Draws whole cells."""
+    """Draws whole cells. Those of Stage 1 are filled up to the `fewest` outcomes."""
 
     def __init__(
         self,
@@ -77,7 +87,9 @@ class WholeCells(CellSource):
         n_trials: int,
         rng: np.random.Generator,
         outcome_rates: OutcomeRates | None = None,
+        fewest: int = 0,
     ) -> None:
+        self._fewest = fewest
         self._truth = truth
         self._n_trials = n_trials
         self._rng = rng
@@ -109,10 +121,12 @@ class WholeCells(CellSource):
         truth = self._truth
         outcome_rates = self._follow_up
         seen = count if outcome_rates is None else _thin(count, outcome_rates.at_interim, self._rng)
-        self.too_few = seen.min(axis=(1, 2)) < 2
-        if self.too_few.any():
-            count = np.maximum(count, 2)
-            seen = np.maximum(seen, 2)
+        self.too_few = cannot_plan(seen, count.sum(axis=2))
+        fewest = np.where(self.too_few, 2, self._fewest)[:, None, None]
+        self.was_filled = (seen < fewest).any(axis=(1, 2))
+        if self.was_filled.any():
+            count = np.asfortranarray(np.maximum(count, fewest))
+            seen = np.asfortranarray(np.maximum(seen, fewest))
         cells = draw_cells(seen, truth.mean, truth, self._rng, higher=True)
         self._pending = count - seen
         self.constant = np.zeros(self._n_trials, bool)
@@ -228,4 +242,6 @@ def draw_cells(
         return Cells(count, mean, squares)
     # A normal sample's skewness and kurtosis are independent of its mean and variance. They enter
     # only the decision variance, and take their expected values.
-    return Cells(count, mean, squares, 0.0, 3 * squares**2 * (count - 1) / (count * (count + 1)))
+    return Cells(
+        count, mean, squares, 0.0, 3 * squares**2 * (divisor - 1) / (divisor * (count + 1))
+    )

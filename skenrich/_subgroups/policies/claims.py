@@ -4,7 +4,7 @@ It has a normal hierarchical prior, so each population's benefit has a normal po
 needs the remaining stages' z to exceed (z_α − Σ w z) / √(1 − t), where the sum is over the stages
 so far, for the least favourable intersection that holds the population, and t is their planned
 share. The predictive power averages that chance over the posterior. It is multiplied by the chance
-that the next stage has enough subjects in each cell to be tested.
+that the next stage has enough subjects in each arm of the population to test it.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,11 +22,12 @@ from skenrich._stats.combination import normal_score, subsets
 from skenrich._stats.comparison import Comparison
 from skenrich._subgroups.cells.analysis import Stage
 from skenrich._subgroups.cells.evidence import MIN_LATER_ARM, Family
+from skenrich._subgroups.cells.openings import recalled_mixture
 from skenrich._subgroups.policies.policy import Interim, Members, Policy, StagePlan, Trace, plan_of
 from skenrich._typing import Array
 from skenrich._words.enrolment import describe_budget
 
-# A cell that expects this many subjects is as good as sure to have enough.
+# An arm that expects this many subjects is as good as sure to have enough.
 _AMPLE = 25
 # Ties go to the broadest population.
 _TIE_PENALTY = 1e-9
@@ -163,12 +164,12 @@ class ClaimPolicy(Policy):
 
         next_size = n_subjects * (schedule.times[len(interim.stages)] - interim.progress.share)
         chances = arm_probabilities(parameters.propensity)[:, :, None]
-        cells = (weights * next_size[..., None])[..., None] * chances
-        small = (cells > 0) & (cells < _AMPLE)
+        arms = ((weights * next_size[..., None])[..., None] * chances).sum(axis=1)
+        small = arms < _AMPLE
         if small.any():
-            enough = np.ones_like(cells)
-            enough[small] = pdtrc(MIN_LATER_ARM - 1, cells[small])
-            power *= enough.prod(axis=(1, 3))
+            enough = np.ones_like(arms)
+            enough[small] = pdtrc(MIN_LATER_ARM - 1, arms[small])
+            power *= enough.prod(axis=2)
 
         members = self.populations.members
         rates = (interim.prevalence[..., None] * members).sum(axis=1) + np.zeros_like(power)
@@ -183,7 +184,8 @@ class ClaimPolicy(Policy):
         for index, stage in enumerate(interim.stages):
             if "scores" not in stage.memo:
                 seen = Stage(stage.cells, interim.propensity, np.nan, stage.enrolled, None)
-                evidence = self.populations.evidence(interim, seen, Comparison(), first=not index)
+                planned = recalled_mixture(self, interim, index) if index else None
+                evidence = self.populations.evidence(interim, seen, Comparison(), planned)
                 # The quick upper bound serves here: no error rate depends on the choice.
                 pvalues = Intersections(
                     evidence, evidence.pvalue(0.0, self.direction), "dunnett"
@@ -197,7 +199,7 @@ class ClaimPolicy(Policy):
         centre, doubt, departure = self.prior
         parameters = interim.parameters
         benefit = self.direction * parameters.effects
-        noise = (parameters.variances / interim.cells.count).sum(axis=2)
+        noise = (parameters.variances / np.maximum(interim.cells.count, 1)).sum(axis=2)
         precision = 1 / (noise + departure**2 * unit)
         variance = doubt**2 * unit / (1 + doubt**2 * unit * precision.sum(axis=1, keepdims=True))
         common = centre * np.sqrt(unit)

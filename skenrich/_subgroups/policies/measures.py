@@ -48,8 +48,11 @@ def _evidence(interim: Interim, members: Array, comparison: Comparison) -> Evide
         return Evidence.of_logrank(LogrankTest.of(stages, 1.0 * members[None]))
     weights = np.multiply(interim.prevalence[..., None], members, order="F")
     weights /= weights.sum(axis=1, keepdims=True)
-    cells = interim.cells
-    return stratified_evidence(cells, weights, comparison, reference=cells, levels=None)
+    # A protocol states its rule in the cells' own variances, so they are not shrunk here.
+    cells = interim.cells.filled()
+    return stratified_evidence(
+        cells, weights, comparison, reference=cells, levels=None, prior_weight=0
+    )
 
 
 class ByName(Mapping[Any, Array]):

@@ -83,8 +83,8 @@ class Interim:
 
     @cached_property
     def parameters(self) -> Parameters:
-        """The estimate of θ."""
-        effects = contrast(self.cells.mean)
+        """The estimate of θ. A subgroup with an empty arm counts as having no effect."""
+        effects = contrast(self.cells.filled().mean)
         return Parameters(effects, self.cells.variance(), self.prevalence, self.propensity)
 
     @cached_property

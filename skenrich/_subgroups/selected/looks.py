@@ -11,13 +11,12 @@ from skenrich._stats.batching import take_rows
 from skenrich._stats.cells import Cells
 from skenrich._subgroups.cells.analysis import CellTrial, Stage
 from skenrich._subgroups.cells.evidence import MIN_LATER_ARM
+from skenrich._subgroups.cells.openings import SURELY_SEEN
 from skenrich._subgroups.cells.sampling import Look
 from skenrich._subgroups.policies.policy import Policy, StagePlan, StageSummary
 from skenrich._subgroups.selected.pooling import StageCells
 from skenrich._typing import Array
 
-# A subgroup that should have brought this many subjects, and brought none, was closed.
-_SURELY_SEEN = 12
 # A cell's mean may have moved since a look by this many SDs of what came in, and by corrections
 # worth this many of its own standard errors.
 _CHANCE = 5.0
@@ -79,7 +78,7 @@ def _was_enrolled(plan: StagePlan, stage: Stage) -> Array:
     """A few subjects of a closed subgroup are mistakes, and not another decision."""
     expected = plan.stage2_mixture * stage.enrolled.sum(axis=1, keepdims=True)
     was_opened = (expected == 0) & (stage.enrolled >= MIN_LATER_ARM)
-    was_closed = (expected >= _SURELY_SEEN) & (stage.enrolled == 0)
+    was_closed = (expected >= SURELY_SEEN) & (stage.enrolled == 0)
     return np.asarray(~(was_opened | was_closed).any(axis=1))
 
 

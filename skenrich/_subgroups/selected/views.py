@@ -62,7 +62,9 @@ def geometry_of(
     precision = np.array([stage.precision for stage in tested]) * is_used[..., None]
     total = np.maximum(precision.sum(axis=0), _TINY)
     pooled = (precision * [stage.effect for stage in tested]).sum(axis=0) / total
-    weights = problems.weights
+    # A subgroup that never had both arms is no part of the estimate.
+    weights = problems.weights * precision.any(axis=0)
+    weights = np.where(weights.any(axis=1, keepdims=True), weights, problems.weights)
     if test.kind in SCORED:
         weights = total * (weights > 0)
         weights /= weights.sum(axis=1, keepdims=True)

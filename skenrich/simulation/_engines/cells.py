@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skenrich._checks.scales import check_scale, typical_outcomes
-from skenrich._data.problems import CONSTANT, TOO_FEW
+from skenrich._data.problems import CONSTANT, TOO_FEW, quiet
 from skenrich._data.subgroups import Subgroups
 from skenrich._plan.evaluate import last_size
 from skenrich._plan.evidence import TrialEvidence
@@ -103,6 +103,7 @@ class CellEngine:
             work = max(work, _CHUNK * sum(self.design.sizes) // most)
         return max(_CHUNK // work, 1)
 
+    @quiet()
     def run(self, span: slice, shared: dict[Any, Any]) -> Chunk:
         """Simulate the trials with these numbers."""
         study = self.study
@@ -117,9 +118,9 @@ class CellEngine:
             )
         drawn = draw_trials(self.design, source, self._last_size if plan.can_grow else None)
         batch = self._batch(drawn.trial, (study.seed, 6, span.start))
+        batch = replace(batch, earlier=tuple(drawn.looks[:-1]))
         evidence = batch.evidence(plan)
         if plan.estimates_selected:
-            batch = replace(batch, earlier=tuple(drawn.looks[:-1]))
             evidence = replace(evidence, selected=batch.selected(plan, evidence))
         failures = {TOO_FEW: drawn.too_few, CONSTANT: drawn.constant & ~drawn.too_few}
         if timeline is None:

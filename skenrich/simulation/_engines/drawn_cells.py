@@ -9,7 +9,7 @@ from skenrich._stats.arms import arm_probabilities
 from skenrich._stats.cells import Cells
 from skenrich._stats.events import logrank
 from skenrich._stats.risk_sets import RiskSets
-from skenrich._subgroups.cells.sampling import CellSource, TrueCells
+from skenrich._subgroups.cells.sampling import CellSource, TrueCells, cannot_plan
 from skenrich._subgroups.policies.policy import StageSummary
 from skenrich._typing import Array
 from skenrich.simulation._calendar.timeline import Timeline
@@ -111,11 +111,13 @@ class CellsFromSubjects(CellSource):
             count = cells.count
         enrolled = count.sum(axis=2)
         if not index:
-            self.too_few |= cells.count.min(axis=(1, 2)) < 2
+            self.too_few |= (too_few := cannot_plan(cells.count, enrolled))
             self.constant |= (constant := cells.overall_variance()[:, 0, 0] < 1e-20)
             cells.squares[constant] = 1
-            cells = replace(cells, count=np.maximum(cells.count, 2))
-            enrolled = np.maximum(enrolled, 4)
+            fewest = 2 * too_few[:, None]  # stand-ins, for a trial that has failed
+            count = np.asfortranarray(np.maximum(cells.count, fewest[..., None]))
+            cells = replace(cells, count=count)
+            enrolled = np.asfortranarray(np.maximum(enrolled, 2 * fewest))
         return StageSummary(cells, enrolled, risk_sets=sets)
 
     def _moments(self, cell: Array, values: Array, *, higher: bool) -> Cells:
