@@ -45,7 +45,7 @@ def steadied_variances(variances: Array, cells: Cells, prior_weight: float = PRI
     shrunk = (cells.squares + prior_weight * pooled) / np.maximum(freedom + prior_weight, 1)
     has_own = (freedom > 0) | (shrunk == 0)
     if variances.ndim > small.ndim:
-        small, shrunk, has_own = small[:, :, None], shrunk[:, :, None], has_own[:, :, None]
+        small, shrunk, has_own = (x[:, :, None] for x in (small, shrunk, has_own))
     return np.where(small, np.maximum(variances * has_own, shrunk), variances)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from skenrich._data.event_times import EventTimes, tie_times
 from skenrich._data.kinds import HAZARDS, LOGRANK, RESTRICTED_MEAN, SCORED
 from skenrich._data.problems import listing
 from skenrich._data.settings import check_choice, check_number
@@ -16,7 +17,6 @@ from skenrich._typing import Array
 from skenrich.simulation._scenarios.groups import Grouped, align, per_row, some_numbers
 from skenrich.simulation._scenarios.hazards import Hazards
 from skenrich.simulation._scenarios.model import Cohort, Sampled, Scenario, TrueModel, describe
-from skenrich.survival._restricted_mean import restricted_mean
 
 # The rate of censoring is set on this many subjects, when the covariates are drawn.
 _N_CALIBRATING = 5000
@@ -186,7 +186,11 @@ class SurvivalModel(TrueModel):
     ) -> Array:
         """One stage's outcomes. Before its follow-up ends, they are log-rank scores in any case."""
         if final and self.horizon < np.inf:
-            return restricted_mean(time, event, horizon=self.horizon, strata=[strata, arm])
+            # As in a real analysis, a small cell may be lost before the horizon.
+            times = EventTimes(tie_times(time, self.horizon), event.astype(bool), self.horizon)
+            stage = np.ones(len(time), int)
+            times.require_horizon(arm, stage, strata)
+            return times.scores(arm, stage, strata)
         return logrank(time[None], event[None], strata[None]).ravel()
 
     def respond(self, cohort: Cohort, arm: Array, stage: int, rng: np.random.Generator) -> Array:
