@@ -321,7 +321,13 @@ THREE_STAGES = NonAdaptive(subgroup=0, prevalence=SIX, looks=[200 / 476, 340 / 4
 def claim_rate(scenario, n_trials, test=None):
     test = test or ClosedTest(populations=EVERYONE)
     result = simulate(
-        THREE_STAGES, scenario, n_subjects=476, n_trials=n_trials, closed_test=test, random_state=0
+        THREE_STAGES,
+        scenario,
+        n_subjects=476,
+        n_trials=n_trials,
+        closed_test=test,
+        progress=False,
+        random_state=0,
     )
     assert result.trials["failure"].isna().all()
     return result.summary().loc["claim_all", "value"]
@@ -349,10 +355,15 @@ def test_simulated_claims_are_as_frequent_as_in_a_plain_simulation(effects):
     assert expected - error - 0.02 * (expected > 0.5) <= found <= expected + error
 
 
+def test_simulated_restricted_means_allow_a_small_cell_that_is_lost_early():
+    scenario = SurvivalScenario([0.3] * 6, horizon=0.5, prevalence=SIX)
+    assert claim_rate(scenario, 30) > 0.7
+
+
 @pytest.mark.thorough
 def test_a_score_test_and_a_logrank_test_keep_their_level():
     binary = SubgroupScenario([0] * 6, prevalence=SIX, control_mean=0.3, outcome="binary")
     score = ClosedTest(populations=EVERYONE, statistic="score")
     assert_rate(claim_rate(binary, 10_000, score), 0.025, 10_000)
-    times = SurvivalScenario([1.0] * 6, horizon=2, prevalence=SIX, outcome="times")
+    times = SurvivalScenario([1.0] * 6, prevalence=SIX, outcome="times")
     assert_rate(claim_rate(times, 4000), 0.025, 4000)
