@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
 from skenrich import trial_outcomes
@@ -79,7 +80,10 @@ def lossy_trial(shape, seed, n_stages=2):
     log_odds = -1.2 + (arm == shape.losing_arm) * shape.loss(x, u)
     outcome[rng.random(size) < expit(log_odds)] = np.nan
     column = shape.recorded(x, u)
-    X = X.astype(np.result_type(X, column))
-    X[:, 1] = column
+    if column.dtype == object:
+        X = pd.DataFrame(X).astype({0: int})
+        X[1] = column
+    else:
+        X[:, 1] = column
     stage = 1 + np.arange(size) * n_stages // size
     return X, trial_outcomes(outcome, arm, stage=stage, propensity=shape.treated)

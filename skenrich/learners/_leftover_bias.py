@@ -59,9 +59,10 @@ def _leftover_bias(
         return 0.0
     strongest = drivers.columns[rows, :_MAX_DRIVERS]
     graded = strongest[:, drivers.is_graded[:_MAX_DRIVERS]]
+    scores = drivers.scores[rows, :_MAX_DRIVERS][:, drivers.is_graded[:_MAX_DRIVERS]]
     first, second = np.triu_indices(strongest.shape[1], 1)
     richer = np.column_stack([graded**2, graded**3, strongest[:, first] * strongest[:, second]])
-    plain = np.column_stack([np.ones(len(rows)), strongest, hinges(graded)])
+    plain = np.column_stack([np.ones(len(rows)), strongest, hinges(graded), scores])
     cells = cell[rows, None] == np.unique(cell[rows])
     unexplained = (trial.outcome - predicted)[rows]
     if not _adds_to_fit(richer[seen], np.column_stack([plain, cells])[seen], unexplained[seen]):

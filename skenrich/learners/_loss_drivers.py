@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from skenrich._data.trial import Trial
 from skenrich._stats.association import squared_correlations
+from skenrich._stats.normal_scores import normal_scores
 from skenrich._typing import Array
 from skenrich.learners._regression import arms
 
@@ -31,8 +32,9 @@ class Drivers(NamedTuple):
     ----------
     names : list of length n_drivers
         The column of X from which each driver comes.
-    columns : array of shape (n_subjects, n_drivers)
-        The standardised values. The rows of later stages, which were not searched, are zero.
+    columns, scores : arrays of shape (n_subjects, n_drivers)
+        The standardised values, and their normal scores. The rows of later stages, which were not
+        searched, are zero.
     is_graded : array of shape (n_drivers,)
         Whether the driver has more than two values, so that a model can bend in it.
     in_arm, is_curved : arrays of shape (2, n_drivers)
@@ -43,15 +45,19 @@ class Drivers(NamedTuple):
 
     names: list[Any]
     columns: Array
+    scores: Array
     is_graded: Array
     in_arm: Array
     is_curved: Array
     is_clear: Array
 
     def outcome_terms(self) -> Array:
-        """Return each graded driver and its two hinges, which the outcome model gains."""
+        """Return what the outcome model gains: each graded driver, its hinges and its normal scores.
+
+        The scores serve a skewed column, which crowds most subjects into a range that has no hinge.
+        """
         graded = self.columns[:, self.is_graded]
-        return np.column_stack([graded, hinges(graded)])
+        return np.column_stack([graded, hinges(graded), self.scores[:, self.is_graded]])
 
     def loss_terms(self, arm: int) -> Array:
         """Return the columns whose slopes are almost unpenalised in one arm's model of the loss."""
@@ -86,11 +92,15 @@ def find_drivers(trial: Trial, stage: int) -> Drivers:
     found = found[np.argsort(-strength[found], kind="stable")]
     columns = np.zeros((len(trial), len(found)))
     columns[rows] = standard[:, found]
+    scores = np.zeros_like(columns)
+    for place, column in enumerate(found):
+        scores[rows, place] = normal_scores(matrix[:, column])
     names = trial.X.names
     sources = encoder.sources()
     return Drivers(
         [names[sources[column]] for column in found],
         columns,
+        scores,
         is_graded[found],
         in_arm[:, found],
         is_curved[:, found],
@@ -100,7 +110,7 @@ def find_drivers(trial: Trial, stage: int) -> Drivers:
 
 def hinges(columns: Array) -> Array:
     """Return max(z − 0.5, 0) and max(−z − 0.5, 0) for standardised columns z, side by side."""
-    return np.maximum(np.column_stack([columns, -columns]) - _KNOT, 0)
+    return np.asarray(np.maximum(np.column_stack([columns, -columns]) - _KNOT, 0))
 
 
 def can_model_loss(seen: Array) -> bool:

@@ -8,8 +8,9 @@ favoured population is the subgroup. So a level that μ̂ learned elsewhere canc
 - π̂ is logistic within each stage and arm, and at least 0.05.
 - The bias is the product of the two models' errors, so both are shrunk less than would predict
   best.
-- A column that drives the loss, in the stages so far, has an almost unpenalised slope in π̂, and two
-  hinges in μ̂. A user's learner takes X as it came, so there the hinges are fitted to its residuals.
+- A column that drives the loss, in the stages so far, has an almost unpenalised slope in π̂. It gives
+  μ̂ two hinges and its normal scores. A user's learner takes X as it came, so there those terms are
+  fitted to its residuals.
 - Each subject gets a stand-in outcome, so that the usual formulas give that mean and its variance.
   With shares s = w / Σ w, a squared residual is divided by 1 − 2 s + Σ s², which is unbiased at
   equal variances. The degrees of freedom are (Σ w²)² / Σ w⁴ − 1.

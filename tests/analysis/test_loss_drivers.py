@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from lossy_trials import SELECTIVE, SOUND, lossy_trial
 from scipy.optimize import minimize
 from scipy.special import expit
-from scipy.stats import pearsonr
+from scipy.stats import norm, pearsonr, rankdata
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
@@ -23,6 +23,7 @@ from skenrich._data.outcome_input import read_outcomes
 from skenrich._data.problems import quiet
 from skenrich._data.trial import read_trial
 from skenrich._kernels.logistic import fitted_chances
+from skenrich._stats.normal_scores import normal_scores
 from skenrich.baselines import NonAdaptive
 from skenrich.confirmatory import ClosedTest, SequentialTest
 from skenrich.learners._loss_drivers import find_drivers
@@ -74,6 +75,12 @@ def test_drivers_are_the_columns_that_correlate_with_having_an_outcome(seed, n_c
         assert sorted(found) == np.flatnonzero(np.abs(z) > limit).tolist()
 
 
+@pytest.mark.parametrize("decimals", [0, 9])
+def test_normal_scores_follow_the_mean_ranks(decimals):
+    values = np.random.default_rng(0).lognormal(size=50).round(decimals)
+    np.testing.assert_allclose(normal_scores(values), norm.ppf((rankdata(values) - 0.5) / 50))
+
+
 def test_an_enriched_stage_that_loses_more_does_not_make_a_driver():
     X, y = lossy_trial(SOUND["square"]._replace(n_columns=2), 0)
     before = find_drivers(subjects(X, y), 2).names
@@ -95,7 +102,7 @@ def test_an_enriched_stage_that_loses_more_does_not_make_a_driver():
     ],
 )
 def test_the_estimate_is_centred_on_no_effect(name, analysis):
-    """With the driver's slope shrunk like the others, the mean z is 0.7 or more in each case."""
+    """With the driver's slope shrunk like the others, the mean z is about 0.7 or more."""
     analysis.set_params(missing="weight")
     statistics = []
     with quiet():
