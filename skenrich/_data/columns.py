@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skenrich._data.labels import SAS_ZERO, clean_label, factorise, parse_number
-from skenrich._data.problems import listing, rows_of
+from skenrich._data.labels import SAS_ZERO, clean_label, factorise, normalise_text, parse_number
+from skenrich._data.numerals import describe_marks, describe_thousands_points
+from skenrich._data.problems import listing, rows_of, warn
 from skenrich._typing import Array
 
 _POLARS_LABELS = ("Categorical", "Enum")
+_FLAG_WORDS = {"y": 1, "yes": 1, "t": 1, "true": 1, "n": 0, "no": 0, "f": 0, "false": 0}
 
 
 def is_polars(value: Any) -> bool:
@@ -76,6 +78,15 @@ def is_numeric(column: Any) -> bool:
     return getattr(column.dtype, "kind", "O") in "biuf"
 
 
+def is_blank(values: Any) -> Array:
+    """Say which of a column's values are missing, or are text with nothing visible in it."""
+    column = as_column(values, "values")
+    blank = np.array(pd.isna(column))
+    if getattr(column.dtype, "kind", "O") in "biufmM":
+        return blank
+    return blank | np.array([isinstance(x, str) and not normalise_text(x) for x in column], bool)
+
+
 def with_true_zeros(numbers: Array) -> Array:
     """Floats, with 0 for the tiny number that stands for it in a SAS file."""
     sas_zero = numbers == SAS_ZERO
@@ -92,19 +103,42 @@ def read_numbers(values: Any, name: str) -> Array:
         codes, labels = factorise(column, name)
         parsed = [parse_number(label) for label in labels]
         numbers = np.array([*(np.inf if x is None else x for x in parsed), np.nan])[codes]
+        doubt = describe_thousands_points(labels, name)
+        if doubt is not None:
+            warn(f"{doubt} It is read as a decimal point.")
     bad = np.isinf(numbers)
     if bad.any():
-        found = listing(dict.fromkeys(np.asarray(column, dtype=object)[bad]))
+        found = list(dict.fromkeys(np.asarray(column, dtype=object)[bad]))
+        remedy = describe_marks(found) or (
+            "Correct these values (no words, units or '<'), or set them to NaN if missing."
+        )
         raise ValueError(
-            f"{name} must hold finite numbers, but has {found} in {rows_of(bad, column)}. "
-            "Correct these values (a decimal point; no units or '<'), or set them to NaN if missing."
+            f"{name} must hold finite numbers, but has {listing(found)} in "
+            f"{rows_of(bad, column)}. {remedy}"
         )
     return numbers
 
 
+def read_flags(values: Any, name: str) -> Array:
+    """Read a column as `read_numbers` does, with words such as "Y" and "FALSE" as 1 and 0."""
+    column = as_column(values, name)
+    if is_numeric(column):
+        return read_numbers(column, name)
+    codes, labels = factorise(column, name)
+    flags = [_FLAG_WORDS.get(str(label).casefold(), parse_number(label)) for label in labels]
+    bad = np.array([*(flag is None for flag in flags), False])[codes]
+    if bad.any():
+        found = [label for label, flag in zip(labels, flags, strict=True) if flag is None]
+        raise ValueError(
+            f"{name} must be 1 or 0, Y or N, or TRUE or FALSE, but has {listing(found)} in "
+            f"{rows_of(bad, column)}."
+        )
+    return np.array([*flags, np.nan], float)[codes]
+
+
 def read_indicator(values: Any, name: str) -> Array:
     """Booleans from a column of 0 and 1, with nothing missing."""
-    numbers = read_numbers(values, name)
+    numbers = read_flags(values, name)
     bad = (numbers != 0) & (numbers != 1)
     if bad.any():
         found = listing(np.unique(numbers[bad]))
@@ -112,14 +146,25 @@ def read_indicator(values: Any, name: str) -> Array:
     return np.asarray(numbers == 1)
 
 
+def id_column(values: Any, name: str) -> Any:
+    """Return ids as one column, or explain how to make one from a MultiIndex."""
+    if isinstance(values, pd.MultiIndex):
+        raise TypeError(
+            f"{name} is a MultiIndex, but each subject needs one id. Join its levels, as in "
+            "index.map('{0[0]}-{0[1]}'.format), and use the same ids in every call."
+        )
+    return as_column(values, name)
+
+
 def read_ids(values: Any, name: str) -> list[int | str]:
     """Subject ids, as whole numbers or unpadded text. Compare them as text: 7 is "7"."""
-    given = as_column(values, name).tolist()
+    given = id_column(values, name).tolist()
     ids = [clean_label(value) for value in given]
     # Beyond 2 ** 53 a float has already lost digits, so two people could share it.
     bad = [
         not isinstance(id_, int | str)
         or isinstance(id_, bool)
+        or (isinstance(id_, str) and not normalise_text(id_))
         or (isinstance(value, float) and abs(value) >= 2**53)
         for id_, value in zip(ids, given, strict=True)
     ]

@@ -21,6 +21,8 @@ _FORMS = (
     rf"{MONTH_NAME}\.? \d{{1,2}},? \d{{4}}",
     r"(?P<first>\d{1,2})[-/.](?P<second>\d{1,2})[-/.]\d{4}",
 )
+# SAS joins the date and the time with a colon, as in 04JAN2021:00:00:00.
+_SAS_COLON = re.compile(rf"^(\d\d{MONTH_NAME}\d{{4}}):", re.IGNORECASE)
 _WRITTEN_DATE = [re.compile(form + _CLOCK, re.IGNORECASE) for form in _FORMS]
 
 
@@ -116,10 +118,11 @@ def _parse(value: Any) -> pd.Timestamp | None:
         return None
     if isinstance(value, datetime.date | np.datetime64):
         return pd.Timestamp(value)
-    if _match(value) is None or _is_ambiguous(value):
+    match = _match(value)
+    if match is None or _is_ambiguous(value):
         return None
     try:
-        return pd.Timestamp(value)
+        return pd.Timestamp(match.string)
     except ValueError:  # such as 30 February
         return None
 
@@ -127,8 +130,9 @@ def _parse(value: Any) -> pd.Timestamp | None:
 def _match(value: Any) -> re.Match[str] | None:
     if not isinstance(value, str):
         return None
+    text = _SAS_COLON.sub(r"\1 ", value)
     for form in _WRITTEN_DATE:
-        match = form.fullmatch(value)
+        match = form.fullmatch(text)
         if match is not None:
             return match
     return None

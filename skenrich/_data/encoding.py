@@ -16,6 +16,7 @@ from skenrich._data.labels import (
     parse_number,
     spelt_number,
 )
+from skenrich._data.numerals import describe_marked_column
 from skenrich._data.problems import listing, quiet, warn
 from skenrich._data.suspect_values import warn_of_new_codes
 from skenrich._typing import Array
@@ -191,6 +192,14 @@ def all_numbers(X: Any) -> Array | None:
     return None if np.count_nonzero(np.isinf(numbers)) else numbers
 
 
+def are_measurements(labels: list[Any]) -> bool:
+    """Say whether a text column with these distinct values is read as numbers, and not as labels."""
+    numbers = [label for label in labels if parse_number(label) is not None]
+    # Mostly numbers with a few "<0.1" is a faulty measurement, not a set of categories.
+    are_most = len(numbers) == len(labels) or len(numbers) > max(10, 0.8 * len(labels))
+    return are_most and None not in map(spelt_number, numbers)
+
+
 def _learn_levels(values: Any, name: str, cautions: list[str]) -> Levels | None:
     """The labels of a column that is not typed as numbers, or None if it holds measurements."""
     codes, labels = factorise(values, name)
@@ -199,13 +208,12 @@ def _learn_levels(values: Any, name: str, cautions: list[str]) -> Levels | None:
             f"The type {values.dtype} of {name} is neither real numbers nor labels. Convert "
             "it (a date to days since a fixed day, say), or leave it out."
         )
-    numbers = [label for label in labels if parse_number(label) is not None]
-    # Mostly numbers with a few "<0.1" is a faulty measurement, not a set of categories.
-    measured = len(numbers) == len(labels) or len(numbers) > max(10, 0.8 * len(labels))
-    coded = declared_labels(values) is not None or None in map(spelt_number, numbers)
-    if measured and not coded:
+    if declared_labels(values) is None and are_measurements(labels):
         return None
     check_case(labels, name)
+    marked = describe_marked_column(labels, name) if declared_labels(values) is None else None
+    if marked is not None:
+        cautions.append(f"{marked} Until then its values are used as labels.")
     counts = np.bincount(codes + 1, minlength=len(labels) + 1)
     ranked = [i for i in np.argsort(-counts, kind="stable") if counts[i] > 1]
     identifier = bool(2 * counts[ranked].sum() < len(codes))

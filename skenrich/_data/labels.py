@@ -1,6 +1,7 @@
 """Labels: one spelling for each, their order, and matching new ones to those already known."""
 
 import re
+import unicodedata
 from collections.abc import Hashable, Iterable
 from decimal import Decimal
 from typing import Any
@@ -38,6 +39,25 @@ def clean_label(value: Any) -> Any:
     return None if value is None or value is pd.NA or value is pd.NaT else value
 
 
+def normalise_text(text: str) -> str:
+    """Return the one spelling of all the texts that look like this one.
+
+    Accents are composed (Unicode's NFC), invisible characters such as a byte-order mark are removed,
+    and each run of white space becomes one space.
+    """
+    if not (text.isascii() and text.isprintable()):
+        visible = (x for x in text if x.isspace() or unicodedata.category(x) not in ("Cf", "Cc"))
+        text = unicodedata.normalize("NFC", "".join(visible))
+    return " ".join(text.split())
+
+
+def appearance(label: Any) -> Any:
+    """Return a key that two clean labels share if a reader cannot tell them apart."""
+    if isinstance(label, tuple):
+        return tuple(map(appearance, label))
+    return normalise_text(label) if isinstance(label, str) else label
+
+
 def label_order(label: Any) -> tuple[Any, ...]:
     """A sort key that puts numbers before intervals before text."""
     if isinstance(label, tuple):
@@ -56,13 +76,25 @@ def factorise(column: Any, name: str) -> tuple[Array, list[Any]]:
         codes, uniques = pd.factorize(column)
     except TypeError as error:
         raise TypeError(f"{name}: each argument must be a string or a number; {error}.") from None
-    cleaned = [clean_label(value) for value in uniques]
+    cleaned = _merge_look_alikes([clean_label(value) for value in uniques])
     numbers = {label: label for label in cleaned if isinstance(label, int | float)}
     if numbers:  # as after joining a typed file to one that is all text
         cleaned = [numbers.get(_meaning(x), x) if isinstance(x, str) else x for x in cleaned]
     labels = sorted(set(cleaned) - {None}, key=label_order)
     position = {label: index for index, label in enumerate(labels)}
     return np.array([*(position.get(label, -1) for label in cleaned), -1])[codes], labels
+
+
+def _merge_look_alikes(labels: list[Any]) -> list[Any]:
+    """Give texts that look alike one of their spellings, and treat invisible text as missing.
+
+    A label with a single spelling keeps it, because locked designs and logs hold that spelling.
+    """
+    texts = {label: normalise_text(label) for label in labels if isinstance(label, str)}
+    chosen: dict[str, str | None] = {"": None} | {x: x for x in texts if texts[x] == x}
+    for text in sorted(x for x in texts if texts[x] != x):
+        chosen.setdefault(texts[text], text)
+    return [chosen[texts[label]] if isinstance(label, str) else label for label in labels]
 
 
 def _count_small_integers(column: Any) -> tuple[Array, list[Any]] | None:
@@ -84,10 +116,14 @@ def check_case(labels: Iterable[Hashable], name: str) -> None:
     """Raise if two labels differ only by case: they are probably one, but we do not guess."""
     seen: dict[str, str] = {}
     for label in labels:
-        if isinstance(label, str) and seen.setdefault(label.casefold(), label) != label:
+        if not isinstance(label, str):
+            continue
+        text = normalise_text(label)
+        first = seen.setdefault(text.casefold(), text)
+        if first != text:
             raise ValueError(
-                f"{name} has labels that differ only by case: {seen[label.casefold()]!r} and "
-                f"{label!r}. Use one spelling, or names that differ."
+                f"{name} has labels that differ only by case: {first!r} and {text!r}. Use one "
+                "spelling, or names that differ."
             )
 
 
@@ -153,6 +189,7 @@ def _meaning(label: Any) -> Any:
     """What a label and its export as text have in common."""
     if isinstance(label, tuple):
         return tuple(map(_meaning, label))
+    label = appearance(label)
     number = spelt_number(label)
     if number is not None:
         return number
@@ -162,7 +199,8 @@ def _meaning(label: Any) -> Any:
 def _texts_differ(label: Any, other: Any) -> bool:
     if isinstance(label, tuple):
         return any(map(_texts_differ, label, other))
-    return isinstance(label, str) and isinstance(other, str) and label != other
+    are_texts = isinstance(label, str) and isinstance(other, str)
+    return are_texts and normalise_text(label) != normalise_text(other)
 
 
 def declared_labels(column: Any) -> list[Any] | None:

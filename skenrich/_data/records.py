@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from skenrich._data.columns import as_column, is_polars
-from skenrich._data.frames import column_names, is_frame
+from skenrich._data.frames import column_names, is_frame, take
 from skenrich._data.labels import (
     clean_label,
     declared_labels,
@@ -46,6 +46,15 @@ def record_digest(record: list[Any]) -> str:
     return digest([comparable(x if n is None else n) for x, n in zip(labels, numbers, strict=True)])
 
 
+def gaps_in(record: list[Any]) -> list[int]:
+    """Return the positions of a record's missing values, which include blank text."""
+    return [
+        position
+        for position, cell in enumerate(record)
+        if cell is None or (isinstance(cell, str) and not cell.strip())
+    ]
+
+
 def comparable(label: Any) -> Any:
     """A clean label, as a digest sees it."""
     if isinstance(label, int | float):
@@ -67,6 +76,12 @@ def append_records(X: Any, records: list[list[Any]]) -> Any:
         return both
     text = X.dtype.kind in "US" and both.notna().all(axis=None)
     return both.to_numpy(X.dtype.kind if text else object if X.dtype == object else None)
+
+
+def table_of(template: Any, records: list[list[Any]]) -> Any:
+    """Return records as a table with the names and, where they fit, the types of a template row."""
+    X = take(append_records(template, records), np.arange(1, len(records) + 1))
+    return X.reset_index(drop=True) if is_frame(X) else X
 
 
 def describe_table(X: Any) -> dict[str, Any]:
