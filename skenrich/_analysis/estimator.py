@@ -16,6 +16,7 @@ from skenrich._data.settings import entropy, fixed_seed
 from skenrich._data.trial import Covariates, Trial
 from skenrich._design.unwrap import unwrap
 from skenrich._plan.mode import Mode
+from skenrich._plan.on_record import overall_on_record
 from skenrich._plan.resolve import plan_estimator
 from skenrich._plan.results import EstimatorResult
 from skenrich._stats.populations import Schedule
@@ -218,7 +219,7 @@ class AdaptiveATEEstimator(TrialAnalysis[EstimatorResult], TrialEstimator):
             if design is not None:
                 refuse_own_model(self.cate_learner, unwrap(design).designer, prepared.subjects.X)
             rule = prepared.analyser(None if plan.is_two_sided else plan.direction)
-            analysis = rule.analyse(plan, prepared.subjects)
+            analysis = overall_on_record(rule.analyse(plan, prepared.subjects), plan.null)
             if plan.inference == "bootstrap":
                 warn_of_generator(self.random_state)
             directions = [1, -1] if plan.is_two_sided else [plan.direction]

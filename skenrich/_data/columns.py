@@ -84,7 +84,8 @@ def is_blank(values: Any) -> Array:
     blank = np.array(pd.isna(column))
     if getattr(column.dtype, "kind", "O") in "biufmM":
         return blank
-    return blank | np.array([isinstance(x, str) and not normalise_text(x) for x in column], bool)
+    blank |= np.array([isinstance(x, str) and not normalise_text(x) for x in column], bool)
+    return blank
 
 
 def with_true_zeros(numbers: Array) -> Array:

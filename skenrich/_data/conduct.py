@@ -7,7 +7,7 @@ whether the trial goes on. Inside `conducted`, it reads both from the protocol a
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from skenrich._stats.populations import Schedule
 
@@ -19,6 +19,7 @@ class Conduct(NamedTuple):
     event_share: float | None  # each stage is followed until this share of its subjects has had one
     alpha: float  # one-sided
     has_ended: bool = False
+    statistics: Any = None  # those on record, if they must replace the ones that are computed now
 
     def events_for(self, n_subjects: int) -> int:
         """Return the number of events that ends the follow-up of a stage with `n_subjects`."""

@@ -12,14 +12,16 @@ from skenrich._store.log_tables import LogTables
 from skenrich._typing import Array
 
 
-def decide(tables: LogTables | MemoryLog, candidates: Candidates) -> Decisions:
-    """Decide on new ids, and repeat the first decision for the rest."""
+def decide(
+    tables: LogTables | MemoryLog, candidates: Candidates, earlier: dict[str, Earlier] | None = None
+) -> Decisions:
+    """Decide on new ids, and repeat the `earlier` decisions, which by default are the log's."""
     ids = candidates.ids
     if not ids:
         return _decide_new(tables, candidates)
     first = dict[str, int]()
     source = np.array([first.setdefault(str(id_), row) for row, id_ in enumerate(ids)])
-    earlier = tables.lookup(first)
+    earlier = tables.lookup(first) if earlier is None else earlier
     if not earlier and len(first) == len(ids):
         return _decide_new(tables, candidates)
     check_unchanged(tables, candidates.X, ids, source, earlier)

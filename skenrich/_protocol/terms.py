@@ -199,6 +199,11 @@ def _analysis(given: Any, design: Any, endpoint: str, has_covariates: bool) -> A
     if analysis.missing == "raise":  # a locked protocol could not be told what to do with a loss
         weights = has_covariates and endpoint != "survival"
         analysis.set_params(missing="weight" if weights else "drop")
+    if (
+        getattr(analysis, "estimand", None) == "auto"
+        and unwrap(design).blueprint.subgroup is not None
+    ):
+        analysis.set_params(estimand="enrolled")  # a protocol cannot have the "optimal" one
     return analysis
 
 

@@ -3,19 +3,21 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
-from sklearn.base import clone
-
 from skenrich._analysis.base import design_of
 from skenrich._analysis.estimator import AdaptiveATEEstimator
-from skenrich._checks.losses import finished_stages
-from skenrich._data.conduct import conducted
 from skenrich._data.problems import InsufficientDataError, quiet, warn
 from skenrich._protocol.terms import Terms
+from skenrich._running.analyses import (
+    CORRECTED,
+    as_on_record,
+    fit_analysis,
+    statistics_entry,
+    with_corrections,
+)
 from skenrich._running.counts import count_all_follow_up
 from skenrich._running.follow_up import FollowUp
 from skenrich._running.history import StageData
-from skenrich._running.looking import CORRECTED, departures_of, fit_design, record_for
+from skenrich._running.looking import fit_design, record_for
 from skenrich._running.outcome import Result
 from skenrich._running.overrun import Overrun, with_overrun
 from skenrich.confirmatory._closed_test import ClosedTest
@@ -28,28 +30,29 @@ _OVERRUN = "With the overrun"
 def finish(follow_up: FollowUp, reason: str | None) -> tuple[Result, dict[str, Any]]:
     """The result, and the entry that fixes its data. A trial that has finished keeps that entry."""
     history = follow_up.history
+    data = follow_up.data
     entry = history.end
+    departures = list(history.departures)
     if entry is None:
         n_wanted = _stages_wanted(follow_up, reason)
-        departures = [*follow_up.confirmed, *_shortfalls(follow_up, n_wanted, reason)]
-        n_used, analysis, left_out = _as_many_as_can_be(follow_up, n_wanted, reason)
-        fixed = [stage.stored() for stage in follow_up.data[len(history.fixed) : n_used]]
-        entry = {
+        own = [*follow_up.confirmed, *_shortfalls(follow_up, n_wanted, reason)]
+        n_used, analysis, moved, left_out = _as_many_as_can_be(follow_up, n_wanted, reason)
+        n_fixed = len(history.fixed)
+        entry = statistics_entry(analysis) | {
             "date": follow_up.date,
             "n_used": n_used,
-            "fixed": fixed,
-            "departures": departures + left_out,
+            "fixed": follow_up.subjects.stored(data[n_fixed:n_used], n_fixed + 1),
+            "departures": own + left_out,
         }
+        departures += entry["departures"]
     else:
         n_used = entry["n_used"]
-        analysis = _analyse(follow_up, follow_up.data[:n_used]) if n_used else None
-    changes = follow_up.changes()
-    for message in changes:
-        warn(message)
-    data = follow_up.data
-    today = [stage.data for stage in follow_up.stages]
+        analysis, moved = _primary(follow_up, n_used) if n_used else (None, [])
+    corrected, changes = with_corrections(
+        follow_up, (lambda own, stages: _analyse(own, stages[:n_used])) if n_used else None
+    )
+    departures += [*moved, *changes]
     with quiet():
-        corrected = _analyse(follow_up, today[:n_used]) if changes and n_used else None
         overrun = Overrun()
         if history.stop is not None:
             overrun = with_overrun(follow_up, analysis, n_used, partial(_analyse_pooled, follow_up))
@@ -58,7 +61,6 @@ def finish(follow_up: FollowUp, reason: str | None) -> tuple[Result, dict[str, A
         cut_offs = {
             k: history.clock.show(stage.end or 0) for k, stage in enumerate(data[:n_used], start=1)
         }
-    departures = [*departures_of(history), *entry["departures"], *changes]
     design = None if analysis is None else design_of(analysis)
     others = {_OVERRUN: overrun.analysis, CORRECTED: corrected}
     record = record_for(follow_up, design, cut_offs, [], departures, others)
@@ -84,18 +86,18 @@ def _stages_wanted(follow_up: FollowUp, reason: str | None) -> int:
 
 def _as_many_as_can_be(
     follow_up: FollowUp, n_wanted: int, reason: str | None
-) -> tuple[int, Any, list[str]]:
-    """The number of stages, their analysis, and why any later one was left out."""
+) -> tuple[int, Any, list[str], list[str]]:
+    """Return the number of stages analysed, what `_primary` gives, and why any were left out."""
     left_out: list[str] = []
     for n_stages in range(n_wanted, _fewest_stages(follow_up.history.terms) - 1, -1):
         try:
-            return n_stages, _analyse(follow_up, follow_up.data[:n_stages]), left_out
+            return n_stages, *_primary(follow_up, n_stages), left_out
         except InsufficientDataError as error:
             if reason is None:
                 remedy = "To end the trial without its last stage, say why with reason=."
                 raise InsufficientDataError(f"{error} {remedy}", error.reason) from None
             left_out.append(f"Stage {n_stages} is left out of the analysis: {error}")
-    return 0, None, left_out
+    return 0, None, [], left_out
 
 
 def _fewest_stages(terms: Terms) -> int:
@@ -112,7 +114,10 @@ def _design_after(follow_up: FollowUp, n_stages: int) -> Any:
     """The one on record, unless the trial ended before that look."""
     if n_stages <= len(follow_up.history.plans):
         return follow_up.history.design(n_stages)
-    return fit_design(follow_up, n_stages)
+    try:
+        return fit_design(follow_up, n_stages)
+    except ValueError as error:  # as when a subgroup that the protocol names has no subject yet
+        raise InsufficientDataError(str(error)) from error
 
 
 def _shortfalls(follow_up: FollowUp, n_used: int, reason: str | None) -> list[str]:
@@ -156,22 +161,38 @@ def _shortfalls(follow_up: FollowUp, n_used: int, reason: str | None) -> list[st
     return departures
 
 
-def _analyse(follow_up: FollowUp, stages: list[StageData], counted_in: int | None = None) -> Any:
-    """Any stages after the one that they are `counted_in` join it."""
+def _primary(follow_up: FollowUp, n_stages: int) -> tuple[Any, list[str]]:
+    """Return the analysis of the first stages, and a departure if a stored statistic had moved."""
+    fit = partial(_analyse, follow_up, follow_up.data[:n_stages], None)
+    return as_on_record(follow_up.history, fit)
+
+
+def _analyse(
+    follow_up: FollowUp,
+    stages: list[StageData],
+    counted_in: int | None = None,
+    statistics: Any = None,
+) -> Any:
+    """Fit the final analysis to these stages. Any after Stage `counted_in` join that stage."""
     history = follow_up.history
     terms = history.terms
-    X, y = follow_up.subjects.with_outcomes(stages, terms.horizon)
     n_stages = counted_in or len(stages)
-    y["stage"] = np.minimum(y["stage"], n_stages)
     n_seen = min(n_stages, len(terms.sizes) - 1)
     if isinstance(terms.analysis, AdaptiveATEEstimator):
         n_seen = n_stages - 1
-    analysis = clone(terms.analysis).set_params(design=_design_after(follow_up, n_seen))
     earlier = {}
-    if isinstance(analysis, ClosedTest):
+    if isinstance(terms.analysis, ClosedTest):
         earlier["earlier_designs"] = [history.design(k) for k in range(1, n_seen)]
-    with finished_stages(), conducted(terms.conduct._replace(has_ended=True)):
-        return analysis.fit(X, y, **earlier)
+    design = _design_after(follow_up, n_seen)
+    return fit_analysis(
+        follow_up,
+        stages,
+        design,
+        has_ended=True,
+        counted_in=counted_in,
+        statistics=statistics,
+        **earlier,
+    )
 
 
 def _analyse_pooled(follow_up: FollowUp, n_stages: int, counted_in: int) -> Any:

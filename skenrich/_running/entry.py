@@ -1,140 +1,167 @@
-"""Candidates on their way into a trial: their checks, their chances and their blocks."""
+"""Entering candidates into a trial: their chances, their blocks, their arms, and any corrections."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.stats import binom
 
-from skenrich._data.columns import (
-    check_aligned,
-    check_lengths,
-    is_numeric,
-    is_polars,
-    read_ids,
-    read_numbers,
-)
-from skenrich._data.frames import (
-    as_candidates,
-    column,
-    column_names,
-    describe_column,
-    is_frame,
-    select,
-    take,
-)
+from skenrich._data.columns import read_numbers
+from skenrich._data.frames import column, column_names, select, take
 from skenrich._data.labels import clean_key, factorise, match_labels, parse_number
 from skenrich._data.plain import digest
-from skenrich._data.problems import listing, quiet, rows_of, warn
-from skenrich._data.records import describe_table, record_digest, to_cells, to_records
+from skenrich._data.problems import listing, rows_of, warn
+from skenrich._data.records import gaps_in, record_digest, to_records
 from skenrich._data.subgroups import cross, has_labels, locate
-from skenrich._data.trial import Covariates
 from skenrich._design.unwrap import unwrap
 from skenrich._enrolment.screening import check_unchanged, decide
-from skenrich._running.dates import Clock
-from skenrich._running.history import History, plain
-from skenrich._store.decisions import Candidates, Decisions
+from skenrich._running.admission import Admission
+from skenrich._running.arrivals import Arrivals
+from skenrich._running.history import History
+from skenrich._store.decisions import Candidates, Decisions, Earlier
 from skenrich._store.trial_file import TrialTables
 from skenrich._typing import Array
-from skenrich.learners._borrowing import borrowers_in, require_usable
 
 # Another system may go on randomising while a look is prepared, but not for a whole stage more.
 _MOST_OVERRUN = 1.25
 _IMPLAUSIBLE = 1e-5
 _PROPENSITY_TOLERANCE = 0.01
-_FEWEST_TO_TELL = 5
-_LEAKS = ("treatment", "arm", "outcome", "event")
+_IF_IN_ERROR = (
+    "Nothing in this call was recorded. To keep on file subjects who were randomised in error, say "
+    "so with reason=."
+)
 
 
-class Arrivals(NamedTuple):
-    """Checked candidates, with the trial's columns in its order. A date is NaN if none was given."""
+def screen(admission: Admission, arrivals: Arrivals) -> Decisions:
+    """Accept and randomise new candidates until the stage is full, and repeat earlier decisions."""
+    tables = admission.tables
+    earlier = _earlier_decisions(admission, arrivals)
+    completed = _completed_since(tables, arrivals, earlier)
+    is_new = np.array([key not in earlier or key in completed for key in arrivals.keys])
+    _check_same_dates(admission, arrivals.take(np.flatnonzero(~is_new)))
+    if not is_new.any():
+        return _repeated(tables, arrivals, earlier)
+    admission.history.require_enrolling()
+    new = arrivals.take(np.flatnonzero(is_new))
+    admission.check(new)
+    admission.check_opening(new)
+    history = admission.history
+    candidates = candidates_of(history, arrivals)
+    for row, key in enumerate(arrivals.keys):
+        if key in completed:
+            first = completed[key].acceptance
+            candidates.acceptance[row] = _second_chance(first, candidates.acceptance[row], key)
+    _rehearse(admission, arrivals, is_new & (candidates.acceptance > 0))
 
-    X: Any
-    ids: list[int | str]
-    days: Array
-    clock: Clock | None
-    labels: Any  # of their rows, for the answer
-
-
-def read_arrivals(
-    history: History, X: Any, ids: Any, date: Any, *, needs_dates: bool = True
-) -> Arrivals:
-    """Anything that a look could not read must be refused now, while nobody has been enrolled by it."""
-    template = history.template
-    names = [] if template is None else column_names(template)
-    if template is None and isinstance(X, dict) and not any(np.ndim(x) for x in X.values()):
-        names = list(X)
-    X = as_candidates(X, names)
-    if is_polars(X):
-        X = pd.DataFrame(to_cells(X), columns=X.columns).infer_objects()
-    labels = X.index if is_frame(X) else None
-    if ids is None:
-        raise ValueError("A trial needs ids=, so that nobody is screened twice.")
-    check_aligned(X=X, ids=ids, date=date)
-    ids = read_ids([ids] if np.isscalar(ids) else ids, "ids")
-    check_lengths(X=X, ids=ids)
-    if len(ids):
-        X = _like(X, template) if template is not None else _as_first(history, X, ids)
-    if date is None and needs_dates and history.terms.endpoint == "survival":
-        raise ValueError("A survival trial needs date=, on which each candidate is randomised.")
-    clock, days = _read_entry_dates(history, date, len(ids))
-    return Arrivals(X, ids, days, clock, labels)
-
-
-def _as_first(history: History, X: Any, ids: list[int | str]) -> Any:
-    names = column_names(X)
-    for position, name in enumerate(names):
-        is_named_so = str(name).casefold() in ("id", "date", *_LEAKS)
-        if is_named_so or (len(ids) >= _FEWEST_TO_TELL and list(column(X, position)) == ids):
-            raise ValueError(
-                f"X has the column {name!r}, but must hold only what was known of a candidate before "
-                "randomisation, without ids or dates. Leave it out, or rename it if it is such a covariate."
-            )
-    with quiet():  # a few candidates say nothing of a column as a whole
-        Covariates(X).encoder()
-        for learner in borrowers_in(history.terms.design, history.terms.analysis):
-            require_usable(learner, Covariates(X))
-    return X
-
-
-def _like(X: Any, template: Any) -> Any:
-    names = column_names(template)
-    if set(column_names(X)) != set(names) or X.shape[1] != len(names):
-        raise ValueError(
-            f"The trial has the columns {listing(names, 30)}, but X has {listing(column_names(X), 30)}."
+    n_screened, n_enrolled = tables.counts()
+    tables.terms = tables.terms._replace(n_subjects=max(history.size, n_enrolled))
+    decisions = decide(tables, candidates, {k: x for k, x in earlier.items() if k not in completed})
+    n_decided = tables.counts()[0] - n_screened
+    keys = list(dict.fromkeys(new.keys))
+    again = [key for key in keys[:n_decided] if key in completed]
+    text = (
+        f"The id {listing(again)} had been declined with a value missing, and was screened again."
+    )
+    if n_decided:
+        admission.put_on_record([text] if again else [])
+    if n_decided < len(keys):
+        remedy = (
+            " Screen them again after the look." if history.stage < len(history.terms.sizes) else ""
         )
-    X = select(X, [column_names(X).index(name) for name in names])
-    for position, name in enumerate(names):
-        first = column(template, position)
-        if is_numeric(first) and not pd.isna(first).all():
-            read_numbers(column(X, position), describe_column(name))
-    return X
+        warn(
+            f"Stage {history.stage} is full, so the last {len(keys) - n_decided:,} new candidates "
+            f"were not screened.{remedy}"
+        )
+    return decisions
 
 
-def _read_entry_dates(history: History, date: Any, size: int) -> tuple[Clock | None, Array]:
-    if date is None:
-        return history.clock, np.full(size, np.nan)
-    clock = history.clock or Clock.of(date)
-    days = clock.read(date if np.ndim(date) else [date] * size, "date")
-    check_lengths(X=np.empty(size), date=days)
-    if np.isnan(days).any():
-        raise ValueError(f"date is missing in {rows_of(np.isnan(days))}.")
-    return clock, days
+def _earlier_decisions(admission: Admission, arrivals: Arrivals) -> dict[str, Earlier]:
+    """Return the decisions on record, by id. A subject may come back with corrected covariates."""
+    history = admission.history
+    earlier = admission.tables.lookup(arrivals.keys)
+    corrected = history.corrected_records
+    for row, key in enumerate(arrivals.keys):
+        if key in history.in_error:
+            subject = history.in_error[key]
+            earlier[key] = Earlier(
+                record_digest(subject["record"]), 0, np.nan, subject["treatment"]
+            )
+        if key in corrected:
+            given = record_digest(to_records(take(arrivals.X, np.array([row])))[0])
+            if given == record_digest(corrected[key]):
+                earlier[key] = earlier[key]._replace(digest=given)
+    return earlier
+
+
+def _repeated(tables: TrialTables, arrivals: Arrivals, earlier: dict[str, Earlier]) -> Decisions:
+    """Return the first decisions on candidates who have all been screened before."""
+    check_unchanged(tables, arrivals.X, arrivals.ids, np.arange(len(arrivals.ids)), earlier)
+    return Decisions(*map(np.array, zip(*(earlier[key][1:] for key in arrivals.keys), strict=True)))
+
+
+def _completed_since(
+    tables: TrialTables, arrivals: Arrivals, earlier: dict[str, Earlier]
+) -> dict[str, Earlier]:
+    """Return the decisions on declined candidates who differ now only by values that were missing."""
+    rows = [
+        j for j, key in enumerate(arrivals.keys) if key in earlier and earlier[key].treatment < 0
+    ]
+    completed = {}
+    for row, record in zip(rows, to_records(take(arrivals.X, np.array(rows, int))), strict=True):
+        key = arrivals.keys[row]
+        if record_digest(record) == earlier[key].digest:
+            continue
+        gaps = tables.gaps_of(key)
+        # A file of version 1 does not say which values were missing, so each column is tried.
+        for blanked in [gaps] if gaps else [[j, *gaps_in(record)] for j in range(len(record))]:
+            then = [None if j in blanked else cell for j, cell in enumerate(record)]
+            if record_digest(then) == earlier[key].digest:
+                completed[key] = earlier[key]
+    return completed
+
+
+def _second_chance(first: float, now: float, key: str) -> float:
+    """Return (now - first) / (1 - first), with which two draws accept with the chance `now`."""
+    if now <= first and now > 0:
+        raise ValueError(
+            f"The id {key!r} was declined by chance, and not for its missing value: the chance of "
+            f"acceptance was {first:.3g}, and would now be {now:.3g}. That decision stands. Nothing "
+            "in this call was recorded."
+        )
+    return max(now - first, 0.0) / (1 - first)
+
+
+def _rehearse(admission: Admission, arrivals: Arrivals, may_enter: Array) -> None:
+    if may_enter.any():
+        admission.rehearse(arrivals.take(np.flatnonzero(may_enter)), admission.tables.totals()[1])
+
+
+def _check_same_dates(admission: Admission, known: Arrivals) -> None:
+    corrected = admission.history.corrected_dates
+    for key, day in zip(known.keys, known.days, strict=True):
+        first = None if np.isnan(day) else admission.tables.date_of(key)
+        if first is not None and day not in (first, corrected.get(key)):
+            assert known.clock is not None
+            raise ValueError(
+                f"The id {key!r} was enrolled on {known.clock.show(first)}, and now has another date. "
+                "Repeat the first, or mend it with Trial.correct. Nothing in this call was recorded."
+            )
 
 
 def candidates_of(history: History, arrivals: Arrivals) -> Candidates:
-    """With their chances under the latest stage's design, and their blocks."""
+    """Return the candidates with their chances under the latest stage's design, and their blocks."""
     terms = history.terms
     X = arrivals.X
     size = len(arrivals.ids)
     keys = [_labels_in(X, terms.stratify_by, "stratify_by")] if terms.stratify_by else []
     if history.stage == 1:
-        chances = np.ones(size), np.full(size, terms.propensity)
+        acceptance = np.ones(size)
+        propensity = np.full(size, terms.propensity)
         keys += _first_subgroups(history, X)
     else:
         design = unwrap(history.design(history.stage - 1))
         features = design.features(X)
-        chances = design.rule.enrolment(features)
+        acceptance, propensity = map(np.array, design.rule.enrolment(features))
         subgroups = design.rule.strata(features)
         keys += [] if subgroups is None else [subgroups.tolist()]
     strata = None
@@ -143,11 +170,11 @@ def candidates_of(history: History, arrivals: Arrivals) -> Candidates:
         numbers = {row: int(digest(row)[:12], 16) for row in set(rows)}
         strata = np.array([numbers[row] for row in rows])
     dates = [None if np.isnan(day) else day for day in arrivals.days.tolist()]
-    return Candidates(X, arrivals.ids, *chances, strata, dates)
+    return Candidates(X, arrivals.ids, acceptance, propensity, strata, dates)
 
 
 def _labels_in(X: Any, columns: Any, argument: str) -> list[str]:
-    """For each row, a key that is the same however its labels were typed."""
+    """Return a key for each row that is the same however its labels were typed."""
     positions = locate(X, columns, argument)
     names = [column_names(X)[position] for position in positions]
     codes, _ = cross([column(X, position) for position in positions], names)
@@ -157,7 +184,7 @@ def _labels_in(X: Any, columns: Any, argument: str) -> list[str]:
 
 
 def _first_subgroups(history: History, X: Any) -> list[list[str]]:
-    """Stage 1's, where the protocol says which columns they are. A label that it rules out is refused."""
+    """Return the keys of Stage 1's subgroups, and refuse a label that the protocol rules out."""
     design = unwrap(history.terms.design)
     subgroup = design.blueprint.subgroup
     if subgroup is None or design.steps:
@@ -180,126 +207,135 @@ def _first_subgroups(history: History, X: Any) -> list[list[str]]:
     return [keys]
 
 
-def admit(tables: TrialTables, history: History, arrivals: Arrivals, is_new: Array) -> None:
-    """Check that the trial can take these new candidates. The first ones fix its columns."""
-    _check_same_dates(tables, history, arrivals, np.flatnonzero(~is_new))
-    if not is_new.any():
-        return
-    history.require_enrolling()
-    is_early = is_new & (arrivals.days < (-np.inf if history.opened is None else history.opened))
-    if is_early.any():
-        assert arrivals.clock is not None
-        raise ValueError(
-            f"Stage {history.stage} opened on {arrivals.clock.show(history.opened or 0)}, but the date is "
-            f"earlier in {rows_of(is_early)}. Nothing in this call was recorded."
-        )
-    if history.template is None or history.clock != arrivals.clock:
-        table = describe_table(take(arrivals.X, np.arange(1))) | {"index": [[0]]}
-        columns = history.columns or {"table": plain(table)}
-        has_dates = None if arrivals.clock is None else arrivals.clock.has_dates
-        tables.add("columns", columns | {"has_dates": has_dates})
-
-
-def _check_same_dates(
-    tables: TrialTables, history: History, arrivals: Arrivals, rows: Array
-) -> None:
-    corrected = history.corrected_dates
-    for row in rows[~np.isnan(arrivals.days[rows])]:
-        key = str(arrivals.ids[row])
-        first = tables.date_of(key)
-        if first is not None and arrivals.days[row] not in (first, corrected.get(key)):
-            assert arrivals.clock is not None
-            raise ValueError(
-                f"The id {arrivals.ids[row]!r} was enrolled on {arrivals.clock.show(first)}, and now has "
-                "another date. Repeat the first, or mend it with Trial.correct. Nothing in this call "
-                "was recorded."
-            )
-
-
-def screen(tables: TrialTables, history: History, arrivals: Arrivals) -> Decisions:
-    """Accept and randomise, until the stage is full."""
-    earlier = tables.lookup(map(str, arrivals.ids))
-    is_new = np.array([str(id_) not in earlier for id_ in arrivals.ids])
-    candidates = candidates_of(history, arrivals)
-    admit(tables, history, arrivals, is_new)
-    n_screened, n_enrolled = tables.counts()
-    tables.terms = tables.terms._replace(n_subjects=max(history.size, n_enrolled))
-    decisions = decide(tables, candidates)
-    n_new = len({str(id_) for id_ in arrivals.ids} - set(earlier))
-    n_waiting = n_new - (tables.counts()[0] - n_screened)
-    if n_waiting:
-        remedy = (
-            " Screen them again after the look." if history.stage < len(history.terms.sizes) else ""
-        )
-        warn(
-            f"Stage {history.stage} is full, so the last {n_waiting:,} new candidates were not "
-            f"screened.{remedy}"
-        )
-    return decisions
-
-
 def record(
-    tables: TrialTables, history: History, arrivals: Arrivals, treated: Array, propensity: Any
+    admission: Admission, arrivals: Arrivals, arms: Array, propensity: Any, reason: str | None
 ) -> Decisions:
-    """Enrol subjects who already have their arms."""
-    ids = arrivals.ids
-    keys = list(map(str, ids))
-    if len(set(keys)) < len(keys):
-        raise ValueError(
-            f"ids has {listing(pd.Index(ids)[pd.Index(keys).duplicated()])} more than once."
-        )
-    earlier = tables.lookup(keys)
-    check_unchanged(tables, arrivals.X, ids, np.arange(len(ids)), earlier)
-    changed = [
-        x
-        for x, key, arm in zip(ids, keys, treated, strict=True)
-        if key in earlier and earlier[key].treatment != arm
-    ]
-    if changed:
-        raise ValueError(
-            f"The id {listing(changed)} is already in the trial with another arm, or was declined. Nothing "
-            "in this call was recorded."
-        )
-    is_new = np.array([key not in earlier for key in keys])
-    candidates = candidates_of(history, arrivals)
-    decisions = Decisions(
-        candidates.acceptance.copy(), candidates.propensity.copy(), treated.astype(int)
-    )
-    for row in np.flatnonzero(~is_new):
-        _, decisions.acceptance[row], decisions.propensity[row], _ = earlier[keys[row]]
-    _check_chances(decisions, is_new, propensity, history.stage)
-    admit(tables, history, arrivals, is_new)
+    """Enrol subjects who already have their arms. With a `reason`, they were randomised in error."""
+    tables = admission.tables
+    _require_distinct(arrivals)
+    earlier = _earlier_decisions(admission, arrivals)
+    if reason is not None:  # a site may have randomised a candidate who was declined
+        earlier = {key: decision for key, decision in earlier.items() if decision.treatment >= 0}
+    is_new = np.array([key not in earlier for key in arrivals.keys])
+    decisions = Decisions(np.zeros(len(arms)), np.full(len(arms), np.nan), arms)
+    if not is_new.all():
+        known = arrivals.take(np.flatnonzero(~is_new))
+        first = _repeated(tables, known, earlier)
+        _require_same_arms(known, first.treatment, arms[~is_new])
+        _check_same_dates(admission, known)
+        decisions.acceptance[~is_new] = first.acceptance
+        decisions.propensity[~is_new] = first.propensity
     if is_new.any():
-        n_enrolled = tables.counts()[1] + is_new.sum()
-        if n_enrolled > _MOST_OVERRUN * history.size:
-            raise ValueError(
-                f"Stage {history.stage} is planned for {history.size:,} subjects, and these would make it "
-                f"{n_enrolled:,}. Record each stage after the look that opens it."
-            )
-        new = np.flatnonzero(is_new)
-        tables.append(candidates.take(new)._replace(strata=None), treated[new].astype(int))
-        _check_balance(*tables.arms(), history.stage)
+        new = arrivals.take(np.flatnonzero(is_new))
+        chances = _enter(admission, new, arms[is_new], reason)
+        decisions.acceptance[is_new] = chances.acceptance
+        decisions.propensity[is_new] = chances.propensity
+    if propensity is not None:
+        _check_propensity(arrivals, propensity, decisions.propensity)
     return decisions
 
 
-def _check_chances(decisions: Decisions, is_new: Array, propensity: Any, stage: int) -> None:
-    is_barred = is_new & (decisions.acceptance == 0)
-    if is_barred.any():
-        raise ValueError(
-            f"Stage {stage}'s design could not have accepted the subjects in {rows_of(is_barred)}. Nothing "
-            "in this call was recorded."
+def _enter(admission: Admission, new: Arrivals, arms: Array, reason: str | None) -> Decisions:
+    """Enrol the new subjects whom the design allows, and keep any others on file as in error."""
+    tables = admission.tables
+    is_over = admission.history.n_closed == admission.history.stage
+    if is_over and reason is None:
+        try:
+            admission.history.require_enrolling()
+        except ValueError as error:
+            raise ValueError(f"{error} {_IF_IN_ERROR}") from None
+    admission.check(new)
+    history = admission.history
+    if reason is None:
+        admission.check_opening(new)
+        is_allowed = candidates_of(history, new).acceptance > 0
+        _require_room(history, tables.counts()[1], new, is_allowed)
+    else:
+        is_allowed = np.array(
+            [not is_over and _could_enter(history, new, j) for j in range(len(arms))]
         )
-    if propensity is None:
-        return
-    given = read_numbers(
-        propensity if np.ndim(propensity) else [propensity] * len(is_new), "propensity"
-    )
-    check_lengths(X=is_new, propensity=given)
-    differs = ~(np.abs(given - decisions.propensity) <= _PROPENSITY_TOLERANCE)
+    decisions = Decisions(np.zeros(len(arms)), np.full(len(arms), np.nan), arms)
+    departures = []
+    if is_allowed.any():
+        _rehearse(admission, new, is_allowed)
+        candidates = candidates_of(history, new.take(np.flatnonzero(is_allowed)))
+        tables.append(candidates._replace(strata=None), arms[is_allowed])
+        _check_balance(*tables.arms(), history.stage)
+        decisions.acceptance[is_allowed] = candidates.acceptance
+        decisions.propensity[is_allowed] = candidates.propensity
+        if reason is not None:
+            departures.append(
+                f"The id {listing(candidates.ids or [])} was randomised in error, and is analysed in "
+                f"Stage {history.stage}, whose design could have accepted them: {reason}"
+            )
+    outside = new.take(np.flatnonzero(~is_allowed))
+    in_error = [
+        {"id": id_, "record": record, "date": None if np.isnan(day) else day}
+        | {"stage": history.stage, "treatment": int(arm)}
+        for id_, record, day, arm in zip(
+            outside.ids, to_records(outside.X), outside.days, arms[~is_allowed], strict=True
+        )
+    ]
+    if in_error:
+        departures.append(
+            f"The id {listing(outside.ids)} was randomised in error, from outside every population "
+            f"that was being enrolled, and is in no test: {reason}"
+        )
+    admission.put_on_record(departures, in_error)
+    return decisions
+
+
+def _could_enter(history: History, arrivals: Arrivals, row: int) -> bool:
+    try:
+        return bool(candidates_of(history, arrivals.take(np.array([row]))).acceptance[0] > 0)
+    except ValueError:  # the design has no plan for this subgroup
+        return False
+
+
+def _require_room(history: History, n_enrolled: int, new: Arrivals, is_allowed: Array) -> None:
+    if not is_allowed.all():
+        barred = new.take(np.flatnonzero(~is_allowed)).ids
+        raise ValueError(
+            f"Stage {history.stage}'s design could not have accepted the id {listing(barred)}. "
+            f"{_IF_IN_ERROR}"
+        )
+    if n_enrolled + len(new.ids) > _MOST_OVERRUN * history.size:
+        raise ValueError(
+            f"Stage {history.stage} is planned for {history.size:,} subjects, and these would make it "
+            f"{n_enrolled + len(new.ids):,}. Record each stage after the look that opens it. "
+            f"{_IF_IN_ERROR}"
+        )
+
+
+def _require_distinct(arrivals: Arrivals) -> None:
+    is_repeat = pd.Index(arrivals.keys).duplicated()
+    if is_repeat.any():
+        repeated = arrivals.take(np.flatnonzero(is_repeat)).ids
+        raise ValueError(f"ids has {listing(repeated)} more than once.")
+
+
+def _require_same_arms(known: Arrivals, first: Array, arms: Array) -> None:
+    if (first < 0).any():
+        declined = known.take(np.flatnonzero(first < 0)).ids
+        raise ValueError(f"The id {listing(declined)} was declined by this trial. {_IF_IN_ERROR}")
+    if (first != arms).any():
+        changed = known.take(np.flatnonzero(first != arms)).ids
+        raise ValueError(
+            f"The id {listing(changed)} is already in the trial with another arm. Nothing in this call "
+            "was recorded."
+        )
+
+
+def _check_propensity(arrivals: Arrivals, propensity: Any, planned: Array) -> None:
+    """Compare the other system's chances with the design's, which are NaN for subjects in error."""
+    if not np.ndim(propensity):
+        propensity = np.where(arrivals.is_given, np.array(propensity, object), np.array(None))
+    given = read_numbers(arrivals.own(propensity, "propensity"), "propensity")
+    differs = ~(np.abs(given - planned) <= _PROPENSITY_TOLERANCE) & ~np.isnan(planned)
     if differs.any():
         raise ValueError(
-            f"propensity is {given[differs][0]:.3g} in {rows_of(differs)}, where the protocol and the design "
-            f"have {decisions.propensity[differs][0]:.3g}."
+            f"propensity is {given[differs][0]:.3g} in {rows_of(differs)}, where the protocol and the "
+            f"design have {planned[differs][0]:.3g}."
         )
 
 
@@ -314,7 +350,7 @@ def _check_balance(n_subjects: int, n_treated: int, expected: float, stage: int)
 
 
 def read_arms(values: Any, control: Any, treated: Any) -> Array:
-    """1 or 0 for each subject. Both labels must be named, as a few subjects may all be in one arm."""
+    """Return 1 or 0 for each subject. Both labels are named, as a few subjects may share one arm."""
     if (control is None) != (treated is None):
         raise ValueError("Name the labels of both arms, with control= and treated=.")
     codes, labels = factorise(pd.Series(np.asarray(values, object).ravel()), "treatment")
@@ -331,3 +367,35 @@ def read_arms(values: Any, control: Any, treated: Any) -> Array:
             "control= and treated= name."
         )
     return np.asarray(np.array(arms, int)[codes])
+
+
+def correct(admission: Admission, arrivals: Arrivals, reason: str) -> None:
+    """Put new covariates, and any new dates, on record. The admission's dictionary omits the old."""
+    tables = admission.tables
+    _require_distinct(arrivals)
+    records = dict(zip(arrivals.keys, to_records(arrivals.X), strict=True))
+    days = zip(arrivals.keys, arrivals.days.tolist(), strict=True)
+    dates = {key: day for key, day in days if not np.isnan(day)}
+    if [x[:3] for x in admission.history.corrections[-1:]] == [(records, dates, reason)]:
+        return
+    stages = np.array([tables.stage_of(key) for key in arrivals.keys])
+    unknown = [
+        id_
+        for id_, stage in zip(arrivals.ids, stages, strict=True)
+        if not stage and str(id_) not in admission.history.in_error
+    ]
+    if unknown:
+        near = admission.dictionary.ids.near(unknown[0])
+        hint = "" if str(near) in ("None", str(unknown[0])) else f" The trial has {near!r}."
+        raise ValueError(
+            f"Only subjects can be corrected, and the id {listing(unknown)} was not enrolled.{hint}"
+        )
+    admission.check(arrivals)
+    is_open = stages > admission.history.n_closed
+    if is_open.any():  # their new values will enter the next look
+        unseen = arrivals.take(np.flatnonzero(is_open))
+        admission.check_opening(unseen)
+        candidates_of(admission.history, unseen)
+        admission.rehearse(unseen, tables.totals()[1] - len(unseen.ids))
+    admission.put_on_record([])
+    tables.add("correction", {"records": records, "dates": dates, "reason": reason})

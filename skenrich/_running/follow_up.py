@@ -1,12 +1,14 @@
 """Each stage's data at a date: whether its follow-up has ended, and what has changed since it did."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from skenrich._data.problems import listing
+from skenrich._running.doubts import Doubt
 from skenrich._running.export import Export
 from skenrich._running.history import History, StageData
 from skenrich._running.subjects import Subjects
@@ -15,6 +17,8 @@ from skenrich._typing import Array
 
 # If more of a stage's outcomes than this have changed, it is other data, and no correction.
 _MOST_CORRECTED = 0.5
+# Many events can be common to two endpoints, as a death is to progression-free survival.
+_MOST_EVENTS_MOVED = 0.2
 _ROUNDING = 0.05  # in SDs
 _FEWEST_TO_TELL = 5
 
@@ -36,7 +40,9 @@ class FollowUp:
     subjects: Subjects
     export: Export
     date: float | None
-    confirmed: tuple[str, ...] = ()  # as departures, the doubts that a user has answered
+    confirmed: tuple[
+        str, ...
+    ] = ()  # departures: the answered doubts, and any events that have moved
 
     @cached_property
     def stages(self) -> list[Followed]:
@@ -48,6 +54,11 @@ class FollowUp:
         """The same, with those that are fixed as they were."""
         fixed = self.history.fixed
         return [*fixed, *(stage.data for stage in self.stages[len(fixed) :])]
+
+    @property
+    def corrected(self) -> "FollowUp":
+        """The same trial with every correction to its covariates."""
+        return replace(self, subjects=self.subjects._replace(X=self.subjects.corrected_X))
 
     def n_finished(self, n_closed: int) -> int:
         """How many stages can be tested, of the first so many: each needs those before it."""
@@ -63,10 +74,10 @@ class FollowUp:
         waits_for = ""
         if is_pending.any():
             ids = [self.subjects.ids[row] for row in rows[is_pending]]
-            waits_for = (
-                f"the data of {len(ids):,} subjects ({listing(ids, 4)}), unless a column 'lost' "
-                "marks them"
-            )
+            remedy = "unless a column 'lost' marks them"
+            if self.export.event is not None:
+                remedy = "who each need the date of an event or of their last contact"
+            waits_for = f"the data of {len(ids):,} subjects ({listing(ids, 4)}), {remedy}"
         if self.export.event is None:
             return Followed(StageData(value, None, None), waits_for, is_pending.mean())
 
@@ -85,14 +96,8 @@ class FollowUp:
                     f"{terms.events_for(len(rows)):,} events, of which it has {is_event.sum():,}"
                 )
             end = self.date
-        time = np.minimum(value, end) - entry
-        is_event &= (value <= end) & (time <= terms.horizon)
-        return Followed(
-            StageData(np.minimum(time, terms.horizon), is_event, end),
-            waits_for,
-            is_pending.mean(),
-            is_running,
-        )
+        data = StageData.cut(value, is_event, entry, end, terms.horizon)
+        return Followed(data, waits_for, is_pending.mean(), is_running)
 
     def _end(self, rows: Array) -> float:
         """The date on which these subjects' follow-up ends; infinite if that is not yet known."""
@@ -109,8 +114,14 @@ class FollowUp:
         return float(max(reached[0], entry.max()))
 
     def changes(self) -> list[str]:
-        """For each fixed stage whose data this export gives otherwise, a sentence."""
+        """Describe where today's data differ from those that the test keeps."""
         sentences = []
+        if self.subjects.corrected_ids:
+            sentences.append(
+                f"The covariates of the id {listing(self.subjects.corrected_ids)} were corrected after "
+                "their stage had closed. The test keeps each subject's subgroup and other covariates "
+                "as they were."
+            )
         for number, fixed, now in self._fixed_and_now():
             differs = ~np.isclose(fixed.outcome, now.outcome, rtol=1e-9, atol=0, equal_nan=True)
             if fixed.event is not None:
@@ -123,19 +134,54 @@ class FollowUp:
                 )
         return sentences
 
-    def doubts(self) -> list[str]:
-        """For each stage whose outcomes on record this export changes wholesale, a sentence."""
-        sentences = []
-        pairs = zip([*self.history.fixed, *self.history.seen], self.stages, strict=False)
-        for number, (before, now) in enumerate(pairs, start=1):
-            is_other = _are_other(before, now.data)
-            if len(is_other) >= _FEWEST_TO_TELL and is_other.mean() > _MOST_CORRECTED:
-                sentences.append(
-                    f"Of Stage {number}'s {len(is_other):,} outcomes on record, {is_other.sum():,} now "
-                    "have another value, or none. The outcomes must be the whole trial's, in the same "
-                    "unit and the same way round."
+    def doubts(self) -> list[Doubt]:
+        """Question each stage whose outcomes on record this export changes wholesale."""
+        is_survival = self.export.event is not None
+        most = _MOST_EVENTS_MOVED if is_survival else _MOST_CORRECTED
+        doubts = []
+        for number, settled, changed in self._settled_and_changed():
+            text = (
+                f"Of Stage {number}'s {len(settled):,} outcomes on record, {len(changed):,} now have "
+                "another value, or none. The outcomes must be the whole trial's, in the same unit and "
+                "the same way round."
+            )
+            if is_survival:
+                text = (
+                    f"Of the {len(settled):,} events that a look saw in Stage {number}, {len(changed):,} "
+                    "have moved or gone. The outcomes must be the whole trial's, of the same endpoint, "
+                    "and with the flag the same way round."
                 )
-        return sentences
+            if len(settled) >= _FEWEST_TO_TELL and len(changed) > max(most * len(settled), 2):
+                doubts.append(Doubt(f"outcomes of Stage {number}", text))
+        return doubts
+
+    def moved_events(self) -> list[str]:
+        """Describe the events that have moved since a look saw them, in stages that are not fixed."""
+        return [
+            f"Since a look saw Stage {number}, the events of {len(changed):,} of its subjects have "
+            f"moved or gone ({listing(self.subjects.ids[row] for row in changed)}). The test takes "
+            "them as they are now."
+            for number, _, changed in self._settled_and_changed()
+            if self.export.event is not None and number > len(self.history.fixed) and len(changed)
+        ]
+
+    def _settled_and_changed(self) -> Iterator[tuple[int, Array, Array]]:
+        """Yield each stage on record, its subjects whose outcome was settled, and those who now differ.
+
+        A settled outcome is one that was known, or an event. A change within rounding is ignored.
+        """
+        export = self.export
+        today = export.value
+        if export.event is not None:
+            today = np.where(export.event, export.value - self.subjects.entry, np.nan)
+        for number, before in enumerate([*self.history.fixed, *self.history.seen], start=1):
+            is_settled = ~np.isnan(before.outcome) if before.event is None else before.event
+            known = before.outcome[is_settled]
+            rows = self.subjects.rows(number)[: len(is_settled)][
+                is_settled
+            ]  # the stage may have grown
+            rounding = _ROUNDING * known.std() if len(known) else 0.0
+            yield number, rows, rows[~np.isclose(known, today[rows], atol=rounding)]
 
     def _fixed_and_now(self) -> list[tuple[int, StageData, StageData]]:
         pairs = zip(self.history.fixed, self.stages, strict=False)
@@ -155,14 +201,3 @@ class FollowUp:
             self.subjects.stage <= n_stages
         )
         return int(np.sum(is_absent & is_open))
-
-
-def _are_other(before: StageData, now: StageData) -> Array:
-    """For each outcome that was settled, whether it has changed by more than rounding."""
-    size = len(before.outcome)  # the stage may have grown since
-    if before.event is not None and now.event is not None:
-        return np.asarray(~now.event[:size][before.event])
-    is_known = ~np.isnan(before.outcome)
-    known = before.outcome[is_known]
-    rounding = _ROUNDING * known.std() if len(known) else 0.0
-    return np.asarray(~np.isclose(known, now.outcome[:size][is_known], atol=rounding))

@@ -1,6 +1,8 @@
 """What a trial's entries say: its protocol, its columns, its looks and its end."""
 
-from dataclasses import dataclass, field
+import copy
+import re
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skenrich._data.plain import fingerprint, from_plain, to_plain
+from skenrich._data.problems import listing
 from skenrich._data.records import build_table
 from skenrich._data.subgroups import locate
 from skenrich._design.unwrap import unwrap
@@ -15,10 +18,16 @@ from skenrich._protocol.protocol import TrialProtocol, describe_terms
 from skenrich._protocol.terms import Terms, terms_of
 from skenrich._running.dates import Clock
 from skenrich._store.design import unlock
-from skenrich._store.manifest import library_versions, package_versions
-from skenrich._store.parts import Packer, unpack
-from skenrich._store.trial_file import Entry, TrialTables
+from skenrich._store.manifest import describe_versions, library_versions, package_versions
+from skenrich._store.parts import Packer, settings_of, unpack
+from skenrich._store.trial_file import TRIAL_VERSION, Entry, TrialTables
 from skenrich._typing import Array
+
+_IF_MODELS_FAIL = (
+    "Install those versions in a new virtual environment, with any module of your own as it was, and "
+    "open the trial there. The file is intact, and Trial.log reads its enrolments in any environment."
+)
+_UNREADABLE_TYPE = re.compile(r"(decimal\d+\(|dictionary<).*\[pyarrow\]")
 
 
 class StageData(NamedTuple):
@@ -28,95 +37,139 @@ class StageData(NamedTuple):
     event: Array | None
     end: float | None
 
-    def stored(self) -> dict[str, Any]:
-        """For an entry."""
+    @classmethod
+    def cut(
+        cls, dates: Array, event: Array, entry: Array, end: float, horizon: float
+    ) -> "StageData":
+        """Return times since entry, censored at the date `end` and at the `horizon`."""
+        time = np.minimum(dates, end) - entry
+        return cls(np.minimum(time, horizon), event & (dates <= end) & (time <= horizon), end)
+
+    def stored(self, ids: list[int | str]) -> dict[str, Any]:
+        """Return the stage as JSON data, with the `ids` of its subjects."""
         outcome = np.where(np.isnan(self.outcome), np.array(None), self.outcome).tolist()
         event = None if self.event is None else self.event.astype(int).tolist()
-        return {"outcome": outcome, "event": event, "end": self.end}
+        return {"ids": ids, "outcome": outcome, "event": event, "end": self.end}
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> "StageData":
-        """From an entry."""
+        """Return the stage that `stored` wrote."""
         event = None if stored["event"] is None else np.array(stored["event"], bool)
         return cls(np.array(stored["outcome"], float), event, stored["end"])
 
 
+class Correction(NamedTuple):
+    """New covariates and dates of entry, by id."""
+
+    records: dict[str, list[Any]]
+    dates: dict[str, float]
+    reason: str
+    n_closed: int  # the stages that a look, a stop or the end had closed when the correction came
+
+
 def lock_protocol(protocol: TrialProtocol) -> dict[str, Any]:
-    """The first entry."""
-    terms = terms_of(protocol)
+    """Return a trial's first entry."""
     packer = Packer(keeps_rows=True)
-    locked = {"state": packer.pack(protocol), "parts": packer.parts, "words": describe_terms(terms)}
-    return locked | {
-        "fingerprint": fingerprint(locked["state"], [locked["parts"], locked["words"]]),
+    locked = {
+        "format": TRIAL_VERSION,
+        "state": packer.pack(protocol),
+        "parts": packer.parts,
         "models": packer.pickles or None,
+        "words": describe_terms(terms_of(protocol)),
         "versions": library_versions() | package_versions(packer.modules),
     }
+    return locked | {"fingerprint": fingerprint_of(locked)}
+
+
+def fingerprint_of(locked: dict[str, Any]) -> str:
+    """Return the fingerprint of a locked protocol's settings, without running any of its code."""
+    return fingerprint([], settings_of(locked["state"], locked["parts"], locked["models"] or []))
 
 
 @dataclass
 class History:
-    """Every entry so far, read once. A look is a dict, as docs/formats.md describes it."""
+    """Every entry so far, read once. A look is a dict, as `_store/trial_file.py` describes it."""
 
     path: Path
     locked: dict[str, Any] = field(default_factory=dict)
     columns: dict[str, Any] | None = None
     looks: list[dict[str, Any]] = field(default_factory=list)
-    corrections: list[dict[str, Any]] = field(default_factory=list)
+    corrections: list[Correction] = field(default_factory=list)
+    departures: list[str] = field(default_factory=list)  # in the order in which they came
+    answered: set[str] = field(default_factory=set)  # the keys of doubts
+    in_error: dict[str, dict[str, Any]] = field(default_factory=dict)  # subjects, by id
     end: dict[str, Any] | None = None
     entries: list[Entry] = field(default_factory=list)
     restored: dict[str, Any] = field(default_factory=dict)  # by digest; it outlives this object
 
     def brought_up_to(self, tables: TrialTables) -> "History":
-        """With the entries that have come since. It is itself if there are none."""
+        """Return a history with the entries that have come since, or this one if there are none."""
         if tables.entries[: len(self.entries)] != self.entries:
             raise ValueError(
                 f"{self.path} was replaced by another trial, or an older copy, while it was in use."
             )
         if len(tables.entries) == len(self.entries):
             return self
-        later = History(
-            self.path,
-            self.locked,
-            self.columns,
-            [*self.looks],
-            [*self.corrections],
-            self.end,
-            [*tables.entries],
-            self.restored,
-        )
+        copies: dict[str, Any] = {
+            part.name: copy.copy(getattr(self, part.name)) for part in fields(self)
+        }
+        later = History(**copies | {"restored": self.restored})
         for entry in tables.entries[len(self.entries) :]:
-            body = tables.read(entry)
-            if entry.kind == "protocol":
-                later.locked = body
-            elif entry.kind == "columns":
-                later.columns = body
-            elif entry.kind == "look":
-                later.looks.append(body)
-            elif entry.kind == "correction":
-                later.corrections.append(body)
-            else:
-                later.end = body
+            later._add(entry, tables.read(entry))
         return later
+
+    def _add(self, entry: Entry, body: dict[str, Any]) -> None:
+        self.entries.append(entry)
+        if entry.kind == "protocol":
+            self.locked = body
+        elif entry.kind == "columns":
+            self.columns = body
+        elif entry.kind == "look":
+            self.looks.append(body)
+        elif entry.kind == "correction":
+            self.corrections.append(Correction(**body, n_closed=self.n_closed))
+            self.departures.append(
+                f"The entry of {listing(body['records'])} was corrected: {body['reason']}"
+            )
+        elif entry.kind == "departure":
+            self.answered.update(body["answered"])
+            self.in_error |= {str(x["id"]): x | {"time": entry.time} for x in body["in_error"]}
+        else:
+            self.end = body
+        self.departures += body.get("departures", [])
 
     @cached_property
     def protocol(self) -> TrialProtocol:
-        """As it was stated."""
+        """The protocol as it was stated."""
         locked = self.locked
-        protocol: TrialProtocol = unpack(
-            locked["state"], locked["parts"], locked["models"] or [], locked["versions"]["python"]
-        )
+        versions = locked["versions"]
+        try:
+            protocol: TrialProtocol = unpack(
+                locked["state"], locked["parts"], locked["models"] or [], versions["python"]
+            )
+        except Exception as error:  # a user's models can fail in any way in another environment
+            raise ValueError(
+                f"{self.path}: the protocol's models cannot be loaded here ({type(error).__name__}: "
+                f"{error}). They were locked with {describe_versions(versions)}. {_IF_MODELS_FAIL}"
+            ) from error
         return protocol
 
     @cached_property
     def template(self) -> Any:
         """One row with the names and the types of the covariates; None before the first candidate."""
-        return None if self.columns is None else build_table(from_plain(self.columns["table"]))
+        if self.columns is None:
+            return None
+        table = from_plain(self.columns["table"])
+        # Version 1 could store the name of an Arrow type, from which pandas cannot make the type.
+        types = [None if _UNREADABLE_TYPE.match(str(name)) else name for name in table["types"]]
+        return build_table(table | {"types": types})
 
     @property
     def clock(self) -> Clock | None:
-        """None if the trial has been given no date."""
-        has_dates = None if self.columns is None else self.columns["has_dates"]
-        return None if has_dates is None else Clock(has_dates)
+        """How the trial's dates are read; None if it has been given no date."""
+        if self.columns is None or self.columns["has_dates"] is None:
+            return None
+        return Clock(self.columns["has_dates"], self.columns.get("zone"))
 
     @cached_property
     def terms(self) -> Terms:
@@ -136,11 +189,11 @@ class History:
         return [look for look in self.looks if look["design"] is not None]
 
     def design(self, number: int) -> Any:
-        """The one that was fitted on so many stages."""
+        """Return the design that was fitted on the first `number` stages."""
         look = self.plans[number - 1]
         key = look["id"]
         if key not in self.restored:
-            self.restored[key] = unlock(look["design"], self.path)
+            self.restored[key] = unlock(look["design"], str(self.path), _IF_MODELS_FAIL)
         return self.restored[key]
 
     @property
@@ -154,6 +207,11 @@ class History:
         return 1 + sum(look["decision"] == "continue" for look in self.plans)
 
     @property
+    def n_closed(self) -> int:
+        """The number of stages that take no more subjects."""
+        return self.stage - (self.stop is None and self.end is None)
+
+    @property
     def size(self) -> int:
         """That of the latest stage. Only the last one can have been enlarged."""
         if self.stage == len(self.terms.sizes) and self.looks[-1]["last_size"] is not None:
@@ -165,11 +223,25 @@ class History:
         """The date of the look that opened the latest stage."""
         return None if self.stage == 1 else self.plans[self.stage - 2]["date"]
 
+    @property
+    def analyses(self) -> list[dict[str, Any]]:
+        """The entries of the looks and of any end."""
+        return [*self.looks, *([self.end] if self.end else [])]
+
+    @property
+    def cut_offs(self) -> list[float]:
+        """The dates of the looks and of any end, where they have one."""
+        return [body["date"] for body in self.analyses if body["date"] is not None]
+
+    @property
+    def stored_stages(self) -> list[dict[str, Any]]:
+        """The fixed stages, as the file keeps them."""
+        return [stage for body in self.analyses for stage in body["fixed"]]
+
     @cached_property
     def fixed(self) -> list[StageData]:
         """The stages whose statistics can no longer move."""
-        bodies = [*self.looks, *([self.end] if self.end else [])]
-        return [StageData.restore(stage) for body in bodies for stage in body["fixed"]]
+        return [StageData.restore(stage) for stage in self.stored_stages]
 
     @property
     def seen(self) -> list[StageData]:
@@ -180,8 +252,13 @@ class History:
 
     @property
     def corrected_dates(self) -> dict[str, float]:
-        """Those of entry, by id."""
-        return {key: day for body in self.corrections for key, day in body["dates"].items()}
+        """The dates of entry that were corrected, by id."""
+        return {key: day for body in self.corrections for key, day in body.dates.items()}
+
+    @property
+    def corrected_records(self) -> dict[str, list[Any]]:
+        """The latest covariates of the subjects whose entries were corrected, by id."""
+        return {key: record for body in self.corrections for key, record in body.records.items()}
 
     def require_enrolling(self) -> None:
         """Raise once the trial has stopped or finished."""

@@ -1,13 +1,14 @@
 """From a trial's data at a date to its decision and its next design; and what commits them."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
-from skenrich._checks.losses import finished_stages
 from skenrich._data.conduct import conducted
 from skenrich._data.frames import take
 from skenrich._data.labels import clean_key
@@ -15,6 +16,13 @@ from skenrich._data.plain import digest
 from skenrich._data.problems import InsufficientDataError, listing, quiet, warn
 from skenrich._design.base import adopt
 from skenrich._design.unwrap import Unwrapped, unwrap
+from skenrich._running.analyses import (
+    CORRECTED,
+    as_on_record,
+    fit_analysis,
+    statistics_entry,
+    with_corrections,
+)
 from skenrich._running.borrowed import probe_borrowed
 from skenrich._running.counts import count_lost, count_subjects
 from skenrich._running.follow_up import FollowUp
@@ -22,7 +30,6 @@ from skenrich._running.history import History, StageData, plain
 from skenrich._running.outcome import Look, Record
 from skenrich._store.design import lock
 
-CORRECTED = "With today's corrections"
 _N_PROBES = 64
 _IF_TOO_FEW = (
     "The protocol is locked, so wait for more outcomes, mend a label with Trial.correct, or end the "
@@ -41,6 +48,8 @@ class Pending:
     last_size: int | None
     reason: str | None  # for which it came early
     is_by_test: bool = False  # whether a test stops the trial, and not the design
+    analysis: Any = None
+    moved: Sequence[str] = ()  # as departures, any stored statistics that could not be reproduced
 
     @property
     def history(self) -> History:
@@ -56,20 +65,23 @@ class Pending:
     @property
     def id(self) -> str:
         """The same for any look at the same data."""
-        data = [stage.stored() for stage in self.follow_up.data]
+        data = self.follow_up.subjects.stored(self.follow_up.data, 1)
         return digest([self.history.entries, self.follow_up.date, data, self.reason])
 
     def design_after(self, n_stages: int) -> Any:
         """The one that was fitted on so many."""
         return self.history.design(n_stages) if n_stages <= len(self.history.plans) else self.design
 
-    def test(self, n_stages: int, data: list[StageData] | None = None) -> Any:
-        """The analysis of the first so many stages, as it stood at their look."""
-        terms = self.history.terms
-        stages = (data or self.follow_up.data)[:n_stages]
-        test = clone(terms.analysis).set_params(design=self.design_after(n_stages))
-        with finished_stages(), conducted(terms.conduct):
-            return test.fit(*self.follow_up.subjects.with_outcomes(stages, terms.horizon))
+    def test(self, follow_up: FollowUp, stages: list[StageData], statistics: Any = None) -> Any:
+        """Fit the analysis to the stages that this look tests, as it stood at their own look."""
+        design = self.design_after(self.n_tested)
+        return fit_analysis(follow_up, stages[: self.n_tested], design, statistics=statistics)
+
+    def tested(self) -> "Pending":
+        """Return this look with its analysis, in which any stored statistics stand."""
+        fit = partial(self.test, self.follow_up, self.follow_up.data)
+        analysis, moved = as_on_record(self.history, fit)
+        return replace(self, analysis=analysis, moved=moved)
 
 
 def look_at(follow_up: FollowUp, reason: str | None) -> Look:
@@ -93,22 +105,17 @@ def look_at(follow_up: FollowUp, reason: str | None) -> Look:
     if not plans and n_tested <= len(history.fixed):
         raise ValueError(_why_not_due(follow_up, n_enrolled))
 
-    changes = follow_up.changes()
-    for message in changes:
-        warn(message)
     n_absent = follow_up.n_absent(stage)
     if n_absent and terms.endpoint == "survival":
         warn(f"{n_absent:,} subjects have no date in outcomes, so this look leaves them out.")
     try:
         design = fit_design(follow_up, stage) if plans else None
-        pending, analysis = _decided(Pending(follow_up, design, n_tested, "continue", None, reason))
+        pending = _decided(Pending(follow_up, design, n_tested, "continue", None, reason))
     except InsufficientDataError as error:
         raise InsufficientDataError(f"{error} {_IF_TOO_FEW}", error.reason) from None
-    corrected = None
-    if changes and analysis is not None:
-        with quiet():
-            corrected = pending.test(pending.n_tested, [stage.data for stage in follow_up.stages])
-    departures = [*departures_of(history), *follow_up.confirmed, *changes]
+    analysis = pending.analysis
+    corrected, changes = with_corrections(follow_up, None if analysis is None else pending.test)
+    departures = [*history.departures, *follow_up.confirmed, *pending.moved, *changes]
     if reason is not None:
         departures.append(_describe_early(stage, n_enrolled, history.size, reason))
     next_size = 0
@@ -145,26 +152,23 @@ def fit_design(follow_up: FollowUp, n_stages: int) -> Any:
         return design.fit(*follow_up.subjects.with_outcomes(stages, history.terms.horizon))
 
 
-def _decided(pending: Pending) -> tuple[Pending, Any]:
+def _decided(pending: Pending) -> Pending:
     """Test each newly finished stage in turn, up to the first that says to stop."""
     history = pending.history
-    last_size = history.looks[-1]["last_size"] if history.looks else None
-    analysis = None
     n_fixed = len(history.fixed)
+    pending = replace(pending, last_size=history.looks[-1]["last_size"] if history.looks else None)
     for n_stages in range(n_fixed + 1, pending.n_tested + 1):
-        analysis = pending.test(n_stages)
+        pending = replace(pending, n_tested=n_stages).tested()
         if n_stages == len(history.terms.sizes) - 1 and history.terms.plan.can_grow:
-            last_size = _last_size(history, analysis)
-        if analysis.decision_ != "continue":
-            stopped = replace(pending, n_tested=n_stages, last_size=last_size, is_by_test=True)
-            return replace(stopped, decision=analysis.decision_), analysis
-    if analysis is None and n_fixed:
+            pending = replace(pending, last_size=_last_size(history, pending.analysis))
+        if pending.analysis.decision_ != "continue":
+            return replace(pending, decision=pending.analysis.decision_, is_by_test=True)
+    if pending.analysis is None and n_fixed:
         with quiet():
-            analysis = pending.test(n_fixed)
-    decision = "continue"
+            pending = pending.tested()
     if pending.design is not None and unwrap(pending.design).rule.has_stopped:
-        decision = "futility"
-    return replace(pending, decision=decision, last_size=last_size), analysis
+        return replace(pending, decision="futility")
+    return pending
 
 
 def _last_size(history: History, analysis: Any) -> int:
@@ -217,16 +221,6 @@ def _describe_early(stage: int, n_enrolled: int, size: int, reason: str) -> str:
         f"A look at Stage {stage}, with {n_enrolled:,} of its {size:,} subjects, has this on "
         f"record: {reason}"
     )
-
-
-def departures_of(history: History) -> list[str]:
-    """Those that are on record."""
-    departures = [text for look in history.looks for text in look["departures"]]
-    for body in history.corrections:
-        departures.append(
-            f"The entry of {listing(body['records'])} was corrected: {body['reason']}"
-        )
-    return departures
 
 
 def record_for(
@@ -292,12 +286,12 @@ def entry_for(pending: Pending, enrol: Any, go_on: bool, reason: str | None) -> 
         "design": locked,
         "n_tested": pending.n_tested,
         "by_test": pending.is_by_test,
-        "fixed": [stage.stored() for stage in newly_fixed],
-        "seen": [stage.stored() for stage in pending.follow_up.data[pending.n_tested :]],
+        "fixed": subjects.stored(newly_fixed, len(history.fixed) + 1),
+        "seen": subjects.stored(pending.follow_up.data[pending.n_tested :], pending.n_tested + 1),
         "last_size": chosen.last_size,
         "borrowed": probe_borrowed(history, subjects),
         "departures": departures,
-    }
+    } | statistics_entry(pending.analysis)
 
 
 def _overruled(pending: Pending, enrol: Any, go_on: bool, reason: str | None) -> Pending:
@@ -326,7 +320,7 @@ def _overruled(pending: Pending, enrol: Any, go_on: bool, reason: str | None) ->
         and pending.n_tested == len(history.terms.sizes) - 1
     ):
         with quiet():
-            chosen = replace(chosen, last_size=_last_size(history, chosen.test(pending.n_tested)))
+            chosen = replace(chosen, last_size=_last_size(history, chosen.tested().analysis))
     return chosen
 
 

@@ -10,25 +10,30 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from skenrich._data.columns import check_aligned, check_lengths
-from skenrich._data.problems import listing, warn
-from skenrich._data.records import to_records
-from skenrich._data.settings import check_flag, entropy
+from skenrich._data.columns import check_aligned
+from skenrich._data.frames import is_frame
+from skenrich._data.problems import warn
+from skenrich._data.settings import check_choice, check_flag, entropy
 from skenrich._design.unwrap import unwrap
 from skenrich._protocol.protocol import TrialProtocol
-from skenrich._protocol.terms import terms_of
+from skenrich._protocol.terms import ENDPOINTS, terms_of
 from skenrich._running import ending, entry
-from skenrich._running.history import History, lock_protocol
-from skenrich._running.intake import follow
+from skenrich._running.admission import Admission
+from skenrich._running.arrivals import Arrivals, read_arrivals
+from skenrich._running.dictionary import Dictionary
+from skenrich._running.history import History, fingerprint_of, lock_protocol
+from skenrich._running.intake import data_of, follow
 from skenrich._running.looking import entry_for, look_at
 from skenrich._running.outcome import Look, Result, state_of
 from skenrich._running.progress import describe_progress
+from skenrich._running.rehearsal import rehearse_at_start
 from skenrich._running.subjects import Subjects
-from skenrich._store.decisions import Decisions
+from skenrich._store.decisions import Decisions, log_frame
 from skenrich._store.log_format import StageRow
 from skenrich._store.log_tables import now
 from skenrich._store.trial_file import TrialTables, create, open_tables
-from skenrich._typing import Seed
+from skenrich._typing import Array, Seed
+from skenrich.learners._borrowing import borrowers_in
 from skenrich.learners._evidence_use import forgetting_cautions
 from skenrich.learners._seeding import parts_of
 
@@ -70,6 +75,7 @@ class Trial:
     def __init__(self, path: str | os.PathLike[str], *, trusted: bool = False) -> None:
         self._path = Path(path).absolute()
         self._history = History(self._path)
+        self._dictionary = Dictionary()
         self._seen: tuple[Any, ...] = ()
         with self._tables() as (_, history):
             locked = history.locked
@@ -84,6 +90,9 @@ class Trial:
         cls, protocol: TrialProtocol, path: str | os.PathLike[str], *, random_state: Seed = None
     ) -> Self:
         """Lock a protocol in a new file. If the file already holds this protocol, it is opened.
+
+        The protocol is first rehearsed on made-up subjects, so that a setting which no look could run
+        is refused now. One with your own models is rehearsed when the first candidates are screened.
 
         Parameters
         ----------
@@ -109,6 +118,8 @@ class Trial:
         path = Path(path)
         seed = entropy(random_state)
         if not path.exists():
+            if locked["models"] is None and not borrowers_in(terms.design, terms.analysis):
+                rehearse_at_start(protocol)
             first = StageRow(
                 1, locked["fingerprint"], None, terms.sizes[0], terms.block_size, 0, 0, now()
             )
@@ -119,7 +130,7 @@ class Trial:
                     raise
         trial = cls(path, trusted=True)  # nothing of it is unpickled until it is known to be ours
         with trial._tables() as (tables, history):
-            is_same = all(history.locked[key] == locked[key] for key in ("fingerprint", "models"))
+            is_same = fingerprint_of(history.locked) == locked["fingerprint"]
             if not is_same or (random_state is not None and tables.terms.seed != seed):
                 raise ValueError(
                     f"{path} holds a trial with another protocol or seed, and neither can change once it "
@@ -157,18 +168,34 @@ class Trial:
 
     @property
     def log(self) -> pd.DataFrame:
-        """Every candidate so far, as :func:`read_log` gives them. It is unblinded."""
-        with self._tables() as (tables, _):
-            return tables.frame()
+        """Every decision so far, as :func:`read_log` gives them. It is unblinded.
+
+        A subject who was randomised in error, from outside the populations that were being enrolled,
+        has an ``acceptance_probability`` of 0. A candidate who was screened again has a second row.
+        """
+        with self._tables() as (tables, history):
+            log = tables.frame()
+        if not history.in_error:
+            return log
+        others = pd.DataFrame(history.in_error.values())
+        chances = np.zeros(len(others)), np.full(len(others), np.nan)
+        decisions = Decisions(*chances, others["treatment"].to_numpy())
+        rows = log_frame(decisions, others["id"], others["time"].tolist())
+        both = pd.concat([log, rows.assign(stage=others["stage"])])
+        return both.sort_values("time", kind="stable", ignore_index=True)
 
     def __repr__(self) -> str:
         with self._tables() as (tables, history):
             return describe_progress(history, tables.totals()[1], tables.counts()[1])
 
-    def screen(self, X: Any, ids: Any = None, *, date: Any = None) -> pd.DataFrame:
+    def screen(
+        self, X: Any, ids: Any = None, *, date: Any = None, confirm: str | None = None
+    ) -> pd.DataFrame:
         """Decide on candidates in the order given, and randomise those who are accepted.
 
         Stage 1 accepts everyone. Once a stage is full, the rest are not screened, with a warning.
+        Every row is first checked against the trial's columns, labels, ids and dates so far; see
+        :doc:`/running-a-trial`.
 
         Parameters
         ----------
@@ -177,10 +204,14 @@ class Trial:
             also be a dict.
         ids : array-like of shape (n_candidates,)
             Whole numbers or text. An id that was screened before gets its first decision again, and is
-            an error if its covariates have changed.
+            an error if its covariates have changed. Only a candidate who was declined for a missing
+            value is screened again once it has arrived, as a departure.
         date : date or array-like, optional
             That of randomisation, for all or for each; needed for survival. Numbers will do, if every
             date of the trial is a number on the same clock.
+        confirm : str, optional
+            Why rows are right that were refused as doubtful, such as two people whose ids nearly
+            match. It goes on record, with the doubt.
 
         Returns
         -------
@@ -188,12 +219,9 @@ class Trial:
             With X's index: ``accepted``, ``acceptance_probability``, ``propensity``, and
             ``treatment``, which is 1 or 0, and missing unless accepted.
         """
-        with self._tables(write=True) as (tables, history):
-            arrivals = entry.read_arrivals(history, X, ids, date)
-            decisions = (
-                entry.screen(tables, history, arrivals) if arrivals.ids else Decisions.blank(0)
-            )
-        return decisions.frame(arrivals.labels)
+        with self._admitting(X, ids, date, confirm) as (admission, arrivals):
+            decisions = entry.screen(admission, arrivals) if arrivals.ids else Decisions.blank(0)
+        return arrivals.answer(decisions)
 
     def record(
         self,
@@ -205,6 +233,8 @@ class Trial:
         control: Any = None,
         treated: Any = None,
         propensity: Any = None,
+        reason: str | None = None,
+        confirm: str | None = None,
     ) -> pd.DataFrame:
         """Enrol subjects whom another system accepted and randomised, once they fit the design.
 
@@ -213,7 +243,7 @@ class Trial:
 
         Parameters
         ----------
-        X, ids, date
+        X, ids, date, confirm
             As in :meth:`screen`.
         treatment : array-like of shape (n_subjects,)
             1 or 0; or two labels, with `control` and `treated`.
@@ -221,6 +251,10 @@ class Trial:
             Those of the two arms. Any other is refused.
         propensity : float or array-like, optional
             The chance of treatment that the other system used, to be checked against the design's.
+        reason : str, optional
+            Why these subjects were randomised in error. They are kept on file, as a departure. One whom
+            the stage's design could have accepted is analysed as randomised. Any other, as from a closed
+            subgroup or after a stop, is in no test and does not count towards the stage's size.
 
         Returns
         -------
@@ -228,43 +262,36 @@ class Trial:
             As from :meth:`screen`.
         """
         check_aligned(X=X, treatment=treatment, propensity=propensity)
-        arms = entry.read_arms(treatment, control, treated)
-        with self._tables(write=True) as (tables, history):
-            arrivals = entry.read_arrivals(history, X, ids, date)
-            check_lengths(ids=arrivals.ids, treatment=arms)
+        reason = _read_reason(reason)
+        with self._admitting(X, ids, date, confirm) as (admission, arrivals):
+            given = arrivals.own(treatment if np.ndim(treatment) else [treatment], "treatment")
+            arms = entry.read_arms(given, control, treated)
             decisions = Decisions.blank(0)
             if arrivals.ids:
-                decisions = entry.record(tables, history, arrivals, arms, propensity)
-        return decisions.frame(arrivals.labels)
+                decisions = entry.record(admission, arrivals, arms, propensity, reason)
+        return arrivals.answer(decisions)
 
-    def correct(self, X: Any, ids: Any = None, *, reason: str, date: Any = None) -> None:
-        """Correct enrolled subjects' covariates or dates of entry, until a look has seen their stage.
+    def correct(
+        self, X: Any, ids: Any = None, *, reason: str, date: Any = None, confirm: str | None = None
+    ) -> None:
+        """Correct subjects' covariates or dates of entry, at any time, as a departure.
+
+        Until a subject's stage closes, the new values replace the old. After that the primary analysis
+        keeps the covariates that the subject had, and so their subgroup, and ``corrected`` has the
+        result with the new ones. A new date of entry is used unless the stage's outcomes are fixed.
 
         Parameters
         ----------
-        X, ids, date
-            As in :meth:`screen`. Without a date, it stays as it was.
+        X, ids, date, confirm
+            As in :meth:`screen`, with every column. Without a date, the date stays as it was.
         reason : str
-            It goes on record, as a departure.
+            It goes on record.
         """
-        with self._tables(write=True) as (tables, history):
-            subjects = Subjects.of(tables, history)
-            arrivals = entry.read_arrivals(history, X, ids, date, needs_dates=False)
-            records = dict(zip(map(str, arrivals.ids), to_records(arrivals.X), strict=True))
-            dates = {} if date is None else dict(zip(records, arrivals.days.tolist(), strict=True))
-            body = {"records": records, "dates": dates, "reason": _read_reason(reason)}
-            if history.corrections[-1:] == [body]:
-                return
-            history.require_enrolling()
-            current = {str(subjects.ids[row]) for row in subjects.rows(history.stage)}
-            if not set(records) <= current or body["reason"] is None:
-                raise ValueError(
-                    f"Only subjects of Stage {history.stage}, which no look has seen, can be corrected, and "
-                    f"with a reason. Got {listing(arrivals.ids)}."
-                )
-            entry.candidates_of(history, arrivals)
-            entry.admit(tables, history, arrivals, np.ones(len(records), bool))
-            tables.add("correction", body)
+        if _read_reason(reason) is None:
+            raise ValueError("A correction needs its reason=, which goes on record.")
+        with self._admitting(X, ids, date, confirm, corrects=True) as (admission, arrivals):
+            if arrivals.ids:
+                entry.correct(admission, arrivals, reason)
 
     def look(
         self,
@@ -343,13 +370,14 @@ class Trial:
                 raise ValueError(
                     "This look is already on record, with another choice. That stands."
                 )
-            is_stale = body["design"] is not None and tables.totals()[1] != len(
-                pending.follow_up.subjects.ids
-            )
-            if is_stale or history.entries != pending.history.entries:
+            subjects = pending.follow_up.subjects
+            is_stale = body["design"] is not None and tables.totals()[1] != len(subjects.ids)
+            # A restored copy shares the trial's entries, but may have enrolled others since.
+            is_copy = tables.checksum_after(int(subjects.n_screened.sum())) != subjects.checksum
+            if is_stale or is_copy or history.entries != pending.history.entries:
                 raise ValueError(
-                    "This look is of another trial, or something has been put on record since it was made. "
-                    "Nothing was changed; look again."
+                    "This look is of another trial or of a copy that differs, or something has been put "
+                    "on record since it was made. Nothing was changed; look again."
                 )
             tables.add("look", body)
             history = history.brought_up_to(tables)
@@ -400,6 +428,79 @@ class Trial:
                 if latest.entries == history.entries and tables.totals()[1] == len(subjects.ids):
                     tables.add("end", body)
                     return result
+
+    def data(
+        self,
+        outcomes: Any,
+        date: Any = None,
+        *,
+        endpoint: str | None = None,
+        confirm: str | None = None,
+        **columns: Any,
+    ) -> tuple[Any, Array]:
+        """Join an export to the subjects, for a further analysis such as a secondary endpoint.
+
+        It changes nothing, and is unblinded. The outcomes are this export's, with all follow-up to
+        `date`, whatever a look has fixed. The covariates are those of the primary analysis.
+
+        The trial's type I error covers only the analysis in its protocol. An analysis of these data is
+        **descriptive**, unless the written protocol planned it, with its own share of alpha. Even then
+        it must allow for the enrichment: give it the fitted design, as ``look.design`` has it. It does
+        not allow for an early stop, nor for follow-up whose length depended on the results.
+
+        Parameters
+        ----------
+        outcomes, date, confirm, **columns
+            As in :meth:`look`.
+        endpoint : {"continuous", "binary", "survival"}, optional
+            The kind of these outcomes, if it is not the protocol's. Survival then has no horizon.
+
+        Returns
+        -------
+        X : DataFrame or ndarray
+            A row for each subject, in the order of enrolment. A frame has the ids as its index.
+        y : structured array
+            As from :func:`trial_outcomes`, with arms, stages and chances of treatment. An outcome that
+            is pending or lost is NaN.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import pandas as pd
+        >>> from skenrich import Trial, TrialProtocol
+        >>> from skenrich.confirmatory import ClaimDesigner
+        >>> protocol = TrialProtocol(ClaimDesigner(subgroup="marker"), n_subjects=80)
+        >>> trial = Trial.start(protocol, pathlib.Path(tempfile.mkdtemp(), "trial.sqlite"))
+        >>> _ = trial.screen(pd.DataFrame({"marker": ["positive", "negative"]}), ids=["A", "B"])
+        >>> export = pd.DataFrame({"id": ["B", "A"], "nausea": ["Y", "N"]})
+        >>> X, y = trial.data(export, endpoint="binary", outcome="nausea")
+        >>> X.index.tolist(), y["outcome"].tolist()
+        (['A', 'B'], [0.0, 1.0])
+        """
+        if endpoint is not None:
+            check_choice(endpoint, "endpoint", ENDPOINTS)
+        confirm = _read_reason(confirm, "confirm")
+        with self._tables(check=True) as (tables, history):
+            subjects = Subjects.of(tables, history)
+        X, y = data_of(history, subjects, outcomes, date, columns, confirm, endpoint)
+        return (X.set_axis(pd.Index(subjects.ids, name="id")) if is_frame(X) else X), y
+
+    @contextmanager
+    def _admitting(
+        self, X: Any, ids: Any, date: Any, confirm: Any, *, corrects: bool = False
+    ) -> Iterator[tuple[Admission, Arrivals]]:
+        """Open a transaction, and read a call's rows in the trial's own columns and spellings."""
+        confirm = _read_reason(confirm, "confirm")
+        with self._tables(write=True) as (tables, history):
+            dictionary = self._dictionary
+            dictionary.update(tables, history)
+            arrivals = read_arrivals(
+                history, X, ids, date, empty=dictionary.empty, needs_dates=not corrects
+            )
+            if corrects:
+                dictionary = Dictionary(without=set(dictionary.conform(arrivals).keys))
+                dictionary.update(tables, history)
+            yield Admission(tables, history, dictionary, confirm), dictionary.conform(arrivals)
 
     @contextmanager
     def _tables(

@@ -29,8 +29,23 @@ class KnownStatistic(NamedTuple):
         return KnownStatistic(self.values[rows])
 
 
+class ShiftedTest(NamedTuple):
+    """A test whose z is moved by the same amount at every null, so that it meets a stored value."""
+
+    test: "NullTest"
+    shift: Array
+
+    def statistic(self, null: Array | float) -> Array:
+        """Return the z against this null."""
+        return self.test.statistic(null) + self.shift
+
+    def take(self, rows: Array | slice) -> "ShiftedTest":
+        """Return the given trials."""
+        return ShiftedTest(self.test.take(rows), self.shift[rows])
+
+
 # A test whose variance is taken under the null, so that it takes the place of Wald's.
-NullTest: TypeAlias = ScoreTest | LogrankTest | KnownStatistic
+NullTest: TypeAlias = ScoreTest | LogrankTest | KnownStatistic | ShiftedTest
 
 
 class Evidence(NamedTuple):

@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 from skenrich._stats.boundaries import Boundary
 from skenrich._stats.closure import ClosedProcedure
 from skenrich._stats.combination import combine
-from skenrich._stats.evidence import Evidence, pooled
+from skenrich._stats.evidence import Evidence, ShiftedTest, pooled
 from skenrich._stats.logrank import LogrankTest
 from skenrich._typing import Array
 
@@ -25,7 +25,8 @@ class Trend(NamedTuple):
 
 def count_events(stages: Sequence[Evidence]) -> Array:
     """By trial, those behind the log-rank tests of these stages."""
-    tests = [stage.score for stage in stages if isinstance(stage.score, LogrankTest)]
+    scores = [x.score.test if isinstance(x.score, ShiftedTest) else x.score for x in stages]
+    tests = [score for score in scores if isinstance(score, LogrankTest)]
     return np.asarray(np.sum([test.n_events[:, 0] for test in tests], axis=0))
 
 

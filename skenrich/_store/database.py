@@ -88,6 +88,21 @@ def transaction(
         ) from error
 
 
+def refuse_stale_journal(path: Path) -> None:
+    """Raise if a crash left a journal of a database that has since been deleted or moved.
+
+    SQLite would roll that journal back into any new database of the same name, and so damage it.
+    """
+    for suffix in ("-journal", "-wal"):
+        journal = Path(f"{os.path.realpath(path)}{suffix}")
+        if journal.exists() and not path.exists():
+            raise ValueError(
+                f"There is no file at {path}, but a crash has left its journal, {journal}. If the "
+                "file was moved, put the journal beside it, as the two belong together. If the file "
+                "was deleted on purpose, delete the journal too."
+            )
+
+
 def with_article(noun: str) -> str:
     """Such as "an enrolment log"."""
     return f"{'an' if noun[0] in 'aeiou' else 'a'} {noun}"

@@ -51,6 +51,7 @@ from skenrich._store.atomic import write_atomically
 from skenrich._store.manifest import (
     DESIGN_VERSION,
     FORMAT,
+    describe_versions,
     library_versions,
     package_versions,
     parse,
@@ -65,6 +66,10 @@ from skenrich._tilt.rule import TiltRule
 from skenrich.learners._fitted import learned_by
 
 _FOR_LOADING = ("state", "parts", "models")
+_WITHOUT_MODELS = (
+    "The final analysis does not need them: use join_outcomes and "
+    "AdaptiveATEEstimator(design=None)."
+)
 
 
 def save_design(
@@ -114,13 +119,13 @@ def lock(design: Any, X: Any = None) -> str:
     """The text of its file."""
     text = seal(_describe(unwrap_fitted(design, "save_design"), X))
     # A design that cannot be read back, or fails its own probes, must fail now and not later.
-    unlock(text, Path("The design"))
+    unlock(text, "The design", "Seed the models, or use others.")
     return text
 
 
-def unlock(text: str, source: Path) -> Any:
-    """The design, from a text whose models the caller trusts."""
-    return _restore(parse(text.encode(), source), str(source))
+def unlock(text: str, source: str, advice: str) -> Any:
+    """Return the design in a trusted text. If its models fail, the error ends with `advice`."""
+    return _restore(parse(text.encode(), Path(source)), source, advice)
 
 
 def load_design(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
@@ -157,7 +162,7 @@ def load_design(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
             f"{path} holds pickled models, and loading them can run code. Pass trusted=True if "
             "you know where the file came from; read_manifest reads the rest without that."
         )
-    return _restore(manifest, str(path))
+    return _restore(manifest, str(path), _WITHOUT_MODELS)
 
 
 def read_manifest(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -244,7 +249,7 @@ def _describe(design: Unwrapped, X: Any) -> dict[str, Any]:
     }
 
 
-def _restore(manifest: dict[str, Any], source: str) -> Any:
+def _restore(manifest: dict[str, Any], source: str, advice: str) -> Any:
     """The fitted design, once its models have repeated their probes."""
     try:
         python = manifest["versions"]["python"]
@@ -272,10 +277,10 @@ def _restore(manifest: dict[str, Any], source: str) -> Any:
             )
     except Exception as error:  # a user's models can fail in any way in another environment
         fault = f"cannot be loaded or run here ({type(error).__name__}: {error})"
-        raise ValueError(_environment_message(manifest, source, fault)) from error
+        raise ValueError(_environment_message(manifest, source, fault, advice)) from error
     if not same:
         fault = "no longer give the probe predictions stored with them"
-        raise ValueError(_environment_message(manifest, source, fault))
+        raise ValueError(_environment_message(manifest, source, fault, advice))
     return design
 
 
@@ -307,12 +312,10 @@ def _assemble(manifest: dict[str, Any], state: dict[str, Any]) -> Any:
     return Pipeline([*state["steps"], (state["name"], designer)]) if "steps" in state else designer
 
 
-def _environment_message(manifest: dict[str, Any], source: str, fault: str) -> str:
-    versions = ", ".join(f"{name} {number}" for name, number in manifest["versions"].items())
+def _environment_message(manifest: dict[str, Any], source: str, fault: str, advice: str) -> str:
     return (
         f"{source}: the fitted models {fault}. Screening needs deterministic models, and the "
-        f"environment that locked them: {versions}. The final analysis does not need them: use "
-        "join_outcomes and AdaptiveATEEstimator(design=None)."
+        f"environment that locked them: {describe_versions(manifest['versions'])}. {advice}"
     )
 
 

@@ -14,10 +14,10 @@ from skenrich._data.plausibility import CHECK_DESIGN
 from skenrich._data.problems import warn
 from skenrich._data.settings import entropy
 from skenrich._store.atomic import staged
-from skenrich._store.database import transaction
+from skenrich._store.database import refuse_stale_journal, transaction
 from skenrich._store.decisions import Terms
 from skenrich._store.log_format import (
-    APPLICATION_ID,
+    LOG,
     lay_out,
 )
 from skenrich._store.log_tables import Identity, LogTables, now
@@ -203,10 +203,10 @@ def _create(path: Path, identity: Identity, opening: Opening, terms: Terms) -> N
     columns = json.dumps(plain_names(identity.columns))
     header = [identity.fingerprint, int(identity.greater_is_better), columns, str(terms.seed)]
     header += [terms.n_subjects, terms.block_size, now(), __version__]
+    refuse_stale_journal(path)
     with staged(path, overwrite=False) as scratch:
         with transaction(scratch, name=path) as connection:
-            connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-            lay_out(connection, header, [])
+            lay_out(connection, LOG, header, [])
         if len(opening.looks) > 1:
             with transaction(scratch, write=True, name=path) as connection:
                 LogTables(connection, scratch).record_stages(opening.recorded_looks)

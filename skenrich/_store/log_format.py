@@ -96,10 +96,13 @@ def read_stages(connection: sqlite3.Connection) -> list[StageRow]:
     return [StageRow(*row) for row in connection.execute("SELECT * FROM stages ORDER BY stage")]
 
 
-def lay_out(connection: sqlite3.Connection, header: Sequence[Any], rows: Sequence[Row]) -> int:
-    """Write the tables of today's format, and return the last row's checksum."""
-    connection.execute(f"PRAGMA user_version = {LOG_VERSION}")
-    for statement in schema(LOG_VERSION):
+def lay_out(
+    connection: sqlite3.Connection, layout: "Layout", header: Sequence[Any], rows: Sequence[Row]
+) -> int:
+    """Write the tables of a layout's latest version, and return the last row's checksum."""
+    connection.execute(f"PRAGMA application_id = {layout.application_id}")
+    connection.execute(f"PRAGMA user_version = {layout.version}")
+    for statement in layout.schema(layout.version):
         connection.execute(statement)
     running = 0
     for row in rows:

@@ -121,7 +121,7 @@ class LogTables:
         rows = self._execute(f"SELECT {ROW} FROM decisions ORDER BY position").fetchall()
         self._execute("DROP TABLE trial")
         self._execute("DROP TABLE decisions")
-        self._running = lay_out(self._connection, self._header, rows)
+        self._running = lay_out(self._connection, LOG, self._header, rows)
         self.version = LOG_VERSION
         self._checksum = "checksum"
 
@@ -172,8 +172,8 @@ class LogTables:
         return stratum + MAX_SUBGROUPS * (self._own.stage - 2)
 
     def lookup(self, keys: Iterable[str]) -> dict[str, Earlier]:
-        """The decisions already made on these ids."""
-        rows = (self._row("WHERE id = ?", key)[0] for key in keys)
+        """Return the latest decision on each of these ids that has one."""
+        rows = (self._row("WHERE id = ? ORDER BY position DESC", key)[0] for key in keys)
         return {
             x.id: Earlier(
                 x.covariate_digest,
@@ -211,8 +211,10 @@ class LogTables:
         for index, (id_, (record, digest)) in enumerate(
             zip(ids or [], self._records(X, self.version), strict=True)
         ):
-            arm = stratum = count = covariates = None
-            if treatment[index] >= 0:
+            arm = stratum = count = None
+            if treatment[index] < 0:
+                covariates = self._kept_of_declined(record)
+            else:
                 arm = int(treatment[index])
                 covariates = json.dumps(record if notes is None else [*record, notes[index]])
                 n_enrolled += 1
@@ -230,6 +232,10 @@ class LogTables:
         self._connection.executemany(f"INSERT INTO decisions VALUES ({marks})", rows)
         if self.version > 1:
             self._execute("UPDATE trial SET checksum = ?", [self._seal()])
+
+    def _kept_of_declined(self, record: list[Any]) -> str | None:
+        """Return what the column `covariates` holds for a candidate who was declined."""
+        return None
 
     def frame(self) -> pd.DataFrame:
         """All decisions so far."""

@@ -61,6 +61,11 @@ def library_versions() -> dict[str, str]:
     return versions
 
 
+def describe_versions(versions: Mapping[str, str]) -> str:
+    """List libraries and their versions, for a message."""
+    return ", ".join(f"{name} {number}" for name, number in versions.items())
+
+
 def package_versions(modules: Iterable[str]) -> dict[str, str]:
     """The installed packages that provide these modules, leaving out Python's own."""
     roots = {name.partition(".")[0] for name in modules} - {"__main__", "skenrich"}

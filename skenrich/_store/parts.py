@@ -14,12 +14,12 @@ import pandas as pd
 from sklearn import model_selection
 
 from skenrich._data.encoding import Encoder, Levels
-from skenrich._data.plain import from_plain, to_plain
+from skenrich._data.plain import digest, from_plain, to_plain
 from skenrich._data.records import build_table, describe_table
 from skenrich._design.base import BaseDesigner, is_fitted
 from skenrich._kernels.forms import Constant, Expansion, Linear, Scale, Squared
 from skenrich._store.names import public
-from skenrich._store.pickles import check_python, dumps, loads
+from skenrich._store.pickles import check_python, dumps, loads, outline
 from skenrich._tilt.fitting.surfaces import Surfaces
 from skenrich.learners._borrowing import BorrowingLearner, is_pair
 from skenrich.learners._earlier_model import Borrowed
@@ -166,6 +166,36 @@ def unpack(value: Any, parts: list[dict[str, Any]], pickles: list[str], python: 
             arrays = {name: np.array(fields[name], dtype) for name, dtype in part["arrays"].items()}
             built.append(_RECORDS[kind](**fields | arrays))
     return from_plain(value, built.__getitem__)
+
+
+def settings_of(value: Any, parts: list[dict[str, Any]], pickles: list[str]) -> str:
+    """Return a digest of the settings of a packed value, without running any of its code.
+
+    The digest does not depend on the order of the parts, on the bytes of a pickle, or on a parameter
+    that has its default, which a later release may have added.
+    """
+    digests: list[str] = []
+
+    def with_digests(plain: Any) -> Any:
+        if isinstance(plain, dict) and "$part" in plain:
+            return digests[plain["$part"]]
+        if isinstance(plain, dict):
+            return {key: with_digests(item) for key, item in plain.items()}
+        return [with_digests(item) for item in plain] if isinstance(plain, list) else plain
+
+    for part in parts:
+        described = with_digests(part)
+        if part["kind"] == "pickle":
+            described = outline(pickles[part["index"]], digests.__getitem__)
+        elif part["kind"] == "instance":
+            given = described["fields"]["parameters"]
+            for name, parameter in inspect.signature(
+                _constructible(part["name"])
+            ).parameters.items():
+                if name in given and given[name] == to_plain(parameter.default, id):
+                    del given[name]
+        digests.append(digest(described))
+    return digest(with_digests(value))
 
 
 def _constructible(name: str) -> Any:

@@ -1,27 +1,40 @@
 """A trial's one file: an enrolment log that starts at Stage 1, with a table of all else that happened.
 
 One SQLite database, with `application_id` 0x534B4554. It has the tables of a log with several
-looks, but starts at Stage 1, and `trial` has the protocol's fingerprint. Each list of `covariates`
-ends with the date of entry. A `stratum` is a hash of the subgroup and the strata's labels, times
-32, plus the stage. Dates are days since 1970, or your own numbers.
+looks, but starts at Stage 1, and `trial` has the protocol's fingerprint. In `decisions`:
+
+- An `id` has a second row if a missing value arrived after the candidate was declined. An index
+  allows only one of its rows to have an arm.
+- The list of `covariates` of a subject ends with the date of entry. For a candidate who was declined
+  it lists only the positions of any missing values.
+- A `stratum` is a hash of the subgroup and the strata's labels, times 32, plus the stage.
+
+Dates are days since 1970, or your own numbers.
 
 The table `entries` has a row for all else: its `position`, `kind`, `time`, a JSON `body`, and the
 SHA-256 `digest` of that text. The header's checksum covers all but the bodies.
 
 - `protocol`: `state`, `parts`, `models` and `versions`, as in a design; the protocol in `words`;
-  and its `fingerprint`
-- `columns`: the first candidate, as a `table` that fixes the names and types; and whether the trial
-  `has_dates`
+  its `fingerprint`; and the `format` in which the trial began
+- `columns`: the first candidate, as a `table` that fixes the names and types; whether the trial
+  `has_dates`; and their time `zone`, as a name or as seconds east of UTC
 - `correction`: the new `records` and `dates` by id, and the `reason`
+- `departure`: the `departures` that a call to enrol put on record; the keys of the doubts that it
+  `answered`; and any subjects who were randomised `in_error`, each with their `id`, `record`,
+  `date`, `stage` and `treatment`
 - `look`: an `id` from its data; its `date`; the `advised` and the final `decision`, and whether
   that is `by_test`; the committee's `choice`; the next stage's locked `design`; `n_tested`, the
   stages tested so far; those newly `fixed`, and the later ones as they were `seen`; any enlarged
-  `last_size`; what any `borrowed` model predicts for the first subjects; and `departures`
+  `last_size`; what any `borrowed` model predicts for the first subjects; the test's `statistics`,
+  with the library `versions` that gave them; and `departures`
 - `end`: its `date`, the number of stages used as `n_used`, the remaining ones as `fixed`, and
-  `departures`
+  `statistics`, `versions` and `departures`
 
-A fixed stage has each subject's `outcome` in the order of enrolment and, for survival, each `event`
-and the date of its `end`.
+A stage that is fixed or seen has its subjects' `ids`, each one's `outcome` and, for survival, each
+`event` and the date of its `end`. `_plan/on_record.py` lists the statistics.
+
+Version 1 has one row for each id, and no `format`, `zone`, `departure`, `ids` or `statistics`. Its
+table of decisions is laid out again, with the same rows, by the first call that adds to the file.
 """
 
 import hashlib
@@ -32,12 +45,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from skenrich._data.records import gaps_in
 from skenrich._store.atomic import staged
-from skenrich._store.database import DamageError, transaction
+from skenrich._store.database import DamageError, refuse_stale_journal, transaction
+from skenrich._store.decisions import Candidates
 from skenrich._store.log_format import (
     LOG_VERSION,
     STAGES,
     Layout,
+    Row,
     StageRow,
     check_layout,
     checksum,
@@ -45,19 +61,35 @@ from skenrich._store.log_format import (
     schema,
 )
 from skenrich._store.log_tables import LogTables, now
+from skenrich._typing import Array
 from skenrich._version import __version__
 
-TRIAL_VERSION = 1
+TRIAL_VERSION = 2
 _ENTRIES = """CREATE TABLE entries (
         position INTEGER PRIMARY KEY, kind TEXT NOT NULL, time TEXT NOT NULL, digest TEXT NOT NULL,
         body TEXT NOT NULL)"""
+_STAGES_IN_A_KEY = 32
+
+
+def _decisions_schema(version: int) -> list[str]:
+    """Return the statements that lay out the table of decisions and its indexes."""
+    _, table, blocks = schema(LOG_VERSION)
+    if version == 1:
+        return [table, blocks]
+    return [
+        table.replace("id TEXT NOT NULL UNIQUE", "id TEXT NOT NULL"),
+        blocks,
+        "CREATE INDEX ids ON decisions (id)",
+        "CREATE UNIQUE INDEX one_arm_each ON decisions (id) WHERE treatment IS NOT NULL",
+    ]
+
+
 _LAYOUT = Layout(
     "trial file",
     int.from_bytes(b"SKET"),
     TRIAL_VERSION,
-    lambda _: [*schema(LOG_VERSION), STAGES, _ENTRIES],
+    lambda version: [schema(LOG_VERSION)[0], *_decisions_schema(version), STAGES, _ENTRIES],
 )
-_STAGES_IN_A_KEY = 32
 
 
 class Entry(NamedTuple):
@@ -75,10 +107,54 @@ class TrialTables(LogTables):
     first_stage = 1
 
     def _check_layout(self, path: Path) -> int:
-        check_layout(self._connection, path, _LAYOUT)
+        self._format = check_layout(self._connection, path, _LAYOUT)
         rows = self._execute("SELECT position, kind, time, digest FROM entries ORDER BY position")
         self.entries = [Entry(*row) for row in rows]
         return LOG_VERSION
+
+    def _upgrade(self) -> None:
+        """Bring an older file to the latest format. Until the transaction commits, the old file stands."""
+        if self._format == TRIAL_VERSION:
+            return
+        rows = self._execute("SELECT * FROM decisions ORDER BY position").fetchall()
+        self._execute("DROP TABLE decisions")
+        for statement in _decisions_schema(TRIAL_VERSION):
+            self._execute(statement)
+        marks = ", ".join("?" * (len(Row._fields) + 1))
+        self._connection.executemany(f"INSERT INTO decisions VALUES ({marks})", rows)
+        self._execute(f"PRAGMA user_version = {TRIAL_VERSION}")
+        self._format = TRIAL_VERSION
+
+    def append(self, candidates: Candidates, treatment: Array) -> None:
+        self._upgrade()
+        super().append(candidates, treatment)
+
+    def _kept_of_declined(self, record: list[Any]) -> str | None:
+        gaps = gaps_in(record)
+        return json.dumps(gaps) if gaps else None
+
+    def gaps_of(self, key: str) -> list[int] | None:
+        """Return the positions of a declined candidate's missing values; None if none are on record."""
+        row, _ = self._row("WHERE id = ? ORDER BY position DESC", key)
+        return None if row is None or row.covariates is None else list(json.loads(row.covariates))
+
+    def screened_since(self, position: int) -> list[tuple[int | str, list[Any] | None]]:
+        """Return each id from this position on, with its covariates and date if it was enrolled."""
+        query = "SELECT id, id_is_number, treatment, covariates FROM decisions WHERE position >= ?"
+        rows = self._execute(f"{query} ORDER BY position", [position])
+        return [
+            (int(id_) if is_number else id_, None if arm is None else json.loads(covariates))
+            for id_, is_number, arm, covariates in rows
+        ]
+
+    def stage_of(self, key: str) -> int:
+        """Return the stage in which this id was enrolled, or 0 if it was not."""
+        row, _ = self._row("WHERE id = ? AND treatment IS NOT NULL", key)
+        return 0 if row is None else sum(x.first_position <= row.position for x in self.stages)
+
+    def checksum_after(self, n_screened: int) -> int:
+        """Return the running checksum of the first so many decisions, or 0 if there are fewer."""
+        return self._row("WHERE position = ?", n_screened - 1)[1]
 
     def _seal(self) -> int:
         return checksum(self.entries, super()._seal())
@@ -123,7 +199,8 @@ class TrialTables(LogTables):
         return text
 
     def add(self, kind: str, body: Any) -> None:
-        """Record one more."""
+        """Append an entry."""
+        self._upgrade()
         self.entries.append(_insert(self._connection, len(self.entries), kind, body))
         self._execute("UPDATE trial SET checksum = ?", [self._seal()])
 
@@ -147,15 +224,12 @@ def create(path: Path, protocol: dict[str, Any], seed: int, first: StageRow) -> 
         now(),
         __version__,
     ]
+    refuse_stale_journal(path)
     with (
         staged(path, overwrite=False) as scratch,
         transaction(scratch, name=path, noun=_LAYOUT.noun) as connection,
     ):
-        running = lay_out(connection, header, [])
-        connection.execute(f"PRAGMA application_id = {_LAYOUT.application_id}")
-        connection.execute(f"PRAGMA user_version = {TRIAL_VERSION}")
-        connection.execute(STAGES)
-        connection.execute(_ENTRIES)
+        running = lay_out(connection, _LAYOUT, header, [])
         connection.execute(f"INSERT INTO stages VALUES (?{', ?' * (len(first) - 1)})", first)
         entry = _insert(connection, 0, "protocol", protocol)
         seal = checksum([entry], checksum([header, first], running))

@@ -22,6 +22,7 @@ from skenrich._plan.closed_result import ClosedResult, LearnedPopulation
 from skenrich._plan.evaluate import evaluate
 from skenrich._plan.event_tally import life_table
 from skenrich._plan.mode import Mode, with_next_stage
+from skenrich._plan.on_record import pvalues_on_record, stages_on_record
 from skenrich._plan.overrun import count_where_covered
 from skenrich._plan.plan import AnalysisPlan
 from skenrich._plan.resolve import plan_closed
@@ -243,6 +244,8 @@ class ClosedTest(StagewiseTest[ClosedResult]):
             looks = looks_on_record(prepared, self.design, earlier_designs)
             reduced = rule.reduce(plan, prepared.subjects).after(*looks)
             evidence = reduced.evidence(plan)
+            stages = stages_on_record(evidence.by_population, test.procedure.null)
+            evidence = replace(evidence, by_population=stages)
             reasons = rule.reasons()
             if plan.reads_prospects and n_stages < len(sizes):
                 following = prepared.planning_rule(
@@ -256,7 +259,7 @@ class ClosedTest(StagewiseTest[ClosedResult]):
                 prepared.record,
                 evidence,
                 evaluate(plan, evidence),
-                test.procedure.test(evidence.by_population),
+                pvalues_on_record(test.procedure.test(stages)),
                 rule.titles(populations),
                 partial(reduced.selected, plan, evidence),
                 reasons,

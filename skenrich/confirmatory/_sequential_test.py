@@ -1,6 +1,7 @@
 """Stopping early, and re-estimating the size."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from skenrich._data.settings import read_looks, refuse_settings
 from skenrich._design.unwrap import unwrap
 from skenrich._plan.evaluate import CONTINUE, evaluate
 from skenrich._plan.mode import Mode, with_next_stage
+from skenrich._plan.on_record import pvalues_on_record, stages_on_record
 from skenrich._plan.plan import AnalysisPlan
 from skenrich._plan.resolve import plan_sequential
 from skenrich._plan.results import SequentialResult
@@ -202,6 +204,7 @@ class SequentialTest(StagewiseTest[SequentialResult]):
             prepared = PreparedTrial.of(design, trial, cautions)
             rule = prepared.analyser(test.direction, schedule)
             evidence = rule.reduce(plan, prepared.subjects).evidence(plan)
+            evidence = replace(evidence, enrolled=stages_on_record(evidence.enrolled, test.null))
             _require_tests(evidence.enrolled)
             tally = prepared.record.tally
             for message in unfinished_stages(tally, sum(plan.sizes), test.rules.events):
@@ -218,7 +221,7 @@ class SequentialTest(StagewiseTest[SequentialResult]):
             following = prepared.planning_rule(self.design, test, test.direction)
             evidence = with_next_stage(plan, evidence, following)
             evaluation = evaluate(plan, evidence)
-        pvalues = test.rules.procedure.test(evidence.enrolled)
+        pvalues = pvalues_on_record(test.rules.procedure.test(evidence.enrolled))
         result = SequentialResult(test, plan.sizes, prepared.record, evidence, evaluation, pvalues)
         self._publish(
             trial.X.names,

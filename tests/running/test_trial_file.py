@@ -201,7 +201,7 @@ def test_sites_that_race_open_a_stage_once_and_never_overfill_it(tmp_path):
         "DELETE FROM decisions WHERE position = (SELECT max(position) FROM decisions)",
         "UPDATE stages SET n_subjects = 30",
         "UPDATE trial SET seed = '1'",
-        "PRAGMA user_version = 2",
+        "PRAGMA user_version = 3",
     ],
 )
 def test_a_damaged_or_newer_file_is_refused_and_left_alone(statement, tmp_path):
@@ -247,8 +247,6 @@ def test_a_corrected_covariate_is_on_record(tmp_path):
     look = trial.look(outcomes(trial))
     assert look.design.prevalence_.tolist() == pytest.approx([11 / 24, 13 / 24])
     assert "The assay was misread" in look.departures[0]
-    with pytest.raises(ValueError, match="no look has seen"):
-        fill(trial.advance(look)).correct(candidates([0]), [0], reason="No, it was right")
 
 
 def test_a_saved_trial_opens_and_goes_on_as_it_would_have(tmp_path):

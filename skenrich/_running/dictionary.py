@@ -1,0 +1,303 @@
+"""A trial's data dictionary: each column's kind and labels, the ids and their form, and the dates.
+
+Every candidate is checked against the dictionary before anyone is randomised, so that no row can
+enter a trial which a look would fail to read, or would read as something else. The dictionary is
+worked out from the rows in the trial's file, so it cannot disagree with them.
+"""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skenrich._data.columns import read_numbers
+from skenrich._data.encoding import are_measurements
+from skenrich._data.frames import column, column_names, describe_column, is_frame
+from skenrich._data.labels import (
+    appearance,
+    check_case,
+    clean_key,
+    clean_label,
+    declared_labels,
+    factorise,
+    parse_number,
+    spelt_number,
+)
+from skenrich._data.numerals import describe_marked_column, describe_thousands_points
+from skenrich._data.plain import from_plain
+from skenrich._data.problems import listing, quiet
+from skenrich._data.spellings import Spellings, subgroup_key
+from skenrich._data.subgroups import locate
+from skenrich._data.trial import Covariates
+from skenrich._design.unwrap import unwrap
+from skenrich._running.arrivals import Arrivals
+from skenrich._running.doubts import Doubt
+from skenrich._running.history import History
+from skenrich._store.trial_file import TrialTables
+from skenrich._typing import Array
+
+# Of a measurement, only so many distinct values are kept. So many whole rows are kept too.
+_N_EXAMPLES = 200
+# What is typed in place of a measurement: a limit of detection, or a word for a missing value.
+_IN_PLACE_OF_A_NUMBER = re.compile(
+    r"[<>\u2264\u2265~]=?\s*[\d.,]+|[.?-]|n/?a|nd|nan|null|missing|unknown|not done", re.IGNORECASE
+)
+
+
+@dataclass
+class Column:
+    """What the subjects so far have had in one column."""
+
+    name: Any
+    is_declared: bool  # as a categorical, so that even its numbers are labels
+    is_stratum: bool  # of the subgroups or the randomisation
+    values: Spellings = field(default_factory=Spellings)
+    began_as_number: bool | None = None  # None until the column has had a value
+    has_words: bool = False
+    has_gaps: bool = False
+
+    @property
+    def is_labels(self) -> bool:
+        """Whether each distinct value is a label of its own."""
+        return self.is_declared or self.is_stratum or self.has_words
+
+    def add(self, cells: Any) -> None:
+        """Take in the values of more subjects."""
+        for label in map(clean_label, dict.fromkeys(cells)):
+            if label is None:
+                self.has_gaps = True
+                continue
+            if self.began_as_number is None:
+                self.began_as_number = isinstance(label, int | float)
+            self.has_words = self.has_words or spelt_number(label) is None
+            if self.is_labels or len(self.values) < _N_EXAMPLES:
+                self.values.add([label])
+
+    def check(self, given: pd.Series, named: list[Any]) -> list[Doubt]:
+        """Raise if new candidates' values cannot join the column, and return any doubts about them.
+
+        `named` are the column's labels that the protocol mentions.
+        """
+        name = describe_column(self.name)
+        labels = factorise(given, name)[1]
+        new = [label for label in labels if self.values.same(label) is None]
+        if not new:
+            return []
+        if any(not isinstance(label, str | int | float) for label in new):
+            Covariates(given.to_frame(self.name)).encoder()  # which says what a column may hold
+        every = self.values.known + new
+        words = [label for label in every if spelt_number(label) is None]
+        if self.is_declared:
+            return self._doubts_about_labels(new, named)
+        if not words or (self.began_as_number and not self.has_words):
+            self._require_numbers(given, new)
+            points = describe_thousands_points(every, name)
+            doubts = [] if points is None else [Doubt(f"points in {name}", points)]
+            return doubts + (self._doubts_about_labels(new, named) if self.is_stratum else [])
+        marks = None if self.has_words else describe_marked_column(new, name)
+        if marks is not None:
+            raise ValueError(marks)
+        return self._doubts_about_mixture(every, words) + self._doubts_about_labels(new, named)
+
+    def _require_numbers(self, given: pd.Series, new: list[Any]) -> None:
+        name = describe_column(self.name)
+        read_numbers(given, name)
+        codes = [label for label in new if spelt_number(label) is None]
+        if codes:
+            raise ValueError(
+                f"The trial has numbers in {name}, such as {listing(self.values.known, 3)}, but now "
+                f"there is {codes[0]!r}, whose leading zero makes it a label and not the number "
+                f"{parse_number(codes[0]):g}. Give the column as it was first given."
+            )
+
+    def _doubts_about_mixture(self, every: list[Any], words: list[Any]) -> list[Doubt]:
+        """Text among measurements would turn every one of them into a label."""
+        name = describe_column(self.name)
+        numbers = [label for label in every if spelt_number(label) is not None]
+        text = (
+            f"The {name} would hold numbers, such as {listing(numbers[:2])}, beside the text "
+            f"{listing(words, 3)}. Give a number or NaN in place of that text, by Trial.correct if it "
+            "is already in the trial."
+        )
+        if not self.is_stratum and are_measurements(every):
+            raise ValueError(text)
+        has_fractions = any(spelt_number(number) % 1 for number in numbers)
+        stand_ins = [x for x in words if _IN_PLACE_OF_A_NUMBER.fullmatch(str(x))]
+        if has_fractions and len(stand_ins) == len(words):
+            return [Doubt(f"text in {name}", text)]
+        return []
+
+    def _doubts_about_labels(self, new: list[Any], named: list[Any]) -> list[Doubt]:
+        name = describe_column(self.name)
+        check_case([*self.values.known, *new], f"The {name}")
+        planned = Spellings(named)
+        new = [label for label in new if planned.same(label) is None]
+        if named:
+            check_case([*planned.known, *new], f"With the protocol's labels, the {name}")
+        pairs = self.values.near_matches(new)
+        pairs += [(x, planned.near(x)) for x in new if planned.near(x) is not None]
+        doubts = [
+            Doubt(
+                f"label {label!r} in {name}",
+                f"The label {label!r} in {name} nearly matches {other!r}, but would be a label of its "
+                "own. Use one spelling, and mend any earlier row with Trial.correct.",
+            )
+            for label, other in pairs
+        ]
+        is_paired = {label for label, _ in pairs}
+        for label in new:
+            form = self.values.describe_other_form(label)
+            if form is not None and label not in is_paired:
+                doubts.append(Doubt(f"form of {name}", f"In {name}, the label {form}."))
+        return doubts
+
+
+class Dictionary:
+    """The dictionary of the rows that have been read so far. `update` reads those that came since.
+
+    The subjects in `without` are left out, so that their corrections are not judged by their faults.
+    """
+
+    def __init__(self, without: Collection[str] = ()) -> None:
+        self._without = without
+        self._n_corrections = 0
+        self._clear()
+
+    def _clear(self) -> None:
+        self.ids = Spellings()
+        self.columns: list[Column] = []
+        self.subgroups: dict[Any, tuple[Any, ...]] = {}  # their labels, by `subgroup_key`
+        self.examples: list[list[Any]] = []  # the first subjects' covariates
+        self.entry_days: set[float] = set()
+        self._subgroup_columns: list[int] = []
+        self._n_read = 0
+
+    def with_columns(self, history: History) -> "Dictionary":
+        """Return this dictionary or, if a call has only now given the trial its columns, a new one."""
+        if self.columns:
+            return self
+        dictionary = Dictionary()
+        dictionary._lay_out(history)
+        return dictionary
+
+    def _lay_out(self, history: History) -> None:
+        template = history.template
+        design = unwrap(history.terms.design)
+        if design.blueprint.subgroup is not None and not design.steps:
+            self._subgroup_columns = locate(template, design.blueprint.subgroup, "subgroup")
+        strata = list(self._subgroup_columns)
+        if history.terms.stratify_by:
+            strata += locate(template, history.terms.stratify_by, "stratify_by")
+        self.columns = [
+            Column(
+                name, declared_labels(column(template, position)) is not None, position in strata
+            )
+            for position, name in enumerate(column_names(template))
+        ]
+
+    def update(self, tables: TrialTables, history: History) -> None:
+        """Read the rows that the file has gained, or all of them after a correction."""
+        if len(history.corrections) != self._n_corrections:
+            self._n_corrections = len(history.corrections)
+            self._clear()
+        if not self.columns and history.template is not None:
+            self._lay_out(history)
+        rows = tables.screened_since(self._n_read)
+        self.ids.add(id_ for id_, _ in rows)
+        self.ids.add(subject["id"] for subject in history.in_error.values())
+        corrected = history.corrected_records
+        dates = history.corrected_dates
+        subjects = {str(id_): x for id_, x in rows if x and str(id_) not in self._without}
+        records = from_plain([corrected.get(key, x[:-1]) for key, x in subjects.items()])
+        for position, own in enumerate(self.columns):
+            own.add(record[position] for record in records)
+        self.subgroups = self.subgroups_in(records) | self.subgroups
+        self.examples += records[: _N_EXAMPLES - len(self.examples)]
+        days = (dates.get(key, x[-1]) for key, x in subjects.items())
+        self.entry_days.update(day for day in days if day is not None)
+        self._n_read += len(rows)
+
+    def subgroups_in(self, records: list[list[Any]]) -> dict[Any, tuple[Any, ...]]:
+        """Return the labels of the subgroups that these records have, by `subgroup_key`."""
+        distinct = dict.fromkeys(tuple(x[j] for j in self._subgroup_columns) for x in records)
+        return {subgroup_key(labels): clean_key(labels) for labels in distinct if labels}
+
+    @property
+    def empty(self) -> list[Any]:
+        """The names of the columns that have never had a value."""
+        return [own.name for own in self.columns if self.examples and own.began_as_number is None]
+
+    def conform(self, arrivals: Arrivals) -> Arrivals:
+        """Give each id and label that looks like a known one the spelling that the trial has."""
+        X = arrivals.X
+        if not arrivals.ids:
+            return arrivals
+        for position in range(X.shape[1]):
+            values = column(X, position)
+            if values.dtype.kind in "biuf":
+                continue
+            known = self.columns[position].values if self.columns else Spellings()
+            cells = list(values)
+            conformed = _conformed(cells, known)
+            if any(old is not new for old, new in zip(cells, conformed, strict=True)):
+                X = _with_column(X, position, conformed)
+        return arrivals._replace(X=X, ids=_conformed(arrivals.ids, self.ids))
+
+    def doubts_about_ids(self, ids: list[int | str]) -> list[Doubt]:
+        """Question new ids that may be known people, as nobody may be randomised twice."""
+        new = [x for x in {str(x): x for x in ids}.values() if self.ids.same(x) is None]
+        pairs = self.ids.near_matches(new)
+        doubts = [
+            Doubt(
+                f"id {id_}",
+                f"The id {id_!r} nearly matches {other!r}. If they are one person, spell the id as "
+                f"{other!r}, or they would be randomised twice.",
+            )
+            for id_, other in pairs
+        ]
+        forms = [] if pairs else list(filter(None, map(self.ids.describe_other_form, new)))
+        if forms:
+            advice = "Read ids as text, as with read_csv(dtype=str)."
+            doubts.append(Doubt("form of the ids", f"The id {forms[0]}. {advice}"))
+        return doubts
+
+    def doubts_about_values(self, new: Arrivals, named: list[tuple[Any, ...]]) -> list[Doubt]:
+        """Check new candidates' covariates. `named` are the subgroups that the protocol mentions."""
+        index = pd.Index(new.ids, dtype=object, name="id")  # so that an error names the subject
+        labels = dict(zip(self._subgroup_columns, zip(*named, strict=True), strict=False))
+        doubts = []
+        with quiet():  # a few candidates say nothing of a column as a whole
+            for position, own in enumerate(self.columns):
+                given = pd.Series(column(new.X, position)).set_axis(index)
+                doubts += own.check(given, list(labels.get(position, ())))
+        return doubts
+
+
+def _conformed(cells: list[Any], known: Spellings) -> list[Any]:
+    """Return the cells, with text that looks like a known or an earlier label in that spelling."""
+    first: dict[str, Any] = {}
+    changed = {}
+    for text in dict.fromkeys(cell for cell in cells if isinstance(cell, str)):
+        label = text.strip()
+        own = known.same(label)
+        if own is None:
+            own = first.setdefault(appearance(label), label)
+        if not appearance(label):
+            own = ""
+        if str(own) != label:
+            changed[text] = own
+    return [changed.get(cell, cell) if isinstance(cell, str) else cell for cell in cells]
+
+
+def _with_column(X: Any, position: int, cells: list[Any]) -> Any:
+    values: Array = np.fromiter(cells, object, len(cells))
+    if is_frame(X):
+        X = X.copy()
+        X.isetitem(position, pd.Series(values, X.index, object).to_numpy())
+        return X
+    X = X.astype(object)
+    X[:, position] = values
+    return X
