@@ -29,6 +29,8 @@ def loose_key(label: Any) -> Hashable:
     It ignores case, accents, the width of letters, separators and leading zeros.
     """
     text = normalise_text(str(label))
+    if text.isascii() and text.isdecimal():  # the commonest id, which needs none of the patterns
+        return (text.lstrip("0") or "0",)
     if not text.isascii():
         text = _DASH.sub("-", _ACCENT.sub("", unicodedata.normalize("NFKD", text)))
     if _REWRITTEN_NUMBER.fullmatch(text):
@@ -82,20 +84,32 @@ class Spellings:
         text = str(label)
         return self._by_text.get(text if text in self._by_text else normalise_text(text))
 
+    def conform(self, cells: list[Any]) -> list[Any]:
+        """Return the cells, with text that looks like a known or an earlier one in that spelling."""
+        first = {"": ""}
+        changed = {}
+        for text in dict.fromkeys(cell for cell in cells if isinstance(cell, str)):
+            label = text.strip()
+            own = self.same(label)
+            if own is None:
+                own = first.setdefault(normalise_text(label), label)
+            if str(own) != label:
+                changed[text] = own
+        return [changed.get(cell, cell) if isinstance(cell, str) else cell for cell in cells]
+
     def near(self, label: Any) -> Any:
         """Return a known spelling that is a near match of this new label, or None."""
         return self._by_key.get(loose_key(label))
 
     def near_matches(self, labels: Iterable[Any]) -> list[tuple[Any, Any]]:
         """Pair each of some new labels with a known or an earlier new one that it nearly matches."""
-        earlier = Spellings()
+        earlier: dict[Hashable, Any] = {}
         pairs = []
         for label in labels:
-            other = self.near(label)
-            other = earlier.near(label) if other is None else other
-            if other is not None:
+            key = loose_key(label)
+            other = self._by_key.get(key, earlier.setdefault(key, label))
+            if other is not label:
                 pairs.append((label, other))
-            earlier.add([label])
         return pairs
 
     def describe_other_form(self, label: Any) -> str | None:

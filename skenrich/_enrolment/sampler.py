@@ -11,7 +11,7 @@ from skenrich._data.columns import check_aligned, check_lengths, read_ids
 from skenrich._data.frames import as_candidates
 from skenrich._data.settings import MAX_BLOCK_SIZE, check_count, entropy
 from skenrich._design.unwrap import unwrap_fitted
-from skenrich._enrolment.screening import decide
+from skenrich._enrolment.screening import ScreenedIds, decide
 from skenrich._store.decisions import Candidates, Decisions, MemoryLog, Terms
 from skenrich._store.log import FileLog, Opening
 from skenrich._store.log_tables import Identity
@@ -88,6 +88,7 @@ class TiltSampler:
             raise ValueError(
                 "block_size needs a subgroup design: a tilt has no strata to block in."
             )
+        self._ids = ScreenedIds()
         self._log: MemoryLog | FileLog
         if log is None:
             self._log = MemoryLog(Terms(entropy(random_state), n_subjects, block_size, rule.stage))
@@ -137,7 +138,8 @@ class TiltSampler:
             a dict or a Series.
         ids : array-like of shape (n_candidates,), optional
             Whole numbers or text; required with a log. An id that was screened before, in any
-            stage, gets its first decision again, and is an error if its covariates have changed.
+            stage, gets its first decision again, and is an error if its covariates have changed. So
+            is an id that nearly matches another, as 1 does "0001", if their covariates are the same.
 
         Returns
         -------
@@ -160,5 +162,5 @@ class TiltSampler:
         strata = None if self._log.terms.block_size is None else rule.strata(features)
         candidates = Candidates(X, ids, *rule.enrolment(features), strata)
         with self._log.transaction(write=True) as tables:
-            decisions = decide(tables, candidates)
+            decisions = decide(tables, self._ids.conform(tables, candidates))
         return decisions.frame(index)

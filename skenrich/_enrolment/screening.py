@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from skenrich._data.frames import take
-from skenrich._data.problems import listing
+from skenrich._data.problems import listing, warn
+from skenrich._data.spellings import Spellings
 from skenrich._stats.randomisation import draw_candidates
 from skenrich._store.decisions import Candidates, Decisions, Earlier, MemoryLog, with_blocks
 from skenrich._store.log_tables import LogTables
@@ -57,6 +58,45 @@ def _decide_new(tables: LogTables | MemoryLog, candidates: Candidates) -> Decisi
     elif n_screened:
         tables.append(candidates.take(np.arange(n_screened)), treatment[:n_screened])
     return Decisions(acceptance, propensity, treatment)
+
+
+class ScreenedIds:
+    """A log's ids, with which a sampler knows a candidate whose id comes in another spelling."""
+
+    def __init__(self) -> None:
+        self._known = Spellings()
+        self._n_read = 0
+
+    def conform(self, tables: LogTables | MemoryLog, candidates: Candidates) -> Candidates:
+        """Spell the ids as the log does. A near match is an error if its covariates are the same too."""
+        if not candidates.ids:
+            return candidates
+        added = tables.ids_since(self._n_read)
+        self._known.add(added)
+        self._n_read += len(added)
+        ids = self._known.conform(candidates.ids)
+        rows = {str(id_): row for row, id_ in enumerate(ids)}
+        new = [ids[row] for key, row in rows.items() if self._known.same(key) is None]
+        pairs = self._known.near_matches(new)
+
+        def digests(id_: int | str) -> list[str]:
+            if str(id_) not in rows:
+                return [tables.lookup([str(id_)])[str(id_)].digest]
+            return tables.digests(take(candidates.X, np.array([rows[str(id_)]])))[0]
+
+        for id_, other in pairs:
+            if set(digests(id_)) & set(digests(other)):
+                raise ValueError(
+                    f"The id {id_!r} nearly matches {other!r}, and has the same covariates, so one "
+                    "person would be randomised twice. Use one spelling or, for two people, ids that "
+                    "differ more. Nothing in this call was recorded."
+                )
+        if pairs:
+            warn(
+                f"The id {pairs[0][0]!r} nearly matches {pairs[0][1]!r}, but has other covariates. They "
+                "are screened as two people."
+            )
+        return candidates._replace(ids=ids)
 
 
 def check_unchanged(

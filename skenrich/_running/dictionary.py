@@ -17,7 +17,6 @@ from skenrich._data.columns import read_numbers
 from skenrich._data.encoding import are_measurements
 from skenrich._data.frames import column, column_names, describe_column, is_frame
 from skenrich._data.labels import (
-    appearance,
     check_case,
     clean_key,
     clean_label,
@@ -241,10 +240,10 @@ class Dictionary:
                 continue
             known = self.columns[position].values if self.columns else Spellings()
             cells = list(values)
-            conformed = _conformed(cells, known)
+            conformed = known.conform(cells)
             if any(old is not new for old, new in zip(cells, conformed, strict=True)):
                 X = _with_column(X, position, conformed)
-        return arrivals._replace(X=X, ids=_conformed(arrivals.ids, self.ids))
+        return arrivals._replace(X=X, ids=self.ids.conform(arrivals.ids))
 
     def doubts_about_ids(self, ids: list[int | str]) -> list[Doubt]:
         """Question new ids that may be known people, as nobody may be randomised twice."""
@@ -274,22 +273,6 @@ class Dictionary:
                 given = pd.Series(column(new.X, position)).set_axis(index)
                 doubts += own.check(given, list(labels.get(position, ())))
         return doubts
-
-
-def _conformed(cells: list[Any], known: Spellings) -> list[Any]:
-    """Return the cells, with text that looks like a known or an earlier label in that spelling."""
-    first: dict[str, Any] = {}
-    changed = {}
-    for text in dict.fromkeys(cell for cell in cells if isinstance(cell, str)):
-        label = text.strip()
-        own = known.same(label)
-        if own is None:
-            own = first.setdefault(appearance(label), label)
-        if not appearance(label):
-            own = ""
-        if str(own) != label:
-            changed[text] = own
-    return [changed.get(cell, cell) if isinstance(cell, str) else cell for cell in cells]
 
 
 def _with_column(X: Any, position: int, cells: list[Any]) -> Any:

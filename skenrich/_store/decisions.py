@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from itertools import islice
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -149,6 +150,11 @@ class MemoryLog:
             digest = self.digests(take(batch.X, np.array([row])))[0][0]
             found[key] = Earlier(digest, *(values[row] for values in batch.decisions))
         return found
+
+    def ids_since(self, position: int) -> list[int | str]:
+        """Return the id of each decision from this position on, counting only those that have one."""
+        newest = islice(reversed(self._positions), len(self._positions) - position)
+        return list(newest)[::-1]
 
     def digests(self, X: Any) -> list[list[str]]:
         """The digest of each row of covariates, as a list of one."""

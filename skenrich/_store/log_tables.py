@@ -185,6 +185,12 @@ class LogTables:
             if x is not None
         }
 
+    def ids_since(self, position: int) -> list[int | str]:
+        """Return the id of each decision from this position on."""
+        query = "SELECT id, id_is_number FROM decisions WHERE position >= ? ORDER BY position"
+        with _as_damage():
+            return [int(x) if is_number else x for x, is_number in self._execute(query, [position])]
+
     def _records(self, X: Any, version: int) -> list[tuple[list[Any], str]]:
         """Each row of covariates as a format keeps it, with its digest."""
         if version == 1:

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from running.clinic import KEEP_ALL, PEOPLE, SIZE, numbers_of, outcomes, screen, start
+from running.clinic import KEEP_ALL, NOISE, PEOPLE, SIZE, numbers_of, outcomes, screen, start
+from sklearn.base import clone
 
-from skenrich import EnrichmentWarning, Trial
+from skenrich import EnrichmentWarning, TiltSampler, Trial, trial_outcomes
 from skenrich.confirmatory import SelectionDesigner
 
 ANY_LABELS = SelectionDesigner(subgroup="marker", thresholds=-9, measure="statistic")
@@ -243,3 +244,19 @@ def test_a_named_subgroup_that_never_comes_is_noticed(tmp_path):
     with pytest.raises(ValueError, match="names the subgroup 'pos'"):
         trial.screen(people[30:SIZE], range(30, SIZE))
     assert trial.finish(outcomes(trial), reason="Wrong labels").analysis is None
+
+
+@pytest.mark.parametrize("has_file", [False, True])
+@pytest.mark.parametrize(("first", "again"), [("0001", 1), ("AB-1", "ab 1"), (101, "101.0")])
+def test_a_sampler_does_not_randomise_another_spelling_either(first, again, has_file, tmp_path):
+    design = clone(ANY_LABELS).fit(PEOPLE, trial_outcomes(NOISE, np.arange(600) // 2 % 2))
+    sampler = TiltSampler(design, log=tmp_path / "log" if has_file else None)
+    with pytest.raises(ValueError, match="nearly matches"):
+        sampler.screen(PEOPLE.iloc[[0, 0]], [first, again])
+    decision = sampler.screen(PEOPLE[:1], [first])
+    assert sampler.screen(PEOPLE[:1], [f"\ufeff{first}"]).equals(decision)
+    with pytest.raises(ValueError, match="nearly matches"):
+        sampler.screen(PEOPLE[:1], [again])
+    with pytest.warns(EnrichmentWarning, match="two people"):
+        sampler.screen(PEOPLE[1:2], [again])
+    assert sampler.n_screened_ == 2
