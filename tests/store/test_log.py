@@ -203,7 +203,9 @@ def test_the_log_leads_to_the_same_analysis(tmp_path, wrapped, no_warning):
         )
     rng = np.random.default_rng(1)
     late = messy_covariates(400, rng).assign(site=lambda X: X["site"] + " ")
-    sampler = TiltSampler(design.fit(X, y), log=tmp_path / "log", random_state=0)
+    with pytest.warns(EnrichmentWarning, match="harm"):  # these data favour higher outcomes
+        design.fit(X, y)
+    sampler = TiltSampler(design, log=tmp_path / "log", random_state=0)
     decisions = sampler.screen(late, ids=late.index).dropna()
     table = pd.DataFrame(
         {"patient": decisions.index.astype(str), "change": rng.normal(size=len(decisions))}
