@@ -445,8 +445,9 @@ class Trial:
 
         The trial's type I error covers only the analysis in its protocol. An analysis of these data is
         **descriptive**, unless the written protocol planned it, with its own share of alpha. Even then
-        it must allow for the enrichment: give it the fitted design, as ``look.design`` has it. It does
-        not allow for an early stop, nor for follow-up whose length depended on the results.
+        it must allow for the enrichment: ``AdaptiveATEEstimator()`` gives the effect in those who were
+        enrolled, and ``ClosedTest(look.design)`` tests named populations. Neither allows for an early
+        stop on another endpoint, nor for follow-up whose length depended on the results.
 
         Parameters
         ----------
