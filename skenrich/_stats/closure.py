@@ -44,7 +44,11 @@ class Intersections:
         self._scores = normal_score(pvalues)
         if size > 1:
             assert self._correlation is not None
-            self._table[0], self._table[1] = subset_bounds(self._scores, self._correlation)
+            if size == 2:  # the commonest family needs only one bound, which is exact
+                largest = np.maximum(*self._scores.T)
+                self._table[:, 3] = exceedance(largest, self._correlation)
+            else:
+                self._table[:, 1:] = subset_bounds(self._scores, self._correlation)
         self._table[:, bits] = pvalues.T
 
     @property

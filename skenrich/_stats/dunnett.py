@@ -54,38 +54,44 @@ def exceedance_bounds(threshold: Array, correlation: Array) -> tuple[Array, Arra
     """Return a lower and an upper bound on `exceedance`, which are exact for a pair."""
     thresholds = np.atleast_2d(threshold.T)
     is_member = np.ones((correlation.shape[1], *thresholds.shape), bool)
-    low, high = _bounds_by_subset(thresholds, correlation, is_member)
-    return low[-1].T.reshape(threshold.shape), high[-1].T.reshape(threshold.shape)
+    widest, total = _pair_terms(thresholds, correlation, is_member)
+    low, high = _bounds(ndtr(-thresholds), widest[-1], total[-1])
+    return low.T.reshape(threshold.shape), high.T.reshape(threshold.shape)
 
 
 def subset_bounds(scores: Array, correlation: Array) -> tuple[Array, Array]:
-    """Return `exceedance_bounds` for every subset of the variables, at its largest score.
+    """Return `exceedance_bounds` for every non-empty subset of the variables, at its largest score.
 
-    `scores` is (batch, size). The bounds are (2 ** size, batch), and the bits of a row's number
-    flag the members of its subset. They are NaN for the empty subset, and mean nothing for a subset
-    in which a score is NaN.
+    `scores` is (batch, size). The bounds are (2 ** size - 1, batch), and the bits of s flag the
+    members of the subset in row s - 1. They mean nothing for a subset in which a score is NaN.
     """
     scores = np.ascontiguousarray(scores.T)
-    low, high = _bounds_by_subset(scores, correlation, scores[:, None] <= scores)
-    # Each subset has a bound at every variable's score. Keep the one at its own largest score.
-    largest = np.full((1, scores.shape[1]), -np.inf)
-    place = np.zeros(largest.shape, np.intp)
-    for variable, score in enumerate(scores):
-        place = np.vstack([place, np.where(score > largest, variable, place)])
-        largest = np.vstack([largest, np.fmax(largest, score)])
-    low, high = (np.take_along_axis(x, place[:, None], axis=1)[:, 0] for x in (low, high))
-    low[0] = high[0] = np.nan
-    return low, high
+    size, n_trials = scores.shape
+    widest, total = _pair_terms(scores, correlation, scores[:, None] <= scores)
+    # Each subset has terms at every variable's score. Keep those at its own largest score.
+    largest = np.full((2**size, n_trials), -np.inf)
+    best = np.zeros(largest.shape, np.intp)
+    for i, score in enumerate(scores):
+        best[2**i : 2 ** (i + 1)] = np.maximum(best[: 2**i], i * (score > largest[: 2**i]))
+        np.fmax(largest[: 2**i], score, out=largest[2**i : 2 ** (i + 1)])
+    among_scores = best[1:] * n_trials + np.arange(n_trials)
+    among_terms = among_scores + scores.size * np.arange(1, 2**size)[:, None]
+    single = ndtr(-scores).take(among_scores)
+    return _bounds(single, widest.take(among_terms), total.take(among_terms))
 
 
-def _bounds_by_subset(
-    thresholds: Array, correlation: Array, is_member: Array
-) -> tuple[Array, Array]:
-    """Return the two bounds as (2 ** size, k, batch), for `thresholds` of shape (k, batch).
+def _bounds(single: Array, widest: Array, total: Array) -> tuple[Array, Array]:
+    """Return the lower bound and Hunter's upper bound, from P(Z > t) and the `_pair_terms`."""
+    high = np.minimum(single + total, 1)
+    return np.minimum(single + widest, high), high
 
-    Let q(i, j) = P(Z_i > t, Z_j <= t). The lower bound is P(Z > t) plus the largest q of a pair.
-    Hunter's upper bound is P(Z > t) plus, for each member i, the least q(i, j) of an earlier member
-    j. They are right only for subsets of the variables that `is_member`, (size, k, batch), flags.
+
+def _pair_terms(thresholds: Array, correlation: Array, is_member: Array) -> tuple[Array, Array]:
+    """Return what each bound adds to P(Z > t), as (2 ** size, k, batch), for thresholds (k, batch).
+
+    Let q(i, j) = P(Z_i > t, Z_j <= t). The lower bound adds the largest q of a pair in the subset.
+    Hunter's bound adds, for each member i, the least q(i, j) of an earlier member j. The terms are
+    right only for subsets of the variables that `is_member`, of shape (size, k, batch), flags.
     """
     size = len(is_member)
     widest = np.zeros((2**size, *thresholds.shape))
@@ -101,17 +107,16 @@ def _bounds_by_subset(
         least[0] = 0
         np.add(total[: 2**i], least, out=total[2**i : 2 ** (i + 1)])
         np.maximum(widest[: 2**i], most, out=widest[2**i : 2 ** (i + 1)])
-    single = ndtr(-thresholds)
-    high = np.minimum(single + total, 1)
-    return np.minimum(single + widest, high), high
+    return widest, total
 
 
 def _only_second(thresholds: Array, rho: Array, is_wanted: Array) -> Array:
     """Return P(Z_1 <= t < Z_2) = 2 T(t, sqrt((1 - rho) / (1 + rho))) where wanted, and else 0."""
     rho = np.clip(rho, -_ALMOST_ONE, 1)
-    slope = np.broadcast_to(np.sqrt((1 - rho) / (1 + rho)), thresholds.shape)
+    slope = np.sqrt((1 - rho) / (1 + rho))
+    places = np.flatnonzero(is_wanted)
     chances = np.zeros(thresholds.shape)
-    chances[is_wanted] = 2 * owens_t(thresholds[is_wanted], slope[is_wanted])
+    chances.put(places, 2 * owens_t(thresholds.take(places), slope.take(places % len(slope))))
     return chances
 
 

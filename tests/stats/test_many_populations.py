@@ -69,7 +69,7 @@ def test_every_subset_has_the_bounds_of_its_own_pairs(scores):
     scores = np.array(scores)
     correlation = correlations(np.random.default_rng(0), 1, len(scores))
     low, high = subset_bounds(scores[None], correlation)
-    for number, flags in enumerate(subsets(len(scores)), start=1):
+    for number, flags in enumerate(subsets(len(scores))):
         members = np.flatnonzero(flags)
         threshold = scores[members].max()
         if np.isnan(threshold):
