@@ -1,6 +1,7 @@
 """A small cell costs a little power. It never forbids a claim, and never fails a trial."""
 
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from skenrich import (
     KLEnrichmentDesigner,
     Trial,
     TrialProtocol,
+    load_design,
     trial_outcomes,
 )
 from skenrich.baselines import NonAdaptive
@@ -367,3 +369,13 @@ def test_a_score_test_and_a_logrank_test_keep_their_level():
     assert_rate(claim_rate(binary, 10_000, score), 0.025, 10_000)
     times = SurvivalScenario([1.0] * 6, prevalence=SIX, outcome="times")
     assert_rate(claim_rate(times, 4000), 0.025, 4000)
+
+
+def test_a_design_that_was_locked_while_it_avoided_small_cells_keeps_its_decision():
+    """The file and the p-value are the third release's, from these same rows."""
+    X, y = packed(make_rows([(5, 5), (0, 0)], effect=0.3, rare_effect=0.8))
+    locked = load_design(Path(__file__).parents[1] / "released" / "claim_with_a_rare_subgroup.json")
+    assert locked.population_ == "common"
+    assert locked.fingerprint_ == "7030-bdf8-860a-c9b3"
+    assert ClosedTest(locked).fit(X, y).pvalues_adjusted_ == pytest.approx([0.003694704, 1])
+    assert clone(locked).fit(X[y["stage"] == 1], y[y["stage"] == 1]).population_ == "all"

@@ -53,7 +53,7 @@ def bootstrap(
     A replicate's Stage 1 cells are filled up to two outcomes. Such a replicate is left out, unless
     the trial itself had a small Stage 1 cell, when most replicates could be of that kind.
     """
-    has_small_cell = is_small(trial.stages[0].n_observed).any(axis=(1, 2))
+    has_small_cell = np.asarray(is_small(trial.stages[0].n_observed).any(axis=(1, 2)))
     fitted = _fitted_truth(trial, means, levels, stage_adjusted, variance_of)
     size, n_subgroups = means.mean.shape[:2]
     # A ratio is linearised, so a rerun without events in an arm still counts.
