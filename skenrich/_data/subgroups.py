@@ -1,7 +1,7 @@
 """From columns of labels to subgroup numbers, and the prevalence that goes with them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -60,6 +60,29 @@ class Subgroups:
                 "Convert the column with .astype(str)."
             )
         return cls(positions, names, labels, _declared_order(parts, labels)), codes
+
+    def with_rare(self, prevalence: Any, largest_share: float) -> "Subgroups":
+        """Add the subgroups that `prevalence` names, and that are rare enough to be absent by chance.
+
+        Nothing is added unless every subgroup that was seen is named too, since a name that matches
+        no subject is otherwise likely to be a misspelling.
+        """
+        if not isinstance(prevalence, Mapping | pd.Series):
+            return self
+        keys = [clean_key(key) for key, _ in prevalence.items()]
+        places = match_labels(keys, self.labels)
+        if None not in places or not set(places) >= set(range(len(self.labels))):
+            return self
+        shares = read_numbers([share for _, share in prevalence.items()], "prevalence")
+        rare = [
+            key
+            for key, place, share in zip(keys, places, shares, strict=True)
+            if place is None and share < largest_share and type(key) is type(self.labels[0])
+        ]
+        labels = sorted([*self.labels, *rare], key=label_order)
+        shown = [labels.index(label) for label in [*(self.labels[j] for j in self.shown), *rare]]
+        is_sorted = self.shown == sorted(self.shown)
+        return replace(self, labels=labels, shown=sorted(shown) if is_sorted else shown)
 
     def codes(self, X: Any) -> Array:
         """The subgroup of each row."""

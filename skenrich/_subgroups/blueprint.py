@@ -1,11 +1,12 @@
 """A subgroup design's checked settings, and its decision at a look."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from skenrich._data.plausibility import warn_of_arms, warn_of_counts
 from skenrich._data.populations import check_dunnett, read_populations
@@ -17,6 +18,7 @@ from skenrich._plan.truth import Reference
 from skenrich._stats.batching import stack
 from skenrich._stats.populations import Schedule
 from skenrich._subgroups import words
+from skenrich._subgroups.cells.openings import SURELY_SEEN
 from skenrich._subgroups.mode import SubgroupMode, claim_cautions, family_of
 from skenrich._subgroups.policies.policy import Interim, Members, Policy
 from skenrich._subgroups.rule import SubgroupRule
@@ -31,12 +33,16 @@ _STANDARD_ERRORS = 4
 
 
 class KnownSubgroups(NamedTuple):
-    """A design, matched to subgroups that are the same in every trial. `codes` is each row's."""
+    """A design, matched to subgroups that are the same in every trial. `codes` is each row's.
+
+    If its prevalence `names_subgroups`, a look knows of them even where Stage 1 lacks one.
+    """
 
     subgroups: Subgroups
     codes: Array
     policy: Policy
     prevalence: Array | None
+    names_subgroups: bool = False
 
 
 class LearnedCells(NamedTuple):
@@ -71,17 +77,22 @@ class SubgroupBlueprint(SubgroupMode):
     def learn(self, trial: Trial, missing: str, before: Any = None) -> LearnedCells:
         planned_kind = trial.kind
         subgroups = trial.X.learn_subgroups(self.subgroup)
+        n_first = np.count_nonzero(trial.stage == 1)
+        subgroups = subgroups.with_rare(self.prevalence, SURELY_SEEN / max(n_first, 1))
         labels = subgroups.labels
         codes = trial.X.codes(subgroups)
         trial = completed(trial.at_look(codes), missing, None, OWN_FOLDING, codes)
         observed = trial.observed("drop" if missing == "weight" else missing)
         known = self._known_prevalence(subgroups)
         table = tabulate(codes, trial, observed, labels, higher=True)
-        interim = Interim(table.seen(), table.propensity[:1], known, self.schedule)
+        # A subgroup that Stage 1 lacks is randomised as that stage was on average.
+        propensity = table.propensity[:1]
+        propensity = np.where(np.isnan(propensity), np.nanmean(propensity), propensity)
+        interim = Interim(table.seen(), propensity, known, self.schedule)
         if not is_quiet():
             warn_of_bare_cells(interim.cells, labels)
             warn_of_constant_cells(interim.cells, labels)
-            warn_of_arms(table.enrolled[0], table.propensity[0], labels, stage=1)
+            warn_of_arms(table.enrolled[0], propensity[0], labels, stage=1)
             if known is not None:
                 subject = "Stage 1 counts are implausible under prevalence"
                 advice = "Check its shares and their order, or leave prevalence=None."
@@ -120,7 +131,8 @@ class SubgroupBlueprint(SubgroupMode):
         subgroups, codes = Subgroups.learn(table, self.subgroup)
         with quiet():  # the study's cautions have said it
             known = self._known_prevalence(subgroups)
-        return KnownSubgroups(subgroups, codes, self._policy_for(subgroups), known)
+        is_named = isinstance(self.prevalence, Mapping | pd.Series)
+        return KnownSubgroups(subgroups, codes, self._policy_for(subgroups), known, is_named)
 
     def refit_cautions(self, trial: Trial) -> list[str]:
         return []

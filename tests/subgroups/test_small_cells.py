@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
 from trials import assert_rate
 
 from skenrich import (
@@ -44,6 +45,7 @@ RARE_COUNTS = [
     [(5, 5), (3, 0)],
     [(0, 3), (0, 0)],
     [(1, 0), (2, 6)],
+    [(0, 0), (2, 1)],
 ]
 
 
@@ -304,16 +306,38 @@ def test_the_statistics_have_no_unit_and_change_sign_with_the_arms(rare_counts):
     assert z[1].to_numpy() == pytest.approx(z[0].to_numpy())
 
 
-def test_a_running_trial_is_finished_with_one_subject_of_a_subgroup(tmp_path):
-    design = ClaimDesigner(subgroup="group", populations=NESTED, penalty=1.0)
+@pytest.mark.parametrize(("first", "prevalence"), [("rare", None), ("a", SHARES)])
+def test_a_running_trial_is_finished_with_almost_nobody_of_a_subgroup(first, prevalence, tmp_path):
+    design = ClaimDesigner(subgroup="group", populations=NESTED, prevalence=prevalence, penalty=1.0)
     trial = Trial.start(TrialProtocol(design, n_subjects=200), tmp_path / "trial.sqlite")
-    X = pd.DataFrame({"group": (["rare"] + ["a", "b", "a"] * 33) * 2})
+    X = pd.DataFrame({"group": [first, *["a", "b", "a"] * 33, "rare", *["a", "b", "a"] * 33]})
     noise = np.random.default_rng(0).normal(size=200)
-    arms = trial.screen(X[:100], ids=range(100))["treatment"].to_numpy(float)
+    confirm = None if first == "rare" else "Nobody of the rare subgroup has come yet."
+    arms = trial.screen(X[:100], ids=range(100), confirm=confirm)["treatment"].to_numpy(float)
     trial.advance(trial.look(pd.DataFrame({"id": range(100), "outcome": arms + noise[:100]})))
     later = trial.screen(X[100:], ids=range(100, 200))["treatment"].to_numpy(float)
     outcomes = pd.DataFrame({"id": range(200), "outcome": np.append(arms, later) + noise})
     assert trial.finish(outcomes).analysis.rejected_.all()
+
+
+@pytest.mark.parametrize("outcome", ["normal", "times"])
+def test_both_engines_plan_for_a_named_subgroup_that_stage_1_lacks(outcome):
+    shares = {"a": 0.5, "b": 0.49, "rare": 0.01}
+    scenario = SubgroupScenario(dict.fromkeys(shares, 1.0), prevalence=shares)
+    if outcome == "times":
+        scenario = SurvivalScenario(dict.fromkeys(shares, 0.3), prevalence=shares, outcome="times")
+    design = NonAdaptive(subgroup=0, prevalence=shares)
+    settings = {"n_subjects": 200, "closed_test": ClosedTest(populations=EVERYONE), "n_trials": 15}
+    for own in (design, make_pipeline(design)):  # a pipeline needs the subjects' rows
+        result = simulate(own, scenario, random_state=0, progress=False, **settings)
+        assert result.summary().loc["claim_all", "value"] == 1
+
+
+def test_a_misspelt_or_common_subgroup_is_not_taken_for_an_absent_one():
+    X, y = packed(make_rows([(0, 0)]))
+    for shares in ({"a": 0.95, "B": 0.05}, {"a": 0.4, "b": 0.3, "c": 0.3}):
+        with pytest.raises(ValueError, match="prevalence"):
+            NonAdaptive(subgroup="group", prevalence=shares).fit(X, y)
 
 
 SIX = [0.28, 0.28, 0.17, 0.15, 0.06, 0.06]

@@ -45,14 +45,17 @@ class CellDesign:
     outcome_rates: OutcomeRates | None = None
 
 
-def cannot_plan(count: Array, enrolled: Array) -> Array:
+def cannot_plan(count: Array, enrolled: Array, may_be_absent: bool) -> Array:
     """Flag the trials whose Stage 1 is too small for a look.
 
-    A look needs a subject of every subgroup, and some subgroup with two outcomes in each arm.
-    `count` is the outcomes, as (batch, subgroup, arm), and `enrolled` is (batch, subgroup).
+    A look needs some subgroup with two outcomes in each arm. It also needs a subject of every
+    subgroup, unless one `may_be_absent` because the design names them all. `count` is the outcomes,
+    as (batch, subgroup, arm), and `enrolled` is (batch, subgroup).
     """
     fewest = np.minimum(count[..., 0], count[..., 1])
-    return np.asarray((fewest.max(axis=1) < 2) | (enrolled.min(axis=1) == 0))
+    return np.asarray(
+        (fewest.max(axis=1) < 2) | ((enrolled.min(axis=1) == 0) & (not may_be_absent))
+    )
 
 
 class CellSource(ABC):
@@ -88,7 +91,9 @@ class WholeCells(CellSource):
         rng: np.random.Generator,
         outcome_rates: OutcomeRates | None = None,
         fewest: int = 0,
+        may_be_absent: bool = False,
     ) -> None:
+        self._may_be_absent = may_be_absent
         self._fewest = fewest
         self._truth = truth
         self._n_trials = n_trials
@@ -121,7 +126,7 @@ class WholeCells(CellSource):
         truth = self._truth
         outcome_rates = self._follow_up
         seen = count if outcome_rates is None else _thin(count, outcome_rates.at_interim, self._rng)
-        self.too_few = cannot_plan(seen, count.sum(axis=2))
+        self.too_few = cannot_plan(seen, count.sum(axis=2), self._may_be_absent)
         fewest = np.where(self.too_few, 2, self._fewest)[:, None, None]
         self.was_filled = (seen < fewest).any(axis=(1, 2))
         if self.was_filled.any():

@@ -53,6 +53,7 @@ class CellEngine:
     truth: TrueCells
     hazards: Hazards | None
     claims: TrueValues  # what is true of each population
+    may_be_absent: bool  # whether Stage 1 can do without a subgroup
     is_slow = False
 
     @classmethod
@@ -80,7 +81,7 @@ class CellEngine:
         propensity = np.full(truth.prevalence.shape, study.stage1_propensity)
         schedule = study.blueprint.schedule
         design = CellDesign(known.policy, schedule, plan.sizes, propensity, known.prevalence)
-        return cls(study, known.subgroups, design, truth, hazards, claims)
+        return cls(study, known.subgroups, design, truth, hazards, claims, known.names_subgroups)
 
     @property
     def draws_subjects(self) -> bool:
@@ -111,10 +112,16 @@ class CellEngine:
         n_trials = span.stop - span.start
         rng = stream(study.seed, 5, span.start)
         timeline = study.calendar and Timeline(study.calendar, plan.sizes, n_trials, rng)
-        source: CellSource = WholeCells(self.truth, n_trials, rng)
+        source: CellSource = WholeCells(self.truth, n_trials, rng, may_be_absent=self.may_be_absent)
         if self.draws_subjects:
             source = CellsFromSubjects(
-                self.truth, self.hazards, timeline, n_trials, rng, self._of_hazards
+                self.truth,
+                self.hazards,
+                timeline,
+                n_trials,
+                rng,
+                self._of_hazards,
+                self.may_be_absent,
             )
         drawn = draw_trials(self.design, source, self._last_size if plan.can_grow else None)
         batch = self._batch(drawn.trial, (study.seed, 6, span.start))

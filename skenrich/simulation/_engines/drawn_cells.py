@@ -27,7 +27,9 @@ class CellsFromSubjects(CellSource):
         n_trials: int,
         rng: np.random.Generator,
         keeps_events: bool,
+        may_be_absent: bool = False,
     ) -> None:
+        self._may_be_absent = may_be_absent
         self._keeps_events = keeps_events
         self._truth = truth
         self._hazards = hazards
@@ -111,7 +113,7 @@ class CellsFromSubjects(CellSource):
             count = cells.count
         enrolled = count.sum(axis=2)
         if not index:
-            self.too_few |= (too_few := cannot_plan(cells.count, enrolled))
+            self.too_few |= (too_few := cannot_plan(cells.count, enrolled, self._may_be_absent))
             self.constant |= (constant := cells.overall_variance()[:, 0, 0] < 1e-20)
             cells.squares[constant] = 1
             fewest = 2 * too_few[:, None]  # stand-ins, for a trial that has failed
