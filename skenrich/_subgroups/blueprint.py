@@ -77,7 +77,7 @@ class SubgroupBlueprint(SubgroupMode):
     def learn(self, trial: Trial, missing: str, before: Any = None) -> LearnedCells:
         planned_kind = trial.kind
         subgroups = trial.X.learn_subgroups(self.subgroup)
-        n_first = np.count_nonzero(trial.stage == 1)
+        n_first = int(np.count_nonzero(trial.stage == 1))
         subgroups = subgroups.with_rare(self.prevalence, SURELY_SEEN / max(n_first, 1))
         labels = subgroups.labels
         codes = trial.X.codes(subgroups)

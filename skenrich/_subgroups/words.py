@@ -18,7 +18,6 @@ from skenrich._plan.plan import ClosedPlan
 from skenrich._stats.closure import MAX_HYPOTHESES
 from skenrich._stats.combination import subsets
 from skenrich._stats.populations import divergence
-from skenrich._subgroups.cells.evidence import MIN_LATER_ARM
 from skenrich._subgroups.evidence import cell_family
 from skenrich._summary import Sheet, Summary, in_words, spell, summarise
 from skenrich._typing import Array
@@ -246,11 +245,9 @@ def claim_notes(rule: "SubgroupRule", result: ClosedResult, tests: str, effects:
         f"{tests}, with {result.plan.intersection.capitalize()} intersections. {effects}, with "
         f"{weighting}."
     ]
-    too_few = (
-        f"has too few outcomes (fewer than {MIN_LATER_ARM} in an arm, or an empty arm in most) of"
-    )
+    too_few = "has too few outcomes in an arm of"
     if result.plan.comparison.is_hazard_ratio:
-        too_few = f"has no events, or fewer than {MIN_LATER_ARM} subjects in an arm, in"
+        too_few = "has no events, or too few subjects in an arm, in"
     members = np.array(result.populations.members)
     is_untested = np.isnan([stage.effect[0] for stage in result.stages]) & ~result.rejected
     for look, stage in enumerate(result.stages):
