@@ -21,12 +21,21 @@ _LEVEL = 0.05  # of the test that the outcome model misses a shape
 def warn_of_leftover_bias(
     trial: Trial, filled: Trial, predicted: Array, cell: Array, drivers: Drivers
 ) -> None:
-    """Warn if the loss is clearly selective, and the outcome has a shape that both models miss.
+    """Warn if the loss is clearly selective, and it or the outcome has a shape that the models miss.
 
     `filled` is the `trial` after weighting. `predicted` is the outcome model's μ̂ for each subject, or
     NaN in a stage that was not weighted, and `cell` numbers each subject's stage, subgroup and arm.
     """
     if is_quiet() or not drivers.is_clear.any():
+        return
+    if drivers.is_at_both_ends.any():
+        # Both tails are then extrapolated, and the estimate below finds too little of the bias.
+        ends = dict.fromkeys(drivers.names[j] for j in np.flatnonzero(drivers.is_at_both_ends))
+        warn(
+            f"Who has an outcome depends on how extreme the column {listing(ends)} of X is, at both "
+            "ends. Weighting may leave a bias, so a test may reject too often. Recover outcomes for "
+            "such subjects if you can, and check the result without the most extreme of them."
+        )
         return
     bias = _leftover_bias(trial, filled, predicted, cell, drivers)
     if abs(bias) > _TOLERATED_BIAS:

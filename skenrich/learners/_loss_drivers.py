@@ -38,9 +38,12 @@ class Drivers(NamedTuple):
     is_graded : array of shape (n_drivers,)
         Whether the driver has more than two values, so that a model can bend in it.
     in_arm, is_curved : arrays of shape (2, n_drivers)
-        Whether it drives the loss in each arm, and whether that loss is not monotone in it.
+        Whether it drives the loss in each arm, and whether that loss goes with the distance from
+        the driver's mean.
     is_clear : array of shape (n_drivers,)
         Whether the evidence is beyond what loss completely at random could well give.
+    is_at_both_ends : array of shape (n_drivers,)
+        Whether an arm's loss goes more with that distance than with the driver itself.
     """
 
     names: list[Any]
@@ -50,6 +53,7 @@ class Drivers(NamedTuple):
     in_arm: Array
     is_curved: Array
     is_clear: Array
+    is_at_both_ends: Array
 
     def outcome_terms(self) -> Array:
         """Return what the outcome model gains: each graded driver, its hinges and its normal scores.
@@ -105,6 +109,7 @@ def find_drivers(trial: Trial, stage: int) -> Drivers:
         in_arm[:, found],
         is_curved[:, found],
         strength[found] > clear,
+        (is_curved & (bend > trend)).any(axis=0)[found],
     )
 
 

@@ -203,6 +203,14 @@ def test_a_shape_that_both_models_miss_draws_a_warning(kind):
         assert "outcome_learner" in said
 
 
+@pytest.mark.parametrize("name", ["loss at both ends", "log-normal column", "square"])
+def test_only_loss_at_both_ends_is_called_so(name):
+    for seed in range(3):
+        analysis = AdaptiveATEEstimator(GROUPS, missing="weight")
+        said = cautions(analysis, *lossy_trial(SELECTIVE[name], seed))
+        assert ("at both ends" in said) == (name == "loss at both ends")
+
+
 def test_an_outcome_learner_that_fits_the_shape_ends_the_warning():
     shape = SELECTIVE["interaction"]._replace(n_columns=2)
     learner = make_pipeline(PolynomialFeatures(), LinearRegression())
