@@ -153,7 +153,7 @@ def claims_notes(result: ClosedResult) -> list[str]:
         "interval adjusts for the whole family in one step, so it can disagree with the test; only "
         "the test makes a claim."
     ]
-    if not (result.bounds["ci_upper"].abs() < float("inf")).all():
+    if result.has_spent_alpha and not (result.bounds["ci_upper"].abs() < float("inf")).all():
         fate = "can no longer be claimed"
         if result.plan.claims_early:
             fate = "can be claimed only on the stages before it"

@@ -54,6 +54,7 @@ def recommend(look: InterimResult, rule: Rule, columns: list[Any]) -> Finding:
     planned = look.sizes[rule.stage - 1]
     if look.next_size != planned:
         size += f", up from the planned {count(planned)} because the trend is promising"
+        verdict += f" Enlarge Stage {rule.stage} to {count(look.next_size)} subjects."
     rules = "No stopping rule was met."
     has_rule = look.sequential or look.closed or rule.drops_populations
     if not has_rule and look.futility is None:
@@ -64,7 +65,7 @@ def recommend(look: InterimResult, rule: Rule, columns: list[Any]) -> Finding:
         table = claims_table(look.closed)
         claimed = in_words(list(table.index[table["rejected"]]))
         verdict = f"{name_aim(look.closed.plan)} is shown in {claimed}. {verdict}"
-        rules = "The boundary is crossed for that claim, which stands; the trial goes on for the others."
+        rules = "A claim stands once its boundary is crossed, and the trial goes on for the others."
     return Finding(verdict, f"Stage {rule.stage} enrols {size}. It {screening}. {rules}")
 
 

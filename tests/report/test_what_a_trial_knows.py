@@ -111,6 +111,7 @@ def test_the_look_that_enlarges_a_trial_shows_its_power_and_its_own_data(tmp_pat
     look = enrol(trial, data[120:]).look(data, date=day)
     assert look.next_stage_size > 80
     path = interim_report(look, tmp_path / "r.html")
+    assert str(look.next_stage_size) in re.search(r'class="verdict">(.*?)<', path.read_text())[1]
     page = text_of(path)
     for text in (page[: page.index("Subjects and results")], " ".join(str(look).split())):
         shown = re.search(r"conditional power [a-z ]*is ([\d.]+)%, with the 80 ", text)

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from balanced_trial import add_stage
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 from skenrich import KLEnrichmentDesigner, Trial, TrialProtocol
@@ -24,6 +26,7 @@ DESIGNS = {
     "selection": SelectionDesigner(subgroup="marker", populations=FAMILY, best=1),
     "claim": ClaimDesigner(subgroup="marker", populations=FAMILY),
     "mixture": KLEnrichmentDesigner(subgroup="marker", penalty=1.0, min_acceptance_rate=0.7),
+    "neyman": KLEnrichmentDesigner(subgroup="marker", penalty=1.0, allocation="neyman"),
     "tilt": KLEnrichmentDesigner(penalty=1.0, min_acceptance_rate=0.7, cv=2),
 }
 
@@ -125,6 +128,14 @@ def test_a_sequential_test_says_that_its_overrun_is_of_another_population(tmp_pa
     assert "another population" in " ".join(str(result).split())
 
 
+def test_an_overrun_with_other_chances_of_treatment_keeps_its_own_stage(tmp_path):
+    test = ClosedTest(efficacy="pocock", stop_when="any")
+    result, rows = stopped(tmp_path / "t", "neyman", test, "continuous")
+    effects = result.with_overrun.summary().loc["pos", ["effect_stage1", "effect_stage2"]]
+    expected = [difference(own) for _, own in rows.query("marker == 'pos'").groupby("stage")]
+    assert list(effects) == pytest.approx(expected)
+
+
 def test_each_population_counts_the_stages_that_cover_it(tmp_path):
     design = SelectionDesigner(subgroup="marker", populations=FAMILY, best=2, looks=[1 / 3, 2 / 3])
     protocol = TrialProtocol(design, ClosedTest(efficacy="pocock"), n_subjects=240)
@@ -138,6 +149,15 @@ def test_each_population_counts_the_stages_that_cover_it(tmp_path):
     assert result.analysis.effects_ == pytest.approx([1.5, 1.3])
     assert result.with_overrun.effects_ == pytest.approx([0.9, 1.0])
     assert "first 80 subjects" in " ".join(str(result).split())
+
+
+@given(st.lists(st.floats(0.01, 1), min_size=2, max_size=6), st.integers(0, 99))
+def test_the_correlations_stay_those_of_some_statistics(shrinkage, seed):
+    before = np.corrcoef(np.random.default_rng(seed).normal(size=(len(shrinkage), 4)))
+    after = _diluted(before[None], np.array([shrinkage]))[0]
+    assert np.diag(after) == pytest.approx(1)
+    assert np.linalg.eigvalsh(after).min() > -1e-12
+    assert (np.abs(after) <= np.abs(before) + 1e-12).all()
 
 
 def test_the_correlations_are_those_of_the_pooled_statistics():
