@@ -81,8 +81,9 @@ class AdaptiveATEEstimator(TrialAnalysis[EstimatorResult], TrialEstimator):
         The number of bootstrap reruns, B.
     missing : {"raise", "drop", "weight"}, default="raise"
         "drop" leaves out subjects without an outcome, which assumes that they are like the rest.
-        "weight" assumes that only of subjects with the same covariates and arm. It is right if
-        either `outcome_learner` or a logistic model of who has an outcome is right.
+        "weight" assumes that only of subjects with the same covariates and arm. In large samples it
+        is right if either `outcome_learner` or a logistic model of who has an outcome is right. In
+        a trial of ordinary size some bias can remain, and the analysis warns where it finds some.
     n_jobs : int, optional
         The number of folds fitted at once.
     random_state : int, Generator or RandomState, optional
