@@ -150,17 +150,21 @@ class UntidyCalls(RuleBasedStateMachine):
         assert len(set(map(number_of, enrolled["id"]))) == len(enrolled) == len(self.arms)
         assert "Stage" in repr(self.trial)
 
+    def fill(self):
+        """Screen tidy rows. They are refused only if a slip came first, which the user then mends."""
+        rows = [self.tidy(self.next + step) for step in range(400)]
+        self.next += len(rows)
+        self.call(self.trial.screen, rows, confirm="By the charts")
+        if len(self.arms) < SIZE:
+            ids = self.trial.log.query("accepted")["id"]
+            mended = [self.tidy(number_of(id_)) | {"id": id_} for id_ in ids]
+            self.call(self.trial.correct, mended, reason="Tidied", confirm="By the charts")
+            self.call(self.trial.screen, rows, confirm="By the charts")
+
     def teardown(self):
-        """Mend any slip among the first rows, as a user would be told to, and go on to the end."""
         with self.folder:
-            log = self.trial.log.query("accepted")
-            if len(log):
-                rows = [self.tidy(number_of(id_)) | {"id": id_} for id_ in log["id"]]
-                self.call(self.trial.correct, rows, reason="Tidied", confirm="By the charts")
             for stage in range(self.trial.stage, 3):
-                table = pd.DataFrame([self.tidy(self.next + step) for step in range(400)])
-                self.call(self.trial.screen, table.to_dict("records"), confirm="By the charts")
-                self.next += len(table)
+                self.fill()
                 assert len(self.arms) >= stage * SIZE
                 if stage == 1 or "A look is also due" in " ".join(repr(self.trial).split()):
                     self.look()
