@@ -56,7 +56,7 @@ def test_a_design_counts_only_the_observed_outcomes(kind):
     pd.testing.assert_frame_equal(pd.DataFrame(weight.summary()), pd.DataFrame(drop.summary()))
     assert weight.n_missing_ == np.isnan(y["outcome"][:300]).sum()
     y["outcome"][np.flatnonzero((X["group"] == "a") & (y["treatment"] == 1))[1:]] = np.nan
-    with pytest.raises(ValueError, match="outcomes in subgroup 'a', treated arm"):
+    with pytest.warns(EnrichmentWarning, match="fewer than 2 outcomes.*'a'"):
         kind(subgroup="group", missing="weight").fit(X[:300], y[:300])
 
 
@@ -115,7 +115,7 @@ def test_a_subgroup_with_too_few_outcomes_cannot_be_claimed(n_kept):
     assert dict(zip(test.populations_, test.rejected_, strict=True)) == {
         "a": True,
         "b": False,
-        "baseline": False,
+        "baseline": n_kept > 0,  # an empty arm in half of everyone leaves no evidence
     }
 
 

@@ -21,8 +21,9 @@ from skenrich._typing import Array
 # A stage tests a population only if each of its arms has this many outcomes, over all its subgroups.
 _MIN_FIRST_ARM = 2
 MIN_LATER_ARM = SMALL_CELL
-# Subgroups with an empty arm may be at most this share of a population that a stage tests.
-_MAX_UNSEEN_SHARE = 0.5 + 1e-9
+# Subgroups with an empty arm may be at most this share of a population that a stage tests. So one
+# of two equal subgroups is too much to count at the null's effect, and one of three is not.
+_MAX_UNSEEN_SHARE = 0.4
 
 
 @dataclass(frozen=True)
