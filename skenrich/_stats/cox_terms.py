@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from skenrich._stats.normal_scores import normal_scores
 from skenrich._typing import Array
 
 _KNOT = 0.6
@@ -84,14 +85,11 @@ def _centred(terms: Array, stratum: Array) -> Array:
 
 
 def _normal_scores(columns: Array) -> tuple[Array, Array]:
-    """Return Φ⁻¹((mid-rank − ½) / n) for each column, and whether it has more than two values."""
-    scores = np.empty(columns.shape)
-    can_bend = np.empty(len(columns), bool)
-    for number, values in enumerate(columns):
-        _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
-        scores[number] = ndtri((counts.cumsum() - counts / 2) / len(values))[place]
-        can_bend[number] = len(counts) > 2
-    return scores, can_bend
+    """Return each column's normal scores, and whether it has more than two values."""
+    scores = np.array([normal_scores(values) for values in columns]).reshape(columns.shape)
+    low = columns.min(axis=1, keepdims=True)
+    high = columns.max(axis=1, keepdims=True)
+    return scores, ((columns > low) & (columns < high)).any(axis=1)
 
 
 def _hinges(lines: Array) -> Array:

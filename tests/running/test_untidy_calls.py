@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
@@ -154,8 +154,8 @@ class UntidyCalls(RuleBasedStateMachine):
         """Screen tidy rows. They are refused only if a slip came first, which the user then mends."""
         rows = [self.tidy(self.next + step) for step in range(400)]
         self.next += len(rows)
-        self.call(self.trial.screen, rows, confirm="By the charts")
-        if len(self.arms) < SIZE:
+        self.call(self.trial.screen, rows)
+        if len(self.arms) < SIZE * self.trial.stage:
             ids = self.trial.log.query("accepted")["id"]
             mended = [self.tidy(number_of(id_)) | {"id": id_} for id_ in ids]
             self.call(self.trial.correct, mended, reason="Tidied", confirm="By the charts")
@@ -172,4 +172,6 @@ class UntidyCalls(RuleBasedStateMachine):
 
 
 TestUntidyCalls = UntidyCalls.TestCase
-TestUntidyCalls.settings = settings(max_examples=20, stateful_step_count=12)
+TestUntidyCalls.settings = settings(
+    max_examples=20, stateful_step_count=12, phases=[Phase.generate]  # shrinking takes minutes
+)

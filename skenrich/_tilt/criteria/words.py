@@ -50,7 +50,8 @@ def describe_blueprint(blueprint: "CriteriaBlueprint") -> list[str]:
         f"At the look the effect is learned from the covariates by {learner}.",
         f"Eligibility criteria of {how_many}, on {columns}, are then written with rounded cuts: those "
         f"with the greatest expected benefit that at least {blueprint.min_acceptance_rate:.0%} of Stage 1 "
-        f"met. {_IF_MISSING}",
+        f"met. {_IF_MISSING} In a column that has one value and is otherwise blank, a blank means "
+        "no.",
         "Stage 2 enrols just those who meet them, or everyone if that promises about as much power at "
         f"the one-sided level {blueprint.alpha:g}.",
     ]
