@@ -60,9 +60,21 @@ def test_starting_a_saved_trial_again_opens_it(kind, tmp_path):
     assert trial.log.equals(log)
 
 
-@pytest.mark.parametrize("kind", WRONG_STORIES)
-def test_a_saved_trial_with_a_wrong_statistic_can_be_finished(kind, tmp_path):
-    trial = Trial.open(copy_of(kind, tmp_path))
-    found = program.take_steps(WRONG_STORIES[kind], trial, "after")
-    assert found["after 0, arms"] == VALUES[kind]["after 0, arms"]
-    assert np.isfinite(found["after 1, analysis"][:2]).all()
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [("wrong_weighting", "weighting"), ("wrong_margin", "margin"), ("wrong_small_cells", "five")],
+)
+def test_a_corrected_statistic_is_a_departure_of_a_saved_trial_alone(kind, method, tmp_path):
+    story = WRONG_STORIES[kind]
+    saved = Trial.open(copy_of(kind, tmp_path))
+    new = program.start(story, tmp_path / "new")
+    program.take_steps(story, new, "before")
+    results = []
+    for trial in (saved, new):
+        found = program.take_steps(story, trial, "after")
+        assert found["after 0, arms"] == VALUES[kind]["after 0, arms"]
+        outcomes, date = story.export(trial, 300)
+        results.append(trial.finish(outcomes, date=date))
+    np.testing.assert_allclose(*(program.describe_analysis(x.analysis) for x in results))
+    assert [method in text for text in results[0].departures] == [True]
+    assert results[1].departures == []

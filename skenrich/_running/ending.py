@@ -15,6 +15,7 @@ from skenrich._running.analyses import (
     with_corrections,
 )
 from skenrich._running.counts import count_all_follow_up
+from skenrich._running.earlier_releases import corrected_methods
 from skenrich._running.follow_up import FollowUp
 from skenrich._running.history import StageData
 from skenrich._running.looking import fit_design, record_for
@@ -51,7 +52,7 @@ def finish(follow_up: FollowUp, reason: str | None) -> tuple[Result, dict[str, A
     corrected, changes = with_corrections(
         follow_up, (lambda own, stages: _analyse(own, stages[:n_used])) if n_used else None
     )
-    departures += [*moved, *changes]
+    departures += [*moved, *changes, *corrected_methods(follow_up, analysis)]
     with quiet():
         overrun = Overrun()
         if history.stop is not None:

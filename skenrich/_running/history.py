@@ -113,7 +113,8 @@ class History:
         copies: dict[str, Any] = {
             part.name: copy.copy(getattr(self, part.name)) for part in fields(self)
         }
-        later = History(**copies | {"restored": self.restored})
+        copies["restored"] = self.restored
+        later = History(**copies)
         for entry in tables.entries[len(self.entries) :]:
             later._add(entry, tables.read(entry))
         return later

@@ -25,6 +25,7 @@ from skenrich._running.analyses import (
 )
 from skenrich._running.borrowed import probe_borrowed
 from skenrich._running.counts import count_lost, count_subjects
+from skenrich._running.earlier_releases import corrected_methods
 from skenrich._running.follow_up import FollowUp
 from skenrich._running.history import History, StageData, plain
 from skenrich._running.outcome import Look, Record
@@ -116,6 +117,7 @@ def look_at(follow_up: FollowUp, reason: str | None) -> Look:
     analysis = pending.analysis
     corrected, changes = with_corrections(follow_up, None if analysis is None else pending.test)
     departures = [*history.departures, *follow_up.confirmed, *pending.moved, *changes]
+    departures += corrected_methods(follow_up, analysis)
     if reason is not None:
         departures.append(_describe_early(stage, n_enrolled, history.size, reason))
     next_size = 0

@@ -154,7 +154,7 @@ class MemoryLog:
     def ids_since(self, position: int) -> list[int | str]:
         """Return the id of each decision from this position on, counting only those that have one."""
         newest = islice(reversed(self._positions), len(self._positions) - position)
-        return list(newest)[::-1]
+        return list[int | str](newest)[::-1]
 
     def digests(self, X: Any) -> list[list[str]]:
         """The digest of each row of covariates, as a list of one."""

@@ -173,5 +173,7 @@ class UntidyCalls(RuleBasedStateMachine):
 
 TestUntidyCalls = UntidyCalls.TestCase
 TestUntidyCalls.settings = settings(
-    max_examples=20, stateful_step_count=12, phases=[Phase.generate]  # shrinking takes minutes
+    max_examples=20,
+    stateful_step_count=12,
+    phases=[Phase.generate],  # shrinking takes minutes
 )
