@@ -47,10 +47,10 @@ def beside(ours, printed, error, digits=3):
 bootstrap = AdaptiveATEEstimator(inference="bootstrap", n_bootstrap=200)
 columns = {
     "Nonadaptive": (NonAdaptive(**SETUP), bootstrap, (0.042, 0.623, 0.927)),
-    "λ = 0": (proposed(0), bootstrap, (0.039, 0.600, 0.990)),
-    "λ = 0.21": (proposed(0.21), bootstrap, (0.045, 0.627, 0.988)),
-    "λ = 0.5": (proposed(0.5), bootstrap, (0.048, 0.640, 0.980)),
-    "λ = 1": (proposed(1), bootstrap, (0.053, 0.630, 0.968)),
+    "lambda = 0": (proposed(0), bootstrap, (0.039, 0.600, 0.990)),
+    "lambda = 0.21": (proposed(0.21), bootstrap, (0.045, 0.627, 0.988)),
+    "lambda = 0.5": (proposed(0.5), bootstrap, (0.048, 0.640, 0.980)),
+    "lambda = 1": (proposed(1), bootstrap, (0.053, 0.630, 0.968)),
     "Enriched Holm": (EnrichedGridHolm(**SETUP), None, (0.012, 0.374, 0.978)),
     "Pick the winner": (PickTheWinner(**SETUP), bootstrap, (0.071, 0.641, 0.988)),
 }
@@ -81,7 +81,7 @@ PRINTED = {  # optimal share, target, mean and SD of the share, then scaled bias
     ],
 }
 MEASURES = {"target": "target", "mixture_0_mean": "mean p", "mixture_0_sd": "SD p"}
-SCALED = {"bias": "√N bias", "sd": "√N SD", "rmse": "√N RMSE"}
+SCALED = {"bias": "sqrt(N) bias", "sd": "sqrt(N) SD", "rmse": "sqrt(N) RMSE"}
 table2 = {}
 for scenario, rows in PRINTED.items():
     for penalty, (share, *printed) in zip(PENALTIES, rows, strict=True):

@@ -84,3 +84,26 @@ def test_no_module_reaches_into_anothers_private_attributes(path):
         y.name for x in nodes if isinstance(x, ast.ImportFrom) for y in x.names if not y.asname
     ]
     assert [*map(ast.unparse, foreign), *(x for x in imported if re.match("_[A-Za-z]", x))] == []
+
+
+def printed_text(path):
+    """Yield the text of a module's strings, without its docstrings or its escaped characters."""
+    source = path.read_text(encoding="utf-8")
+    nodes = nodes_of(path)
+    docstrings = {id(x.value) for x in nodes if isinstance(x, ast.Expr)}
+    for node in nodes:
+        is_text = isinstance(node, ast.Constant) and isinstance(node.value, str)
+        if is_text and id(node) not in docstrings and "Parameters\n" not in node.value:
+            yield "".join(character for character in node.value if character in source)
+
+
+def test_printed_text_is_ascii():
+    """Windows cannot write other characters to redirected output. Figures are not printed."""
+    found = [
+        (path.name, text)
+        for path in SOURCES
+        if path.parent.name != "plotting"
+        for text in printed_text(path)
+        if not text.isascii()
+    ]
+    assert found == []

@@ -119,7 +119,7 @@ def read_efficacy(
     name: str = "efficacy",
     listed: str = "the cumulative alpha at each look and the end",
 ) -> str | float | None:
-    """The name of a spending function, Hwang-Shih-DeCani's γ, or None.
+    """The name of a spending function, Hwang-Shih-DeCani's gamma, or None.
 
     An error gives the setting's `name`, and says what is `listed` in its other form.
     """
@@ -129,10 +129,10 @@ def read_efficacy(
         return check_choice(shape, name, SPENDING)
     if not isinstance(shape, Real):
         raise TypeError(
-            f"{name} must be the name of a spending function, a number for Hwang-Shih-DeCani's γ, "
+            f"{name} must be the name of a spending function, a number for Hwang-Shih-DeCani's gamma, "
             f"a list of {listed}, or None; got {shape!r}."
         )
-    return check_number(shape, f"{name}, as Hwang-Shih-DeCani's γ,", -40, 10, "[]")
+    return check_number(shape, f"{name}, as Hwang-Shih-DeCani's gamma,", -40, 10, "[]")
 
 
 def read_comparison(scale: Any, margin: Any, statistic: Any, *, of_hazards: bool) -> Comparison:

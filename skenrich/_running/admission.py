@@ -150,8 +150,8 @@ class Admission:
             return
         text = (
             f"The protocol names the subgroup {_list_subgroups(absent)}, but Stage 1 would have only "
-            f"{_list_subgroups(subgroups.values())}. The look needs subjects of every subgroup that "
-            "the protocol names, so check the labels."
+            f"{_list_subgroups(subgroups.values())}. Check the labels: a look can plan for an absent "
+            "subgroup only if it is rare, and the design's prevalence names it."
         )
         if n_subjects < self.history.size:
             warn(text)

@@ -8,7 +8,7 @@ related to the events is called evident, and is hardly shrunk. Arrays have the s
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from skenrich._stats.normal_scores import normal_scores
 from skenrich._typing import Array

@@ -46,7 +46,7 @@ _INTERSECTION_RULES = {
 def describe_blueprint(blueprint: "SubgroupBlueprint") -> list[str]:
     """The subgroups, and the policy's rule."""
     columns = [
-        f"the column “{key}”" if isinstance(key, str) else f"column {key} of the data"
+        f'the column "{key}"' if isinstance(key, str) else f"column {key} of the data"
         for key in np.atleast_1d(np.array(blueprint.subgroup, dtype=object))
     ]
     shares = "estimated from Stage 1"
@@ -90,7 +90,7 @@ def name_claims(
         texts = name_populations(list(family), family.values(), subgroups)
         return dict(zip(map(str, family), texts, strict=True))
     if given is not None:  # each trial finds its own subgroups, so only the names are certain
-        return {name: f"“{name}”" for name in names}
+        return {name: f'"{name}"' for name in names}
     # The default family is each subgroup and everyone, and it refuses a subgroup called "baseline".
     return {name: EVERYONE if name == BASELINE else f"subgroup {name}" for name in names}
 

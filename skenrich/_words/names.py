@@ -53,7 +53,7 @@ def describe_family(populations: Any) -> str:
         title = name_population(name)
         contents = in_words(_name_members(members))
         if title != contents and (name == BASELINE or not isinstance(name, str)):
-            title = f"“{name}”"  # a name that only looks like a subgroup's, or everyone's
+            title = f'"{name}"'  # a name that only looks like a subgroup's, or everyone's
         phrases.append(title if title == contents else f"{title} ({contents})")
     return in_words(phrases)
 
@@ -91,14 +91,14 @@ def _name(name: Any, places: list[int], subgroups: Subgroups) -> str:
     held = [labels[place] for place in places]
     if held == [text]:
         if sounds_whole:
-            return f"subgroup “{text}”"
+            return f'subgroup "{text}"'
         if isinstance(name, str) and not text.isdigit():
             return text
         return f"subgroup {text}"
     sounds_like_subgroup = text in labels or text.lower().startswith("subgroup ") or text.isdigit()
     if isinstance(name, str) and not sounds_whole and not sounds_like_subgroup:
         return text
-    return f"“{text}” ({_list_subgroups(held)})"
+    return f'"{text}" ({_list_subgroups(held)})'
 
 
 def _list_subgroups(labels: list[str]) -> str:

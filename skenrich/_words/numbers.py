@@ -7,15 +7,13 @@ import numpy as np
 
 
 def number(value: float, digits: int = 3) -> str:
-    """So many significant digits, with a true minus sign and no exponent unless it is tiny."""
+    """Return so many significant digits, with no exponent unless the value is tiny."""
     if np.isnan(value):
         return ""
     if np.isinf(value):
-        return "∞" if value > 0 else "−∞"
+        return "infinity" if value > 0 else "-infinity"
     places = max(digits - 1 - math.floor(math.log10(abs(value) or 1)), 0)
-    return (f"{value:,.{places}f}" if places < digits + 5 else f"{value:.{digits - 1}e}").replace(
-        "-", "−"
-    )
+    return f"{value:,.{places}f}" if places < digits + 5 else f"{value:.{digits - 1}e}"
 
 
 def exact(value: float) -> str:
@@ -61,7 +59,7 @@ def rounded(value: float, width: float) -> str:
     """A number to the place at which an interval or a spread of this width has about two digits."""
     if not 1e-6 < width < np.inf or np.isnan(value):
         return number(value)
-    return f"{value:z,.{max(1 - math.floor(math.log10(width / 2)), 0)}f}".replace("-", "−")
+    return f"{value:z,.{max(1 - math.floor(math.log10(width / 2)), 0)}f}"
 
 
 def typical(widths: Any) -> float:
@@ -80,4 +78,4 @@ def with_error(value: float, error: float, scale: float = 1, unit: str = "") -> 
         return (count if (scale * value) % 1 == 0 else number)(scale * value) + unit
     places = max(-math.floor(math.log10(scale * max(error, 1e-3 * abs(value)))), 0)
     error = max(error, 10.0**-places / scale)
-    return f"{scale * value:z,.{places}f}{unit} ± {scale * error:,.{places}f}".replace("-", "−")
+    return f"{scale * value:z,.{places}f}{unit} +/- {scale * error:,.{places}f}"

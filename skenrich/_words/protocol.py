@@ -159,7 +159,7 @@ def describe_boundary(boundary: Boundary, futility: Futility | None = None) -> s
     def name_function(shape: str | float) -> str:
         if isinstance(shape, str):
             return f"Lan and DeMets' function of the {_SPENDING[shape]} type"
-        return f"Hwang, Shih and DeCani's function with γ = {shape:g}"
+        return f"Hwang, Shih and DeCani's function with gamma = {shape:g}"
 
     level = f"The one-sided level of {boundary.alpha:g}"
     efficacy = boundary.efficacy

@@ -303,7 +303,7 @@ def enrichment_notes(tally: Tally, strata: Strata, n_stages: int | None = None) 
     phrases = []
     for place in np.sort(moved_most):
         phrases.append(
-            f"“{names[place]}” is {percent(shares[place])} of them, against "
+            f'"{names[place]}" is {percent(shares[place])} of them, against '
             f"{percent(early_shares[place])} in Stage 1"
         )
     lead = f"By {strata.title}"

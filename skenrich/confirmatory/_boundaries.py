@@ -79,7 +79,7 @@ def _plan_futility(futility: Any, power: Any, boundary: Boundary) -> Futility | 
         if power is None:
             raise ValueError(
                 f"futility={futility!r} spends the type II error, so it needs power, such as 0.9. "
-                "Here a number is Hwang-Shih-DeCani's γ, and not a conditional power; bounds on z "
+                "Here a number is Hwang-Shih-DeCani's gamma, and not a conditional power; bounds on z "
                 "go in a list."
             )
         power = check_number(power, "power", max(0.5, boundary.alpha), 1)

@@ -117,8 +117,9 @@ class ClosedTest(StagewiseTest[ClosedResult]):
 
     Notes
     -----
-    - A population cannot be claimed once a later stage has fewer than 5 outcomes in an arm of one
-      of its subgroups, as when the design closed that subgroup.
+    - A population cannot be claimed once a later stage has closed one of its subgroups, or has fewer
+      than 5 outcomes in an arm of the whole population. A small subgroup costs only a little power;
+      see :doc:`/method`.
     - A stage's p-value is normal, or Welch's below 200 degrees of freedom. A score statistic's is
       normal.
     - An estimated prevalence adds an error that all stages share. The stages are combined as if

@@ -101,7 +101,7 @@ def _wording(X: Covariates, conditions: list[Condition]) -> str:
             numbers = np.flatnonzero(encoder.numeric == position)[0]
             has_gaps = encoder.has_gaps[numbers] and (encoder.median[numbers] > cut) == above
             values = np.unique(matrix[:, j])
-            phrase = f"{name} {'>' if above else '≤'} {cut:.15g}"
+            phrase = f"{name} {'>' if above else '<='} {cut:.15g}"
             if len(values) == 2:
                 phrase = f"{name} is {values[int(above)]:.15g}"
         by_column.setdefault(position, []).append(phrase)

@@ -70,18 +70,18 @@ _OF_ESTIMATES = [
 # Measures that carry a look: their pattern, their label, and whether they are shares. Those that
 # carry a user's name are labelled by their study. Only a table from an earlier release lacks that.
 _PATTERNS = [
-    (r"claim_(.*)", "Claim for “{}”", True),
-    (r"selected_(.*)", "In the last stage: “{}”", True),
-    (r"mixture_(.*)_mean", "Share of “{}”", True),
-    (r"mixture_(.*)_sd", "Share of “{}”: SD", True),
+    (r"claim_(.*)", 'Claim for "{}"', True),
+    (r"selected_(.*)", 'In the last stage: "{}"', True),
+    (r"mixture_(.*)_mean", 'Share of "{}"', True),
+    (r"mixture_(.*)_sd", 'Share of "{}": SD', True),
     (r"efficacy_at_look_(.*)", "Stops for efficacy at look {}", True),
     (r"futility_at_look_(.*)", "Stops for futility at look {}", True),
     (r"path_(.*)", "Path: {}", True),
-    (r"estimated_(.*)", "Ends with an estimate for “{}”", True),
+    (r"estimated_(.*)", 'Ends with an estimate for "{}"', True),
     *(
         (
             rf"{kind}_{measure}_(.*)",
-            f"“{{}}”, given its selection: {label} of the {estimate}",
+            f'"{{}}", given its selection: {label} of the {estimate}',
             is_share,
         )
         for kind, estimate in ESTIMATES.items()
@@ -201,7 +201,7 @@ def simulation_report(
     n_trials = min(x["n_trials"] for x in studies)
     reading = (
         f"Each row has {count(n_trials)} simulated trials, so a percentage is good to about "
-        f"±{98 / n_trials**0.5:.1f} points, and better near 0% or 100%. Subjects, screening and "
+        f"+/-{98 / n_trials**0.5:.1f} points, and better near 0% or 100%. Subjects, screening and "
         "duration are means. Where there is no benefit, a pass is a type I error."
     )
     summary = [

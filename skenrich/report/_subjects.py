@@ -81,7 +81,7 @@ def estimate_columns(results: pd.DataFrame, effect: str, limits: str) -> dict[st
 def _name_hazard_row(name: Any, size: int, n_subjects: int) -> str:
     """The table does not say who is in a population, so only its size can show that it has them all."""
     if isinstance(name, str) and name == BASELINE:
-        return "all enrolled" if size == n_subjects else f"“{name}”"
+        return "all enrolled" if size == n_subjects else f'"{name}"'
     return spell_label(name)
 
 

@@ -112,6 +112,8 @@ def test_polars_arrays_dates_and_a_design_that_declines_nobody():
 
 def test_a_missing_value_is_in_one_group_of_a_short_rule():
     X = Covariates(pd.DataFrame({"crp": [1, 2, 3, 4, 5, np.nan]}))
-    assert _wording(X, [(0, False, 3.5), (0, True, 2.5)]) == "(crp ≤ 3.5 and crp > 2.5, or missing)"
-    assert _wording(X, [(0, True, 3.5), (0, False, 4.5)]) == "crp > 3.5 and crp ≤ 4.5"
-    assert _wording(X, [(0, False, 3.5)]) == "crp ≤ 3.5 or missing"
+    assert (
+        _wording(X, [(0, False, 3.5), (0, True, 2.5)]) == "(crp <= 3.5 and crp > 2.5, or missing)"
+    )
+    assert _wording(X, [(0, True, 3.5), (0, False, 4.5)]) == "crp > 3.5 and crp <= 4.5"
+    assert _wording(X, [(0, False, 3.5)]) == "crp <= 3.5 or missing"

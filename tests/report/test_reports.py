@@ -67,7 +67,7 @@ def read(path):
 
 
 def figures(table):
-    return table.map(lambda x: float(x.replace("−", "-").replace(",", "") or "nan"))
+    return table.map(lambda x: float(x.replace(",", "") or "nan"))
 
 
 @pytest.fixture(scope="module")
@@ -158,8 +158,7 @@ def check_final_reports(folder, results):
     # Each p-value, from nothing but the page.
     stages, sets = figures(tables["Each stage on its own"]), figures(tables["The intersections"])
     z = (
-        stages["Logarithm of the effect"]
-        - float(re.search(r"null value of (\S+)", text)[1].replace("−", "-"))
+        stages["Logarithm of the effect"] - float(re.search(r"null value of (\S+)", text)[1])
     ) / stages["Standard error"]
     pvalues = t.sf(z, stages["Degrees of freedom"].fillna(np.inf)).reshape(2, 2)
     correlation = figures(tables["Correlations in Stage 1"])
@@ -337,4 +336,4 @@ def test_digits():
         "1,234 to 5,678",
         "none",
     ]
-    assert numbers.with_error(0.80347, 0.0041, 100, "%") == "80.3% ± 0.4"
+    assert numbers.with_error(0.80347, 0.0041, 100, "%") == "80.3% +/- 0.4"

@@ -19,10 +19,10 @@ pytestmark = pytest.mark.usefixtures("no_figures")
 SCENARIO = SubgroupScenario({"1": 0, "2": 0.4})
 SMALL = {"n_subjects": 400, "n_trials": 50, "random_state": 0}
 FAMILIES = [
-    ({"1": ["2"], "2": "baseline"}, ["“1” (subgroup 2)", "2 (everyone)"]),
-    ({1: ["2"], "baseline": "baseline"}, ["“1” (subgroup 2)", "everyone"]),
-    ({"baseline": ["2"], "all": "baseline"}, ["“baseline” (subgroup 2)", "all (everyone)"]),
-    ({"everyone": ["2"], "baseline": "baseline"}, ["“everyone” (subgroup 2)", "everyone"]),
+    ({"1": ["2"], "2": "baseline"}, ['"1" (subgroup 2)', "2 (everyone)"]),
+    ({1: ["2"], "baseline": "baseline"}, ['"1" (subgroup 2)', "everyone"]),
+    ({"baseline": ["2"], "all": "baseline"}, ['"baseline" (subgroup 2)', "all (everyone)"]),
+    ({"everyone": ["2"], "baseline": "baseline"}, ['"everyone" (subgroup 2)', "everyone"]),
     ({"b_mc_error": ["2"], "x_mean": "baseline"}, ["b_mc_error", "x_mean (everyone)"]),
     (["2", "baseline"], ["subgroup 2", "everyone"]),
 ]
@@ -65,7 +65,7 @@ def test_populations_in_a_real_trial(family, names, tmp_path):
 def test_a_hazard_ratio_is_everyones_only_if_it_holds_everyone(tmp_path):
     X, y = trial()
     design = KLEnrichmentDesigner(subgroup="m").fit(X[:200], y[:200])
-    for members, name in [(["2"], "“baseline”"), ("baseline", "all enrolled")]:
+    for members, name in [(["2"], '"baseline"'), ("baseline", "all enrolled")]:
         ratios = hazard_ratios(
             np.arange(1.0, 201),
             np.ones(200),
@@ -85,7 +85,7 @@ def test_one_name_for_different_populations_in_two_designs(tmp_path):
     table = compare(designs, {"gap": SCENARIO}, **SMALL)
     cells = read(simulation_report(table, tmp_path / "a.html"))[1]["gap"]
     assert cells.loc["Claim for everyone"].astype(bool).tolist() == [False, True]
-    assert cells.loc["Claim for “baseline” (subgroup 2)"].astype(bool).tolist() == [True, False]
+    assert cells.loc['Claim for "baseline" (subgroup 2)'].astype(bool).tolist() == [True, False]
 
 
 def test_shares_by_label_or_else_by_position(tmp_path):
@@ -117,7 +117,7 @@ def test_a_table_from_an_earlier_release(tmp_path):
     table = compare([ClaimDesigner(subgroup="m")], [SCENARIO], **SMALL)
     for name in ("measures", "labels", "rejects_by_claims"):
         del table.attrs["studies"][0][name]
-    assert "Claim for “2”" in read(simulation_report(table, tmp_path / "a.html"))[0]
+    assert 'Claim for "2"' in read(simulation_report(table, tmp_path / "a.html"))[0]
 
 
 @pytest.mark.parametrize(

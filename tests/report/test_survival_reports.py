@@ -73,7 +73,7 @@ def test_interim(design, words):
 
 def test_final_says_how_enriched_everyone_was(design, words):
     text = words(final_report, ClosedTest(design).fit(X, Y))
-    assert f"“pos” is {250 / 400:.0%} of them, against 50% in Stage 1" in text
+    assert f'"pos" is {250 / 400:.0%} of them, against 50% in Stage 1' in text
     assert "Each population is drawn over the stages that tested it" in text
 
 

@@ -71,8 +71,9 @@ def _describe_test(boundary: Boundary) -> str:
     fraction = float(boundary.fractions[0])
     critical = critical_value(fraction, boundary.alpha)
     return (
-        f"With z for everyone in Stage 1, let A be Φ(({exact(fraction**0.5)} z − {exact(critical)}) / "
-        f"{exact((1 - fraction) ** 0.5)}), or {boundary.alpha / 2:g} if that is more. If Stage 2 enrols "
+        f"With z for everyone in Stage 1, let A be the standard normal probability below "
+        f"({exact(fraction**0.5)} z - {exact(critical)}) / "
+        f"{exact((1 - fraction) ** 0.5)}, or {boundary.alpha / 2:g} if that is more. If Stage 2 enrols "
         f"everyone, they are claimed if its p-value is at most A. Otherwise {_TITLES[FAVOURED]} are "
         f"claimed if it is at most both A and {boundary.alpha:g}."
     )

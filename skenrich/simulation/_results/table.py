@@ -81,7 +81,7 @@ def _labels(trials: pd.DataFrame, study: Study) -> dict[str, str]:
         labels[f"claim_{name}"] = f"Claim for {title}"
     flags = {name: trials[name].to_numpy() for name in trials.filter(like="selected_")}
     for name in _after("selected_", selected_columns(flags)):
-        title = titles.get(name, f"“{name}”")
+        title = titles.get(name, f'"{name}"')
         labels[f"selected_{name}"] = f"In the last stage: {title}"
     if "path" in trials:
         for path in trials["path"].value_counts().index[:MAX_PATHS]:
