@@ -1,8 +1,9 @@
 """The terms by which covariates enter a Cox model whose shape is not known beforehand.
 
 Each column becomes its normal scores, so skew and outliers do not matter. This is its line. A column
-with more than two values also has two hinges, and two lines have a product. A term that is plainly
-related to the events is called evident, and is hardly shrunk. Arrays have the shape (term, subject).
+with more than two values also has two hinges, and two lines have a product, as do a line and a stratum.
+A term that is plainly related to the events is called evident, and is hardly shrunk.
+Arrays have the shape (term, subject).
 """
 
 from typing import NamedTuple
@@ -15,9 +16,10 @@ from skenrich._typing import Array
 
 _KNOT = 0.6
 _EVENTS_PER_TERM = 10
-# These two limits bound the time and the memory that a wide table takes.
+# These limits bound the time and the memory that a wide table takes.
 _MAX_LINES = 300
 _MAX_FACTORS = 100
+_MAX_STRATA = 10
 _TINY = 1e-9
 
 
@@ -51,7 +53,7 @@ def choose_terms(columns: Array, stratum: Array, residuals: Array, n_events: int
     line_z, hinge_z = (
         _scores(x, np.ones((1, len(stratum))), residuals)[:, 0] for x in (lines, hinges)
     )
-    factors = lines[_strongest(line_z, _MAX_FACTORS)]
+    factors = np.vstack([lines[_strongest(line_z, _MAX_FACTORS)], _stratum_contrasts(stratum)])
     first, second = np.triu_indices(len(factors), 1)
     product_z = _scores(factors, factors, residuals)[first, second]
 
@@ -73,6 +75,15 @@ def choose_terms(columns: Array, stratum: Array, residuals: Array, n_events: int
         hinges=hinges[others],
         pvalue=min([1.0, *(len(kinds) * 2 * len(z) * ndtr(-z.max()) for z in kinds if len(z))]),
     )
+
+
+def _stratum_contrasts(stratum: Array) -> Array:
+    """Return the largest strata's centred indicators, with which a slope can differ by stratum."""
+    numbers, sizes = np.unique(stratum, return_counts=True)
+    # Of two strata, the second's indicator would only repeat the first's.
+    count = len(numbers) - 1 if len(numbers) <= 2 else _MAX_STRATA
+    indicators = 1.0 * (stratum == numbers[_strongest(sizes, count), None])
+    return np.asarray(indicators - indicators.mean(axis=1, keepdims=True))
 
 
 def _centred(terms: Array, stratum: Array) -> Array:

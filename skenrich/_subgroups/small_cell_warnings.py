@@ -54,9 +54,11 @@ def warn_of_empty_arms(where: str) -> None:
 
 
 def _is_noisy(stages: Sequence[Cells]) -> Array:
-    """Flag the subgroups whose variance, within stages and arms, is far above that of the rest."""
-    squares = np.sum([cells.squares[0] for cells in stages], axis=(0, 2))
-    freedom = np.sum([np.maximum(cells.count[0] - 1, 0) for cells in stages], axis=(0, 2))
-    others = (squares.sum() - squares) / np.maximum(freedom.sum() - freedom, 1)
-    is_known = np.minimum(freedom, freedom.sum() - freedom) >= _FEWEST_DEGREES_OF_FREEDOM
-    return np.asarray(is_known & (squares > _NOISY**2 * others * freedom))
+    """Flag the subgroups whose variance is far above that of the rest, in either arm or in both."""
+    squares = np.sum([cells.squares[0] for cells in stages], axis=0)
+    freedom = np.sum([np.maximum(cells.count[0] - 1, 0) for cells in stages], axis=0)
+    squares, freedom = (np.column_stack([x, x.sum(axis=1)]) for x in (squares, freedom))
+    other_freedom = freedom.sum(axis=0) - freedom
+    others = (squares.sum(axis=0) - squares) / np.maximum(other_freedom, 1)
+    is_known = np.minimum(freedom, other_freedom) >= _FEWEST_DEGREES_OF_FREEDOM
+    return np.asarray((is_known & (squares > _NOISY**2 * others * freedom)).any(axis=1))

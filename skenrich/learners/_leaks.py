@@ -30,6 +30,8 @@ def warn_of_leaks(trial: Trial, means: Array) -> None:
     trial.X.warn_of_codes()
     warn_of_times_in_covariates(trial)
     arm = trial.treatment
+    if arm.all() or not arm.any():  # as in a stage that was cut short
+        return
     chance = trial.propensity
     centres = np.bincount(arm, trial.outcome) / np.bincount(arm)
     spread = trial.outcome - centres[arm.astype(int)]

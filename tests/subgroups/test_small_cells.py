@@ -403,3 +403,13 @@ def test_a_design_that_was_locked_while_it_avoided_small_cells_keeps_its_decisio
     assert locked.fingerprint_ == "7030-bdf8-860a-c9b3"
     assert ClosedTest(locked).fit(X, y).pvalues_adjusted_ == pytest.approx([0.003694704, 1])
     assert clone(locked).fit(X[y["stage"] == 1], y[y["stage"] == 1]).population_ == "all"
+
+
+@pytest.mark.parametrize("arm", [0, 1])
+def test_it_warns_of_a_small_cell_whose_subgroup_is_noisy_in_one_arm(arm):
+    rows = make_rows([(8, 8), (3, 4)])
+    X, y = packed(rows)
+    is_noisy = (X["group"] == "rare").to_numpy() & (y["treatment"] == arm)
+    y["outcome"][is_noisy] = 2.6 * (-1.0) ** np.arange(is_noisy.sum())
+    with pytest.warns(EnrichmentWarning, match="noisy"):
+        everyone().fit(X, y)

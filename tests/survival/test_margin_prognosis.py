@@ -33,8 +33,9 @@ SHAPES = {
     "product of three": (3, lambda Z: 1.2 * np.sign(Z.prod(axis=1))),
     "weak": (3, lambda Z: 0.2 * Z[:, 1]),
     "none": (10, lambda Z: np.zeros(len(Z))),
+    "in one subgroup": (3, lambda Z: 1.2 * Z[:, 1]),
 }
-STRONG = list(SHAPES)[:5]
+STRONG = [*list(SHAPES)[:5], "in one subgroup"]
 MODES = pytest.mark.parametrize("mode", ["subgroups", "tilt"])
 
 
@@ -44,12 +45,13 @@ def draw(shape, seed, size=600, ratio=MARGIN, n_stages=2):
     n_columns, prognosis = SHAPES[shape]
     Z = rng.normal(size=(size, n_columns))
     arm, group = rng.integers(2, size=(2, size))
-    due = rng.exponential(np.exp(-prognosis(Z)) / ratio**arm)
+    log_hazard = prognosis(Z) * (group if shape == "in one subgroup" else 1)
+    due = rng.exponential(np.exp(-log_hazard) / ratio**arm)
     end = rng.uniform(1, 2.5, size)
     stage = 1 + np.arange(size) * n_stages // size
     y = trial_outcomes(np.minimum(due, end), arm, event=due <= end, stage=stage, propensity=0.5)
     X = pd.DataFrame(Z).add_prefix("x").assign(x0=np.exp(Z[:, 0]), group=group)
-    return X, y, prognosis(Z)
+    return X, y, log_hazard
 
 
 def remade(y, time=None, event=None):
@@ -100,6 +102,7 @@ def assert_no_easier_than_the_oracle(shape, mode, longer, n_trials, **options):
         ("U", "tilt", True),
         ("U among 30 columns", "subgroups", False),
         ("product", "subgroups", True),
+        ("in one subgroup", "subgroups", True),
     ],
 )
 def test_the_statistic_is_near_an_oracles(shape, mode, longer):
