@@ -58,7 +58,7 @@ def test_a_log_opens_and_goes_on_with_the_same_draws(tmp_path):
     assert decisions["treatment"].fillna(-1).tolist() == EXPECTED["treatment"]
     enrolled = SUBJECTS[160:][decisions["accepted"]]
     stage1 = X[:160], trial_outcomes(SUBJECTS["outcome"][:160], SUBJECTS["arm"][:160])
-    trial = join_outcomes(path, enrolled, stage1=stage1)
+    trial = join_outcomes(path, enrolled.drop(columns="arm"), stage1=stage1)
     pd.testing.assert_frame_equal(
         trial.X, pd.concat([X[:160], enrolled[X.columns]], ignore_index=True)
     )
