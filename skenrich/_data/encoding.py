@@ -12,6 +12,8 @@ from skenrich._data.labels import (
     check_case,
     declared_labels,
     factorise,
+    has_look_alikes,
+    keeping_spellings,
     match_labels,
     parse_number,
     spelt_number,
@@ -37,7 +39,8 @@ class Levels:
 
     def encode(self, values: Any, name: str) -> list[Array]:
         """The indicators."""
-        codes, labels = factorise(values, name)
+        with keeping_spellings(has_look_alikes(self.seen)):
+            codes, labels = factorise(values, name)
         places = match_labels(labels, self.seen)
         unseen = [label for label, place in zip(labels, places, strict=True) if place is None]
         if unseen:

@@ -2,7 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from decimal import Decimal
 from typing import Any
 
@@ -15,6 +17,7 @@ from skenrich._typing import Array
 SAS_ZERO = 16.0**-65
 _MAX_COUNTED = 1000
 _LEADING_ZERO = re.compile(r"0\d")
+_keeps_spellings: ContextVar[bool] = ContextVar("keeps_spellings", default=False)
 
 
 def clean_label(value: Any) -> Any:
@@ -46,9 +49,32 @@ def normalise_text(text: str) -> str:
     and each run of white space becomes one space.
     """
     if not (text.isascii() and text.isprintable()):
-        visible = (x for x in text if x.isspace() or unicodedata.category(x) not in ("Cf", "Cc"))
+        visible = (x for x in text if x.isspace() or not _is_invisible(x))
         text = unicodedata.normalize("NFC", "".join(visible))
     return " ".join(text.split())
+
+
+def _is_invisible(character: str) -> bool:
+    is_selector = "\ufe00" <= character <= "\ufe0f"  # of a variant of the character before it
+    return is_selector or unicodedata.category(character) in ("Cf", "Cc")
+
+
+@contextmanager
+def keeping_spellings(keeps: bool) -> Iterator[None]:
+    """If `keeps`, read texts that look alike as different labels, as earlier releases did.
+
+    A design or a trial that was locked then may hold both spellings, and must go on as it began.
+    """
+    token = _keeps_spellings.set(keeps or _keeps_spellings.get())
+    try:
+        yield
+    finally:
+        _keeps_spellings.reset(token)
+
+
+def has_look_alikes(labels: list[Any]) -> bool:
+    """Say whether a reader could not tell two of these labels apart."""
+    return len(set(map(appearance, labels))) < len(labels)
 
 
 def appearance(label: Any) -> Any:
@@ -90,6 +116,8 @@ def _merge_look_alikes(labels: list[Any]) -> list[Any]:
 
     A label with a single spelling keeps it, because locked designs and logs hold that spelling.
     """
+    if _keeps_spellings.get():
+        return labels
     texts = {label: normalise_text(label) for label in labels if isinstance(label, str)}
     chosen: dict[str, str | None] = {"": None} | {x: x for x in texts if texts[x] == x}
     for text in sorted(x for x in texts if texts[x] != x):

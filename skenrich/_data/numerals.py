@@ -58,26 +58,28 @@ def describe_thousands_points(values: Collection[Any], name: str) -> str | None:
     """
     large = []
     pointed = []
+    has_tens = False
     for value in values:
         number = parse_number(value)
         if number is None or number == 0:
             continue
         text = value if isinstance(value, str) else f"{number:.3f}"
         is_whole = "." not in value if isinstance(value, str) else number.is_integer()
-        if is_whole and abs(number) < 1000:
+        if is_whole:
             large += [value] if abs(number) >= 100 else []
+            has_tens |= 10 <= abs(number) < 100
         elif _ONE_THOUSANDS_POINT.fullmatch(text) and float(text) == number:
             pointed.append(value)
         else:
-            return None  # a true decimal, or a thousand without its point
+            return None  # a true decimal
     if not pointed:
         return None
     are_texts = all(isinstance(value, str) for value in pointed)
     has_third_decimal = any(round(float(x), 2) != float(x) for x in pointed)
+    highest = max(abs(float(x)) for x in pointed)
+    stands_apart = len(large) >= _FEWEST_TO_TELL and highest < 10 and not has_tens
     is_mixed = (
-        len(large) >= 2
-        and max(abs(float(x)) for x in pointed) < 100
-        and (are_texts or has_third_decimal)
+        len(large) >= 2 and highest < 100 and (are_texts or has_third_decimal or stands_apart)
     )
     if not is_mixed and not (are_texts and len(pointed) >= _FEWEST_TO_TELL):
         return None

@@ -15,6 +15,8 @@ from skenrich._data.labels import (
     clean_key,
     declared_labels,
     factorise,
+    has_look_alikes,
+    keeping_spellings,
     label_order,
     match_labels,
 )
@@ -86,7 +88,8 @@ class Subgroups:
 
     def codes(self, X: Any) -> Array:
         """The subgroup of each row."""
-        codes, labels = cross([column(X, position) for position in self.positions], self.names)
+        with keeping_spellings(has_look_alikes(self.labels)):
+            codes, labels = cross([column(X, position) for position in self.positions], self.names)
         if labels == self.labels:
             return codes
         known = match_labels(labels, self.labels)

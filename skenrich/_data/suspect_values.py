@@ -38,12 +38,22 @@ def is_code(values: Any) -> Array:
 
 def warn_of_codes(values: Array, name: str) -> None:
     """Name any extreme value that is such a code, and stands apart from the rest."""
-    if not is_code([np.fmin.reduce(values), np.fmax.reduce(values)]).any():
-        return
-    levels = np.unique(values[~np.isnan(values)])
+    _warn_of(describe_codes(values, name))
+
+
+def describe_codes(values: Any, name: str) -> str | None:
+    """Describe any extreme value that is such a code. A Series has its rows named by its index."""
+    numbers = np.asarray(values)
+    if not is_code([np.fmin.reduce(numbers), np.fmax.reduce(numbers)]).any():
+        return None
+    levels = np.unique(numbers[~np.isnan(numbers)])
     ordinary = levels[~is_code(levels)]
-    if len(ordinary):
-        _warn_if_apart(values, name, ordinary[0], ordinary[-1])
+    return _describe_if_apart(values, name, ordinary[0], ordinary[-1]) if len(ordinary) else None
+
+
+def _warn_of(codes: str | None) -> None:
+    if codes is not None:
+        warn(f"{codes} It is used as it is; if it means missing, replace it with NaN.")
 
 
 def warn_of_new_codes(X: Any, positions: Array, numbers: Array, low: Array, high: Array) -> None:
@@ -55,10 +65,12 @@ def warn_of_new_codes(X: Any, positions: Array, numbers: Array, low: Array, high
     suspects = np.flatnonzero(outside.any(axis=0)).tolist()
     names = column_names(X) if suspects else []
     for j in suspects:
-        _warn_if_apart(numbers[:, j], describe_column(names[positions[j]]), low[j], high[j])
+        name = describe_column(names[positions[j]])
+        _warn_of(_describe_if_apart(numbers[:, j], name, low[j], high[j]))
 
 
-def _warn_if_apart(values: Array, name: str, low: float, high: float) -> None:
+def _describe_if_apart(given: Any, name: str, low: float, high: float) -> str | None:
+    values = np.asarray(given)
     outside = values[(values < low) | (values > high)]
     codes, counts = np.unique(outside[is_code(outside)], return_counts=True)
     found = []
@@ -68,12 +80,13 @@ def _warn_if_apart(values: Array, name: str, low: float, high: float) -> None:
         else:
             low = min(low, codes[index])
             high = max(high, codes[index])
-    if found:
-        warn(
-            f"The value {listing(map(clean_label, found))} in {name} looks like a code for a missing "
-            f"value: it is in {rows_of(np.isin(values, found))}, and the rest lie between {low:g} "
-            f"and {high:g}. It is used as it is; if it means missing, replace it with NaN."
-        )
+    if not found:
+        return None
+    return (
+        f"The value {listing(map(clean_label, found))} in {name} looks like a code for a missing "
+        f"value: it is in {rows_of(np.isin(values, found), given)}, and the rest lie between {low:g} "
+        f"and {high:g}."
+    )
 
 
 def _is_apart(code: float, count: int, low: float, high: float) -> bool:

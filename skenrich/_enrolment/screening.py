@@ -105,6 +105,7 @@ def check_unchanged(
     ids: list[int | str],
     source: Array,
     earlier: dict[str, Earlier],
+    advice: str = "A first decision stands; a different person needs a different id.",
 ) -> None:
     """Raise if an id comes back with other covariates, in this call or from an earlier one."""
     repeats = np.flatnonzero((np.bincount(source)[source] > 1) | [str(x) in earlier for x in ids])
@@ -115,6 +116,6 @@ def check_unchanged(
             changed.append(ids[row])
     if changed:
         raise ValueError(
-            f"The id {listing(changed)} was screened before with other covariates. A first decision "
-            "stands; a different person needs a different id. Nothing in this call was recorded."
+            f"The id {listing(changed)} was screened before with other covariates. {advice} Nothing "
+            "in this call was recorded."
         )

@@ -16,6 +16,7 @@ from skenrich._data.plain import from_plain
 from skenrich._data.problems import listing, quiet, warn
 from skenrich._data.records import describe_table, table_of, to_records
 from skenrich._data.spellings import subgroup_key
+from skenrich._data.subgroups import has_labels
 from skenrich._data.trial import Covariates
 from skenrich._design.unwrap import unwrap
 from skenrich._running.arrivals import Arrivals
@@ -28,7 +29,6 @@ from skenrich.learners._borrowing import borrowers_in, require_usable
 
 # So many subjects show a column's usual values, and all but the rare labels.
 _ENOUGH_TO_TELL = 30
-_MOST_IN_A_CAST = 200
 
 
 class Admission:
@@ -56,6 +56,7 @@ class Admission:
         doubts += dictionary.doubts_about_values(new, named_subgroups(history.terms))
         if new.clock is not None:
             doubts += new.clock.doubts(new.days, [*dictionary.entry_days, *history.cut_offs])
+            doubts += new.clock.doubts_about_entries(new.days, dictionary.entry_days)
         self.question(doubts)
         stored = Covariates(table_of(history.template, to_records(new.X)))
         if not dictionary.examples:
@@ -119,13 +120,12 @@ class Admission:
         )
         if not is_due or (borrows and is_early):  # evidence is matched by the columns' ranges
             return
-        rows = dictionary.examples + records[:_MOST_IN_A_CAST]
-        values = [
-            [row[position] for row in rows] + [None] * _has_gaps(own, records, position)
-            for position, own in enumerate(dictionary.columns)
-        ]
-        cast = Cast(history.template, values, list(subgroups.values()))
-        fault = first_fault(terms, cast, invents=n_after < enough or not has_models)
+        rows = records + dictionary.examples
+        # The first gap of each column comes first, so that the rehearsal's first look sees it.
+        gaps = (next((x for x in rows if x[j] is None), None) for j in range(len(rows[0])))
+        rows = [*{id(row): row for row in gaps if row is not None}.values(), *rows]
+        cast = Cast(history.template, rows, list(subgroups.values()))
+        fault = first_fault(terms, cast, invents=n_after < enough)
         if fault is not None and has_models and n_after < enough:
             # A user's encoder may refuse the invented values, and nothing else.
             fault = first_fault(terms, cast, invents=False) and fault
@@ -150,13 +150,14 @@ class Admission:
             return
         text = (
             f"The protocol names the subgroup {_list_subgroups(absent)}, but Stage 1 would have only "
-            f"{_list_subgroups(subgroups.values())}. Check the labels: a look can plan for an absent "
-            "subgroup only if it is rare, and the design's prevalence names it."
+            f"{_list_subgroups(subgroups.values())}. Check the labels. If the subgroup is still absent "
+            "at the look, the look fails, unless the design's prevalence says that it is rare."
         )
-        if n_subjects < self.history.size:
-            warn(text)
-        else:
+        prevalence = getattr(unwrap(self.history.terms.design).designer, "prevalence", None)
+        if n_subjects >= self.history.size:
             self.question([Doubt("absent subgroups", text)])
+        elif not has_labels(prevalence):  # or a mistyped label would have been refused
+            warn(text)
 
     def put_on_record(self, departures: list[str], in_error: Iterable[Any] = ()) -> None:
         """Add an entry for these departures and for the answered doubts, if there are any."""
@@ -175,10 +176,6 @@ def _is_new_kind(own: Column, cells: tuple[Any, ...]) -> bool:
         or (bool(known) and own.began_as_number is None)
         or (not own.has_words and None in map(spelt_number, known))
     )
-
-
-def _has_gaps(own: Column, records: list[list[Any]], position: int) -> bool:
-    return own.has_gaps or any(record[position] is None for record in records)
 
 
 def _list_subgroups(subgroups: Iterable[tuple[Any, ...]]) -> str:

@@ -9,6 +9,7 @@ from sklearn.base import clone
 from skenrich._analysis.base import result_of
 from skenrich._checks.losses import finished_stages
 from skenrich._data.conduct import conducted
+from skenrich._data.labels import keeping_spellings
 from skenrich._data.plain import from_plain, to_plain
 from skenrich._data.problems import quiet, warn
 from skenrich._plan.on_record import first_difference, numbers_of
@@ -30,11 +31,12 @@ def fit_analysis(
     **arguments: Any,
 ) -> Any:
     """Fit the protocol's analysis to these stages. Any after Stage `counted_in` join that stage."""
-    terms = follow_up.history.terms
+    history = follow_up.history
+    terms = history.terms
     X, y = follow_up.subjects.with_outcomes(stages, terms.horizon)
     y["stage"] = np.minimum(y["stage"], counted_in or len(stages))
     conduct = terms.conduct._replace(has_ended=has_ended, statistics=statistics)
-    with finished_stages(), conducted(conduct):
+    with finished_stages(), conducted(conduct), keeping_spellings(history.is_from_version_1):
         return clone(terms.analysis).set_params(design=design).fit(X, y, **arguments)
 
 
@@ -56,7 +58,8 @@ def as_on_record(history: History, fit: Callable[[Any], Any]) -> tuple[Any, list
     cause = f" They were computed with {describe_versions(others)}." if others else ""
     departure = (
         f"The statistics on record could not be reproduced: {difference}.{cause} The stored "
-        "statistics stand."
+        "statistics stand, with the p-values and primary estimates that follow from them. Intervals from a "
+        "score or log-rank test, estimates after selection and rows for subgroups are computed afresh."
     )
     warn(departure)
     return fit(stored), [departure]

@@ -1,7 +1,7 @@
 """A trial's clock. Its dates are calendar days in one time zone, or else numbers of the user's own."""
 
 import datetime
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,9 @@ _EPOCH = pd.Timestamp("1970-01-01")
 _YEARS = (1900, 2199)
 # Just under the ten years that a wrong digit for the decade would add.
 _LONGEST_GAP = 9 * 365.25
+_NEARLY_A_YEAR = 300
+_MOST_STRAYS = 2
+_FEWEST_ENTRY_DAYS = 10
 _SUMMER_TIME = pd.Timedelta(hours=1)
 # A number such as 20270301 is a date that was read as one.
 _WRITTEN_AS_DIGITS = (19_000_101, 21_000_101)
@@ -105,8 +108,15 @@ class Clock(NamedTuple):
             zone = datetime.timezone(datetime.timedelta(seconds=zone))
         own = dates.in_zone(zone).local
         is_near = (abs(own - dates.local) <= _SUMMER_TIME).all()
-        if isinstance(self.zone, int) and is_near and not is_utc:
+        if isinstance(self.zone, int) and is_near and not (is_utc and self.zone):
             return dates.local  # an offset does not know of summer time
+        days = [(own + shift).normalize() for shift in (-_SUMMER_TIME, _SUMMER_TIME)]
+        if isinstance(self.zone, int) and dates.has_times and (days[0] != days[1]).any():
+            warn(
+                f"{name} has times that are near midnight at the trial's offset, {zone}. An offset does "
+                "not know of summer time, so these dates may be a day out. Convert the times to the "
+                "sites' own zone first."
+            )
         if not dates.has_times and (own.normalize() != dates.local).any():
             raise ValueError(
                 f"{name} is at midnight in another time zone than the trial's, {zone}, where it is "
@@ -136,6 +146,24 @@ class Clock(NamedTuple):
         if not len(days):
             return []
         return self._if_far(days, known) if self.has_dates else _if_digits(np.union1d(days, known))
+
+    def doubts_about_entries(self, days: Array, known: Collection[float]) -> list[Doubt]:
+        """Question a lone new entry that is about a year or more before all the others.
+
+        An entry that is a year too late needs no such check, as it falls after the next cut-off.
+        """
+        days = days[~np.isnan(days)]
+        if not self.has_dates or not len(days) or days.min() >= min(known, default=np.inf):
+            return []
+        every = np.union1d(days, list(known))
+        gaps = np.flatnonzero(np.diff(every[: _MOST_STRAYS + 1]) > _NEARLY_A_YEAR)
+        if len(every) < _FEWEST_ENTRY_DAYS or not len(gaps):
+            return []
+        text = (
+            f"The date of entry {self.show(every[0])} is long before the other entries, which begin on "
+            f"{self.show(every[gaps[-1] + 1])}, so its year seems mistyped."
+        )
+        return [Doubt(f"date {every[0]}", text)]
 
     def _if_far(self, days: Array, known: Array) -> list[Doubt]:
         """Split all the dates at long gaps, and question each run that holds no known date."""

@@ -36,7 +36,6 @@ from skenrich._running.arrivals import Arrivals
 from skenrich._running.doubts import Doubt
 from skenrich._running.history import History
 from skenrich._store.trial_file import TrialTables
-from skenrich._typing import Array
 
 # Of a measurement, only so many distinct values are kept. So many whole rows are kept too.
 _N_EXAMPLES = 200
@@ -65,7 +64,8 @@ class Column:
 
     def add(self, cells: Any) -> None:
         """Take in the values of more subjects."""
-        for label in map(clean_label, dict.fromkeys(cells)):
+        for cell in dict.fromkeys(cells):
+            label = clean_label(cell)
             if label is None:
                 self.has_gaps = True
                 continue
@@ -73,7 +73,7 @@ class Column:
                 self.began_as_number = isinstance(label, int | float)
             self.has_words = self.has_words or spelt_number(label) is None
             if self.is_labels or len(self.values) < _N_EXAMPLES:
-                self.values.add([label])
+                self.values.add([cell if isinstance(cell, str) else label])
 
     def check(self, given: pd.Series, named: list[Any]) -> list[Doubt]:
         """Raise if new candidates' values cannot join the column, and return any doubts about them.
@@ -87,16 +87,19 @@ class Column:
             return []
         if any(not isinstance(label, str | int | float) for label in new):
             Covariates(given.to_frame(self.name)).encoder()  # which says what a column may hold
-        every = self.values.known + new
+        every = [*map(clean_label, self.values.known), *new]
         words = [label for label in every if spelt_number(label) is None]
         if self.is_declared:
             return self._doubts_about_labels(new, named)
-        if not words or (self.began_as_number and not self.has_words):
+        could_be_labels = self.is_stratum or declared_labels(given) is not None
+        is_measured = self.began_as_number and not self.has_words
+        if not words or (is_measured and not could_be_labels):
             self._require_numbers(given, new)
             points = describe_thousands_points(every, name)
             doubts = [] if points is None else [Doubt(f"points in {name}", points)]
             return doubts + (self._doubts_about_labels(new, named) if self.is_stratum else [])
-        marks = None if self.has_words else describe_marked_column(new, name)
+        is_known = self.has_words or declared_labels(given) is not None
+        marks = None if is_known else describe_marked_column(new, name)
         if marks is not None:
             raise ValueError(marks)
         return self._doubts_about_mixture(every, words) + self._doubts_about_labels(new, named)
@@ -276,10 +279,15 @@ class Dictionary:
 
 
 def _with_column(X: Any, position: int, cells: list[Any]) -> Any:
-    values: Array = np.fromiter(cells, object, len(cells))
+    values: Any = np.fromiter(cells, object, len(cells))
     if is_frame(X):
         X = X.copy()
-        X.isetitem(position, pd.Series(values, X.index, object).to_numpy())
+        given = X.iloc[:, position]
+        if isinstance(given.dtype, pd.CategoricalDtype):
+            renamed = dict(zip(given, cells, strict=True))
+            categories = dict.fromkeys(renamed.get(x, x) for x in given.cat.categories)
+            values = pd.Categorical(cells, list(categories), given.cat.ordered)
+        X.isetitem(position, values)
         return X
     X = X.astype(object)
     X[:, position] = values

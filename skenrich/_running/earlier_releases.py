@@ -19,7 +19,7 @@ from skenrich._stats.small_cells import is_small
 def corrected_methods(follow_up: FollowUp, analysis: Any) -> list[str]:
     """Return a departure for each corrected method that enters this analysis of an older trial."""
     history = follow_up.history
-    if analysis is None or "format" in history.locked:
+    if analysis is None or not history.is_from_version_1:
         return []
     result = result_of(analysis)
     plan = result.plan

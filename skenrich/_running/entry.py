@@ -1,5 +1,6 @@
 """Entering candidates into a trial: their chances, their blocks, their arms, and any corrections."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -38,29 +39,29 @@ def screen(admission: Admission, arrivals: Arrivals) -> Decisions:
     earlier = _earlier_decisions(admission, arrivals)
     completed = _completed_since(tables, arrivals, earlier)
     is_new = np.array([key not in earlier or key in completed for key in arrivals.keys])
-    _check_same_dates(admission, arrivals.take(np.flatnonzero(~is_new)))
+    known = arrivals.take(np.flatnonzero(~is_new))
+    _check_same_dates(admission, known)
     if not is_new.any():
-        return _repeated(tables, arrivals, earlier)
+        return _repeated(tables, known, earlier)
+    if not is_new.all():
+        _repeated(tables, known, earlier)
     admission.history.require_enrolling()
     new = arrivals.take(np.flatnonzero(is_new))
     admission.check(new)
     admission.check_opening(new)
     history = admission.history
     candidates = candidates_of(history, arrivals)
-    for row, key in enumerate(arrivals.keys):
-        if key in completed:
-            first = completed[key].acceptance
-            candidates.acceptance[row] = _second_chance(first, candidates.acceptance[row], key)
+    earlier, unmoved = _second_chances(candidates, earlier, completed)
     _rehearse(admission, arrivals, is_new & (candidates.acceptance > 0))
 
     n_screened, n_enrolled = tables.counts()
     tables.terms = tables.terms._replace(n_subjects=max(history.size, n_enrolled))
-    decisions = decide(tables, candidates, {k: x for k, x in earlier.items() if k not in completed})
+    decisions = decide(tables, candidates, earlier)
     n_decided = tables.counts()[0] - n_screened
-    keys = list(dict.fromkeys(new.keys))
+    keys = [key for key in dict.fromkeys(new.keys) if key not in unmoved]
     again = [key for key in keys[:n_decided] if key in completed]
     text = (
-        f"The id {listing(again)} had been declined with a value missing, and was screened again."
+        f"The id {_all_of(again)} had been declined with a value missing, and was screened again."
     )
     if n_decided:
         admission.put_on_record([text] if again else [])
@@ -76,33 +77,38 @@ def screen(admission: Admission, arrivals: Arrivals) -> Decisions:
 
 
 def _earlier_decisions(admission: Admission, arrivals: Arrivals) -> dict[str, Earlier]:
-    """Return the decisions on record, by id. A subject may come back with corrected covariates."""
+    """Return the latest decisions, by id. An id may come back with any covariates that it has had."""
     history = admission.history
     earlier = admission.tables.lookup(arrivals.keys)
-    corrected = history.corrected_records
-    for row, key in enumerate(arrivals.keys):
-        if key in history.in_error:
-            subject = history.in_error[key]
-            earlier[key] = Earlier(
-                record_digest(subject["record"]), 0, np.nan, subject["treatment"]
-            )
-        if key in corrected:
-            given = record_digest(to_records(take(arrivals.X, np.array([row])))[0])
-            if given == record_digest(corrected[key]):
+    for key in history.in_error.keys() & arrivals.keys:
+        subject = history.in_error[key]
+        earlier[key] = Earlier(record_digest(subject["record"]), 0, np.nan, subject["treatment"])
+    known = arrivals.take(np.flatnonzero([key in earlier for key in arrivals.keys]))
+    for key, given in zip(known.keys, map(record_digest, to_records(known.X)), strict=True):
+        if given != earlier[key].digest:
+            corrected = [x.records[key] for x in history.corrections if key in x.records]
+            if given in [*admission.tables.screenings_of(key), *map(record_digest, corrected)]:
                 earlier[key] = earlier[key]._replace(digest=given)
     return earlier
 
 
-def _repeated(tables: TrialTables, arrivals: Arrivals, earlier: dict[str, Earlier]) -> Decisions:
-    """Return the first decisions on candidates who have all been screened before."""
-    check_unchanged(tables, arrivals.X, arrivals.ids, np.arange(len(arrivals.ids)), earlier)
-    return Decisions(*map(np.array, zip(*(earlier[key][1:] for key in arrivals.keys), strict=True)))
+def _repeated(tables: TrialTables, known: Arrivals, earlier: dict[str, Earlier]) -> Decisions:
+    """Return the decisions on candidates who have all been screened before."""
+    advice = (
+        "If a subject's values were wrong or missing, use Trial.correct. A candidate who was declined "
+        "stays declined, even on a wrong value. Only a different person gets a different id."
+    )
+    check_unchanged(tables, known.X, known.ids, np.arange(len(known.ids)), earlier, advice)
+    return Decisions(*map(np.array, zip(*(earlier[key][1:] for key in known.keys), strict=True)))
 
 
 def _completed_since(
     tables: TrialTables, arrivals: Arrivals, earlier: dict[str, Earlier]
 ) -> dict[str, Earlier]:
-    """Return the decisions on declined candidates who differ now only by values that were missing."""
+    """Return the decisions on declined candidates who differ now only by values that were missing.
+
+    Each has the chance with which any of its screenings so far would have accepted it.
+    """
     rows = [
         j for j, key in enumerate(arrivals.keys) if key in earlier and earlier[key].treatment < 0
     ]
@@ -116,19 +122,38 @@ def _completed_since(
         for blanked in [gaps] if gaps else [[j, *gaps_in(record)] for j in range(len(record))]:
             then = [None if j in blanked else cell for j, cell in enumerate(record)]
             if record_digest(then) == earlier[key].digest:
-                completed[key] = earlier[key]
+                declined = np.prod([1 - chance for chance in tables.screenings_of(key).values()])
+                completed[key] = earlier[key]._replace(acceptance=float(1 - declined))
     return completed
 
 
-def _second_chance(first: float, now: float, key: str) -> float:
-    """Return (now - first) / (1 - first), with which two draws accept with the chance `now`."""
-    if now <= first and now > 0:
-        raise ValueError(
-            f"The id {key!r} was declined by chance, and not for its missing value: the chance of "
-            f"acceptance was {first:.3g}, and would now be {now:.3g}. That decision stands. Nothing "
-            "in this call was recorded."
+def _second_chances(
+    candidates: Candidates, earlier: dict[str, Earlier], completed: dict[str, Earlier]
+) -> tuple[dict[str, Earlier], list[str]]:
+    """Set the chances of the `completed` candidates, whose missing values have arrived.
+
+    If the first draw had the chance p and the design now gives q, the second has (q - p) / (1 - p), so
+    that the two together accept with the chance q. Where q is no greater than p, chance declined the
+    candidate and the first decision stands. Return the decisions that stand, and the ids of those.
+    """
+    standing = {key: decision for key, decision in earlier.items() if key not in completed}
+    unmoved = []
+    for row, key in enumerate(map(str, candidates.ids or [])):
+        if key not in completed:
+            continue
+        first = completed[key].acceptance
+        gain = candidates.acceptance[row] - first
+        candidates.acceptance[row] = max(gain, 0) / (1 - first)
+        if gain <= 0:
+            (record,) = to_records(take(candidates.X, np.array([row])))
+            standing[key] = earlier[key]._replace(digest=record_digest(record))
+            unmoved.append(key)
+    if unmoved:
+        warn(
+            f"The id {listing(unmoved)} stays declined: the value that was missing does not raise their "
+            "chance of acceptance, so there is no second draw."
         )
-    return max(now - first, 0.0) / (1 - first)
+    return standing, unmoved
 
 
 def _rehearse(admission: Admission, arrivals: Arrivals, may_enter: Array) -> None:
@@ -139,7 +164,7 @@ def _rehearse(admission: Admission, arrivals: Arrivals, may_enter: Array) -> Non
 def _check_same_dates(admission: Admission, known: Arrivals) -> None:
     corrected = admission.history.corrected_dates
     for key, day in zip(known.keys, known.days, strict=True):
-        first = None if np.isnan(day) else admission.tables.date_of(key)
+        first = None if np.isnan(day) else admission.tables.entry_of(key)[1]
         if first is not None and day not in (first, corrected.get(key)):
             assert known.clock is not None
             raise ValueError(
@@ -265,7 +290,7 @@ def _enter(admission: Admission, new: Arrivals, arms: Array, reason: str | None)
         decisions.propensity[is_allowed] = candidates.propensity
         if reason is not None:
             departures.append(
-                f"The id {listing(candidates.ids or [])} was randomised in error, and is analysed in "
+                f"The id {_all_of(candidates.ids or [])} was randomised in error, and is analysed in "
                 f"Stage {history.stage}, whose design could have accepted them: {reason}"
             )
     outside = new.take(np.flatnonzero(~is_allowed))
@@ -277,9 +302,13 @@ def _enter(admission: Admission, new: Arrivals, arms: Array, reason: str | None)
         )
     ]
     if in_error:
+        how = (
+            "after enrolment had ended"
+            if is_over
+            else "from outside the populations being enrolled"
+        )
         departures.append(
-            f"The id {listing(outside.ids)} was randomised in error, from outside every population "
-            f"that was being enrolled, and is in no test: {reason}"
+            f"The id {_all_of(outside.ids)} was randomised in error, {how}, and is in no test: {reason}"
         )
     admission.put_on_record(departures, in_error)
     return decisions
@@ -391,11 +420,54 @@ def correct(admission: Admission, arrivals: Arrivals, reason: str) -> None:
             f"Only subjects can be corrected, and the id {listing(unknown)} was not enrolled.{hint}"
         )
     admission.check(arrivals)
-    is_open = stages > admission.history.n_closed
-    if is_open.any():  # their new values will enter the next look
-        unseen = arrivals.take(np.flatnonzero(is_open))
-        admission.check_opening(unseen)
-        candidates_of(admission.history, unseen)
-        admission.rehearse(unseen, tables.totals()[1] - len(unseen.ids))
+    history = admission.history
+    unseen = np.flatnonzero(stages > history.n_closed)
+    is_moved = np.ones(len(unseen), bool)
+    if len(unseen):
+        admission.check_opening(arrivals.take(unseen))
+        if history.stage == 1:
+            candidates_of(history, arrivals.take(unseen))
+        else:  # the new values must not take a randomised subject out of the tests
+            is_moved = np.array([_could_enter(history, arrivals, row) for row in unseen])
+    if is_moved.any():  # their new values will enter the next look
+        moved = arrivals.take(unseen[is_moved])
+        admission.rehearse(moved, tables.totals()[1] - len(moved.ids))
+    outside = [key for key in records if key in history.in_error]
+    if outside:
+        warn(f"The id {listing(outside)} was randomised in error, and stays out of every test.")
     admission.put_on_record([])
-    tables.add("correction", {"records": records, "dates": dates, "reason": reason})
+    body = {
+        "records": records,
+        "dates": dates,
+        "reason": reason,
+        "as_randomised": arrivals.take(unseen[~is_moved]).keys,
+        "departures": _describe_correction(admission, arrivals, reason),
+    }
+    tables.add("correction", body)
+
+
+def _describe_correction(admission: Admission, arrivals: Arrivals, reason: str) -> list[str]:
+    """Say whose values change, and in which columns. Reports print no subject's values."""
+    history = admission.history
+    names = column_names(history.template)
+    records = history.corrected_records
+    dates = history.corrected_dates
+    groups: dict[str, list[int | str]] = {}
+    for id_, record, day in zip(arrivals.ids, to_records(arrivals.X), arrivals.days, strict=True):
+        old, old_day = admission.tables.entry_of(str(id_))
+        pairs = zip(names, records.get(str(id_), old), record, strict=False)
+        changed = [repr(name) for name, a, b in pairs if record_digest([a]) != record_digest([b])]
+        if not np.isnan(day) and day != dates.get(str(id_), old_day):
+            changed.append("the date of entry")
+        groups.setdefault(" and ".join(changed), []).append(id_)
+    if len(groups) > 1:
+        groups.pop("", None)
+    return [
+        f"For the id {_all_of(ids)}, a correction changed {changed or 'no value'}: {reason}"
+        for changed, ids in groups.items()
+    ]
+
+
+def _all_of(ids: Sequence[int | str]) -> str:
+    """List ids for a departure, which is a record and so leaves none out."""
+    return listing(ids, len(ids))

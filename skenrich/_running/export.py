@@ -15,7 +15,7 @@ from skenrich._data.numerals import describe_thousands_points
 from skenrich._data.outcomes import two_levels
 from skenrich._data.problems import listing, quiet, warn
 from skenrich._data.spellings import Spellings
-from skenrich._data.suspect_values import is_censoring_name
+from skenrich._data.suspect_values import describe_codes, is_censoring_name
 from skenrich._running.dates import Clock
 from skenrich._running.doubts import Doubt
 from skenrich._running.subjects import Subjects
@@ -66,11 +66,13 @@ class _Table:
         wanted = appearance(self.names[keyword])
         headers = [appearance(name) for name in column_names(self.table)]
         others = [x for x in headers if x != wanted and str(x).casefold() == str(wanted).casefold()]
-        if others and not (keyword in self.keywords and wanted in headers):
+        if others and wanted not in headers:
             raise ValueError(
                 f"outcomes has the column {others[0]!r}, which differs only by case from {wanted!r}. "
-                f"Name the one that is meant, as in {keyword}={others[0]!r}."
+                f"To use it, give {keyword}={others[0]!r}."
             )
+        if others and keyword not in self.keywords:
+            warn(f"outcomes has both {wanted!r} and {others[0]!r}. Only {wanted!r} is read.")
         if headers.count(wanted) > 1:
             raise ValueError(f"outcomes has {headers.count(wanted)} columns called {wanted!r}.")
         return wanted in headers
@@ -144,15 +146,16 @@ def read_export(
     return Export(dates, flags == 1, is_lost, doubts)
 
 
+def survival_flags(table: Any) -> list[Any]:
+    """Return the columns whose names say that they flag an event or a censored time."""
+    return [name for name in column_names(table) if str(name).casefold() in _SURVIVAL_NAMES]
+
+
 def _keywords_used(table: _Table, endpoint: str) -> list[str]:
     """Return the keywords of the columns that hold this endpoint, and refuse those of another."""
     keywords = table.keywords
     if endpoint != "survival":
-        columns = [
-            x
-            for x in column_names(table.table)
-            if str(x).casefold() in _SURVIVAL_NAMES and x != keywords.get("outcome")
-        ]
+        columns = [x for x in survival_flags(table.table) if x != keywords.get("outcome")]
         found = [*columns, *(x for x in ("event", "censored", "event_date") if x in keywords)]
         if found:
             raise ValueError(
@@ -263,6 +266,9 @@ def _read_outcome(values: pd.Series, name: str, endpoint: str, doubts: list[Doub
     points = describe_thousands_points(distinct, name)
     if points is not None:
         doubts.append(Doubt("points in outcomes", points))
+    codes = describe_codes(pd.Series(outcome, values.index), name) if len(known) else None
+    if codes is not None:
+        doubts.append(Doubt("codes in outcomes", f"{codes} If it means missing, leave it blank."))
     if len(known) >= _FEWEST_TO_TELL and two_levels(known) is not None:
         warn("The endpoint is continuous, but the outcome has only two values. Check the column.")
     return outcome

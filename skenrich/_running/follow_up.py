@@ -19,6 +19,8 @@ from skenrich._typing import Array
 _MOST_CORRECTED = 0.5
 # Many events can be common to two endpoints, as a death is to progression-free survival.
 _MOST_EVENTS_MOVED = 0.2
+# A few events are always reported late.
+_MOST_SHORTENED = 0.15
 _ROUNDING = 0.05  # in SDs
 _FEWEST_TO_TELL = 5
 
@@ -74,7 +76,7 @@ class FollowUp:
         waits_for = ""
         if is_pending.any():
             ids = [self.subjects.ids[row] for row in rows[is_pending]]
-            remedy = "unless a column 'lost' marks them"
+            remedy = "who have no outcome and are not marked in a column 'lost'"
             if self.export.event is not None:
                 remedy = "who each need the date of an event or of their last contact"
             waits_for = f"the data of {len(ids):,} subjects ({listing(ids, 4)}), {remedy}"
@@ -118,9 +120,9 @@ class FollowUp:
         sentences = []
         if self.subjects.corrected_ids:
             sentences.append(
-                f"The covariates of the id {listing(self.subjects.corrected_ids)} were corrected after "
-                "their stage had closed. The test keeps each subject's subgroup and other covariates "
-                "as they were."
+                f"The covariates of the id {listing(self.subjects.corrected_ids)} were corrected, but "
+                "the test keeps each of these subjects in their subgroup, with the covariates that "
+                "they had."
             )
         for number, fixed, now in self._fixed_and_now():
             differs = ~np.isclose(fixed.outcome, now.outcome, rtol=1e-9, atol=0, equal_nan=True)
@@ -153,6 +155,25 @@ class FollowUp:
                 )
             if len(settled) >= _FEWEST_TO_TELL and len(changed) > max(most * len(settled), 2):
                 doubts.append(Doubt(f"outcomes of Stage {number}", text))
+        return doubts + self._if_shortened()
+
+    def _if_shortened(self) -> list[Doubt]:
+        """Question an export that takes back time in which a look saw many subjects event-free."""
+        today = self.export.value - self.subjects.entry
+        doubts = []
+        for number, before in enumerate([*self.history.fixed, *self.history.seen], start=1):
+            if before.event is None:
+                continue
+            rows = self.subjects.rows(number)[: len(before.event)][~before.event]
+            seen = before.outcome[~before.event]
+            n_shorter = np.sum(today[rows] < (1 - _ROUNDING) * seen)
+            if n_shorter >= max(_FEWEST_TO_TELL, _MOST_SHORTENED * len(rows)):
+                text = (
+                    f"A look saw {len(rows):,} subjects of Stage {number} without an event, but "
+                    f"{n_shorter:,} of them now have an event or a last contact before the date that it "
+                    "saw. The outcomes must be of the same endpoint, with each one's latest contact."
+                )
+                doubts.append(Doubt(f"follow-up of Stage {number}", text))
         return doubts
 
     def moved_events(self) -> list[str]:

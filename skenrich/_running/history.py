@@ -65,6 +65,9 @@ class Correction(NamedTuple):
     dates: dict[str, float]
     reason: str
     n_closed: int  # the stages that a look, a stop or the end had closed when the correction came
+    as_randomised: list[
+        str
+    ]  # ids of the open stage, whose design would not accept their new values
 
 
 def lock_protocol(protocol: TrialProtocol) -> dict[str, Any]:
@@ -128,10 +131,11 @@ class History:
         elif entry.kind == "look":
             self.looks.append(body)
         elif entry.kind == "correction":
-            self.corrections.append(Correction(**body, n_closed=self.n_closed))
-            self.departures.append(
-                f"The entry of {listing(body['records'])} was corrected: {body['reason']}"
-            )
+            records, dates, reason = (body[key] for key in ("records", "dates", "reason"))
+            kept = body.get("as_randomised", [])
+            self.corrections.append(Correction(records, dates, reason, self.n_closed, kept))
+            if "departures" not in body:  # as in version 1
+                self.departures.append(f"The entry of {listing(records)} was corrected: {reason}")
         elif entry.kind == "departure":
             self.answered.update(body["answered"])
             self.in_error |= {str(x["id"]): x | {"time": entry.time} for x in body["in_error"]}
@@ -164,6 +168,11 @@ class History:
         # Version 1 could store the name of an Arrow type, from which pandas cannot make the type.
         types = [None if _UNREADABLE_TYPE.match(str(name)) else name for name in table["types"]]
         return build_table(table | {"types": types})
+
+    @property
+    def is_from_version_1(self) -> bool:
+        """Whether the trial began in a file of version 1, whatever the file's version is now."""
+        return "format" not in self.locked
 
     @property
     def clock(self) -> Clock | None:

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.stats import fisher_exact
 
+from skenrich._data.frames import column_names, is_frame
 from skenrich._running.borrowed import require_same_borrowed
 from skenrich._running.dates import Clock
 from skenrich._running.doubts import Doubt, settle
-from skenrich._running.export import Export, read_export, refuse
+from skenrich._running.export import Export, read_export, refuse, survival_flags
 from skenrich._running.follow_up import FollowUp
 from skenrich._running.history import History, StageData
 from skenrich._running.subjects import Subjects
@@ -54,8 +55,12 @@ def data_of(
     endpoint: str | None,
 ) -> tuple[Any, Array]:
     """Return X and y with all of an export's follow-up, whatever the looks have seen or fixed."""
-    horizon = history.terms.horizon if endpoint is None else np.inf
+    horizon = history.terms.horizon
     endpoint = endpoint or history.terms.endpoint
+    if history.terms.endpoint == "survival" != endpoint and is_frame(outcomes):
+        # The primary endpoint's flag is expected here, and is no sign of a censored outcome.
+        flags = set(survival_flags(outcomes)) - {columns.get("outcome")}
+        outcomes = outcomes[[x for x in column_names(outcomes) if x not in flags]]
     if endpoint == "survival" and np.isnan(subjects.entry).any():
         raise ValueError(
             "Times to an event need every subject's date of entry. Add the missing ones with "

@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 from skenrich._data.conduct import conducted
 from skenrich._data.frames import take
-from skenrich._data.labels import clean_key
+from skenrich._data.labels import clean_key, keeping_spellings
 from skenrich._data.plain import digest
 from skenrich._data.problems import InsufficientDataError, listing, quiet, warn
 from skenrich._design.base import adopt
@@ -150,7 +150,7 @@ def fit_design(follow_up: FollowUp, n_stages: int) -> Any:
         kept = unwrap(history.design(n_stages - 1)).designer.kept_ if history.plans else []
         unwrap(design).designer.set_params(kept=kept)
     stages = follow_up.data[:n_stages]
-    with conducted(history.terms.conduct):
+    with conducted(history.terms.conduct), keeping_spellings(history.is_from_version_1):
         return design.fit(*follow_up.subjects.with_outcomes(stages, history.terms.horizon))
 
 
@@ -254,6 +254,7 @@ def record_for(
         history.clock is not None and history.clock.has_dates,
         None if design is None else count_lost(follow_up, design),
         (*history.terms.sizes[: history.stage - 1], history.size),
+        len(history.in_error),
     )
 
 

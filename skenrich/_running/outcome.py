@@ -38,6 +38,7 @@ class Record(NamedTuple):
     has_dates: bool
     lost: Lost | None  # before the end of their stage's follow-up
     sizes: tuple[int, ...]  # of the stages that have opened, as planned or as re-estimated
+    n_in_error: int  # randomised, but in no test
     baseline: Any = None  # at a look, Stage 1's covariates
     so_far: Counted | None = None  # at a look that makes no plan, the subjects at its own cut-off
     overrun_note: str = ""

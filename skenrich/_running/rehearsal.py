@@ -6,7 +6,9 @@ before the first subject is randomised, and whenever candidates bring a new kind
 rehearsal sees a real outcome, and nothing that it fits is kept.
 """
 
+import warnings
 from collections.abc import Iterator, Mapping
+from itertools import cycle, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from sklearn.base import clone
 from skenrich._data.conduct import conducted
 from skenrich._data.event_times import EventTimes
 from skenrich._data.frames import take
-from skenrich._data.labels import clean_key
+from skenrich._data.labels import clean_key, spelt_number
 from skenrich._data.outcomes import Outcomes
 from skenrich._data.plain import to_plain
 from skenrich._data.populations import BASELINE
@@ -35,15 +37,16 @@ _QUICK_SIZE = 50
 _FEWEST_SUBGROUPS = 2
 _N_PROBES = 64
 _CANDIDATES_PER_SUBJECT = 3
-_SHARE_OF_GAPS = 0.1
+_SHARE_CENSORED = 0.1
 _FEWEST_DISTINCT = 5
+_N_VARIED = 200
 
 
 class Cast(NamedTuple):
     """What a rehearsal's subjects are drawn from."""
 
     template: Any  # one row, with the names and the types of the columns
-    values: list[list[Any]]  # for each column, with None for a missing value
+    rows: list[list[Any]]  # of covariates, with None for a missing value
     subgroups: list[tuple[Any, ...]]  # the labels in the subgroup columns
 
 
@@ -95,7 +98,7 @@ def rehearse_at_start(protocol: TrialProtocol) -> None:
         if others or terms.blueprint.subgroup is not None:
             every = [*dict.fromkeys([*names, *others])]
             template = pd.DataFrame([[np.nan] * len(every)], columns=every, dtype=object)
-            cast = Cast(template, [[0.5]] * len(every), [])
+            cast = Cast(template, [[0.5] * len(every)], [])
             found = first_fault(terms_of(protocol, has_covariates=bool(others)), cast, invents=True)
             if found is None:
                 return
@@ -115,11 +118,11 @@ def describe_fault(fault: Exception | None, subjects: str) -> str:
 def first_fault(terms: Terms, cast: Cast, *, invents: bool) -> Exception | None:
     """Rehearse, and return the error that stops the trial, if any.
 
-    With `invents`, the cast is varied where too few subjects have arrived to show a column's spread.
+    With `invents`, the cast is varied, as too few subjects have arrived to show each column's spread.
     """
     cast = cast._replace(subgroups=_all_subgroups(terms, cast.subgroups, invents))
     if invents:
-        cast = cast._replace(values=[_varied(values) for values in cast.values])
+        cast = cast._replace(rows=_varied(cast.rows))
     quick = _QUICK_SIZE * max(len(cast.subgroups), _FEWEST_SUBGROUPS)
     capped = tuple(min(size, quick) for size in terms.sizes)
     fault = _fault_at(terms, cast, capped)
@@ -133,7 +136,8 @@ def first_fault(terms: Terms, cast: Cast, *, invents: bool) -> Exception | None:
 
 def _fault_at(terms: Terms, cast: Cast, sizes: tuple[int, ...]) -> Exception | None:
     try:
-        with quiet(), conducted(terms.conduct):
+        # A library's warnings about made-up data would only puzzle the user.
+        with quiet(), warnings.catch_warnings(action="ignore"), conducted(terms.conduct):
             _run(terms, cast, sizes)
     except Exception as error:  # a user's models can fail in any way
         return error
@@ -160,18 +164,25 @@ def _all_subgroups(
     return subgroups
 
 
-def _varied(values: list[Any]) -> list[Any]:
-    """Give a column of numbers that has hardly any distinct values some more."""
-    numbers = {x for x in values if isinstance(x, int | float) and not isinstance(x, bool)}
-    if not 0 < len(numbers) < _FEWEST_DISTINCT:
-        return values
-    return values + [min(numbers) + step for step in range(1, 20)]
+def _varied(rows: list[list[Any]]) -> list[list[Any]]:
+    """Follow a few rows with many, whose columns are drawn apart and have more values."""
+    rng = np.random.default_rng(0)
+    columns = []
+    for cells in zip(*rows, strict=True):
+        values = [cell for cell in dict.fromkeys(cells) if cell is not None] or [None]
+        numbers = [x for x in values if isinstance(x, int | float) and not isinstance(x, bool)]
+        if 0 < len(numbers) < _FEWEST_DISTINCT:
+            values += [min(numbers) + step for step in range(1, 20)]
+        elif len(values) == 1 and isinstance(values[0], str):
+            values.append("made-up" if spelt_number(values[0]) is None else "1234")
+        columns.append([values[place] for place in rng.integers(len(values), size=_N_VARIED)])
+    return rows + list(map(list, zip(*columns, strict=True)))
 
 
 def _run(terms: Terms, cast: Cast, sizes: tuple[int, ...]) -> None:
     """Enrol each stage by the design of the look before it, and analyse as a trial would."""
     rng = np.random.default_rng(0)
-    pool = _candidates(terms, cast, _CANDIDATES_PER_SUBJECT * max(sizes), rng)
+    pool = _candidates(terms, cast, _CANDIDATES_PER_SUBJECT * max(sizes))
     rows = np.arange(sizes[0])
     stage = np.ones(sizes[0], np.int8)
     propensity = np.full(sizes[0], terms.propensity)
@@ -200,21 +211,15 @@ def _run(terms: Terms, cast: Cast, sizes: tuple[int, ...]) -> None:
         propensity = np.concatenate([propensity, chance[later]])
 
 
-def _candidates(terms: Terms, cast: Cast, size: int, rng: np.random.Generator) -> Any:
-    """Draw each column on its own, and share the rows equally among the subgroups."""
-    columns = []
-    for values in cast.values:
-        known = [value for value in values if value is not None] or [None]
-        drawn = [known[place] for place in rng.integers(len(known), size=size)]
-        has_gap = (rng.random(size) < _SHARE_OF_GAPS) & (len(known) < len(values))
-        columns.append([None if gap else x for x, gap in zip(drawn, has_gap, strict=True)])
+def _candidates(terms: Terms, cast: Cast, size: int) -> Any:
+    """Repeat the cast's rows in their order, and share them equally among the subgroups."""
+    rows = [list(row) for row in islice(cycle(cast.rows), size)]
     if cast.subgroups:
-        for part, position in enumerate(
-            locate(cast.template, terms.blueprint.subgroup, "subgroup")
-        ):
-            labels = [subgroup[part] for subgroup in cast.subgroups]
-            columns[position] = [labels[row % len(labels)] for row in range(size)]
-    return table_of(cast.template, to_plain(list(map(list, zip(*columns, strict=True))), str))
+        positions = locate(cast.template, terms.blueprint.subgroup, "subgroup")
+        for row, labels in zip(rows, cycle(cast.subgroups)):
+            for position, label in zip(positions, labels, strict=True):
+                row[position] = label
+    return table_of(cast.template, to_plain(rows, str))
 
 
 def _outcomes(terms: Terms, stage: Array, propensity: Array, draws: Array) -> Array:
@@ -227,7 +232,7 @@ def _outcomes(terms: Terms, stage: Array, propensity: Array, draws: Array) -> Ar
         outcome = 1.0 * (outcome > 0.5)
     elif terms.endpoint == "survival":
         outcome = outcome * (terms.horizon if np.isfinite(terms.horizon) else 1.0)
-        is_event = (draws[:, 2] > _SHARE_OF_GAPS) & (outcome <= terms.horizon)
+        is_event = (draws[:, 2] > _SHARE_CENSORED) & (outcome <= terms.horizon)
         outcome = np.minimum(outcome, terms.horizon)
         times = EventTimes(outcome, is_event, terms.horizon)
     return Outcomes(outcome, treated, stage, propensity, times=times).pack()

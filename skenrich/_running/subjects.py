@@ -51,8 +51,9 @@ class Subjects(NamedTuple):
             for key in correction.records.keys() & places.keys():
                 row = places[key]
                 entry[row] = correction.dates.get(key, entry[row])
-                if stage[row] > correction.n_closed:
+                if stage[row] > correction.n_closed and key not in correction.as_randomised:
                     records[row] = correction.records[key]
+                    late.pop(row, None)
                 else:
                     late[row] = correction.records[key]
         late = {j: x for j, x in late.items() if record_digest(x) != record_digest(records[j])}

@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 from skenrich._data.columns import check_aligned
 from skenrich._data.frames import is_frame
-from skenrich._data.problems import warn
+from skenrich._data.problems import listing, warn
 from skenrich._data.settings import check_choice, check_flag, entropy
 from skenrich._design.unwrap import unwrap
 from skenrich._protocol.protocol import TrialProtocol
@@ -278,7 +278,8 @@ class Trial:
 
         Until a subject's stage closes, the new values replace the old. After that the primary analysis
         keeps the covariates that the subject had, and so their subgroup, and ``corrected`` has the
-        result with the new ones. A new date of entry is used unless the stage's outcomes are fixed.
+        result with the new ones. The same holds at once for new values that the stage's design could not
+        have accepted. A new date of entry is used unless the stage's outcomes are fixed.
 
         Parameters
         ----------
@@ -446,20 +447,22 @@ class Trial:
         The trial's type I error covers only the analysis in its protocol. An analysis of these data is
         **descriptive**, unless the written protocol planned it, with its own share of alpha. Even then
         it must allow for the enrichment: ``AdaptiveATEEstimator()`` gives the effect in those who were
-        enrolled, and ``ClosedTest(look.design)`` tests named populations. Neither allows for an early
-        stop on another endpoint, nor for follow-up whose length depended on the results.
+        enrolled, and ``ClosedTest(result.analysis.design)`` tests named populations. Neither allows
+        for an early stop on another endpoint, nor for follow-up whose length depended on the results.
 
         Parameters
         ----------
         outcomes, date, confirm, **columns
             As in :meth:`look`.
         endpoint : {"continuous", "binary", "survival"}, optional
-            The kind of these outcomes, if it is not the protocol's. Survival then has no horizon.
+            The kind of these outcomes, if it is not the protocol's. Times to an event take the
+            protocol's horizon, if it has one.
 
         Returns
         -------
         X : DataFrame or ndarray
-            A row for each subject, in the order of enrolment. A frame has the ids as its index.
+            A row for each subject, in the order of enrolment. A frame has the ids as its index. Those who
+            were randomised in error and are in no test are left out, with a warning; :attr:`log` has them.
         y : structured array
             As from :func:`trial_outcomes`, with arms, stages and chances of treatment. An outcome that
             is pending or lost is NaN.
@@ -484,6 +487,8 @@ class Trial:
         with self._tables(check=True) as (tables, history):
             subjects = Subjects.of(tables, history)
         X, y = data_of(history, subjects, outcomes, date, columns, confirm, endpoint)
+        if history.in_error:
+            warn(f"The id {listing(history.in_error)} was randomised in error, and is left out.")
         return (X.set_axis(pd.Index(subjects.ids, name="id")) if is_frame(X) else X), y
 
     @contextmanager

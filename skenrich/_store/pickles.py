@@ -6,6 +6,7 @@ import io
 import pickle
 import pickletools
 import platform
+import re
 import zlib
 from collections.abc import Callable
 from types import CodeType, FunctionType, ModuleType
@@ -13,11 +14,21 @@ from typing import Any
 
 import cloudpickle
 
+from skenrich._data.plain import digest
 from skenrich._store.moved import current_name
 
 # Among the arguments of CodeType: the file name, the first line and the table of lines.
 _PLACES_IN_CODE = (10, 13, 14)
-_INCIDENTAL = ("__file__", "__doc__", "__firstlineno__", "__slotnames__", "_sklearn_version")
+# A SciPy distribution holds NumPy's global generator, whose state is no setting.
+_GENERATOR = re.compile(r"numpy\..*(generator|randomstate|SeedSequence)")
+_INCIDENTAL = (
+    "__file__",
+    "__doc__",
+    "__firstlineno__",
+    "__slotnames__",
+    "__module__",
+    "_sklearn_version",
+)
 
 
 def dumps(value: Any, set_aside: Callable[[Any], int | None]) -> tuple[str, set[str]]:
@@ -56,42 +67,13 @@ def loads(
     return Unpickler(io.BytesIO(_decode(text))).load()
 
 
-def outline(text: str, part: Callable[[int], Any]) -> list[Any]:
-    """Return what a pickle would build, as JSON data, without importing or running anything.
+def outline(text: str, part: Callable[[int], Any]) -> str:
+    """Return a digest of what a pickle would build, without importing or running anything.
 
-    The bytes of a pickle change from run to run. The outline leaves out what is no setting: file
-    names, line numbers, library versions and the random ids of classes. `part` gives the
-    data that stand for an object which was set aside.
+    The bytes of a pickle change from run to run. The digest leaves out what is no setting: file names,
+    line numbers, library versions, the states of generators and the random ids of classes. `part`
+    gives the data that stand for an object which was set aside.
     """
-    steps: list[Any] = []
-
-    class Inert:
-        """Stands for each class, function and object of the pickle, and records what is done to it."""
-
-        def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
-            number = len(steps)
-            makes_class = cls.__name__.startswith("cloudpickle._make_skeleton_")
-            # The last two arguments for a class are its random id and a spare one.
-            steps.append([cls.__name__, arguments[:-2] if makes_class else arguments, keywords])
-            if makes_class:
-                return type(f"class {number}", (Inert,), {})
-            made = super().__new__(cls)
-            vars(made)["number"] = number
-            return made
-
-        def __call__(self, *arguments: Any) -> Any:
-            if steps[vars(self)["number"]][1] == ("CodeType",):
-                arguments = tuple(x for j, x in enumerate(arguments) if j not in _PLACES_IN_CODE)
-            return Inert(self, *arguments)
-
-        def __setstate__(self, state: Any) -> None:
-            Inert(self, "state", state)
-
-        def __setitem__(self, key: Any, value: Any) -> None:
-            Inert(self, "item", key, value)
-
-        def extend(self, items: Any) -> None:
-            Inert(self, "items", items)
 
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, place: int) -> Any:
@@ -100,25 +82,62 @@ def outline(text: str, part: Callable[[int], Any]) -> list[Any]:
         def find_class(self, module: str, name: str) -> Any:
             module, name = current_name(module, name)
             # A library may move a class among its own modules.
-            return type(f"{module.partition('.')[0]}.{name}", (Inert,), {})
-
-    def as_data(value: Any, outer: tuple[int, ...] = ()) -> Any:
-        if isinstance(value, Inert | type):
-            return {"made": value.__name__ if isinstance(value, type) else vars(value)["number"]}
-        if id(value) in outer:
-            return {"cycle": outer.index(id(value))}
-        if isinstance(value, dict):
-            pairs = ([key, item] for key, item in value.items() if key not in _INCIDENTAL)
-            return {"dict": sorted((as_data(pair, (*outer, id(value))) for pair in pairs), key=str)}
-        if isinstance(value, list | tuple | set | frozenset):
-            items = [as_data(item, (*outer, id(value))) for item in value]
-            return sorted(items, key=str) if isinstance(value, set | frozenset) else items
-        return repr(bytes(value) if isinstance(value, bytearray | memoryview) else value)
+            maker = f"{module.partition('.')[0]}.{name}"
+            return type(maker, (_Inert,), {"steps": [maker]})
 
     try:
-        return [as_data(Unpickler(io.BytesIO(_decode(text))).load()), as_data(steps)]
+        return _digest_of(Unpickler(io.BytesIO(_decode(text))).load(), {})
     except Exception:  # an object may pickle itself in any way, and then only its bytes can tell
-        return [text]
+        return digest(text)
+
+
+class _Inert:
+    """Stands for each class, function and object of a pickle, and lists the `steps` that make it."""
+
+    steps: list[Any]
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
+        maker = cls.__name__
+        if maker.startswith("cloudpickle._make_skeleton_"):
+            # The last two arguments for a class are its random id and a spare one.
+            return type("class", (_Inert,), {"steps": [arguments[:-2]]})
+        if maker in ("cloudpickle._class_setstate", "cloudpickle._function_setstate"):
+            return arguments[0].steps.append(arguments[1])
+        made = super().__new__(cls)
+        made.steps = [cls] if _GENERATOR.match(maker) else [cls, arguments, keywords]
+        return made
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self.steps[1:2] == [("CodeType",)]:
+            arguments = tuple(x for j, x in enumerate(arguments) if j not in _PLACES_IN_CODE)
+        return _Inert(self, *arguments)
+
+    def __setstate__(self, state: Any) -> None:
+        if not _GENERATOR.match(type(self).__name__):
+            self.steps.append(state)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self.steps.append((key, value))
+
+    def extend(self, items: Any) -> None:
+        """Record the items of a list."""
+        self.steps.append(items)
+
+
+def _digest_of(value: Any, known: dict[int, str]) -> str:
+    """Return a digest of an inert object. `known` has those of the objects met so far, by their ids."""
+    if not isinstance(value, _Inert | type | dict | list | tuple | set | frozenset):
+        return repr(bytes(value) if isinstance(value, bytearray | memoryview) else value)
+    if id(value) not in known:
+        known[id(value)] = "a cycle"
+        if isinstance(value, dict):
+            keys = {_digest_of(key, known): key for key in value if key not in _INCIDENTAL}
+            parts = [name + _digest_of(value[keys[name]], known) for name in sorted(keys)]
+        else:
+            items: Any = getattr(value, "steps", ()) if isinstance(value, _Inert | type) else value
+            parts = [_digest_of(item, known) for item in items]
+        known[id(value)] = digest(sorted(parts) if isinstance(value, set | frozenset) else parts)
+    return known[id(value)]
 
 
 def check_python(text: str, python: str) -> None:

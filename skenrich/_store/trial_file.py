@@ -18,7 +18,8 @@ SHA-256 `digest` of that text. The header's checksum covers all but the bodies.
   its `fingerprint`; and the `format` in which the trial began
 - `columns`: the first candidate, as a `table` that fixes the names and types; whether the trial
   `has_dates`; and their time `zone`, as a name or as seconds east of UTC
-- `correction`: the new `records` and `dates` by id, and the `reason`
+- `correction`: the new `records` and `dates` by id; the `reason`; the ids that stay
+  `as_randomised` though their stage was open; and `departures`
 - `departure`: the `departures` that a call to enrol put on record; the keys of the doubts that it
   `answered`; and any subjects who were randomised `in_error`, each with their `id`, `record`,
   `date`, `stage` and `treatment`
@@ -33,8 +34,8 @@ SHA-256 `digest` of that text. The header's checksum covers all but the bodies.
 A stage that is fixed or seen has its subjects' `ids`, each one's `outcome` and, for survival, each
 `event` and the date of its `end`. `_plan/on_record.py` lists the statistics.
 
-Version 1 has one row for each id, and no `format`, `zone`, `departure`, `ids` or `statistics`. Its
-table of decisions is laid out again, with the same rows, by the first call that adds to the file.
+Version 1 has one row for each id, and no `format`, `zone`, `departure`, `as_randomised`, `ids` or
+`statistics`. The first call that adds to it lays out its table of decisions again, with the same rows.
 """
 
 import hashlib
@@ -138,6 +139,11 @@ class TrialTables(LogTables):
         row, _ = self._row("WHERE id = ? ORDER BY position DESC", key)
         return None if row is None or row.covariates is None else list(json.loads(row.covariates))
 
+    def screenings_of(self, key: str) -> dict[str, float]:
+        """Return the chance of acceptance at each of an id's screenings, by its covariates' digest."""
+        query = "SELECT covariate_digest, acceptance_probability FROM decisions WHERE id = ?"
+        return dict(self._execute(query, [key]).fetchall())
+
     def screened_since(self, position: int) -> list[tuple[int | str, list[Any] | None]]:
         """Return each id from this position on, with its covariates and date if it was enrolled."""
         query = "SELECT id, id_is_number, treatment, covariates FROM decisions WHERE position >= ?"
@@ -179,12 +185,12 @@ class TrialTables(LogTables):
         ).fetchone()
         return n_enrolled, int(n_treated), expected
 
-    def date_of(self, key: str) -> float | None:
-        """On which this id was enrolled; None if it was not, or had no date."""
+    def entry_of(self, key: str) -> tuple[list[Any], float | None]:
+        """Return the covariates and any date with which this id was enrolled; none, if it was not."""
         query = "SELECT covariates FROM decisions WHERE id = ? AND treatment IS NOT NULL"
         row = self._execute(query, [key]).fetchone()
-        day: float | None = None if row is None else json.loads(row[0])[-1]
-        return day
+        *record, day = [None] if row is None else json.loads(row[0])
+        return record, day
 
     def read(self, entry: Entry) -> Any:
         """Its body."""

@@ -139,7 +139,7 @@ def name_look(rule: Rule, only_tests: bool) -> str:
     if only_tests:
         return f"This look comes during Stage {rule.stage} of {rule.schedule.n_stages}."
     if rule.schedule.n_stages == 2:
-        return "This is the only look."
+        return "No later look changes who is enrolled."
     return f"This is the look after Stage {rule.stage - 1} of {rule.schedule.n_stages}."
 
 

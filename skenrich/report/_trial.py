@@ -69,7 +69,7 @@ def lost_in(trial: Record | None, tally: Tally) -> Lost | None:
 
 
 def follow_up_notes(trial: Record | None, lost: Lost | None) -> list[Block]:
-    """Give the unit of time, and say how many of the lost the tables count."""
+    """Give the unit of time, and say whom the tables do not count."""
     if trial is None:
         return []
     notes = []
@@ -83,10 +83,14 @@ def follow_up_notes(trial: Record | None, lost: Lost | None) -> list[Block]:
         )
         if n_shown < trial.n_lost:
             text += (
-                f" The tables count {count(n_shown)} as lost, as the others were lost after their "
-                "stage's follow-up had ended, or are in a stage that is not shown."
+                f" The tables count {count(n_shown)} of them as lost. The others were followed to the "
+                "end of their stage's follow-up, or are in a stage that the tables do not show."
             )
         notes.append(text)
+    if trial.n_in_error:
+        notes.append(
+            f"No table and no test counts the subjects who were randomised in error: {trial.n_in_error:,}."
+        )
     return list(map(page.paragraph, notes))
 
 

@@ -212,7 +212,7 @@ def test_a_missing_value_or_a_new_label_is_declined_with_a_warning():
         accepted = TiltSampler(design).screen(candidates)["accepted"]
     assert accepted.tolist() == [True, False, False, True]
     assert {"moon" in str(x.message) for x in caught} == {True, False}
-    assert "value is missing" in repr(design.summary())
+    assert "missing value" in repr(design.summary())
 
     X.loc[600:604, "crp"] = 0.1
     with pytest.warns(EnrichmentWarning, match="5 of Stage 2's 600 subjects do not meet"):

@@ -23,8 +23,9 @@ from running.clinic import (
 )
 from sklearn.base import clone
 
-from skenrich import KLEnrichmentDesigner, Trial
+from skenrich import EnrichmentWarning, KLEnrichmentDesigner, Trial
 from skenrich.confirmatory import ClosedTest, CriteriaDesigner
+from skenrich.report import final_report
 
 END = "2028-06-01"
 
@@ -64,6 +65,18 @@ def test_a_correction_to_a_subgroup_that_the_design_never_saw_still_finishes(tmp
     assert result.analysis.rejected_.any()
 
 
+@pytest.mark.parametrize("marker", ["neg", "equivocal"])
+def test_a_correction_never_takes_a_randomised_subject_out_of_the_test(marker, tmp_path):
+    trial = in_stage_two(tmp_path, KEEP_POSITIVES)
+    screen(trial, SIZE, 200)
+    other = Trial.open(shutil.copy(tmp_path / "trial", tmp_path / "copy"))
+    ids = range(SIZE, SIZE + 20, 2)
+    trial.correct(PEOPLE.iloc[ids].assign(marker=marker), ids, reason="Read again")
+    result = trial.finish(outcomes(trial))
+    np.testing.assert_equal(numbers_of(result), numbers_of(other.finish(outcomes(other))))
+    assert all(word in result.departures[0] for word in ("'marker'", *map(str, ids)))
+
+
 def test_the_first_spelling_can_be_the_wrong_one(tmp_path):
     trial = start(tmp_path)
     trial.screen(PEOPLE[:1].assign(site="north"), [0])
@@ -100,7 +113,7 @@ def test_an_entry_date_can_be_mended_after_the_look(settings, tmp_path):
     [(301, "neg"), (SIZE + 1, "neg"), (301, "equivocal")],
     ids=["a closed subgroup", "declined before", "an unknown subgroup"],
 )
-def test_a_subject_from_outside_is_on_file_and_in_no_test(number, marker, tmp_path):
+def test_a_subject_from_outside_is_on_file_and_in_no_test(number, marker, tmp_path, no_figures):
     trial = in_stage_two(tmp_path, KEEP_POSITIVES)
     screen(trial, SIZE, SIZE + 10)
     other = Trial.open(shutil.copy(tmp_path / "trial", tmp_path / "copy"))
@@ -118,6 +131,8 @@ def test_a_subject_from_outside_is_on_file_and_in_no_test(number, marker, tmp_pa
         screen(own, SIZE + 10, 200)
         results.append(own.finish(outcomes(own)))
     np.testing.assert_equal(*map(numbers_of, results))
+    page = final_report(results[0], tmp_path / "final.html").read_text("utf-8")
+    assert "randomised in error: 1" in page
     (departure,) = results[0].departures
     assert "missed the notice" in departure
 
@@ -169,9 +184,10 @@ def test_two_screenings_by_a_tilt_accept_with_the_designs_chance(tmp_path):
     chance = trial.screen(X[:1], [999])["acceptance_probability"].item()
     first = trial.screen(X.assign(crp=np.nan), ids)
     declined = ~first["accepted"].to_numpy()
-    with pytest.raises(ValueError, match="declined by chance"):
-        trial.screen(X[declined].assign(crp=100.0), ids[declined])
+    with pytest.warns(EnrichmentWarning, match="no second draw"):
+        assert trial.screen(X[declined].assign(crp=100.0), ids[declined]).equals(first[declined])
     second = trial.screen(X[declined], ids[declined])
+    assert trial.screen(X[declined].assign(crp=np.nan), ids[declined]).equals(second)
     first_chance, second_chance = (x["acceptance_probability"].iloc[0] for x in (first, second))
     assert first_chance + (1 - first_chance) * second_chance == pytest.approx(chance)
     n_accepted = first["accepted"].sum() + second["accepted"].sum()
@@ -193,3 +209,19 @@ def test_a_look_of_a_faithful_copy_is_accepted(tmp_path):
     trial = at_first_look(tmp_path)
     copy = Trial.open(shutil.copy(tmp_path / "trial", tmp_path / "copy"))
     assert trial.advance(copy.look(outcomes(copy))).stage == 2
+
+
+def test_values_that_arrive_one_by_one_add_up_to_the_designs_chance(tmp_path):
+    trial = start(tmp_path, KLEnrichmentDesigner(penalty=1.0), n_subjects=600, block_size=None)
+    X = pd.DataFrame({"a": NOISE[:300], "b": NOISE[300:]})
+    arm = trial.screen(X, range(300))["treatment"].to_numpy(float)
+    outcome = np.sin(X.index**2) + arm * (X["a"] + X["b"])
+    trial.advance(trial.look(pd.DataFrame({"id": X.index, "outcome": outcome})))
+    whole = pd.DataFrame({"a": [0.7] * 30, "b": 0.7})
+    for rows in (whole * np.nan, whole.assign(b=np.nan), whole):
+        ids = np.setdiff1d(range(1000, 1030), trial.log.query("accepted")["id"])
+        trial.screen(rows[: len(ids)], ids)
+    chances = trial.log.query("id >= 1000").groupby("id")["acceptance_probability"].agg(list)
+    thrice = next(x for x in chances if len(x) == 3)
+    chance = trial.screen(whole[:1], [999])["acceptance_probability"].item()
+    assert 1 - np.prod(1 - np.array(thrice)) == pytest.approx(chance)

@@ -47,6 +47,12 @@ def test_an_id_that_looks_the_same_gets_its_first_decision(again, tmp_path):
         ("AB-1", "AB\u20131"),
         ("AB1", "\uff21\uff22\uff11"),
         ("Zü-1", "Zu-1"),
+        ("A001", "\u0410001"),
+        (1001, "1,001"),
+        (100000, "1,00E+05"),
+        ("01-001", "01001"),
+        ("ABCD1", "AB-CD1"),
+        ("A-1", "A/ 1"),
     ],
 )
 def test_a_near_id_is_refused_until_confirmed_as_another_person(first, again, tmp_path):
@@ -93,6 +99,7 @@ def test_a_new_id_of_a_damaged_form_is_questioned(first, new, cause, tmp_path):
         ("North", "North."),
         ("North", "\uff2e\uff4f\uff52\uff54\uff48"),
         ("non-smoker", "non smoker"),
+        ("New York", "NewYork"),
         ("01", 1),
         (1, "01"),
     ],
@@ -128,7 +135,9 @@ def test_a_label_is_checked_against_the_protocols_before_it_is_ever_seen(tmp_pat
             start(tmp_path).screen(PEOPLE[:1].assign(marker=typo), [0])
 
 
-@pytest.mark.parametrize("respell", [decomposed, "\ufeff{}".format, "{}\u200b ".format])
+@pytest.mark.parametrize(
+    "respell", [decomposed, "{} ".format, "\ufeff{}".format, "{}\u200b ".format]
+)
 def test_labels_and_headers_that_look_the_same_give_the_same_trial(respell, tmp_path):
     people = PEOPLE[:SIZE].replace({"pos": "élevé"}).rename(columns={"crp": "âge"})
     found = []
@@ -137,6 +146,7 @@ def test_labels_and_headers_that_look_the_same_give_the_same_trial(respell, tmp_
         trial.screen(people[:10], range(10))
         later = people[10:].assign(marker=people["marker"].map(spell)).rename(columns=spell)
         arms = trial.screen(later, range(10, SIZE))["treatment"].tolist()
+        assert set(trial.data(outcomes(trial))[0]["marker"]) == {"élevé", "neg"}
         found.append((arms, numbers_of(trial.look(outcomes(trial)))))
     np.testing.assert_equal(*found)
 
@@ -203,6 +213,21 @@ def test_a_first_list_of_other_types_gives_the_same_trial(convert, tmp_path):
         screen(trial.advance(trial.look(outcomes(trial))), SIZE, 2 * SIZE)
         found.append(numbers_of(trial.finish(outcomes(trial))))
     np.testing.assert_allclose(*found)
+
+
+@pytest.mark.parametrize("later", [[5.123, 4.987, 5.2], [1.2, 1.25, 1.3]])
+def test_a_whole_batch_of_thousandths_is_questioned(later, tmp_path):
+    trial = start(tmp_path)
+    trial.screen(PEOPLE[:6].assign(crp=[5000, 1300, 950, 4870, 2210, 7000]), range(6))
+    with pytest.raises(ValueError, match="thousands mark"):
+        trial.screen(THREE.assign(crp=later), range(6, 9))
+
+
+def test_a_subgroup_of_numbers_may_gain_a_label_with_a_letter(tmp_path):
+    trial = start(tmp_path, ANY_LABELS)
+    trial.screen(THREE.assign(marker=[1, 2, 1]), range(3))
+    trial.screen(PEOPLE[3:4].assign(marker="3a"), [3])
+    assert trial.data(outcomes(trial))[0]["marker"].tolist() == [1, 2, 1, "3a"]
 
 
 def test_a_column_that_never_had_a_value_may_be_left_out(tmp_path):

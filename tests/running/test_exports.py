@@ -145,6 +145,27 @@ def test_mistyped_dates_are_refused_for_every_endpoint(settings, tmp_path):
         trial.look(follow_up(trial, CUT_OFF) if "events" in settings else table, date="2072-04-01")
 
 
+@pytest.mark.parametrize("year", ["2026", "2023"])
+def test_a_lone_entry_in_an_earlier_year_is_questioned(year, tmp_path):
+    trial = start(tmp_path)
+    dates = ENTRY[:20].astype(str).replace("2027-01-20", f"{year}-01-20")
+    with pytest.raises(ValueError, match=f"{year}-01-20"):
+        trial.screen(PEOPLE[:20], range(20), date=dates)
+    screen(trial, 0, 16, dated=True)
+    with pytest.raises(ValueError, match=f"{year}-01-20"):
+        trial.screen(PEOPLE[16:17], [16], date=dates[16])
+
+
+@pytest.mark.parametrize("code", [-99, 999, -9999])
+def test_a_code_for_a_missing_outcome_is_not_fixed_into_the_result(code, tmp_path):
+    trial = in_stage_two(tmp_path)
+    screen(trial, SIZE, 2 * SIZE)
+    table = outcomes(trial)[::-1]
+    with pytest.raises(ValueError, match=f"{code}.*id 70"):
+        trial.finish(table.assign(outcome=table["outcome"].mask(table["id"] == 70, code)))
+    assert trial.finish(table).departures == []
+
+
 def test_a_look_dated_a_year_late_does_not_lock_the_trial(tmp_path):
     trial = start(tmp_path)
     screen(trial, 0, SIZE, dated=True)
@@ -217,6 +238,19 @@ def test_events_that_a_look_saw_cannot_move_in_silence(share, is_doubted, tmp_pa
             trial.finish(deaths, date=END)
     result = trial.finish(deaths, date=END, confirm="Survival was planned" if is_doubted else None)
     assert "have moved" in result.departures[-1]
+
+
+@pytest.mark.parametrize("has_event", [False, True])
+def test_event_free_time_that_a_look_saw_cannot_be_taken_back(has_event, tmp_path):
+    trial = at_first_look(tmp_path, **ENDPOINTS[2])
+    seen = follow_up(trial, ENTRY[SIZE])
+    screen(trial.advance(trial.look(seen, date=ENTRY[SIZE])), SIZE, 2 * SIZE, dated=True)
+    table = follow_up(trial, END)
+    rows = seen.index[~seen["event"]][:8]
+    table.loc[rows, "date"] = ENTRY[rows]
+    table.loc[rows, "event"] = has_event
+    with pytest.raises(ValueError, match="before the date that it saw"):
+        trial.finish(table, date=END)
 
 
 def test_data_give_the_primary_analysis_and_any_secondary_one(tmp_path):

@@ -4,11 +4,14 @@ import sys
 
 import numpy as np
 import pytest
-from running.clinic import FAMILY, PEOPLE, SIZE, in_stage_two, outcomes, screen, start
+from running.clinic import FAMILY, PEOPLE, SIZE, WAIT, in_stage_two, outcomes, screen, start
+from scipy.stats import loguniform
 from sklearn.base import clone
+from sklearn.compose import make_column_transformer
 from sklearn.linear_model import Ridge
+from sklearn.model_selection import RandomizedSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
 from skenrich import AdaptiveATEEstimator, KLEnrichmentDesigner, TiltSampler, Trial, TrialProtocol
 from skenrich.confirmatory import ClaimDesigner, ClosedTest, CriteriaDesigner, SelectionDesigner
@@ -84,6 +87,25 @@ def test_a_sound_protocol_takes_its_candidates_one_at_a_time(design, tmp_path):
         assert trial.screen(PEOPLE.iloc[number].to_dict(), number)["accepted"].all()
 
 
+def log_gap(X):
+    return np.log(X["relapse"] - X["diagnosis"]).to_frame()
+
+
+@pytest.mark.parametrize("n_rows", [1, SIZE])
+@pytest.mark.parametrize(
+    "step",
+    [
+        make_column_transformer((OneHotEncoder(drop="first"), ["site"])),
+        make_column_transformer((OneHotEncoder(categories=[["North", "South"]]), ["site"])),
+        FunctionTransformer(log_gap),
+    ],
+)
+def test_the_rehearsal_does_not_fail_a_sound_pipeline(step, n_rows, tmp_path):
+    X = PEOPLE[["site"]].assign(diagnosis=PEOPLE["crp"], relapse=PEOPLE["crp"] + WAIT)[:n_rows]
+    trial = start(tmp_path, make_pipeline(step, StandardScaler(), KLEnrichmentDesigner(Ridge())))
+    assert trial.screen(X, range(n_rows))["accepted"].all()
+
+
 def test_the_bare_estimator_runs_on_the_subgroup_column_alone(tmp_path):
     trial = start(tmp_path, KLEnrichmentDesigner(subgroup="marker"), AdaptiveATEEstimator())
     trial.screen(PEOPLE[["marker"]][:SIZE], range(SIZE))
@@ -95,7 +117,9 @@ SCRIPT = """
 from sklearn.linear_model import Ridge
 from skenrich import KLEnrichmentDesigner
 from skenrich.learners import BorrowingLearner
-class Mine(Ridge):
+class Parent(Ridge):
+    pass
+class Mine(Parent):
     def predict(self, X):
         return 2 * super().predict(X)
 def score(X):
@@ -130,6 +154,19 @@ def test_starting_again_goes_by_the_settings_and_not_by_the_file(which, old, new
     )
     with pytest.raises(ValueError, match="another protocol"):
         Trial.start(protocols_of(SCRIPT.replace(old, new), "a.py")[which], path)
+
+
+def test_starting_again_after_use_or_with_a_random_search(tmp_path):
+    def protocols():
+        np.random.seed()  # noqa: NPY002 (a SciPy distribution holds this generator)
+        search = RandomizedSearchCV(Ridge(), {"alpha": loguniform(1, 9)}, n_iter=2, random_state=0)
+        return own, TrialProtocol(KLEnrichmentDesigner(search), n_subjects=80)
+
+    own = protocols_of(SCRIPT, "a.py")[0]
+    for number, protocol in enumerate(protocols()):
+        Trial.start(protocol, tmp_path / str(number)).screen(PEOPLE[["crp"]][:3], range(3))
+    for number, protocol in enumerate(protocols()):
+        assert len(Trial.start(protocol, tmp_path / str(number)).log) == 3
 
 
 def test_starting_again_survives_a_change_of_wording(tmp_path, monkeypatch):

@@ -23,9 +23,7 @@ if TYPE_CHECKING:
     from skenrich._tilt.criteria.blueprint import CriteriaBlueprint
     from skenrich._tilt.criteria.rule import CriteriaRule
 
-_IF_MISSING = (
-    "A candidate whose value is missing, or a label that Stage 1 did not have, does not meet them."
-)
+_IF_MISSING = "A missing value, or a label that Stage 1 did not have, does not meet a condition."
 _TITLES = {FAVOURED: "those who meet the criteria", BASELINE: EVERYONE}
 
 
