@@ -1,4 +1,4 @@
-"""Entering candidates into a trial: their chances, their blocks, their arms, and any corrections."""
+"""Entering candidates into a trial: their chances, their blocks and their arms."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -60,9 +60,7 @@ def screen(admission: Admission, arrivals: Arrivals) -> Decisions:
     n_decided = tables.counts()[0] - n_screened
     keys = [key for key in dict.fromkeys(new.keys) if key not in unmoved]
     again = [key for key in keys[:n_decided] if key in completed]
-    text = (
-        f"The id {_all_of(again)} had been declined with a value missing, and was screened again."
-    )
+    text = f"The id {list_every(again)} had been declined with a value missing, and was screened again."
     if n_decided:
         admission.put_on_record([text] if again else [])
     if n_decided < len(keys):
@@ -237,7 +235,7 @@ def record(
 ) -> Decisions:
     """Enrol subjects who already have their arms. With a `reason`, they were randomised in error."""
     tables = admission.tables
-    _require_distinct(arrivals)
+    require_distinct(arrivals)
     earlier = _earlier_decisions(admission, arrivals)
     if reason is not None:  # a site may have randomised a candidate who was declined
         earlier = {key: decision for key, decision in earlier.items() if decision.treatment >= 0}
@@ -277,7 +275,7 @@ def _enter(admission: Admission, new: Arrivals, arms: Array, reason: str | None)
         _require_room(history, tables.counts()[1], new, is_allowed)
     else:
         is_allowed = np.array(
-            [not is_over and _could_enter(history, new, j) for j in range(len(arms))]
+            [not is_over and could_enter(history, new, j) for j in range(len(arms))]
         )
     decisions = Decisions(np.zeros(len(arms)), np.full(len(arms), np.nan), arms)
     departures = []
@@ -290,7 +288,7 @@ def _enter(admission: Admission, new: Arrivals, arms: Array, reason: str | None)
         decisions.propensity[is_allowed] = candidates.propensity
         if reason is not None:
             departures.append(
-                f"The id {_all_of(candidates.ids or [])} was randomised in error, and is analysed in "
+                f"The id {list_every(candidates.ids or [])} was randomised in error, and is analysed in "
                 f"Stage {history.stage}, whose design could have accepted them: {reason}"
             )
     outside = new.take(np.flatnonzero(~is_allowed))
@@ -308,13 +306,14 @@ def _enter(admission: Admission, new: Arrivals, arms: Array, reason: str | None)
             else "from outside the populations being enrolled"
         )
         departures.append(
-            f"The id {_all_of(outside.ids)} was randomised in error, {how}, and is in no test: {reason}"
+            f"The id {list_every(outside.ids)} was randomised in error, {how}, and is in no test: {reason}"
         )
     admission.put_on_record(departures, in_error)
     return decisions
 
 
-def _could_enter(history: History, arrivals: Arrivals, row: int) -> bool:
+def could_enter(history: History, arrivals: Arrivals, row: int) -> bool:
+    """Say whether the latest stage's design could accept the candidate in this row."""
     try:
         return bool(candidates_of(history, arrivals.take(np.array([row]))).acceptance[0] > 0)
     except ValueError:  # the design has no plan for this subgroup
@@ -336,7 +335,8 @@ def _require_room(history: History, n_enrolled: int, new: Arrivals, is_allowed: 
         )
 
 
-def _require_distinct(arrivals: Arrivals) -> None:
+def require_distinct(arrivals: Arrivals) -> None:
+    """Raise if an id has more than one row."""
     is_repeat = pd.Index(arrivals.keys).duplicated()
     if is_repeat.any():
         repeated = arrivals.take(np.flatnonzero(is_repeat)).ids
@@ -398,76 +398,6 @@ def read_arms(values: Any, control: Any, treated: Any) -> Array:
     return np.asarray(np.array(arms, int)[codes])
 
 
-def correct(admission: Admission, arrivals: Arrivals, reason: str) -> None:
-    """Put new covariates, and any new dates, on record. The admission's dictionary omits the old."""
-    tables = admission.tables
-    _require_distinct(arrivals)
-    records = dict(zip(arrivals.keys, to_records(arrivals.X), strict=True))
-    days = zip(arrivals.keys, arrivals.days.tolist(), strict=True)
-    dates = {key: day for key, day in days if not np.isnan(day)}
-    if [x[:3] for x in admission.history.corrections[-1:]] == [(records, dates, reason)]:
-        return
-    stages = np.array([tables.stage_of(key) for key in arrivals.keys])
-    unknown = [
-        id_
-        for id_, stage in zip(arrivals.ids, stages, strict=True)
-        if not stage and str(id_) not in admission.history.in_error
-    ]
-    if unknown:
-        near = admission.dictionary.ids.near(unknown[0])
-        hint = "" if str(near) in ("None", str(unknown[0])) else f" The trial has {near!r}."
-        raise ValueError(
-            f"Only subjects can be corrected, and the id {listing(unknown)} was not enrolled.{hint}"
-        )
-    admission.check(arrivals)
-    history = admission.history
-    unseen = np.flatnonzero(stages > history.n_closed)
-    is_moved = np.ones(len(unseen), bool)
-    if len(unseen):
-        admission.check_opening(arrivals.take(unseen))
-        if history.stage == 1:
-            candidates_of(history, arrivals.take(unseen))
-        else:  # the new values must not take a randomised subject out of the tests
-            is_moved = np.array([_could_enter(history, arrivals, row) for row in unseen])
-    if is_moved.any():  # their new values will enter the next look
-        moved = arrivals.take(unseen[is_moved])
-        admission.rehearse(moved, tables.totals()[1] - len(moved.ids))
-    outside = [key for key in records if key in history.in_error]
-    if outside:
-        warn(f"The id {listing(outside)} was randomised in error, and stays out of every test.")
-    admission.put_on_record([])
-    body = {
-        "records": records,
-        "dates": dates,
-        "reason": reason,
-        "as_randomised": arrivals.take(unseen[~is_moved]).keys,
-        "departures": _describe_correction(admission, arrivals, reason),
-    }
-    tables.add("correction", body)
-
-
-def _describe_correction(admission: Admission, arrivals: Arrivals, reason: str) -> list[str]:
-    """Say whose values change, and in which columns. Reports print no subject's values."""
-    history = admission.history
-    names = column_names(history.template)
-    records = history.corrected_records
-    dates = history.corrected_dates
-    groups: dict[str, list[int | str]] = {}
-    for id_, record, day in zip(arrivals.ids, to_records(arrivals.X), arrivals.days, strict=True):
-        old, old_day = admission.tables.entry_of(str(id_))
-        pairs = zip(names, records.get(str(id_), old), record, strict=False)
-        changed = [repr(name) for name, a, b in pairs if record_digest([a]) != record_digest([b])]
-        if not np.isnan(day) and day != dates.get(str(id_), old_day):
-            changed.append("the date of entry")
-        groups.setdefault(" and ".join(changed), []).append(id_)
-    if len(groups) > 1:
-        groups.pop("", None)
-    return [
-        f"For the id {_all_of(ids)}, a correction changed {changed or 'no value'}: {reason}"
-        for changed, ids in groups.items()
-    ]
-
-
-def _all_of(ids: Sequence[int | str]) -> str:
+def list_every(ids: Sequence[int | str]) -> str:
     """List ids for a departure, which is a record and so leaves none out."""
     return listing(ids, len(ids))

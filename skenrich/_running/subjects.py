@@ -46,7 +46,7 @@ class Subjects(NamedTuple):
         records = tables.covariates()
         entry = np.array([record.pop() for record in records], float)
         places = {str(id_): row for row, id_ in enumerate(ids)}
-        late = {}
+        late: dict[int, list[Any]] = {}
         for correction in history.corrections:
             for key in correction.records.keys() & places.keys():
                 row = places[key]

@@ -17,7 +17,7 @@ from skenrich._data.settings import check_choice, check_flag, entropy
 from skenrich._design.unwrap import unwrap
 from skenrich._protocol.protocol import TrialProtocol
 from skenrich._protocol.terms import ENDPOINTS, terms_of
-from skenrich._running import ending, entry
+from skenrich._running import corrections, ending, entry
 from skenrich._running.admission import Admission
 from skenrich._running.arrivals import Arrivals, read_arrivals
 from skenrich._running.dictionary import Dictionary
@@ -292,7 +292,7 @@ class Trial:
             raise ValueError("A correction needs its reason=, which goes on record.")
         with self._admitting(X, ids, date, confirm, corrects=True) as (admission, arrivals):
             if arrivals.ids:
-                entry.correct(admission, arrivals, reason)
+                corrections.correct(admission, arrivals, reason)
 
     def look(
         self,
