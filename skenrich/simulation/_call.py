@@ -1,4 +1,4 @@
-"""A study as the call that would run it again."""
+"""The source code of the `simulate` call that would reproduce a study."""
 
 import inspect
 from typing import Any
@@ -13,7 +13,7 @@ _STATED_BY_A_PROTOCOL = ("alpha", "stage1_propensity")
 
 
 def write_call(design: Any, arguments: dict[str, Any]) -> str:
-    """One argument on each line. Those that are switched off are left out."""
+    """Return the `simulate` call as text, one argument on each line, without those that are off."""
     lines = [_code_of(design), _code_of(arguments["scenario"])]
     left_out = _NOT_IN_THE_RESULT
     if isinstance(design, TrialProtocol):
@@ -26,7 +26,10 @@ def write_call(design: Any, arguments: dict[str, Any]) -> str:
 
 
 def _code_of(value: Any) -> str:
-    """An estimator's own repr would sort a family's names, and cut long settings short."""
+    """Return the code that would construct `value`, with only the settings that are not defaults.
+
+    An estimator's own repr will not do: it sorts a family's names, and cuts long settings short.
+    """
     if not isinstance(value, BaseEstimator):
         return describe_object(value)
     defaults = inspect.signature(type(value)).parameters

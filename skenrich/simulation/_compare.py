@@ -25,12 +25,15 @@ _HEADLINES = [
 
 
 class StudyTable(pd.DataFrame):  # type: ignore[misc]
-    """It prints its main measures. Anything derived from it is a plain DataFrame."""
+    """The table that `compare` returns, which prints only its main measures.
+
+    Anything derived from the table is a plain DataFrame.
+    """
 
     def _in_short(self) -> pd.DataFrame:
         table = pd.DataFrame(self)
         shown = [name for name in _HEADLINES if name in table]
-        if not shown or not {"design", "scenario"} <= set(table):  # it was changed in place
+        if not shown or not {"design", "scenario"} <= set(table):  # the user edited the table
             return table
         note = (
             f"These are the main measures. The table has {table.shape[1]:,} columns, with the rest "
@@ -110,7 +113,7 @@ def compare(
 
 
 def tabulate_with_warnings(results: Iterable[tuple[Any, Any, SimulationResult]]) -> pd.DataFrame:
-    """The table of named designs and scenarios. Each caution is raised under those names."""
+    """Tabulate (design name, scenario name, result) triples, and warn of each caution by those names."""
     table = tabulate(results)
     for study in table.attrs["studies"]:
         for message in study["cautions"]:
@@ -119,7 +122,7 @@ def tabulate_with_warnings(results: Iterable[tuple[Any, Any, SimulationResult]])
 
 
 def named(items: Any, argument: str) -> dict[Any, Any]:
-    """A dict as it is; otherwise each item under its repr."""
+    """Return the items as a dict by name. Unless they came as a mapping, each is named by its repr."""
     if not isinstance(items, Mapping):
         items = list(items) if isinstance(items, list | tuple) else [items]
         names = [describe_object(item) for item in items]

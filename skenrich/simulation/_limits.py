@@ -10,7 +10,7 @@ from skenrich._data.settings import MAX_DRAWN_SUBJECTS, check_count
 from skenrich._plan.plan import AnalysisPlan
 from skenrich.simulation._engines.columns import Chunk
 
-# For each trial: the columns that every table has, and the working arrays of a summary.
+# Bytes per trial: for the columns that every table has, and for the working arrays of a summary.
 _LEAST_ROW_BYTES = 42
 _WORKING_BYTES = 33
 # Where Linux gives a container's limit on memory, in each version of its control groups.
@@ -30,7 +30,10 @@ def check_drawn_subjects(plan: AnalysisPlan) -> None:
 
 
 def require_memory(n_trials: int, chunks: Sequence[Chunk]) -> None:
-    """Raise unless there is room for a table of all the trials, for each of these first chunks."""
+    """Raise unless the results of `n_trials` trials fit in memory.
+
+    `chunks` holds the first chunk of each design, whose columns give the bytes that a trial needs.
+    """
     trial_bytes = _WORKING_BYTES
     for chunk in chunks:
         sizes = [1 if values.dtype == bool else 8 for values in chunk.columns.values()]

@@ -1,4 +1,4 @@
-"""A protocol, as the arguments of `simulate` that its parts would have needed."""
+"""Translating a `TrialProtocol` into the separate arguments of `simulate`."""
 
 import copy
 from types import SimpleNamespace
@@ -30,7 +30,10 @@ _STATED_BY_IT = {
 def unpack(
     protocol: TrialProtocol, given: SimpleNamespace, model: TrueModel
 ) -> tuple[Terms, SimpleNamespace, TrueModel]:
-    """Its terms, the arguments that they stand for, and the scenario as its endpoint needs it."""
+    """Return the protocol's terms, the `simulate` arguments that they imply, and the model to draw from.
+
+    `given` holds the user's arguments. Any that the protocol already states are refused.
+    """
     size = None if given.n_subjects is None else check_count(given.n_subjects, "n_subjects", 2)
     has_covariates = model.table() is None or bool(unwrap(protocol.design).steps)
     terms = terms_of(protocol, has_covariates=has_covariates, n_subjects=size)
@@ -52,7 +55,7 @@ def unpack(
     }
     if isinstance(analysis, ClosedTest):
         arguments["closed_test"] = analysis
-        # A study always has an overall estimate. Here it is not reported, so it is the cheapest.
+        # A study always computes an overall estimate. This one is never reported, so use the cheapest.
         arguments["estimator"] = AdaptiveATEEstimator(estimand="enrolled", missing="drop")
     else:
         arguments["sequential_test" if isinstance(analysis, SequentialTest) else "estimator"] = (
@@ -64,6 +67,7 @@ def unpack(
 
 
 def _for_endpoint(model: TrueModel, terms: Terms) -> TrueModel:
+    """Return the scenario's model as the protocol needs it; raise if the endpoint or horizon differs."""
     found = "binary" if model.binary else "continuous"
     if isinstance(model, SurvivalModel):
         found = "survival"

@@ -41,7 +41,7 @@ _WITH_FUTILITY |= {"rejected_if_continued": bool}
 
 
 def progress_bar(n_trials: int, progress: bool | str) -> tqdm:
-    """A bar that shows the time left."""
+    """Return a progress bar over the trials. With "auto", the bar appears only after a short delay."""
     if progress != "auto":
         check_flag(progress, "progress")
     total = check_count(n_trials, "n_trials", 1, MAX_TRIALS)
@@ -54,7 +54,7 @@ def run_studies(
 ) -> list[SimulationResult]:
     """Simulate designs that differ only in their penalty, with the `arguments` of `simulate`.
 
-    They meet the same Stage 1 in each trial, so a look learns from it once for all of them.
+    In each trial the designs share Stage 1, so the first look learns from it once for all of them.
     """
     given = SimpleNamespace(**arguments | {"random_state": entropy(arguments["random_state"])})
     n_trials = check_count(given.n_trials, "n_trials", 1, MAX_TRIALS)
@@ -74,7 +74,10 @@ def run_studies(
 
 
 def _span(starts: range, start: int) -> slice:
-    """The trials of one chunk. A list of all such spans could outgrow the results."""
+    """Return the slice of trials in the chunk that begins at `start`.
+
+    Slices are made on demand, since a list of them all could take more memory than the results.
+    """
     return slice(start, min(start + starts.step, starts.stop))
 
 
@@ -89,7 +92,7 @@ def _run_chunk(engines: list[Engine], starts: range, start: int) -> list[Chunk]:
 
 
 def engine_of(design: Any, given: SimpleNamespace) -> Engine:
-    """The fastest engine that can run this design with the arguments of `simulate`."""
+    """Return the fastest engine that can run the design with the `given` arguments of `simulate`."""
     study = study_of(design, given)
     engine = CellEngine.prepare(study) or SubjectEngine(study)
     if engine.draws_subjects:
@@ -111,7 +114,7 @@ class _Table:
                 self._columns[name] = blank(self._n_trials, dtype)
 
     def fill(self, span: slice, chunk: Chunk) -> None:
-        if not self._columns:  # only now is it known that there is room
+        if not self._columns:  # allocate late, after the first chunk has passed the memory check
             self._allocate(_EVERY_TABLE)
             self._codes = np.full(self._n_trials, -1, dtype=np.int8)
         self._allocate({name: values.dtype.type for name, values in chunk.columns.items()})
@@ -144,7 +147,10 @@ class _Table:
 
 
 def _require_a_workable_calendar(columns: dict[str, Array], failures: dict[str, Array]) -> None:
-    """A few such trials are chance, and are counted. When most are like this, the plan is at fault."""
+    """Raise if over half of the trials run out of candidates, have an empty stage or lack events.
+
+    A few such trials are chance, and are only counted. When most are like this, the plan is at fault.
+    """
     short = "a stage's subjects never reach their part of the events"
     struck = failures | {short: columns.get("short_of_events", np.zeros(1)) == 1}
     remedies = {

@@ -1,4 +1,4 @@
-"""From the arguments of `simulate` to a study with one plan."""
+"""Resolving the arguments of `simulate` into a `Study` with one analysis plan."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -41,9 +41,9 @@ from skenrich.simulation._scenarios.model import TrueModel, model_of
 from skenrich.simulation._scenarios.survival import SurvivalModel
 from skenrich.simulation._study import Study
 
-# A scenario that draws its covariates is checked as closely as for a trial of this size.
+# To check a design against a scenario with random covariates, sample as for a trial of this size.
 _TRIAL_SIZE = 2000
-# For that check, steps such as binning by quantiles are fitted on this many subjects.
+# In the same check, pipeline steps such as binning by quantiles are fitted on this many subjects.
 _N_FITTED = 20_000
 _UNUSED_BESIDE_SEQUENTIAL = {
     "margin": 0.0,
@@ -55,7 +55,7 @@ _UNUSED_BESIDE_SEQUENTIAL = {
 
 
 def study_of(design: Any, given: SimpleNamespace) -> Study:
-    """Check the arguments against each other, and against the design."""
+    """Return the `Study`, after checking the `given` arguments against each other and the design."""
     model = model_of(given.scenario)
     call = write_call(design, vars(given))
     forgotten = [
@@ -81,7 +81,7 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
     kind = model.kind
     if not kind and calendar is not None and isinstance(model, SurvivalModel):
         kind = RESTRICTED_MEAN
-    # On a calendar, a look at restricted means sees log-rank scores.
+    # On a calendar, follow-up is incomplete at a look, so log-rank scores replace restricted means.
     seen = LOGRANK if kind == RESTRICTED_MEAN and calendar is not None and terms is None else kind
     blueprint = blueprint.for_outcome(seen, kind)
     estimator, sequential, closed = _templates(given, blueprint)
@@ -149,7 +149,7 @@ def study_of(design: Any, given: SimpleNamespace) -> Study:
 
 
 def _templates(given: SimpleNamespace, blueprint: Blueprint) -> tuple[Any, Any, Any]:
-    """Our own copies of the estimator, and of any sequential and closed test."""
+    """Return copies of the estimator, the sequential test and the closed test; an unused test is None."""
     estimator = AdaptiveATEEstimator()
     if given.estimator is not None:
         estimator = template_of(given.estimator, AdaptiveATEEstimator, "estimator")
@@ -169,7 +169,10 @@ def _templates(given: SimpleNamespace, blueprint: Blueprint) -> tuple[Any, Any, 
 def _check_beside_sequential(
     given: SimpleNamespace, estimator: AdaptiveATEEstimator, plan: AnalysisPlan
 ) -> None:
-    """A sequential test takes the estimator's place, so nothing else may ask for another analysis."""
+    """Raise if an argument asks for an analysis other than the sequential test's.
+
+    A sequential test takes the estimator's place, so such an argument would have no effect.
+    """
     context = "beside sequential_test, which has its own settings"
     refuse_settings(estimator, _UNUSED_BESIDE_SEQUENTIAL, context)
     if estimator.estimand != "enrolled":
@@ -184,6 +187,7 @@ def _check_beside_sequential(
 
 
 def _with_futility(plan: AnalysisPlan, futility: Any, blueprint: Blueprint) -> AnalysisPlan:
+    """Return the plan with the `futility=` rule of `simulate`; raise where that rule does not apply."""
     plan = replace(plan, futility=read_futility(futility))
     remedy = "Use sequential_test=SequentialTest(futility=...)."
     if plan.closed is not None and plan.ends_unplanned:
@@ -211,7 +215,10 @@ def _plan_cautions(plan: AnalysisPlan) -> list[str]:
 
 
 def _reference(design: Unwrapped, model: TrueModel) -> Reference:
-    """The scenario's population, as a designer would see it after typical steps."""
+    """Return the scenario's baseline population, as the designer sees it after any pipeline steps.
+
+    The steps are fitted on a large sample, to stand for those of a typical trial.
+    """
     rng = stream(0, 14)
     population = model.population(_TRIAL_SIZE, rng)
     X = population.X
@@ -221,7 +228,7 @@ def _reference(design: Unwrapped, model: TrueModel) -> Reference:
 
 
 def _require_distinct_texts(names: Iterable[Any], what: str) -> None:
-    """Each name becomes part of a column's, so two that print alike would share one column."""
+    """Raise if two names print alike, since their results would then share one column."""
     seen: dict[str, Any] = {}
     for name in names:
         if str(name) in seen:

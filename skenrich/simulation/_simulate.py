@@ -140,7 +140,7 @@ def simulate(
 
 
 def arguments_of(scenario: Scenario, **options: Any) -> dict[str, Any]:
-    """The arguments that `simulate` would have, with its defaults."""
+    """Return the arguments that `simulate` would have for these options, with its defaults filled in."""
     bound = inspect.signature(simulate).bind(None, scenario, **options)
     bound.apply_defaults()
     return dict(bound.arguments)

@@ -27,7 +27,10 @@ from skenrich.simulation._scenarios.model import Scenario, TrueModel, scenario_i
 
 @dataclass(frozen=True)
 class Study:
-    """`design`, `estimator` and `closed_test` are our own copies of the user's templates."""
+    """The resolved settings of one simulation study.
+
+    `design`, `estimator` and `closed_test` are copies of the user's templates, so they may be changed.
+    """
 
     design: Any
     estimator: AdaptiveATEEstimator
@@ -41,22 +44,25 @@ class Study:
     seed: int
     cautions: Sequence[str]
     redraws_earlier: bool = False
-    terms: Terms | None = None  # of a protocol
+    terms: Terms | None = None  # set if the user gave a TrialProtocol
     call: str = ""
 
     @property
     def fits_copies(self) -> bool:
-        """Whether each trial must call `fit`: that of a pipeline, a search or a subclass may do anything."""
+        """Whether each trial must call `fit` on a copy of the design, and not use the blueprint directly.
+
+        The `fit` of a pipeline, a search, or a subclass of a designer or the estimator may do anything.
+        """
         is_plain_design = type(self.design).fit is BaseDesigner.fit
         return not is_plain_design or type(self.estimator) is not AdaptiveATEEstimator
 
     @property
     def subgroup_table(self) -> Any:
-        """A row for each subgroup that the designer will see, if the scenario fixes those."""
+        """A row for each subgroup that the designer will see; None unless the scenario alone fixes them."""
         return None if unwrap(self.design).steps else self.model.table()
 
     def caveats(self) -> list[str]:
-        """What a reader of the figures must know."""
+        """Return the notes that a reader needs in order to interpret the study's results."""
         notes = study_caveats(self.plan, self.calendar is not None)
         if self.calendar is not None and self.calendar.waits:
             notes.append(LOOKS_WAIT)
@@ -65,7 +71,7 @@ class Study:
         return [*notes, *self.model.notes]
 
     def describe(self) -> dict[str, Any]:
-        """The study in words, as plain data."""
+        """Return the study's description for a report, as a dict of plain data."""
         plan = self.plan
         enrolment = [
             *unwrap(self.design).describe(plan.overall.kind),

@@ -88,7 +88,10 @@ class Accrual:
 
 
 def ending_by(accrual: Any, event_share: float | None) -> Accrual:
-    """A copy whose stages end at this share of events. Without an accrual, each look waits for that."""
+    """Return a copy of the accrual in which a stage's follow-up ends once `event_share` have had events.
+
+    If `accrual` is None, each stage enters at once, and its look waits for the end of its follow-up.
+    """
     if accrual is None:
         accrual = Accrual(_AT_ONCE)
         accrual._calendar = accrual._calendar._replace(waits=True)
@@ -109,6 +112,7 @@ def _checked(accrual: Any) -> Calendar:
 
 
 def _read_rates(rate: Any) -> tuple[Array, Array]:
+    """Return the start of each period of accrual, and the rate of candidates in it."""
     pairs: Any = (
         list(rate.items())
         if isinstance(rate, Mapping | pd.Series)
@@ -138,7 +142,7 @@ def _read_rates(rate: Any) -> tuple[Array, Array]:
 
 
 def _read_events(events: Any) -> tuple[tuple[int, ...], float | None]:
-    """The counts at the looks, and the count or the share at the end."""
+    """Return the event counts at the looks, and the count or the share of events at the final analysis."""
     if events is None:
         return (), None
     given = list(events) if np.ndim(events) else [events]
@@ -165,7 +169,10 @@ def _read_events(events: Any) -> tuple[tuple[int, ...], float | None]:
 
 
 def calendar_of(accrual: Any, model: TrueModel, sizes: Sequence[int]) -> Calendar | None:
-    """The calendar of a study, if it can be kept; None if every outcome is known at once."""
+    """Return a study's calendar, after checking it against the model and the stage sizes.
+
+    Without an accrual the calendar is None, and every outcome is known at once.
+    """
     if accrual is None:
         return None
     calendar = _checked(accrual)

@@ -28,6 +28,7 @@ class Calendar(NamedTuple):
 
     @property
     def _totals(self) -> Array:
+        """The expected number of candidates by the start of each period."""
         return np.append(0, np.cumsum(self.rates[:-1] * np.diff(self.starts)))
 
     @property
@@ -36,7 +37,7 @@ class Calendar(NamedTuple):
         return np.inf if self.rates[-1] else float(self._totals[-1])
 
     def describe(self) -> str:
-        """The calendar in a few sentences."""
+        """Describe the calendar in a few sentences, for a report."""
         rates = [
             f"{rate:g} from time {start:g}"
             for start, rate in zip(self.starts, self.rates, strict=True)
@@ -67,12 +68,15 @@ class Calendar(NamedTuple):
         return " ".join(parts)
 
     def candidates(self, date: Array) -> Array:
-        """The expected number by each date."""
+        """Return the expected number of candidates who have arrived by each date."""
         period = np.searchsorted(self.starts, date, side="right") - 1
         return np.asarray(self._totals[period] + self.rates[period] * (date - self.starts[period]))
 
     def date(self, candidates: Array) -> Array:
-        """The inverse. Past the supply it gives a stand-in, as if the rate were one."""
+        """Return the date by which this many candidates are expected: the inverse of `candidates`.
+
+        Beyond the `supply` the date is a placeholder, computed as if the rate were one.
+        """
         rates = np.where(self.rates > 0, self.rates, 1)
         if len(rates) == 1:
             return np.asarray(candidates / rates[0])
@@ -81,23 +85,29 @@ class Calendar(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """By stage and trial, what it has taken if it ends with that stage's test."""
+    """The subjects, screening and time that a trial has used if it ends with each stage's test.
+
+    Every array has shape (stage, trial).
+    """
 
     n_subjects: Array
     n_screened: Array  # after Stage 1
     calendar: dict[str, Array]
-    own_screened: Array  # for that stage and the earlier ones alone
+    own_screened: Array  # n_screened without the overrun into later stages
 
     @classmethod
     def of(cls, sizes: Array, screened: Array) -> "Totals":
-        """For trials in which every outcome is known at once. `screened` leaves out Stage 1."""
+        """Return the totals of trials in which every outcome is known at once.
+
+        `sizes` and `screened` have shape (stage, trial), but `screened` leaves out Stage 1.
+        """
         n_screened = np.zeros((len(screened) + 1, screened.shape[1]), screened.dtype)
         screened.cumsum(axis=0, out=n_screened[1:])
         return cls(sizes.cumsum(axis=0), n_screened, {}, n_screened)
 
     @classmethod
     def join(cls, parts: Sequence["Totals"]) -> "Totals":
-        """Several batches as one."""
+        """Concatenate the totals of several batches of trials."""
         return cls(
             np.hstack([part.n_subjects for part in parts]),
             np.hstack([part.n_screened for part in parts]),
@@ -109,7 +119,7 @@ class Totals(NamedTuple):
         )
 
     def maturity(self, kind: str) -> Array:
-        """For survival on a calendar, the share of Stage 1's events that the first look has seen."""
+        """Return the share of Stage 1's events seen at the first look; 1 unless survival is on a calendar."""
         if not kind or not self.calendar:
             return np.ones(1)
         seen = self.calendar["known_at_look_1"][-1]
@@ -117,7 +127,11 @@ class Totals(NamedTuple):
 
 
 class Entries(NamedTuple):
-    """One stage, by trial and place. An `event` is an outcome that is seen; empty places have none."""
+    """One stage's subjects on the calendar.
+
+    `entry`, `time`, `event` and `present` have shape (trial, place), and the rest have shape (trial,).
+    An `event` is any outcome that is observed, survival or not; an empty place has none.
+    """
 
     entry: Array
     time: Array
@@ -125,21 +139,25 @@ class Entries(NamedTuple):
     present: Array
     screened: Array
     closed: Array  # when enrolment passed to the next stage
-    end: Array  # of its follow-up
+    end: Array  # when the stage's follow-up ends
 
     def known(self, date: Array) -> tuple[Array, Array]:
-        """The times and events as they stand at a date, or at the end if that is sooner."""
+        """Return the times and events as known at `date`, or at the end of follow-up if that is sooner."""
         time, event = cut_at(self.entry, self.time, self.event, np.minimum(self.end, date)[:, None])
         return np.maximum(time, 0, out=time), event
 
     def count_known(self, date: Array) -> Array:
-        """How many events that is, in each trial."""
+        """Return each trial's number of events by `date`, or by the end of follow-up if that is sooner."""
         latest = np.minimum(self.end, date)[:, None]
         return np.asarray(events_by(self.entry, self.time, self.event, latest).sum(axis=1))
 
 
 class Timeline:
-    """Enters the stages one after another. Arrivals are measured in expected candidates."""
+    """The calendar of a batch of trials, to which the stages are added in turn.
+
+    Arrivals are measured in expected candidates, a scale on which they are a Poisson process of rate one.
+    `Calendar.date` turns them into dates.
+    """
 
     def __init__(
         self, calendar: Calendar, sizes: Sequence[int], n_trials: int, rng: np.random.Generator
@@ -154,7 +172,10 @@ class Timeline:
         self._is_short = np.zeros(n_trials, bool)
 
     def places(self, size: Array | int) -> Array:
-        """How many to draw for the next stage. Where events set the looks, that is all who are left."""
+        """Return how many subjects each trial draws for its next stage.
+
+        If event counts set the looks, that is everyone who is left to enrol, and otherwise `size`.
+        """
         if self._calendar.look_events:
             size = np.maximum(sum(self._sizes) - sum(x.present.sum(axis=1) for x in self.stages), 1)
         return np.asarray(size + np.zeros(len(self._clock), int))
@@ -162,13 +183,17 @@ class Timeline:
     def enter(
         self, places: Array, gaps: Array, screened: Array, times: tuple[Array, Array] | None
     ) -> None:
-        """Add a stage. `gaps` lie between its arrivals, and `times` are survival times with their events."""
+        """Add a stage of up to `places` subjects in each trial, drawn from `screened` candidates.
+
+        `gaps`, of shape (trial, place), are the waits between the subjects' arrivals, in expected
+        candidates. `times` holds survival times and event indicators, and is None for other outcomes.
+        """
         calendar = self._calendar
         index = len(self.stages)
         arrivals = self._clock[:, None] + gaps.cumsum(axis=1)  # (trial, place)
         planned = self._sizes[index]
         if index and not calendar.look_events and gaps.shape[1] > planned:
-            # An enlargement waits for its decision.
+            # Subjects beyond the planned size wait for the re-estimation, which needs the earlier outcomes.
             decided = calendar.candidates(np.max([stage.end for stage in self.stages], axis=0))
             arrivals[:, planned:] += np.maximum(decided - arrivals[:, planned - 1], 0)[:, None]
         entry = calendar.date(arrivals)
@@ -203,9 +228,8 @@ class Timeline:
             wanted = np.round(share * size).astype(int)
             self._is_short |= event.sum(axis=1) < wanted
             end = np.minimum(date_of_event(entry, time, event, wanted), end)
-            if (
-                calendar.waits
-            ):  # cut by time: a date's rounding would part the last event from its risk set
+            if calendar.waits:
+                # Cut by time since entry: a rounded date could part the last event from its risk set.
                 longest = date_of_event(np.zeros(1), time, event, wanted)[:, None]
                 event = event & (time <= longest)
                 time = np.minimum(time, longest)
@@ -218,12 +242,12 @@ class Timeline:
         )
 
     def known(self, index: int, *, final: bool) -> tuple[Array, Array]:
-        """A stage's times and events at the end of its follow-up, or else at the latest look."""
+        """Return a stage's times and events: after its follow-up if `final`, or else at the latest look."""
         stage = self.stages[index]
         return stage.known(stage.end if final else self.stages[-1].closed)
 
     def totals(self) -> Totals:
-        """The totals if the trial ends with each stage's test, which waits for that stage's outcomes."""
+        """Return the totals if a trial ends with each stage's test, which waits for the stage's outcomes."""
         stages = self.stages
         dates = np.maximum.accumulate([stage.end for stage in stages])
         sizes = np.array([stage.present.sum(axis=1) for stage in stages])

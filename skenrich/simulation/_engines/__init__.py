@@ -1,1 +1,1 @@
-"""The two sources of simulated evidence, and the columns that both make of its evaluation."""
+"""The two engines that simulate trials, by cell or by subject, and the result columns of both."""

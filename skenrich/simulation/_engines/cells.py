@@ -1,4 +1,4 @@
-"""The fast path: batches of trials drawn as the moments of their cells."""
+"""The fast engine, which simulates batches of trials from the summary statistics of their cells."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -36,7 +36,7 @@ from skenrich.simulation._engines.drawn_cells import CellsFromSubjects
 from skenrich.simulation._scenarios.hazards import Hazards
 from skenrich.simulation._study import Study
 
-# Subgroups in one chunk of trials: enough to hide Python's overhead, few enough to stay in cache.
+# Trials × subgroups in one chunk: enough to hide Python's overhead, few enough to stay in cache.
 _CHUNK = 16_384
 _SUBJECTS_IN_A_CHUNK = 2**17
 # Solving for hazard ratios takes many small steps, whose overhead more trials share.
@@ -45,20 +45,20 @@ _TIMES_IN_A_CHUNK = 2**19
 
 @dataclass(frozen=True)
 class CellEngine:
-    """Runs chunks of a design that needs only cells, under a scenario that can draw them."""
+    """The engine for a design that needs only cell statistics, under a scenario that can draw them."""
 
     study: Study
     subgroups: Subgroups
     design: CellDesign
     truth: TrueCells
     hazards: Hazards | None
-    claims: TrueValues  # what is true of each population
-    may_be_absent: bool  # whether Stage 1 can do without a subgroup
+    claims: TrueValues  # each population's true effect, and whether its null hypothesis holds
+    may_be_absent: bool  # whether a look can go ahead when a subgroup has nobody in Stage 1
     is_slow = False
 
     @classmethod
     def prepare(cls, study: Study) -> "CellEngine | None":
-        """The engine, or None if this study needs its subjects' rows."""
+        """Return the engine for a study, or None if the study needs subject-level data."""
         table = study.subgroup_table
         if table is None or study.fits_copies or _needs_rows(study):
             return None
@@ -85,7 +85,7 @@ class CellEngine:
 
     @property
     def draws_subjects(self) -> bool:
-        """Whether the cells come from subjects, and so cost more as N grows."""
+        """Whether the cells are computed from drawn subjects, so that the cost grows with N."""
         return self.hazards is not None or self.study.calendar is not None
 
     @property
@@ -93,7 +93,10 @@ class CellEngine:
         return self.study.plan.overall.comparison.is_hazard_ratio
 
     def chunk_size(self, n_trials: int) -> int:
-        """Trials in a chunk. It must not depend on the workers, since each chunk has its own seed."""
+        """Return the number of trials in a chunk.
+
+        Each chunk has its own seed, so the size must not depend on the number of workers.
+        """
         estimator = self.study.plan.estimator
         work = n_subgroups = self.truth.prevalence.size
         if estimator is not None and estimator.inference == "bootstrap":
@@ -106,7 +109,7 @@ class CellEngine:
 
     @quiet()
     def run(self, span: slice, shared: dict[Any, Any]) -> Chunk:
-        """Simulate the trials with these numbers."""
+        """Simulate the trials whose numbers are in `span`, and return their result columns."""
         study = self.study
         plan = study.plan
         n_trials = span.stop - span.start
@@ -151,6 +154,7 @@ class CellEngine:
         return replace(batch, estimates_claims=self.study.plan.estimates_selected)
 
     def _last_size(self, trial: CellTrial) -> Array:
+        """Return each trial's re-estimated size for the last stage, from the stages so far."""
         plan = self.study.plan.for_resizing
         looks = {len(trial.stages) - 1: Look(trial.interim, trial.plan)}
         return last_size(plan, self._with_plans(plan, self._batch(trial).evidence(plan), looks))
@@ -158,9 +162,12 @@ class CellEngine:
     def _with_plans(
         self, plan: AnalysisPlan, evidence: TrialEvidence, looks: dict[int, Look]
     ) -> TrialEvidence:
-        """With what these looks planned next, as far as a rule or a column reads it."""
+        """Return the evidence with what `looks` planned: expected gains, prospects and kept populations.
+
+        Each is computed only if a stopping rule or a result column reads it.
+        """
         policy = self.design.policy
-        # A test that only re-estimates needs the gain of its last look, and only on the way.
+        # A test with no futility rule reads a gain only to re-estimate the size, before the last stage.
         rules = None if plan.sequential is None else plan.sequential.rules
         reads_gains = rules is not None and (
             rules.can_give_up or len(evidence.sizes) < len(plan.sizes)
@@ -181,7 +188,7 @@ class CellEngine:
     def _with_outlook(
         self, evidence: TrialEvidence, drawn: DrawnTrials, totals: Totals
     ) -> TrialEvidence:
-        """With what each look expected, if a futility rule reads that."""
+        """Return the evidence with every look's plans, and the conditional power if `futility=` needs it."""
         plan = self.study.plan
         evidence = self._with_plans(plan, evidence, dict(enumerate(drawn.looks)))
         if plan.estimator is None or plan.futility is None:
@@ -198,6 +205,7 @@ class CellEngine:
         return replace(evidence, powers={0: plan.estimator.power(expected)})
 
     def _truth(self, drawn: DrawnTrials) -> TrueValues:
+        """Return the true effects that the drawn trials estimate."""
         plan = self.study.plan
         if self._of_hazards:
             return TrueValues.common(self.study.model.common_effect, len(plan.sizes))
@@ -221,6 +229,7 @@ class CellEngine:
 def _true_claims(
     plan: ClosedPlan, family: Family, truth: TrueCells, hazards: Hazards | None
 ) -> TrueValues:
+    """Return each population's true effect, and whether its null hypothesis holds."""
     if hazards is not None:
         return TrueValues(
             is_null=null_hazards(plan, family.members, hazards.effects()),
@@ -234,9 +243,10 @@ def _true_claims(
 
 
 def _needs_rows(study: Study) -> bool:
+    """Return whether the design or an analysis needs subject-level data, and not only cells."""
     analyses: list[Any] = [study.estimator, *study.plan.analyses.values()]
     if any(analysis.outcome_learner is not None for analysis in analyses):
         return True
-    # On a calendar, both of these depend on which outcomes each trial lacks.
+    # On a calendar, weighting and the bootstrap depend on which outcomes each trial lacks.
     weights = any(part.missing == "weight" for part in (study.design, *analyses))
     return study.calendar is not None and (weights or study.estimator.inference == "bootstrap")

@@ -1,4 +1,4 @@
-"""The columns of some simulated trials, from their evidence and their true values.
+"""The result columns of a batch of simulated trials, from their evidence and their true values.
 
 Every trial is drawn to its last stage. The plan's rules then say where each one would have ended.
 """
@@ -20,7 +20,7 @@ from skenrich._typing import Array
 from skenrich.simulation._calendar.timeline import Totals
 
 STEP = "step_at_look_"
-# What a trial that stopped for futility still has.
+# Prefixes of the columns that keep their values when a trial stops for futility.
 _INTERIM_COLUMNS = (
     STEP,
     "conditional_power",
@@ -33,7 +33,7 @@ _INTERIM_COLUMNS = (
 
 
 class Chunk(NamedTuple):
-    """Columns for some trials, and for each cause of failure the trials that it struck."""
+    """The result columns of a batch of trials, and for each cause of failure a mask of the failed trials."""
 
     columns: dict[str, Array]
     failures: dict[str, Array]
@@ -42,7 +42,10 @@ class Chunk(NamedTuple):
 def tabulate_trials(
     plan: AnalysisPlan, evidence: TrialEvidence, truth: TrueValues, totals: Totals, by_label: bool
 ) -> Chunk:
-    """Evaluate a batch. Its shares of the strata are named `by_label`, or else by position."""
+    """Apply the plan's tests and stopping rules to a batch of trials, and return the result columns.
+
+    The `mixture_` columns are named by subgroup label if `by_label`, and otherwise by position.
+    """
     evaluation = evaluate(plan, evidence)
     if plan.drops_populations and totals.calendar:
         totals = _without_stand_ins(totals, evidence)
@@ -131,11 +134,12 @@ def _calendar_until_stop(
 
 
 def blank(size: int, dtype: Any) -> Array:
-    """A column for trials that have no result: False for a flag, otherwise NaN."""
+    """Return a column for trials that have no result: False for a flag, otherwise NaN."""
     return np.zeros(size, bool) if np.dtype(dtype).kind == "b" else np.full(size, np.nan)
 
 
 def _without(columns: dict[str, Array], rows: Array) -> dict[str, Array]:
+    """Return the columns with blanks in the trials where the mask `rows` is true."""
     return {
         name: np.where(rows, blank(1, values.dtype), values) for name, values in columns.items()
     }
@@ -158,7 +162,10 @@ def _estimator_columns(
 def _sequential_columns(
     plan: SequentialPlan, evidence: TrialEvidence, truth: TrueValues, evaluation: Evaluation
 ) -> dict[str, Array]:
-    """The median-unbiased estimate, and the repeated interval, of the look at which each trial ends."""
+    """Return the sequential test's columns, at the look where each trial ends.
+
+    The estimate is median-unbiased, and `covered` is for the repeated confidence interval.
+    """
     assert evaluation.sequential is not None
     assert evaluation.stderr is not None
     boundary = plan.rules.boundary
@@ -185,7 +192,7 @@ def _sequential_columns(
 def _mixture_columns(
     plan: AnalysisPlan, evidence: TrialEvidence, evaluation: Evaluation, by_label: bool
 ) -> dict[str, Array]:
-    """Each stratum's share: as planned or, where trials can stop, of the stages that they ran."""
+    """Return each subgroup's share: as planned or, if trials can stop, as enrolled in the stages run."""
     mixture = evidence.mixture
     if mixture is None:
         return {}
@@ -222,7 +229,7 @@ def _choice_columns(evidence: TrialEvidence, evaluation: Evaluation) -> dict[str
 def _estimate_columns(
     plan: ClosedPlan, evidence: TrialEvidence, truth: TrueValues
 ) -> dict[str, Array]:
-    """Each population's estimates, in the trials whose last stage tested it."""
+    """Return each population's estimates after selection; NaN where the last stage did not test it."""
     assert evidence.selected is not None
     assert evidence.populations is not None
     last = evidence.by_population[-1]
@@ -243,7 +250,7 @@ def _estimate_columns(
 
 
 def _selection_columns(selection: Selection, truth: TrueValues) -> dict[str, Array]:
-    """The error in the most enriched stratum's effect, before and after its correction."""
+    """Return the error in the most enriched subgroup's effect, before and after bias correction."""
     ratio = selection.density_ratio
     favoured = ratio >= ratio.max(axis=1, keepdims=True) - 1e-9
     weights = favoured / favoured.sum(axis=1, keepdims=True)
@@ -258,7 +265,7 @@ def _selection_columns(selection: Selection, truth: TrueValues) -> dict[str, Arr
 def _stopped_for_futility(
     columns: dict[str, Array], stopped: Array, plan: AnalysisPlan
 ) -> dict[str, Array]:
-    """The same trials, if those that the estimator's conditional power stops end at the look."""
+    """Return the columns after ending the `stopped` trials at the look, for low conditional power."""
     final = {name: x for name, x in columns.items() if not name.startswith(_INTERIM_COLUMNS)}
     kept = columns | _without(final, stopped)
     kept["n_screened"][stopped] = 0

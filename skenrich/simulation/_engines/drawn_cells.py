@@ -1,4 +1,4 @@
-"""The subjects of many subgroup trials at once, where whole cells cannot be drawn."""
+"""Cell statistics computed from drawn subjects, for studies in which cells cannot be drawn directly."""
 
 from dataclasses import replace
 from typing import Any
@@ -17,7 +17,11 @@ from skenrich.simulation._scenarios.hazards import Hazards
 
 
 class CellsFromSubjects(CellSource):
-    """Draws every subject, for survival outcomes or on a calendar. Arrays are (trial, place)."""
+    """A source of cells that draws every subject, for survival outcomes or on a calendar.
+
+    Arrays have shape (trial, place), where a place holds one subject or is empty. A subject's cell is
+    coded as 2 * subgroup + arm, and an empty place as 2 * n_subgroups.
+    """
 
     def __init__(
         self,
@@ -88,6 +92,7 @@ class CellsFromSubjects(CellSource):
         return self._finals[index]
 
     def _summarise(self, index: int, *, final: bool) -> StageSummary:
+        """Return a stage's cell statistics: after its follow-up if `final`, or else at the latest look."""
         size = self._shape[1]
         cell = self._cells[index]
         values = self._values[index]
@@ -116,7 +121,7 @@ class CellsFromSubjects(CellSource):
             self.too_few |= (too_few := cannot_plan(cells.count, enrolled, self._may_be_absent))
             self.constant |= (constant := cells.overall_variance()[:, 0, 0] < 1e-20)
             cells.squares[constant] = 1
-            fewest = 2 * too_few[:, None]  # stand-ins, for a trial that has failed
+            fewest = 2 * too_few[:, None]  # dummy counts keep a failed trial's arithmetic finite
             count = np.asfortranarray(np.maximum(cells.count, fewest[..., None]))
             cells = replace(cells, count=count)
             enrolled = np.asfortranarray(np.maximum(enrolled, 2 * fewest))
@@ -132,10 +137,11 @@ class CellsFromSubjects(CellSource):
         return self._by_cell(np.bincount(self._across_trials(cell), minlength=n_cells))
 
     def _across_trials(self, cell: Array) -> Array:
+        """Return flat cell codes that are distinct between trials, so one `bincount` serves the batch."""
         n_trials, size, _ = self._shape
         return np.asarray(cell + 2 * (size + 1) * np.arange(n_trials)[:, None]).ravel()
 
     def _by_cell(self, values: Array) -> Array:
-        """As (trial, subgroup, arm), without the empty places."""
+        """Reshape flat values by cell to (trial, subgroup, arm), and drop those of the empty places."""
         n_trials, size, _ = self._shape
         return np.asfortranarray(values.reshape(n_trials, -1, 2)[:, :size], float)

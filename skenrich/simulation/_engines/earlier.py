@@ -1,4 +1,4 @@
-"""Earlier evidence in a simulation: drawing it afresh, and saying when it would count twice."""
+"""Borrowing from an earlier trial in a simulation: redrawing it, and warning if it would count twice."""
 
 from contextlib import suppress
 from typing import Any
@@ -31,16 +31,19 @@ _PERHAPS_TWICE = (
 
 
 class Redrawn:
-    """One simulated trial's own earlier trials. Learners that had the same one still share it."""
+    """The earlier trials drawn afresh for one simulated trial.
+
+    Learners that were given the same earlier trial share the same redrawn one.
+    """
 
     def __init__(self, model: TrueModel, seed: int, number: int, steps: list[Any]) -> None:
-        self._steps = steps  # of the design's pipeline, whose output a learner takes
+        self._steps = steps  # the design's pipeline steps, whose output a learner takes
         self._model = model
         self._address = seed, 15, number
         self._drawn: dict[Any, EarlierTrial] = {}
 
     def put_in(self, template: Any) -> Any:
-        """A copy of a design or a learner, which borrows from these."""
+        """Return a copy of a design or a learner, which borrows from the redrawn earlier trials."""
         copy = clone(template, safe=False)
         for learner in borrowers_in(copy):
             given = earlier_trial(learner)
@@ -49,7 +52,7 @@ class Redrawn:
         return copy
 
     def _like(self, given: Trial) -> EarlierTrial:
-        """With as many outcomes, the same allocation and the same columns, from the baseline."""
+        """Draw a trial from the baseline population, with the size, allocation and columns of `given`."""
         size = int(given.weights.sum())
         chance = round(float(given.propensity.mean()), 2)
         key = size, chance, *given.X.names
@@ -66,7 +69,10 @@ class Redrawn:
 
 
 def borrowing_cautions(templates: list[Any], model: TrueModel, redraws: bool) -> list[str]:
-    """What would make a study of these designs and analyses flatter them."""
+    """Return cautions if evidence that the `templates` borrow may also be the scenario's source.
+
+    Such evidence counts twice, which flatters the design. Raise if `redraws` has no trial to redraw.
+    """
     learners = borrowers_in(templates)
     trials = [EarlierTrial.of(x.earlier) for x in learners if is_pair(x.earlier)]
     if redraws and not trials:

@@ -1,7 +1,7 @@
-"""The general path: trials of any design, subject by subject.
+"""The general engine, which simulates trials of any design subject by subject.
 
 Several trials move through the stages side by side, so that one call of each batched formula serves
-them all. Each has its own stream, so its result does not depend on the others.
+them all. Each trial has its own random stream, so its result does not depend on the others.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
@@ -44,19 +44,19 @@ from skenrich.simulation._study import Study
 T = TypeVar("T")
 # Trials that run side by side hold at most this many subjects, which bounds the memory.
 _SUBJECTS_AT_ONCE = 2**16
-# A chunk grows by one sample's trials for every so many in the study, while they fit side by side.
+# A chunk grows by TRIALS_PER_SAMPLE for every this many trials in the study, while they fit side by side.
 _TRIALS_PER_STEP = 40
 _MOST_SAMPLES = 5
 _UNSEEDED = (Real, str, Mapping, list, tuple, np.ndarray, type(None))
 
 
 class _Analysed(NamedTuple):
-    """One trial, with all that its columns need."""
+    """One analysed trial, with everything that its result columns need."""
 
     trial: SimulatedTrial
     plan: AnalysisPlan
     reduced: Reduced
-    overall: Overall | None  # where the estimator is a subclass
+    overall: Overall | None  # set only if the estimator is a user's subclass
     weights: Array | None
     sizes: Array
     totals: Totals
@@ -71,7 +71,10 @@ class _Analysed(NamedTuple):
 
 
 class _Rows:
-    """The rows of a chunk. A trial that chance leaves unfit for analysis drops out, and is counted."""
+    """The result rows of a chunk, one for each trial.
+
+    A trial that raises `InsufficientDataError` drops out, and its cause of failure is recorded.
+    """
 
     def __init__(self, size: int) -> None:
         self._size = size
@@ -83,7 +86,7 @@ class _Rows:
     def by_group(
         self, function: Callable[[list[Any]], T], items: Mapping[int, Any]
     ) -> Iterator[tuple[list[int], T]]:
-        """One call for all the items that share a key."""
+        """Call `function` once for each group of items that share a `key`; yield its rows and result."""
         groups: dict[Hashable, list[int]] = {}
         for row, item in items.items():
             groups.setdefault(item.key, []).append(row)
@@ -96,6 +99,7 @@ class _Rows:
                 yield rows, result
 
     def map(self, function: Callable[[Any], T], items: Mapping[int, Any]) -> dict[int, T]:
+        """Return the result of `function` for each item, by row, without the trials that fail."""
         results = {}
         for row, item in items.items():
             try:
@@ -116,14 +120,14 @@ class _Rows:
 
 @dataclass(frozen=True)
 class SubjectEngine:
-    """Runs chunks of any design under any scenario."""
+    """The engine that can run any design under any scenario."""
 
     study: Study
     draws_subjects = True
     is_slow = True
 
     def chunk_size(self, n_trials: int) -> int:
-        """Quick trials come in larger chunks, which share more of their overhead."""
+        """Return the number of trials in a chunk: more for quick trials, to spread the overhead."""
         analyses = self.study.plan.analyses.values()
         has_learner = any(is_model(analysis.outcome_learner) for analysis in analyses)
         if self.study.fits_copies or self._needs_seeding or has_learner:
@@ -134,7 +138,10 @@ class SubjectEngine:
         )
 
     def run(self, span: slice, shared: dict[Any, Any]) -> Chunk:
-        """Simulate the trials with these numbers. `shared` keeps what another penalty can reuse."""
+        """Simulate the trials whose numbers are in `span`, and return their result columns.
+
+        `shared` caches what the same design with another penalty can reuse.
+        """
         study = self.study
         width = 1 if study.fits_copies else max(_SUBJECTS_AT_ONCE // sum(study.plan.sizes), 1)
         numbers = list(enumerate(range(span.start, span.stop)))
@@ -152,6 +159,7 @@ class SubjectEngine:
         return rows.chunk
 
     def _start(self, number: int) -> SimulatedTrial:
+        """Return the trial with this number, with its Stage 1 enrolled."""
         study = self.study
         rng = stream(study.seed, 7, number)
         timeline = study.calendar and Timeline(study.calendar, study.plan.sizes, 1, rng)
@@ -169,7 +177,10 @@ class SubjectEngine:
     def _look(
         self, trials: dict[int, SimulatedTrial], rows: _Rows, shared: dict[Any, Any]
     ) -> dict[int, SimulatedTrial]:
-        """The trials that reach a decision, each with the rule that a seeded copy would have."""
+        """Hold the next interim analysis, and return the trials that reach a decision.
+
+        Each trial gains the rule that fitting a seeded copy of the design would give.
+        """
         seen = rows.map(lambda trial: (trial.known(final=False), trial.next_seed()), trials)
         known = {row: (trials[row], *seen[row]) for row in seen}
         looks = {}
@@ -179,7 +190,8 @@ class SubjectEngine:
             learned = rows.map(lambda arguments: self._learn(shared, *arguments), known)
             for alike, rules in rows.by_group(self.study.blueprint.decide, learned):
                 for row, rule in zip(alike, rules, strict=True):
-                    trial = learned[row].trial  # one that came before a horizon went by the hazards
+                    # A look before the horizon used the hazards, so keep the data that it learned from.
+                    trial = learned[row].trial
                     looks[row] = FittedLook(
                         rule, seen[row][0] if seen[row][0].kind == trial.kind else trial
                     )
@@ -189,7 +201,7 @@ class SubjectEngine:
 
     @cached_property
     def _needs_seeding(self) -> bool:
-        """Whether the settings hold a learner or a splitter."""
+        """Whether the design's settings hold a learner or a splitter, which each trial must seed."""
         settings = self.study.design.get_params().values()
         return not all(isinstance(value, _UNSEEDED) for value in settings)
 
@@ -199,9 +211,10 @@ class SubjectEngine:
     def _learn(
         self, shared: dict[Any, Any], trial: SimulatedTrial, seen: Trial, seed: int
     ) -> Learned:
+        """Return what the design learns from the `seen` subjects. All penalties share the first look's."""
         if seen.treatment.all() or not seen.treatment.any():
             raise InsufficientDataError("Stage 1 has one arm only.", ONE_ARM)
-        is_first = seen.stage.max() == 1  # only that look is the same for every penalty
+        is_first = seen.stage.max() == 1  # only the first look is the same for every penalty
         learned: Learned | None = shared.get(seed) if is_first else None
         if learned is None:
             blueprint = self.study.blueprint
@@ -214,6 +227,7 @@ class SubjectEngine:
         return learned
 
     def _enrol(self, trial: SimulatedTrial) -> SimulatedTrial:
+        """Enrol the trial's next stage, after re-estimating its size if it is the last and can grow."""
         plan = self.study.plan
         n_stages = len(trial.looks)
         size = plan.sizes[n_stages]
@@ -273,7 +287,10 @@ class SubjectEngine:
         )
 
     def _with_truth(self, shared: dict[Any, Any], number: int, analysed: _Analysed) -> _Analysed:
-        """An estimand that weights its own subjects needs no sample of the population."""
+        """Return the analysed trial with the true values that its results are judged against.
+
+        The "weighted" estimand is a mean over the trial's own subjects, so needs no reference sample.
+        """
         trial, plan, *_ = analysed
         reference = partial(self._reference, shared, number - number % TRIALS_PER_SAMPLE)
         last = trial.looks[-1]
@@ -298,7 +315,10 @@ class SubjectEngine:
         return analysed._replace(truth=truth)
 
     def _reference(self, shared: dict[Any, Any], first: int, look: FittedLook) -> Reference:
-        """The sample of the population that trials share from this `first` on, as a look sees it."""
+        """Return the reference sample of the baseline population, in the features that `look` sees.
+
+        The `TRIALS_PER_SAMPLE` trials from number `first` on share one sample.
+        """
         model = self.study.model
         if ("sample", first) not in shared:
             rng = stream(self.study.seed, 11, first)
@@ -310,7 +330,10 @@ class SubjectEngine:
         return sample._replace(X=look.features(sample.X.table), memo={})
 
     def _plan_for(self, look: FittedLook, seed: int) -> AnalysisPlan:
-        """The study's plan, with this trial's seed. A search may have chosen another kind of design."""
+        """Return the study's analysis plan with this trial's seed.
+
+        A search may have chosen another kind of design, so the plan is also adapted to the look's rule.
+        """
         study = self.study
         plan = study.plan
         if plan.estimator is not None and study.terms is None:  # a protocol has its own seed
@@ -331,7 +354,7 @@ class SubjectEngine:
     def _fit_subclass(
         self, trial: SimulatedTrial, known: Trial, seed: int
     ) -> tuple[Overall, Array | None]:
-        """What a user's own estimator reports, and any weights."""
+        """Fit a user's subclass of the estimator, and return its result and any subject weights."""
         estimator = clone(trial.own(self.study.estimator))
         estimator.set_params(design=trial.looks[-1].design, random_state=seed)
         result = result_of(estimator.fit(known.X.table, known.pack()))
@@ -343,6 +366,7 @@ class SubjectEngine:
         return overall, getattr(estimator, "weights_", None)
 
     def _tabulate(self, trials: list[_Analysed]) -> Chunk:
+        """Return the result columns of trials that share a `key`, evaluated as one batch."""
         first, *others = trials
         batch = first.reduced.join([trial.reduced for trial in others])
         evidence = batch.evidence(first.plan)
@@ -365,7 +389,11 @@ class SubjectEngine:
 
 
 def _with_looks(reduced: Reduced, looks: list[FittedLook], kind: str) -> Reduced:
-    """With what its looks saw. One that came before a horizon went by another outcome."""
+    """Return the reduced trial with its earlier looks' rules, for the estimates after selection.
+
+    A look before a restricted mean's horizon used another `kind` of outcome, so its rule is left out.
+    If the last look did so, or the design was a search, that is recorded as an obstacle.
+    """
     *earlier, last = looks
     obstacle = Obstacle.NONE
     if last.design is not None and unwrap(last.design).is_searched:
@@ -378,7 +406,7 @@ def _with_looks(reduced: Reduced, looks: list[FittedLook], kind: str) -> Reduced
 
 
 def _gain(look: FittedLook, trial: Trial) -> Gain:
-    """What a look expected of its enrichment, in the units of the trial's final outcome."""
+    """Return the gain that a look expected from enrichment, in the units of the trial's final outcome."""
     gain = expected_gain(look.rule, trial.kind)
     if look.seen.kind == trial.kind:
         return gain

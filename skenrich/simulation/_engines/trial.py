@@ -29,7 +29,11 @@ _MAX_SCREENED_PER_SUBJECT = 10_000
 
 
 class FittedLook(NamedTuple):
-    """A look's rule, the subjects as it knew them, how it sees raw rows, and any copy that was fitted."""
+    """One interim analysis of a simulated trial.
+
+    `seen` is the data as known at the look, and `features` turns raw covariates into those that the
+    `rule` takes. `design` is the fitted copy of the design, if one was fitted.
+    """
 
     rule: Rule
     seen: Trial
@@ -38,10 +42,11 @@ class FittedLook(NamedTuple):
 
 
 class SimulatedTrial:
-    """Enrols and follows the stages in turn. Without a timeline, every outcome is known at once.
+    """One trial, whose stages are enrolled and followed in turn.
 
-    `kind` is that of the final outcomes, and `subgroup` names the columns that stratify survival scores.
-    With a `horizon`, a restricted mean comes as times and events, and not as ready-made values.
+    Without a timeline, every outcome is known at once. `kind` is the kind of the final outcomes, and
+    `subgroup` names the columns that stratify survival scores. With a `horizon`, a restricted mean
+    comes as times and events, and not as ready-made values.
     """
 
     def __init__(
@@ -54,7 +59,7 @@ class SimulatedTrial:
         horizon: float = np.inf,
     ) -> None:
         self.looks: list[FittedLook] = []
-        # A design or a learner, as this trial has it: with its own earlier trial, if that is redrawn.
+        # Maps a design or a learner to this trial's version, which holds any redrawn earlier trial.
         self.own: Callable[[Any], Any] = lambda template: template
         self._model = model
         self._kind = kind
@@ -68,17 +73,17 @@ class SimulatedTrial:
 
     @property
     def cohort(self) -> Cohort:
-        """Everyone so far."""
+        """All the subjects enrolled so far."""
         if len(self._cohorts) > 1:
             self._cohorts = [concatenate_cohorts(self._cohorts)]
         return self._cohorts[0]
 
     def next_seed(self) -> int:
-        """For a look's fit, or for the final analysis."""
+        """Draw a seed for a look's fit, or for the final analysis."""
         return int(self._rng.integers(2**31))
 
     def enrol_everyone(self, size: int, propensity: float) -> None:
-        """Run Stage 1."""
+        """Enrol Stage 1, which accepts every candidate."""
         size = self._places(size)
         cohort = self._model.draw(size, self._rng)
         arm = self._rng.random(size) < propensity
@@ -109,7 +114,7 @@ class SimulatedTrial:
         self._n_screened.append(int(positions[-1]))
 
     def known(self, *, final: bool) -> Trial:
-        """The trial once each stage's follow-up has ended, or else as the latest look sees it."""
+        """Return the data after every stage's follow-up if `final`, or else as the latest look sees them."""
         outcomes = Outcomes.join(self._stages)
         cohort = self.cohort
         if self._timeline is None:
@@ -138,18 +143,21 @@ class SimulatedTrial:
         return Trial.of(Covariates(cohort.X), replace(outcomes, kind=kind))
 
     def totals(self) -> Totals:
-        """What the trial has taken by each stage's test, as a batch of one."""
+        """Return the subjects, screening and time used up to each stage's test, as a batch of one."""
         if self._timeline is not None:
             return self._timeline.totals()
         sizes = np.array([[len(stage)] for stage in self._stages])
         return Totals.of(sizes, np.array(self._n_screened)[:, None])
 
     def _places(self, size: int) -> int:
-        """How many to enrol for the next stage; a look that is set by events may not need them all."""
+        """Return how many subjects to draw for the next stage; a look set by events may need fewer."""
         return size if self._timeline is None else int(self._timeline.places(size)[0])
 
     def _follow(self, cohort: Cohort, arm: Array, chance: Array, positions: Array) -> None:
-        """Follow a stage. `positions` count the candidates up to each subject."""
+        """Draw a stage's outcomes, and add the stage to the trial.
+
+        `chance` is each subject's propensity, and `positions` counts the candidates screened up to them.
+        """
         timeline = self._timeline
         stage = len(self._stages) + 1
         times = None
@@ -177,7 +185,7 @@ class SimulatedTrial:
 
 
 def fit_copy(design: Any, seen: Trial, seed: int) -> FittedLook:
-    """Fit a seeded copy of any design."""
+    """Fit a seeded copy of any design on the `seen` subjects, and return the look."""
     fitted = seeded(design, seed).fit(seen.X.table, seen.pack())
     unwrapped = unwrap(fitted)
     return FittedLook(unwrapped.rule, seen, unwrapped.features, fitted)
@@ -186,7 +194,7 @@ def fit_copy(design: Any, seen: Trial, seed: int) -> FittedLook:
 def run_trial(
     design: Any, model: TrueModel, sizes: Sequence[int], rng: np.random.Generator
 ) -> SimulatedTrial:
-    """One whole trial at even odds, whose every look fits a copy of the design."""
+    """Simulate one whole trial with 1:1 allocation in Stage 1, fitting a copy of the design at each look."""
     trial = SimulatedTrial(model, model.kind, rng)
     trial.enrol_everyone(sizes[0], 0.5)
     for size in sizes[1:]:
@@ -198,7 +206,7 @@ def run_trial(
 
 
 def stage_sizes(design: Any, n_subjects: int) -> tuple[int, ...]:
-    """N⁽¹⁾, N⁽²⁾ and so on."""
+    """Return the planned size of each stage, N⁽¹⁾, N⁽²⁾ and so on; raise if a stage would be empty."""
     sizes = unwrap(design).blueprint.schedule.sizes(n_subjects)
     if min(sizes) < 1:
         raise ValueError(

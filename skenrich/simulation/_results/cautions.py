@@ -1,4 +1,4 @@
-"""What a study warns of: failed trials, and a test that rejects a true null too often."""
+"""A study's cautions: failed trials, and an inflated type I error."""
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,12 @@ from skenrich._design.unwrap import unwrap
 from skenrich._plan.plan import EffectSettings
 from skenrich.simulation._study import Study
 
-# Size counts as inflated when it is a fifth over nominal, and chance does not explain that.
+# The type I error counts as inflated when it is a fifth over nominal, and chance does not explain that.
 _SIZE_MARGIN = 1.2
 
 
 def is_null(trials: pd.DataFrame, study: Study) -> bool:
-    """Whether the null hypothesis holds in every trial, so that rejections are errors."""
+    """Return whether the null hypothesis holds in every trial, so that rejections are type I errors."""
     test = study.plan.overall
     if "target" not in trials:  # only claims are judged
         return "no_benefit" in trials and bool(trials["no_benefit"][trials["failure"].isna()].all())
@@ -29,7 +29,7 @@ def is_null(trials: pd.DataFrame, study: Study) -> bool:
 
 
 def cautions_of(trials: pd.DataFrame, study: Study) -> list[str]:
-    """The study's own, and those that its trials show."""
+    """Return the cautions about a study's settings, and those about its failed trials and error rates."""
     plan = study.plan
     cautions = list(study.cautions)
     n_analysed = len(trials)
@@ -68,7 +68,10 @@ def cautions_of(trials: pd.DataFrame, study: Study) -> list[str]:
 
 
 def _inflated(errors: pd.Series, n_trials: int, alpha: float) -> float | None:
-    """Their share, if it is too high."""
+    """Return the rate of `errors` in `n_trials` trials if it is clearly above `alpha`, or else None.
+
+    The rate must exceed `_SIZE_MARGIN` × alpha, with a one-sided binomial p-value below 0.001.
+    """
     count = int(np.count_nonzero(errors))
     if count <= _SIZE_MARGIN * alpha * n_trials or binom.sf(count - 1, n_trials, alpha) >= 1e-3:
         return None
@@ -80,7 +83,7 @@ def _could_use_score(settings: EffectSettings, study: Study) -> bool:
 
 
 def _remedies(study: Study) -> list[str]:
-    """Ways to a safer test that the study has not already taken."""
+    """Return the ways to lower the type I error that the study has not already taken."""
     remedies = []
     if "penalty" in unwrap(study.design).designer.get_params(deep=False):
         remedies.append("a larger penalty")

@@ -19,7 +19,7 @@ _SIZE_QUANTILES = {"p10": 0.1, "median": 0.5, "p90": 0.9, "max": 1}
 
 
 def measures_of(trials: pd.DataFrame, study: Study) -> dict[str, Measure]:
-    """Every measure that these trials have columns for."""
+    """Return every measure that the trials have columns for, as (value, Monte Carlo error) by name."""
     columns = {
         name: trials[name].to_numpy()
         for name in trials.columns.difference(["failure", "path"], sort=False)
@@ -66,12 +66,16 @@ def selected_columns(columns: dict[str, Array]) -> list[str]:
 
 
 def estimated_populations(columns: Iterable[str]) -> list[str]:
-    """The names of those that have estimates given their selection."""
+    """Return the names of the populations that have columns of estimates after selection."""
     return [name.removeprefix("unbiased_") for name in columns if name.startswith("unbiased_")]
 
 
 def _given_selection(columns: dict[str, Array], name: str, plan: ClosedPlan) -> dict[str, Measure]:
-    """How three estimates of one population fare, among the trials that end with it."""
+    """Return the bias, RMSE, coverage and interval width of three estimates of one population.
+
+    The estimates are the naive, the conditional and the last stage's own. Each measure is among the
+    trials that end with the population.
+    """
     is_estimated = ~np.isnan(columns[f"naive_{name}"])
     comparison = plan.comparison
 
@@ -102,7 +106,7 @@ def _given_selection(columns: dict[str, Array], name: str, plan: ClosedPlan) -> 
 
 
 def _paths(paths: pd.Series) -> dict[str, Measure]:
-    """The chance of each of the commonest, and of all the rest together."""
+    """Return the probability of each of the commonest paths through the looks, and of the rest together."""
     counts = paths.value_counts()
     shown = {f"path_{path}": count for path, count in counts.iloc[:MAX_PATHS].items() if count}
     if len(counts) > MAX_PATHS:
@@ -111,6 +115,7 @@ def _paths(paths: pd.Series) -> dict[str, Measure]:
 
 
 def _estimation(columns: dict[str, Array], study: Study) -> dict[str, Measure]:
+    """Return the overall test's rejection rate, and the bias, precision and coverage of its estimate."""
     average = _mean_of_chunks if study.model.sampled else _mean
     comparison = study.plan.overall.comparison
     linked = comparison.linked
@@ -127,7 +132,7 @@ def _estimation(columns: dict[str, Array], study: Study) -> dict[str, Measure]:
 
 
 def _critical_values(columns: dict[str, Array], plan: AnalysisPlan) -> Array | float:
-    """Each interval's half-width in standard errors; NaN at a look that spends no alpha."""
+    """Return each confidence interval's half-width in standard errors; NaN at a look that spends no alpha."""
     if plan.sequential is None or "last_stage" not in columns:
         return critical_value(1 - plan.overall.confidence)
     looks = np.nan_to_num(columns["last_stage"], nan=1).astype(int) - 1
@@ -136,7 +141,7 @@ def _critical_values(columns: dict[str, Array], plan: AnalysisPlan) -> Array | f
 
 
 def _stopping(columns: dict[str, Array], plan: AnalysisPlan) -> dict[str, Measure]:
-    """The distribution of the size, and the chance of stopping at each look for each reason."""
+    """Return the distribution of the sample size, and the probability of each kind of stop at each look."""
     sizes = _present(columns["n_subjects"])
     is_futile = columns["stopped_for_futility"]
     measures = {"sample_size_sd": _sd(sizes)}
@@ -159,7 +164,7 @@ def _present(values: Array) -> Array:
 
 
 def rate(flags: Array) -> Measure:
-    """The share of true flags, and its standard error."""
+    """Return the share p of true flags among n, and its binomial standard error √(p (1 − p) / n)."""
     if not len(flags):
         return np.nan, np.nan
     return _share(int(np.count_nonzero(flags)), len(flags))
@@ -171,6 +176,7 @@ def _share(count: int, total: int) -> Measure:
 
 
 def _mean(values: Array) -> Measure:
+    """Return the mean of the values that are not NaN, and its standard error."""
     values = _present(values)
     if len(values) < 2:
         return float(values[0]) if len(values) else np.nan, np.nan
@@ -178,7 +184,11 @@ def _mean(values: Array) -> Measure:
 
 
 def _mean_of_chunks(values: Array) -> Measure:
-    """The same, where each chunk of trials shares the sampling error in its true values."""
+    """Return the mean of the values that are not NaN, and a cluster-robust standard error.
+
+    Each run of `TRIALS_PER_SAMPLE` trials is a cluster, as it shares the sampling error in its true
+    values. The result is never below the standard error for independent trials.
+    """
     mean, error = _mean(values)
     present = np.flatnonzero(~np.isnan(values))
     totals = np.bincount(present // TRIALS_PER_SAMPLE, values[present] - mean)
@@ -188,12 +198,16 @@ def _mean_of_chunks(values: Array) -> Measure:
 
 
 def _root_mean_square(values: Array) -> Measure:
-    """By the delta method, which does not assume that the values are normal."""
+    """Return r = √mean(x²), and its standard error se(mean(x²)) / 2r.
+
+    This is the delta method, which does not assume that the values are normal.
+    """
     square, error = _mean(values**2)
     return square**0.5, error / (2 * square**0.5) if square else 0.0
 
 
 def _sd(values: Array) -> Measure:
+    """Return the sample SD of the values that are not NaN, and its standard error by the delta method."""
     values = _present(values)
     if len(values) < 2:
         return np.nan, np.nan

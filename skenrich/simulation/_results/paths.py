@@ -9,14 +9,18 @@ import pandas as pd
 from skenrich._plan.evaluate import DECISIONS
 from skenrich._typing import Array
 
-MAX_PATHS = 12  # that a summary lists one by one
-# A step is a set of at most eight populations, or minus the decision that ended the trial.
+MAX_PATHS = 12  # the most paths that a summary lists one by one
+# A step is a bit mask of the populations kept, at most eight, or minus the decision that ended the trial.
 _N_STEPS = 2**8 + len(DECISIONS) + 1
 _ENDED = -len(DECISIONS)
 
 
 def name_paths(steps: Sequence[Array], names: Sequence[Any]) -> pd.Categorical:
-    """From each look's step, which is NaN once a trial has ended. A trial that failed has no path."""
+    """Return each trial's path through the looks as text, such as "S & F > S".
+
+    `steps` has an array of codes for each look, with NaN once a trial has ended, and `names` are the
+    populations' names. A trial that failed has no path.
+    """
     codes = np.zeros(len(steps[0]), np.intp)
     paths: list[list[str]] = [[]]
     for step in steps:
@@ -30,7 +34,7 @@ def name_paths(steps: Sequence[Array], names: Sequence[Any]) -> pd.Categorical:
 
 
 def retitle_path(path: str, titles: Mapping[str, str]) -> str:
-    """The same path, with each population as a report calls it."""
+    """Return the path with each population's name replaced by its title in a report."""
     steps = []
     for step in path.split(" > "):
         steps.append(" & ".join(titles.get(name, name) for name in step.split(" & ")))

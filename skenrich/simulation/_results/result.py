@@ -70,12 +70,12 @@ class SimulationResult(ShowsSummary):
 
 
 def study_behind(result: SimulationResult) -> Study:
-    """What was simulated."""
+    """Return the `Study` that produced a simulation result."""
     return result._study
 
 
 def successes(result: SimulationResult, claim: Any) -> Array:
-    """Which trials made the claim or, without one, passed the primary test."""
+    """Flag the trials that made the `claim` or, if it is None, that passed the primary test."""
     trials = result.trials
     passed: Array = trials["rejected"].to_numpy()
     if claim is None or "any_claim" not in trials:  # if no trial could be analysed, none passed

@@ -18,7 +18,10 @@ _N_EXAMPLES = 3
 
 
 def tabulate(results: Iterable[tuple[Any, Any, SimulationResult]]) -> pd.DataFrame:
-    """A row for each named design and scenario; `attrs` keeps what a report needs, as plain data."""
+    """Return a table with a row for each (design name, scenario name, result).
+
+    The table's `attrs` keep what a report needs, as plain data.
+    """
     rows = []
     studies = []
     for design, scenario, result in results:
@@ -54,7 +57,7 @@ def tabulate(results: Iterable[tuple[Any, Any, SimulationResult]]) -> pd.DataFra
 
 
 def _fill_untaken_paths(rows: list[dict[str, Any]]) -> None:
-    """A study that lists all its paths took no other."""
+    """Give a rate of zero to the paths that only other studies took, if a study lists all of its own."""
     names = dict.fromkeys(name for row in rows for name in row if name.startswith("path_"))
     for row in rows:
         if "other_paths" not in row and names.keys() & row.keys():
@@ -62,14 +65,14 @@ def _fill_untaken_paths(rows: list[dict[str, Any]]) -> None:
 
 
 def without_records(table: pd.DataFrame) -> pd.DataFrame:
-    """The table without its `attrs`, which pandas would copy whole into every slice of it."""
+    """Return the table without its `attrs`, which pandas would copy whole into every slice of it."""
     bare = pd.DataFrame(table)
     bare.attrs = {}
     return bare
 
 
 def _labels(trials: pd.DataFrame, study: Study) -> dict[str, str]:
-    """The words for those measures whose meaning depends on the study. All of them are shares."""
+    """Return the labels of the measures whose meaning depends on the study. All of these are shares."""
     columns = trials.columns
     labels = {}
     table = study.subgroup_table
@@ -96,11 +99,12 @@ def _labels(trials: pd.DataFrame, study: Study) -> dict[str, str]:
 
 
 def _after(prefix: str, columns: Iterable[str]) -> list[str]:
+    """Return the names of the columns that start with `prefix`, with the prefix removed."""
     return [name.removeprefix(prefix) for name in columns if name.startswith(prefix)]
 
 
 def _require_own_columns(studies: list[dict[str, Any]]) -> None:
-    """One population's name can make its column that of another's Monte Carlo error."""
+    """Raise if a population's name makes its column clash with another's Monte Carlo error column."""
     measures = {measure for study in studies for measure in study["measures"]}
     for measure in sorted(measures):
         if f"{measure}_mc_error" in measures:

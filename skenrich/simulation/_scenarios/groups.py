@@ -16,7 +16,7 @@ from skenrich.simulation._scenarios.model import Cohort, Population, TrueModel
 
 
 class Grouped(TrueModel):
-    """One column of subgroups. Without `labels`, they count from 0."""
+    """A model whose only covariate is a column of subgroups. Without `labels`, they count from 0."""
 
     column = "subgroup"
     means: Array
@@ -52,7 +52,11 @@ class Grouped(TrueModel):
 
 
 def align(**arguments: Any) -> tuple[list[Any] | None, list[Any]]:
-    """The labels of the first argument that has any, and every argument in their order."""
+    """Match per-subgroup arguments by label, and return the labels and the arguments in that order.
+
+    The first argument that has labels sets the order. The labels are None if no argument has any, or
+    if they are just 0, 1, 2 and so on.
+    """
     named = {name: _as_pairs(x) for name, x in arguments.items() if has_labels(x)}
     if not named:
         return None, list(arguments.values())
@@ -80,14 +84,14 @@ def align(**arguments: Any) -> tuple[list[Any] | None, list[Any]]:
 
 
 def _as_pairs(values: Any) -> Any:
-    """A frame, such as an SD for each arm, has its labels down the side."""
+    """Turn a DataFrame, such as an SD for each arm, into a Series of its rows by subgroup label."""
     if isinstance(values, pd.DataFrame):
         return pd.Series(values.to_numpy().tolist(), values.index)
     return values
 
 
 def some_numbers(values: Any, name: str) -> Array:
-    """One or more numbers, with none missing."""
+    """Return `values` as an array; raise if it is empty or holds a NaN."""
     numbers = read_numbers(values, name)
     if not len(numbers) or np.isnan(numbers).any():
         raise ValueError(f"{name} must be one or more numbers, none of them missing (NaN).")
@@ -95,11 +99,11 @@ def some_numbers(values: Any, name: str) -> Array:
 
 
 def per_row(values: Any, name: str, size: int) -> Array:
-    """One number for all, or one for each."""
+    """Return an array of `size` numbers, from one number for all rows or one for each."""
     if isinstance(values, int | float) and math.isfinite(values):
         return np.full(size, float(values))
     is_floats = type(values) is np.ndarray and values.dtype == float and values.shape == (size,)
-    if is_floats and np.isfinite(values).all():  # as a scenario's functions give, in every trial
+    if is_floats and np.isfinite(values).all():  # a fast path, as this runs in every trial
         return np.asarray(values)
     numbers = some_numbers([values] if np.ndim(values) == 0 else values, name)
     if np.ndim(values) and len(numbers) != size:

@@ -1,4 +1,4 @@
-"""Piecewise constant hazards: their event times, and what follows from them."""
+"""Piecewise exponential survival: drawing event times, and the true values that the hazards imply."""
 
 from typing import NamedTuple
 
@@ -13,14 +13,18 @@ _INTERVALS_IN_A_PERIOD = 50
 
 
 class Hazards(NamedTuple):
-    """`rates` has shape (row, arm, period). `loss` is the rate of censoring."""
+    """Piecewise constant hazards, with independent exponential censoring.
+
+    `rates` has shape (row, arm, period), where a row is a subgroup or a subject. `starts` has the time
+    at which each period begins, and `loss` is the rate of censoring.
+    """
 
     rates: Array
     starts: Array
     loss: float = 0.0
 
     def draw(self, cell: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The observed time, and whether it is an event, where `cell` is 2 * row + arm."""
+        """Draw observed times and event indicators, in the shape of `cell`, which is 2 * row + arm."""
         rates = self.rates.reshape(-1, len(self.starts)).T
         time = rng.standard_exponential(cell.shape) * (1 / rates[0]).take(cell)
         for start, before, rate in zip(self.starts[1:], rates, rates[1:], strict=False):
@@ -29,16 +33,20 @@ class Hazards(NamedTuple):
         return np.minimum(time, loss), time <= loss
 
     def effects(self) -> Array:
-        """Minus the log hazard ratio, as (row, period)."""
+        """Return minus the log hazard ratio, of shape (row, period)."""
         return np.asarray(np.log(self.rates[:, 0] / self.rates[:, 1]))
 
     def effect_range(self) -> tuple[float, float]:
-        """The least and the greatest of them."""
+        """Return the least and the greatest of minus the log hazard ratio, over all rows and periods."""
         effects = self.effects()
         return float(effects.min()), float(effects.max())
 
     def exposure(self, horizon: float) -> Array:
-        """The expected time at risk and uncensored in each period, up to the horizon."""
+        """Return the expected time at risk in each period up to the horizon, in the shape of `rates`.
+
+        This is R (1 − exp(−h w)) / h, where h is the period's event rate plus `loss`, w is its width
+        before the horizon, and R is the probability of being at risk at its start.
+        """
         widths = np.diff(np.minimum(np.append(self.starts, np.inf), horizon))
         leaving = self.rates + self.loss
         before = np.cumsum(leaving[..., :-1] * widths[:-1], axis=-1)
@@ -46,18 +54,26 @@ class Hazards(NamedTuple):
         return np.asarray(reached * -np.expm1(-leaving * widths) / leaving)
 
     def restricted_means(self, horizon: float) -> Array:
-        """The event-free time up to the horizon."""
+        """Return the restricted mean survival time (RMST) up to the horizon, of shape (row, arm)."""
         return np.asarray(self._replace(loss=0.0).exposure(horizon).sum(axis=-1))
 
     def score_means(self) -> Array:
-        """Roughly each arm's mean log-rank score under complete follow-up. Only its sign is relied on."""
+        """Return roughly each arm's mean log-rank score under complete follow-up, of shape (row, arm).
+
+        This is Σ (λ̄ − λ) × the exposure at λ̄ over the periods, where λ̄ is the mean rate of the two arms.
+        Only the sign is relied on.
+        """
         mean = self.rates.mean(axis=1, keepdims=True)
         return np.asarray(
             ((mean - self.rates) * self._replace(rates=mean).exposure(np.inf)).sum(axis=-1)
         )
 
     def pseudo_value_variances(self, horizon: float) -> Array:
-        """The limit of Greenwood's formula for the restricted mean, per subject."""
+        """Return the asymptotic variance per subject of the estimated RMST, of shape (row, arm).
+
+        This is the limit of Greenwood's formula, ∫ m(t)² λ(t) S(t) / G(t) dt from 0 to the horizon. S is
+        survival, G the probability of being uncensored, and m(t) the restricted mean time left at t.
+        """
 
         def integrand(time: float, rates: Array) -> float:
             period = int(np.searchsorted(self.starts, time, side="right")) - 1
@@ -78,7 +94,11 @@ class Hazards(NamedTuple):
         )
 
     def losing(self, share: float, horizon: float, weights: Array) -> "Hazards":
-        """With the rate of censoring that loses this share before both their event and the horizon."""
+        """Return the hazards with the rate of censoring that loses this `share` of the subjects.
+
+        A subject is lost if censored before both their event and the horizon. `weights` are the rows'
+        shares of the population, and the arms count equally.
+        """
 
         def excess(loss: float) -> float:
             return (

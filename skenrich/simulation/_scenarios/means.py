@@ -25,6 +25,7 @@ class _MeanModel(TrueModel):
             )
 
     def moments(self, effects: Any, control_mean: Any, sd: Any, size: int) -> tuple[Array, Array]:
+        """Return the outcome's true means and variances, each of shape (size, arm)."""
         control = per_row(control_mean, "control_mean", size)
         means = by_arm(control, control + per_row(effects, "effects", size))
         if self.binary:

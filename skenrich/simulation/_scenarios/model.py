@@ -16,7 +16,7 @@ from skenrich.simulation._scenarios.hazards import Hazards
 
 # A covariate scenario's true effect is a mean over this many fresh draws for each trial subject.
 _REFERENCE_MULTIPLE = 10
-# So many trials share one such sample.
+# The number of trials that share one such reference sample.
 TRIALS_PER_SAMPLE = 10
 
 _SWITCHES = ("drift", "null", "n_missing", "censoring")
@@ -36,7 +36,10 @@ _WORDS = {
 
 
 class Cohort(NamedTuple):
-    """Subjects, with their true means and variances in each arm. `source` is the scenario's own."""
+    """Subjects, with their true means and variances of shape (subject, arm).
+
+    `source` is what the model needs to draw each subject's outcome, such as their subgroup's code.
+    """
 
     X: Any
     means: Array
@@ -44,7 +47,7 @@ class Cohort(NamedTuple):
     source: Array
 
     def take(self, rows: Array) -> "Cohort":
-        """The given subjects."""
+        """Return the subjects at the positions `rows`."""
         return Cohort(take(self.X, rows), *(values.take(rows, axis=0) for values in self[1:]))
 
 
@@ -58,39 +61,39 @@ class Population(NamedTuple):
     effects: Array | None = None  # for log-rank tests: minus the log hazard ratio, as (row, period)
 
     def as_reference(self, X: Any, is_sample: bool) -> Reference:
-        """The same subjects, where a design sees these rows."""
+        """Return the population as a `Reference`, where `X` is its covariates as the design sees them."""
         moments = self.weights, self.means, self.variances
         return Reference(Covariates(X), *moments, is_sample, {}, self.effects)
 
 
 def concatenate_cohorts(cohorts: list[Cohort]) -> Cohort:
-    """All the subjects, in order."""
+    """Return one cohort with the subjects of all `cohorts`, in order."""
     tables, *arrays = zip(*cohorts, strict=True)
     return Cohort(concatenate(tables), *map(np.concatenate, arrays))
 
 
 class TrueModel(ABC):
-    """What the simulator asks of a scenario."""
+    """The data-generating model behind a scenario, as the simulator uses it."""
 
     labels: list[Any] | None = None  # of its subgroups, if the user named them
     binary = False
-    notes: tuple[str, ...] = ()  # for every summary; they are no fault, so they do not warn
+    notes: tuple[str, ...] = ()  # shown in every summary; not faults, so they raise no warning
     kind = ""  # of the outcome, where the analysis must know it
-    finished_trial: Trial | None = None  # that it was made from
+    finished_trial: Trial | None = None  # the source trial of a resampled scenario
     sampled = False  # whether `population` is a sample, and not exact
     effect_range = np.nan, np.nan  # of minus the log hazard ratio, over all subjects and times
 
     @abstractmethod
     def draw(self, size: int, rng: np.random.Generator) -> Cohort:
-        """Candidates from the baseline population."""
+        """Draw `size` candidates from the baseline population."""
 
     @abstractmethod
     def respond(self, cohort: Cohort, arm: Array, stage: int, rng: np.random.Generator) -> Array:
-        """The outcomes of one whole stage."""
+        """Draw the outcomes of one whole stage, given each subject's arm. `stage` counts from 1."""
 
     @abstractmethod
     def population(self, n_subjects: int, rng: np.random.Generator) -> Population:
-        """The baseline population, closely enough to judge a trial of this size."""
+        """Return the baseline population: exact, or a sample large enough for a trial of `n_subjects`."""
 
     @property
     def common_effect(self) -> float:
@@ -99,33 +102,33 @@ class TrueModel(ABC):
         return (low + high) / 2 if high - low < 1e-9 else np.nan
 
     def effects_of(self, source: Array) -> Array | None:
-        """For log-rank tests, minus the log hazard ratios of the subjects with this `source`."""
+        """Return minus the log hazard ratios for a cohort's `source`; None unless tests are log-rank."""
         return None
 
     @property
     def labelled(self) -> bool:
-        """Whether the user named its subgroups."""
+        """Whether the user named the scenario's subgroups."""
         return self.labels is not None
 
     def table(self) -> Any:
-        """A row for each subgroup, if it is made of subgroups."""
+        """Return covariates with a row for each subgroup, or None if the model has no fixed subgroups."""
         return None
 
     def renamed(self, column: str) -> "TrueModel":
-        """The same model, with any one column of subgroups under the name that a design knows."""
+        """Return the model with its column of subgroups, if it has one, renamed to the design's `column`."""
         return self
 
     def cells(self, order: Array) -> TrueCells | None:
-        """The distributions of the subgroups in this order, if whole cells can be drawn."""
+        """Return the true cell distributions, with subgroups in `order`; None if cells cannot be drawn."""
         return None
 
     def hazards(self, order: Array) -> Hazards | None:
-        """Those of the same subgroups, for a survival outcome."""
+        """Return the subgroups' hazards in `order`; None unless the model is of survival in subgroups."""
         return None
 
 
 class Sampled(TrueModel):
-    """Covariates from a user's function, and settings that may be functions of them."""
+    """A model that draws covariates with a user's function, and whose settings may be functions of them."""
 
     sampled = True
 
@@ -139,7 +142,7 @@ class Sampled(TrueModel):
 
     @abstractmethod
     def cohort(self, X: Any, values: list[Any]) -> Cohort:
-        """These rows, given the settings' values for them."""
+        """Return the cohort with covariates `X`, where `values` holds each setting evaluated at `X`."""
 
     def draw(self, size: int, rng: np.random.Generator) -> Cohort:
         X = as_table(self.covariates(size, rng))
@@ -164,7 +167,7 @@ class Scenario:
 
 
 def model_of(scenario: Scenario) -> TrueModel:
-    """The working part of a scenario."""
+    """Return the data-generating model of a scenario; raise if the argument is not a scenario."""
     if not isinstance(scenario, Scenario):
         raise TypeError(
             f"scenario must be one from skenrich.simulation; got {type(scenario).__name__}."
@@ -173,14 +176,14 @@ def model_of(scenario: Scenario) -> TrueModel:
 
 
 class Description(NamedTuple):
-    """Some arguments: as they would be typed, for a repr, and in words, for a report."""
+    """An object's settings in two forms: as `code` for a repr, and in `words` for a report."""
 
     code: str
     words: str
 
 
 def describe(**settings: Any) -> Description:
-    """Both forms. The words leave out what is switched off."""
+    """Return the settings as code and in words. The words leave out settings that are switched off."""
 
     def short(value: Any) -> str:
         if callable(value):
@@ -200,5 +203,5 @@ def describe(**settings: Any) -> Description:
 
 
 def scenario_in_words(scenario: Scenario) -> str:
-    """Its settings, for a report."""
+    """Return the scenario's settings as a sentence, for a report."""
     return scenario._description.words

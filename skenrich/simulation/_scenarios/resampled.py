@@ -167,7 +167,7 @@ class ResampledScenario(Scenario):
 
 
 def _source(whole: Trial, missing: str, groups: Array | None) -> tuple[Trial, Array]:
-    """The subjects who can be drawn, after any weighting, and their outcomes as they were observed."""
+    """Return the source subjects who can be drawn, after any weighting, and their observed outcomes."""
     filled = completed(whole, missing, None, OWN_FOLDING, groups)
     rows = np.flatnonzero(filled.observed("drop" if missing == "weight" else missing))
     if missing == "drop":
@@ -176,7 +176,11 @@ def _source(whole: Trial, missing: str, groups: Array | None) -> tuple[Trial, Ar
 
 
 class _ResampledModel(TrueModel):
-    """`donors` lists, for each arm and each `kind` of subject, those whose outcomes they can have."""
+    """A model that gives each subject the outcome of a similar subject of the source trial.
+
+    `kind` codes each subject's stratum or distinct covariate row. `donors[arm][kind]` holds the source
+    subjects whose outcomes a subject of that kind can have in that arm.
+    """
 
     def __init__(self, X: Any, outcome: Array, kind: Array, donors: list[list[Array]]) -> None:
         pools = [outcome[members] for sides in zip(*donors, strict=True) for members in sides]
@@ -192,7 +196,10 @@ class _ResampledModel(TrueModel):
         self.subjects = Cohort(X, self._centres.reshape(-1, 2)[kind], variances[kind], kind)
 
     def move_to(self, level: Array, effects: Array) -> None:
-        """Give each subject this effect, and this mean over the two arms if their risks allow it."""
+        """Set each subject's true effect to `effects`, and their mean over the two arms to `level`.
+
+        For an outcome with two values, both are confined so that the risks stay in [0, 1].
+        """
         variances = self.subjects.variances
         self._moved = True
         if self._levels is not None:
@@ -223,7 +230,7 @@ class _ResampledModel(TrueModel):
 
 
 def _arm_means(trial: Trial) -> Array:
-    """Each arm's mean, weighted if the chance of treatment was recorded and differed by subject."""
+    """Return each arm's mean outcome, with inverse probability weighting if propensities were recorded."""
     chance = np.full(len(trial), 0.5) if np.isnan(trial.propensity).any() else trial.propensity
     weights = 1 / np.where(trial.treatment, chance, 1 - chance)
     return np.asarray(
@@ -233,6 +240,7 @@ def _arm_means(trial: Trial) -> Array:
 
 
 def _posterior_effects(trial: Trial, strata: Array | None) -> Array:
+    """Return each subject's shrunken CATE, by Bayesian model averaging on the strata or else on X."""
     chance = np.where(np.isnan(trial.propensity), trial.treatment.mean(), trial.propensity)
     trial = Trial.of(Covariates(trial.X.table), replace(trial, propensity=chance))
     if strata is None:
@@ -245,7 +253,7 @@ def _posterior_effects(trial: Trial, strata: Array | None) -> Array:
 
 
 def _confine(values: Array, low: Array | float, high: Array | float) -> Array:
-    """Clip, and shift so as to keep the mean as nearly as the bounds allow."""
+    """Return clip(values + shift, low, high), with the shift that best keeps the mean of `values`."""
     target = values.mean()
     left = float(np.min(low - values))
     right = float(np.max(high - values))
@@ -257,7 +265,7 @@ def _confine(values: Array, low: Array | float, high: Array | float) -> Array:
 
 
 def _neighbours(points: Array, kind: Array, pool: Array, size: int) -> list[Array]:
-    """For each distinct point, its nearest subjects in the pool, with any ties."""
+    """Return the `size` nearest subjects in `pool` to each distinct point, with any who tie."""
     tree = BallTree(points[kind[pool]])
     reach = tree.query(points, min(size, len(pool)))[0][:, -1] + 1e-9
     return [pool[np.sort(members)] for members in tree.query_radius(points, reach)]

@@ -21,9 +21,10 @@ _SCALINGS = 25
 
 
 class ResampledSurvival(SurvivalModel):
-    """A cohort's `source` is its rows in the finished trial, whose outcomes are log-rank scores.
+    """A proportional hazards model of a finished trial, whose subjects are drawn with replacement.
 
-    `variation` is how each subject's effect on those scores differs from the mean one. If it is None,
+    A cohort's `source` holds its subjects' rows in `trial`, whose outcomes are log-rank scores.
+    `variation` is how each subject's effect on those scores differs from the mean effect. If it is None,
     each of the `strata` has its own hazard ratio.
     """
 
@@ -90,7 +91,10 @@ class ResampledSurvival(SurvivalModel):
 
 
 def _fit_ratios(trial: Trial, strata: Array | None) -> tuple[Array, float, Array]:
-    """Each subject's relative risk, the overall effect, and that of each subject's stratum."""
+    """Return each subject's relative risk, the overall effect, and the effect in each subject's stratum.
+
+    An effect is minus the log hazard ratio.
+    """
     assert trial.times is not None
     time, event, _ = trial.times
     if strata is None:
@@ -105,23 +109,30 @@ def _fit_ratios(trial: Trial, strata: Array | None) -> tuple[Array, float, Array
 
 
 def _fit_baseline(time: Array, event: Array, risk: Array, strata: Array) -> tuple[Array, Array]:
-    """The start of each period, and each subject's rate in it: a stratum's level times one shape."""
+    """Fit a piecewise exponential baseline hazard by maximum likelihood, given the relative `risk`.
+
+    Return the start of each period, and the rates of shape (subject, period). A rate is a level for the
+    subject's stratum times a shape over time that all strata share.
+    """
     n_periods = int(np.clip(event.sum() // _EVENTS_IN_A_PERIOD, 1, _MAX_PERIODS))
     cuts = np.quantile(time[event], np.arange(1, n_periods) / n_periods, method="lower")
     starts = np.unique(np.append(0, cuts[cuts < time[event].max()]))
     exposure = risk[:, None] * np.clip(time[:, None] - starts, 0, np.diff(starts, append=np.inf))
     period = np.maximum(starts.searchsorted(time[event]) - 1, 0)
     by_period = np.bincount(period, minlength=len(starts))
-    by_stratum = np.maximum(np.bincount(strata, event), 0.5)  # no stratum is immortal
+    by_stratum = np.maximum(np.bincount(strata, event), 0.5)  # keeps every hazard above zero
     levels = np.ones(len(time))
-    for _ in range(_SCALINGS):  # Poisson's likelihood, by iterative scaling
+    for _ in range(_SCALINGS):  # maximise the Poisson likelihood by iterative scaling
         shape = by_period / (levels @ exposure)
         levels = (by_stratum / np.maximum(np.bincount(strata, exposure @ shape), 1e-300))[strata]
     return starts, np.outer(levels, shape)
 
 
 def _draw_follow_up(source: LifeTable, size: int, rng: np.random.Generator) -> Array:
-    """Times of censoring as the source had them, in both arms together. None passes its last time."""
+    """Draw censoring times from the source trial's reverse Kaplan-Meier curve, with the arms pooled.
+
+    No time exceeds the source's last.
+    """
     both = [np.repeat(counts.sum(axis=1, keepdims=True), 2, axis=1) for counts in source[1:]]
     chances = LifeTable(source.times, *both).uncensored()[:, 0]
     return np.asarray(source.times[(-chances).searchsorted(-rng.random(size)) - 1])

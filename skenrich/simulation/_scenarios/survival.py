@@ -145,6 +145,7 @@ class SurvivalScenario(Scenario):
 
 
 def _hazards(ratios: Any, medians: Any, size: int, starts: Array) -> Hazards:
+    """Return the hazards of `size` rows: log 2 / median under control, times the ratio under treatment."""
     columns = []
     for name, values in {"hazard_ratios": ratios, "control_median": medians}.items():
         periods = np.transpose(values) if np.ndim(values) == 2 else [values]
@@ -163,28 +164,32 @@ def _hazards(ratios: Any, medians: Any, size: int, starts: Array) -> Hazards:
 
 
 class SurvivalModel(TrueModel):
-    """Subjects have times, which become outcomes a stage at a time."""
+    """A model that draws event times, and turns them into outcomes one stage at a time."""
 
     horizon: float
 
     @abstractmethod
     def times(self, cohort: Cohort, arm: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The observed time, and whether it is an event."""
+        """Draw each subject's observed time, and whether it is an event."""
 
     def times_without_calendar(
         self, cohort: Cohort, arm: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """The same, where no accrual says when follow-up ends."""
+        """Draw observed times and events for a study in which no `Accrual` says when follow-up ends."""
         return self.times(cohort, arm, rng)
 
     def strata(self, cohort: Cohort) -> Array:
-        """The subgroups within which outcomes are taken."""
+        """Return each subject's stratum, within which log-rank scores or pseudo-values are computed."""
         return np.zeros(len(cohort.means), int)
 
     def outcomes(
         self, time: Array, event: Array, arm: Array, strata: Array, *, final: bool
     ) -> Array:
-        """One stage's outcomes. Before its follow-up ends, they are log-rank scores in any case."""
+        """Return one stage's outcomes, as one number for each subject.
+
+        They are RMST pseudo-values if there is a horizon and follow-up is `final`, and otherwise
+        log-rank scores.
+        """
         if final and self.horizon < np.inf:
             # As in a real analysis, a small cell may be lost before the horizon.
             times = EventTimes(tie_times(time, self.horizon), event.astype(bool), self.horizon)
@@ -198,7 +203,7 @@ class SurvivalModel(TrueModel):
         return self.outcomes(time, event, arm, self.strata(cohort), final=True)
 
     def _means(self, hazards: Hazards) -> Array:
-        if self.kind == HAZARDS:  # nothing reads them
+        if self.kind == HAZARDS:  # an analysis of hazard ratios never reads the means
             return np.zeros(hazards.rates.shape[:2])
         if self.kind == LOGRANK:
             return hazards.score_means()
@@ -248,7 +253,7 @@ class _GroupedSurvival(Grouped, SurvivalModel):
 
 
 class _CovariateSurvival(Sampled, SurvivalModel):
-    """A cohort's `source` holds its hazards."""
+    """A survival model with drawn covariates. A cohort's `source` holds its subjects' hazard rates."""
 
     def __init__(
         self,

@@ -1,1 +1,1 @@
-"""Searches for a size and for a penalty."""
+"""Searches by simulation for a sample size and for a penalty."""

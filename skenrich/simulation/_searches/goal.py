@@ -10,7 +10,10 @@ from skenrich.confirmatory._closed_test import ClosedTest, default_test
 
 
 class Goal(NamedTuple):
-    """A `claim` of the closed test, or else the primary test; and the options for `simulate`."""
+    """The success whose probability a search targets, with the `options` for `simulate` that measure it.
+
+    A success is the `claim` of the closed test or, if that is None, passing the primary test.
+    """
 
     claim: Any
     options: dict[str, Any]
@@ -18,12 +21,15 @@ class Goal(NamedTuple):
 
     @property
     def phrase(self) -> str:
-        """Words to follow "power"."""
+        """The words that follow "power" in a summary to name the claim; empty without a claim."""
         return "" if self.claim is None else f" for {describe_claim(self.claim)}"
 
 
 def goal_of(design: Any, claim: Any, options: dict[str, Any], result: str) -> Goal:
-    """A design for claims aims at any claim, unless its closed test is off or another test was given."""
+    """Return the goal of a search. `result` names the search's answer in a caution, as in "This size".
+
+    A design for claims aims at any claim, unless its closed test is off or another test was given.
+    """
     if isinstance(design, TrialProtocol):
         return _goal_of_protocol(design, claim, options)
     mode = unwrap(design).blueprint

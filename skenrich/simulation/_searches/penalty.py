@@ -172,7 +172,7 @@ def tune_penalty(
         passed = [successes(run, goal.claim) for run in runs.values()]
         rates = np.array([rate(flags) for flags in passed])
         trials[penalty] = np.mean(passed, axis=0)
-        # Scenarios share their random numbers, so the mean error is the bound that always holds.
+        # Scenarios share their random numbers. The mean of their errors is a bound at any correlation.
         power = rates[rates[:, 0].argmin()] if worst else rates.mean(axis=0)
         rows[penalty] = [*power, *(_largest_mean(runs.values(), x) for x in costs)]
     curve = pd.DataFrame.from_dict(rows, orient="index", columns=["power", "mc_error", *costs])
@@ -195,12 +195,12 @@ def tune_penalty(
 
 
 def _with_penalties(design: Any, penalties: Sequence[float] | None) -> dict[float, Any]:
-    """A copy of the design for each penalty, in order."""
+    """Return a copy of the design for each penalty, by penalty in increasing order."""
     template = unwrap(design_in(design)).designer
     replaced: dict[str, Any] = {}
     if (
         getattr(template, "penalty", None) == "auto"
-    ):  # keep its learner, and drop what only it takes
+    ):  # keep the learner that "auto" uses, and reset screening_cost, which only "auto" takes
         learner = template.cate_learner
         replaced["cate_learner"] = ModelAveragingRegressor() if learner is None else learner
         replaced["screening_cost"] = KLEnrichmentDesigner().screening_cost
@@ -222,7 +222,7 @@ def _with_penalties(design: Any, penalties: Sequence[float] | None) -> dict[floa
 def _simulate_all(
     designs: dict[float, Any], scenarios: dict[Any, Scenario], options: dict[str, Any]
 ) -> dict[float, dict[Any, SimulationResult]]:
-    """By penalty and scenario, on the same random numbers."""
+    """Return the simulation results by penalty and scenario, with common random numbers."""
     options = options | {"random_state": entropy(options.get("random_state"))}
     arguments = {name: arguments_of(scenario, **options) for name, scenario in scenarios.items()}
     first = next(iter(arguments.values()))
@@ -238,7 +238,10 @@ def _simulate_all(
 
 
 def _largest_mean(runs: Iterable[SimulationResult], column: str) -> float:
-    """Over the scenarios. A trial that stops costs less, but a budget is for those that go on."""
+    """Return the largest mean of a cost `column` over the scenarios, among trials that do not stop early.
+
+    A trial that stops costs less, but a budget is for those that go on. If all stop, all count.
+    """
     means = []
     for run in runs:
         trials = run.trials[run.trials["failure"].isna()]

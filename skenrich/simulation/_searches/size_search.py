@@ -28,7 +28,10 @@ _N_NEAREST = 6
 
 
 class SizeSearch:
-    """The trials run so far, by their size. Both searches give the size and its interval."""
+    """A search for the sample size that reaches a target power, with the trials run so far at each size.
+
+    Both `bracket` and `pool` return the size, then the lower and upper limits of its 95% interval.
+    """
 
     def __init__(
         self,
@@ -54,7 +57,11 @@ class SizeSearch:
         self.first_size = min(max(_FIRST_SIZE, self.fewest), limit)
 
     def bracket(self, level: float) -> tuple[int, ...]:
-        """By bisection, and then a line through five sizes."""
+        """Find the size by bisection, and then by a probit line in √N through five nearby sizes.
+
+        If that line's slope is lost in the noise, one power curve is fitted to all the sizes tried.
+        `level` is the test's significance level.
+        """
         n_trials = self._arguments["n_trials"]
 
         def reaches(size: int) -> bool:
@@ -88,7 +95,11 @@ class SizeSearch:
         return pooled.size()
 
     def pool(self, level: float, n_trials: int | None) -> tuple[int, ...]:
-        """In growing rounds, each of which goes where all the earlier ones point."""
+        """Find the size from one power curve, fitted to all the trials of several growing rounds.
+
+        Each round simulates near the size that the earlier rounds point to. `level` is the test's
+        significance level.
+        """
         budget = _MAX_TRIALS if n_trials is None else 5 * check_count(n_trials, "n_trials")
         pooled = PooledCurve(self._power, level, 10 * self._limit)
         size = self.first_size
@@ -119,17 +130,20 @@ class SizeSearch:
         return middle, lower, upper
 
     def curve(self) -> pd.DataFrame:
-        """The power at every size that was tried."""
+        """Return the simulated power and its Monte Carlo error at every size that was tried."""
         rates = {size: rate(passed) for size, passed in sorted(self._passed.items())}
         curve = pd.DataFrame.from_dict(rates, orient="index", columns=["power", "mc_error"])
         return curve.rename_axis("n_subjects")
 
     def cautions_near(self, size: int) -> list[str]:
-        """Those of the study that came nearest to this size."""
+        """Return the cautions of the simulation whose sample size was nearest to `size`."""
         return self._cautions[min(self._cautions, key=lambda tried: abs(tried - size))]
 
     def share_enrolled(self, size: int) -> float:
-        """The mean share of the planned size that is enrolled, by a line through the trials near it."""
+        """Return the expected sample size as a share of the planned `size`.
+
+        The share comes from a weighted linear fit in log N, over the nearest sizes that were tried.
+        """
         nearest = sorted(self._shares, key=lambda tried: abs(math.log(tried / size)))[:_N_NEAREST]
         shares = {tried: np.concatenate(self._shares[tried]) for tried in nearest}
         shares = {tried: values for tried, values in shares.items() if len(values)}
@@ -140,6 +154,7 @@ class SizeSearch:
         return float(np.polyfit(np.log(np.array(list(shares)) / size), means, 1, w=weights)[1])
 
     def _run(self, size: int, n_trials: int, bar: tqdm) -> Array:
+        """Simulate `n_trials` trials of this size, and flag those that succeed."""
         arguments = self._arguments | {"n_subjects": size, "n_trials": n_trials}
         (result,) = run_studies([self._design], arguments, bar)
         self._cautions[size] = cautions_of(result.trials, study_behind(result))
