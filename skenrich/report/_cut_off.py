@@ -1,4 +1,4 @@
-"""The cut-off that a report was given, as text."""
+"""The data cut-off that a report was given, as text."""
 
 import math
 from collections.abc import Mapping
@@ -21,14 +21,14 @@ _FORMS = (
 
 
 def cut_off_blocks(cut_off: Any, n_stages: int, *, is_expected: bool) -> list[Block]:
-    """A sentence, unless none was given to a report that does not expect one."""
+    """Return a paragraph that states the cut-off, or its absence if one `is_expected`."""
     if cut_off is None and not is_expected:
         return []
     return [page.paragraph(describe_cut_off(_read(cut_off), n_stages))]
 
 
 def cut_off_cautions(cut_off: Any, tally: Tally | None) -> list[str]:
-    """Say so if the frame of a cut holds other events than the data of the report."""
+    """Return a caution if a `cut_follow_up` frame and the report's data differ in their number of events."""
     if tally is None or tally.events is None:
         return []
     if not isinstance(cut_off, pd.DataFrame) or "event" not in cut_off:
@@ -40,7 +40,7 @@ def cut_off_cautions(cut_off: Any, tally: Tally | None) -> list[str]:
 
 
 def one_end_notes(cut_off: Any, tally: Tally) -> list[Block]:
-    """The condition under which the stages of a finished trial may share one cut-off."""
+    """Return a note on when stages may share one cut-off, if a survival trial's stages were given one."""
     if tally.events is None or len(tally.stage_sizes) == 1:
         return []
     if not isinstance(_read(cut_off), str):
@@ -49,6 +49,7 @@ def one_end_notes(cut_off: Any, tally: Tally) -> list[Block]:
 
 
 def _read(cut_off: Any) -> str | dict[int, str] | None:
+    """Return the cut-off as text: one string for the whole trial, a dict by stage, or None."""
     if cut_off is None:
         return None
     if isinstance(cut_off, pd.DataFrame):
@@ -68,6 +69,7 @@ def _read(cut_off: Any) -> str | dict[int, str] | None:
 
 
 def _spell(end: Any) -> str:
+    """Return one cut-off, a date or a time, as text; raise if it is neither."""
     if isinstance(end, str):
         try:
             end = datetime.fromisoformat(end)

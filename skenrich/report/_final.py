@@ -56,14 +56,14 @@ from skenrich.report._trial import (
 
 
 class Primary(NamedTuple):
-    """What one kind of primary analysis gives to the report."""
+    """What the final report needs from the primary analysis, whichever of the three kinds it is."""
 
     result: EstimatorResult | SequentialResult | ClosedResult
     plan: AnalysisPlan
     finding: findings.Finding
     details: list[Block]
     workings: list[Passage]
-    n_used: int  # the stages that its test rests on
+    n_used: int  # the number of stages that the primary test uses
 
 
 def final_report(
@@ -261,7 +261,7 @@ def _by_arm(
     else:
         blocks = survival_tables(tally, strata, kind, comparison, confidence, lost)
     blocks += hazards_table(hazard_ratios, sum(tally.stage_sizes), tally, strata)
-    if not isinstance(result, ClosedResult):  # whose curves go with its claims
+    if not isinstance(result, ClosedResult):  # a closed test's curves go with its claims
         blocks += curves_by_stratum(tally, strata)
     return blocks
 
@@ -324,7 +324,7 @@ def _of_estimator(result: EstimatorResult, alpha: float, confidence: float) -> P
 
 
 def _estimands(result: EstimatorResult, confidence: float) -> list[Block]:
-    """Every estimand and each subgroup, in tables and in one figure."""
+    """Return tables and one forest plot of the effect for every estimand and each subgroup."""
     plan = result.plan
     effect = findings.name_result(result)
     level = f"{100 * confidence:g}% interval"

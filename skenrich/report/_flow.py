@@ -1,4 +1,4 @@
-"""Who went through a finished trial, and where that departs from the plan."""
+"""The flow of subjects through a finished trial, and its departures from the plan."""
 
 import os
 from pathlib import Path
@@ -21,12 +21,12 @@ _OFF_PLAN = 0.05
 
 
 class Logged(NamedTuple):
-    """By stage, what the enrolment log says."""
+    """The numbers screened and enrolled in each stage, and the fingerprint of each stage's plan."""
 
     screened: Array
     enrolled: Array
     fingerprints: dict[int, str]
-    sizes: tuple[int, ...] = ()  # those that a `Trial` set for its stages, after any re-estimation
+    sizes: tuple[int, ...] = ()  # the stage sizes that a `Trial` set, after any re-estimation
 
 
 def flow_of(
@@ -38,9 +38,10 @@ def flow_of(
     *,
     is_own_log: bool = False,
 ) -> tuple[list[Block], list[str]]:
-    """The table from screened to analysed, and the departures that it shows.
+    """Return the table of subjects from screened to analysed, and the departures that it shows.
 
-    The test rests on the first `n_used` stages and, if `weighted`, on their subjects without an outcome too.
+    The test uses the first `n_used` stages and, if `weighted`, their subjects without an outcome too.
+    `is_own_log` says that `logged` comes from a `Trial`, whose analysis leaves out any overrun.
     """
     tally = record.tally
     given = np.array(tally.stage_sizes, float)
@@ -90,7 +91,10 @@ def flow_of(
 
 
 def read_counts(path: str | os.PathLike[str], given: list[int]) -> Logged:
-    """Those of a log, which starts at Stage 2, beside the sizes that the analysis was `given`."""
+    """Read the counts by stage from an enrolment log.
+
+    A log starts at Stage 2, so Stage 1's count comes from the stage sizes that the analysis was `given`.
+    """
     with open_log(Path(path)) as tables:
         decisions = tables.frame()
         fingerprints = {stage.stage: stage.fingerprint for stage in tables.stages}
@@ -105,6 +109,7 @@ def read_counts(path: str | os.PathLike[str], given: list[int]) -> Logged:
 def _departures_from(
     design: Unwrapped, logged: Logged, n_used: int, conduct: Conduct | None
 ) -> list[str]:
+    """Return a sentence for each stage that was enrolled by another plan, or is off its planned size."""
     rule = design.rule
     departures = []
     fingerprint = logged.fingerprints.get(rule.stage)
@@ -124,7 +129,7 @@ def _departures_from(
 
 
 def who_was_enrolled(record: TrialRecord) -> list[Block]:
-    """Each stage's strata or, without any, the covariates that moved most."""
+    """Return a table of each stage's subgroups or, without any, of the covariates that shifted most."""
     columns = {}
     strata = record.strata
     if strata.labels:

@@ -1,4 +1,4 @@
-"""The report of a look, for the monitoring committee; and its open version."""
+"""The report of an interim analysis: unblinded for the monitoring committee, or open for the sponsor."""
 
 import os
 from contextlib import nullcontext
@@ -277,7 +277,7 @@ def _seen_at_look(design: Unwrapped, trial: Record | None, conduct: Conduct | No
 
 
 def _tests_of(look: Look) -> tuple[SequentialTest | None, ClosedTest | None]:
-    """A trial's primary analysis, as the one or the other."""
+    """Return a look's primary analysis as (sequential test, closed test), of which at most one is set."""
     if isinstance(look.analysis, SequentialTest):
         return look.analysis, None
     if look.analysis is not None:
@@ -291,6 +291,7 @@ def _tests_of(look: Look) -> tuple[SequentialTest | None, ClosedTest | None]:
 
 
 def _planned_design(design: Unwrapped, trial: Record | None, blinded: bool) -> list[str]:
+    """Return the paragraphs that describe the planned design and, for a `Trial`, its protocol."""
     if trial is None:
         return [" ".join(design.describe(design.fitted.kind))]
     of_design, of_conduct, of_analysis = describe_terms(trial.terms)
@@ -300,6 +301,7 @@ def _planned_design(design: Unwrapped, trial: Record | None, blinded: bool) -> l
 
 
 def _next_events(look: InterimResult, rule: Rule, events: int | None, trial: Record | None) -> str:
+    """Return the sentence on how many events the next stage needs."""
     if trial is not None:  # a stage that is already open may be overfull
         look = replace(
             look, next_size=max(look.next_size, int(trial.n_enrolled[rule.stage - 1 :].sum()))
@@ -310,6 +312,7 @@ def _next_events(look: InterimResult, rule: Rule, events: int | None, trial: Rec
 def _outlook(
     look: InterimResult, fitted: Fitted, effect: Any, maturity: float | None, trial: Record | None
 ) -> list[Block]:
+    """Return the section on conditional power."""
     is_stale = trial is not None and trial.only_tests
     deciding = _deciding_powers(look)
     if is_stale and look.sequential is None:
@@ -374,7 +377,7 @@ def _recommendation(
 def _open_progress(
     rule: Rule, seen: _Seen, trial: Record | None, hazard_ratios: Any, cut_off: Any
 ) -> list[Block]:
-    """Nothing here may depend on the arms, the strata or the plan."""
+    """Return the open report's pooled counts, which must not depend on the arms, the strata or the plan."""
     tally = seen.tally
     n_followed = sum(seen.sizes) - seen.n_missing
     blocks = _progress(rule, seen, trial, cut_off, seen.has_times or hazard_ratios is not None)
@@ -400,7 +403,7 @@ def _by_arm(rule: Rule, seen: _Seen, look: InterimResult, confidence: float) -> 
 
 
 def _curves(rule: Rule, seen: _Seen, look: InterimResult) -> list[Block]:
-    """Draw the subjects so far, unless a closed test draws the same stages by population."""
+    """Draw Kaplan-Meier curves by stratum, unless a closed test draws the same stages by population."""
     if seen.tally is None or seen.tally.events is None:
         return []
     closed = look.closed
@@ -446,6 +449,7 @@ def _outcomes_by_stage(seen: _Seen) -> list[Block]:
 
 
 def _plan(design: Any, fitted: Fitted, X: Any, trial: Record | None) -> list[Block]:
+    """Return the section on whom the next stage will enrol."""
     rule = fitted.rule
     passage = rule.plan_passage()
     if fitted.kind == HAZARDS:
@@ -462,7 +466,11 @@ def _plan(design: Any, fitted: Fitted, X: Any, trial: Record | None) -> list[Blo
 
 
 def _diagnostics(design: Any, unwrapped: Unwrapped, next_size: int) -> list[Block]:
-    """Show how the plan was chosen. Divergence and scores say nothing of keeping whole subgroups."""
+    """Return the appendix on how the next stage's plan was chosen.
+
+    The divergence and the scores are left out for a design that only keeps or drops whole subgroups,
+    since they say nothing about that choice.
+    """
     rule = unwrapped.rule
     blocks = []
     if rule.shifts_shares:

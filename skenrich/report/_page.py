@@ -1,4 +1,4 @@
-"""The parts of a report, and the page that holds them."""
+"""The blocks that a report is made of, and the HTML page that holds them."""
 
 import base64
 import os
@@ -18,7 +18,7 @@ Block = dict[str, Any]
 
 
 def lay_out(passage: Passage) -> Block:
-    """Text, a sheet or facts, as they come from a mode or from the package of sentences."""
+    """Return the block for a passage from a mode or from `_words`: a paragraph, facts or a table."""
     if isinstance(passage, str):
         return paragraph(passage)
     if isinstance(passage, dict):
@@ -27,29 +27,32 @@ def lay_out(passage: Passage) -> Block:
 
 
 def notes(texts: Iterable[str]) -> list[Block]:
-    """Paragraphs in small print."""
+    """Return a paragraph in small print for each text."""
     return [paragraph(text, "note") for text in texts]
 
 
 def paragraph(text: str, style: str = "") -> Block:
-    """A paragraph. Its style may be "verdict", "caution" or "note"."""
+    """Return a paragraph block, whose `style` may be "verdict", "caution", "note" or "lead"."""
     return {"kind": "paragraph", "text": text, "style": style}
 
 
 def code(text: str) -> Block:
-    """Text whose lines are kept."""
+    """Return a block of preformatted text, which keeps its line breaks."""
     return {"kind": "code", "text": text}
 
 
 def cautions(messages: Iterable[str]) -> list[Block]:
-    """Paragraphs that are set off."""
+    """Return a highlighted paragraph for each distinct message."""
     return [paragraph(f"Caution: {x}", "caution") for x in dict.fromkeys(messages)]
 
 
 def table(
     corner: str, names: Iterable[Any], columns: Mapping[str, Iterable[str]], caption: str = ""
 ) -> Block:
-    """Named rows of cells that are already text. A column with nothing in it is left out."""
+    """Return a table block from cells that are already text, without any column that is empty.
+
+    `names` label the rows, and `corner` is the header above them.
+    """
     texts = {header: list(cells) for header, cells in columns.items()}
     filled = {header: cells for header, cells in texts.items() if any(cells)}
     rows = list(zip(map(str, names), zip(*filled.values(), strict=True), strict=True))
@@ -57,17 +60,17 @@ def table(
 
 
 def facts(items: Mapping[str, Any]) -> Block:
-    """Names with their values."""
+    """Return a block that lists names with their values."""
     return {"kind": "facts", "pairs": [(name, str(value)) for name, value in items.items()]}
 
 
 def versions(found: Mapping[str, str]) -> dict[str, str]:
-    """The software, as one fact."""
+    """Return the library versions as one entry for `facts`."""
     return {"Software": ", ".join(f"{name} {number}" for name, number in found.items())}
 
 
 def figure(display: Display, caption: str) -> Block:
-    """A display, as an image inside the page."""
+    """Return a block with the display embedded as a PNG image."""
     picture = picture_of(display)
     if picture.undrawn:
         caption += " Boxes stand for characters that no installed font could draw."

@@ -19,7 +19,7 @@ _ABOUT_THE_CODE = (
 
 
 def questions_section(questions: Any) -> list[Block]:
-    """The user's own text."""
+    """Return the questions that the user says the study is to answer, as paragraphs."""
     if questions is None:
         return []
     texts = [questions] if isinstance(questions, str) else questions
@@ -29,7 +29,7 @@ def questions_section(questions: Any) -> list[Block]:
 
 
 def scenarios_section(scenarios: dict[Any, dict[str, Any]], reasons: Any) -> list[Block]:
-    """Each one's truth, with the user's reason for it."""
+    """Return each scenario's true settings, with the user's reason for including it."""
     if reasons is None:
         reasons = {}
     if isinstance(reasons, str) and len(scenarios) == 1:
@@ -49,7 +49,7 @@ def scenarios_section(scenarios: dict[Any, dict[str, Any]], reasons: Any) -> lis
 def selection_section(
     rows: pd.DataFrame, studies: list[dict[str, Any]], names: list[str]
 ) -> list[Block]:
-    """For each row and population, the chance that it is selected and that it is claimed."""
+    """Return a table of each population's probability of being selected and claimed, in each study."""
     titles = []
     columns: dict[str, list[str]] = {"Goes on to the last stage": [], "Is claimed": []}
     for title, row, population in _populations(rows, studies, names):
@@ -65,7 +65,7 @@ def selection_section(
 def estimates_section(
     rows: pd.DataFrame, studies: list[dict[str, Any]], names: list[str]
 ) -> list[Block]:
-    """The same for the bias and coverage of its estimates, among the trials that selected it."""
+    """Return a table of the bias and coverage of each population's estimates, given its selection."""
     titles = []
     columns: dict[str, list[str]] = {}
     for title, row, population in _populations(rows, studies, names):
@@ -85,6 +85,7 @@ def estimates_section(
 def _populations(
     rows: pd.DataFrame, studies: list[dict[str, Any]], names: list[str]
 ) -> list[tuple[str, "pd.Series[Any]", str]]:
+    """Return (row title, the study's measures, population name) for each population of each study."""
     found = []
     for place, row in rows.iterrows():
         for measure, label in studies[place].get("labels", {}).items():
@@ -101,7 +102,7 @@ def _cell(row: "pd.Series[Any]", measure: str, *, is_share: bool) -> str:
 
 
 def code_blocks(studies: list[dict[str, Any]]) -> list[Block]:
-    """The call of each study that recorded one."""
+    """Return the imports and the `simulate` call of each study that recorded one."""
     calls = [study["call"] for study in studies if study.get("call")]
     if not calls:
         return []

@@ -25,7 +25,10 @@ _WITHOUT_SUBGROUPS = "A design that enriches by covariates makes the stages diff
 
 
 def stages_section(tally: Tally, strata: Strata, kind: str) -> list[Block]:
-    """A row for each subgroup and stage that has enough outcomes."""
+    """Return the test of whether the stages differ, with a row for each subgroup and stage compared.
+
+    Only those with enough outcomes are compared.
+    """
     if len(tally.enrolled) < 2:
         return []
     compared = compare_stages(tally)
@@ -43,7 +46,7 @@ def stages_section(tally: Tally, strata: Strata, kind: str) -> list[Block]:
         "For a change in the effect between the stages, the p-value is "
         f"{pvalue(compared.difference_pvalue)}"
     )
-    if kind in SCORED:  # the test is of log-rank scores, whose values would be read as ratios
+    if kind in SCORED:  # show z, as differences in log-rank scores would be misread as ratios
         finding += ", by log-rank statistics"
         statistics = (compared.difference / compared.stderr)[stages, places]
         columns = _events_by_arm(tally, stages, places)

@@ -67,8 +67,8 @@ _OF_ESTIMATES = [
     ("coverage", "coverage", True),
     ("width", "interval width", False),
 ]
-# Measures that carry a look: their pattern, their label, and whether they are shares. Those that
-# carry a user's name are labelled by their study. Only a table from an earlier release lacks that.
+# Measures whose names hold a look's number or a user's label: (pattern, label, whether it is a share).
+# A study's own labels come first; a table from an earlier release has none, and relies on these.
 _PATTERNS = [
     (r"claim_(.*)", 'Claim for "{}"', True),
     (r"selected_(.*)", 'In the last stage: "{}"', True),
@@ -172,7 +172,7 @@ def simulation_report(
     versions = table.attrs["versions"]
 
     table = without_records(table).reset_index(drop=True)
-    # Such a study's rejection rate is that of any claim, which has its own column.
+    # Where a study rejects by its claims, the rejection rate only repeats the column for any claim.
     by_claims = np.array([study.get("rejects_by_claims", False) for study in studies])
     overall = [x for x in ("rejection_rate", f"rejection_rate{_ERROR}") if x in table]
     if by_claims.all():
@@ -254,7 +254,7 @@ def simulation_report(
 
 
 def _primary_measures(table: pd.DataFrame, studies: list[dict[str, Any]]) -> pd.DataFrame:
-    """Without the other test's, unless some row has only that test."""
+    """Return the table without the secondary test's measures, unless some row lacks the primary test."""
     others = ["any_claim", "familywise_error"]
     own = "rejection_rate"
     if studies[0].get("is_for_claims"):
@@ -266,6 +266,7 @@ def _primary_measures(table: pd.DataFrame, studies: list[dict[str, Any]]) -> pd.
 
 
 def _limits(table: pd.DataFrame, studies: list[dict[str, Any]]) -> list[str]:
+    """Return the sentences on what the study does not show."""
     limits = list(_said_of(studies, lambda x: x.get("limits", [])))
     if not table["null"].any():
         limits.insert(0, "No scenario is without benefit, so the study shows no type I error.")
@@ -275,7 +276,7 @@ def _limits(table: pd.DataFrame, studies: list[dict[str, Any]]) -> list[str]:
 def _said_of(
     studies: list[dict[str, Any]], texts: Callable[[dict[str, Any]], list[str]]
 ) -> Iterator[str]:
-    """Each text once, with the designs and scenarios that it is about unless that is all of them."""
+    """Yield each of the studies' `texts` once, naming its designs and scenarios unless it applies to all."""
     about: dict[str, list[dict[str, Any]]] = {}
     for study in studies:
         for text in texts(study):
@@ -291,7 +292,7 @@ def _said_of(
 
 
 def _label(measure: str, own_labels: dict[str, str] | None = None) -> tuple[str, bool]:
-    """A measure in words, and whether it is a share."""
+    """Return a measure's label, and whether the measure is a share."""
     if own_labels is not None and measure in own_labels:
         return own_labels[measure], True
     if measure in _RATES | _AMOUNTS:
@@ -303,7 +304,7 @@ def _label(measure: str, own_labels: dict[str, str] | None = None) -> tuple[str,
 
 
 def _headline(rows: pd.DataFrame) -> dict[str, list[str]]:
-    """The main measures, without their errors."""
+    """Return the main measures as columns of text, without their Monte Carlo errors."""
     columns = {}
     for measure in _HEADLINE:
         if measure not in rows:
@@ -319,10 +320,10 @@ def _headline(rows: pd.DataFrame) -> dict[str, list[str]]:
 
 
 def _details(rows: pd.DataFrame, studies: list[dict[str, Any]], across: str, caption: str) -> Block:
-    """A row for each measure that has something to say, and a column for each design or scenario."""
+    """Return a table with a row for each informative measure, and a column for each design or scenario."""
     cells: dict[str, list[str]] = {}
     of_hazard_ratios = are_of_hazard_ratios(studies)
-    paths: dict[str, str] = {}  # a study that never took one has no words for it
+    paths: dict[str, str] = {}  # pooled, as a study has no label for a path that it never took
     for study in studies:
         paths |= {x: label for x, label in study.get("labels", {}).items() if x.startswith("path_")}
     for measure in _measures(rows, studies):
@@ -349,7 +350,7 @@ def _details(rows: pd.DataFrame, studies: list[dict[str, Any]], across: str, cap
 
 
 def _measures(rows: pd.DataFrame, studies: list[dict[str, Any]]) -> list[str]:
-    """The columns that are measures, and not their errors, in the table's order."""
+    """Return the columns that are measures, and not Monte Carlo errors, in the table's order."""
     recorded = {"expected_sample_size"}
     for study in studies:
         recorded.update(study.get("measures", rows.columns))
@@ -357,7 +358,7 @@ def _measures(rows: pd.DataFrame, studies: list[dict[str, Any]]) -> list[str]:
 
 
 def _examples(studies: list[dict[str, Any]]) -> Block:
-    """The proposed design's first few trials under each scenario."""
+    """Return a table of the proposed design's first few trials under each scenario."""
     own = [x for x in studies if x["design"] == studies[0]["design"]]
     names = [f"{x['scenario']}, trial {k}" for x in own for k in range(1, len(x["examples"]) + 1)]
     trials = pd.DataFrame([row for x in own for row in x["examples"]])

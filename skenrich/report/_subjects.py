@@ -32,7 +32,10 @@ def arms_table(
     lacking: str,
     lost: Lost | None,
 ) -> list[Block]:
-    """Counts, events and results by arm. `lacking` heads those without an outcome who are not `lost`."""
+    """Return a table of the counts, events and results by arm, for each subgroup and for all subjects.
+
+    `lacking` is the header for subjects who have no outcome and are not `lost`.
+    """
     arms = tally.compare_arms(comparison, kind, confidence)
     rows = [*strata.shown, -1]
     width = arms.overall_sd / 2
@@ -69,7 +72,10 @@ def arms_table(
 
 
 def estimate_columns(results: pd.DataFrame, effect: str, limits: str) -> dict[str, Iterable[str]]:
-    """An estimate and its interval, to the same decimal place."""
+    """Return text columns of estimates and their confidence intervals, to the same decimal place.
+
+    `effect` and `limits` are the headers of the two columns.
+    """
     rows = results[["estimate", "ci_lower", "ci_upper"]].to_numpy(float)
     width = typical(rows[:, 2] - rows[:, 1])
     return {
@@ -79,7 +85,10 @@ def estimate_columns(results: pd.DataFrame, effect: str, limits: str) -> dict[st
 
 
 def _name_hazard_row(name: Any, size: int, n_subjects: int) -> str:
-    """The table does not say who is in a population, so only its size can show that it has them all."""
+    """Return the label of a row of the `hazard_ratios` table.
+
+    The table does not say who is in a population, so only a row's `size` can show that it has everyone.
+    """
     if isinstance(name, str) and name == BASELINE:
         return "all enrolled" if size == n_subjects else f'"{name}"'
     return spell_label(name)
@@ -93,7 +102,10 @@ def _check_hazards(found: Any) -> None:
 
 
 def pooled_events(found: Any, n_followed: int) -> list[Block]:
-    """Of the result of `hazard_ratios`, only the events of a row that holds every subject."""
+    """Return the total events, over both arms, from the `hazard_ratios` table `found`.
+
+    Only a row that holds all `n_followed` subjects is used. Without one, the text says so.
+    """
     _check_hazards(found)
     whole = found[found["n"] == n_followed]
     if whole.empty:
@@ -103,7 +115,7 @@ def pooled_events(found: Any, n_followed: int) -> list[Block]:
 
 
 def hazards_table(found: Any, n_subjects: int, tally: Tally | None, strata: Strata) -> list[Block]:
-    """The result of `hazard_ratios`, with its own caveats, for a trial of so many subjects."""
+    """Lay out the `hazard_ratios` table `found`, with its own caveats, for a trial of `n_subjects`."""
     if found is None:
         return []
     _check_hazards(found)

@@ -81,7 +81,7 @@ def survival_notes(tally: Tally, strata: Strata, kind: str, comparison: Comparis
 
 
 def curves_by_stratum(tally: Tally, strata: Strata) -> list[Block]:
-    """Those of each stratum and of everyone, or why there are none."""
+    """Return the Kaplan-Meier curves of each stratum and of everyone, or a note on why there are none."""
     if tally.events is None:
         return []
     groups = words.groups_by_stratum(tally, strata)
@@ -91,7 +91,7 @@ def curves_by_stratum(tally: Tally, strata: Strata) -> list[Block]:
 
 
 def curves_by_population(result: ClosedResult | None) -> list[Block]:
-    """Those of a closed test, after their events and medians."""
+    """Return the events and medians of a closed test's populations, and then their Kaplan-Meier curves."""
     if result is None or result.record.tally.events is None:
         return []
     groups = words.groups_by_population(result)

@@ -27,7 +27,7 @@ _MAX_PATH_COLUMNS = 4
 
 
 def claims_section(result: ClosedResult | None, *, is_final: bool = False) -> list[Block]:
-    """Which claims are made, and how large the effects are."""
+    """Return the table and figure of which claims are made, and how large the effects are."""
     if result is None:
         return []
     table = claims_table(result)
@@ -52,7 +52,7 @@ def claims_section(result: ClosedResult | None, *, is_final: bool = False) -> li
 
 
 def reasons_section(reasons: Sequence[str]) -> list[Block]:
-    """Why a stated rule kept or dropped each population."""
+    """Return the paragraphs on why a stated selection rule kept or dropped each population."""
     if not reasons:
         return []
     note = "The rule sees all that is known at its look, unadjusted, so its figures are not the test's."
@@ -60,7 +60,10 @@ def reasons_section(reasons: Sequence[str]) -> list[Block]:
 
 
 def selected_section(result: ClosedResult | None, beside_stops: bool) -> list[Block]:
-    """The estimates to quote. They are `beside_stops` if another test could have stopped the trial."""
+    """Return the estimates after selection, which are the ones to quote.
+
+    `beside_stops` says that another test could have stopped the trial, which adds a note.
+    """
     if result is None or result.decision == "continue":
         return []
     notes = selected_notes(result)
@@ -89,7 +92,10 @@ def selected_section(result: ClosedResult | None, beside_stops: bool) -> list[Bl
 
 
 def claims_path(result: ClosedResult | None) -> list[Block]:
-    """The boundary, with each population's least favourable intersection at each look."""
+    """Return a closed test's efficacy boundary, with each population's statistic at each look.
+
+    The statistic is that of the least favourable intersection hypothesis that holds the population.
+    """
     if result is None or not result.plan.claims_early:
         return []
     boundary = result.plan.procedure.boundary
@@ -101,7 +107,10 @@ def claims_path(result: ClosedResult | None) -> list[Block]:
 
 
 def sequential_path(result: SequentialResult | None, closed: ClosedResult | None) -> list[Block]:
-    """The boundary, with the statistic at each look. `closed` is any test beside it."""
+    """Return a sequential test's efficacy boundary, with its statistic at each look.
+
+    `closed` is any closed test that runs beside the sequential one.
+    """
     if result is None:
         return []
     boundary = result.plan.rules.boundary
@@ -112,6 +121,7 @@ def sequential_path(result: SequentialResult | None, closed: ClosedResult | None
 
 
 def _path(boundary: Boundary, spending: str, paths: dict[str, Array], caption: str) -> list[Block]:
+    """Return the text on alpha `spending`, then a table and a figure of the boundary and the `paths`."""
     plan = boundary_table(boundary)
     columns = {
         "Share of the trial": map(percent, plan["fraction"]),
