@@ -29,19 +29,19 @@ _NEEDS_EVENTS = "Kaplan-Meier curves need y = trial_outcomes(time, arm, event=ev
 
 
 class Curves(NamedTuple):
-    """The groups to draw. The `horizon` is infinite if there is none."""
+    """The groups whose Kaplan-Meier curves are drawn, and the RMST `horizon`, infinite if there is none."""
 
     groups: list[Group]
     horizon: float
 
     @property
     def finite_horizon(self) -> float | None:
-        """The horizon, if there is one."""
+        """The horizon, or None if there is none."""
         return self.horizon if np.isfinite(self.horizon) else None
 
 
 def curves_of_fit(estimator: Any) -> Curves:
-    """Those of a fitted design, estimator or test."""
+    """Return the Kaplan-Meier curves of the subjects that a design, estimator or test was fitted on."""
     if isinstance(estimator, TrialAnalysis):
         result = result_of(estimator)
         tally = result.record.tally
@@ -74,7 +74,7 @@ def curves_of_fit(estimator: Any) -> Curves:
 
 
 def curves_of_outcomes(y: Any, subgroup: Any, populations: Any) -> Curves:
-    """Those of each population. The arguments are as users give them."""
+    """Check the arguments of `SurvivalDisplay.from_outcomes`, and return each population's curves."""
     names = getattr(y, "columns", getattr(getattr(y, "dtype", None), "names", None))
     if names is None or "event" not in names:
         raise ValueError(f"{_NEEDS_EVENTS}, but this y has no events.")
@@ -98,7 +98,7 @@ def curves_of_outcomes(y: Any, subgroup: Any, populations: Any) -> Curves:
 
 
 def _read_members(labels: Any, populations: Any) -> dict[str, Array]:
-    """By title, the rows in each population."""
+    """Return the row numbers of each population's subjects, by the population's title."""
     subgroups, codes = Subgroups.learn(pd.DataFrame({"subgroup": labels}), "subgroup")
     family = read_populations(populations, subgroups, most=MAX_SUBGROUPS + 1)
     flags = list(family.values())
@@ -110,7 +110,7 @@ def _read_members(labels: Any, populations: Any) -> dict[str, Array]:
 
 
 def tabulate_curves(groups: Sequence[Group]) -> pd.DataFrame:
-    """A row for each group, arm and time at which a subject of that arm left."""
+    """Return the Kaplan-Meier table: a row for each group, arm and time of an event or a censoring."""
     parts = []
     titles: set[str] = set()
     for group in groups:

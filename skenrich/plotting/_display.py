@@ -66,18 +66,18 @@ class Display(ABC):
         return supply_fonts(axes)
 
     def _add_panels(self, figure: Any, make_grid: Callable[[int, int], Any], n_panels: int) -> Any:
-        """An array of new Axes, row by row."""
+        """Add `n_panels` Axes to the figure, row by row, and return them as an array."""
         n_columns = self._n_columns(n_panels)
         grid = make_grid(math.ceil(n_panels / n_columns), n_columns)
         return np.array([figure.add_subplot(grid[place]) for place in range(n_panels)])
 
     def _n_columns(self, n_panels: int) -> int:
-        """The panels in a row."""
+        """Return the number of panels in a row."""
         return n_panels
 
     @abstractmethod
     def _layout(self) -> tuple[int, tuple[float, float]]:
-        """The number of panels, and the size of the figure in inches."""
+        """Return the number of panels, and the figure's width and height in inches."""
 
     @abstractmethod
     def _draw(self, *axes: Any) -> None:
@@ -104,12 +104,12 @@ def picture_of(display: Display) -> Picture:
 
 
 def ink() -> Any:
-    """The colour of text in the current style, which shows against its background."""
+    """Return the colour of text in the current style, which shows against that style's background."""
     return importlib.import_module("matplotlib").rcParams["text.color"]
 
 
 def wrap(label: Any, width: int = 30) -> str:
-    """A user's label, folded to fit."""
+    """Return a user's label, broken into lines of about `width` letters."""
     text = str(label)
     # A Chinese character takes the room of two letters.
     n_wide = sum(unicodedata.east_asian_width(character) in ("W", "F") for character in text)
@@ -119,7 +119,7 @@ def wrap(label: Any, width: int = 30) -> str:
 
 
 def count_lines(labels: Iterable[Any]) -> int:
-    """The lines that the tallest folded label takes."""
+    """Return the number of lines in the tallest label, after `wrap`."""
     return max(wrap(label).count("\n") + 1 for label in labels)
 
 
@@ -131,7 +131,7 @@ def name_rows(ax: Any, labels: Iterable[Any] | None, n_rows: int) -> None:
 
 
 def draw_intervals(ax: Any, rows: Any, estimate: Any, lower: Any, upper: Any, **style: Any) -> Any:
-    """Estimates with their limits. An infinite limit is left undrawn."""
+    """Draw estimates with their confidence intervals at the heights `rows`, without any infinite limit."""
     spans = np.abs(np.array([lower, upper], float) - np.asarray(estimate, float))
     return ax.errorbar(
         estimate,
@@ -142,7 +142,7 @@ def draw_intervals(ax: Any, rows: Any, estimate: Any, lower: Any, upper: Any, **
 
 
 def mark_no_effect(ax: Any, is_ratio: bool) -> None:
-    """The line of no effect, on a logarithmic axis for ratios."""
+    """Draw the line of no effect and, for a ratio, make the axis logarithmic."""
     ax.axvline(int(is_ratio), color=ink(), linewidth=0.8)
     if is_ratio:
         ax.set_xscale("log")
@@ -152,7 +152,7 @@ def mark_no_effect(ax: Any, is_ratio: bool) -> None:
 
 
 def _ratio_ticks(low: float, high: float) -> list[float]:
-    """The roundest values of which the axis holds enough."""
+    """Return ticks for a logarithmic axis: the roundest values of which enough lie in [low, high]."""
     powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
     for digits in _ROUND_RATIOS:
         values = [digit * 10.0**power for power in powers for digit in digits]
@@ -167,7 +167,7 @@ def _ratio_ticks(low: float, high: float) -> list[float]:
 
 
 def mark_margin(ax: Any, comparison: Comparison, direction: int) -> list[tuple[Any, str]]:
-    """The edge of the null hypothesis if there is a margin, and its entry for a legend."""
+    """Draw the non-inferiority margin, if there is one, and return its entries for a legend."""
     if not comparison.margin:
         return []
     limit = comparison.reported(comparison.null(direction))
@@ -177,7 +177,7 @@ def mark_margin(ax: Any, comparison: Comparison, direction: int) -> list[tuple[A
 def legend_above(
     ax: Any, entries: list[tuple[Any, Any]], n_columns: int, title: str | None = None
 ) -> None:
-    """A legend of (artist, label) pairs, outside the panel so that it hides nothing."""
+    """Draw a legend of (artist, label) pairs above the panel, where it hides nothing."""
     artists, labels = zip(*entries, strict=True)
     legend = ax.legend(
         artists,

@@ -129,7 +129,11 @@ class EnrolmentDisplay(Display):
 
 
 def _smoothed(table: pd.DataFrame, n_rows: int) -> Array:
-    """Each bin's acceptance. A nearly empty bin leans on those around it; a full one does not move."""
+    """Return each bin's acceptance probability, with sparse bins shrunk towards their neighbours.
+
+    A bin with n < `_FULL_BIN` subjects gets (n a + (_FULL_BIN − n) ā) / _FULL_BIN. Here a is its own mean,
+    and ā the mean over all subjects with weights exp(−distance in bins). A full bin does not move.
+    """
     counts = n_rows * table["baseline"].to_numpy()
     places = np.arange(len(table))
     totals = counts * table["acceptance"].fillna(0).to_numpy()
@@ -140,14 +144,14 @@ def _smoothed(table: pd.DataFrame, n_rows: int) -> Array:
 
 
 def _is_crowded(table: pd.DataFrame) -> bool:
-    """Whether the labels must be turned on their side to fit."""
+    """Return whether the bars' labels must be turned on their side to fit."""
     if isinstance(table.index, pd.IntervalIndex):
         return False
     return len(table) * min(max(map(len, table.index)), _LABEL_WIDTH) > 30
 
 
 def _bars(codes: Array, labels: list[Any], declared: list[Any]) -> tuple[pd.Index, Array]:
-    """The name of each bar, and the bar of each row."""
+    """Return the names of a categorical column's bars, and the bar that each row falls in."""
     # A label that prints like another, or like one of our own bars, is shown as it would be typed.
     uses = Counter([*map(str, labels), _OTHERS, _MISSING])
     texts = {label: str(label) if uses[str(label)] == 1 else repr(label) for label in labels}
@@ -162,6 +166,7 @@ def _bars(codes: Array, labels: list[Any], declared: list[Any]) -> tuple[pd.Inde
 
 
 def _distribution(values: Any, acceptance: Array) -> pd.DataFrame:
+    """Return a column's shares at baseline and among the enrolled, and mean acceptance, by bin or label."""
     codes, labels = factorise(values, "X")
     if is_numeric(values) and len(labels) > _MAX_BARS:
         # Shares are of all subjects, so they fall short of one where values are missing.

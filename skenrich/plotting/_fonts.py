@@ -25,7 +25,7 @@ _EAST_ASIAN = (
 
 
 def supply_fonts(axes: Iterable[Any]) -> set[str]:
-    """Give each text the further fonts that it needs, and return the characters that none has."""
+    """Give each text the fallback fonts that it needs, and return the characters that no font has."""
     from matplotlib.text import Text
 
     texts = []
@@ -40,7 +40,7 @@ def supply_fonts(axes: Iterable[Any]) -> set[str]:
         return lacking
     families, undrawn = _find_families(lacking)
     if undrawn:
-        # Once it is asked for by name, matplotlib does not add a warning for each character.
+        # Asking for the placeholder font by name stops matplotlib from warning of each character.
         families += _placeholder_families()
     for text in texts:
         text.set_fontfamily([*text.get_fontfamily(), *families])
@@ -48,7 +48,7 @@ def supply_fonts(axes: Iterable[Any]) -> set[str]:
 
 
 def warn_of_undrawn(characters: set[str]) -> None:
-    """Name the fonts that would draw these characters, if there are any."""
+    """Warn of any characters that no installed font has, and name the fonts that would draw them."""
     if not characters:
         return
     fonts = sorted({_font_to_install(character) for character in characters})
@@ -92,7 +92,7 @@ def _drawn_by_file(path: str, characters: set[str]) -> set[str]:
 
 
 def _find_families(characters: set[str]) -> tuple[list[str], set[str]]:
-    """Families that draw these characters between them, and the characters that are left."""
+    """Return font families that together draw the characters, and the characters that none draws."""
     from matplotlib.font_manager import FontProperties
 
     families = []
@@ -111,7 +111,7 @@ def _find_families(characters: set[str]) -> tuple[list[str], set[str]]:
 
 
 def _installed_fonts() -> Iterator[Any]:
-    """The fonts that matplotlib lists, then any that were installed after it made its list."""
+    """Yield the fonts that matplotlib lists, then any that were installed after it made its list."""
     from matplotlib import font_manager
 
     manager = font_manager.fontManager
@@ -125,7 +125,7 @@ def _installed_fonts() -> Iterator[Any]:
 
 
 def _preference(font: Any) -> tuple[bool, bool, bool, str]:
-    """Upright, regular and sans-serif first, to match the rest of the figure."""
+    """Return a sort key that puts upright, regular and sans-serif fonts first, to match the figure."""
     return (
         font.style != "normal",
         font.weight not in (_REGULAR_WEIGHT, "normal"),

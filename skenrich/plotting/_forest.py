@@ -145,7 +145,7 @@ class ForestDisplay(Display):
         return cls(estimator, alpha=alpha, outcome_name=outcome_name).plot(ax)
 
     def _shown(self) -> tuple[pd.DataFrame, list[str]]:
-        """The subgroups to draw, and the name of every row."""
+        """Return the subgroups to draw, and the name of every row."""
         largest = np.argsort(-self.subgroups["n"].to_numpy(), kind="stable")[:MAX_SUBGROUP_ROWS]
         subgroups = self.subgroups.iloc[np.sort(largest)]
         names = [
@@ -160,7 +160,10 @@ class ForestDisplay(Display):
         return 2, (6.5, 1.8 + (0.18 + 0.18 * count_lines(names)) * len(names))
 
     def _add_panels(self, figure: Any, make_grid: Callable[[int, int], Any], n_panels: int) -> Any:
-        """Programs index an estimator's ``ax_`` as a pair, so the hidden one shares the place."""
+        """Add the Axes on top of each other, so that the visible one fills the figure.
+
+        Existing programs index an estimator's ``ax_`` as a pair, so a second, hidden Axes is kept.
+        """
         place = make_grid(1, 1)[0]
         return np.array([figure.add_subplot(place) for _ in range(n_panels)])
 

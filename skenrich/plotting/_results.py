@@ -27,7 +27,7 @@ from skenrich.plotting._display import (
 
 
 class IntervalsDisplay(Display):
-    """Rows of ``estimate``, ``ci_lower`` and ``ci_upper``, named by their index."""
+    """A forest plot of a table with ``estimate``, ``ci_lower`` and ``ci_upper``, labelled by its index."""
 
     def __init__(
         self, table: pd.DataFrame, label: str, comparison: Comparison, direction: int

@@ -21,7 +21,10 @@ from skenrich.plotting._display import (
 
 
 class SelectedDisplay(Display):
-    """A row for each population that went on to the end. With `advice`, it says which to quote."""
+    """A forest plot of the populations that the last stage tested.
+
+    With `advice`, the axis label says which estimate to quote.
+    """
 
     def __init__(
         self, result: ClosedResult, outcome_name: str | None = None, *, advice: bool
@@ -35,7 +38,7 @@ class SelectedDisplay(Display):
             self._label += f"\n\n{wrap(advise_briefly(result), 75)}"
 
     def size(self) -> tuple[float, float]:
-        """In inches."""
+        """Return the figure's width and height in inches."""
         rows = (0.3 + 0.17 * count_lines(self._titles)) * len(self._titles)
         return 7.5, 1.3 + 0.17 * self._label.count("\n") + rows
 
@@ -46,7 +49,7 @@ class SelectedDisplay(Display):
         self.draw_on(*axes)
 
     def draw_on(self, ax: Any) -> None:
-        """An interval without a finite limit is left undrawn."""
+        """Draw the estimates on `ax`, leaving out any confidence interval that has an infinite limit."""
         result = self._result
         table = result.selected_table
         rows = np.arange(len(table))

@@ -180,7 +180,7 @@ class SurvivalDisplay(Display):
         )
 
     def _frame_panel(self, ax: Any, end: float) -> Array:
-        """Set the axes, and return the times that they mark."""
+        """Set a panel's limits, ticks and labels, and return the times of the ticks."""
         ax.set(xlim=(0, end), ylim=(0, 1.03), ylabel="Event-free")
         ax.yaxis.set_major_formatter("{x:.0%}")
         ax.locator_params(axis="x", nbins=7 if len(self._shown) == 1 else 5, steps=[1, 2, 3, 5, 10])
@@ -194,7 +194,7 @@ class SurvivalDisplay(Display):
 
 
 def _fold(name: Any) -> str:
-    """A title of a few lines. A longer one loses its middle, as names often differ at their ends."""
+    """Wrap a title into a few lines. A long one loses its middle, as names often differ at their ends."""
     lines = wrap(name, 30).split("\n")
     if len(lines) > _MAX_TITLE_LINES:
         lines = [*lines[: _MAX_TITLE_LINES - 2], f"… {lines[-2]}", lines[-1]]
@@ -226,7 +226,7 @@ def _write_at_risk(ax: Any, curve: pd.DataFrame, arm: str, ticks: Array, line: i
 def _write_beneath(
     ax: Any, text: str, time: float, line: int, shift: float = 0, **style: Any
 ) -> None:
-    """Text on one of the lines under the axis label. `shift` moves it sideways, in points."""
+    """Write text at `time` on the given `line` under the axis label, moved `shift` points sideways."""
     size = ax.xaxis.label.get_fontsize()
     ax.annotate(
         text,
