@@ -1,4 +1,4 @@
-"""Checks a column of arms in a table of outcomes against the arms that were assigned."""
+"""The check of a column of arms in a table of outcomes against the arms that were assigned."""
 
 from collections.abc import Sequence
 from typing import Any

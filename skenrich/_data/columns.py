@@ -1,4 +1,4 @@
-"""Single columns: finding them in what was given, and reading them as numbers or ids."""
+"""Single columns: extracting one from a user's input, and reading it as numbers, flags or ids."""
 
 from itertools import compress
 from typing import Any
@@ -16,12 +16,12 @@ _FLAG_WORDS = {"y": 1, "yes": 1, "t": 1, "true": 1, "n": 0, "no": 0, "f": 0, "fa
 
 
 def is_polars(value: Any) -> bool:
-    """Whether a frame or a column comes from polars, which need not be installed."""
+    """Return whether a frame or a column comes from polars, without importing polars."""
     return any(kind.__module__.startswith("polars.") for kind in type(value).__mro__)
 
 
 def as_column(values: Any, name: str) -> Any:
-    """A Series or a one-dimensional array, from anything that holds one column."""
+    """Return any single column as a Series, a Categorical or a one-dimensional array."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
@@ -48,7 +48,7 @@ def as_column(values: Any, name: str) -> Any:
 
 
 def _from_dictionary(array: Any) -> pd.Categorical:
-    """An Arrow dictionary column. Only an ordered one declares the order of its labels."""
+    """Convert an Arrow dictionary column to a Categorical, keeping its label order only if it is ordered."""
     array = array.combine_chunks()
     order = array.dictionary.drop_null().to_pylist() if array.type.ordered else None
     return pd.Categorical(array.to_pylist(), order)
@@ -74,7 +74,7 @@ def check_lengths(**arguments: Any) -> None:
 
 
 def is_numeric(column: Any) -> bool:
-    """Whether the column's type holds only real numbers or booleans."""
+    """Return whether the column's dtype holds only real numbers or booleans."""
     return getattr(column.dtype, "kind", "O") in "biuf"
 
 
@@ -89,13 +89,16 @@ def is_blank(values: Any) -> Array:
 
 
 def with_true_zeros(numbers: Array) -> Array:
-    """Floats, with 0 for the tiny number that stands for it in a SAS file."""
+    """Return `numbers` with 0 in place of `SAS_ZERO`, which is how pandas reads a SAS file's zero."""
     sas_zero = numbers == SAS_ZERO
     return np.where(sas_zero, 0.0, numbers) if sas_zero.any() else numbers
 
 
 def read_numbers(values: Any, name: str) -> Array:
-    """Floats, NaN where missing. Numeric text is read; other text and infinities are errors."""
+    """Read a column as floats, with NaN where missing.
+
+    Text that spells a number is parsed. Other text and infinities raise an error.
+    """
     column = as_column(values, name)
     if is_numeric(column):
         plain = column.to_numpy(float, na_value=np.nan) if isinstance(column, pd.Series) else column
@@ -138,7 +141,7 @@ def read_flags(values: Any, name: str) -> Array:
 
 
 def read_indicator(values: Any, name: str) -> Array:
-    """Booleans from a column of 0 and 1, with nothing missing."""
+    """Read a column of 0 and 1 as booleans. Raise for any other value, or a missing one."""
     numbers = read_flags(values, name)
     bad = (numbers != 0) & (numbers != 1)
     if bad.any():
@@ -158,7 +161,7 @@ def id_column(values: Any, name: str) -> Any:
 
 
 def read_ids(values: Any, name: str) -> list[int | str]:
-    """Subject ids, as whole numbers or unpadded text. Compare them as text: 7 is "7"."""
+    """Read subject ids as whole numbers or stripped text. Callers compare them as text, so 7 is "7"."""
     given = id_column(values, name).tolist()
     ids = [clean_label(value) for value in given]
     # Beyond 2 ** 53 a float has already lost digits, so two people could share it.

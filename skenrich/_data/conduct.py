@@ -13,13 +13,13 @@ from skenrich._stats.populations import Schedule
 
 
 class Conduct(NamedTuple):
-    """A protocol's sizes and level, and whether its trial has ended."""
+    """A protocol's stage sizes and significance level, and whether its trial has ended."""
 
-    sizes: tuple[int, ...]  # of every stage, as planned
-    event_share: float | None  # each stage is followed until this share of its subjects has had one
+    sizes: tuple[int, ...]  # the planned number of subjects in each stage
+    event_share: float | None  # follow each stage until this share of subjects has had an event
     alpha: float  # one-sided
     has_ended: bool = False
-    statistics: Any = None  # those on record, if they must replace the ones that are computed now
+    statistics: Any = None  # stored test statistics, if they must replace recomputed ones
 
     def events_for(self, n_subjects: int) -> int:
         """Return the number of events that ends the follow-up of a stage with `n_subjects`."""

@@ -1,4 +1,4 @@
-"""Entries, times and cut-offs as numbers on one axis, whatever form they came in."""
+"""Entry dates, follow-up times and data cut-offs, converted to numbers on one time axis."""
 
 import datetime
 from dataclasses import dataclass
@@ -20,14 +20,14 @@ _CLOCK_CHANGE = pd.Timedelta(hours=1).as_unit("us")
 
 
 class CutOff(NamedTuple):
-    """A place on the axis. If it was given as a plain date, the place is the start of that day."""
+    """A data cut-off's position on the time axis. For a plain date, `place` is the start of that day."""
 
     place: float
     is_plain_date: bool = False
 
 
 class Until(NamedTuple):
-    """A cut-off date on the entries' clock."""
+    """A cut-off date, on the same clock as the entry dates."""
 
     date: Dates
     is_plain_date: bool
@@ -35,31 +35,34 @@ class Until(NamedTuple):
 
 @dataclass(frozen=True)
 class NumberAxis:
-    """The axis of entries that are numbers, or durations in days."""
+    """The time axis for entries that are plain numbers, or durations in days."""
 
     def next_day(self, place: float) -> float:
-        """Numbers have no days."""
+        """Return infinity, since plain numbers have no calendar days."""
         return np.inf
 
     def describe(self, cut_off: CutOff) -> float | str:
-        """The number itself."""
+        """Return the cut-off as a number."""
         return float(cut_off.place)
 
 
 @dataclass(frozen=True)
 class DateAxis:
-    """Days since the `origin`: as they pass if there is a `zone`, and else by the local clock."""
+    """The time axis for entry dates, in days since `origin`.
+
+    With a `zone` it measures elapsed time. Without one it follows the local clock.
+    """
 
     origin: pd.Timestamp  # in UTC if there is a zone
     zone: datetime.tzinfo | None
     has_times: bool
 
     def places(self, dates: Dates, name: str) -> Array:
-        """Where the dates lie."""
+        """Return the position of each date on the axis, in days since `origin`."""
         return np.asarray((self.moments(dates, name) - self.origin) / _DAY, dtype=float)
 
     def moments(self, dates: Dates, name: str) -> pd.DatetimeIndex:
-        """The dates on the clock of the origin."""
+        """Return the dates on the clock of `origin`: UTC if the axis has a zone, and otherwise local."""
         if self.zone is None:
             return dates.local
         if dates.utc is None:
@@ -67,20 +70,20 @@ class DateAxis:
         return dates.utc
 
     def cut_off(self, until: Until) -> CutOff:
-        """Where a cut-off lies."""
+        """Return the position of a cut-off date on the axis."""
         if until.is_plain_date:
             return CutOff(self._start_of(until.date.local[0]), is_plain_date=True)
         return CutOff(float(self.places(until.date, "until")[0]))
 
     def next_day(self, place: float) -> float:
-        """Where the following local date starts."""
+        """Return the position at which the local date after `place` starts."""
         day = self._moment(place).tz_localize(None).normalize()
         if day.year >= datetime.MAXYEAR:  # 9999-12-31 stands for no end, and has no next day
             return np.inf
         return self._start_of(day + _DAY)
 
     def describe(self, cut_off: CutOff) -> float | str:
-        """ISO text, with the time of day if the date alone would give another cut."""
+        """Return the cut-off as ISO text, with the time of day if the date alone would cut elsewhere."""
         moment = self._moment(cut_off.place)
         is_midnight = moment.time() == datetime.time()
         if cut_off.is_plain_date or (is_midnight and not self.has_times):
@@ -101,7 +104,7 @@ class DateAxis:
 
 
 class FollowUp(NamedTuple):
-    """Each subject's entry and time, and the cut-offs by their keys, all on the axis."""
+    """Each subject's entry and follow-up time, and the cut-offs by their keys, all on one `axis`."""
 
     entry: Array
     time: Array
@@ -111,7 +114,10 @@ class FollowUp(NamedTuple):
 
 
 def read_follow_up(entry: Any, time: Any, event: Array, until: dict[int, Any]) -> FollowUp:
-    """Put them on one axis. The three columns must have the same length."""
+    """Convert entries, follow-up times and the cut-offs in `until` to numbers on one time axis.
+
+    `entry`, `time` and `event` must have the same length.
+    """
     entry = as_time_column(entry, "entry")
     if is_date(entry):
         return _read_dated(read_dates(entry, "entry"), time, event, until)
@@ -194,7 +200,7 @@ def _read_until(value: Any, entries: Dates) -> Until:
 def _between_dates(
     entries: Dates, time: Any, cuts_within_day: bool
 ) -> tuple[DateAxis, Array, Array]:
-    """The axis, the entries and the times, where `time` holds the dates of event or last contact."""
+    """Return the axis, entries and follow-up days, where `time` holds dates of event or last contact."""
     exits = read_dates(time, "time", " Without an event, give the date of the last contact.")
     exits = _on_entries_clock(exits, entries)
     if exits.has_times:
@@ -220,6 +226,7 @@ def _between_dates(
 
 
 def _on_entries_clock(exits: Dates, entries: Dates) -> Dates:
+    """Return the dates of event or last contact on the same clock as the entry dates."""
     if exits.utc is None or entries.utc is None or not exits.has_times:
         return Dates(exits.local)
     # A bare offset, as in text, does not say when its clocks change. So one that differs from the
@@ -244,7 +251,7 @@ def _is_utc(dates: Dates) -> bool:
 
 
 def _from_days(entries: Dates, days: Array, cuts_within_day: bool) -> tuple[DateAxis, Array, Array]:
-    """The axis, the entries and the times, where `time` holds numbers or durations."""
+    """Return the axis, entries and follow-up days, where `time` was given as numbers or durations."""
     rounded = np.round(days)
     gaps = np.abs(days - rounded)
     whole = gaps <= TOLERANCE * rounded
@@ -257,7 +264,7 @@ def _from_days(entries: Dates, days: Array, cuts_within_day: bool) -> tuple[Date
         # A count of days says nothing of the event's hour, so the entry's must not decide the cut.
         entries = Dates(entries.local.normalize())
     elif not entries.has_times and whole.mean() > 0.5:
-        # Still calendar days, though a few may be halves.
+        # Treat the times as calendar days, though a few may be half days.
         entries = Dates(entries.local)
     axis = _make_axis(entries, has_times=entries.has_times or not whole.all())
     return axis, axis.places(entries, "entry"), days
@@ -270,7 +277,7 @@ def _make_axis(entries: Dates, *, has_times: bool) -> DateAxis:
 
 
 def _localise(local: pd.DatetimeIndex, zone: datetime.tzinfo, name: str) -> pd.DatetimeIndex:
-    """In UTC, the moments at which the zone's clocks showed these times."""
+    """Convert local times in `zone` to UTC. Raise for a time that a clock change skipped or repeated."""
     moments = local.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
     if moments.hasnans:
         raise ValueError(

@@ -27,7 +27,7 @@ _WRITTEN_DATE = [re.compile(form + _CLOCK, re.IGNORECASE) for form in _FORMS]
 
 
 class Dates(NamedTuple):
-    """What the local clocks showed and, if known, the same moments in UTC and their one zone."""
+    """Dates in local time and, if known, the same moments in UTC and the one time zone that they share."""
 
     local: pd.DatetimeIndex
     utc: pd.DatetimeIndex | None = None
@@ -35,16 +35,16 @@ class Dates(NamedTuple):
 
     @property
     def has_times(self) -> bool:
-        """Whether any has a time of day. If none does, they are calendar dates."""
+        """Whether any date has a time of day. If none does, they are calendar dates."""
         return bool((self.local != self.local.normalize()).any())
 
     def in_zone(self, zone: datetime.tzinfo) -> "Dates":
-        """The same moments on another clock. They must be known in UTC."""
+        """Convert the dates to another time zone. They must be known in UTC."""
         return _from_index(pd.DatetimeIndex(self.utc).tz_localize("UTC").tz_convert(zone))
 
 
 def read_dates(values: Any, name: str, remedy: str = "") -> Dates:
-    """A column of dates. If any is missing, the error ends with the `remedy`."""
+    """Read a column of dates. If any is missing, raise an error that ends with `remedy`."""
     column = as_time_column(values, name)
     if column.dtype.kind == "M":
         if isinstance(column.dtype, np.dtype) and _lacks_day(column.dtype):
@@ -58,7 +58,7 @@ def read_dates(values: Any, name: str, remedy: str = "") -> Dates:
 
 
 def read_date(value: Any, name: str) -> Dates:
-    """One date, as a column of one."""
+    """Read a single date, as `Dates` of length one."""
     moment = _parse(plain_value(value))
     if moment is None:
         raise ValueError(f"{name} must be a date, but is {value!r}. {_how_to_write([value])}")
@@ -68,7 +68,7 @@ def read_date(value: Any, name: str) -> Dates:
 
 
 def spells_time(value: Any) -> bool:
-    """Whether this is text that gives a time of day, if only midnight."""
+    """Return whether `value` is the text of a date with a time of day, even if that is midnight."""
     match = _match(plain_value(value))
     return match is not None and match["clock"] is not None
 
@@ -77,14 +77,14 @@ def _from_index(index: pd.DatetimeIndex) -> Dates:
     if index.tz is None:
         return Dates(index.astype(_UNIT))
     local = index.tz_localize(None).astype(_UNIT)
-    # Where the clocks skip midnight, the day starts at one, and that is no time of day.
+    # Where a clock change skips midnight, the day starts at 01:00. Count that as a plain date.
     starts_day = (index - _TICK).tz_localize(None) < local.normalize()
     local = local.where(~starts_day, local.normalize())
     return Dates(local, index.tz_convert(None).astype(_UNIT), index.tz)
 
 
 def _from_objects(column: Any, name: str) -> Dates:
-    """Value by value, as pandas would guess at a format, and refuses offsets that differ."""
+    """Parse dates one by one, because pandas would guess a format, and refuses mixed UTC offsets."""
     values = [plain_value(value) for value in column]
     parsed_text = {text: _parse(text) for text in {x for x in values if isinstance(x, str)}}
     moments = [parsed_text[x] if isinstance(x, str) else _parse(x) for x in values]
@@ -113,7 +113,7 @@ def _from_objects(column: Any, name: str) -> Dates:
 
 
 def _parse(value: Any) -> pd.Timestamp | None:
-    """The moment that a plain value gives beyond doubt, if any."""
+    """Return the timestamp of a `plain_value`, or None unless it is a complete, unambiguous date."""
     if isinstance(value, np.datetime64) and _lacks_day(value.dtype):
         return None
     if isinstance(value, datetime.date | np.datetime64):
@@ -139,7 +139,7 @@ def _match(value: Any) -> re.Match[str] | None:
 
 
 def _is_ambiguous(value: Any) -> bool:
-    """Whether the day and the month could be swapped, as in 01/02/2021."""
+    """Return whether a written date's day and month could be swapped, as in 01/02/2021."""
     match = _match(value)
     if match is None or "first" not in match.re.groupindex:
         return False

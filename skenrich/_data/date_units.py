@@ -9,19 +9,19 @@ from skenrich._data.dates import only_column
 from skenrich._data.problems import is_quiet, warn
 from skenrich._typing import Array
 
-# The usual length in days comes first.
+# The lengths in days that each unit is commonly given, the most usual first.
 _UNITS = {
     "weeks": (7.0,),
     "months": (30.4375, 30.0, 30.4, 30.42, 30.44, 30.5, 365 / 12),
     "years": (365.25, 365.0),
 }
-# Not after a number, as in "os_5_years", which gives the length of follow-up.
+# A unit in a column's name, unless beside a number: "os_5_years" gives the length of follow-up.
 _UNIT_NAME = re.compile(r"(?<![a-z\d])(?<!\d[ _-])(week|month|year)s?(?![a-z])(?![ _-]?\d)")
 _MIN_VALUES = 10
 
 
 def warn_of_first_day(time: Any) -> None:
-    """Say so when the column given as `time` has ADaM's name for a count that starts at 1."""
+    """Warn if the `time` column is named AVAL, which in CDISC ADaM counts the day of entry as day 1."""
     if _name_of(time) == "aval":
         warn(
             "time is the column 'AVAL', which in ADaM counts the first day: ADT - STARTDT + 1. "
@@ -31,7 +31,7 @@ def warn_of_first_day(time: Any) -> None:
 
 
 def warn_of_other_unit(entry: Array, time: Array, event: Array, column: Any) -> None:
-    """Say so when numbers beside entry dates, here as days, look like weeks, months or years."""
+    """Warn if numeric times, which are read as days beside entry dates, look like weeks, months or years."""
     if is_quiet() or not (time >= 0).all():
         return
     unit = (
@@ -61,7 +61,7 @@ def _unit_in_name(name: str) -> str | None:
 
 
 def _unit_that_gives_whole_days(time: Array) -> str | None:
-    """The unit by which whole days seem to have been divided."""
+    """Return the unit whose length in days turns every time into a whole number of days, or None."""
     values = np.unique(time)
     # Days in hours or in tenths would also be whole in some of these units.
     if len(values) < 3 or _is_whole(values * 24).all() or _is_whole(values * 10).all():
@@ -73,7 +73,11 @@ def _unit_that_gives_whole_days(time: Array) -> str | None:
 
 
 def _unit_that_aligns(entry: Array, time: Array) -> str | None:
-    """The unit in which most censored subjects were last seen at about one date, as is usual."""
+    """Return the unit in which most censored subjects were last seen at about one date, or None.
+
+    That is the usual pattern under administrative censoring. `entry` and `time` are for the censored
+    subjects only.
+    """
     if len(time) < _MIN_VALUES:
         return None
     spreads = {unit: _spread(entry + time * lengths[0]) for unit, lengths in _UNITS.items()}
@@ -86,7 +90,10 @@ def _unit_that_aligns(entry: Array, time: Array) -> str | None:
 
 
 def _unit_of_short_fractions(entry: Array, time: Array) -> str | None:
-    """Days between calendar dates are whole, and seldom this short beside the enrolment."""
+    """Name a longer unit if the times are mostly fractional and short beside the enrolment period.
+
+    Days between calendar dates are whole, and seldom so short. Return None if the times could be days.
+    """
     if len(time) < _MIN_VALUES or not _is_whole(entry).all() or _is_whole(2 * time).mean() > 0.5:
         return None
     if np.quantile(time, 0.9) < np.ptp(entry) / 10:
@@ -99,7 +106,7 @@ def _is_whole(values: Array) -> Array:
 
 
 def _spread(values: Array) -> float:
-    """The width of the narrowest range that holds over half of the values."""
+    """Return the width of the narrowest interval that holds over half of the values (the shortest half)."""
     ordered = np.sort(values)
     half = len(values) // 2
     return float((ordered[half:] - ordered[: len(values) - half]).min())

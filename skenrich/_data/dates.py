@@ -25,7 +25,7 @@ _DATE_TEXT = re.compile(
 
 
 def is_duration(values: Any) -> bool:
-    """Whether a scalar is a duration, or a column holds any."""
+    """Return whether a scalar is a duration, or a column holds any duration."""
     column = _scalar_or_column(values)
     if column.dtype.kind == "m":
         return True
@@ -33,7 +33,7 @@ def is_duration(values: Any) -> bool:
 
 
 def is_date(values: Any) -> bool:
-    """Whether a scalar is a date or text that looks like one, or a column holds any."""
+    """Return whether a scalar, or any value of a column, is a date or text that looks like one."""
     column = _scalar_or_column(values)
     if column.dtype.kind == "M":
         return True
@@ -46,7 +46,7 @@ def is_date(values: Any) -> bool:
 
 
 def read_durations(values: Any, name: str) -> Array:
-    """Floats, NaN where missing: numbers as they are, and durations as days."""
+    """Read a column of times as floats, NaN where missing: numbers as they are, and durations as days."""
     column = as_time_column(values, name)
     if is_date(column):
         raise ValueError(
@@ -75,14 +75,14 @@ def read_durations(values: Any, name: str) -> Array:
 
 
 def read_duration(value: Any, name: str) -> float:
-    """One positive number, or one positive duration as days."""
+    """Read one positive number, or one positive duration as days."""
     if is_duration(value) and _is_scalar(value):
         value = read_durations([value], name)[0]
     return check_number(value, name, 0)
 
 
 def as_time_column(values: Any, name: str) -> Any:
-    """As `as_column`, but dates and durations keep their kind and their zone."""
+    """Return a column as `as_column` does, but keep the type and time zone of dates and durations."""
     values = only_column(values)
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "mM":
         values = values.filled(values.dtype.type("NaT"))
@@ -100,12 +100,12 @@ def as_time_column(values: Any, name: str) -> Any:
         column = pd.Series(np.asarray(arrow), index=index)
     if zone is None:
         return column
-    # NumPy gets these in UTC, and without their zone.
+    # NumPy converts polars and Arrow dates to UTC and drops their zone, so restore it.
     return pd.Series(column, index=index).dt.tz_localize("UTC").dt.tz_convert(zone)
 
 
 def plain_value(value: Any) -> Any:
-    """One value out of any Arrow wrapping, with text unpadded, and None if it is missing."""
+    """Return a scalar without any Arrow wrapper, cleaned by `clean_label`, or None if it is missing."""
     if _is_arrow_type(type(value)) and hasattr(value, "as_py"):
         value = value.as_py()
     if isinstance(value, np.datetime64 | np.timedelta64) and np.isnat(value):
@@ -118,7 +118,10 @@ def _is_arrow_type(kind: type) -> bool:
 
 
 def only_column(values: Any) -> Any:
-    """The column of a frame that has one, which as an array would lose its zone."""
+    """Return the column of a one-column frame, and any other input unchanged.
+
+    Converting the frame to an array would lose its time zone.
+    """
     if getattr(values, "shape", ())[1:] != (1,):
         return values
     if isinstance(values, pd.DataFrame):
@@ -131,7 +134,7 @@ def only_column(values: Any) -> Any:
 
 
 def _foreign_zone(values: Any) -> str | None:
-    """The zone of a polars or Arrow column."""
+    """Return the time zone of a polars or Arrow column, or None."""
     if is_polars(values):
         return getattr(getattr(values, "dtype", None), "time_zone", None)
     if _is_arrow_type(type(values)):
@@ -148,12 +151,12 @@ def _scalar_or_column(values: Any) -> Any:
         return np.fromiter([values], dtype=object, count=1)
     try:
         return as_time_column(values, "values")
-    except ValueError:  # not one column, which its reader will say under the right name
+    except ValueError:  # not one column; the reader will report that under the argument's name
         return np.empty(0)
 
 
 def _objects(column: Any) -> Any:
-    """The values of a column whose type does not tell what they are."""
+    """Return the column's plain values, or nothing if its dtype is numeric, datetime or timedelta."""
     if is_numeric(column) or column.dtype.kind in "mM":
         return ()
     return map(plain_value, column)

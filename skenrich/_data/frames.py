@@ -17,7 +17,7 @@ _MAX_DENSE_CELLS = 2e8
 
 
 def as_table(X: Any, *, allow_empty: bool = False) -> Any:
-    """A frame as it came, or a two-dimensional array."""
+    """Check X and return it as a table: a frame unchanged, and anything else as a dense 2-D array."""
     if issparse(X):
         if np.prod(X.shape, dtype=float) > _MAX_DENSE_CELLS:
             raise TypeError(f"Sparse X is made dense here, and {X.shape} is too large for that.")
@@ -42,7 +42,10 @@ def as_table(X: Any, *, allow_empty: bool = False) -> Any:
 
 
 def as_candidates(X: Any, names: list[Any]) -> Any:
-    """A table, which may be empty; or one subject, as a dict or a Series with the given columns."""
+    """Return candidates as a table, which may be empty.
+
+    One candidate may be given as a dict or a Series whose keys are the columns in `names`.
+    """
     if (
         isinstance(X, dict | pd.Series)
         and names
@@ -55,17 +58,17 @@ def as_candidates(X: Any, names: list[Any]) -> Any:
 
 
 def is_frame(X: Any) -> bool:
-    """Whether X is a pandas or polars frame."""
+    """Return whether X is a pandas or polars frame."""
     return hasattr(X, "columns") and hasattr(X, "shape")
 
 
 def column_names(X: Any) -> list[Any]:
-    """The names of the columns, or their positions where they have none."""
+    """Return the names of X's columns, or their positions if X is an array."""
     return list(X.columns) if is_frame(X) else list(range(X.shape[1]))
 
 
 def column(X: Any, position: int) -> Any:
-    """One column, as a Series or an array."""
+    """Return the column of X at `position`, as `as_column` gives it."""
     if isinstance(X, pd.DataFrame):
         return as_column(X.iloc[:, position], "X")
     if type(X) is np.ndarray:  # it needs none of the conversions
@@ -74,29 +77,29 @@ def column(X: Any, position: int) -> Any:
 
 
 def name_column(name: Any) -> str:
-    """How a sentence calls a column."""
+    """Return a column's name for use in a sentence: the name if it is text, and otherwise "column 3"."""
     return name if isinstance(name, str) else f"column {name}"
 
 
 def describe_column(name: Any) -> str:
-    """How messages call a column."""
+    """Return a column's description for errors and warnings, such as "column 'age' of X"."""
     return f"column {name!r} of X"
 
 
 def take(X: Any, rows: Array) -> Any:
-    """Rows by position."""
+    """Return the rows of X at the given positions."""
     if isinstance(X, np.ndarray) and X.flags.c_contiguous:
         return X.take(rows, axis=0)  # several times quicker than indexing, in this layout
     return X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
 
 
 def select(X: Any, positions: Sequence[int]) -> Any:
-    """Columns by position."""
+    """Return the columns of X at the given positions."""
     return X.iloc[:, list(positions)] if isinstance(X, pd.DataFrame) else X[:, list(positions)]
 
 
 def with_column_from(X: Any, position: int, rows: Array) -> Any:
-    """A copy in which one column has the values of other rows."""
+    """Return a copy of X in which the column at `position` takes its values from the given `rows`."""
     if is_polars(X):
         return X.with_columns(X.to_series(position).gather(rows))
     changed = X.copy()
@@ -108,7 +111,7 @@ def with_column_from(X: Any, position: int, rows: Array) -> Any:
 
 
 def concatenate(tables: Sequence[Any]) -> Any:
-    """Tables of one kind, end to end, with their rows numbered afresh."""
+    """Stack the rows of tables of one type, and reset any index."""
     if is_polars(tables[0]):
         return reduce(type(tables[0]).vstack, tables)
     return pd.concat(tables, ignore_index=True) if is_frame(tables[0]) else np.concatenate(tables)

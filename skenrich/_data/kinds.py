@@ -1,4 +1,4 @@
-"""What an outcome means, where that changes its analysis or the words for it."""
+"""The kinds of survival outcome, which change the analysis or its wording. Other outcomes have kind ""."""
 
 from typing import Any
 
@@ -8,11 +8,11 @@ from skenrich._data.problems import listing
 from skenrich._data.settings import check_choice
 from skenrich._stats.comparison import HAZARD_RATIO, SCALES, Comparison
 
-LOGRANK = "logrank"  # ready-made scores
-HAZARDS = HAZARD_RATIO  # times with their events
+LOGRANK = "logrank"  # log-rank scores that the user has already computed
+HAZARDS = HAZARD_RATIO  # event times with their event indicators
 RESTRICTED_MEAN = "restricted_mean"
 FIELD = "outcome_kind"
-# The outcome, and what a difference in it is.
+# For each kind, the words for the outcome and for a difference between the arms.
 MEANINGS = {
     LOGRANK: (
         "the log-rank score",
@@ -25,12 +25,12 @@ MEANINGS = {
         "longer time and is not a hazard ratio",
     ),
 }
-# Their outcome is a log-rank score, whose variance is the same in both arms.
+# The kinds whose outcome is a log-rank score, which has the same variance in both arms.
 SCORED = (LOGRANK, HAZARDS)
 
 
 class LogrankScores(np.ndarray[Any, Any]):
-    """An array that `trial_outcomes` knows for log-rank scores. What is computed from it is plain."""
+    """An array that `trial_outcomes` recognises as log-rank scores. Arithmetic on it gives a plain array."""
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         plain = array.view(np.ndarray)
@@ -41,7 +41,7 @@ class LogrankScores(np.ndarray[Any, Any]):
 
 
 def read_kind(outcome: Any, given: Any) -> str:
-    """The kind that was given, once or for every row, or else the one that the outcome declares."""
+    """Return the outcome's kind: `given`, as one value or a column, or else what the outcome's type says."""
     if given is None:
         return LOGRANK if isinstance(outcome, LogrankScores) else ""
     kinds = list(dict.fromkeys(np.ravel(given).tolist()))
@@ -53,12 +53,12 @@ def read_kind(outcome: Any, given: Any) -> str:
 
 
 def describe_outcome(kind: str) -> str:
-    """The outcome, in a sentence."""
+    """Return the name of this kind of outcome, for use in a sentence."""
     return MEANINGS[kind][0] if kind else "the outcome"
 
 
 def describe_effect(comparison: Comparison, kind: str) -> str:
-    """What the numbers of a summary compare."""
+    """Return a phrase for the effect measure of a summary, such as a hazard ratio."""
     if comparison.is_hazard_ratio:
         return "a hazard ratio, treated over control"
     if kind == RESTRICTED_MEAN:
@@ -67,7 +67,7 @@ def describe_effect(comparison: Comparison, kind: str) -> str:
 
 
 def describe_direction(kind: str, direction: int) -> str:
-    """Which way is up, as a clause."""
+    """Return a clause that states the direction of benefit, such as "higher outcomes are better"."""
     if not kind:
         return f"{'higher' if direction > 0 else 'lower'} outcomes are better"
     if direction > 0:
@@ -78,7 +78,7 @@ def describe_direction(kind: str, direction: int) -> str:
 
 
 def describe_missing(missing: str) -> str:
-    """How subjects without an outcome were counted, to follow "N subjects"."""
+    """Return a clause, to follow "N subjects", that says how their missing outcomes were handled."""
     how = "were left out"
     if missing == "weight":
         how = (

@@ -89,7 +89,10 @@ def trial_outcomes(
 def read_outcomes(
     X: Any, y: Any, treatment: Any = None, stage: Any = None, propensity: Any = None
 ) -> Outcomes:
-    """Unpack `y` in any of its three forms, and check it against `X`."""
+    """Read and check `y`, and its alignment with `X`.
+
+    `y` is a structured array, a DataFrame, or a plain outcome whose other columns come as arguments.
+    """
     if y is None:
         raise ValueError(
             "This estimator requires y to be passed, but the target y is None. Build it with "
@@ -139,7 +142,11 @@ def _read(
     kind: Any,
     times: EventTimes | None,
 ) -> Outcomes:
-    """Any `times` were read from the outcome. They are not scored yet."""
+    """Check the columns of `y` and return them as `Outcomes`.
+
+    For survival, `times` has already been read from `outcome`. The result holds the raw times as its
+    outcome, and not yet their scores.
+    """
     kind = read_kind(outcome, kind)
     check_aligned(outcome=outcome, treatment=treatment, stage=stage, propensity=propensity)
     outcome = read_numbers(outcome, "outcome") if times is None else times.time
@@ -175,7 +182,7 @@ def _read(
 
 
 def _spread(values: Any, name: str, size: int) -> Array:
-    """Numbers for every row, from a column or from one value for all."""
+    """Return a number for each of `size` rows, from a column or by repeating a scalar."""
     if np.ndim(values) == 0:
         return np.full(size, read_numbers([np.asarray(values).item()], name)[0])
     if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind == "i":
@@ -184,7 +191,7 @@ def _spread(values: Any, name: str, size: int) -> Array:
 
 
 def read_arms(column: Any, control: Any) -> Array:
-    """True for the treated."""
+    """Read a treatment column with exactly two arms as booleans, True for the treated."""
     if control is None and isinstance(column, np.ndarray) and is_numeric(column):
         treated = column == 1
         if 0 < treated.sum() == np.count_nonzero(column) < len(column):
@@ -218,7 +225,7 @@ def read_arms(column: Any, control: Any) -> Array:
 
 
 def read_weights(sample_weight: Any, outcomes: Outcomes) -> Array:
-    """Non-negative weights for the rows of a score; ones when None."""
+    """Return the checked, non-negative `sample_weight` of a score, or ones if it is None."""
     if sample_weight is None:
         return np.ones(len(outcomes))
     weights = read_numbers(sample_weight, "sample_weight")

@@ -1,4 +1,4 @@
-"""Labels, settings and cells as JSON and back, and the digests taken of them."""
+"""Conversion of labels, settings and table values to JSON data and back, and digests of that data."""
 
 import datetime as dt
 import hashlib
@@ -18,7 +18,7 @@ def _refuse(value: Any) -> Any:
 
 
 def to_plain(value: Any, other: Callable[[Any], Any] = _refuse) -> Any:
-    """JSON data. Types that JSON lacks become objects with one key that starts with "$".
+    """Convert a value to JSON data. A type that JSON lacks becomes an object with one "$..." key.
 
     `other` gives the data for a value of any type that is not known here.
     """
@@ -49,7 +49,7 @@ def to_plain(value: Any, other: Callable[[Any], Any] = _refuse) -> Any:
 
 
 def from_plain(value: Any, part: Callable[[int], Any] | None = None) -> Any:
-    """The inverse of `to_plain`; arrays come back as lists. `part` looks up a ``$part``."""
+    """Invert `to_plain`, except that arrays come back as lists. `part` resolves a ``$part`` index."""
     if isinstance(value, list):
         return [from_plain(item, part) for item in value]
     if not isinstance(value, dict):
@@ -68,7 +68,7 @@ def from_plain(value: Any, part: Callable[[int], Any] | None = None) -> Any:
 
 
 def _zone(time: Any) -> list[str]:
-    """The name of a time's zone, if it has one beyond its offset."""
+    """Return a list with the name of the time's zone, or an empty list if it has at most a UTC offset."""
     zone = getattr(time, "tzinfo", None)
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)
     return [name] if name else []
@@ -103,7 +103,7 @@ def _write_duration(duration: dt.timedelta) -> list[Any]:
     return [int(exact.to_numpy().astype(np.int64)), exact.unit]
 
 
-# For each tag: the type, its content in JSON, and the way back. A datetime is also a date.
+# For each tag: the type, its writer and its reader. A datetime is also a date, so it must come first.
 _TAGGED: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "$float": (float, str, float),
     "$bytes": (bytes, bytes.hex, bytes.fromhex),
@@ -126,22 +126,22 @@ _TAGGED: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
 
 
 def plain_names(columns: list[Any]) -> Any:
-    """Column names as JSON data; an unusual one, such as a date, as its text."""
+    """Return column names as JSON data. An unusual name, such as a date, becomes its text."""
     return [to_plain(x if isinstance(x, str | int | float) else str(x)) for x in columns]
 
 
 def describe_object(value: Any) -> str:
-    """A repr on one line, without memory addresses."""
+    """Return an object's repr on one line, without memory addresses."""
     return re.sub(r"\s+", " ", re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value)))
 
 
 def digest(plain: Any) -> str:
-    """The SHA-256 of JSON data, whatever its layout on disk."""
+    """Return the SHA-256 of JSON data in canonical form, so that key order and spacing do not matter."""
     text = json.dumps(plain, sort_keys=True, separators=(",", ":"), allow_nan=False)
     return hashlib.sha256(text.encode()).hexdigest()
 
 
 def fingerprint(columns: Any, rule: Any) -> str:
-    """Sixteen hexadecimal digits that identify a fitted rule, given as JSON data."""
+    """Return 16 hexadecimal digits that identify a fitted rule and its columns, both given as JSON data."""
     digits = digest({"columns": columns, "rule": rule})
     return "-".join(digits[start : start + 4] for start in range(0, 16, 4))

@@ -22,7 +22,12 @@ CHECK_DESIGN = "Check that this is the design that ran the trial, and that it wa
 def warn_of_counts(
     counts: Array, shares: Array, labels: list[Any], subject: str, advice: str, inflation: float = 1
 ) -> None:
-    """Compare subgroup counts with shares; `inflation` allows for noise in the shares."""
+    """Warn if the subgroup counts are implausible under the expected `shares`.
+
+    Each subgroup has a two-sided binomial test, with a Bonferroni correction. `counts` and `shares`
+    have shape (subgroup,). The counts are divided by `inflation`, a variance inflation factor that
+    allows for estimated shares. `subject` and `advice` begin and end the message.
+    """
     if is_quiet():
         return
     pvalues = binomial_pvalue(np.round(counts / inflation), round(counts.sum() / inflation), shares)
@@ -36,7 +41,11 @@ def warn_of_counts(
 
 
 def warn_of_arms(counts: Array, propensity: Array, labels: list[Any], stage: int) -> None:
-    """Compare each subgroup's arm counts, of shape (subgroup, arm), with its propensity."""
+    """Warn if a subgroup's arm sizes are implausible under its propensity.
+
+    Each subgroup has a two-sided binomial test, with a Bonferroni correction. `counts` has shape
+    (subgroup, arm), and `propensity` has shape (subgroup,).
+    """
     if is_quiet():
         return
     pvalues = binomial_pvalue(counts[:, 1], counts.sum(axis=1), propensity)
@@ -50,7 +59,11 @@ def warn_of_arms(counts: Array, propensity: Array, labels: list[Any], stage: int
 
 
 def warn_of_randomisation(outcomes: Outcomes) -> None:
-    """Compare arms with their propensities in each stage, overall and along the propensity."""
+    """Warn for each stage whose arms D are implausible under their propensities e.
+
+    The statistic is z = Σ w (D − e) / √(Σ w² e (1 − e)). It is taken with w = 1, for the number
+    treated, and with w = e − mean(e), for a trend along the propensity.
+    """
     if is_quiet():
         return
     for stage in range(1, int(outcomes.stage.max()) + 1):
@@ -69,7 +82,7 @@ def warn_of_randomisation(outcomes: Outcomes) -> None:
 
 
 def warn_of_other_propensity(recorded: Array, planned: Array, stage: int) -> None:
-    """Say so when a later stage's recorded propensities override the design's."""
+    """Warn if a later stage's recorded propensities differ from the design's, which they override."""
     gap = np.nan_to_num(np.abs(recorded - planned))
     if gap.max(initial=0) > _PROPENSITY_TOLERANCE:
         worst = gap.argmax()
@@ -80,7 +93,7 @@ def warn_of_other_propensity(recorded: Array, planned: Array, stage: int) -> Non
 
 
 def require_stage1_propensity(outcomes: Outcomes, at_interim: Array) -> None:
-    """Refuse to assume 0.5 for Stage 1 when the design was told something else."""
+    """Raise if `y` lacks Stage 1 propensities, which would mean 0.5, but the design was given others."""
     if (
         np.abs(at_interim - 0.5).max() > 1e-9
         and np.isnan(outcomes.propensity[outcomes.stage == 1]).any()
@@ -92,7 +105,10 @@ def require_stage1_propensity(outcomes: Outcomes, at_interim: Array) -> None:
 
 
 def warn_of_sizes(sizes: Array, schedule: Schedule, last_may_grow: float = 1.0) -> None:
-    """Compare each later stage with its planned size."""
+    """Warn if a stage after the first is far from its planned size.
+
+    `last_may_grow` is the factor by which sample size re-estimation may enlarge the last stage.
+    """
     conduct = current_conduct()
     plan = planned_sizes(schedule, sizes[0], conduct)
     for stage, size in enumerate(sizes[1:].tolist(), start=2):

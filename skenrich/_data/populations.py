@@ -19,7 +19,11 @@ _FORMS = 'a list of subgroup labels, one label, or "baseline"'
 def read_populations(
     given: Any, subgroups: Subgroups, most: int = MAX_HYPOTHESES
 ) -> dict[Any, list[bool]]:
-    """By name, which subgroups each population holds. The default is each subgroup and the baseline."""
+    """Return each population's membership flags, one for each subgroup, by the population's name.
+
+    If `given` is None, the family is each subgroup alone and the baseline population. It may have at
+    most `most` populations.
+    """
     if given is None:
         if BASELINE in subgroups.labels:
             raise ValueError("A subgroup is labelled 'baseline'; name the populations yourself.")
@@ -52,7 +56,7 @@ def check_dunnett(n_populations: int, remedy: str = "") -> None:
 
 
 def _name_of(parts: Any) -> Any:
-    """A population that was given no name takes its labels as one."""
+    """Return the name of a population that was given none: its label, or the tuple of its labels."""
     if isinstance(parts, Hashable) and not isinstance(parts, tuple):
         return clean_key(parts)
     if isinstance(parts, Set):
@@ -61,14 +65,14 @@ def _name_of(parts: Any) -> Any:
 
 
 def _as_label(part: Any) -> Any:
-    """A crossed subgroup's label is a tuple, though it may have been typed as a list."""
+    """Convert a list to a tuple, which is the type of a crossed subgroup's label."""
     if pd.api.types.is_list_like(part):
         return tuple(part)
     return part
 
 
 def _members(name: Any, parts: Any, subgroups: Subgroups) -> list[bool]:
-    """Which subgroups a population holds."""
+    """Return a flag for each subgroup that says whether the population given as `parts` includes it."""
     labels = subgroups.labels
     subject = f"The population {name!r}"
     if isinstance(name, tuple) and len(name) > len(labels):
@@ -93,7 +97,7 @@ def _members(name: Any, parts: Any, subgroups: Subgroups) -> list[bool]:
 
 
 def _is_keyed_by_subgroup(parts: Any, subgroups: Subgroups) -> bool:
-    """Whether the labels are keys. Iterating would lose either them or their flags."""
+    """Return whether `parts` maps subgroup labels to flags, so that iterating would lose one or the other."""
     if isinstance(parts, Mapping | pd.DataFrame):
         return True
     if not isinstance(parts, pd.Series) or not _are_zeros_and_ones(list(parts)):

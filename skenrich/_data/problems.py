@@ -1,4 +1,4 @@
-"""The package's warning, its error for thin data, and the wording that messages share."""
+"""The package's warning class, its error for insufficient data, and helpers for wording messages."""
 
 import inspect
 import warnings
@@ -48,7 +48,7 @@ NO_REPLICATES = "no usable bootstrap replicates"
 
 
 def warn(message: str) -> None:
-    """Warn from the first caller outside the package, unless inside `quiet`."""
+    """Issue an `EnrichmentWarning`, attributed to the first caller outside the package, unless in `quiet`."""
     if _quiet.get():
         return
     record = _record.get()
@@ -65,7 +65,7 @@ def warn(message: str) -> None:
 
 
 def is_quiet() -> bool:
-    """Whether a check that can only warn may be skipped."""
+    """Return whether warnings are silenced, so that a check that can only warn may be skipped."""
     return _quiet.get()
 
 
@@ -81,7 +81,10 @@ def quiet() -> Iterator[None]:
 
 @contextmanager
 def recorded() -> Iterator[list[str]]:
-    """Also keep what `warn` says, so that a summary can repeat it to later readers."""
+    """Yield a list that collects the messages of `warn`, so that a summary can repeat them.
+
+    Each distinct message is still issued, once.
+    """
     messages: list[str] = []
     token = _record.set(messages)
     try:
@@ -91,7 +94,7 @@ def recorded() -> Iterator[list[str]]:
 
 
 def listing(values: Iterable[Any], limit: int = 8) -> str:
-    """The first few values, as they would be typed."""
+    """Return the reprs of the first `limit` values, separated by commas, and a count of the rest."""
     items = [value.item() if isinstance(value, np.generic) else value for value in values]
     text = ", ".join(repr(item) for item in items[:limit])
     return text if len(items) <= limit else f"{text} and {len(items) - limit:,} more"

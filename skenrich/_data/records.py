@@ -22,7 +22,7 @@ from skenrich._data.plain import digest, from_plain, to_plain
 
 
 def to_cells(X: Any) -> list[list[Any]]:
-    """Each row's values as Python objects, with None where missing."""
+    """Return each row of X as a list of Python objects, with None where a value is missing."""
     if is_polars(X):
         return list(map(list, zip(*map(_cells, X.get_columns()), strict=True)))
     cells = (X if is_frame(X) else pd.DataFrame(X)).to_numpy(dtype=object)
@@ -30,12 +30,12 @@ def to_cells(X: Any) -> list[list[Any]]:
 
 
 def to_records(X: Any) -> list[list[Any]]:
-    """The same as JSON data. An object of an unknown type is kept as its text."""
+    """Return each row of X as JSON data. An object of an unknown type becomes a float or its text."""
     return to_plain(to_cells(X), _as_text)  # type: ignore[no-any-return]
 
 
 def record_digest(record: list[Any]) -> str:
-    """A digest that ignores padding, 1 against 1.0 or "1", and the last digits of a float."""
+    """Return a digest of a row that ignores padding, 1 against 1.0 or "1", and a float's last digits."""
     # Bytes need not be text: a design may ignore their column, or a user's learner may read it.
     cells = (
         x.decode(errors="backslashreplace") if isinstance(x, bytes) else x
@@ -56,14 +56,17 @@ def gaps_in(record: list[Any]) -> list[int]:
 
 
 def comparable(label: Any) -> Any:
-    """A clean label, as a digest sees it."""
+    """Return a clean label in the form that is hashed: as text, with a float cut to 12 significant digits.
+
+    A number is wrapped in a list, to tell it from text.
+    """
     if isinstance(label, int | float):
         return [f"{label:.12g}" if isinstance(label, float) else str(int(label))]
     return None if label is None else str(label)
 
 
 def append_records(X: Any, records: list[list[Any]]) -> Any:
-    """X with more rows, in its own library. A column's type widens only if a new value needs it."""
+    """Return X with `records` appended, in X's library. A dtype widens only if a new value needs it."""
     late = [list(values) for values in zip(*from_plain(records), strict=True)]
     if is_polars(X):
         return type(X)(
@@ -85,7 +88,7 @@ def table_of(template: Any, records: list[list[Any]]) -> Any:
 
 
 def describe_table(X: Any) -> dict[str, Any]:
-    """A small table as its library, names, types and cells, from which `build_table` remakes it."""
+    """Return a small table's library, names, dtypes and values, from which `build_table` rebuilds it."""
     table = {"names": column_names(X), "rows": to_cells(X)}
     if is_polars(X):
         return table | {"library": "polars", "types": list(X.dtypes)}
@@ -97,7 +100,7 @@ def describe_table(X: Any) -> dict[str, Any]:
 
 
 def build_table(table: dict[str, Any]) -> Any:
-    """The table that `describe_table` described."""
+    """Rebuild a table from the output of `describe_table`."""
     columns = [list(values) for values in zip(*table["rows"], strict=True)]
     types = table["types"]
     if table["library"] == "polars":
@@ -134,7 +137,7 @@ def _cells(values: Any) -> list[Any]:
 
 
 def _describe_type(dtype: Any) -> Any:
-    """A pandas type as plain data where that is enough to remake it, and else as itself."""
+    """Return a pandas dtype as plain data if that is enough to rebuild it, and otherwise unchanged."""
     if isinstance(dtype, pd.CategoricalDtype):
         levels = dtype.categories
         return [levels.tolist(), _describe_type(levels.dtype), bool(dtype.ordered)]
@@ -171,7 +174,7 @@ def _polars_column(name: str, cells: list[Any], dtype: Any) -> Any:
 
 
 def _exactly(build: Callable[[], Any], cells: list[Any]) -> Any:
-    """The column that `build` makes, or None unless it holds exactly these cells."""
+    """Return the column that `build` makes if it holds exactly `cells`, and otherwise None."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -183,7 +186,7 @@ def _exactly(build: Callable[[], Any], cells: list[Any]) -> Any:
 
 
 def _conform(early: Any, cells: list[Any]) -> list[Any]:
-    """New cells as Stage 1's column would spell them: 1 for "1", or a duration for its text."""
+    """Convert new values to the form of the column `early`: 1 for "1", or a duration for its text."""
     sample = next((x for x in _cells(early[:1000]) if x is not None), None)
     if isinstance(sample, dt.timedelta):
         return [pd.Timedelta(x) if isinstance(x, str) else x for x in cells]
@@ -207,6 +210,7 @@ def _conform(early: Any, cells: list[Any]) -> list[Any]:
 
 
 def _extend(early: pd.Series, cells: list[Any]) -> pd.Series:
+    """Append values to a pandas column, keeping its dtype if that holds them exactly."""
     early = early.reset_index(drop=True)
     cells = _conform(early, cells)
     if isinstance(early.dtype, pd.CategoricalDtype):
@@ -221,7 +225,7 @@ def _extend(early: pd.Series, cells: list[Any]) -> pd.Series:
 
 
 def polars_column_like(early: Any, values: Any) -> Any:
-    """A pandas or polars column in the type of an earlier polars one, if that can hold its values."""
+    """Convert a pandas or polars column to polars, in the dtype of `early` if that holds its values."""
     cells = _conform(early, _cells(values))
     dtype = _with_labels(early, cells).dtype
     late = _exactly(lambda: _polars_column(early.name, cells, dtype), cells)
@@ -231,7 +235,7 @@ def polars_column_like(early: Any, values: Any) -> Any:
 
 
 def _with_labels(early: Any, cells: list[Any]) -> Any:
-    """A polars column whose type, if it is an Enum, also allows the labels in these cells."""
+    """Return the polars column `early`, with any Enum dtype extended to the labels in `cells`."""
     polars = _polars()
     if early.dtype != polars.Enum:
         return early

@@ -22,7 +22,7 @@ _LARGEST_EXACT = 2**53
 
 
 class _Retyped(Covariates):
-    """Rows in the types for a user's learner. Our own learners read them as they were given."""
+    """Rows converted to the dtypes that a user's learner saw. Our own learners encode the rows as given."""
 
     def __init__(self, table: Any, given: Any) -> None:
         super().__init__(table)
@@ -34,7 +34,7 @@ class _Retyped(Covariates):
 
 
 def typed_like(X: Any, example: Any) -> Covariates:
-    """A frame in the library and the types of an example, wherever that changes no value."""
+    """Return X as `Covariates`, in the frame library and dtypes of `example` wherever no value changes."""
     if not is_frame(X) or not is_frame(example) or _has_same_types(X, example):
         return Covariates(X)
     if is_polars(example):
@@ -84,7 +84,10 @@ def _as_pandas(X: Any, example: pd.DataFrame) -> pd.DataFrame:
 
 
 def _as_categories(values: pd.Series, dtype: pd.CategoricalDtype, name: str) -> pd.Series:
-    """The known categories keep their codes. New ones follow them, so that none becomes missing."""
+    """Convert a column to a categorical in which the categories of `dtype` keep their codes.
+
+    New labels are added after them, with a warning, so that none becomes missing.
+    """
     given = pd.Categorical(values)
     categories = dtype.categories.tolist()
     exact = {category: place for place, category in enumerate(categories)}
@@ -111,7 +114,10 @@ def _as_categories(values: pd.Series, dtype: pd.CategoricalDtype, name: str) -> 
 
 
 def _cast_exactly(values: pd.Series, dtype: Any) -> pd.Series:
-    """The column in this type if that can hold it, as an integer cannot hold 1.5 or a gap."""
+    """Cast a column to `dtype` if no value changes, and otherwise return it uncast.
+
+    An integer dtype, for example, cannot hold 1.5 or a missing value.
+    """
     try:
         if getattr(dtype, "kind", "O") in "biuf" and not is_numeric(values):
             numbers = read_numbers(values, "X")

@@ -1,4 +1,4 @@
-"""Checks on settings, and the seeds made from them."""
+"""Validation of settings, and conversion of `random_state` to seeds."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -71,12 +71,12 @@ def refuse_settings(owner: Any, defaults: dict[str, Any], context: str) -> None:
 
 
 def fixed_seed(random_state: Seed) -> Seed:
-    """An analysis without a seed takes the same one every time."""
+    """Return `random_state`, or 0 for None, so that an unseeded analysis is reproducible."""
     return 0 if random_state is None else random_state
 
 
 def entropy(random_state: Seed) -> int:
-    """One non-negative integer from any kind of `random_state`; fresh for None."""
+    """Return a non-negative integer seed from any kind of `random_state`. None gives a fresh one."""
     if random_state is None:
         return int.from_bytes(np.random.default_rng().bytes(16))
     if isinstance(random_state, np.random.Generator | np.random.RandomState):
@@ -91,12 +91,12 @@ def entropy(random_state: Seed) -> int:
     return int(random_state)
 
 
-# Closer looks than this would leave a stage nearly empty.
+# The smallest share of the trial in one stage. Closer looks would leave a stage nearly empty.
 _LEAST_STAGE = 0.005
 
 
 def read_looks(looks: Any) -> Schedule:
-    """The shares of the trial at which to look, which must rise within (0, 1)."""
+    """Return the schedule for `looks`: the shares of the trial at the interim analyses, rising in (0, 1)."""
     if isinstance(looks, str | Mapping | set) or np.ndim(looks) != 1:
         raise TypeError(
             f"looks must be a list of shares of the trial, such as [0.25, 0.5, 0.75]; got {looks!r}."
@@ -119,9 +119,10 @@ def read_efficacy(
     name: str = "efficacy",
     listed: str = "the cumulative alpha at each look and the end",
 ) -> str | float | None:
-    """The name of a spending function, Hwang-Shih-DeCani's gamma, or None.
+    """Check an alpha-spending setting: a function's name, Hwang-Shih-DeCani's gamma, or None.
 
-    An error gives the setting's `name`, and says what is `listed` in its other form.
+    `name` and `listed` are for the error message: the setting's name, and what it holds when it is
+    given as a list.
     """
     if shape is None:
         return None
@@ -136,7 +137,11 @@ def read_efficacy(
 
 
 def read_comparison(scale: Any, margin: Any, statistic: Any, *, of_hazards: bool) -> Comparison:
-    """The scale, the statistic, and a margin that cannot be misread on that scale."""
+    """Check the effect scale, the test statistic and the non-inferiority margin, as a `Comparison`.
+
+    On a ratio scale the margin is stored as its log. One between 0 and 1 is refused there, because it
+    could be misread.
+    """
     comparison = Comparison(
         scale=check_choice(scale, "scale", list(SCALES)),
         statistic=check_choice(statistic, "statistic", STATISTICS),
@@ -164,7 +169,7 @@ def read_comparison(scale: Any, margin: Any, statistic: Any, *, of_hazards: bool
 
 
 def read_boundary(schedule: Schedule, efficacy: Any, alpha: Any) -> Boundary:
-    """How a test spends its level over these looks."""
+    """Return the efficacy boundary that spends the type I error `alpha` over the schedule's looks."""
     if is_listed(efficacy):
         alpha = check_number(alpha, "alpha", 0, 0.5)
         spending = read_listed_alpha(efficacy, schedule.n_stages, alpha)
@@ -175,7 +180,7 @@ def read_boundary(schedule: Schedule, efficacy: Any, alpha: Any) -> Boundary:
 
 
 def require_one_look(schedule: Schedule, option: str, remedy: str) -> None:
-    """Raise if an option that exists for one look meets a trial with more."""
+    """Raise if the trial has several looks, for an `option` that supports only one."""
     if schedule.n_stages > 2:
         raise ValueError(
             f"{option} exists for one look only, and this trial has {len(schedule.looks)}. {remedy}"
@@ -183,6 +188,6 @@ def require_one_look(schedule: Schedule, option: str, remedy: str) -> None:
 
 
 def read_levels(alpha: Any, confidence: Any) -> tuple[float, float]:
-    """A test's level, and its interval's, which by default is one less the test's."""
+    """Return the checked significance level and confidence level, which by default is 1 − `alpha`."""
     alpha = check_number(alpha, "alpha", 0, 1)
     return alpha, 1 - alpha if confidence is None else check_number(confidence, "confidence", 0, 1)

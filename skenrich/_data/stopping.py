@@ -13,19 +13,22 @@ from skenrich._stats.populations import MAX_STAGES
 from skenrich._stats.spending import ListedSpending
 from skenrich._typing import Array
 
-# A value copied from another program's output may be off by this part of itself.
+# The relative tolerance for a value that was copied, rounded, from another program's output.
 _ROUNDING = 1e-6
 
 
 def is_listed(setting: Any) -> bool:
-    """Whether a setting is a list, tuple, array or Series, and not a name or one number."""
+    """Return whether a setting is a list, tuple, array or Series, and not a name or one number."""
     if isinstance(setting, str | bytes):
         return False
     return isinstance(setting, Sequence) or getattr(setting, "ndim", 0) > 0
 
 
 def read_listed_alpha(efficacy: Any, n_stages: int, alpha: float) -> ListedSpending:
-    """The cumulative alpha at each look and the end, which must come to `alpha`."""
+    """Return the spending function for a list of the cumulative alpha at each look and at the end.
+
+    The list must end at `alpha`. It is stored as shares of `alpha`.
+    """
     spent = _read_numbers(_read_entries(efficacy, "efficacy"), "efficacy")
     got = f"Got [{listing(spent, MAX_STAGES)}]."
     if len(spent) != n_stages:
@@ -46,7 +49,7 @@ def read_listed_alpha(efficacy: Any, n_stages: int, alpha: float) -> ListedSpend
 
 
 def _check_chances(spent: Array, got: str) -> None:
-    """Raise unless each value could be an amount of alpha."""
+    """Raise unless every value of `spent` is a probability."""
     if np.isnan(spent).any():
         raise ValueError(
             "efficacy must not hold NaN. A look that spends nothing repeats the value before it, "
@@ -62,7 +65,7 @@ def _check_chances(spent: Array, got: str) -> None:
 
 
 def _check_accumulation(spent: Array, alpha: float, got: str) -> None:
-    """Raise unless the values rise to `alpha`."""
+    """Raise unless the cumulative alpha in `spent` never falls, and ends at `alpha`."""
     if spent.max() > alpha * (1 + _ROUNDING):
         raise ValueError(
             f"efficacy spends more than alpha={alpha:g}. It lists the cumulative one-sided alpha, "
@@ -91,7 +94,7 @@ def _check_accumulation(spent: Array, alpha: float, got: str) -> None:
 
 
 def read_futility_bounds(futility: Any, boundary: Boundary) -> tuple[float, ...]:
-    """The least z at each look, without the end; -inf where there is no stop for futility."""
+    """Return the futility bound on z at each interim analysis, or -inf where a look has none."""
     entries = _read_entries(futility, "futility")
     bounds = _read_numbers([-math.inf if x is None else x for x in entries], "futility")
     got = f"Got [{listing(entries, MAX_STAGES)}]."
@@ -118,7 +121,7 @@ def read_futility_bounds(futility: Any, boundary: Boundary) -> tuple[float, ...]
 
 
 def _is_end_value(bound: float, last_critical: float) -> bool:
-    """Whether it only fills the last row of a table of boundaries."""
+    """Return whether a last futility bound is only a placeholder: NaN, or the final critical value."""
     return math.isnan(bound) or math.isclose(bound, last_critical, rel_tol=_ROUNDING)
 
 

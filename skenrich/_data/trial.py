@@ -17,7 +17,7 @@ from skenrich._typing import Array
 
 
 class Covariates:
-    """A checked table. A user's learner gets `table` as it came, and ours get it encoded."""
+    """A checked table of covariates. A user's learner gets `table` as given, and ours get it encoded."""
 
     def __init__(self, table: Any) -> None:
         self.table = table
@@ -33,31 +33,37 @@ class Covariates:
         return column_names(self.table)
 
     def take(self, rows: Array) -> "Covariates":
-        """The given rows, which share this table's encoding."""
+        """Return the given rows, which share this table's encoding."""
         return _Rows(self, rows)
 
     @cached_property
     def encoding(self) -> Encoding:
-        """The encoding of every column that allows one: enough where any subset will serve."""
+        """The encoding of every column that can be encoded, for uses that can do without the others."""
         return encode(self.table)
 
     @cached_property
     def numbers(self) -> Array | None:
-        """The table as a matrix, if it is all numbers with no gaps. Any rows of it encode as they are."""
+        """The table as a matrix if it is all numbers with none missing, and otherwise None.
+
+        Any subset of such rows is its own encoding.
+        """
         numbers = all_numbers(self.table)
         return None if numbers is None or np.isnan(numbers).any() else numbers
 
     @property
     def own_matrix(self) -> Array:
-        """That of `encoding`, without learning an encoder where none is needed."""
+        """The matrix of `encoding`, without fitting an encoder if the table is already complete numbers."""
         return self.encoding.matrix if self.numbers is None else self.numbers
 
     def apart(self, rows: Array) -> "Covariates":
-        """The given rows, encoded as if there were no others."""
+        """Return the given rows with an encoding that is learned from them alone."""
         return Covariates(take(self.table, rows)) if self.numbers is None else self.take(rows)
 
     def encoder(self) -> Encoder:
-        """The encoder of all the columns, for a model to keep."""
+        """Return the encoder of all the columns, for a model to keep.
+
+        Raise if a column cannot be encoded, and issue the encoding's warnings once.
+        """
         encoder, _, fault, cautions = self.encoding
         if fault is not None:
             raise fault
@@ -66,7 +72,7 @@ class Covariates:
         return encoder
 
     def warn_of_codes(self) -> None:
-        """Name any number that looks like a code for a missing value."""
+        """Warn of any value in a numeric column that looks like a missing-value code, such as 999."""
         encoder = self.encoding.encoder
         names = self.names
         for position in encoder.numeric[is_code(encoder.low) | is_code(encoder.high)].tolist():
@@ -74,18 +80,18 @@ class Covariates:
             warn_of_codes(read_numbers(column(self.table, position), name), name)
 
     def learn_subgroups(self, subgroup: Any) -> Subgroups:
-        """The subgroups in these columns."""
+        """Find the subgroups that the columns named by `subgroup` define, and cache each row's subgroup."""
         self._codes = Subgroups.learn(self.table, subgroup)
         return self._codes[0]
 
     def codes(self, subgroups: Subgroups) -> Array:
-        """The subgroup of each row. An analysis asks several times."""
+        """Return the subgroup number of each row. It is cached, because an analysis asks several times."""
         if self._codes is None or self._codes[0] != subgroups:
             self._codes = subgroups, subgroups.codes(self.table)
         return self._codes[1]
 
     def matrix(self, encoder: Encoder) -> Array:
-        """The rows as a fitted model's encoder reads them."""
+        """Return the rows as a numeric matrix, encoded by a fitted model's `encoder`."""
         if "encoding" in vars(self) and encoder is self.encoding.encoder:
             return self.encoding.matrix
         if self._matrix is None or self._matrix[0] is not encoder:
@@ -94,7 +100,7 @@ class Covariates:
 
 
 class _Rows(Covariates):
-    """Some rows of a table. They are copied only in the forms that are asked for."""
+    """A lazy subset of a table's rows, copied only in the forms that are asked for."""
 
     def __init__(self, whole: Covariates, rows: Array) -> None:
         self._whole = whole
@@ -110,7 +116,7 @@ class _Rows(Covariates):
         return self._whole.names
 
     def warn_of_codes(self) -> None:
-        self._whole.warn_of_codes()  # so that rows have the numbers that the user knows
+        self._whole.warn_of_codes()  # so that the warning has the user's own row numbers
 
     @cached_property
     def table(self) -> Any:
@@ -134,7 +140,7 @@ class Trial(Outcomes):
 
     @classmethod
     def of(cls, X: Covariates, outcomes: Outcomes) -> Self:
-        """Put the two together."""
+        """Combine covariates and their outcomes into a `Trial`."""
         return cls(
             outcomes.outcome,
             outcomes.treatment,
@@ -147,18 +153,21 @@ class Trial(Outcomes):
         )
 
     def take(self, rows: Array) -> Self:
-        """The given subjects."""
+        """Return the subjects in the given rows, whose covariates share this trial's encoding."""
         return self.of(self.X.take(rows), Outcomes.take(self, rows))
 
     def apart(self, rows: Array) -> Self:
-        """The same for rows in their own order, with their covariates encoded as if there were no others."""
+        """Return the subjects in `rows`, with their covariates encoded from those rows alone.
+
+        `rows` must be in increasing order.
+        """
         if len(rows) == len(self):
             return self
         return self.of(self.X.apart(rows), Outcomes.take(self, rows))
 
 
 def read_trial(table: Any, outcomes: Outcomes) -> Trial:
-    """The subjects to fit on, with a warning of any value that looks like a mistake."""
+    """Return the `Trial` to fit on, and warn of missing-value codes in the outcome and of repeated ids."""
     if not is_quiet():
         if outcomes.times is None:
             warn_of_codes(outcomes.outcome, "the outcome")
