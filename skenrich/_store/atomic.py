@@ -12,16 +12,16 @@ _SQLITE_MAGIC = b"SQLite format 3\0"
 
 
 def write_atomically(path: Path, text: str, *, overwrite: bool) -> None:
-    """Write a text file."""
+    """Write a UTF-8 text file so that it appears whole or not at all."""
     with staged(path, overwrite=overwrite) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="\n")
 
 
 @contextmanager
 def staged(path: Path, *, overwrite: bool) -> Iterator[Path]:
-    """An empty file beside the target, which takes its place in one step if the block succeeds.
+    """Yield an empty scratch file beside `path`, which atomically takes its place if the block succeeds.
 
-    A link is followed, and a file that is replaced hands on its owner and permissions.
+    A symbolic link is followed. If a file is replaced, the new one keeps its owner and permissions.
     """
     target = Path(os.path.realpath(path))
     scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
@@ -31,7 +31,7 @@ def staged(path: Path, *, overwrite: bool) -> Iterator[Path]:
         yield scratch
         _flush(scratch, os.O_RDWR)
         if old is not None:
-            with suppress(OSError, AttributeError):  # only some users, on some systems, may
+            with suppress(OSError, AttributeError):  # not every user or system may change an owner
                 os.chown(scratch, -1, old.st_gid)
                 os.chown(scratch, old.st_uid, -1)
             scratch.chmod(stat.S_IMODE(old.st_mode))
@@ -56,7 +56,10 @@ def staged(path: Path, *, overwrite: bool) -> Iterator[Path]:
 
 
 def _replaceable(target: Path) -> os.stat_result | None:
-    """The status of the file that is there now, if any."""
+    """Return the status of the file to be replaced, or None if there is none.
+
+    Raise if it is an SQLite database or is not a regular file.
+    """
     if not target.exists():
         return None
     if not target.is_file():
@@ -83,6 +86,7 @@ def _flush(path: Path, mode: int) -> None:
 
 
 def _publish_new(scratch: Path, path: Path) -> None:
+    """Give `scratch` the name `path`, or raise FileExistsError if that name is taken."""
     try:
         os.link(scratch, path)
     except FileExistsError:

@@ -9,18 +9,18 @@ from pathlib import Path, PurePath
 from urllib.parse import quote
 
 _LOCK_TIMEOUT_SECONDS = 60
-# Faults of the disk or of a lock. Any other comes from what the file holds.
+# SQLite's error codes for a fault of the disk or of a lock. Any other means that the content is bad.
 _PASSING = ("BUSY", "LOCKED", "FULL", "IOERR", "READONLY", "CANTOPEN", "PERM", "PROTOCOL", "NOLFS")
 
 
 class DamageError(Exception):
-    """The file does not hold what was written to it."""
+    """The error for a file that no longer holds what was written to it."""
 
 
 class _ForkGate:
-    """Makes a fork wait until no other thread has a connection open.
+    """A gate that makes a fork wait until no other thread has a connection open.
 
-    SQLite keeps its locks in memory too. A child would inherit them with no thread to free them.
+    SQLite also keeps its locks in memory. A child would inherit them with no thread to free them.
     """
 
     def __init__(self) -> None:
@@ -63,7 +63,10 @@ if hasattr(os, "register_at_fork"):
 def transaction(
     path: Path, *, write: bool = False, name: Path | None = None, noun: str = "enrolment log"
 ) -> Iterator[sqlite3.Connection]:
-    """Committed if the block ends normally, and otherwise rolled back. Errors speak of `name`."""
+    """Yield a connection in a transaction, which is committed unless the block raises.
+
+    Error messages call the file a `noun` and give its path as `name`, which defaults to `path`.
+    """
     name = name or path
     try:
         with _GATE.passage(), closing(_connect(path)) as connection:
@@ -104,12 +107,15 @@ def refuse_stale_journal(path: Path) -> None:
 
 
 def with_article(noun: str) -> str:
-    """Such as "an enrolment log"."""
+    """Return the noun with its indefinite article, such as "an enrolment log"."""
     return f"{'an' if noun[0] in 'aeiou' else 'a'} {noun}"
 
 
 def file_uri(path: PurePath) -> str:
-    """An absolute path for SQLite, which refuses a host: a network path goes after an empty one."""
+    """Return the SQLite URI of an absolute path.
+
+    SQLite refuses a host in a URI, so a network path follows an empty host.
+    """
     text = path.as_posix()
     return "file://" + quote(os.fsencode(text if text.startswith("/") else f"/{text}"), safe="/:")
 

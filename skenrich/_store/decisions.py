@@ -27,11 +27,11 @@ class Decisions(NamedTuple):
 
     @classmethod
     def blank(cls, size: int) -> "Decisions":
-        """Room for `size` decisions, to be filled in."""
+        """Return uninitialised arrays for `size` decisions."""
         return cls(np.empty(size), np.empty(size), np.empty(size, int))
 
     def frame(self, index: Any = None, **leading: Any) -> pd.DataFrame:
-        """The table that users see."""
+        """Return the decisions as the DataFrame that users see, after any `leading` columns."""
         refused = self.treatment < 0
         columns = leading | {
             "accepted": ~refused,
@@ -43,7 +43,7 @@ class Decisions(NamedTuple):
 
 
 class Earlier(NamedTuple):
-    """The first decision on an id, with the digest of the covariates that it had."""
+    """An earlier decision on an id, with the digest of the covariates that the candidate had then."""
 
     digest: str
     acceptance: float
@@ -52,9 +52,10 @@ class Earlier(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """Candidates with their chances. `strata` is given only under permuted blocks.
+    """Candidates with their probabilities of acceptance and of treatment.
 
-    A trial's file keeps one of the `notes` after the covariates of each who is enrolled.
+    `strata` is given only under permuted blocks. `notes` has a value for each candidate (the date of
+    entry), which a trial's file stores after the covariates of those who are enrolled.
     """
 
     X: Any
@@ -65,7 +66,7 @@ class Candidates(NamedTuple):
     notes: list[Any] | None = None
 
     def take(self, rows: Array) -> "Candidates":
-        """The given rows. Covariates are kept only to go with ids."""
+        """Return the candidates in the given rows. Their covariates are kept only if they have ids."""
         X = None
         ids = None
         if self.ids is not None:
@@ -83,7 +84,7 @@ class _Batch(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """What is fixed when a stage opens."""
+    """The randomisation settings that are fixed when a stage opens."""
 
     seed: int
     n_subjects: int | None
@@ -99,7 +100,10 @@ def with_blocks(
     propensity: Array,
     enrolled_in: Callable[[int], int],
 ) -> Array:
-    """The arms under permuted blocks. `enrolled_in` counts those who came before in a subgroup."""
+    """Return `treated` with the arms of the accepted candidates assigned by permuted blocks.
+
+    `enrolled_in(stratum)` gives the number of subjects whom that stratum has already enrolled.
+    """
     treated = treated.copy()
     size = terms.block_size or 1
     for stratum in np.unique(strata[accepted]).tolist():
@@ -111,12 +115,12 @@ def with_blocks(
 
 
 def log_frame(decisions: Decisions, ids: Any, times: Any) -> pd.DataFrame:
-    """All decisions so far."""
+    """Return the decisions as a DataFrame that begins with the columns ``id`` and ``time`` (UTC)."""
     return decisions.frame(id=ids, time=pd.to_datetime(times, utc=True).as_unit("us"))
 
 
 class MemoryLog:
-    """The log of a sampler without a file. It is its own transaction."""
+    """The in-memory log of a sampler without a file. It offers the same calls as `LogTables`."""
 
     def __init__(self, terms: Terms) -> None:
         self.terms = terms
@@ -129,19 +133,19 @@ class MemoryLog:
 
     @contextmanager
     def transaction(self, *, write: bool = False) -> Iterator[Self]:
-        """Nothing to lock: `append` comes last, and does not fail half-way."""
+        """Yield the log itself. It needs no lock, since `append` comes last and cannot fail half-way."""
         yield self
 
     def counts(self) -> tuple[int, int]:
-        """How many were screened, and how many enrolled."""
+        """Return the numbers of candidates screened and enrolled."""
         return self._starts[-1], self._n_enrolled
 
     def enrolled_in(self, stratum: int) -> int:
-        """How many were enrolled in one subgroup, under permuted blocks."""
+        """Return the number of subjects enrolled in one stratum, under permuted blocks."""
         return self._strata[stratum]
 
     def lookup(self, keys: Iterable[str]) -> dict[str, Earlier]:
-        """The decisions already made on these ids."""
+        """Return the decision already made on each of these ids that has one."""
         found = {}
         for key in filter(self._positions.__contains__, keys):
             index = bisect_right(self._starts, self._positions[key]) - 1
@@ -157,7 +161,7 @@ class MemoryLog:
         return list[int | str](newest)[::-1]
 
     def digests(self, X: Any) -> list[list[str]]:
-        """The digest of each row of covariates, as a list of one."""
+        """Return each row's covariate digest in a list of one, to match `LogTables.digests`."""
         return [[record_digest(record)] for record in to_records(X)]
 
     def append(self, candidates: Candidates, treatment: Array) -> None:
@@ -175,7 +179,7 @@ class MemoryLog:
             self._strata.update(strata[accepted].tolist())
 
     def frame(self) -> pd.DataFrame:
-        """All decisions so far. Where no ids were given, the id is the order of screening."""
+        """Return all decisions as a DataFrame. Where no ids were given, the id is the screening order."""
         parts = zip(Decisions.blank(0), *(batch.decisions for batch in self._batches), strict=True)
         ids: Any = np.arange(self._starts[-1])
         if self._positions:

@@ -116,7 +116,7 @@ def save_design(
 
 
 def lock(design: Any, X: Any = None) -> str:
-    """The text of its file."""
+    """Return the text of a fitted design's file, after checking that it can be loaded again."""
     text = seal(_describe(unwrap_fitted(design, "save_design"), X))
     # A design that cannot be read back, or fails its own probes, must fail now and not later.
     unlock(text, "The design", "Seed the models, or use others.")
@@ -193,7 +193,7 @@ def read_manifest(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _describe(design: Unwrapped, X: Any) -> dict[str, Any]:
-    """The manifest of a fitted design."""
+    """Return the manifest of a fitted design, with its checksum still to be filled in."""
     fitted = design.fitted
     rule = design.rule
     packer = Packer()
@@ -216,7 +216,7 @@ def _describe(design: Unwrapped, X: Any) -> dict[str, Any]:
         state |= {"surfaces": rule.surfaces, "utility": rule.utility.kind}
         state["rows"] = describe_table(rule.probe_rows())
         if rule.is_ours and fitted.state.get("probe_rows") != "made up":
-            state["probes"] = rule.replay()  # the rule's own were of subjects, who are left out
+            state["probes"] = rule.replay()  # its own probes were real subjects, who are not saved
     if isinstance(rule, CriteriaRule):
         learned = learned_by(rule.cate_learner)
         state["learner"] = rule.cate_learner if learned and learned.model.is_ours else None
@@ -250,7 +250,7 @@ def _describe(design: Unwrapped, X: Any) -> dict[str, Any]:
 
 
 def _restore(manifest: dict[str, Any], source: str, advice: str) -> Any:
-    """The fitted design, once its models have repeated their probes."""
+    """Rebuild the fitted design from its manifest, and check that its models reproduce their probes."""
     try:
         python = manifest["versions"]["python"]
         if manifest["format_version"] == 1:
@@ -285,6 +285,7 @@ def _restore(manifest: dict[str, Any], source: str, advice: str) -> Any:
 
 
 def _assemble(manifest: dict[str, Any], state: dict[str, Any]) -> Any:
+    """Return the fitted designer, or its pipeline, from a manifest and the unpacked objects in `state`."""
     designer = state["designer"]
     stored = from_plain(manifest["rule"])
     columns = state.get("columns", from_plain(manifest["columns"]))
@@ -320,10 +321,10 @@ def _environment_message(manifest: dict[str, Any], source: str, fault: str, advi
 
 
 def _setting(value: Any) -> Any:
-    """Plain data where possible, and a description of anything else."""
+    """Return a setting as JSON data if possible, and otherwise as its repr."""
     try:
         return to_plain(value)
     except TypeError:
         if type(value).__module__.startswith("numpy.random"):
-            return None  # a generator has moved on, so its state would not repeat the fit
+            return None  # a generator's state has advanced, so it would not reproduce the fit
         return describe_object(value)

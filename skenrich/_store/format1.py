@@ -1,4 +1,4 @@
-"""Format 1: the only module that knows the classes in its pickles, and how its logs spell a row."""
+"""Support for format 1: the only module that knows the classes in its pickles and the rows of its logs."""
 
 import datetime as dt
 from collections.abc import Callable
@@ -25,7 +25,7 @@ from skenrich.learners._regression import Model, describe
 
 
 def read_state(manifest: dict[str, Any]) -> dict[str, Any]:
-    """The objects of a locked design, as format 2 would give them."""
+    """Return the objects of a format 1 design, as `unpack` returns those of later formats."""
     if manifest["models"] is None:
         kind = public(manifest["designer"])
         if not issubclass(kind, BaseDesigner):
@@ -50,13 +50,13 @@ def read_state(manifest: dict[str, Any]) -> dict[str, Any]:
 
 
 def _new_settings(designer: BaseDesigner) -> dict[str, Any]:
-    """The defaults of settings that format 1 did not have."""
+    """Return the default values of the designer's settings that format 1 did not have."""
     ours = next(kind for kind in type(designer).__mro__ if public(kind.__name__) is kind)
     return {name: x for name, x in vars(ours()).items() if name not in vars(designer)}
 
 
 def _find_class(module: str, name: str) -> Any:
-    """Today's class, or a stand-in that turns into today's object once it has its fields."""
+    """Return the current class for a format 1 name, or a stand-in that converts itself when unpickled."""
     current = public(name) or {"_KnownMean": KnownMean, "_KnownClass": KnownClass}.get(name)
     if isinstance(current, type) and issubclass(current, EffectLearner):
         return _old_learner(current)
@@ -70,14 +70,17 @@ def _find_class(module: str, name: str) -> Any:
             fields = vars(new)
         vars(self).update(fields)
 
-    # A named tuple hands its fields to __new__. None of those is needed.
+    # A named tuple passes its fields to __new__. No such tuple is needed, so they are dropped.
     return type(
         name, (), {"__setstate__": set_state, "__new__": lambda kind, *_: object.__new__(kind)}
     )
 
 
 def _old_learner(current: type[EffectLearner]) -> type:
-    """It kept its model, or econml's and an encoder, beside its columns."""
+    """Return a subclass that unpickles a format 1 learner, and then becomes the `current` class.
+
+    A format 1 learner kept its model, or an econml estimator and an encoder, beside its columns.
+    """
 
     def set_state(self: Any, fields: dict[str, Any]) -> None:
         if "_encoder" in fields:
@@ -104,7 +107,7 @@ def _encoder(old: Any) -> Encoder:
     }
     median = np.array([x.median for x in numbers.values()], dtype=float)
     has_gaps = np.array([x.flag_missing for x in numbers.values()], dtype=bool)
-    # The range was not kept. An empty one makes no new value look like a missing-value code.
+    # Format 1 kept no range. With low = high, no new value looks like a missing-value code.
     return Encoder(np.array(list(numbers), dtype=int), median, median, median, has_gaps, levels)
 
 
@@ -135,7 +138,7 @@ def _expansion(old: Any) -> Expansion:
 
 
 def _model(old: Any) -> Model:
-    estimators = [  # a class of one value was fitted by scikit-learn's dummy
+    estimators = [  # format 1 fitted a single-class outcome with scikit-learn's dummy
         Constant(float(x.constant_.item())) if old.levels and hasattr(x, "constant_") else x
         for x in old.estimators
     ]
@@ -153,12 +156,12 @@ _CONVERTERS: dict[str, Callable[[Any], Any]] = {
 
 
 def to_records(X: Any) -> list[list[Any]]:
-    """Each row as JSON data. A duration, like anything else unusual, is only its text."""
+    """Return each row as format 1's JSON data, which keeps only the text of a duration or unusual value."""
     return [[_record(value) for value in row] for row in to_cells(X)]
 
 
 def record_digest(record: list[Any]) -> str:
-    """A digest that ignores padding, 1 against 1.0, and the last digits of a float."""
+    """Return format 1's digest of a row, which ignores padding, 1 against 1.0, and a float's last digits."""
     return digest([comparable(clean_label(value)) for value in from_plain(record)])
 
 

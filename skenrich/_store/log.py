@@ -64,12 +64,12 @@ class Opening(NamedTuple):
 
     @property
     def recorded_looks(self) -> str:
-        """The looks as the log keeps them."""
+        """The looks as the JSON text that the log stores."""
         return json.dumps(self.looks)
 
 
 class FileLog:
-    """A stage of a log file. No connection outlives a call, so it is safe across forks and threads."""
+    """One stage of a log file. No connection outlives a call, so it is safe across forks and threads."""
 
     def __init__(
         self, path: Path, identity: Identity, opening: Opening, asked: dict[str, int | None]
@@ -110,7 +110,7 @@ class FileLog:
                 )
 
     def _open(self, identity: Identity, opening: Opening, asked: dict[str, int | None]) -> None:
-        """Close the log's stage and open the next. It is one transaction, with any migration."""
+        """Close the log's current stage and open the next, in one transaction with any format migration."""
         with transaction(self.path, write=True) as connection:
             tables = LogTables(connection, self.path)
             if tables.terms.stage >= opening.stage:  # another process was quicker
@@ -124,6 +124,7 @@ class FileLog:
             )
 
     def _check_opening(self, tables: LogTables, identity: Identity, opening: Opening) -> None:
+        """Raise unless this design can open the log's next stage, and warn if the stage's counts disagree."""
         current = tables.stages[-1]
         _, n_enrolled = tables.counts()
         planned = tables.terms.n_subjects
@@ -174,6 +175,7 @@ class FileLog:
         self._seen = tables.totals(), self.path.stat().st_mtime_ns
 
     def _check(self, tables: LogTables, *, write: bool) -> Terms:
+        """Return the stage's terms. Raise if it has another design, or is closed and `write` is set."""
         latest = tables.stages[-1].stage
         if write and latest > self._stage:
             raise ValueError(
@@ -191,7 +193,7 @@ class FileLog:
 
 @contextmanager
 def open_log(path: Path) -> Iterator[LogTables]:
-    """A log to read, once all of it has been checked."""
+    """Yield a log's tables for reading, after checking every page and row."""
     with transaction(path) as connection:
         tables = LogTables(connection, path)
         tables.check_content()
@@ -199,7 +201,7 @@ def open_log(path: Path) -> Iterator[LogTables]:
 
 
 def _create(path: Path, identity: Identity, opening: Opening, terms: Terms) -> None:
-    """A log appears whole, so an empty file is never one of ours that is about to begin."""
+    """Create a log atomically, so that an empty file is never a log that is still being set up."""
     columns = json.dumps(plain_names(identity.columns))
     header = [identity.fingerprint, int(identity.greater_is_better), columns, str(terms.seed)]
     header += [terms.n_subjects, terms.block_size, now(), __version__]

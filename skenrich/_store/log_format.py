@@ -90,7 +90,7 @@ STAGES = """CREATE TABLE stages (
 
 
 def read_stages(connection: sqlite3.Connection) -> list[StageRow]:
-    """The table of stages; empty if there is none."""
+    """Return the rows of the table `stages`, or an empty list if the log has no such table."""
     if connection.execute("SELECT 1 FROM sqlite_master WHERE sql = ?", [STAGES]).fetchone() is None:
         return []
     return [StageRow(*row) for row in connection.execute("SELECT * FROM stages ORDER BY stage")]
@@ -115,7 +115,7 @@ def lay_out(
 
 
 def schema(version: int) -> list[str]:
-    """The statements that lay out a log. Format 2 adds a checksum to each table."""
+    """Return the SQL statements that create a log's tables. Format 2 adds a checksum to each table."""
     checksum = ", checksum INTEGER NOT NULL" if version > 1 else ""
     return [
         f"""CREATE TABLE trial (
@@ -132,7 +132,10 @@ def schema(version: int) -> list[str]:
 
 
 def checksum(rows: Sequence[Sequence[Any]], previous: int) -> int:
-    """A running CRC-32. Many rows at once give what they give one by one, which keeps it quick."""
+    """Continue the running CRC-32 `previous` over `rows`.
+
+    Passing many rows at once gives the same result as passing them one by one, and is quicker.
+    """
     text = json.dumps(rows, separators=(",", ":"), default=repr)
     return zlib.crc32(f"{text[1:-1]},".encode(), previous) if rows else previous
 
@@ -150,7 +153,7 @@ LOG = Layout("enrolment log", APPLICATION_ID, LOG_VERSION, schema)
 
 
 def check_layout(connection: sqlite3.Connection, path: Path, layout: Layout) -> int:
-    """The format version of a file that is ours and has all its pages."""
+    """Check a file's application id, size and tables against `layout`, and return its format version."""
     application, version, n_pages, page_size, journal = (
         connection.execute(f"PRAGMA {name}").fetchone()[0]
         for name in ("application_id", "user_version", "page_count", "page_size", "journal_mode")
@@ -191,7 +194,7 @@ def check_content(connection: sqlite3.Connection, version: int, terms: Terms, la
 
 
 def _check_draws(connection: sqlite3.Connection, terms: Terms) -> None:
-    """Without checksums, the counts must still add up and the seed must give every decision."""
+    """Check a format 1 log, which has no checksums: its counts must add up and its seed give every draw."""
     rows = connection.execute(
         "SELECT position, acceptance_probability, propensity, treatment, n_enrolled, stratum, "
         "stratum_count FROM decisions ORDER BY position"

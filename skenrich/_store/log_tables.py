@@ -1,4 +1,4 @@
-"""An enrolment log within one transaction."""
+"""Reading and writing the tables of an enrolment log, within one transaction."""
 
 import json
 import sqlite3
@@ -38,7 +38,7 @@ _DECISION = "acceptance_probability, propensity, coalesce(treatment, -1)"
 
 
 class Identity(NamedTuple):
-    """The design of a stage."""
+    """What identifies the design that enrols a stage."""
 
     fingerprint: str
     greater_is_better: bool
@@ -46,9 +46,9 @@ class Identity(NamedTuple):
 
 
 class LogTables:
-    """The log as one `stage` sees it; by default, the latest.
+    """The tables of a log as one `stage` sees them; by default, the latest stage.
 
-    Making one checks its layout, its header and its last row.
+    The constructor checks the file's layout, its header and its last row.
     """
 
     first_stage = 2
@@ -83,14 +83,15 @@ class LogTables:
             )
 
     def _check_layout(self, path: Path) -> int:
-        """The format version of its decisions."""
+        """Check the file's layout, and return the format version of its table of decisions."""
         return check_layout(self._connection, path, LOG)
 
     def _seal(self) -> int:
+        """Return the header's checksum, which continues the last row's over the header and the stages."""
         return checksum([self._header, *self._recorded], self._running)
 
     def record_stages(self, looks: str | None) -> None:
-        """Begin the table of stages, with the one that the header describes."""
+        """Create the table `stages`, with a first row for the stage that the header describes."""
         self._execute(STAGES)
         self._record(self._own._replace(looks=looks))
 
@@ -115,9 +116,9 @@ class LogTables:
         )
 
     def _migrate(self) -> None:
-        """Give a log of format 1 its checksums. Until the transaction commits, the old log stands."""
+        """Rewrite a format 1 log with checksums. The old log stands until the transaction commits."""
         self.check_content()
-        self.covariates()  # so that no damage is sealed in
+        self.covariates()  # checks their digests, so that no damage gets a valid checksum
         rows = self._execute(f"SELECT {ROW} FROM decisions ORDER BY position").fetchall()
         self._execute("DROP TABLE trial")
         self._execute("DROP TABLE decisions")
@@ -131,7 +132,10 @@ class LogTables:
         self._execute("UPDATE trial SET checksum = ?", [self._seal()])
 
     def _row(self, clause: str, *values: Any) -> tuple[Row | None, int]:
-        """The first row that a clause finds, checked, with its running checksum."""
+        """Return the first decision that an SQL clause selects, checked, and its running checksum.
+
+        Return (None, 0) if the clause selects none.
+        """
         query = f"SELECT {ROW}, {self._checksum} FROM decisions {clause} LIMIT 1"
         found = self._execute(query, values).fetchone()
         if found is None:
@@ -145,16 +149,16 @@ class LogTables:
         return row, found[-1]
 
     def check_content(self) -> None:
-        """Check all of it."""
+        """Check every page, index and row of the file."""
         with _as_damage():
             check_content(self._connection, self.version, self.terms, self._running)
 
     def totals(self) -> tuple[int, int]:
-        """How many were screened in all stages, and how many enrolled."""
+        """Return the numbers of candidates screened and enrolled, over all stages."""
         return (0, 0) if self._last is None else (self._last.position + 1, self._last.n_enrolled)
 
     def counts(self) -> tuple[int, int]:
-        """The same for its own stage."""
+        """Return the numbers of candidates screened and enrolled in this stage."""
         screened, enrolled = (
             (self._later[0].first_position, self._later[0].n_enrolled_before)
             if self._later
@@ -163,12 +167,12 @@ class LogTables:
         return screened - self._own.first_position, enrolled - self._own.n_enrolled_before
 
     def enrolled_in(self, stratum: int) -> int:
-        """How many its stage has enrolled in one subgroup, under permuted blocks."""
+        """Return the number of subjects enrolled in one stratum in this stage, under permuted blocks."""
         row, _ = self._row("WHERE stratum = ? ORDER BY stratum_count DESC", self._block(stratum))
         return 0 if row is None else row.stratum_count or 0
 
     def _block(self, stratum: int) -> int:
-        """Blocks start afresh in each stage."""
+        """Return the stored key of a stratum in this stage, since permuted blocks restart in each stage."""
         return stratum + MAX_SUBGROUPS * (self._own.stage - 2)
 
     def lookup(self, keys: Iterable[str]) -> dict[str, Earlier]:
@@ -192,13 +196,13 @@ class LogTables:
             return [int(x) if is_number else x for x, is_number in self._execute(query, [position])]
 
     def _records(self, X: Any, version: int) -> list[tuple[list[Any], str]]:
-        """Each row of covariates as a format keeps it, with its digest."""
+        """Return each row of covariates as the format `version` stores it, paired with its digest."""
         if version == 1:
             return [(record, format1.record_digest(record)) for record in format1.to_records(X)]
         return [(record, record_digest(record)) for record in to_records(X)]
 
     def digests(self, X: Any) -> list[list[str]]:
-        """Each row's digest; and format 1's too, if Stage 2 may have been recorded in that."""
+        """Return each row's digests: in this format, and in format 1 if Stage 2 may have used that."""
         versions = [self.version]
         if len(self.stages) > 1 and self.stages[0].looks is None:
             versions.append(1)
@@ -244,7 +248,7 @@ class LogTables:
         return None
 
     def frame(self) -> pd.DataFrame:
-        """All decisions so far."""
+        """Return the decisions of all stages as a DataFrame."""
         query = f"SELECT id, id_is_number, time, {_DECISION} FROM decisions ORDER BY position"
         rows = self._execute(query).fetchall()
         with _as_damage():
@@ -262,7 +266,7 @@ class LogTables:
         return frame
 
     def covariates(self) -> list[list[Any]]:
-        """The covariates of the enrolled, in order."""
+        """Return the covariates of every enrolled subject as JSON data, in order of enrolment."""
         rows = self._execute(
             "SELECT covariates, covariate_digest FROM decisions WHERE treatment IS NOT NULL "
             "ORDER BY position"
@@ -276,7 +280,7 @@ class LogTables:
 
 @contextmanager
 def _as_damage() -> Iterator[None]:
-    """A stored value that cannot be read was not written by us."""
+    """Turn an error in reading a stored value into a `DamageError`, since we write no such value."""
     try:
         yield
     except (ArithmeticError, LookupError, MemoryError, TypeError, ValueError) as error:

@@ -53,7 +53,7 @@ MAX_DEPTH = 100
 
 
 def library_versions() -> dict[str, str]:
-    """The versions that a result may depend on."""
+    """Return the versions of skenrich, Python and the imported libraries that a result may depend on."""
     versions = {"skenrich": __version__, "python": platform.python_version()}
     for module in ("numpy", "scipy", "pandas", "sklearn", "econml"):
         if sys.modules.get(module) is not None:
@@ -67,7 +67,7 @@ def describe_versions(versions: Mapping[str, str]) -> str:
 
 
 def package_versions(modules: Iterable[str]) -> dict[str, str]:
-    """The installed packages that provide these modules, leaving out Python's own."""
+    """Return the versions of the packages that provide these modules, except skenrich and Python's own."""
     roots = {name.partition(".")[0] for name in modules} - {"__main__", "skenrich"}
     versions: dict[str, str] = {}
     for root in sorted(roots - sys.stdlib_module_names):
@@ -82,26 +82,26 @@ def _distributions() -> Mapping[str, list[str]]:
 
 
 def seal(manifest: dict[str, Any]) -> str:
-    """The text of a design file."""
+    """Return the JSON text of a design file, with its checksum filled in."""
     sealed = manifest | {"checksum": digest(manifest | {"checksum": None})}
     lines = (f" {json.dumps(key)}: {_dumps(key, value)}" for key, value in sealed.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
 def _dumps(key: str, value: Any) -> str:
-    """What people read is indented. A model's numbers would take a line each."""
+    """Return a field as JSON text, indented unless it holds models, whose numbers would take a line each."""
     indent = None if key in ("state", "parts", "pipeline") else 1
     return json.dumps(value, indent=indent, allow_nan=False).replace("\n", "\n ")
 
 
 def read_file(path: Path) -> dict[str, Any]:
-    """The checked content of a design file."""
+    """Read a design file, and return its manifest as checked by `parse`."""
     _check_size(path.stat().st_size, path)
     return parse(path.read_bytes(), path)
 
 
 def parse(text: bytes, path: Path) -> dict[str, Any]:
-    """Check a design's text, and its content against its checksum."""
+    """Parse a design's text into its manifest, and check the format, checksum and fingerprint."""
     _check_size(len(text), path)
     try:
         manifest = json.loads(text)

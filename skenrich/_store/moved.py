@@ -1,4 +1,4 @@
-"""Where our classes went, for pickles that name them as they were.
+"""The current locations of classes that have moved, for pickles that use their old names.
 
 A user's own model can hold a fitted design, as `FrozenEstimator(design)` does. That is pickled with
 it, so the classes of a fitted rule must keep their fields, and be listed here if they move.
@@ -23,5 +23,5 @@ _CLASSES = {
 
 
 def current_name(module: str, name: str) -> tuple[str, str]:
-    """The module and the name that a class has today."""
+    """Return the current module and name of the class that a pickle calls `module`.`name`."""
     return _CLASSES.get((module, name), (_MODULES.get(module, module), name))

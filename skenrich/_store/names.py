@@ -7,7 +7,7 @@ _MODULES = ("", ".learners", ".baselines", ".model_selection", ".survival", ".co
 
 
 def public(name: Any) -> Any:
-    """The public class or function of this name that a design could hold, or None."""
+    """Return the public class or function of this name that a design could hold, or None."""
     for module in map(importlib.import_module, (f"skenrich{suffix}" for suffix in _MODULES)):
         if isinstance(name, str) and name in module.__all__:
             return getattr(module, name)

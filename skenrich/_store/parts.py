@@ -49,24 +49,25 @@ _SPLITTERS = ("KFold", "Split", "Out")
 
 
 class Packer:
-    """Collects parts. Each is written once, after the parts that it refers to."""
+    """A serialiser that collects objects as parts. Each is written once, after the parts it refers to."""
 
     def __init__(self, *, keeps_rows: bool = False) -> None:
-        self._keeps_rows = keeps_rows  # of an earlier trial, which a later look must learn from
+        self._keeps_rows = keeps_rows  # whether to store an earlier trial's rows, for later looks
         self.parts: list[dict[str, Any]] = []
         self.pickles: list[str] = []
         self.modules: set[str] = set()
         self._places: dict[int, tuple[Any, int]] = {}
 
     def pack(self, value: Any) -> Any:
-        """JSON data, in which ``$part`` stands for each object."""
+        """Return a value as JSON data, in which each object is a ``$part`` index into `parts`."""
         return to_plain(value, self._refer)
 
     def _refer(self, value: Any) -> Any:
+        """Return the JSON data for a value that `to_plain` does not know, pickling it as a last resort."""
         if isinstance(value, np.random.Generator | np.random.RandomState):
-            return None  # it has moved on, so its state would not repeat the fit
+            return None  # a generator's state has advanced, so it would not reproduce the fit
         if isinstance(value, Iterator):
-            return []  # its splits are spent
+            return []  # an iterator of cross-validation splits is already used up
         if isinstance(value, Real):
             return float(value)
         if hasattr(value, "__array__") and not isinstance(value, type):
@@ -80,12 +81,13 @@ class Packer:
         return {"$part": place}
 
     def _place_if_ours(self, value: Any) -> int | None:
-        """The part for one of our objects inside a user's."""
+        """Return the part index of a skenrich object inside a user's pickle, or None to pickle it too."""
         owner = value if isinstance(value, type) or inspect.isfunction(value) else type(value)
         ours = (owner.__module__ or "").startswith("skenrich.")
         return self._place_if_plain(value) if ours else None
 
     def _place_if_plain(self, value: Any) -> int | None:
+        """Return the index of the value's part, adding one if it can be plain data, and otherwise None."""
         if id(value) in self._places:
             return self._places[id(value)][1]
         part = self._describe(value)
@@ -97,6 +99,7 @@ class Packer:
         return len(self.parts) - 1
 
     def _describe(self, value: Any) -> dict[str, Any] | None:
+        """Return the plain-data part that describes an object, or None if the object must be pickled."""
         kind = type(value)
         if kind in _PROPENSITIES.values():
             return {"kind": _KINDS[kind], "fields": value.get_params()}
@@ -129,7 +132,7 @@ class Packer:
 
 @dataclass(frozen=True)
 class _EarlierRows:
-    """An earlier trial as two tables. It is read back as the pair that it stands for."""
+    """An earlier trial as two tables from `describe_table`. It is read back as the pair (X, y)."""
 
     X: dict[str, Any]
     y: dict[str, Any]
@@ -143,7 +146,7 @@ def _rows_of(earlier: EarlierTrial) -> _EarlierRows:
 
 
 def unpack(value: Any, parts: list[dict[str, Any]], pickles: list[str], python: str) -> Any:
-    """The inverse of `Packer.pack`. Without pickles it runs no code but ours."""
+    """Invert `Packer.pack`. Only skenrich's own code is run, unless there are `pickles`."""
     for text in pickles:
         check_python(text, python)
     built: list[Any] = []
@@ -199,7 +202,10 @@ def settings_of(value: Any, parts: list[dict[str, Any]], pickles: list[str]) -> 
 
 
 def _constructible(name: str) -> Any:
-    """Our estimator or splitter of this name, or scikit-learn's splitter. Making one does nothing."""
+    """Return the class of this name if it is our estimator or splitter, or scikit-learn's splitter.
+
+    Constructing one of these has no side effects. Return None for any other name.
+    """
     kind = public(name) or (
         getattr(model_selection, name)
         if name.endswith(_SPLITTERS) and name in model_selection.__all__

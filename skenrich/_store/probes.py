@@ -15,7 +15,7 @@ from skenrich._tilt.rule import N_PROBES
 
 
 def choose_probes(design: Unwrapped, X: Any) -> Any:
-    """The first rows of X, or else made-up rows that the transformers accept."""
+    """Return the first `N_PROBES` rows of X or, if X is None, made-up rows that the transformers accept."""
     if X is not None:
         X = as_table(X)
         return take(X, np.arange(min(X.shape[0], N_PROBES)))
@@ -33,14 +33,14 @@ def choose_probes(design: Unwrapped, X: Any) -> Any:
 def transformed(
     design: Unwrapped, probes: Any, record: Callable[[Any], list[Any]] = to_records
 ) -> list[Any]:
-    """What the designer receives for the probe rows."""
+    """Return the probe rows as JSON data, after the pipeline's transformers have been applied."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         return record(design.features(probes).table)
 
 
 def agree(stored: Any, found: Any) -> bool:
-    """Whether two pieces of JSON data are the same, up to rounding."""
+    """Return whether the JSON data `found` reproduces `stored`, up to a relative error of about 1e-8."""
     if isinstance(stored, dict) and isinstance(found, dict):
         return all(key in found and agree(value, found[key]) for key, value in stored.items())
     if isinstance(stored, list) and isinstance(found, list):
@@ -69,7 +69,7 @@ def _made_up(design: Unwrapped) -> Any:
 
 
 def _levels(transformer: Any, names: list[Any]) -> Iterator[tuple[Any, Any]]:
-    """The categories that fitted encoders know, by the name of the raw column."""
+    """Yield each raw column's name with its categories, from the fitted encoders inside a transformer."""
     names = list(getattr(transformer, "feature_names_in_", names))
     categories = getattr(transformer, "categories_", None)
     if categories is not None and len(categories) == len(names):
