@@ -1,4 +1,4 @@
-"""What every designer does with its fitted rule."""
+"""The base class of the designers, and the state that a fitted designer holds."""
 
 import copy
 from abc import abstractmethod
@@ -46,49 +46,49 @@ D = TypeVar("D", bound="BaseDesigner")
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """All that a fitted designer holds. `locked` is the rule's state, if it came from a file."""
+    """The state of a fitted designer. `locked` is the rule's JSON data, if it was loaded from a file."""
 
     rule: Rule
     columns: list[Any]
     settings: dict[str, Any]
     locked: Any = None
-    kind: str = ""  # of the outcome
-    n_weighted: int = 0  # the missing outcomes that weighting allowed for
-    tally: Tally | None = None  # format 1 has none
-    chosen: Sequence[str] = ()  # by a search, though a test needs them fixed
+    kind: str = ""  # the outcome's kind, from _data/kinds.py
+    n_weighted: int = 0  # the number of missing outcomes that weighting allowed for
+    tally: Tally | None = None  # None for a design loaded from format 1
+    chosen: Sequence[str] = ()  # settings that a search chose, though a test needs them fixed
     is_short_of_horizon: bool = False
-    marks: Sequence[int] = ()  # of the outcomes that it saw
+    marks: Sequence[int] = ()  # hashes of the outcomes at the look, from _data/marks.py
 
     @property
     def seen(self) -> Tally | None:
-        """The tally; for format 1, what the rule itself says of the subjects who had an outcome."""
+        """The tally of subjects at the look; for format 1, the rule's own counts of those with outcomes."""
         return self.rule.counted() if self.tally is None else self.tally
 
     @property
     def subgroup_hazards(self) -> EventTally | None:
-        """The events, if its subgroups' effects are reported as hazard ratios."""
+        """The tally of events if the subgroups' effects are reported as hazard ratios, and otherwise None."""
         if self.kind != HAZARDS or self.tally is None or not self.rule.stratum_labels.labels:
             return None
         return self.tally.events
 
     @cached_property
     def state(self) -> Any:
-        """The rule as JSON data. It waits until asked for, which a simulated trial never does."""
+        """The rule as JSON data. It is computed lazily, because a simulated trial never needs it."""
         return self.locked or to_plain(self.rule.state())
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"state": self.state}  # another machine could differ in the last digits
+        return vars(self) | {"state": self.state}  # last digits could differ on another machine
 
 
 class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
-    """Fits one rule at the interim. A subclass says which, through `_blueprint`."""
+    """The base class of designers, which fit a rule at an interim analysis. Subclasses give `_blueprint`."""
 
     _fitted: Fitted
-    looks: Any = None  # for a subclass, or a pickle, from before it was a setting
+    looks: Any = None  # the default for a subclass or a pickle that predates this setting
 
     @property
     def fingerprint_(self) -> str:
-        """Identifies the fitted rule; short enough to quote in a protocol."""
+        """A digest that identifies the fitted rule, short enough to quote in a protocol."""
         fitted = fitted_state(self)
         return fingerprint(plain_names(fitted.columns), fitted.state)
 
@@ -234,10 +234,10 @@ class BaseDesigner(SummaryDisplayMixin, TrialEstimator):
 
     @abstractmethod
     def _blueprint(self) -> Blueprint:
-        """The checked settings."""
+        """Check the settings, and return them as the blueprint that fits the rule."""
 
     def _common(self) -> tuple[Schedule, int]:
-        """The looks, and 1 or −1 for the direction of benefit."""
+        """Check the shared settings, and return the schedule of looks and the direction of benefit (±1)."""
         check_choice(self.missing, "missing", MISSING)
         schedule = Schedule((check_number(self.stage1_fraction, "stage1_fraction", 0, 1),))
         if self.looks is not None:
@@ -274,30 +274,33 @@ def _warn_of_plan(rule: Rule) -> None:
 
 
 def blueprint_of(designer: BaseDesigner) -> Blueprint:
-    """Check a designer's settings."""
+    """Check a designer's settings, and return its blueprint."""
     return designer._blueprint()
 
 
 def is_fitted(designer: BaseDesigner) -> bool:
-    """Whether a designer holds a rule."""
+    """Return whether a designer holds a fitted rule."""
     return "_fitted" in vars(designer)
 
 
 def fitted_state(designer: BaseDesigner) -> Fitted:
-    """What a fitted designer holds."""
+    """Return a designer's fitted state, or raise NotFittedError."""
     if not is_fitted(designer):
         check_is_fitted(designer)
     return designer._fitted
 
 
 def adopt(designer: D, fitted: Fitted) -> D:
-    """Make a designer the fitted one that has this state."""
+    """Give a designer this fitted state and the public attributes that follow from it, and return it."""
     designer._adopt(fitted)
     return designer
 
 
 def without_rule(designer: D) -> D:
-    """A copy with the settings of the fit and anything that a subclass added, but not the fit."""
+    """Return an unfitted copy of a designer, with the settings that it was fitted with.
+
+    Any attributes that a subclass added are kept.
+    """
     fitted = fitted_state(designer)
     bare = copy.copy(designer)
     for name in (
@@ -309,11 +312,12 @@ def without_rule(designer: D) -> D:
     ):
         bare.__dict__.pop(name, None)
     for name, value in fitted.settings.items():
-        setattr(bare, name, [] if isinstance(value, Iterator) else value)  # its splits are spent
+        setattr(bare, name, [] if isinstance(value, Iterator) else value)  # the splits are spent
     return bare
 
 
 def _attributes(fitted: Fitted) -> dict[str, Any]:
+    """Return the public fitted attributes, such as `acceptance_rate_`, by name."""
     rule = fitted.rule
     own = rule.attributes()
     if fitted.subgroup_hazards is not None:

@@ -1,4 +1,4 @@
-"""Which of a design's settings a search chose from the outcomes, where a test needs them fixed."""
+"""Finding the settings that a hyperparameter search chose from the outcomes, but a test needs fixed."""
 
 import inspect
 from collections.abc import Iterator, Mapping
@@ -20,9 +20,10 @@ _FIXED_IN_ADVANCE = (
 
 
 def chosen_by_search(designer: Any) -> list[str]:
-    """The settings that the searches which are now fitting this designer have chosen among.
+    """Return the settings that must be fixed in advance, but that a search now fitting `designer` varies.
 
-    A search hands its winner on as a plain designer, so this is the only moment to find out.
+    The searches are found on the call stack. A search hands on its winner as a plain designer, so this
+    is the only moment to find out.
     """
     chosen: list[str] = []
     frame = inspect.currentframe()
@@ -34,12 +35,13 @@ def chosen_by_search(designer: Any) -> list[str]:
 
 
 def _chosen(search: Any, designer: Any) -> Iterator[str]:
+    """Yield the settings that one search varies, among those that must be fixed in advance."""
     for key, values in _options(search).items():
         if _is_constant(values):
             continue
         setting = key.rpartition("__")[2]
         candidates = [_last_step(x) for x in values if _is_design(_last_step(x))]
-        if candidates:  # whole designs take turns
+        if candidates:  # the search swaps whole designs
             for name in _FIXED_IN_ADVANCE:
                 if not _is_constant([getattr(x, name, None) for x in candidates]):
                     yield name
@@ -51,7 +53,7 @@ def _chosen(search: Any, designer: Any) -> Iterator[str]:
 
 
 def _options(search: Any) -> dict[str, list[Any]]:
-    """For each setting, the values to choose from. A distribution counts as two that differ."""
+    """Return a search's candidate values for each setting. A distribution counts as two different values."""
     space = getattr(search, "param_grid", getattr(search, "param_distributions", {}))
     grids = [space] if isinstance(space, Mapping) else list(space)
     template = search.estimator.get_params()
@@ -78,7 +80,7 @@ def _last_step(value: Any) -> Any:
 
 
 def _is_for_designer(template: Any, key: str) -> bool:
-    """Whether a key leads through the last step of every pipeline on its way."""
+    """Return whether a search's parameter `key` belongs to the designer, and not to an earlier step."""
     while isinstance(template, Pipeline) or is_search(template):
         name, _, key = key.partition("__")
         if is_search(template):

@@ -42,12 +42,12 @@ class Unwrapped(NamedTuple):
 
     @property
     def transformers(self) -> list[Any]:
-        """The steps without their names."""
+        """The pipeline steps before the designer, without their names."""
         return [step for _, step in self.steps]
 
     @property
     def is_searched(self) -> bool:
-        """Whether a search holds it."""
+        """Whether the designer is inside a hyperparameter search."""
         return bool(self.searches)
 
     @property
@@ -57,7 +57,7 @@ class Unwrapped(NamedTuple):
 
     @property
     def fitted(self) -> Fitted:
-        """What the fitted designer holds."""
+        """The fitted designer's state."""
         return fitted_state(self.designer)
 
     @property
@@ -67,12 +67,12 @@ class Unwrapped(NamedTuple):
 
     @property
     def blueprint(self) -> Blueprint:
-        """The designer's checked settings: those of the fit, if there is one."""
+        """The designer's checked settings. For a fitted designer, they are those that it was fitted with."""
         return blueprint_of(self._as_fitted)
 
     @property
     def mode(self) -> Rule | Blueprint:
-        """The rule if there is one, and otherwise the settings."""
+        """The fitted rule, or the blueprint if the designer is not fitted."""
         return self.rule if self.is_fitted else self.blueprint
 
     @property
@@ -80,16 +80,16 @@ class Unwrapped(NamedTuple):
         return without_rule(self.designer) if self.is_fitted else self.designer
 
     def describe(self, kind: str = "") -> list[str]:
-        """The design in sentences, as a protocol for this kind of outcome would give it."""
+        """Return sentences that describe the design, as a protocol for this `kind` of outcome would."""
         blueprint = self.blueprint
-        if kind == HAZARDS:  # a stated rule then reads ratios, of which the lower is better
+        if kind == HAZARDS:  # a stated rule then reads hazard ratios, where lower is better
             blueprint = blueprint.for_outcome(kind, kind)
         sentences = describe_design(blueprint, self.transformers, self._as_fitted.missing, kind)
         return sentences + [describe_search(search, self.is_fitted) for search in self.searches]
 
     @property
     def feature_names(self) -> list[Any]:
-        """Of the fitted designer's columns. Steps that gave it an array may still know them."""
+        """The names of the fitted designer's columns. If it was given an array, the steps may supply them."""
         columns = self.fitted.columns
         if self.steps and columns == list(range(len(columns))):
             with suppress(AttributeError, ValueError):
@@ -104,7 +104,7 @@ class Unwrapped(NamedTuple):
         return list(getattr(self.steps[0][1], "feature_names_in_", []))
 
     def features(self, X: Any) -> Covariates:
-        """Raw rows, as the fitted designer sees them."""
+        """Check raw rows and pass them through the pipeline steps, to give the designer's covariates."""
         if self.steps and self.raw_columns:
             check_columns(as_table(X), self.raw_columns, "The pipeline")
         transformed = X
@@ -117,14 +117,14 @@ class Unwrapped(NamedTuple):
         return features
 
     def prepare(self, trial: Trial) -> Trial:
-        """The same for subjects with their outcomes."""
+        """Return the trial with its covariates passed through `features`. Warn if a step leaks outcomes."""
         leak = describe_leak(self.transformers)
         if leak is not None:
             warn(leak)
         return replace(trial, X=self.features(trial.X.table))
 
     def snapshot(self) -> "Unwrapped":
-        """A copy that refitting the caller's design cannot change."""
+        """Return a copy that refitting the caller's design cannot change."""
         return self._replace(
             steps=copy.deepcopy(self.steps),
             designer=copy.copy(self.designer),
@@ -133,9 +133,10 @@ class Unwrapped(NamedTuple):
 
 
 def unwrap(design: Any) -> Unwrapped:
-    """Look through every wrapper. An unfitted search gives its template.
+    """Return the designer and the steps before it, from inside any pipelines, searches and freezing.
 
-    Whoever takes an unfitted design goes on to fit it, so its steps must not learn from outcomes.
+    An unfitted search gives its template estimator. The caller will go on to fit an unfitted design, so
+    raise if its steps would learn from outcomes.
     """
     steps = []
     prefix = ""
@@ -169,7 +170,7 @@ def unwrap(design: Any) -> Unwrapped:
 
 
 def unwrap_fitted(design: Any, user: str) -> Unwrapped:
-    """The same, for a caller that cannot fit the design itself."""
+    """Unwrap a design, and raise unless it is fitted. `user` names the caller in the error."""
     unwrapped = unwrap(design)
     if not unwrapped.is_fitted:
         raise NotFittedError(
@@ -179,7 +180,7 @@ def unwrap_fitted(design: Any, user: str) -> Unwrapped:
 
 
 def fitted_on(design: Any, trial: Trial, n_stages: int, missing: str, seed: int) -> Any:
-    """The design as it is if fitted, else a copy fitted on the first stages."""
+    """Return the design if it is fitted, or else a seeded copy fitted on the first `n_stages` stages."""
     if unwrap(design).is_fitted:
         return design
     design = seeded(design, seed)
@@ -191,7 +192,7 @@ def fitted_on(design: Any, trial: Trial, n_stages: int, missing: str, seed: int)
 
 
 def template_of(given: Any, kind: type, name: str) -> Any:
-    """An unfitted copy of an analysis or a test, without its design."""
+    """Return an unfitted clone of an analysis or a test of the class `kind`, without its design."""
     if not isinstance(given, kind):
         raise TypeError(f"{name} must be an unfitted {kind.__name__}; got {type(given).__name__}.")
     return clone(given).set_params(design=None)
