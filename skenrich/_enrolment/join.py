@@ -23,10 +23,10 @@ from skenrich._summary import ShowsSummary, summarise
 
 
 class Joined(ShowsSummary, Bunch):  # type: ignore[misc]
-    """A Bunch that prints its counts, and no subject's row."""
+    """The result of `join_outcomes`: a Bunch that prints its counts, and no subject's data."""
 
     def summary(self) -> pd.DataFrame:
-        """The subjects and the outcomes of each stage."""
+        """Count the subjects, and those with an outcome, in each stage."""
         stage = self.y["stage"]
         table = pd.DataFrame(
             {"subjects": 1, "with an outcome": ~np.isnan(self.y["outcome"])}, stage
@@ -123,7 +123,7 @@ def join_outcomes(
     not_enrolled = [id_ for id_ in ids if str(id_) not in enrolled_keys]
     _report(without_outcome, not_enrolled, unmatched)
 
-    # Whoever has no row takes a last one, which is blank.
+    # A subject without a row gets the index -1, which selects the blank value appended below.
     rows = np.array([row_of.get(str(id_), -1) for id_ in enrolled_ids])
     treated = enrolled["treatment"].to_numpy(dtype=bool)
     has_row = rows >= 0
@@ -167,7 +167,7 @@ def join_outcomes(
 def _columns_wanted(
     names: list[Any], early: Outcomes, id: str, outcome: str, event: str | None
 ) -> dict[str, str]:
-    """By argument, the column of outcomes that it names."""
+    """Return the columns of the outcomes table that hold the id, the outcome and any event, by argument."""
     wanted = {"id": id, "outcome": outcome}
     if early.times is not None:
         wanted["event"] = "event" if event is None else event
@@ -185,6 +185,7 @@ def _columns_wanted(
 
 
 def _report(without_outcome: list[Any], not_enrolled: list[Any], unmatched: str) -> None:
+    """Raise or warn, as `unmatched` says, if any id is only in the log or only in the outcomes."""
     faults = {
         "enrolled after Stage 1 but with no row in outcomes": without_outcome,
         "in outcomes but not enrolled after Stage 1": not_enrolled,

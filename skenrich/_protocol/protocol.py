@@ -112,14 +112,14 @@ class TrialProtocol(BaseEstimator):  # type: ignore[misc]
 
 
 def describe_terms(terms: Terms) -> list[str]:
-    """A paragraph each for the design, the conduct and the analysis."""
+    """Return a paragraph each for the protocol's design, conduct and analysis."""
     design = unwrap(terms.design).describe(terms.kind)
     analysis = describe_overall(terms.plan) + describe_closed(terms.plan, terms.blueprint)
     return [" ".join(sentences) for sentences in (design, describe_conduct(terms), analysis)]
 
 
 def describe_conduct(terms: Terms) -> list[str]:
-    """The size, the randomisation and the endpoint."""
+    """Return sentences that state the trial's size, randomisation and endpoint."""
     how = "independently"
     if terms.block_size is not None:
         within = [
@@ -145,5 +145,5 @@ def describe_conduct(terms: Terms) -> list[str]:
 
 
 def design_in(plan: Any) -> Any:
-    """A protocol's design; anything else as it is."""
+    """Return the design of a `TrialProtocol`, or the argument itself if it is not a protocol."""
     return plan.design if isinstance(plan, TrialProtocol) else plan

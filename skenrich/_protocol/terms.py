@@ -35,14 +35,18 @@ Analysis = AdaptiveATEEstimator | ClosedTest | SequentialTest
 
 @dataclass(frozen=True)
 class Terms:
-    """`design` and `analysis` are our own seeded copies, which agree with each other and the rest."""
+    """A protocol's reconciled settings.
+
+    `design` and `analysis` are seeded copies of the user's, which agree with each other and with the
+    other fields.
+    """
 
     design: Any
     analysis: Analysis
     plan: AnalysisPlan
     endpoint: str
     horizon: float  # infinite unless the effect is a restricted mean
-    event_share: float | None  # each stage is followed until this share of its subjects has had one
+    event_share: float | None  # follow each stage until this share of subjects has had an event
     alpha: float
     propensity: float
     block_size: int | None
@@ -50,12 +54,12 @@ class Terms:
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """Of every stage, as planned."""
+        """The planned number of subjects in each stage."""
         return self.plan.sizes
 
     @property
     def kind(self) -> str:
-        """That of the outcome."""
+        """The outcome's kind: `HAZARDS`, `RESTRICTED_MEAN`, or "" unless the endpoint is survival."""
         return _kind(self.endpoint, self.horizon)
 
     @property
@@ -79,7 +83,11 @@ class Terms:
 
 
 def terms_of(protocol: Any, *, has_covariates: bool = True, n_subjects: int | None = None) -> Terms:
-    """`has_covariates` says whether X holds more than the subgroups. A search gives its own size."""
+    """Check a protocol's settings against each other, and return them as `Terms`.
+
+    `has_covariates` says whether X holds more than the subgroup columns. `n_subjects` overrides the
+    protocol's size, for a sample size search.
+    """
     if n_subjects is None:
         if protocol.n_subjects is None:
             raise ValueError("The protocol needs n_subjects. sample_size finds it.")
@@ -124,7 +132,7 @@ def _kind(endpoint: str, horizon: float) -> str:
 
 
 def _follow_up(protocol: Any, endpoint: str) -> tuple[float, float | None]:
-    """The horizon and the share of events."""
+    """Return the restricted mean's horizon (or infinity), and the share of subjects with events (or None)."""
     if endpoint != "survival":
         refuse_settings(protocol, {"events": None, "horizon": None}, 'unless endpoint="survival"')
         return np.inf, None
@@ -146,8 +154,8 @@ def _follow_up(protocol: Any, endpoint: str) -> tuple[float, float | None]:
 
 
 def _design(given: Any, alpha: float) -> Any:
-    """A look must give the same plan each time that it is asked, so nothing is left unseeded."""
-    unwrap(given)  # which says what a design can be
+    """Return a checked, unfitted copy of the design, seeded so that a repeated look gives the same plan."""
+    unwrap(given)  # raises if this is not a design
     design = seeded(given, 0)
     unwrapped = unwrap(design)
     if unwrapped.is_fitted:
@@ -164,7 +172,7 @@ def _design(given: Any, alpha: float) -> Any:
 
 
 def _adopt(part: Any, name: str, value: Any, role: str) -> None:
-    """Give a part the protocol's value, unless it states another."""
+    """Set a parameter of the design or analysis to the protocol's value. Raise if it states another."""
     settings = part.get_params(deep=False)
     if name not in settings:
         return
@@ -178,6 +186,7 @@ def _adopt(part: Any, name: str, value: Any, role: str) -> None:
 
 
 def _analysis(given: Any, design: Any, endpoint: str, has_covariates: bool) -> Analysis:
+    """Return a checked, seeded copy of the analysis, or of the recommended one if none is given."""
     if given is None:
         given = _recommended(design, endpoint, has_covariates)
     if not isinstance(given, Analysis):
@@ -196,7 +205,7 @@ def _analysis(given: Any, design: Any, endpoint: str, has_covariates: bool) -> A
         raise ValueError(
             "The analysis's random_state must be a whole number, so that it repeats at every look."
         )
-    if analysis.missing == "raise":  # a locked protocol could not be told what to do with a loss
+    if analysis.missing == "raise":  # once locked, a protocol cannot be told how to handle NaN
         weights = has_covariates and endpoint != "survival"
         analysis.set_params(missing="weight" if weights else "drop")
     if (
@@ -208,6 +217,7 @@ def _analysis(given: Any, design: Any, endpoint: str, has_covariates: bool) -> A
 
 
 def _recommended(design: Any, endpoint: str, has_covariates: bool) -> Analysis:
+    """Return the default analysis for this design and endpoint."""
     unwrapped = unwrap(design)
     blueprint = unwrapped.blueprint
     settings: dict[str, Any] = {"statistic": "score" if endpoint == "binary" else "wald"}
@@ -252,7 +262,7 @@ def _check_analysis(analysis: Analysis, designer: Any, blueprint: Blueprint, end
 
 
 def _check_borrowing(design: Any, analysis: Analysis, endpoint: str) -> None:
-    """What would fail at the first look must be refused before the protocol is locked."""
+    """Refuse a `BorrowingLearner` that would fail at the first look, before the protocol is locked."""
     for learner in borrowers_in(design, analysis):
         if unwrap(design).steps:
             raise ValueError(
@@ -286,6 +296,7 @@ def _plan(
 
 
 def _blocks(protocol: Any, designer: Any, blueprint: Blueprint) -> tuple[int | None, list[Any]]:
+    """Return the checked size of the permuted blocks (or None), and the columns to stratify by."""
     if protocol.block_size is None:
         refuse_settings(protocol, {"stratify_by": None}, "without block_size")
         return None, []
