@@ -1,1 +1,1 @@
-"""The checks that every mode shares: of the outcome against its scale, and of a test's error rate."""
+"""The checks that every mode shares: of the outcome against its scale, and of a test's type I error."""

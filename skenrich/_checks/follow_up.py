@@ -13,10 +13,10 @@ from skenrich._typing import Array
 from skenrich.learners._leaks import copies_of_times
 from skenrich.learners._prognosis import baseline_matrix, prognostic_index
 
-# Each in standard errors. Two signs that must come together need less than one that stands alone.
+# Thresholds on z. Two signs that must occur together (_LIKELY) need less than one alone (_EVIDENT).
 _EVIDENT = 3.3
 _LIKELY = 2.7
-# A bias of this many standard errors takes a test at 2.5% to 3%.
+# A bias of this many standard errors raises a type I error of 2.5% to 3%.
 _TOLERATED_BIAS = 0.08
 _TOLERATED_SHRINKAGE = 0.1
 _FALSE_ALARM = 0.002
@@ -26,7 +26,11 @@ _STRONG = 0.5
 
 
 def warn_of_follow_up(trial: Trial, strata: Array | None, margin: float, is_adjusted: bool) -> None:
-    """`margin` is the log of that for a hazard ratio. The trial's propensities are known."""
+    """Warn where drop-out, ties or prognostic covariates can bias an analysis of event times.
+
+    For a hazard ratio, `margin` is the log of the non-inferiority margin. `strata` has each subject's
+    subgroup, if there are any. The trial's propensities must be known.
+    """
     if trial.times is None:
         return
     stratum = trial.stage.astype(int)
@@ -37,7 +41,8 @@ def warn_of_follow_up(trial: Trial, strata: Array | None, margin: float, is_adju
     stratum = np.unique(stratum[rows], return_inverse=True)[1]
     assert trial.times is not None
     time, event, horizon = trial.times
-    # The margin, in standard errors. A ratio that is shrunk towards 1 moves by a share of it.
+    # The margin in standard errors, by Schoenfeld's formula. Shrinkage towards a hazard ratio of 1
+    # biases z by a share of this.
     reach = margin * np.sqrt(event.sum() * trial.treatment.var()) * (trial.kind == HAZARDS)
     if trial.kind == HAZARDS:
         _warn_of_empty_arms(trial)
@@ -73,10 +78,12 @@ def warn_of_follow_up(trial: Trial, strata: Array | None, margin: float, is_adju
 def _warn_of_prognosis(
     trial: Trial, stratum: Array, correlation: float, reach: float, is_adjusted: bool
 ) -> None:
-    """Warn where prognosis can pull a hazard ratio from the margin towards 1.
+    """Warn where prognostic covariates can pull a hazard ratio from the margin towards 1.
 
-    `correlation` is that of the outcomes with a linear index, which sees many small slopes. The Cox
-    model sees curves and products too. `reach` is the margin in standard errors.
+    The hazard ratio is not collapsible, so any prognosis that the analysis omits attenuates it.
+    `correlation` is between the outcomes and a linear prognostic index, which detects many small
+    slopes. The Cox model in `prognostic_spread` detects curves and products too. `reach` is the margin
+    in standard errors.
     """
     assert trial.times is not None
     time, event, _ = trial.times
@@ -117,7 +124,7 @@ def _warn_of_empty_arms(trial: Trial) -> None:
 
 
 def _warn_of_units(time: Array, stage: Array) -> None:
-    """One horizon serves every stage, so they must have one unit."""
+    """Warn if the stages' times seem to be in different units, since one horizon must serve them all."""
     typical = [np.quantile(time[stage == number], 0.9) for number in np.unique(stage)]
     if max(typical) > _OTHER_UNIT * min(typical):
         warn(
@@ -127,7 +134,11 @@ def _warn_of_units(time: Array, stage: Array) -> None:
 
 
 def _warn_of_uneven_loss(trial: Trial, cell: Array) -> None:
-    """A curve of all the subjects in a cell takes them to be lost alike."""
+    """Warn if drop-out before the horizon depends on a column of X, within cells.
+
+    A restricted mean comes from one Kaplan-Meier curve for the cell, which assumes that all of its
+    subjects are censored alike. Each column has a score test, with a Bonferroni correction.
+    """
     assert trial.times is not None
     time, event, horizon = trial.times
     encoder, matrix, _, _ = trial.X.encoding
@@ -147,6 +158,11 @@ def _warn_of_uneven_loss(trial: Trial, cell: Array) -> None:
 
 
 def _warn_of_ties(ordered: Ordered, reach: float) -> None:
+    """Warn if tied event times shrink the log hazard ratio too far towards 0.
+
+    The share that is lost is about the mean over events of (d − 1) / (2 n), with d events tied among n
+    at risk. `reach` is the margin in standard errors.
+    """
     shrinkage = float(np.mean((ordered.n_tied - 1) / (2 * ordered.n_at_risk)))
     if shrinkage > _TOLERATED_SHRINKAGE or shrinkage * reach > _TOLERATED_BIAS:
         warn(

@@ -1,4 +1,4 @@
-"""A warning where a skewed outcome, with unequal arms or a margin, makes a test reject too often."""
+"""A warning where a skewed outcome, with unequal arms or a margin, inflates a test's type I error."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -14,8 +14,8 @@ from skenrich._stats.skewness import Moments, StageWeights, predicted_size
 from skenrich._typing import Array
 from skenrich.learners._crossfit import own_means
 
-# The expansion leaves out later terms, which add to a Wald test's size. So it warns well before
-# that is a fifth over the level.
+# The Edgeworth expansion omits higher terms, which add to a Wald test's type I error. So warn well before
+# that error is 1.2 times alpha. These are the tolerated multiples of alpha.
 _TOLERATED = {"wald": 1.1, "score": 1.2}
 # A sample's skewness counts once it is this many of its standard errors from zero.
 _EVIDENT = 3.5
@@ -23,7 +23,7 @@ _MAX_FITTED_ROWS = 5000
 
 
 class PlannedTest(NamedTuple):
-    """A one-sided test, as far as its size depends on it."""
+    """The settings of a one-sided test that its type I error depends on."""
 
     comparison: Comparison
     direction: int
@@ -32,7 +32,7 @@ class PlannedTest(NamedTuple):
 
 
 class Part(NamedTuple):
-    """What a test reads on its own, such as one stage: its planned share, and each subject's weight."""
+    """A part of the trial with its own statistic, such as a stage: its planned share and subject weights."""
 
     fraction: float
     weights: Array
@@ -41,7 +41,11 @@ class Part(NamedTuple):
 def warn_if_liberal(
     trial: Trial, strata: Array | None, test: PlannedTest, populations: Mapping[str, Sequence[Part]]
 ) -> None:
-    """Name the population whose test is likeliest to reject a true null, if that is too likely."""
+    """Warn if skewness inflates a test's type I error, and name the population where it is worst.
+
+    The error is predicted by the Edgeworth expansion in `_stats.skewness`. `populations` gives the
+    parts of each population's test by its name. Equal arms without a margin are not checked.
+    """
     seen = ~np.isnan(trial.outcome)
     propensity = _propensity_among_observed(trial, seen)
     test = test._replace(comparison=test.comparison.of_means)
@@ -82,7 +86,11 @@ def warn_if_liberal(
 
 
 def _propensity_among_observed(trial: Trial, seen: Array) -> Array:
-    """The chance of being treated, given an outcome. Chance imbalance between arms averages out."""
+    """Return each subject's probability of treatment, given that their outcome is observed.
+
+    By Bayes' rule it is e r₁ / (e r₁ + (1 − e) r₀), where e is the propensity and r is an arm's share
+    of observed outcomes. Realised arm sizes are not used, since chance imbalance averages out.
+    """
     control, treated = np.bincount(trial.treatment, seen) / np.bincount(trial.treatment)
     observed = trial.propensity * treated
     return np.asarray(observed / (observed + (1 - trial.propensity) * control))
@@ -91,7 +99,11 @@ def _propensity_among_observed(trial: Trial, seen: Array) -> Array:
 def _binary_moments(
     trial: Trial, weights: Array, levels: tuple[float, float], test: PlannedTest
 ) -> Moments | None:
-    """At the population's likeliest risks under the null; None if those leave nothing to chance."""
+    """Return a binary outcome's moments in each arm, at the maximum likelihood risks under the null.
+
+    `weights`, of shape (subject,), selects the population, and `levels` has the outcome's two values.
+    Return None if an arm is empty, or has a risk of 0 or 1.
+    """
     low, high = levels
     span = high - low
     sizes = np.bincount(trial.treatment, weights, 2)
@@ -111,7 +123,10 @@ def _binary_moments(
 
 
 def _residuals(trial: Trial, strata: Array | None, seen: Array, is_adjusted: bool) -> Array:
-    """What the analysis leaves unexplained. A strong covariate can hide the skewness of that."""
+    """Return the observed outcomes' residuals from their cell means, after any covariate adjustment.
+
+    Skewness is measured on residuals because a strong covariate can hide it in the raw outcome.
+    """
     rows = np.flatnonzero(seen)
     if is_adjusted:
         rows = rows[:: 1 + len(rows) // _MAX_FITTED_ROWS]
@@ -127,7 +142,11 @@ def _residuals(trial: Trial, strata: Array | None, seen: Array, is_adjusted: boo
 
 
 def _moments(outcome: Array, residuals: Array | None, test: PlannedTest) -> Moments | None:
-    """The same shape in both arms; None unless it is evidently skewed."""
+    """Return the outcome's mean and the residuals' second and third moments, the same for both arms.
+
+    Return None unless the residuals' skewness is over `_EVIDENT` times √(6 / n), its standard error for
+    normal data.
+    """
     assert residuals is not None
     variance = np.mean(residuals**2)
     third = np.mean(residuals**3)

@@ -19,20 +19,23 @@ from skenrich.learners._regression import arms
 
 # The chance that each check warns where outcomes are lost completely at random.
 _FALSE_ALARM = 1e-3
-# A bias of this many standard errors takes a test at 2.5% to 3%.
+# A bias of this many standard errors raises a type I error of 2.5% to 3%.
 _TOLERATED_BIAS = 0.08
-# With fewer degrees of freedom, a normal test at 2.5% has a size above 2.8%.
+# With fewer degrees of freedom, a z test at 2.5% has a type I error above about 2.8%.
 _MIN_FREEDOM = 50
 # Up to this share of a stage's outcomes is taken as lost for good, and not as pending.
 _ORDINARY_LOSS = 0.05
 _are_finished = ContextVar("are_finished", default=False)
 _MAX_UNWEIGHTED = 4
-# With fewer, both models of weighting are shrunk so far that some bias is left.
+# With fewer outcomes per column, both models used in weighting are shrunk so far that bias remains.
 _OUTCOMES_PER_COLUMN = 6
 
 
 def warn_of_selective_loss(trial: Trial, strata: Array | None, missing: str) -> None:
-    """Say so if who has an outcome depends on X, and the policy for `missing` ones cannot allow for it."""
+    """Warn if missingness depends on X or the arm, and the `missing` policy cannot correct for that.
+
+    Dropping subjects cannot. Inverse probability weighting can, unless X has too many columns.
+    """
     seen = ~np.isnan(trial.outcome)
     if is_quiet() or seen.all():
         return
@@ -59,7 +62,7 @@ def warn_of_selective_loss(trial: Trial, strata: Array | None, missing: str) -> 
 
 
 def warn_of_selective_source(trial: Trial, strata: Array | None) -> None:
-    """The same for a finished trial that a scenario takes as the truth."""
+    """Warn if missingness depends on X in a finished trial that a scenario resamples as the truth."""
     seen = ~np.isnan(trial.outcome)
     cause = None if seen.all() else _covariate_of_loss(trial, seen, _by_stage(trial, strata))
     if cause is not None:
@@ -70,9 +73,10 @@ def warn_of_selective_source(trial: Trial, strata: Array | None) -> None:
 
 
 def warn_of_drift(trial: Trial, strata: Array, stderr: float) -> None:
-    """For arms that are pooled over stages: say so if loss leaves them from different stages.
+    """Warn if the arms lost outcomes in different stages, and that biases a difference in pooled means.
 
-    `stderr` is that of the difference in means.
+    The bias arises if the outcome's level drifts between the stages. `stderr` is the standard error of
+    the difference in means.
     """
     seen = ~np.isnan(trial.outcome)
     if is_quiet() or seen.all():
@@ -88,23 +92,25 @@ def warn_of_drift(trial: Trial, strata: Array, stderr: float) -> None:
 
 
 class _Shift(NamedTuple):
-    """What loss adds to the difference between the arms' means of a column."""
+    """The bias that missing outcomes add to the difference between the arms' means of a column, and its z."""
 
     bias: float
     z: float
 
 
 def _by_stage(trial: Trial, strata: Array | None) -> Array:
-    """A number for each stage and subgroup."""
+    """Return a code for each subject's combination of stage and subgroup."""
     stage = trial.stage.astype(int)
     return stage if strata is None else np.asarray(stage + strata * (stage.max() + 1))
 
 
 def _limit(n_tests: int) -> float:
+    """Return the two-sided critical z at the level `_FALSE_ALARM`, Bonferroni-corrected for `n_tests`."""
     return -float(ndtri(_FALSE_ALARM / (2 * n_tests)))
 
 
 def _is_too_wide(trial: Trial, seen: Array) -> bool:
+    """Return whether an arm with more than ordinary loss has too few outcomes for the columns of X."""
     needed = _OUTCOMES_PER_COLUMN * trial.X.encoding.matrix.shape[1]
     return any(
         seen[arm].sum() < min(needed, (1 - _ORDINARY_LOSS) * arm.sum())
@@ -113,6 +119,7 @@ def _is_too_wide(trial: Trial, seen: Array) -> bool:
 
 
 def _covariate_of_loss(trial: Trial, seen: Array, stratum: Array) -> str | None:
+    """Return a phrase for the columns, or the prognosis, that missingness depends on, or None."""
     names = _columns_of_loss(trial, seen, stratum)
     if names:
         return f"the column {listing(names)} of X"
@@ -122,7 +129,7 @@ def _covariate_of_loss(trial: Trial, seen: Array, stratum: Array) -> str | None:
 
 
 def _columns_of_loss(trial: Trial, seen: Array, stratum: Array) -> list[Any]:
-    """The columns of X that go with having an outcome, in either arm."""
+    """Return the names of the columns of X that are associated with missingness, in either arm."""
     encoder, matrix, _, _ = trial.X.encoding
     is_related = np.zeros(matrix.shape[1], bool)
     for arm in arms(trial.treatment):
@@ -133,7 +140,10 @@ def _columns_of_loss(trial: Trial, seen: Array, stratum: Array) -> list[Any]:
 
 
 def _prognosis(trial: Trial, seen: Array, stratum: Array) -> Array:
-    """A linear prediction of the outcome within strata. One test of it is keener than one for each column."""
+    """Return a ridge prediction of each subject's outcome, less the mean of their stratum.
+
+    One test of this prognostic score has more power than a test of each column.
+    """
     matrix = trial.X.encoding.matrix
     outcome = trial.outcome - _stratum_means(trial.outcome[:, None], stratum, seen)[:, 0]
     (model,) = fit_ridge(matrix, np.nan_to_num(outcome), [np.flatnonzero(seen)])
@@ -146,6 +156,10 @@ def _differs_by_arm(trial: Trial, seen: Array) -> bool:
 
 
 def _shift(column: Array, trial: Trial, seen: Array, stratum: Array) -> _Shift:
+    """Return the bias that using only the observed subjects adds to a column's difference between arms.
+
+    The bias is S₁ / m₁ − S₀ / m₀, where m counts an arm's observed outcomes and S is its `_surplus`.
+    """
     bias = 0.0
     variance = 0.0
     for sign, arm in zip(ARM_SIGN, arms(trial.treatment), strict=True):
@@ -156,7 +170,13 @@ def _shift(column: Array, trial: Trial, seen: Array, stratum: Array) -> _Shift:
 
 
 def _surplus(columns: Array, seen: Array, stratum: Array) -> tuple[Array, Array]:
-    """Each column's sum over the observed, less what chance gives within strata; and its variance."""
+    """Return each column's score statistic for association with being observed, and its variance.
+
+    The score is S = Σ (R − r) (x − m), where R is `seen`, and r and m are the means of R and x in the
+    subject's stratum. The variance is the greater of the permutation variance,
+    Σ r (1 − r) (x − m)² n / (n − 1) with n subjects in the stratum, and the empirical one,
+    Σ (R − r)² (x − m)². `columns` has shape (subject, column), and both results have shape (column,).
+    """
     everyone = np.ones(len(seen), bool)
     centred = columns - _stratum_means(columns, stratum, everyone)
     centred[np.abs(centred) < 1e-9 * np.abs(columns).max(axis=0)] = 0
@@ -169,7 +189,10 @@ def _surplus(columns: Array, seen: Array, stratum: Array) -> tuple[Array, Array]
 
 
 def _stratum_means(columns: Array, stratum: Array, rows: Array) -> Array:
-    """For each subject, the means over these `rows` of their stratum; or of all, if it has none."""
+    """Return each subject's stratum means of `columns`, of shape (subject, column), over the mask `rows`.
+
+    A stratum with none of those rows takes the means over all of them.
+    """
     totals = np.zeros((int(stratum.max()) + 1, columns.shape[1]))
     np.add.at(totals, stratum[rows], columns[rows])
     sizes = np.bincount(stratum[rows], minlength=len(totals))[:, None]
@@ -178,7 +201,7 @@ def _stratum_means(columns: Array, stratum: Array, rows: Array) -> Array:
 
 
 def _warn_of_unweighted(outcomes: Outcomes) -> None:
-    """After weighting, say so if subjects are left whom no outcome could stand for."""
+    """Warn if weighting left out subjects because their cell had too few observed outcomes."""
     is_left = np.isnan(outcomes.outcome)
     if is_left.sum() > _MAX_UNWEIGHTED:
         stages = listing(np.unique(outcomes.stage[is_left]))
@@ -191,13 +214,13 @@ def _warn_of_unweighted(outcomes: Outcomes) -> None:
 
 
 def warn_of_weighting(outcomes: Outcomes) -> None:
-    """After weighting, say what a normal test of the pooled stages cannot allow for."""
+    """Warn where inverse probability weighting can inflate the type I error of a z test of pooled stages."""
     _warn_of_heavy_weights(outcomes)
     _warn_of_unweighted(outcomes)
 
 
 def _warn_of_heavy_weights(outcomes: Outcomes) -> None:
-    """Say so if a few outcomes stand for so many that a normal test is too liberal."""
+    """Warn if a few large inverse probability weights leave too few degrees of freedom for a z test."""
     if outcomes.weighting is None:
         return
     support = Support.from_rows(np.zeros(len(outcomes), int), outcomes.weights, 1)
@@ -212,7 +235,7 @@ def _warn_of_heavy_weights(outcomes: Outcomes) -> None:
 
 @contextmanager
 def finished_stages() -> Iterator[None]:
-    """For a caller that knows who is lost, and itself tells of any outcome that is pending."""
+    """Silence `warn_of_pending`, for a caller that knows who is lost and reports pending outcomes itself."""
     token = _are_finished.set(True)
     try:
         yield
@@ -221,7 +244,7 @@ def finished_stages() -> Iterator[None]:
 
 
 def warn_of_pending(outcomes: Outcomes) -> None:
-    """At a look, say so if the latest stage lacks more outcomes than are ordinarily lost."""
+    """Warn at an interim analysis if the latest stage lacks more outcomes than are ordinarily lost."""
     if _are_finished.get():
         return
     missing = np.isnan(outcomes.outcome)

@@ -12,7 +12,11 @@ _UNEVEN = 0.05
 
 
 def warn_of_scores(trial: Outcomes, strata: Array | None) -> None:
-    """Check the strata in which they were taken, by their sums. `strata` are the design's, if any."""
+    """Warn if ready-made log-rank scores were computed within the wrong strata.
+
+    Scores sum to zero within their strata, which should include the stage and any subgroup, but not the
+    arm. `strata` has each subject's subgroup in the design, if there are any.
+    """
     if trial.kind != LOGRANK or is_quiet():
         return
     stage = trial.stage.astype(int)
@@ -36,7 +40,11 @@ def warn_of_scores(trial: Outcomes, strata: Array | None) -> None:
 
 
 def warn_of_scored_test(trial: Outcomes, *, is_weighted: bool) -> None:
-    """For an analysis, whose propensities are known. Scores do not show who dropped out."""
+    """Warn if ready-made log-rank scores are analysed with a tilt or with unequal arms.
+
+    Either is invalid if the arms drop out at different rates, which the scores cannot show. The trial's
+    propensities must be known.
+    """
     if trial.kind != LOGRANK:
         return
     if is_weighted:

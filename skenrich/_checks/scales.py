@@ -1,4 +1,4 @@
-"""Whether the outcome is one that the scale and the statistic can compare."""
+"""Checks that the outcome suits the effect scale and the test statistic."""
 
 import numpy as np
 
@@ -31,7 +31,10 @@ def check_scale(outcome: Array, comparison: Comparison, kind: str) -> None:
 
 
 def typical_outcomes(means: Array, variances: Array) -> Array:
-    """Values that stand for a continuous outcome in `check_scale`, where there are only moments."""
+    """Return each mean, and the values one SD either side, to stand for the outcomes in `check_scale`.
+
+    This is for a continuous outcome of which only the moments are known.
+    """
     return np.asarray(means.ravel() + np.outer([-1, 0, 1], np.sqrt(variances).ravel()))
 
 
@@ -55,7 +58,7 @@ def _check_binary(outcome: Array, comparison: Comparison, kind: str) -> None:
 
 
 def require_ratio(estimate: float, comparison: Comparison) -> None:
-    """Raise if an arm's mean is one that has no ratio."""
+    """Raise `InsufficientDataError` if the estimate is NaN, as a ratio is when an arm has no events."""
     if np.isnan(estimate) and comparison.is_hazard_ratio:
         raise InsufficientDataError(
             "There is no hazard ratio here: no event came while both arms were at risk.", NO_RATIO
