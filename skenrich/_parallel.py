@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 
-# Where results cannot be streamed, each worker gets this many tasks between two returns.
+# If the backend cannot stream results, tasks run in rounds of this many for each worker.
 _ROUND = 16
 _LOCKS: dict[int, Lock] = {}
 
@@ -21,7 +21,7 @@ _LOCKS: dict[int, Lock] = {}
 def run_tasks(
     function: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None
 ) -> Generator[T, None, None]:
-    """`function` of each item, in order. Workers keep scikit-learn's global configuration."""
+    """Yield `function(item)` for each item, in order. Workers keep scikit-learn's global configuration."""
     n_workers = effective_n_jobs(n_jobs)
     if n_workers == 1:
         yield from map(function, items)
@@ -41,10 +41,10 @@ def run_tasks(
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """A context in which BLAS starts no threads. On small matrices they only get in the way.
+    """Limit BLAS to one thread, since more only slow it down on small matrices.
 
-    The limit may be shared by all threads. One that finds it already set must leave it alone, or
-    it could later "restore" the limit after the thread that set it has lifted it.
+    The limit may be shared by all Python threads. A thread that finds it already set must leave it
+    alone, or it could later "restore" the limit after the thread that set it has lifted it.
     """
     with ExitStack() as limits:
         with _limit_lock():
@@ -56,7 +56,7 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def _limit_lock() -> Lock:
-    """One for each process: a forked worker could inherit its parent's lock while that is held."""
+    """Return this process's own lock, since a forked worker could inherit its parent's while it is held."""
     return _LOCKS.setdefault(os.getpid(), Lock())
 
 

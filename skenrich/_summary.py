@@ -36,7 +36,7 @@ class Summary(pd.DataFrame):  # type: ignore[misc]
 
 
 class Sheet(NamedTuple):
-    """A table for a report, whose cells are already text."""
+    """A table for a report, whose cells are already text. `names` label the rows, under `corner`."""
 
     corner: str
     names: Iterable[Any]
@@ -73,22 +73,22 @@ def summarise(table: Any, title: str, notes: Sequence[str]) -> Summary:
 
 
 def format_number(value: float) -> str:
-    """Four significant digits, and whole numbers from a thousand up."""
+    """Format a number to four significant digits, or as a whole number from a thousand up to 1e12."""
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
 def in_words(items: Sequence[str]) -> str:
-    """A list as a phrase: "a, b and c"."""
+    """Join items into a phrase, such as "a, b and c"."""
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def count_stages(sizes: Sequence[int]) -> str:
-    """Such as "200 Stage 1 and 200 Stage 2 subjects"."""
+    """Return the stage sizes as a phrase, such as "200 Stage 1 and 200 Stage 2 subjects"."""
     return in_words([f"{n:,} Stage {k}" for k, n in enumerate(sizes, start=1)]) + " subjects"
 
 
 def spell(value: Any) -> str:
-    """A setting's value without Python's punctuation."""
+    """Return a setting's value in words, without Python's punctuation."""
     if callable(value):
         name = str(getattr(value, "__name__", type(value).__name__))
         return f"a function ({name})" if name.isidentifier() else "a function"
