@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 def stack(parts: Sequence[T]) -> T:
-    """One batch from records of the same structure.
+    """Join records of the same structure into one batch.
 
     Every array, however nested, is joined along its first axis. Anything else must be the same in
     all the parts. A dataclass field that is left out of comparisons is a cache, and starts afresh.
@@ -34,7 +34,10 @@ def stack(parts: Sequence[T]) -> T:
 
 
 def take_rows(batch: T, rows: Array) -> T:
-    """The given trials of a record, in the same way. An array of one row stands for every trial."""
+    """Return the given trials of a batched record, by taking these rows of every nested array.
+
+    An array of one row stands for every trial. Cache fields start afresh, as in `stack`.
+    """
     whole: Any = batch
     part = whole
     if isinstance(whole, np.ndarray):

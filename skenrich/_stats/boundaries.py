@@ -1,4 +1,7 @@
-"""Alpha spending for inverse-normal statistics, and inference after a stop."""
+"""Group-sequential efficacy boundaries by alpha spending, and inference after a stop.
+
+The statistics are inverse-normal combinations of the stages' p-values.
+"""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -19,7 +22,11 @@ _DRIFTS = np.linspace(-5, 11, 129)
 
 @dataclass(frozen=True)
 class Boundary:
-    """One-sided critical values. `times` is the planned share of subjects at each look, then 1."""
+    """The one-sided efficacy boundary of a group-sequential test at the level `alpha`.
+
+    `times` is the planned share of subjects at each look, then 1. `efficacy` is the alpha spending
+    function.
+    """
 
     times: tuple[float, ...]
     efficacy: Spending
@@ -27,22 +34,23 @@ class Boundary:
 
     @property
     def fractions(self) -> Array:
-        """Each stage's planned share, whose root is its weight."""
+        """Each stage's planned share of subjects, whose root is its inverse-normal weight."""
         return np.diff(self.times, prepend=0)
 
     @property
     def critical(self) -> Array:
-        """The value at each look; infinite where the trial cannot stop."""
+        """The critical z at each look and at the end; infinite where the trial cannot stop."""
         return _solve(self)[0]
 
     def log_spent(self) -> Array:
-        """The log of the alpha spent by each look."""
+        """Return the log of the cumulative alpha that is spent by each look."""
         return log_cumulative(self.efficacy, np.array(self.times), self.alpha)
 
     def level(self, statistic: Array, look: int) -> Array:
-        """The smallest alpha at which this statistic crosses at this look, counting from 0.
+        """Return the repeated p-value: the least alpha at which `statistic` crosses at this look.
 
-        It is at most `alpha` exactly when the statistic reaches the critical value.
+        Looks count from 0. The result is at most `alpha` exactly when the statistic reaches the critical
+        value.
         """
         own_critical = self.critical[look]
         if np.isinf(own_critical):
@@ -60,7 +68,10 @@ class Boundary:
         return np.where(statistic >= own_critical, if_crossed, if_not_crossed)
 
     def median_unbiased(self, statistic: Array, look: int, pace: Array) -> Array:
-        """The mean of the statistic at which this stop is the median, in the stage-wise ordering.
+        """Return the median-unbiased estimate of the statistic's mean, after a stop at this look.
+
+        It is the mean under which the observed stop is the median, in the stage-wise ordering.
+        `statistic` and `pace` are (batch,).
 
         `pace` is the earlier stages' drift per unit of planned time, over that of all stages. It is
         below one after the last stage was enlarged.
@@ -84,7 +95,7 @@ class Boundary:
 
 @lru_cache(maxsize=256)
 def _solve(boundary: Boundary) -> tuple[Array, list[Running]]:
-    """The critical values, and the trials still running before each look."""
+    """Return the critical values, and the null distribution of the running trials before each look."""
     times = boundary.times
     critical = np.full(len(times), np.inf)
     running = Running.at_start()
@@ -98,7 +109,7 @@ def _solve(boundary: Boundary) -> tuple[Array, list[Running]]:
         running_by_look.append(running)
         if increments[look] == -np.inf:  # no trial stops, so the next step spans this look
             continue
-        # No critical value is below that of a single test at all that has been spent.
+        # No critical value is below that of a single test at the cumulative alpha.
         lowest = -float(ndtri_exp(spent[look]))
         critical[look] = running.find_bound(increments[look], time, lowest)
         if look + 1 < len(times):
@@ -108,7 +119,10 @@ def _solve(boundary: Boundary) -> tuple[Array, list[Running]]:
 
 @lru_cache(maxsize=16)
 def _levels(boundary: Boundary) -> tuple[Array, Array]:
-    """The critical values along a range of levels. One is its own, so decisions and p-values agree."""
+    """Return a grid of levels as normal quantiles, and their critical values as (level, look).
+
+    The boundary's own alpha is on the grid, so that decisions and p-values agree.
+    """
     own = -ndtri(boundary.alpha)
     scores = np.r_[np.arange(-2.5, 5, 0.25), 5, 5.5, 6, 7, 8, 9]
     scores = np.sort(np.append(scores[np.abs(scores - own) > 0.05], own))
@@ -117,6 +131,7 @@ def _levels(boundary: Boundary) -> tuple[Array, Array]:
 
 @lru_cache(maxsize=64)
 def _medians(boundary: Boundary, look: int) -> Array:
+    """Return the median-unbiased mean of the statistic, for a stop at `look` with each of `_STATISTICS`."""
     critical, running = _solve(boundary)
     times = boundary.times
     drifts = _DRIFTS / np.sqrt(times[look])

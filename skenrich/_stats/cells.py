@@ -16,13 +16,13 @@ _BLOCK = 65_536
 
 
 class Units(NamedTuple):
-    """Another outcome's units: it is `factor` times this one, plus `shift`."""
+    """A linear change of an outcome's units: new = `factor` × old + `shift`."""
 
     factor: float
     shift: float
 
     def mirrored(self, centre: float) -> "Units":
-        """The same, if the other outcome runs the opposite way around this centre."""
+        """Return this change of units, followed by a reflection of the new outcome about `centre`."""
         return Units(-self.factor, 2 * centre - self.shift)
 
 
@@ -65,7 +65,7 @@ class Cells:
         return cls(*[values.reshape(1, n_subgroups, 2) for values in (count, mean, *sums)])
 
     def split(self, size: int) -> list["Cells"]:
-        """Each run of `size` subgroups by itself."""
+        """Split the subgroups into consecutive runs of `size`, and return the cells of each run."""
         if size == self.count.shape[1]:
             return [self]
         moments = [x for x in vars(self).values() if isinstance(x, np.ndarray)]
@@ -81,7 +81,7 @@ class Cells:
         return Cells(count, self.mean + share * gap, squares)
 
     def in_units(self, units: Units) -> "Cells":
-        """The same cells, of an outcome in other units."""
+        """Return the cells that the outcome would have after this change of units."""
         factor, shift = units
         return Cells(
             self.count,
@@ -92,7 +92,7 @@ class Cells:
         )
 
     def exchangeable(self) -> "Cells":
-        """With each subgroup's variance in both its arms: that of a permutation test."""
+        """Return the cells with each subgroup's overall variance in both arms, as in a permutation test."""
         control, treated = (
             Cells(self.count[..., x], self.mean[..., x], self.squares[..., x]) for x in (0, 1)
         )
@@ -114,7 +114,7 @@ class Cells:
         return Cells(np.maximum(self.count, 1), mean, self.squares)
 
     def overall_variance(self) -> Array:
-        """The variance of all outcomes together, of shape (batch, 1, 1)."""
+        """Return the sample variance of all outcomes together, of shape (batch, 1, 1)."""
         size = self.count.sum(axis=(1, 2), keepdims=True)
         gap = self.mean - self.mean[:, :1, :1]
         gap = gap - (self.count * gap).sum(axis=(1, 2), keepdims=True) / np.maximum(size, 1)
@@ -123,7 +123,7 @@ class Cells:
         return variance
 
     def variance(self) -> Array:
-        """The sample variance σ̂², shrunk away from zero where a cell is constant."""
+        """Return each cell's sample variance σ̂²; a constant cell takes a share of the overall variance."""
         freedom = np.maximum(self.count - 1, 1)
         variance: Array = self.squares / freedom
         if variance.all():
@@ -131,17 +131,20 @@ class Cells:
         return np.where(variance > 0, variance, self.borrowed_share() * self.overall_variance())
 
     def borrowed_share(self) -> Array:
-        """How much of a wider variance a constant cell takes for its own."""
+        """Return the share of a wider variance that a constant cell takes: 10 / (its freedom + 10)."""
         freedom = np.maximum(self.count - 1, 1)
         return np.asarray(_BORROWED_OBSERVATIONS / (freedom + _BORROWED_OBSERVATIONS))
 
 
 class Support(NamedTuple):
-    """The observed outcomes behind each cell, where weighting lets them stand for missing ones."""
+    """The observed outcomes behind each cell, under inverse probability weighting for missing ones.
+
+    Each array is (batch, subgroup, arm).
+    """
 
     n_observed: Array
-    size: Array  # Kish's effective one
-    freedom: Array  # Satterthwaite's
+    size: Array  # Kish's effective sample size, (Σ w)² / Σ w²
+    freedom: Array  # Satterthwaite's degrees of freedom, (Σ w²)² / Σ w⁴ − 1
 
     @classmethod
     def from_rows(cls, cell: Array, weights: Array, n_subgroups: int) -> "Support":
@@ -156,7 +159,7 @@ class Support(NamedTuple):
         return cls(total(weights > 0), size, freedom)
 
     def observed(self, cells: Cells) -> Cells:
-        """Cells that count the observed outcomes alone. Each mean, and its variance, is as it was."""
+        """Return cells that count only the observed outcomes, keeping each mean and its standard error."""
         pairs = cells.count * (cells.count - 1)
         shrink = np.sqrt(self.n_observed * (self.n_observed - 1) / np.maximum(pairs, 1))
         return Cells(
@@ -169,6 +172,6 @@ class Support(NamedTuple):
 
 
 def weighted_sum(weights: Array, values: Array) -> Array:
-    """Sum over subgroups, keeping that axis."""
+    """Return Σ `weights` × `values` over the subgroup axis, which is the second and is kept."""
     total: Array = (weights * values).sum(axis=1, keepdims=True)
     return total

@@ -21,10 +21,10 @@ _MOST_SETTLED_ROUGHLY = 4
 
 
 class Intersections:
-    """One stage's p-value for each subset of the family, of shape (batch, subset).
+    """One stage's p-value for each intersection hypothesis of the family, of shape (batch, subset).
 
-    Dunnett's are costly for three or more populations. They start as bounds, `low` and `high`, and
-    are worked out only where asked for.
+    Dunnett's p-values are costly for three or more populations. They start as bounds, `low` and `high`,
+    and are made exact only where `settle` asks for them.
     """
 
     def __init__(self, evidence: Evidence, pvalues: Array, method: str) -> None:
@@ -32,7 +32,7 @@ class Intersections:
         self._correlation = evidence.correlation
         bits = 1 << np.arange(size)
         self._sets = subsets(size)
-        # The subset that each one is really tested by: its leader, or its members that have a test.
+        # The subset whose test each subset uses: its leader, or its members that have a test.
         self._used = np.arange(1, 2**size) & (~np.isnan(pvalues) @ bits)[:, None]
         if evidence.leader is not None:
             leader = (evidence.leader @ bits)[:, None]
@@ -53,12 +53,12 @@ class Intersections:
 
     @property
     def low(self) -> Array:
-        """The least that each p-value can be."""
+        """A lower bound on each subset's p-value."""
         return np.asarray(self._table[0][self._used, np.arange(len(self._used))[:, None]])
 
     @property
     def high(self) -> Array:
-        """The most."""
+        """An upper bound on each subset's p-value."""
         return np.asarray(self._table[1][self._used, np.arange(len(self._used))[:, None]])
 
     def settle(self, wanted: Array | bool) -> Self:
@@ -72,7 +72,7 @@ class Intersections:
             members = np.flatnonzero(self._sets[index])
             threshold = self._scores[np.ix_(rows, members)].max(axis=1)
             correlation = self._correlation[np.ix_(rows, members, members)]
-            # Forecasts of one trial share its past stages.
+            # Forecasts of one trial share its past stages, so equal problems are solved once.
             keys = np.column_stack([threshold, correlation.reshape(len(rows), -1)])
             _, first, copies = np.unique(keys, axis=0, return_index=True, return_inverse=True)
             pvalues = exceedance(threshold[first], correlation[first])
@@ -81,17 +81,20 @@ class Intersections:
 
 
 class ClosedPvalues(NamedTuple):
-    """The full result. The first two axes are the stage, or the look, and the batch."""
+    """The full result of a closed test. The first two axes are the stage, or the look, and the batch."""
 
     pvalues: Array  # of each subset, in that stage
     statistics: Array  # of each subset, combined so far
-    levels: Array  # of each subset: the least at which it is rejected so far
-    adjusted: Array  # the same, of each population
+    levels: Array  # of each subset: the least alpha at which it is rejected so far
+    adjusted: Array  # of each population: its adjusted p-value so far
 
 
 @dataclass(frozen=True)
 class ClosedProcedure:
-    """A population is claimed once every subset that holds it has crossed the boundary."""
+    """A closed test, which controls the familywise type I error over a family of populations.
+
+    A population is claimed once every subset that holds it has crossed the boundary.
+    """
 
     intersection: str
     boundary: Boundary
@@ -100,7 +103,10 @@ class ClosedProcedure:
     most_settled: int = MAX_HYPOTHESES  # in `claims`, a larger subset keeps its quick upper bound
 
     def roughly(self) -> Self:
-        """The same, for finding where a decision changes. Dunnett's z can be a few hundredths low."""
+        """Return a quicker, slightly conservative procedure, for finding where a decision changes.
+
+        Large subsets keep the upper bound on Dunnett's p-value, so their z can be a few hundredths low.
+        """
         return replace(self, most_settled=_MOST_SETTLED_ROUGHLY)
 
     def _intersections(
@@ -113,7 +119,7 @@ class ClosedProcedure:
         ]
 
     def test(self, stages: Sequence[Evidence]) -> ClosedPvalues:
-        """Everything about a few trials."""
+        """Return every exact p-value and statistic of the closed test. For many trials, use `claims`."""
         own = [x.pvalue(self.null, self.direction) for x in stages]
         tests = self._intersections(stages, own, slice(None))
         pvalues = np.array([x.settle(True).high for x in tests])
@@ -125,7 +131,7 @@ class ClosedProcedure:
         return ClosedPvalues(pvalues, statistics, least, _until_dropped(adjusted, stages))
 
     def claims(self, stages: Sequence[Evidence]) -> Array:
-        """Only the decisions, of shape (look, batch, population), for any number of trials."""
+        """Return which populations are claimed, as (look, batch, population), quickly for many trials."""
         pvalues = [x.pvalue(self.null, self.direction) for x in stages]
         # A claim needs the population's own test to cross, so other trials need no intersections.
         claimed = self._crossed(pvalues)
@@ -150,9 +156,10 @@ class ClosedProcedure:
         return _claimed(self._crossed([x.settle(doubtful).high for x in tests]), sets)
 
     def least_favourable(self, stages: Sequence[Evidence]) -> Array:
-        """By look, trial and population, the least statistic of a subset that holds it and is not rejected.
+        """Return, for each population, the least statistic among the unrejected subsets that hold it.
 
-        Dunnett's p-values for three or more are taken at their quick upper bound.
+        The result is (look, batch, population), and is infinite once all those subsets are rejected.
+        Dunnett's p-values for three or more populations are taken at their quick upper bound.
         """
         own = [x.pvalue(self.null, self.direction) for x in stages]
         n_trials, size = own[0].shape
@@ -166,6 +173,7 @@ class ClosedProcedure:
         return least
 
     def _crossed(self, pvalues: list[Array]) -> Array:
+        """Return whether each hypothesis has crossed the boundary by each look, from stage p-values."""
         return self._has_crossed(combine(pvalues, self.boundary.fractions))
 
     def _has_crossed(self, statistics: Array) -> Array:
@@ -173,10 +181,10 @@ class ClosedProcedure:
         return np.asarray(np.logical_or.accumulate(statistics >= critical))
 
     def limits(self, stages: Sequence[Evidence]) -> tuple[Array, Array]:
-        """The lower and upper bounds at the last of these looks; infinite where it had no test.
+        """Return simultaneous lower and upper confidence bounds at the last of these looks.
 
-        Each stage's p-value is adjusted in a single step for all the populations that it tested,
-        so the bounds hold jointly.
+        Both are (batch, population), and are infinite where that look had no test. Each stage's p-value
+        is adjusted in a single step for all the populations that it tested, so the bounds hold jointly.
         """
         counts = [np.sum(~np.isnan(x.effect), axis=1)[None, :, None].repeat(2, 0) for x in stages]
         for _ in range(_REFINEMENTS if self.intersection == "dunnett" else 0):
@@ -237,7 +245,7 @@ def _in_blocks(rows: Array, size: int) -> list[Array]:
 
 
 def _until_dropped(values: Array, stages: Sequence[Evidence]) -> Array:
-    """By look, trial and population: a population that was dropped keeps the result that it had."""
+    """Carry each dropped population's last result forward, in place in (look, batch, population)."""
     for look, stage in enumerate(stages):
         if stage.is_kept is not None:
             values[look] = np.where(stage.is_kept, values[look], values[look - 1])
@@ -245,4 +253,5 @@ def _until_dropped(values: Array, stages: Sequence[Evidence]) -> Array:
 
 
 def _claimed(crossed: Array, sets: Array) -> Array:
+    """Return, for each population, whether every subset that holds it has `crossed`."""
     return np.stack([crossed[..., holds].all(axis=-1) for holds in sets.T], axis=-1)

@@ -1,6 +1,6 @@
 """The closed test's final claims in many continuations of one trial, for a large family.
 
-`Closure` passes over every member of every subset. Here a subset is a bit mask, and its value
+`ClosedProcedure` passes over every member of every subset. Here a subset is a bit mask, and its value
 follows in one step from that of the subset without its last member.
 """
 
@@ -23,9 +23,10 @@ _QUADRATURE_NODES = 5
 
 
 class ClosureForecast:
-    """Simes's and Bonferroni's tests are exact. Dunnett's takes one correlation for each stage.
+    """A quick form of a `ClosedProcedure`, for simulated continuations of one trial.
 
-    That is the mean over the first batch. Continuations differ in it only by sampling error.
+    Simes's and Bonferroni's tests are exact. Dunnett's takes one correlation matrix for each stage: the
+    mean over the first batch. Continuations differ in that matrix only by sampling error.
     """
 
     def __init__(self, closure: ClosedProcedure) -> None:
@@ -33,7 +34,7 @@ class ClosureForecast:
         self._curves: dict[int, Array] = {}
 
     def final_claims(self, stages: Sequence[Evidence]) -> Array:
-        """The decisions, of shape (batch, population). A finished stage may be a batch of one."""
+        """Return the final claims, as (batch, population). A finished stage may be a batch of one."""
         boundary = self._closure.boundary
         size = stages[0].effect.shape[1]
         total = np.zeros(1)
@@ -49,7 +50,7 @@ class ClosureForecast:
         return np.asarray((blocked[:, None] >> np.arange(size)) & 1 == 0)
 
     def _scores(self, index: int, stage: Evidence) -> Array:
-        """The z of each subset, of shape (batch, mask); NaN where none of its members has a test."""
+        """Return each subset's z in one stage, as (batch, mask); NaN where no member has a test."""
         closure = self._closure
         pvalues = stage.pvalue(closure.null, closure.direction)
         if closure.intersection == "dunnett":
@@ -72,7 +73,7 @@ class ClosureForecast:
 
 
 def _over_subsets(join: np.ufunc, values: Array, empty: float) -> Array:
-    """Join the values, of shape (batch, member), within each subset."""
+    """Reduce `values`, of shape (batch, member), by `join` within each subset, giving (batch, mask)."""
     joined = np.full((len(values), 2 ** values.shape[1]), empty, values.dtype)
     for member in range(values.shape[1]):
         bit = 1 << member
@@ -81,13 +82,16 @@ def _over_subsets(join: np.ufunc, values: Array, empty: float) -> Array:
 
 
 def _look_up(tables: Array, places: Array) -> Array:
-    """`take_along_axis` for rows, at a third of its cost."""
+    """Return `take_along_axis(tables, places, axis=1)`, at a third of its cost."""
     starts = tables.shape[1] * np.arange(len(tables))[:, None]
     return np.asarray(tables.ravel().take(places + starts))
 
 
 def _ordered_scores(ordered: Array, method: str) -> Array:
-    """The z of each subset of sorted p-values, by Simes's min n p₍ⱼ₎ / j, or with j = 1 throughout."""
+    """Return each subset's z, as (batch, mask), from sorted p-values of shape (batch, member).
+
+    For n members, Simes's p-value is the least n p₍ⱼ₎ / j, and Bonferroni's is n p₍₁₎.
+    """
     n_draws, size = ordered.shape
     ranks = np.arange(1, size + 1)
     divisors = ranks if method == "simes" else np.ones(size)
@@ -99,7 +103,7 @@ def _ordered_scores(ordered: Array, method: str) -> Array:
     least = np.full((n_draws, 2**size), len(members) - 1, np.uint8)
     for member in range(size):
         bit = 1 << member
-        # It has the largest p-value so far, so its rank is the size of the subset that it joins.
+        # This member has the largest p-value so far, so its rank is the size of the new subset.
         own = codes[:, members == member].take(counts[:bit], axis=1)
         np.minimum(least[:, :bit], own, out=least[:, bit : 2 * bit])
     pvalues = np.sort(ratios, axis=1)[:, None] * ranks[:, None]  # (batch, count, code)
@@ -110,7 +114,7 @@ def _ordered_scores(ordered: Array, method: str) -> Array:
 
 
 def _dunnett_curves(correlation: Array) -> Array:
-    """Each subset's z, of shape (mask, grid), as a function of the largest z of its members."""
+    """Return each subset's Dunnett z, as (mask, grid), as a function of its members' largest z."""
     sets = subsets(len(correlation))
     sizes = sets.sum(axis=1)
     # The number of independent tests that would give the same p-value varies slowly with z.

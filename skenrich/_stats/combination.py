@@ -12,12 +12,17 @@ _Z_LIMIT = -ndtri(1e-100)
 
 
 def subsets(size: int) -> Array:
-    """Every non-empty subset of the hypotheses, as rows of flags."""
+    """Return every non-empty subset of `size` hypotheses, as flags of shape (2 ** size − 1, size)."""
     return np.asarray(np.arange(1, 2**size)[:, None] >> np.arange(size) & 1, dtype=bool)
 
 
 def intersect(pvalues: Array, sets: Array, method: str) -> Array:
-    """The p-value of each subset, from its members that have one; NaN if none has."""
+    """Return the p-value of each intersection hypothesis, as (batch, subset), by Simes or Bonferroni.
+
+    `pvalues` is (batch, hypothesis), and `sets` comes from `subsets`. Among a subset's n members that
+    have a p-value, Simes's is the least n p₍ⱼ₎ / j, and Bonferroni's is n p₍₁₎. It is NaN if no member
+    has one.
+    """
     order = np.argsort(pvalues, axis=1)
     ordered = np.take_along_axis(pvalues, order, axis=1)[..., None]
     present = sets.T[order] & ~np.isnan(ordered)  # (batch, rank, subset)
@@ -28,14 +33,14 @@ def intersect(pvalues: Array, sets: Array, method: str) -> Array:
 
 
 def normal_score(pvalue: Array) -> Array:
-    """The z that has this one-sided p-value."""
+    """Return Φ⁻¹(1 − p), the z that has this one-sided p-value, clipped to stay finite."""
     return np.asarray(np.clip(-ndtri(pvalue), -_Z_LIMIT, _Z_LIMIT))
 
 
 def combine(pvalues: Sequence[Array], fractions: Sequence[float] | Array) -> Array:
-    """The inverse-normal statistic after each stage, along a new first axis.
+    """Return the inverse-normal combination statistic after each stage, along a new first axis.
 
-    Each stage's weight is the root of its planned fraction.
+    It is Σ √f Φ⁻¹(1 − p) / √(Σ f) over the stages so far, where f is a stage's planned fraction.
     """
     total = np.zeros(1)
     time = 0.0

@@ -1,8 +1,8 @@
-"""An estimate given a selection, in standard errors from the plain one.
+"""Estimates and confidence bounds conditional on a selection, in standard errors from the plain one.
 
-The plain estimate t is at 0, with a variance of 1. Given t, what the looks saw is x ~ N(t, s²),
-whatever the true effect θ. They decided as they did because x lay in a region A. So given that
-decision, t has a density proportional to φ(t − θ) P(x ∈ A | t).
+The plain estimate t is at 0, with a variance of 1. Given t, what the interim analyses saw is x ~ N(t,
+s²), whatever the true effect θ. They decided as they did because x lay in a region A. So given that
+decision, t has a density proportional to φ(t − θ) P(x ∈ A | t). A problem is one such estimate.
 """
 
 from typing import NamedTuple
@@ -23,7 +23,10 @@ _HALVINGS = 32
 
 
 class Region(NamedTuple):
-    """Each problem's A, as intervals of x. They are sorted by problem, and every problem has one."""
+    """Each problem's selection region A, as intervals of x.
+
+    The arrays are (interval,), sorted by problem. Every problem has at least one interval.
+    """
 
     problem: Array
     lower: Array
@@ -31,7 +34,11 @@ class Region(NamedTuple):
 
 
 class Shifts(NamedTuple):
-    """What to add to each plain estimate, in its standard errors."""
+    """What to add to each plain estimate, in its standard errors, to allow for the selection.
+
+    The shifts give the conditionally unbiased estimate, the median-unbiased one, and the confidence
+    bounds.
+    """
 
     unbiased: Array
     median: Array
@@ -40,7 +47,10 @@ class Shifts(NamedTuple):
 
 
 def shifts_given(region: Region, spread: Array, alpha: Array) -> Shifts:
-    """`spread` is s, and `alpha` the chance that each bound misses. Both are by problem."""
+    """Return the shifts that make each estimate and its bounds valid given that x lay in `region`.
+
+    `spread` is s, and `alpha` is the chance that each bound misses. Both are (problem,).
+    """
     starts = np.searchsorted(region.problem, np.arange(len(spread)))
     scale = spread[region.problem]
     lower = region.lower / scale
@@ -56,7 +66,7 @@ def shifts_given(region: Region, spread: Array, alpha: Array) -> Shifts:
     log_density = _LOG_WEIGHTS + np.logaddexp.reduceat(log_chances, starts)
 
     def effect_with(share_below: Array | float) -> Array:
-        """The θ under which t falls below its observed value this often."""
+        """Return the θ under which t falls below its observed value with the chance `share_below`."""
 
         def is_too_low(effect: Array) -> Array:
             tilted = log_density + effect[:, None] * _NODES
@@ -64,7 +74,7 @@ def shifts_given(region: Region, spread: Array, alpha: Array) -> Shifts:
             below = density[:, : len(_ONE_SIDE)].sum(axis=1)
             return np.asarray(below >= share_below * density.sum(axis=1))
 
-        # Its search looks 16 units the other way, and no bound is further off than the last stage's.
+        # `invert` looks 16 units the other way, and no bound is further off than the last stage's.
         unit = np.sqrt(1 + 1 / spread**2)
         return invert(is_too_low, unbiased, unit, -1, _HALVINGS)
 
@@ -72,7 +82,7 @@ def shifts_given(region: Region, spread: Array, alpha: Array) -> Shifts:
 
 
 def _log_between(lower: Array, upper: Array) -> Array:
-    """log(Φ(upper) − Φ(lower)), which stays accurate far out in either tail."""
+    """Return log(Φ(upper) − Φ(lower)), accurately even far out in either tail."""
     is_right = lower > -upper
     near = log_ndtr(np.where(is_right, -lower, upper))
     far = log_ndtr(np.where(is_right, -upper, lower))

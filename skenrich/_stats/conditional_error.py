@@ -1,7 +1,7 @@
-"""The level that Stage 1 leaves to Stage 2: the inverse-normal rule's, but never below half of alpha.
+"""The conditional error function: the inverse-normal rule's, but never below half of alpha.
 
-With Stage 1's share κ and its z, it is A(z) = max(Φ((√κ z − c) / √(1 − κ)), α / 2). The constant c
-makes its mean α under the null.
+It is the level that Stage 1 leaves to Stage 2. With Stage 1's share κ and its z, A(z) = max(Φ((√κ
+z − c) / √(1 − κ)), α / 2). The constant c makes the mean of A equal α under the null.
 """
 
 from functools import cache
@@ -17,7 +17,7 @@ _LARGEST = 1 - 1e-9
 
 
 def level_left(statistic: Array, fraction: float, alpha: float) -> Array:
-    """A(z)."""
+    """Return the conditional error A(z), where z is Stage 1's `statistic` and κ is its `fraction`."""
     spent = (np.sqrt(fraction) * statistic - critical_value(fraction, alpha)) / np.sqrt(
         1 - fraction
     )
@@ -26,7 +26,7 @@ def level_left(statistic: Array, fraction: float, alpha: float) -> Array:
 
 @cache
 def critical_value(fraction: float, alpha: float) -> float:
-    """The c. It lies between the one-sided and the two-sided normal values."""
+    """Return the c at which A has the null mean α. It lies between Φ⁻¹(1 − α) and Φ⁻¹(1 − α / 2)."""
     nearest = -float(ndtri(alpha))
     furthest = -float(ndtri(alpha / 2))
     return float(
@@ -35,7 +35,7 @@ def critical_value(fraction: float, alpha: float) -> float:
 
 
 def least_level(combined: float, fraction: float) -> float:
-    """The least α whose c a combined statistic reaches."""
+    """Return the least α whose critical value c is reached by a `combined` inverse-normal statistic."""
     tail = float(ndtr(-combined))
     if tail < 1e-100 or _excess(combined, fraction, _LARGEST) > 0:
         return min(2 * tail, 1.0)
@@ -46,7 +46,7 @@ def least_level(combined: float, fraction: float) -> float:
 
 
 def _excess(critical: float, fraction: float, alpha: float) -> float:
-    """The mean of A under the null, over α, less one. It is the rule's own mean, plus what the floor adds."""
+    """Return E[A] / α − 1 under the null, where E[A] is Φ(−c) plus what the floor of α / 2 adds."""
     early = np.sqrt(fraction)
     late = np.sqrt(1 - fraction)
     corner = (critical + late * ndtri(alpha / 2)) / early

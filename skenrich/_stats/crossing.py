@@ -15,9 +15,10 @@ _ABOVE = 39.0
 
 
 class Running(NamedTuple):
-    """The null distribution of Σ w z at `time`, among trials that have not stopped.
+    """The null distribution of the running sum Σ w z at `time`, among trials that have not stopped.
 
-    `points` and their log `masses` have the shape (node,). Bounds are on the z scale.
+    w is a stage's inverse-normal weight. The quadrature `points` and their log `masses` have the shape
+    (node,). The methods take bounds on the z scale, which is the sum over √time.
     """
 
     points: Array
@@ -26,11 +27,14 @@ class Running(NamedTuple):
 
     @classmethod
     def at_start(cls) -> "Running":
-        """Every trial, before its first subject."""
+        """Return the distribution before the first subject, which has all its mass at zero."""
         return cls(np.zeros(1), np.zeros(1), 0.0)
 
     def crossing(self, bound: float, time: float, drift: Array | float = 0.0) -> Array:
-        """The log chance of exceeding a finite `bound` at `time`, with this drift per unit of time."""
+        """Return the log chance that a trial is still running and exceeds a finite `bound` at `time`.
+
+        `drift` is the mean of the running sum per unit of time. The result has its shape.
+        """
         step = time - self.time
         limit = bound * np.sqrt(time)
         drift = np.asarray(drift)[..., None]
@@ -41,9 +45,9 @@ class Running(NamedTuple):
         return np.asarray(top[..., 0] + np.log(np.exp(terms - top).sum(axis=-1)))
 
     def find_bound(self, log_chance: float, time: float, lowest: float) -> float:
-        """The bound that is exceeded at `time` with this chance.
+        """Return the bound at `time` whose log chance of being first crossed is `log_chance`.
 
-        It lies between `lowest` and the bound of a single test at that level.
+        The bound lies between `lowest` and the critical value of a single test at that level.
         """
         highest = -float(ndtri_exp(log_chance))
         if highest - lowest < 1e-10 or highest > _ABOVE - 2:
@@ -55,7 +59,10 @@ class Running(NamedTuple):
         return float(brentq(excess, lowest - 0.01, highest + 0.01, xtol=1e-11))
 
     def advance(self, lower: float, upper: float, time: float, next_time: float) -> "Running":
-        """Those of these trials that are between the bounds at `time`, ready for `next_time`."""
+        """Return the distribution at `time` among the trials whose z is then between the bounds.
+
+        The quadrature is made fine enough for the step to `next_time`.
+        """
         step = time - self.time
         sd = np.sqrt(time)
         low = max(lower, min(upper, 0) - _BELOW) * sd
@@ -71,4 +78,5 @@ class Running(NamedTuple):
 
 @cache
 def _rule(size: int) -> tuple[Array, Array]:
+    """Return the nodes and weights of Gauss-Legendre quadrature on (−1, 1)."""
     return np.polynomial.legendre.leggauss(size)

@@ -11,7 +11,7 @@ _TINY = 1e-300
 
 
 class Dependence(NamedTuple):
-    """Each is a |z|. The last is for a dependence on the prognosis that differs between the arms."""
+    """The |z| for a dependence of drop-out on the arm, on the prognosis, and on their interaction."""
 
     arm: float
     prognosis: float
@@ -21,7 +21,10 @@ class Dependence(NamedTuple):
 def dropout_statistics(
     time: Array, event: Array, is_lost: Array, treated: Array, index: Array, stratum: Array
 ) -> Dependence:
-    """Within strata, where `index` stands for the prognosis."""
+    """Test whether the hazard of drop-out depends on the arm or the prognosis, within strata.
+
+    All arrays are (subject,). `is_lost` flags the drop-outs, and `index` is a prognostic index.
+    """
     losses = _Losses.of(time, event, is_lost, stratum)
     score, _, variance = losses.scores(1.0 * treated).sum(axis=1)
     by_arm = abs(score) / np.sqrt(variance + _TINY)
@@ -37,7 +40,7 @@ def dropout_statistics(
 def dependence_on_columns(
     time: Array, event: Array, is_lost: Array, matrix: Array, stratum: Array
 ) -> Array:
-    """The |z| of each column, within strata."""
+    """Return the |z| of a stratified score test that drop-out depends on each column of `matrix`."""
     losses = _Losses.of(time, event, is_lost, stratum)
     sums = [losses.scores(column - column.mean()).sum(axis=1) for column in matrix.T]
     score, _, variance = np.reshape(sums, (-1, 3)).T
@@ -46,9 +49,10 @@ def dependence_on_columns(
 
 
 class _Losses(NamedTuple):
-    """A loss counts by the share of those at risk whose event was still to come.
+    """Drop-outs as the events of a Cox model, with a weight for each.
 
-    So censoring at the end of the trial, which can bias nothing, counts for nothing.
+    A drop-out's weight is the share of those at risk whose event was still to come. So censoring at the
+    end of the trial, which can bias nothing, counts for nothing.
     """
 
     ordered: Ordered
@@ -60,7 +64,7 @@ class _Losses(NamedTuple):
         return cls(ordered, ordered.at_risk(ordered.arrange(event)) / ordered.n_at_risk)
 
     def scores(self, column: Array) -> Array:
-        """Cox's score for this column, its information and its variance, as (3, stratum)."""
+        """Return Cox's weighted score for `column`, its information and its variance, as (3, stratum)."""
         ordered, weight = self
         column = ordered.arrange(column)
         mean, square = ordered.at_risk(np.array([column, column**2])) / ordered.n_at_risk

@@ -1,4 +1,4 @@
-"""The chance that the largest of some correlated standard normals exceeds a threshold.
+"""Dunnett's p-value: the chance that the largest of correlated standard normals exceeds a threshold.
 
 SciPy's multivariate normal is randomised and takes one matrix at a time. This is Plackett's
 reduction with a fixed quadrature rule, so it is deterministic and works on a batch. The matrices
@@ -122,7 +122,10 @@ def _only_second(thresholds: Array, rho: Array, is_wanted: Array) -> Array:
 
 @cache
 def _rule(n_nodes: int) -> tuple[Array, Array]:
-    """Nodes on (0, 1) that crowd towards 1, where a singular matrix makes the integrand steep."""
+    """Return quadrature nodes on (0, 1) and their weights.
+
+    The nodes crowd towards 1, where a singular matrix makes the integrand steep.
+    """
     nodes, weights = np.polynomial.legendre.leggauss(n_nodes)
     gaps = (1 - nodes) / 2
     return 1 - gaps**3, 1.5 * weights * gaps**2

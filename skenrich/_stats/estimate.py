@@ -10,7 +10,7 @@ from skenrich._typing import Array
 
 
 def z_statistic(effect: Array, stderr: Array, score: NullTest | None, null: Array | float) -> Array:
-    """The z of each trial in a batch. It is Wald's without a `score`."""
+    """Return each trial's z against `null`: that of the `score` test, or else (effect − null) / stderr."""
     if score is None:
         return np.asarray((effect - null) / stderr)
     if np.ndim(null):
@@ -26,12 +26,12 @@ class Estimate(NamedTuple):
     score: NullTest | None
 
     def statistic(self, null: float) -> float:
-        """The z, which is positive for an effect above the null."""
+        """Return the z against `null`, which is positive for an effect above the null."""
         effect = np.array([self.effect])
         return float(z_statistic(effect, self.components.stderr(), self.score, null)[0])
 
     def limits(self, alpha: float) -> tuple[float, float]:
-        """The nulls that its two-sided test does not reject at this level."""
+        """Return the 1 − `alpha` confidence interval: the nulls that the two-sided test does not reject."""
         stderr = self.components.stderr()
         score = self.score
         if score is None or np.isnan(self.effect):

@@ -6,24 +6,30 @@ from skenrich._typing import Array
 
 
 def cut_at(entry: Array, time: Array, event: Array, date: Array | float) -> tuple[Array, Array]:
-    """The times and events as they were known at a date. A time is negative before entry."""
+    """Return the times and event flags as they were known at `date`. A time is negative before entry."""
     return np.minimum(time, date - entry), events_by(entry, time, event, date)
 
 
 def events_by(entry: Array, time: Array, event: Array, date: Array | float) -> Array:
-    """Those that have happened by a date."""
+    """Return whether each subject's event has happened by `date`."""
     return np.asarray(event & (entry + time <= date))
 
 
 def date_of_event(entry: Array, time: Array, event: Array, number: Array) -> Array:
-    """For each row, when the event of this number happens; infinite if it never does."""
+    """Return the date of each trial's `number`-th event; infinite if it has fewer events.
+
+    `number` is (batch,) and counts from 1. The other arrays are (batch, subject).
+    """
     dates = np.sort(np.where(event, entry + time, np.inf), axis=1)
     place = np.clip(number, 1, dates.shape[1])[:, None] - 1
     return np.where(number > dates.shape[1], np.inf, np.take_along_axis(dates, place, axis=1)[:, 0])
 
 
 def logrank(time: Array, event: Array, stratum: Array) -> Array:
-    """Λ̂(t) − event for each row of trials, with Nelson and Aalen's Λ̂ within each stratum."""
+    """Return each subject's log-rank score, Λ̂(time) − event. All arrays are (batch, subject).
+
+    Λ̂ is the Nelson-Aalen cumulative hazard within the subject's trial and stratum.
+    """
     # One sort orders by stratum and then by time. Rounding could merge times that differ by 1e-13
     # of the longest, so real data come as ranks.
     key = time + stratum * (2.0 * time.max() + 1)

@@ -16,16 +16,16 @@ _HALVINGS = 48
 
 
 class KnownStatistic(NamedTuple):
-    """Stands in for any test, where only one null is asked about."""
+    """A stand-in for a test whose z is already known, for use where only one null is asked about."""
 
     values: Array
 
     def statistic(self, null: Array | float) -> Array:
-        """The z against that null."""
+        """Return the stored z, whatever the `null`."""
         return self.values
 
     def take(self, rows: Array | slice) -> "KnownStatistic":
-        """The given trials."""
+        """Return the statistics of the given trials."""
         return KnownStatistic(self.values[rows])
 
 
@@ -49,20 +49,28 @@ NullTest: TypeAlias = ScoreTest | LogrankTest | KnownStatistic | ShiftedTest
 
 
 class Evidence(NamedTuple):
-    """Arrays of shape (batch, population). The effect is NaN where the stage has no test."""
+    """One stage's estimate and test of each population, as arrays of shape (batch, population).
+
+    The effect is on the linked scale, and is NaN where the stage has no test. `freedom` is the
+    Welch-Satterthwaite degrees of freedom. A `score` test takes the place of Wald's.
+    """
 
     effect: Array
     stderr: Array
     freedom: Array
-    slope: Array  # of the effect in the treated mean: one, unless the effect is a log ratio
+    slope: Array  # the effect's derivative in the treated mean: one, unless it is a log ratio
     correlation: Array | None = None  # (batch, population, population)
-    leader: Array | None = None  # flags the population that stands for every set that holds it
+    leader: Array | None = None  # flags the population whose test serves every subset that holds it
     score: NullTest | None = None
-    is_kept: Array | None = None  # flags those that a design which drops populations has left
+    is_kept: Array | None = None  # flags the populations not yet dropped, if the design drops any
 
     @classmethod
     def of_logrank(cls, test: LogrankTest, *, exactly: bool = True) -> "Evidence":
-        """Decisions do not read the effects, so a simulation need not have them `exactly`."""
+        """Return the evidence of a log-rank test.
+
+        Without `exactly`, the effects are one-step estimates. That suits a simulation, since decisions do
+        not read the effects.
+        """
         effect, stderr, _ = test.solve(exactly=exactly)
         covariance = test.covariance()
         sd = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 1e-300))
@@ -71,7 +79,7 @@ class Evidence(NamedTuple):
         return cls(effect, stderr, freedom, np.ones(effect.shape), correlation, score=test)
 
     def take(self, rows: Array | slice) -> "Evidence":
-        """The given trials."""
+        """Return the evidence of the given trials."""
         return Evidence(
             self.effect[rows],
             self.stderr[rows],
@@ -85,7 +93,7 @@ class Evidence(NamedTuple):
 
     @staticmethod
     def join(parts: Sequence["Evidence"]) -> "Evidence":
-        """Several populations of the same trials side by side, without their correlations."""
+        """Join the evidence on several populations of the same trials, without their correlations."""
         scores: list[Any] = [part.score for part in parts if part.score is not None]
         return Evidence(
             np.hstack([part.effect for part in parts]),
@@ -96,17 +104,21 @@ class Evidence(NamedTuple):
         )
 
     def scored_by(self, score: ScoreTest) -> "Evidence":
-        """With a score test, whose variance is no estimate that degrees of freedom must allow for."""
+        """Return this evidence with a score test in place of Wald's.
+
+        The degrees of freedom become infinite, since a variance taken under the null needs no t
+        correction.
+        """
         return self._replace(freedom=np.full(self.effect.shape, np.inf), score=score)
 
     def statistic(self, null: Array | float, direction: int) -> Array:
-        """The test statistic, which is positive for a benefit."""
+        """Return the test statistic against `null`, signed by `direction` to be positive for a benefit."""
         if self.score is None:
             return np.asarray(direction * (self.effect - null) / self.stderr)
         return np.where(np.isnan(self.effect), np.nan, direction * self.score.statistic(null))
 
     def pvalue(self, null: Array | float, direction: int) -> Array:
-        """Its one-sided p-value."""
+        """Return the one-sided p-value: from Student's t with few degrees of freedom, and else normal."""
         statistic = self.statistic(null, direction)
         pvalue = ndtr(-statistic)
         small = (self.freedom < LARGE_SAMPLE_FREEDOM) & ~np.isnan(statistic)
@@ -117,9 +129,11 @@ class Evidence(NamedTuple):
 def pooled(
     stages: Sequence[Evidence], fractions: Array, values: Sequence[Array] = ()
 ) -> tuple[Array, Array]:
-    """The effect at which the combined statistic is zero, and its standard error.
+    """Return the effect at which the inverse-normal Wald statistic is zero, and its standard error.
 
-    Stages without a test are passed over. `values` are averaged in place of the effects, if given.
+    With w = √fraction / stderr in each stage, they are Σ w effect / Σ w and √(Σ fraction) / Σ w, both
+    (batch, population). Stages without a test are passed over. `values` are averaged in place of the
+    effects, if given.
     """
     total = weight = share = np.zeros(1)
     for index, (stage, fraction) in enumerate(zip(stages, fractions, strict=False)):
@@ -139,7 +153,12 @@ def invert(
     side: Array | int,
     n_halvings: int = _HALVINGS,
 ) -> Array:
-    """The confidence limit on one `side`: the nearest null that a test still rejects."""
+    """Return a confidence limit by inverting a test: the nearest null on one `side` that it `rejects`.
+
+    `side` is −1 for the lower limit and 1 for the upper. The bisection runs from 16 standard errors on
+    the other side of `centre` to 4096 on this side. The limit is infinite if that far end is not
+    rejected.
+    """
     near = -16.0 * np.ones_like(centre)
     far = 4096.0 * np.ones_like(centre)
     reached = rejects(centre + side * far * stderr)

@@ -1,4 +1,4 @@
-"""What a ratio, or a score test, makes of an arm with few events. It reads the raw counts alone.
+"""How a ratio or a score test handles an arm with few events. These rules read only the raw counts.
 
 Cells are (batch, subgroup, arm), weights (batch, subgroup, population), and a population's means
 (batch, population, arm).
@@ -16,14 +16,14 @@ _ROUNDING = 1e-9
 
 
 def population_means(cell_means: Array, weights: Array) -> Array:
-    """Each population's mean in each arm."""
+    """Return each population's weighted mean in each arm, as (batch, population, arm)."""
     return np.asarray((weights[..., None] * cell_means[:, :, None]).sum(axis=1))
 
 
 def lacks_events(
     cells: Cells, weights: Array, comparison: Comparison, levels: tuple[float, float] | None
 ) -> Array:
-    """By population, whether an arm has too few events to be adjusted for covariates."""
+    """Return whether an arm has too few events for covariate adjustment, as (batch, population)."""
     lacking = np.zeros((len(cells.count), weights.shape[2]), bool)
     origins = []
     if comparison.is_ratio:
@@ -42,7 +42,10 @@ def lacks_events(
 
 
 def event_size(cells: Cells) -> Array:
-    """E Y² / E Y, of shape (batch, 1, 1): one for an outcome of 0 and 1, and NaN without events."""
+    """Return the size of one event, E Y² / E Y, of shape (batch, 1, 1).
+
+    It is one for an outcome of 0 and 1, and NaN without events.
+    """
     total = (cells.count * cells.mean).sum(axis=(1, 2), keepdims=True)
     squares = (cells.squares + cells.count * cells.mean**2).sum(axis=(1, 2), keepdims=True)
     return np.asarray(squares / np.where(total > 0, total, np.nan))
@@ -51,7 +54,11 @@ def event_size(cells: Cells) -> Array:
 def with_half_events(
     means: Array, cells: Cells, weights: Array, comparison: Comparison, size: Array
 ) -> Array:
-    """The means, where an arm without events, or with nothing else, is moved by half an event."""
+    """Return the means with a continuity correction, so that a ratio stays finite.
+
+    An arm without events gains half an event of this `size`. For an odds ratio, an arm with nothing but
+    events loses half of one.
+    """
     if not comparison.is_ratio:
         return means
     half = 0.5 * size / np.maximum(_totals(cells.count, weights), 1)
@@ -64,10 +71,11 @@ def with_half_events(
 def cell_variances(
     cells: Cells, variances: Array, means: Array, moved: Array, comparison: Comparison, size: Array
 ) -> Array:
-    """The cells' `variances` for each population, of shape (batch, subgroup, population, arm).
+    """Return the cells' `variances` for each population, as (batch, subgroup, population, arm).
 
-    A ratio divides by each arm's own mean. So a cell without events borrows from its own arm, and
-    not from both: it takes all of that variance if the arm had to be `moved`.
+    A ratio divides by each arm's own mean. So a cell without events borrows a share of its own arm's
+    variance, and not of both arms'. It takes all of that variance where `with_half_events` has `moved`
+    the arm's mean.
     """
     variances = variances[:, :, None]
     if not comparison.is_ratio or cells.squares.all():
@@ -82,7 +90,7 @@ def cell_variances(
 
 
 def _totals(values: Array, weights: Array) -> Array:
-    """Sums over each population's subgroups."""
+    """Sum the cells' `values` over each population's subgroups, giving (batch, population, arm)."""
     return population_means(values, weights > 0)
 
 

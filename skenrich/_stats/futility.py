@@ -16,23 +16,30 @@ _FLOOR = -39.0
 
 
 class BetaSpending(NamedTuple):
-    """The design that has this `power` when its futility bounds are obeyed."""
+    """A beta spending function, and the design that has this `power` if its futility bounds are obeyed."""
 
     shape: str | float
     power: float
-    drift: float  # the mean of the last z
-    inflation: float  # the largest size, over that of a trial with no look
+    drift: float  # the mean of the final z under the alternative
+    inflation: float  # the maximum sample size, over that of a trial with no interim analysis
 
 
 class Futility(NamedTuple):
-    """The least z at each look, without the end. `spending` is None if they were listed."""
+    """Futility bounds: the least z with which a trial goes on at each look, without the end.
+
+    `spending` is None if the user listed the bounds.
+    """
 
     bounds: tuple[float, ...]
     spending: BetaSpending | None = None
 
 
 def spend_beta(boundary: Boundary, shape: str | float, power: float) -> Futility:
-    """The bounds at the drift where they meet the efficacy boundary, which ignores them, at the end."""
+    """Return the futility bounds that spend the type II error, 1 − `power`, by this `shape`.
+
+    The drift is the one at which they meet the efficacy boundary at the end. That boundary ignores them,
+    so they are non-binding.
+    """
     beta = 1 - power
     increments = log_increments(shape, np.array(boundary.times), beta)
 
@@ -51,11 +58,12 @@ def spend_beta(boundary: Boundary, shape: str | float, power: float) -> Futility
 
 
 def _follow(boundary: Boundary, increments: Array, drift: float) -> tuple[Array, float]:
-    """The bound at each look and the end, and the chance of ending below one, at this drift.
+    """Return the futility bound at each look and the end, and the type II error, at this `drift`.
 
-    It follows the shortfall, drift √t − z. That has the null distribution, and exceeds a bound
-    when z is futile, so beta is spent on it just as alpha is on z. At too large a drift the two
-    boundaries meet early, and less than beta is spent.
+    `increments` is the log of the beta that each look spends. The recursion follows the shortfall, drift
+    √t − z. The shortfall has the null distribution, and exceeds a bound when z is futile, so beta is
+    spent on it just as alpha is on z. At too large a drift the two boundaries meet early, and less than
+    beta is spent.
     """
     times = boundary.times
     bounds = boundary.critical.copy()

@@ -1,4 +1,6 @@
-"""Where else the looks would have decided as they did: lines through what they saw.
+"""The selection region: the interim estimates at which the looks would have decided as they did.
+
+It is searched for along lines through the observed estimates. A problem is one estimate to be corrected.
 
 A view is one stage's estimate of a population, as one decision saw it. Given the plain estimate t,
 the views are normal around t, with a covariance that does not depend on the true effect. One number,
@@ -33,7 +35,10 @@ _HALVINGS = 12
 
 
 class Views(NamedTuple):
-    """In standard errors of t. A view that is not to move has zeros throughout."""
+    """Each problem's interim estimates, in standard errors of its plain estimate t.
+
+    A view that is not to move has zeros throughout.
+    """
 
     noise: Array  # (problem, view): as observed, less its mean given t
     covariance: Array  # (problem, view, view)
@@ -41,17 +46,23 @@ class Views(NamedTuple):
 
 
 class Lines(NamedTuple):
-    """The first two are by line, and the rest by problem."""
+    """Parallel lines through the space of views, along which the selection region is searched for.
+
+    `problem` and `offset` have a row for each line. The other fields have one for each problem.
+    """
 
     problem: Array
     offset: Array  # (line, view): from the observed views, to those on the line at the observed x
     direction: Array
     position: Array  # the observed x − t
-    spread: Array  # its SD
+    spread: Array  # the SD of x given t
 
 
 def lines_through(views: Views) -> Lines:
-    """Each problem has the observed line and, if its views leave room, others beside it."""
+    """Return each problem's line through the observed views, and parallel lines on a lattice.
+
+    A problem whose views are determined by x has only the observed line.
+    """
     noise, covariance, direction = views
     factor = _cholesky(covariance)
     loading = _whiten(factor, direction)
@@ -78,7 +89,7 @@ def lines_through(views: Views) -> Lines:
 def region_of(
     lines: Lines, decides_alike: Callable[[Array, Array], Array], most_at_once: int
 ) -> Region:
-    """The values of x at which each line has the observed decision.
+    """Return the intervals of x in which each line gives the observed decision.
 
     `decides_alike` takes the numbers of some problems, and how far to move the views of each. It is
     given no more than `most_at_once` of them in one call, which bounds its memory.
@@ -116,7 +127,10 @@ def region_of(
 
 
 def _cholesky(covariance: Array) -> Array:
-    """A lower triangular factor. A view that the earlier ones determine gets a column of zeros."""
+    """Return the lower Cholesky factor of each `covariance`, which may be singular.
+
+    A view that the earlier ones determine gets a column of zeros.
+    """
     factor = np.zeros(covariance.shape)
     for view in range(covariance.shape[1]):
         explained = np.einsum("pvs,ps->pv", factor[:, view:], factor[:, view])
@@ -127,7 +141,7 @@ def _cholesky(covariance: Array) -> Array:
 
 
 def _whiten(factor: Array, values: Array) -> Array:
-    """The independent parts that make up these values; zero for a column of zeros."""
+    """Solve `factor` @ parts = `values` for the independent parts; a column of zeros gets a part of zero."""
     parts = np.zeros(values.shape)
     for view in range(values.shape[1]):
         pivot = factor[:, view, view]

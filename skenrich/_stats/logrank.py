@@ -22,7 +22,7 @@ class Term(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """Minus the log hazard ratio, and its standard error. Both are NaN without any event to go by."""
+    """Minus the log hazard ratio, and its standard error. Both are NaN without an informative event."""
 
     effect: Array
     stderr: Array
@@ -31,16 +31,18 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True)
 class LogrankTest:
-    """All that it takes to test some populations against any null. Results are (batch, population).
+    """A weighted, stratified log-rank test of some populations, against any hazard ratio.
 
-    The score is U = Σ c (E − O) over the strata of every term, and its variance is Σ c² V.
+    The score is U = Σ c (E − O) over the strata of every term, and its variance is Σ c² V. c is a
+    stratum's weight, and E and O are the expected and observed events among its treated subjects. Results
+    are (batch, population).
     """
 
     terms: tuple[Term, ...]
 
     @classmethod
     def of(cls, stages: Sequence[RiskSets], weights: Array | None = None) -> "LogrankTest":
-        """Over these stages, with the same weights in each. By default all strata count alike."""
+        """Return the test over these stages, with the same `weights` in each; by default all are one."""
         shape = stages[0].n_events.shape
         if weights is None:
             weights = np.ones((1, 1, 1))
@@ -48,12 +50,12 @@ class LogrankTest:
         return cls(tuple(Term(sets, weights) for sets in stages))
 
     def take(self, rows: Array | slice) -> "LogrankTest":
-        """The given trials."""
+        """Return the test of the given trials."""
         return LogrankTest(tuple(Term(x.sets.take(rows), x.weights[rows]) for x in self.terms))
 
     @staticmethod
     def join(tests: Sequence["LogrankTest"]) -> "LogrankTest":
-        """Tests of one population each, of the same trials, side by side."""
+        """Join tests of one population each, in the same trials, into one test of them all."""
         terms = []
         for test, column in zip(tests, np.eye(len(tests)), strict=True):
             terms += [Term(sets, weights * column) for sets, weights in test.terms]
@@ -61,7 +63,7 @@ class LogrankTest:
 
     @property
     def n_events(self) -> Array:
-        """Those of each population."""
+        """The number of events in each population, as (batch, population)."""
         return reduce(np.add, (_total(x.sets.n_events, x.weights > 0) for x in self.terms))
 
     @property
@@ -69,18 +71,18 @@ class LogrankTest:
         return reduce(np.add, (_total(x.sets.observed, x.weights) for x in self.terms))
 
     def statistic(self, null: Array | float) -> Array:
-        """The z, which is positive if the treated have fewer events than the null expects."""
+        """Return z = U / √(Σ c² V), positive if the treated have fewer events than `null` implies."""
         expected, _, variance = self._moments(null)
         return np.asarray((expected - self._observed) / np.sqrt(_or_nan(variance)))
 
     def shares(self) -> Array:
-        """Each stratum's part in each estimate, by its information, as (batch, stratum, population)."""
+        """Return each stratum's share of each estimate's information, as (batch, stratum, population)."""
         parts = [x.weights * x.sets.moments(0.0).information[..., None] for x in self.terms]
         information = np.sum(parts, axis=0)
         return np.asarray(information / _or_nan(information.sum(axis=1, keepdims=True)))
 
     def covariance(self) -> Array:
-        """That of the populations' scores at no effect, as (batch, population, population)."""
+        """Return the covariance of the scores at no effect, as (batch, population, population)."""
         parts = (
             np.einsum("bs,bsp,bsq->bpq", sets.moments(0.0).variance, weights, weights)
             for sets, weights in self.terms
@@ -88,7 +90,10 @@ class LogrankTest:
         return np.asarray(reduce(np.add, parts))
 
     def solve(self, *, exactly: bool = True) -> Solution:
-        """The effect at which the score is zero; or else the first step towards it, which is quick."""
+        """Return the effect at which the score is zero, found by Newton's method, and its standard error.
+
+        Without `exactly`, only the first step is taken, which is quick.
+        """
         total = _or_nan(reduce(np.add, (_total(x.sets.total, x.weights) for x in self.terms)))
         share = self._observed / total
         is_finite = (share > 1e-12) & (share < 1 - 1e-12)
@@ -113,7 +118,7 @@ class LogrankTest:
         return Solution(np.where(np.isnan(stderr), np.nan, effect), stderr, is_finite)
 
     def _moments(self, effect: Array | float) -> Moments:
-        """Each population's, at its own effect."""
+        """Return the score's moments for each population, each at its own `effect`."""
         if not isinstance(effect, np.ndarray) or effect.size == 1:
             return self._summed(float(np.ravel(effect)[0]), slice(None))
         if effect.shape[1] == 1:
@@ -122,6 +127,7 @@ class LogrankTest:
         return Moments(*np.concatenate(columns, axis=2))
 
     def _summed(self, effect: Array | float, populations: slice) -> Moments:
+        """Return the weighted sums of the strata's moments for some `populations`, at a common `effect`."""
         parts: list[Any] = []
         for sets, weights in self.terms:
             expected, information, variance = sets.moments(effect)
@@ -133,7 +139,7 @@ class LogrankTest:
 
 
 def solve_each_stratum(stages: Sequence[RiskSets]) -> Solution:
-    """For one trial, each stratum's own effect over these stages, as (stratum, 1)."""
+    """Return each stratum's own effect in one trial, over these stages, as (stratum, 1)."""
     return LogrankTest.of([sets.apart() for sets in stages]).solve()
 
 

@@ -1,4 +1,4 @@
-"""The risks of greatest likelihood under a null hypothesis about a population's two arms.
+"""Restricted maximum likelihood: the likeliest risks under a null about a population's two arms.
 
 Given a Lagrange multiplier, each cell's risk is the root of a quadratic. So a whole batch needs
 only one search, for the multiplier at which the arms have the null effect.

@@ -16,12 +16,12 @@ class Ordered(NamedTuple):
     order: Array  # (place,): into the flattened batch
     ends: Array  # (stratum,): one past its last place
     events: Array  # (event,): the place of each
-    n_events: Array  # (stratum,)
+    n_events: Array  # (stratum,): the number of events in each
     first: Array  # (event,): the first place of those who share its time
 
     @classmethod
     def of(cls, time: Array, event: Array, stratum: Array, n_strata: int) -> "Ordered":
-        """From arrays of shape (batch, subject). Times that differ only by rounding are not ties."""
+        """Sort subjects from arrays of shape (batch, subject). Times that differ by rounding are not ties."""
         key = _key(time, stratum)
         order = (key.argsort(axis=1) + time.shape[1] * np.arange(len(time))[:, None]).ravel()
         ends = _ends(stratum, n_strata)
@@ -31,7 +31,10 @@ class Ordered(NamedTuple):
     def with_arms(
         cls, time: Array, event: Array, treated: Array, stratum: Array, n_strata: int
     ) -> tuple["Ordered", Array]:
-        """The same without the `order`, and whether each place is treated. It takes half the time."""
+        """Sort subjects as `of` does, and also return whether each place is treated.
+
+        The result has no `order`, which halves the time.
+        """
         # Floats that are not negative sort as their bits do. The last two carry the event and the arm.
         key = _key(time, stratum).view(np.int64)
         key &= ~3
@@ -57,58 +60,59 @@ class Ordered(NamedTuple):
 
     @property
     def stratum(self) -> Array:
-        """That of each event."""
+        """The stratum of each event."""
         return np.arange(len(self.ends)).repeat(self.n_events)
 
     def arrange(self, values: Array) -> Array:
-        """Values of shape (batch, subject), by place."""
+        """Return `values` of shape (batch, subject) in sorted order, as (place,)."""
         return values.ravel().take(self.order)
 
     @property
     def n_at_risk(self) -> Array:
-        """At each event, those of its stratum who were followed at least that long."""
+        """The size of each event's risk set: its stratum's subjects who were followed at least that long."""
         return np.asarray(self.ends.repeat(self.n_events) - self.first)
 
     @property
     def n_tied(self) -> Array:
-        """At each event, all the events at that time."""
+        """The number of events tied with each event, itself included; a single 1 if nothing is tied."""
         if self.first is self.events:
             return np.ones(1, int)
         return np.asarray(np.bincount(self.first)[self.first])
 
     def at_risk(self, values: Array) -> Array:
-        """Sums over the same subjects. The last axis goes from places to events."""
+        """Sum `values` over each event's risk set, from shape (..., place) to (..., event)."""
         tails = np.zeros((*values.shape[:-1], values.shape[-1] + 1), np.result_type(values, int))
         values[..., ::-1].cumsum(axis=-1, out=tails[..., -2::-1])
         beyond = tails.take(self.ends, axis=-1).repeat(self.n_events, axis=-1)
         return np.asarray(tails.take(self.first, axis=-1) - beyond)
 
     def accumulate(self, steps: Array) -> Array:
-        """For each place, the sum of the steps of the events at which it was at risk."""
+        """Sum `steps`, of shape (event,), over the events at which each place was at risk."""
         sizes = differences(self.ends)
         totals = np.append(0.0, np.bincount(self.first, steps, len(self.order)).cumsum())
         return np.asarray(totals[1:] - totals[self.ends - sizes].repeat(sizes))
 
     def by_stratum(self, values: Array) -> Array:
-        """The sum over each stratum's events."""
+        """Sum `values`, of shape (event,), within each stratum."""
         return np.bincount(self.stratum, values, len(self.ends))
 
 
 def differences(ends: Array) -> Array:
-    """The lengths of the runs that have these ends."""
+    """Return the lengths of the consecutive runs that have these `ends`."""
     lengths = ends.copy()
     lengths[1:] -= ends[:-1]
     return lengths
 
 
 def _key(time: Array, stratum: Array) -> Array:
-    """What orders by stratum and then by time, in one sort."""
+    """Return a key that orders by stratum and then by time, in one sort."""
     key: Array = stratum * (2.0 * float(time.max(initial=0)) + 1e-300)
     key += time
     return key
 
 
 def _ends(stratum: Array, n_strata: int) -> Array:
+    """Return one past the last place of each stratum, with strata numbered across the batch."""
     n_trials = len(stratum)
     numbers = (stratum + n_strata * np.arange(n_trials)[:, None]).ravel()
     return np.bincount(numbers, minlength=n_trials * n_strata).cumsum()

@@ -19,37 +19,43 @@ class Schedule(NamedTuple):
 
     @property
     def n_stages(self) -> int:
-        """One more than the looks."""
+        """The number of stages, which is one more than the number of looks."""
         return len(self.looks) + 1
 
     @property
     def times(self) -> tuple[float, ...]:
-        """The looks, then the end."""
+        """The planned share of subjects at each look, then 1 for the end."""
         return (*self.looks, 1.0)
 
     def sizes(self, n_subjects: int) -> tuple[int, ...]:
-        """Each stage's part of a whole trial."""
+        """Return each stage's size in a trial of `n_subjects`."""
         return tuple(np.diff([0, *(round(n_subjects * time) for time in self.times)]).tolist())
 
     def planned(self, n_stage1: int, stage: int) -> int:
-        """The size of a later stage that goes with this Stage 1: N⁽¹⁾ (1 − κ) / κ for one look."""
+        """Return the planned size of a later `stage`, counting from 1, in proportion to Stage 1's size.
+
+        With one look, Stage 2 has N⁽¹⁾ (1 − κ) / κ subjects.
+        """
         share = self.times[stage - 1] - self.times[stage - 2]
         return max(round(n_stage1 * share / self.looks[0]), 1)
 
     def remaining(self, n_stage1: int, stage: int) -> int:
-        """The same for this stage and all later ones."""
+        """Return the planned size of `stage` and all later stages together, given Stage 1's size."""
         return sum(self.following(n_stage1)[stage - 1 :])
 
     def following(self, n_stage1: int) -> tuple[int, ...]:
-        """Every stage's size, in a trial with this Stage 1."""
+        """Return every stage's planned size, given Stage 1's size."""
         return (n_stage1, *(self.planned(n_stage1, k) for k in range(2, self.n_stages + 1)))
 
 
 def overall_mixture(so_far: Array, rest: Array, share: float) -> Array:
-    """The mixture p = κ q + (1 − κ) p⁽²⁾, where a `share` κ of the trial has the mixture `so_far`."""
+    """Return the mixture over all stages, p = κ `so_far` + (1 − κ) `rest`, where κ is the `share` so far."""
     return share * so_far + (1 - share) * rest
 
 
 def divergence(density_ratio: Array, weights: Array | None = None) -> float:
-    """KL(P ‖ Q) from dP / dQ at points drawn from Q, or weighted by Q."""
+    """Return the Kullback-Leibler divergence KL(P ‖ Q), the mean of r log r under Q, where r = dP / dQ.
+
+    `density_ratio` is r at points that are drawn from Q, or that have Q's `weights`.
+    """
     return max(float(np.average(xlogy(density_ratio, density_ratio), weights=weights)), 0.0)

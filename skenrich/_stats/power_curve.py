@@ -1,4 +1,4 @@
-"""Where a simulated power curve reaches its target: the size, then its 95% limits.
+"""The sample size at which a simulated power curve reaches its target, with 95% limits.
 
 A pooled search fits probit(power) = z_α + (z_target − z_α)(N / N*)ᵇ to all its trials, with flat
 priors on log N* and on b between 0.2 and 1.3. Its rounds use fresh draws: sharing them between
@@ -20,7 +20,11 @@ _STEP = 0.002
 def probit_size(
     sizes: Array, powers: Array, n_trials: int, target: float
 ) -> tuple[int, ...] | None:
-    """From a probit line in √N through nearby sizes; None if its slope is lost in the noise."""
+    """Return the sample size for the `target` power, then its lower and upper 95% limits.
+
+    A line of probit(power) against √N is fitted to nearby `sizes`, each with `n_trials` simulated trials.
+    The limits are by the delta method. The result is None if the slope is under two standard errors.
+    """
     rates = (powers * n_trials + 0.5) / (n_trials + 1)
     probits = ndtri(rates)
     errors = np.sqrt(rates * (1 - rates) / n_trials * 2 * np.pi) * np.exp(probits**2 / 2)
@@ -45,7 +49,7 @@ class PooledCurve:
         self._evidence = np.zeros((len(_EXPONENTS), len(self._answers)))
 
     def add(self, size: int, rejected: Array) -> None:
-        """Take in which trials of one size rejected."""
+        """Update the posterior with simulated trials of one `size`, given whether each `rejected`."""
         growth = np.exp(_EXPONENTS * (np.log(size) - self._answers))
         power = ndtr(self._start + (ndtri(self._target) - self._start) * growth)
         # Failed or stopped trials can keep the power off the curve's extremes.
@@ -53,7 +57,7 @@ class PooledCurve:
         self._evidence += rejected.sum() * np.log(power) + (~rejected).sum() * np.log1p(-power)
 
     def size(self) -> tuple[int, ...]:
-        """The median, and the limits."""
+        """Return the posterior median of the sample size for the target power, then its 95% limits."""
         mass = np.exp(self._evidence - self._evidence.max()).sum(axis=0).cumsum()
         shares = np.array([0.5, 0.025, 0.975]) * mass[-1]
         return tuple(map(math.ceil, np.exp(np.interp(shares, mass, self._answers + _STEP / 2))))

@@ -29,14 +29,18 @@ _MAX_INDEX = 4.0
 
 
 class Prognosis(NamedTuple):
-    """The fit for each subject: exp(γ r) and exp(β), and what estimating γ adds to a variance."""
+    """A fitted Cox working model, with a value for each subject.
+
+    `risk` is the relative risk exp(γ r), and `ratio` is the treatment's hazard ratio exp(β). `inflation`
+    is the factor by which estimating γ multiplies the variance.
+    """
 
     risk: Array
     ratio: Array
     inflation: Array
 
     def take(self, rows: Array) -> "Prognosis":
-        """The given subjects."""
+        """Return the fit for the given subjects."""
         return Prognosis(self.risk[rows], self.ratio[rows], self.inflation[rows])
 
 
@@ -84,7 +88,10 @@ def fit_covariates(
 def prognostic_spread(
     time: Array, event: Array, treated: Array, matrix: Array, stratum: Array
 ) -> tuple[float, float]:
-    """Return the SD of that model's log risks within strata, and a p-value for no prognosis."""
+    """Return the SD of the covariates' log relative risks within strata, and a p-value for no prognosis.
+
+    The Cox model is that of `fit_covariates`, without the index.
+    """
     ordered = Ordered.of(time[None], event[None], stratum[None], stratum.max() + 1)
     chosen = _choose(ordered, matrix, stratum)
     fit, terms = _fit_terms(ordered, 1.0 * ordered.arrange(treated)[None], chosen)
@@ -94,7 +101,10 @@ def prognostic_spread(
 def score_correlation(
     time: Array, event: Array, stratum: Array, n_strata: int, prognosis: Prognosis
 ) -> Array:
-    """That of each stratum's log-rank scores with and without the prognosis, in one stage."""
+    """Return the correlation of the log-rank scores with and without the prognosis, by stratum.
+
+    The subjects are those of one stage. A stratum whose scores are all zero gets 1.
+    """
     ordered = Ordered.of(time[None], event[None], stratum[None], n_strata)
     numbers = ordered.arrange(stratum)
     plain = martingale_residuals(ordered, np.ones(len(time)))
@@ -107,6 +117,7 @@ def score_correlation(
 
 
 def _standardise(index: Array, stratum: Array) -> Array:
+    """Centre `index` within strata, scale it to an SD of one and clip it; zeros if it does not vary."""
     centred = index - np.bincount(stratum, index)[stratum] / np.bincount(stratum)[stratum]
     spread = np.sqrt(centred @ centred / len(centred))
     if not spread > 1e-9 * np.abs(index).max():

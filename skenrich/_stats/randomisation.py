@@ -22,12 +22,12 @@ _MAX_REMEMBERED = 10_000
 
 
 def stream(seed: int, *key: int) -> np.random.Generator:
-    """An independent stream for each key, unrelated to the user's own `default_rng(seed)`."""
+    """Return an independent generator for each `key`, unrelated to the user's `default_rng(seed)`."""
     return np.random.Generator(_bits(seed, key))
 
 
 def shuffle(rows: Array, seed: int, *key: int) -> Array:
-    """A permutation that no upgrade of NumPy will change."""
+    """Return `rows` in a seeded random order that no upgrade of NumPy will change."""
     permutation = _remembered if len(rows) <= _MAX_REMEMBERED else _permutation
     return np.asarray(rows[permutation(len(rows), seed, key)])
 
@@ -43,7 +43,7 @@ _remembered = lru_cache(maxsize=32)(_permutation)
 def draw_candidates(
     seed: int, position: int, acceptance: Array, propensity: Array, stage: int = 2
 ) -> tuple[Array, Array]:
-    """Whether each candidate from `position` on is accepted, and whether they would be treated."""
+    """Return whether each candidate from `position` on is accepted, and whether they would be treated."""
     uniforms = _uniforms(seed, (3, *_later(stage)), 2 * position, 2 * len(acceptance))
     return uniforms[::2] < acceptance, uniforms[1::2] < propensity
 
@@ -57,7 +57,7 @@ def block_arms(
     block_size: int,
     stage: int = 2,
 ) -> Array:
-    """The arms of a subgroup's subjects number `start` on, in permuted blocks.
+    """Return the arms of `size` subjects of a subgroup, from number `start` on, in permuted blocks.
 
     Where propensity × block size is not whole, it is rounded up or down at random, so that each
     subject's probability of treatment is exactly the propensity.
@@ -74,7 +74,7 @@ def block_arms(
 
 
 def _later(stage: int) -> tuple[int, ...]:
-    """Each stage has streams of its own. Stage 2 keeps the addresses of a trial with one look."""
+    """Return the stage's suffix to a stream's key. Stage 2 has none, as in a trial with one look."""
     return () if stage == 2 else (stage,)
 
 
@@ -83,6 +83,7 @@ def _bits(seed: int, key: tuple[int, ...]) -> np.random.PCG64:
 
 
 def _uniforms(seed: int, key: tuple[int, ...], skip: int, size: int) -> Array:
+    """Return `size` uniforms on [0, 1) from the stream of this `key`, after its first `skip`."""
     raw = _bits(seed, key).advance(skip).random_raw(size)
     raw >>= 11
     return np.asarray(raw.view(np.int64) * 2.0**-53)

@@ -23,7 +23,7 @@ _REMEMBERED = 3
 
 
 class Moments(NamedTuple):
-    """The events to expect among the treated, how fast they fall with the effect, and their variance."""
+    """The expected events among the treated, their rate of fall with the effect, and the score's variance."""
 
     expected: Array
     information: Array
@@ -39,12 +39,12 @@ class RiskSets:
     """
 
     n_events: Array
-    n_telling: Array  # those at which both arms were at risk
-    total: Array  # the sum of their weights
-    observed: Array  # the same, among the treated
-    odds: Array  # that the event is a treated subject's, at no effect
+    n_telling: Array  # the informative events: those at which both arms were at risk
+    total: Array  # the sum of the informative events' weights
+    observed: Array  # the part of `total` that is among the treated
+    odds: Array  # the odds that each event is a treated subject's, at no effect
     weight: Array | None = None
-    spread: Array | None = None  # multiplies its binomial variance
+    spread: Array | None = None  # multiplies each event's binomial variance
     memo: dict[float, Moments] = field(default_factory=dict, compare=False)
 
     @classmethod
@@ -58,7 +58,7 @@ class RiskSets:
         *,
         efron: bool = False,
     ) -> "RiskSets":
-        """From arrays of shape (batch, subject). Ties are Breslow's, or else Efron's."""
+        """Build the risk sets from arrays of shape (batch, subject). Ties are Breslow's, unless `efron`."""
         ordered, treated = Ordered.with_arms(time, event, treated, stratum, n_strata)
         at_risk = _count_arms(ordered, treated)
         if efron:  # tied events leave the risk set by equal parts
@@ -87,10 +87,11 @@ class RiskSets:
         weights: Array,
         prognosis: Prognosis,
     ) -> "RiskSets":
-        """One trial's subjects with positive `weights`, each at their own modelled risk.
+        """Build one trial's covariate-adjusted risk sets, with each subject at their modelled relative risk.
 
-        The model's variance is scaled by the squared martingale residuals over what it expects of
-        them. So the test holds if the model is wrong, and the arms share one variance.
+        Arrays are (subject,), and the `weights` must be positive. The model's variance is scaled by the
+        squared martingale residuals over what it expects of them. So the test holds if the model is
+        wrong, and the arms share one variance.
         """
         ordered = Ordered.of(time[None], event[None], stratum[None], n_strata)
         events = ordered.events
@@ -122,7 +123,7 @@ class RiskSets:
 
     @classmethod
     def empty(cls) -> "RiskSets":
-        """What stands for a weighted population that a stage does not test."""
+        """Return risk sets without events, to stand for a weighted population that a stage does not test."""
         none = np.zeros((1, 1), int)
         return cls(none, 1.0 * none, 1.0 * none, 1.0 * none, np.empty(0), np.empty(0), np.empty(0))
 
@@ -137,7 +138,7 @@ class RiskSets:
         weight: Array | None = None,
         spread: Array | None = None,
     ) -> "RiskSets":
-        """At each event, each arm has `counts` at risk, whose weights sum to `sizes`."""
+        """Build the risk sets, given each arm's `counts` at risk at each event and their weighted `sizes`."""
         n_events = ordered.n_events.reshape(-1, n_strata)
         is_telling = (counts[0] > 0) & (counts[1] > 0)
         is_observed = is_telling & (treated.take(ordered.events) > 0)
@@ -153,7 +154,7 @@ class RiskSets:
         )
 
     def moments(self, effect: Array | float) -> Moments:
-        """By trial and stratum, at an effect that broadcasts to that shape."""
+        """Return the score's moments as (batch, stratum), at an `effect` that broadcasts to that shape."""
         if not isinstance(effect, np.ndarray) and effect in self.memo:
             return self.memo[effect]
         ratio = np.empty(self.n_events.shape)
@@ -166,7 +167,10 @@ class RiskSets:
         return moments
 
     def _moments(self, odds: Array) -> Moments:
-        """Cox's: an event is a treated subject's with the chance odds / (1 + odds). It overwrites them."""
+        """Return the moments under Cox's model, overwriting `odds`.
+
+        Each event is a treated subject's with the chance odds / (1 + odds).
+        """
         against = odds + 1
         np.reciprocal(against, out=against)
         chance = np.multiply(odds, against, out=odds)
@@ -178,7 +182,10 @@ class RiskSets:
         return Moments(expected, information, _sums(binomial, self.n_events, self.spread))
 
     def cells(self, count: Array) -> Cells:
-        """The cells of log-rank scores whose Wald statistic is each stratum's log-rank z."""
+        """Return cells of log-rank scores whose Wald statistic is each stratum's log-rank z.
+
+        `count` is the number of subjects, as (batch, stratum, arm).
+        """
         expected, _, variance = self.moments(0.0)
         score = expected - self.observed
         sizes = np.maximum(count, 1)
@@ -187,7 +194,7 @@ class RiskSets:
         return Cells(count, by_arm(-score, score) / sizes, squares)
 
     def take(self, rows: Array | slice) -> "RiskSets":
-        """The given trials."""
+        """Return the risk sets of the given trials."""
         lengths = self.n_events.sum(axis=1)
         if isinstance(rows, slice) and len(lengths[rows]) == len(lengths):
             return self
@@ -201,15 +208,15 @@ class RiskSets:
         )
 
     def merged(self) -> "RiskSets":
-        """With each trial's strata as one."""
+        """Return the risk sets with each trial's strata summed as one. Each event keeps its own risk set."""
         return self._regrouped([values.sum(axis=1, keepdims=True) for values in self._by_stratum])
 
     def apart(self) -> "RiskSets":
-        """With each stratum as a trial of its own."""
+        """Return the risk sets with each stratum as a trial of its own."""
         return self._regrouped([values.reshape(-1, 1) for values in self._by_stratum])
 
     def leading(self, n_strata: int) -> "RiskSets":
-        """The first so many strata, where the rest have no events."""
+        """Return the risk sets of the first `n_strata` strata. The other strata must have no events."""
         return self._regrouped([values[:, :n_strata] for values in self._by_stratum])
 
     def _regrouped(self, arrays: list[Array]) -> "RiskSets":
@@ -222,19 +229,19 @@ class RiskSets:
 
 
 def _count_arms(ordered: Ordered, treated: Array) -> tuple[Array, Array]:
-    """At each event, those at risk under control and under treatment."""
+    """Return the numbers at risk at each event, under control and under treatment."""
     n_treated = ordered.at_risk(treated)
     return ordered.n_at_risk - n_treated, n_treated
 
 
 def _tie_factor(ordered: Ordered) -> Array:
-    """(n − d) / (n − 1), which makes a binomial variance the hypergeometric one."""
+    """Return (n − d) / (n − 1) for d tied events among n at risk, the hypergeometric variance's factor."""
     size = ordered.n_at_risk
     return np.asarray((size - ordered.n_tied) / np.maximum(size - 1, 1))
 
 
 def _sums(values: Array, lengths: Array, weight: Array | None = None) -> Array:
-    """The sum over each run of values with these lengths."""
+    """Sum `values`, times any `weight`, over consecutive runs of these `lengths`, in their shape."""
     if weight is not None:
         values = values * weight
     flat = lengths.ravel()

@@ -22,12 +22,15 @@ _ARRAYS = ("risks", "sizes", "weights", "estimates", "inflation")
 
 @dataclass(frozen=True)
 class ScoreTest:
-    """All that it takes to test some populations against any null. Risks are of the higher value."""
+    """A score test of a binary outcome in some populations, against any null.
+
+    A risk is the chance of the outcome's higher value.
+    """
 
     scale: str
-    span: float  # between the outcome's two values
+    span: float  # the distance between the outcome's two values
     risks: Array  # (batch, population, subgroup, arm), as observed
-    sizes: Array  # the same shape: the effective number of outcomes behind each
+    sizes: Array  # as `risks`: the effective number of outcomes behind each risk
     weights: Array  # (batch, population, subgroup)
     estimates: Array  # (batch, population, arm): the population's risks, after any adjustment
     inflation: Array  # (batch, population): the estimate's variance over the binomial one
@@ -46,7 +49,7 @@ class ScoreTest:
         slopes: Array,
         variance: Array,
     ) -> "ScoreTest":
-        """The counterpart of a Wald test, which has these `means`, `slopes` and `variance`.
+        """Return the score test that corresponds to a Wald test with these `means`, `slopes` and `variance`.
 
         The cells are unadjusted. Their means and sizes are (batch, subgroup, arm). Their noise is
         (batch, subgroup, population, arm), and counts only where a cell is constant. The weights are
@@ -74,27 +77,27 @@ class ScoreTest:
 
     @classmethod
     def blank(cls, comparison: Comparison, levels: tuple[float, float]) -> "ScoreTest":
-        """What stands for one population of one subgroup that has no test."""
+        """Return a placeholder for one population, of one subgroup, that has no test."""
         risks = np.full((1, 1, 1, 2), 0.5)
         span = levels[1] - levels[0]
         sizes = np.ones_like(risks)
         return cls(comparison.scale, span, risks, sizes, sizes[..., 0], risks[0], np.ones((1, 1)))
 
     def take(self, rows: Array | slice) -> "ScoreTest":
-        """The given trials."""
+        """Return the test of the given trials."""
         arrays: dict[str, Any] = {name: getattr(self, name)[rows] for name in _ARRAYS}
         return replace(self, **arrays)
 
     @staticmethod
     def join(tests: Sequence["ScoreTest"]) -> "ScoreTest":
-        """Several populations of the same trials, side by side."""
+        """Join the tests of several populations of the same trials, along the population axis."""
         arrays: dict[str, Any] = {}
         for name in _ARRAYS:
             arrays[name] = np.hstack([getattr(test, name) for test in tests])
         return replace(tests[0], **arrays)
 
     def statistic(self, null: Array | float) -> Array:
-        """The z of each population, which is positive if its effect is above the null."""
+        """Return the z, as (batch, population), which is positive for an effect above `null`."""
         null = null + np.zeros(self.inflation.shape)
         comparison = Comparison(self.scale)
         if not comparison.is_ratio:

@@ -1,4 +1,4 @@
-"""The size of a one-sided test to first order in skewness, by Edgeworth's expansion.
+"""The type I error of a one-sided test to first order in skewness, by Edgeworth's expansion.
 
 An estimate Z with skewness γ is studentised to about Z + b Z². That has the mean b and the skewness
 γ + 6 b, and both add up over the stages of an inverse-normal combination.
@@ -41,7 +41,11 @@ def predicted_size(
     direction: int,
     alpha: float,
 ) -> float:
-    """The chance that a test at the level `alpha` rejects, on the side of this `direction`."""
+    """Return the approximate type I error of a test at the level `alpha`, on the side of `direction`.
+
+    It is α + direction φ(c) (m + g (c² − 1) / 6), where c is the critical value, and m and g are the mean
+    and the skewness of the combined statistic.
+    """
     total = sum(stage.fraction for stage in stages)
     mean = 0.0
     skewness = 0.0
@@ -56,7 +60,7 @@ def predicted_size(
 
 
 def _shape(stage: StageWeights, moments: Moments, comparison: Comparison) -> tuple[float, float]:
-    """γ and b for one stage."""
+    """Return the skewness γ of one stage's estimate, and the b of its studentised form Z + b Z²."""
     shares = stage.weights / stage.weights.sum()
     chances = arm_probabilities(stage.propensity)
     slopes = ARM_SIGN * comparison.slopes(moments.mean)

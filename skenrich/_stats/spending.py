@@ -15,12 +15,19 @@ class ListedSpending:
     shares: tuple[float, ...]
 
 
-# A name, Hwang, Shih and DeCani's γ, a list, or None to keep everything for the end.
+# A function's name, Hwang, Shih and DeCani's γ, a list, or None to keep everything for the end.
 Spending = str | float | ListedSpending | None
 
 
 def log_cumulative(spending: Spending, times: Array, total: float) -> Array:
-    """The log of the part of `total` that is spent by each of these times."""
+    """Return the log of the part of the error rate `total` that is spent by each of these `times`.
+
+    For a total α at the time t, the functions are:
+
+    - Lan and DeMets's O'Brien-Fleming type, 2 Φ(Φ⁻¹(α / 2) / √t);
+    - their Pocock type, α log(1 + (e − 1) t);
+    - Hwang, Shih and DeCani's, α (1 − exp(−γ t)) / (1 − exp(−γ)).
+    """
     if spending == "obrien-fleming":
         return np.asarray(np.log(2) + log_ndtr(ndtri(total / 2) / np.sqrt(times)))
     if spending is None:
@@ -37,7 +44,7 @@ def log_cumulative(spending: Spending, times: Array, total: float) -> Array:
 
 
 def log_increments(spending: str | float | ListedSpending, times: Array, total: float) -> Array:
-    """The log of what each look spends itself; -inf where a list gives it nothing."""
+    """Return the log of the error rate that each look itself spends; -inf where a list gives it none."""
     if isinstance(spending, ListedSpending):
         return _log_part(total, np.diff(spending.shares, prepend=0))
     spent = log_cumulative(spending, times, total)

@@ -31,9 +31,9 @@ _FEW_POPULATIONS = 5
 
 
 class Adjustment(NamedTuple):
-    """The cells as they were before an adjustment for covariates, and what that added.
+    """The cells before covariate adjustment, and the covariance that the adjustment added.
 
-    `shared` is its part in the covariance of each subgroup's two arm means.
+    `shared` is the adjustment's part in the covariance of each subgroup's two arm means.
     """
 
     unadjusted: Cells
@@ -134,7 +134,7 @@ def stratified_evidence(
 def _estimate(
     cells: Cells, weights: Array, comparison: Comparison, reference: Cells, prior_weight: float
 ) -> tuple[_Estimates, Array]:
-    """The cells' estimates, and the population means that a Wald test compares."""
+    """Return the cells' estimates, and the population means that a Wald test compares."""
     variances = cells.variance()
     if not variances.all():
         variances = np.where(variances > 0, variances, reference.variance())
@@ -151,7 +151,10 @@ def _estimate(
 
 
 def _products(left: Array, right: Array) -> Array:
-    """For each pair of populations, the sum over subgroups and arms."""
+    """Sum `left` × `right` over subgroups and arms, for each pair of populations.
+
+    Both are (batch, subgroup, population, arm), and the result is (batch, population, population).
+    """
     size = left.shape[2]
     if size <= _FEW_POPULATIONS:
         return _sum_of_cells(left[:, :, :, None] * right[:, :, None])
@@ -160,11 +163,11 @@ def _products(left: Array, right: Array) -> Array:
 
 
 def _sum_of_arms(values: Array) -> Array:
-    """Over the last axis. NumPy's own sum is several times slower over one so short."""
+    """Sum over the arm axis. NumPy's own sum is several times slower over an axis so short."""
     return np.asarray(values[..., 0] + values[..., 1])
 
 
 def _sum_of_cells(values: Array) -> Array:
-    """From (batch, subgroup, ..., arm) to (batch, ...)."""
+    """Sum over subgroups and arms, from (batch, subgroup, ..., arm) to (batch, ...)."""
     by_subgroup = _sum_of_arms(values).swapaxes(0, 1)
     return np.asarray(reduce(np.add, by_subgroup))

@@ -1,4 +1,7 @@
-"""Weighting for missing outcomes, within one cell. Weights average one, and are zero where missing."""
+"""Inverse probability weighting for missing outcomes, within one cell.
+
+Weights average one, and are zero where the outcome is missing.
+"""
 
 import numpy as np
 
@@ -8,10 +11,12 @@ from skenrich._typing import Array
 def filled_in(
     outcome: Array, predicted: Array, weights: Array, levels: tuple[float, float] | None
 ) -> Array:
-    """An outcome for everyone, whose mean is mean(μ̂) + Σ w (Y − μ̂) / Σ w.
+    """Return a pseudo-outcome for every subject, whose mean is the AIPW estimate of the cell's mean.
 
-    The usual standard error of their mean is that of this estimate, so every later step can take
-    them for outcomes. With equal weights and a constant μ̂, it is that of the observed outcomes.
+    That estimate is mean(μ̂) + Σ w (Y − μ̂) / Σ w, where μ̂ is `predicted`. The usual standard error of
+    the pseudo-outcomes' mean is that of this estimate, so every later step can take them for outcomes.
+    With equal weights and a constant μ̂, it is that of the observed outcomes. Arrays are (subject,), and
+    `levels` are those of a binary outcome.
     """
     seen = weights > 0
     size = len(outcome)
@@ -37,7 +42,7 @@ def filled_in(
 
 
 def leftover_imbalance(matrix: Array, weights: Array) -> tuple[Array, float]:
-    """How many SDs each column's weighted mean is from its plain one, and the standard error of that."""
+    """Return each column's weighted mean less its plain mean, in SDs, and the gaps' standard error."""
     surplus = (weights - 1) / len(weights)
     spread = np.where(np.ptp(matrix, axis=0) > 0, matrix.std(axis=0), np.inf)
     gaps = surplus @ (matrix - matrix.mean(axis=0)) / spread
