@@ -1,4 +1,4 @@
-"""A posterior mean over many simple models, each weighted by its Bayes factor.
+"""Bayesian model averaging: a posterior mean over many simple models, weighted by their Bayes factors.
 
 Every model but the ridge has one term, standardised, whose coefficient has a normal prior. So its
 Bayes factor and its estimate follow from its correlation with the target, with no iteration.
@@ -48,14 +48,21 @@ class Average(NamedTuple):
 def fit_average(
     X: Array, y: Array, groups: Sequence[Array], prior_scale: float = 0.1
 ) -> list[Expansion]:
-    """One fit for each group. `prior_scale` is the signal's prior SD, as a share of the target's."""
+    """Return the model average for each group of rows.
+
+    `prior_scale` is the signal's prior SD, as a share of the target's SD.
+    """
     return [average.form for average in averages(X, y, groups, prior_scale)]
 
 
 def averages(
     X: Array, y: Array, groups: Sequence[Array], prior_scale: float = 0.1
 ) -> list[Average]:
-    """The same, with their evidence."""
+    """Return the model average for each group of rows, with its log Bayes factor against a constant.
+
+    `X` is (row, column), and `y` is (row,) or (group, row). After decisive evidence, the residuals are
+    fitted again and the fits are added. `prior_scale` is as in `fit_average`.
+    """
     fits: list[Average] = []
     for batch in batches(X, y, groups):
         models = _Models(winsorised(batch, _LINE_LIMIT), prior_scale)
@@ -89,7 +96,7 @@ class _Models:
         self.priors = (prior_scale * _WIDTHS[:, None, None]) ** 2
         n_columns = batch.X.shape[1]
         evidence = np.zeros(batch.X.shape[:2])
-        if n_columns > _MAX_EXPANDED_COLUMNS:  # by the trend, or by a bend
+        if n_columns > _MAX_EXPANDED_COLUMNS:  # rank them by linear and quadratic trends
             shapes = batch.X, clip_factors(batch.X) ** 2
             evidence = sum(((x @ batch.y[..., None])[..., 0] ** 2 for x in shapes), evidence)
         expanded = strongest(evidence, _MAX_EXPANDED_COLUMNS)
@@ -120,6 +127,7 @@ class _Models:
         self.prior = np.repeat(priors, counts) * (self.precision > 0)
 
     def _correlate_corners(self, values: Array) -> Array:
+        """Return the mean of `values` times each product of two steps, as (group, pair)."""
         total: Any = 0
         for rows, features in self.terms.blocks():
             steps = features.take(self.terms.n_lines + self.cornered, axis=1)
@@ -127,7 +135,12 @@ class _Models:
         return np.asarray(total / self.batch.sizes[:, None])
 
     def _indicators(self, moments: Array, whole: float) -> Array:
-        """The same moment for each band, and for each of the four corners of two steps."""
+        """Return the mean of some values times each band's indicator, then each corner's.
+
+        A band lies between two cuts of one column, and two steps form four corners. `moments` has the
+        mean of those values times each term, as (group, term), and `whole` is the mean of the values
+        themselves.
+        """
         terms = self.terms
         n_terms = self.terms.mean.shape[1]
         steps = moments[:, terms.n_lines : terms.n_singles]
@@ -139,7 +152,7 @@ class _Models:
         return np.concatenate([bands, *corners], axis=1)
 
     def _collect(self, slopes: Array) -> Array:
-        """Coefficients of the terms, from those of the models: `_indicators`, transposed."""
+        """Convert the models' `slopes` to coefficients of the terms, by the transpose of `_indicators`."""
         terms = self.terms
         n_terms = self.terms.mean.shape[1]
         size = len(slopes)
@@ -159,7 +172,10 @@ class _Models:
         return coefficients
 
     def average(self, y: Array) -> tuple[Array, Array]:
-        """The posterior mean of each term's coefficient, and the log of the total evidence."""
+        """Return each term's posterior mean coefficient, and the log Bayes factor against a constant.
+
+        `y` is centred, of shape (group, row). The results are (group, term) and (group,).
+        """
         sizes = self.batch.sizes[:, None]
         spectrum = self.spectrum
         noise = np.maximum((y * y).sum(axis=1, keepdims=True) / sizes, 1e-300)
@@ -190,7 +206,7 @@ class _Models:
         return coefficients / total, (top + np.log(total))[:, 0]
 
     def forms(self, coefficients: Any) -> list[Expansion]:
-        """The fit of each group."""
+        """Return each group's fitted function, from `coefficients` of shape (group, term)."""
         n_terms = self.terms.mean.shape[1]
         size = len(self.cornered)
         intercepts = (self.batch.centres - (coefficients * self.mean).sum(axis=1)).tolist()
@@ -205,7 +221,10 @@ class _Models:
 
 
 def _log_factor(log_shrinkage: Array, explained: Array, sizes: Array) -> Array:
-    """The log Bayes factor against a constant, with the noise variance integrated out."""
+    """Return a model's log Bayes factor against a constant, with the noise variance integrated out.
+
+    For n rows it is ½ (`log_shrinkage` − (n − 1) log(1 − R²)), where R² is the `explained` share.
+    """
     return np.asarray(
         0.5 * (log_shrinkage - (sizes - 1) * np.log(np.maximum(1 - explained, 1e-12)))
     )
@@ -213,7 +232,7 @@ def _log_factor(log_shrinkage: Array, explained: Array, sizes: Array) -> Array:
 
 @cache
 def _corner_steps(n_columns: int) -> tuple[Array, Any]:
-    """The steps that form corners, and each pair of them that is in two different columns."""
+    """Return the steps that form corners, and each pair of them that is in two different columns."""
     column = np.arange(n_columns).repeat(len(_CORNER_CUTS))
     steps = column * len(_QUANTILES) + np.tile(_CORNER_CUTS, n_columns)
     return steps, np.nonzero(column[:, None] < column)

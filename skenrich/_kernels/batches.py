@@ -24,7 +24,7 @@ class Batch(NamedTuple):
     centres: Array
 
     def columns(self, chosen: Array, rows: slice) -> Array:
-        """Some rows of each group's `chosen` columns, which are in their own order. It may be a view."""
+        """Return some `rows` of each group's `chosen` columns, which must be sorted. It may be a view."""
         if chosen.shape[1] == self.X.shape[1]:
             return self.X[..., rows]
         return self.X[np.arange(len(chosen))[:, None], chosen, rows]
@@ -33,9 +33,10 @@ class Batch(NamedTuple):
 def batches(
     X: Array, y: Array, groups: Sequence[Array], *, any_order: bool = False
 ) -> Iterator[Batch]:
-    """All the groups, in order. `y` is one target for all of them, or has a row for each.
+    """Yield the groups of rows in order, standardised and stacked into batches.
 
-    Summing in `any_order` is quicker for few columns, but moves the last bit. A design's models
+    `X` is (row, column). `y` is one target for all the groups, or has a row for each. Summing in
+    `any_order` is quicker for few columns, but changes the rounding of the last bit. A design's models
     must keep that bit, which can decide who is enrolled.
     """
     start = 0
@@ -45,7 +46,7 @@ def batches(
 
 
 def _ends(sizes: list[int], width: int) -> list[int]:
-    """Where each batch ends."""
+    """Return the index at which each batch ends, for groups of these `sizes` with `width` columns."""
     ends = []
     start = longest = total = 0
     for place, size in enumerate(sizes):
@@ -63,6 +64,7 @@ def _ends(sizes: list[int], width: int) -> list[int]:
 
 
 def _stack(X: Array, y: Array, groups: Sequence[Array], any_order: bool) -> Batch:
+    """Return one batch of the groups, each standardised by its own rows and padded to the longest."""
     lengths = [len(rows) for rows in groups]
     index = np.empty((len(groups), max(lengths)), np.intp)
     present = np.zeros(index.shape)
@@ -98,12 +100,12 @@ def _stack(X: Array, y: Array, groups: Sequence[Array], any_order: bool) -> Batc
 
 
 def _by_column(block: Array) -> Array:
-    """From (row, group, column) to (group, column, row), in memory too."""
+    """Transpose (row, group, column) to a contiguous array of shape (group, column, row)."""
     return np.ascontiguousarray(block.transpose(1, 2, 0))
 
 
 def winsorised(batch: Batch, limit: float) -> Batch:
-    """The same groups, with each column cut off at `limit` SDs and standardised again."""
+    """Return the batch with each column clipped at `limit` SDs and standardised again."""
     X = batch.X.clip(-limit, limit)
     counts = batch.sizes[:, None]
     shift = X.sum(axis=2) / counts

@@ -23,7 +23,10 @@ _LARGEST_SIGNAL = 0.15
 
 
 class Mixed(NamedTuple):
-    """The effect is the `form`, plus `slope` times any earlier model's prediction."""
+    """A mixed fit: the effect is the `form`, plus `slope` times any earlier model's prediction.
+
+    `trust` is the posterior probability that the earlier evidence applies.
+    """
 
     form: Expansion
     trust: float
@@ -40,7 +43,7 @@ class EarlierRows(NamedTuple):
 
     @classmethod
     def of(cls, columns: Array, X: Array, scores: Array) -> "EarlierRows":
-        """With its own fit."""
+        """Standardise an earlier trial's `scores`, and fit the model average to them alone."""
         standardised = (scores - scores.mean()) / scores.std()
         (alone,) = averages(X, standardised, [np.arange(len(X))])
         return cls(columns, X, standardised, alone)
@@ -49,7 +52,11 @@ class EarlierRows(NamedTuple):
 def with_earlier_rows(
     X: Array, y: Array, groups: Sequence[Array], earlier: EarlierRows, trust: float
 ) -> list[Mixed]:
-    """Both trials' scores are fitted together, each around its own mean and in its own SDs."""
+    """Return each group's fit, mixing the new trial's own model average with that of both trials.
+
+    Both trials' scores are fitted together, each around its own mean and in its own SDs. `trust` is the
+    prior probability that the earlier trial applies.
+    """
     targets = np.broadcast_to(y, (len(groups), len(X)))
     both = np.empty((len(groups), len(X) + len(earlier.X)))
     both[:, len(X) :] = earlier.scores
@@ -82,7 +89,11 @@ def with_earlier_rows(
 def with_earlier_model(
     X: Array, y: Array, groups: Sequence[Array], predicted: Array, trust: float
 ) -> list[Mixed]:
-    """What the model `predicted` for each row is taken off, and the rest is fitted."""
+    """Return each group's fit, mixing the plain model average with one that starts from an earlier model.
+
+    The latter subtracts a multiple of what the model `predicted` for each row, and fits the rest. `trust`
+    is the prior probability that the earlier model applies.
+    """
     targets = np.broadcast_to(y, (len(groups), len(X)))
     slopes = []
     factors = []
@@ -103,7 +114,7 @@ def with_earlier_model(
 
 
 def _weigh_model(scores: Array, predicted: Array) -> tuple[float, float]:
-    """The posterior mean of the model's slope, and the log of its Bayes factor against a constant."""
+    """Return the posterior mean of an earlier model's slope, and its log Bayes factor against a constant."""
     scores = scores - scores.mean()
     predicted = predicted - predicted.mean()
     if not (scores.std() > 0 and predicted.std() > 0):

@@ -21,13 +21,13 @@ NO_TERMS = np.empty(0, dtype=int)
 
 @dataclass(frozen=True, eq=False)
 class Scale:
-    """Standardises some columns within their training range, so an outlier cannot extrapolate."""
+    """A standardisation of some columns, clipped to their training range so that no fit extrapolates."""
 
     columns: Array
     moments: Array  # four rows: each column's lowest value, highest value, mean and SD
 
     def __call__(self, X: Array) -> Array:
-        """A row for each of the columns."""
+        """Return the standardised columns of `X`, transposed to (column, row)."""
         low, high, mean, sd = self.moments[..., None]
         scaled: Array = X.T[self.columns]
         np.maximum(scaled, low, out=scaled)
@@ -44,7 +44,7 @@ class Constant:
     intercept_: float
 
     def predict(self, X: Array) -> Array:
-        """One value for each row."""
+        """Return the constant for each row of `X`."""
         return np.full(len(X), self.intercept_)
 
 
@@ -57,7 +57,7 @@ class Linear:
     intercept_: float
 
     def predict(self, X: Array) -> Array:
-        """One value for each row."""
+        """Return the linear prediction for each row of `X`, clipping each column to its training range."""
         low, high, mean, sd = self.moments
         centred = np.maximum(X, low)
         np.minimum(centred, high, out=centred)
@@ -86,7 +86,7 @@ class Expansion:
     intercept_: float
 
     def predict(self, X: Array) -> Array:
-        """One value for each row."""
+        """Return the prediction for each row of `X`, working in blocks of rows."""
         X = np.asarray(X, float)
         size = max(_BLOCK_CELLS // (len(self.coef_) + 1), 64)
         if len(X) <= size:
@@ -110,6 +110,7 @@ class Expansion:
 
 
 def _quadratic(weights: Array, features: Array) -> Array:
+    """Return the quadratic form fᵀ W f for each column f of `features`, where W is `weights`."""
     return np.asarray(np.einsum("ij,ij->j", weights @ features, features))
 
 
@@ -122,12 +123,12 @@ class Squared:
     factor: float
 
     def predict(self, X: Array) -> Array:
-        """One value for each row."""
+        """Return the predicted variance for each row of `X`."""
         return np.asarray(self.factor * np.maximum(self.size.predict(X), self.floor) ** 2)
 
 
 def clip_factors(scaled: Array) -> Array:
-    """Standardised columns, as they enter a product."""
+    """Clip standardised columns at `PRODUCT_LIMIT` SDs, as they enter a product."""
     return np.asarray(scaled.clip(-PRODUCT_LIMIT, PRODUCT_LIMIT))
 
 
@@ -136,12 +137,12 @@ Kernel: TypeAlias = Callable[[Array, Array, Sequence[Array]], Sequence[Form]]
 
 
 def fit_mean(X: Array, y: Array, groups: Sequence[Array]) -> list[Constant]:
-    """The kernel that ignores the covariates."""
+    """Return the mean of `y` in each group of rows, ignoring the covariates."""
     return [Constant(float(y[rows].mean())) for rows in groups]
 
 
 def blend(forms: Sequence[Expansion], weights: Sequence[float], constant: float) -> Expansion:
-    """The weighted sum of some expansions, plus a constant, as one. Each keeps its own scale."""
+    """Return Σ weight × form + `constant` as one expansion, in which each form keeps its own scale."""
     pairs = list(zip(forms, weights, strict=True))
     first_columns = np.cumsum([0, *(len(form.scale.columns) for form in forms)])
     first_steps = np.cumsum([0, *(len(form.steps) for form in forms)])
@@ -177,7 +178,7 @@ def blend(forms: Sequence[Expansion], weights: Sequence[float], constant: float)
 
 
 def pruned(moments: Array, lines: Array, steps: Array, clipped: Array, **fields: Any) -> Expansion:
-    """An expansion whose scale holds only the columns that it uses."""
+    """Return an expansion whose scale holds only the columns that it uses."""
     used = np.zeros(moments.shape[1], bool)
     used[lines] = used[steps] = used[clipped] = True
     columns = used.nonzero()[0]

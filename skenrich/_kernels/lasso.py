@@ -27,7 +27,10 @@ _MAX_ROUNDS = 200
 def fit_lasso(
     X: Array, y: Array, groups: Sequence[Array], threshold: float = 1.5
 ) -> list[Constant | Expansion]:
-    """One fit for each group of rows."""
+    """Return a lasso fit for each group of rows, or a constant where no term enters.
+
+    `X` is (row, column) and `y` is (row,). The penalty on a standardised line is `threshold` SD(y) / √n.
+    """
     fits: list[Constant | Expansion] = []
     for batch in batches(X, y, groups):
         expanded = strongest(np.abs(batch.X @ batch.y[..., None])[..., 0], _MAX_EXPANDED_COLUMNS)
@@ -46,7 +49,11 @@ def fit_lasso(
 
 
 def fit_spread(X: Array, squares: Array, groups: Sequence[Array]) -> list[Constant | Squared]:
-    """Learn squared residuals through their roots, whose lighter tails mislead a fit less."""
+    """Return a model of the conditional variance for each group of rows, from squared residuals.
+
+    The lasso is fitted to their roots, whose lighter tails mislead it less. Its square is then scaled to
+    the mean of the `squares`.
+    """
     sizes = np.sqrt(squares)
     fits = list[Constant | Squared]()
     for rows, size in zip(groups, fit_lasso(X, sizes, groups, threshold=2.5), strict=True):
@@ -61,7 +68,10 @@ def fit_spread(X: Array, squares: Array, groups: Sequence[Array]) -> list[Consta
 
 
 def _solve(terms: TermSet, strength: Array) -> Array:
-    """Solve exactly over a working set, and widen it until no other term wants to enter."""
+    """Return the lasso coefficients, as (group, term), for a penalty of `strength` times the target's SD.
+
+    The problem is solved exactly over a working set, which is widened until no other term would enter.
+    """
     batch = terms.batch
     spread = np.sqrt(terms.variance())
     weights = (spread > 1e-6) / np.maximum(spread, 1e-6)

@@ -14,7 +14,10 @@ _PENALTIES = np.logspace(-1, 4, 11)
 def fit_ridge(
     X: Array, y: Array, groups: Sequence[Array], most: float = np.inf, *, any_order: bool = False
 ) -> list[Linear]:
-    """One fit for each group of rows, with a penalty of at `most` this. See `batches` for the order."""
+    """Return a ridge fit for each group of rows, with a penalty no greater than `most`.
+
+    `X` is (row, column) and `y` is (row,). See `batches` for `any_order`.
+    """
     penalties = np.minimum(_PENALTIES, most)
     return [
         Linear(*parts)
@@ -26,7 +29,10 @@ def fit_ridge(
 
 
 class Spectrum:
-    """One eigendecomposition, of a batch's shorter side, which serves every ridge penalty."""
+    """The eigendecomposition of each group's Gram matrix, which serves every ridge penalty.
+
+    `X` is (group, column, row). The smaller of its two Gram matrices is used.
+    """
 
     def __init__(self, X: Array) -> None:
         self._X = X
@@ -38,7 +44,7 @@ class Spectrum:
         self.components = rotated * np.sqrt(self.values)[..., None] if self._wide else rotated @ X
 
     def coefficients(self, y: Array, shrink: Array) -> Array:
-        """The slopes, given 1 / (value + penalty) for each component."""
+        """Return the ridge slopes, as (group, column), given `shrink` = 1 / (eigenvalue + penalty)."""
         vectors = self._vectors
         y = y[..., None]
         shrink = shrink[..., None]
@@ -48,6 +54,7 @@ class Spectrum:
 
 
 def _solve(batch: Batch, penalties: Array) -> Array:
+    """Return each group's ridge slopes, at the penalty with the least leave-one-out squared error."""
     spectrum = Spectrum(batch.X)
     y = batch.y[..., None]
     components = spectrum.components

@@ -15,16 +15,17 @@ _MAX_CUT_ROWS = 10_000
 
 
 def strongest(evidence: Array, count: int) -> Array:
-    """The columns with the most evidence in each group, in their own order."""
+    """Return the `count` columns with the most `evidence` in each group, sorted by position."""
     if evidence.shape[1] <= count:
         return np.arange(evidence.shape[1])[None].repeat(len(evidence), axis=0)
     return np.sort(np.argsort(-evidence, kind="stable")[:, :count])
 
 
 def quantile_cuts(batch: Batch, columns: Array, quantiles: Array) -> tuple[Array, Array]:
-    """Cuts half-way from each quantile to the next value, infinite where there is none.
+    """Return cuts at the `quantiles` of some columns, and whether each has fewer than three values.
 
-    Also, which of the columns have fewer than three values.
+    A cut is half-way from the quantile to the next greater value, and is infinite where there is none.
+    `columns` is (group, column), and the cuts are (group, column, quantile).
     """
     step = 1 + batch.X.shape[2] // _MAX_CUT_ROWS
     rows = slice(None, None, step)
@@ -47,13 +48,13 @@ def quantile_cuts(batch: Batch, columns: Array, quantiles: Array) -> tuple[Array
 
 @cache
 def pairs_of(size: int) -> tuple[Array, ...]:
-    """The two members of every pair."""
+    """Return the indices (i, j) of every pair with i < j < `size`, as two arrays."""
     return np.triu_indices(size, 1)
 
 
 @cache
 def _factors_of(n_singles: int, n_expanded: int) -> Array:
-    """The two features whose product is each term. A line or a step is paired with `present`."""
+    """Return the two features whose product is each term. A line or a step is paired with `present`."""
     singles = [np.arange(n_singles), np.full(n_singles, -1)]
     return np.concatenate([singles, n_singles + np.array(pairs_of(n_expanded))], axis=1)
 
@@ -86,11 +87,14 @@ class TermSet:
         return features
 
     def blocks(self) -> Iterable[tuple[slice, Array]]:
-        """The lines, steps, factors and `present`, by blocks of rows so that memory stays bounded."""
+        """Return each block of rows with its features, as (group, feature, row). Blocks bound the memory.
+
+        The features are the lines, the steps, the clipped factors of products, and `present`.
+        """
         return zip(self._spans, self._kept or map(self._features, self._spans), strict=True)
 
     def correlate(self, values: Array, groups: Array | slice = slice(None)) -> Array:
-        """The mean of each term times `values`, of shape (any, group, row)."""
+        """Return the mean of each term times `values`, from shape (any, group, row) to (any, group, term)."""
         total: Any = 0
         for rows, features in self.blocks():
             own = features[groups]
@@ -102,7 +106,7 @@ class TermSet:
         return np.asarray(total / self.batch.sizes[groups, None])
 
     def variance(self) -> Array:
-        """The variance of each term."""
+        """Return the variance of each term, as (group, term)."""
         squares = self.mean.copy()  # a step is its own square
         squares[:, : self.n_lines] = self.batch.moments[:, 1] > self.batch.moments[:, 0]
         factors = (features[:, self.n_singles : -1] ** 2 for _, features in self.blocks())
@@ -111,7 +115,7 @@ class TermSet:
         return np.asarray(np.maximum(squares - self.mean**2, 0))
 
     def bases(self, groups: Array, chosen: Array) -> Iterable[Array]:
-        """The chosen terms of some groups, in blocks of rows."""
+        """Return the values of the `chosen` terms of some groups, in blocks of shape (group, term, row)."""
         first, second = _factors_of(self.n_singles, self.expanded.shape[1])[:, chosen]
         return (features[groups, first] * features[groups, second] for _, features in self.blocks())
 
@@ -123,7 +127,10 @@ class TermSet:
         cornered: Array = NO_TERMS,
         corners: Array = NO_TERMS,
     ) -> Expansion:
-        """One group's fit, with only the terms that count. `corners` pairs the `cornered` steps."""
+        """Return one group's fitted function, leaving out the terms that it does not use.
+
+        `corners` has the coefficients of the products of the `cornered` steps.
+        """
         expanded = self.expanded[group]
         cuts = self.cuts[group].ravel()
         start = self.n_lines
