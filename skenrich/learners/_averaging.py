@@ -1,4 +1,4 @@
-"""A regressor for faint signals."""
+"""Bayesian model averaging as a scikit-learn regressor, for faint signals."""
 
 import warnings
 from functools import partial

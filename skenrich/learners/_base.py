@@ -26,7 +26,7 @@ _ROUTED = {"treatment": True, "stage": True, "propensity": True}
 
 
 class TrialReader(TableReader):
-    """An estimator whose `y` carries the arm."""
+    """An estimator whose `y` holds each subject's arm as well as their outcome."""
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = _ROUTED
 
@@ -39,7 +39,7 @@ class TrialReader(TableReader):
 
 
 class TrialEstimator(TableEstimator, TrialReader):
-    """One whose `predict` gives τ̂(x)."""
+    """An estimator of a trial whose `predict` gives the CATE τ̂(x)."""
 
     __metadata_request__score: ClassVar[dict[str, bool]] = _ROUTED
 
@@ -104,10 +104,10 @@ class TrialEstimator(TableEstimator, TrialReader):
 
     @abstractmethod
     def _effect(self, X: Covariates) -> Array:
-        """τ̂ for checked rows."""
+        """Return the estimated CATE τ̂(x), for rows whose columns have been checked."""
 
     def _strata(self, X: Covariates) -> Array | None:
-        """The subgroup of each row, where there are subgroups."""
+        """Return the subgroup of each row, or None if the estimator has no subgroups."""
         return None
 
     def _with_propensity(self, trial: Trial) -> Trial:
@@ -115,12 +115,12 @@ class TrialEstimator(TableEstimator, TrialReader):
 
 
 def read_scored(estimator: TrialEstimator, X: Covariates, y: Any, *columns: Any) -> Trial:
-    """Checked rows with their `y`, to score a fitted estimator on."""
+    """Read `y` and join it to the checked covariates, as a trial on which to score a fitted estimator."""
     return Trial.of(X, estimator._read_outcomes(X.table, y, *columns))
 
 
 def predict_effect(learner: Any, X: Covariates) -> Array:
-    """Any fitted learner's τ̂(x), for rows whose columns the caller has checked."""
+    """Return any fitted learner's CATE τ̂(x), for rows whose columns the caller has checked."""
     if isinstance(learner, TrialEstimator):
         return learner._effect(X)
     return check_predictions(learner.predict(X.table), len(X), describe(learner, "cate_learner"))
@@ -129,7 +129,10 @@ def predict_effect(learner: Any, X: Covariates) -> Array:
 def held_out(
     estimator: TrialEstimator, trial: Trial, sample_weight: Any = None
 ) -> tuple[Covariates, Array, Array]:
-    """The scored rows that have outcomes, with their φ and their weights."""
+    """Return the covariates, AIPW scores and sample weights of the held-out subjects with outcomes.
+
+    Under `missing="weight"`, missing outcomes are first filled in by inverse probability weighting.
+    """
     weights = read_weights(sample_weight, trial)
     trial = estimator._with_propensity(trial)
     missing = getattr(estimator, "missing", "raise")
@@ -142,7 +145,7 @@ def held_out(
 
 
 class EffectLearner(TrialEstimator, ModelHolder):
-    """A learner of τ(x) from one randomised sample."""
+    """A learner of the CATE τ(x) from one randomised sample."""
 
     def fit(
         self, X: Any, y: Any, *, treatment: Any = None, stage: Any = None, propensity: Any = None
@@ -172,4 +175,4 @@ class EffectLearner(TrialEstimator, ModelHolder):
 
     @abstractmethod
     def _learn(self, trial: Trial, observed: Array) -> Model:
-        """The fitted model."""
+        """Fit and return the effect model, from the subjects whose outcomes are `observed`."""

@@ -1,4 +1,4 @@
-"""The learner that uses what is already known, as far as the new data agree."""
+"""The CATE learner that borrows from an earlier trial or model, as far as the new data agree."""
 
 import copy
 import inspect
@@ -114,19 +114,22 @@ class BorrowingLearner(EffectLearner, HoldsEvidence):
 
 
 def is_pair(earlier: Any) -> bool:
-    """Whether the evidence is a trial's X and y."""
+    """Return whether the earlier evidence is a trial's pair (X, y), and not a model."""
     return isinstance(earlier, tuple | list) and len(earlier) == 2
 
 
 def trust_of(model: Model) -> float | None:
-    """The posterior chance that the evidence applies, if the model borrowed any."""
+    """Return the posterior probability that the earlier evidence applies; None if none was borrowed."""
     return None if model.borrowed is None else model.borrowed.trust
 
 
 def fit_borrowing(
     learner: BorrowingLearner, trial: Trial, scores: Array, trainings: Sequence[Array]
 ) -> list[Model]:
-    """A model for each mask of rows. `scores` are for all of them, or have a row for each."""
+    """Fit a borrowing model of the AIPW `scores` on each mask of rows in `trainings`.
+
+    `scores` is (subject,), or (mask, subject) if each fit has its own.
+    """
     trust = _prior_trust(learner)
     encoder = trial.X.encoder()
     matrix = trial.X.encoding.matrix
@@ -154,7 +157,10 @@ def fit_borrowing(
 
 
 def expected_before_data(learner: BorrowingLearner, trial: Trial) -> Array:
-    """Each subject's effect, up to a constant and in SDs of the scores, from the evidence alone."""
+    """Return each subject's effect as predicted from the earlier evidence alone, times the prior trust.
+
+    The effects are in SDs of the AIPW scores, and are known only up to a constant.
+    """
     earlier = earlier_trial(learner)
     if earlier is not None:
         rows = earlier.beside(trial)
@@ -170,7 +176,7 @@ def expected_before_data(learner: BorrowingLearner, trial: Trial) -> Array:
 
 
 def earlier_trial(learner: BorrowingLearner) -> EarlierTrial | None:
-    """The checked trial, or None if the evidence is a model."""
+    """Return the learner's earlier trial after checking it, or None if its evidence is a model."""
     if isinstance(learner.earlier, LockedTrial):
         raise ValueError(
             "This BorrowingLearner is from a locked design, which keeps no row of the earlier trial. "
@@ -184,12 +190,12 @@ def earlier_trial(learner: BorrowingLearner) -> EarlierTrial | None:
 
 
 def borrowers_in(*settings: Any) -> list[BorrowingLearner]:
-    """Every one that these hold, in a search's grid too."""
+    """Return every `BorrowingLearner` that these settings hold, in a search's grid too."""
     return [part for part in parts_of(settings) if isinstance(part, BorrowingLearner)]
 
 
 def require_usable(learner: BorrowingLearner, X: Covariates) -> None:
-    """Raise if the evidence cannot be applied to such rows, as far as a few of them can tell."""
+    """Raise if the earlier evidence cannot be applied to rows like `X`, as far as a few rows can tell."""
     earlier = earlier_trial(learner)
     if earlier is not None:
         shared_columns(earlier.subjects.X, X)
@@ -200,7 +206,7 @@ def require_usable(learner: BorrowingLearner, X: Covariates) -> None:
 
 
 def borrowed_effects(learner: BorrowingLearner, X: Covariates) -> Array:
-    """What its model predicts; nothing, if the evidence is a trial."""
+    """Return the effects that the learner's earlier model predicts; empty if its evidence is a trial."""
     if earlier_trial(learner) is not None:
         return np.empty(0)
     model = read_model(learner.earlier)

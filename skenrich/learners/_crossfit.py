@@ -23,7 +23,10 @@ OWN_FOLDING = Folding(5, 0, None)
 def outcome_means(
     folds: Folds, learner: Any, splits: list[Split], *, blind: bool = False, any_order: bool = False
 ) -> Array:
-    """Out-of-fold μ̂(d, x), with a column for each arm. They are the same if the model is `blind`.
+    """Return the out-of-fold outcome predictions μ̂(d, x), as (subject, arm).
+
+    A `blind` model is fitted to both arms together, so its two columns are equal. A subject whom no split
+    holds out has NaN. Warns if the covariates seem to leak the outcome or the arm.
 
     An analysis may sum in `any_order`, which is quicker. A design may not: see `batches`.
     """
@@ -45,14 +48,14 @@ def outcome_means(
 
 
 def scores_of(outcomes: Outcomes, means: Array) -> Array:
-    """φ for checked subjects."""
+    """Return each subject's AIPW score φ, given outcome predictions `means` of shape (subject, arm)."""
     return aipw_scores(outcomes.outcome, outcomes.treatment, outcomes.propensity, means)
 
 
 def own_means(trial: Trial) -> Array | None:
-    """μ̂ from these rows alone, by the default model on the columns that it can read.
+    """Return μ̂(d, x) as (subject, arm), cross-fitted on this trial alone; None if an arm is too small.
 
-    It is None if they are too few.
+    The model is the default ridge, on the columns that can be encoded.
     """
     if min(trial.treatment.sum(), (~trial.treatment).sum()) < _MIN_ADJUSTED_ARM:
         return None
@@ -65,7 +68,7 @@ def own_means(trial: Trial) -> Array | None:
 
 
 def checked_scores(trial: Trial) -> Array:
-    """φ from these rows alone, with the warnings of `outcome_means`."""
+    """Return AIPW scores from this trial alone, and warn if its covariates seem to leak the outcome."""
     means = own_means(trial)
     if means is None:
         return held_out_scores(trial, None)
@@ -74,13 +77,17 @@ def checked_scores(trial: Trial) -> Array:
 
 
 def check_covariates(trial: Trial) -> None:
-    """Only those warnings, for a learner that adjusts in its own way."""
+    """Warn if the covariates seem to leak the outcome, for a learner that adjusts in its own way."""
     if not is_quiet():
         checked_scores(trial)
 
 
 def held_out_scores(trial: Trial, strata: Array | None) -> Array:
-    """φ from these rows alone, so that candidates in a search are judged by the same φ."""
+    """Return AIPW scores from these subjects alone, so that a search judges every candidate alike.
+
+    With `strata`, or too few subjects for the ridge, μ̂ is each arm's leave-one-out mean, within any
+    strata.
+    """
     means = own_means(trial) if strata is None else None
     if means is None:
         means = np.full((len(trial), 2), trial.outcome.mean())
@@ -90,7 +97,10 @@ def held_out_scores(trial: Trial, strata: Array | None) -> Array:
 
 
 def _means_of_others(outcomes: Outcomes, groups: Array, fallback: Array) -> Array:
-    """Each arm's mean among the other subjects of the same group, where there are any."""
+    """Return each arm's mean outcome among the other subjects of the same group, as (subject, arm).
+
+    Where the group has no other subject in that arm, the value is the `fallback`.
+    """
     means = fallback.copy()
     for arm, own in enumerate((~outcomes.treatment, outcomes.treatment)):
         count = np.bincount(groups, own)[groups] - own

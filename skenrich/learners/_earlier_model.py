@@ -30,28 +30,32 @@ _ROUNDING = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Borrowed:
-    """The posterior `trust`; and any earlier `model`, with its weight and the columns that it reads."""
+    """What a fit keeps of the evidence that it borrowed.
+
+    `trust` is the posterior probability that the evidence applies. Any earlier `model` is multiplied by
+    `slope`, and reads the columns at `positions`.
+    """
 
     trust: float
     slope: float = 0.0
     model: Any = None
-    positions: list[int] | None = None  # None for all of them
+    positions: list[int] | None = None  # None for all the columns
 
     @property
     def is_ours(self) -> bool:
-        """Whether it is all plain arrays."""
+        """Whether there is no earlier model, or it is one of ours that holds only plain arrays."""
         learned = learned_by(self.model)
         return self.model is None or (learned is not None and learned.model.is_ours)
 
     def predict(self, X: Covariates) -> Array:
-        """The earlier model's part of the effect."""
+        """Return the earlier model's part of each row's effect; zeros if there is no model."""
         if self.model is None:
             return np.zeros(len(X))
         return self.slope * predict_earlier(self.model, X, self.positions)
 
 
 def is_fitted_model(model: Any) -> bool:
-    """Whether a scikit-learn or econml estimator has been fitted."""
+    """Return whether a scikit-learn or econml estimator has been fitted."""
     if isinstance(model, type):
         return False
     if is_econml(model) and hasattr(model, "cate_treatment_names"):
@@ -66,7 +70,7 @@ def is_fitted_model(model: Any) -> bool:
 
 
 def read_model(earlier: Any) -> Any:
-    """The model or the function, once it is known to be one that can give effects."""
+    """Return the earlier model or function, unwrapped. Raise if it cannot predict treatment effects."""
     model = earlier.estimator if isinstance(earlier, FrozenEstimator) else earlier
     name = describe(model, "earlier")
     if isinstance(model, type) or not (
@@ -131,7 +135,10 @@ def _are_unnamed(X: Covariates, names: list[Any]) -> bool:
 def require_row_by_row(
     model: Any, X: Covariates, positions: list[int] | None, together: Array
 ) -> None:
-    """Raise unless a subject's effect alone is as it was `together` with the others, as screening needs."""
+    """Raise if a subject's predicted effect depends on the other rows, which screening cannot allow.
+
+    `together` has the predictions for all of `X` at once. The least and the greatest are checked alone.
+    """
     for row in sorted({int(together.argmin()), int(together.argmax())}):
         (alone,) = predict_earlier(model, Covariates(take(X.table, np.array([row]))), positions)
         if abs(alone - together[row]) > _ROUNDING * np.abs(together).max():
@@ -142,7 +149,7 @@ def require_row_by_row(
 
 
 def predict_earlier(model: Any, X: Covariates, positions: list[int] | None) -> Array:
-    """Its effect for each row."""
+    """Return the earlier model's effect for each row, from the columns of `X` at `positions`."""
     if positions is not None and positions != list(range(len(X.names))):
         X = Covariates(select(X.table, positions))
     learned = learned_by(model)

@@ -36,23 +36,26 @@ class LockedTrial:
 
 
 class EarlierTrial(tuple[Any, Any]):
-    """A copy of the pair (X, y). Clones share it, with what was worked out from it; it prints no row."""
+    """A copy of an earlier trial's pair (X, y), whose repr shows no row.
+
+    Clones of a learner share the copy, and so share what was computed from it.
+    """
 
     @classmethod
     def of(cls, pair: Any) -> Self:
-        """A pair that is already one stays as it is."""
+        """Return a deep copy of `pair`, or `pair` itself if it is already an `EarlierTrial`."""
         return pair if isinstance(pair, cls) else cls(copy.deepcopy(tuple(pair)))
 
     def __repr__(self) -> str:
         return repr(self.locked())
 
     def locked(self) -> LockedTrial:
-        """Without its rows."""
+        """Return the record of this trial that a locked design keeps, which has no rows."""
         return LockedTrial(len(self.subjects))
 
     @cached_property
     def subjects(self) -> Trial:
-        """Checked. A chance of treatment that was not recorded is the share who were treated."""
+        """The checked trial. A propensity that was not recorded is taken as the share who were treated."""
         X, y = self
         if isinstance(X, tuple):
             raise TypeError("earlier must be one trial, as (X, y). Join several trials into one.")
@@ -65,7 +68,7 @@ class EarlierTrial(tuple[Any, Any]):
         return replace(trial, propensity=chance)
 
     def require_outcomes(self, missing: str) -> None:
-        """Raise unless it has enough to learn from, under this policy for missing ones."""
+        """Raise unless the trial has enough outcomes to learn from, under this policy for `missing` ones."""
         subjects = self.subjects
         is_known = ~np.isnan(subjects.outcome)
         if missing == "raise" and not is_known.all():
@@ -86,7 +89,7 @@ class EarlierTrial(tuple[Any, Any]):
         return known, checked_scores(known)
 
     def beside(self, trial: Trial) -> EarlierRows:
-        """Its scores, with the columns that both trials have, encoded as the new trial's are."""
+        """Return the earlier AIPW scores, with the columns shared with the new `trial`, in its encoding."""
         known, scores = self._scored
         if np.ptp(trial.outcome):
             require_outcome_kind(known, _endpoint_of(trial))
@@ -115,7 +118,7 @@ class EarlierTrial(tuple[Any, Any]):
 
 
 def shared_columns(earlier: Covariates, new: Covariates) -> tuple[list[int], list[int]]:
-    """The positions, in each table, of the columns that both have, in the new one's order."""
+    """Return the positions in `earlier` and in `new` of the columns that both have, in `new`'s order."""
     has_names = [any(isinstance(name, str) for name in X.names) for X in (earlier, new)]
     if has_names[0] != has_names[1] or (not has_names[0] and earlier.names != new.names):
         raise ValueError(
@@ -145,7 +148,7 @@ def _endpoint_of(trial: Trial) -> str:
 
 
 def require_outcome_kind(earlier: Trial, endpoint: str) -> None:
-    """Raise unless it has this endpoint, as a protocol names it."""
+    """Raise unless the earlier trial has this kind of `endpoint`: survival, binary or continuous."""
     found = _endpoint_of(earlier)
     if found != endpoint:
         raise ValueError(
@@ -155,7 +158,10 @@ def require_outcome_kind(earlier: Trial, endpoint: str) -> None:
 
 
 def _require_same_meaning(encoder: Encoder, names: list[Any], earlier: Array, new: Array) -> None:
-    """A shifted population is bridged. Other labels, or another unit, are not."""
+    """Raise if a column seems to have other labels or another unit in the earlier trial.
+
+    A population that is only shifted is allowed.
+    """
     sources = np.array(encoder.sources())
     remedy = "Recode it in the earlier trial, or leave it out there."
     for position, levels in encoder.levels.items():
@@ -184,6 +190,6 @@ def _require_same_meaning(encoder: Encoder, names: list[Any], earlier: Array, ne
 
 
 def _bulk(matrix: Array) -> Array:
-    """Each column's 5th and 95th percentiles, roughly."""
+    """Return roughly each column's 5th and 95th percentiles, as (2, column)."""
     trimmed = len(matrix) // 20
     return np.asarray(np.sort(matrix, axis=0)[[trimmed, -1 - trimmed]])

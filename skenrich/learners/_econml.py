@@ -136,7 +136,7 @@ class EconMLLearner(EffectLearner):
         return estimator
 
     def _adopt_frozen(self, X: Covariates) -> Model:
-        """The model as it was fitted elsewhere, so without our encoding of the columns."""
+        """Return the frozen estimator as a model that takes raw columns, since it was fitted elsewhere."""
         estimator = self.estimator.estimator
         name = describe(estimator, "the frozen econml estimator")
         if self._params:
@@ -207,7 +207,10 @@ class EconMLLearner(EffectLearner):
 
 
 class KnownMean(RegressorMixin, BaseEstimator):  # type: ignore[misc]
-    """Returns the propensity, which econml hands over as the last column, after X."""
+    """A stand-in for econml's treatment regressor, which predicts the known propensity.
+
+    econml hands the propensity over as the last column, after X.
+    """
 
     def fit(self, X: Array, y: Array, sample_weight: Any = None) -> Self:
         return self
@@ -217,7 +220,10 @@ class KnownMean(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
 
 class KnownClass(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
-    """The same as a classifier, or a constant `propensity` where no column can carry it."""
+    """A stand-in for econml's propensity classifier, whose probabilities are the known propensity.
+
+    It reads the last column, or uses a constant `propensity` where no column can carry one.
+    """
 
     def __init__(self, propensity: float | None = None) -> None:
         self.propensity = propensity
@@ -235,7 +241,7 @@ class KnownClass(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
 
 
 def is_econml(learner: Any) -> bool:
-    """Whether a class or an instance is one of econml's effect estimators, not a plain regressor."""
+    """Return whether a class or instance is an econml effect estimator, and not a plain regressor."""
     kind = learner if isinstance(learner, type) else type(learner)
     modules = [base.__module__ for base in kind.__mro__]
     if any(module.startswith("econml.grf") for module in modules):
@@ -244,7 +250,7 @@ def is_econml(learner: Any) -> bool:
 
 
 def is_frozen_econml(learner: Any) -> bool:
-    """Whether a frozen estimator gives its predictions by econml's `effect`, and not by `predict`."""
+    """Return whether `learner` is a frozen econml estimator that predicts by its `effect` method."""
     if not isinstance(learner, FrozenEstimator):
         return False
     return is_econml(learner.estimator) and hasattr(learner.estimator, "effect")

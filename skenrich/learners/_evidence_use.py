@@ -20,12 +20,12 @@ from skenrich.learners._seeding import parts_of
 
 
 def borrowers_in(template: Any) -> list[BorrowingLearner]:
-    """Every one that it holds, however nested."""
+    """Return every `BorrowingLearner` that `template` holds, however nested."""
     return [part for part in parts_of(template) if isinstance(part, BorrowingLearner)]
 
 
 def forgetting_cautions(owner: Any) -> list[str]:
-    """A message if its `cate_learner` is already fitted, and will be fitted afresh."""
+    """Return a warning if the owner's `cate_learner` is already fitted, since refitting discards that."""
     learner = getattr(owner, "cate_learner", None)
     parts = list(parts_of(learner))
     fitted = [part for part in parts if _has_learned(part, is_whole=part is learner)]
@@ -40,7 +40,10 @@ def forgetting_cautions(owner: Any) -> list[str]:
 
 
 def _has_learned(part: Any, *, is_whole: bool) -> bool:
-    """A step that learns nothing, such as a function, always calls itself fitted."""
+    """Return whether `part` is the whole learner or a predictor within it, and is fitted.
+
+    Other steps do not count: one that learns nothing, such as a function, always calls itself fitted.
+    """
     return is_fitted_model(part) and (is_whole or hasattr(part, "predict"))
 
 

@@ -37,15 +37,15 @@ class TableReader(BaseEstimator, ABC):  # type: ignore[misc]
 
 
 class TableEstimator(RegressorMixin, TableReader):  # type: ignore[misc]
-    """One that predicts a number for each new row."""
+    """A `TableReader` that predicts a number for each new row."""
 
     def _example_rows(self) -> Any:
-        """Some rows with the types seen in `fit`, or None if it keeps none."""
+        """Return some rows with the types seen in `fit`, or None if the estimator keeps none."""
         return None
 
 
 def fitted_columns(estimator: TableEstimator) -> list[Any]:
-    """The names, or positions, of the columns seen in `fit`."""
+    """Return the names, or positions, of the columns seen in `fit`. Raise if there was no fit."""
     if "_columns" not in vars(estimator):
         check_is_fitted(estimator)
     return estimator._columns
@@ -73,24 +73,27 @@ class ModelHolder(TableEstimator):
     _learned: Learned
 
     def _attributes(self, learned: Learned) -> dict[str, Any]:
-        """The public attributes that show the model."""
+        """Return the public fitted attributes, by name, that expose the `learned` model."""
         return {}
 
 
 def learned_by(learner: Any) -> Learned | None:
-    """The fitted state of one of our learners; None for anything else."""
+    """Return the fitted state of one of our learners; None for anything else."""
     return vars(learner).get("_learned") if isinstance(learner, ModelHolder) else None
 
 
 def restore(learner: M, learned: Learned) -> M:
-    """Make a learner the fitted one that has this state."""
+    """Give `learner` this fitted state, in place, and return it."""
     counts = {} if learned.n_missing is None else {"n_missing_": learned.n_missing}
     learner._publish(learned.columns, _learned=learned, **counts, **learner._attributes(learned))
     return learner
 
 
 def as_estimators(template: Any, learned: Learned) -> list[Any]:
-    """A model's estimators. Those that a kernel fitted for `template` become copies of it."""
+    """Return the model's estimators, with each kernel fit wrapped in a fitted copy of `template`.
+
+    They are returned as they are unless `template` is one of our kernel regressors.
+    """
     if kernel_of(template) is None:
         return learned.model.estimators
     models = (replace(learned.model, estimators=[form]) for form in learned.model.estimators)

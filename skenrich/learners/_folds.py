@@ -1,4 +1,4 @@
-"""Who is in which fold, and which rows may predict which."""
+"""The folds of cross-fitting: who is in which fold, and which rows may predict which."""
 
 from collections.abc import Iterator
 from numbers import Real
@@ -31,7 +31,7 @@ class Folding(NamedTuple):
 
     @classmethod
     def of(cls, cv: Any, random_state: Seed, n_jobs: int | None) -> "Folding":
-        """Seed a splitter that has no seed, and keep the splits of a generator, which runs once."""
+        """Check the settings, seed a splitter that has no seed, and list a generator's one-off splits."""
         seed = entropy(random_state)
         if isinstance(cv, Real):
             cv = check_count(cv, "cv", 2)
@@ -73,7 +73,7 @@ class Folds(NamedTuple):
         return cls(trial.take(rows), fold, rows, seed, n_jobs)
 
     def splits(self, *, staged: bool = False, first: int = 1) -> list[Split]:
-        """Each fold against the rest; or, if `staged`, with no stage predicting an earlier one.
+        """Return the splits that predict each fold from the rest; if `staged`, never from a later stage.
 
         Who is in a later stage depends on the earlier outcomes. A model trained on that stage is
         therefore not independent of an earlier held-out subject, and with a flexible learner that
@@ -101,7 +101,7 @@ class Folds(NamedTuple):
 
 
 def content_order(trial: Trial, rows: Array, seed: int) -> Array:
-    """A shuffle of some rows that depends on the seed and on what they hold, not on their order."""
+    """Return `rows` in a shuffled order that depends on the seed and their contents, not their order."""
     # Subjects who are left out must not move the order through the medians that fill gaps.
     X = trial.X if len(rows) == len(trial) else trial.X.apart(rows)
     matrix = X.own_matrix
@@ -116,6 +116,7 @@ def content_order(trial: Trial, rows: Array, seed: int) -> Array:
 
 
 def _given_folds(cv: Any, trial: Trial) -> Array:
+    """Return each row's fold under a user's splitter, which must hold out every row exactly once."""
     splitter = check_cv(cv)
     X = trial.X.table
     try:

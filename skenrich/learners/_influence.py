@@ -26,10 +26,11 @@ def influence(
     n_shuffles: int,
     accept_swapped: Callable[[int, Array], Array] | None = None,
 ) -> Array:
-    """The mean change in acceptance when each column is shuffled among the candidates.
+    """Return each column's permutation importance: the mean absolute change in the chance of acceptance.
 
-    It is NaN for a column whose shuffled rows the design refuses. `accept_swapped` takes a position
-    and an order of the rows, and is a quicker way to what `accept` gives for that copy of X.
+    Each column at `positions` is shuffled among the candidates `n_shuffles` times. The result is NaN for
+    a column whose shuffled rows the design refuses. `accept_swapped` takes a position and an order of the
+    rows, and is a quicker way to what `accept` gives for that copy of X.
     """
 
     def accept_copy(position: int, order: Array) -> Array:
@@ -51,11 +52,11 @@ def influence(
 
 
 def main_columns(accept: Callable[[Any], Array], X: Covariates, accepted: Array) -> list[int]:
-    """The positions of the few most influential columns."""
+    """Return the positions of the few columns with the most influence on acceptance, greatest first."""
     if np.ptp(accepted) < 1e-3:
         return []
     tried = list(range(len(X.names)))
-    if len(tried) > _MAX_TRIED:  # those that go with acceptance, by their trend or by a bend
+    if len(tried) > _MAX_TRIED:  # keep those most correlated with acceptance, by a trend or a bend
         encoder, matrix, _, _ = X.encoding
         shapes = matrix, np.abs(matrix - matrix.mean(axis=0))
         order = np.argsort(-sum(squared_correlations(x, accepted) for x in shapes), kind="stable")

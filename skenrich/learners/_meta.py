@@ -93,7 +93,7 @@ class DRLearner(EffectLearner):
 def score_regression(
     regressor: Any, folds: Folds, scores: Array, role: str, default: Kernel = fit_lasso
 ) -> Regression:
-    """The regression of φ on the covariates."""
+    """Return the unfitted regression of the AIPW `scores` on the covariates."""
     return Regression.bind(regressor, default, folds.trial.X, scores, role, folds.seed)
 
 
@@ -153,7 +153,7 @@ class TLearner(EffectLearner):
 
 
 def warn_if_uneven(outcomes: Outcomes, name: str) -> None:
-    """Say so when a learner that cannot use the propensity meets one that varies."""
+    """Warn if the propensity varies, for a learner of this `name` that cannot use it."""
     low = outcomes.propensity.min()
     high = outcomes.propensity.max()
     if high - low > 0.01:

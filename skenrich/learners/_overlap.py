@@ -1,4 +1,4 @@
-"""Signs that earlier evidence is really the new trial's own."""
+"""Signs that earlier evidence came from the new trial's own subjects."""
 
 from contextlib import suppress
 
@@ -12,20 +12,20 @@ from skenrich._kernels.ridge import fit_ridge
 from skenrich._typing import Array
 from skenrich.learners._earlier_trial import shared_columns
 
-# Few real effects vary enough for this correlation with the outcomes' contrasts.
+# Few real effects vary enough to have this correlation with the outcomes' contrasts.
 _MEMORISED = 0.35
-# A true model has this one only if the effect's SD is about twice that of the noise.
+# A true model reaches this correlation only if the effect's SD is about twice that of the noise.
 _IMPLAUSIBLE = 0.7
 _DECISIVE_Z = 3.5
 _FEWEST_TO_TELL = 30
-# Two trials' counts of each kind of row differ by about their roots. Less than this share is no chance.
+# Independent trials' counts of a row differ by about their root. A gap below this share of it is suspect.
 _TOO_CLOSE = 0.15
 _FEWEST_KINDS = 12
 OF_OTHERS = "A weighted test that has seen its own outcomes is not valid."
 
 
 def warn_of_repeats(earlier: Trial, new: Trial) -> None:
-    """If the two trials seem to share subjects."""
+    """Warn if the earlier trial and the new one seem to share subjects."""
     n_repeated = 0 if is_quiet() else count_repeated(earlier, new)
     if n_repeated:
         warn(
@@ -35,7 +35,7 @@ def warn_of_repeats(earlier: Trial, new: Trial) -> None:
 
 
 def count_repeated(earlier: Trial, new: Trial) -> int:
-    """How many of the new subjects seem to be earlier ones: none, if chance explains the matches."""
+    """Return how many new subjects seem to be in the earlier trial; 0 if chance explains the matches."""
     # The covariates may have been rescaled since, or an outcome corrected, so each is tried alone too.
     outcomes = [np.column_stack([trial.treatment, _as_recorded(trial)]) for trial in (earlier, new)]
     counts = [_count_matches(*outcomes)]
@@ -63,13 +63,16 @@ def _shared_covariates(earlier: Trial, new: Trial) -> list[Array]:
 
 
 def _kinds(rows: Array) -> "pd.Series[int]":
-    """How often each distinct row occurs, by its hash."""
+    """Return how often each distinct row occurs, indexed by its hash."""
     table = pd.DataFrame(rows.astype(np.float32))
     return pd.util.hash_pandas_object(table, index=False).value_counts()
 
 
 def _are_too_alike(earlier: Array, new: Array) -> bool:
-    """For discrete rows, which match by chance, but never so nearly in their counts."""
+    """Return whether the trials' counts of each distinct row agree too closely to be independent.
+
+    This is for discrete rows, where single matches are expected by chance.
+    """
     counts = _kinds(new)
     gap = counts.sub(_kinds(earlier), fill_value=0).abs().sum()
     if len(counts) >= _FEWEST_KINDS:
@@ -78,6 +81,7 @@ def _are_too_alike(earlier: Array, new: Array) -> bool:
 
 
 def _count_matches(earlier: Array, new: Array) -> int:
+    """Return how many `new` rows are also among the `earlier` ones; 0 if chance explains that many."""
     old_counts = _kinds(earlier)
     new_counts = _kinds(new)
     # Two different subjects match about as often across the trials as within them.
@@ -89,7 +93,11 @@ def _count_matches(earlier: Array, new: Array) -> int:
 
 
 def warn_if_memorised(predicted: Array, trial: Trial) -> None:
-    """If a model's effects follow these subjects' own noise, or Stage 1's far more than the others'."""
+    """Warn if an earlier model seems to have been fitted on this trial's subjects.
+
+    The sign is that its `predicted` effects correlate implausibly well with the outcomes' contrasts, or
+    far better in Stage 1 than in later stages.
+    """
     if is_quiet():
         return
     is_known = ~np.isnan(trial.outcome)

@@ -1,4 +1,4 @@
-"""What the covariates foretell of an event time."""
+"""Prognostic models of an event time, for covariate adjustment of a hazard ratio."""
 
 from dataclasses import replace
 
@@ -46,7 +46,7 @@ def baseline_matrix(trial: Trial) -> Array:
 
 
 def prognostic_index(trial: Trial, stratum: Array) -> Array:
-    """A cross-fitted prediction of how far each outcome is from the mean of its stratum and arm."""
+    """Return a cross-fitted prediction of each outcome's deviation from its stratum and arm's mean."""
     matrix = baseline_matrix(trial)
     if not matrix.size or np.bincount(trial.treatment, minlength=2).min() < _FEWEST:
         return np.zeros(len(trial))

@@ -26,18 +26,18 @@ RIDGE = "ridge"
 
 
 class Addition(Protocol):
-    """What earlier evidence adds to a model."""
+    """The part of a model that comes from earlier evidence."""
 
     @property
     def trust(self) -> float:
-        """The posterior chance that it applies."""
+        """The posterior probability that the earlier evidence applies."""
 
     @property
     def is_ours(self) -> bool:
-        """Whether it is all plain arrays."""
+        """Whether the addition holds only plain arrays, and no object from a user or another library."""
 
     def predict(self, X: Covariates) -> Array:
-        """The part of each prediction that the model's own estimators leave out."""
+        """Return the part of each prediction that the model's own estimators leave out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ class Model:
 
     @property
     def is_ours(self) -> bool:
-        """Whether it is all plain arrays."""
+        """Whether the model holds only plain arrays, and no object from a user or another library."""
         return self._has_forms and (self.borrowed is None or self.borrowed.is_ours)
 
     @property
@@ -60,11 +60,11 @@ class Model:
         return self.levels is None and isinstance(self.estimators[0], Form)
 
     def inputs(self, X: Covariates) -> Any:
-        """The rows in the form that the estimators take."""
+        """Return the rows in the form that the estimators take: encoded, or raw without an `encoder`."""
         return X.table if self.encoder is None else X.matrix(self.encoder)
 
     def predict(self, X: Covariates, rows: Array | None = None) -> Array:
-        """A column of predictions for each estimator, for all of X or some rows."""
+        """Return the predictions, as (row, estimator), for all of `X` or the given `rows`."""
         seen = self.inputs(X) if rows is None else take(self.inputs(X), rows)
         if self._has_forms:
             values = np.array([form.predict(seen) for form in self.estimators])
@@ -87,16 +87,23 @@ class KernelRegressor(ABC):
 
     @abstractmethod
     def _kernel(self) -> Kernel:
-        """The kernel, with this regressor's checked settings."""
+        """Return the kernel, with this regressor's checked settings."""
 
 
 def kernel_of(learner: Any) -> Kernel | None:
-    """The kernel behind one of our regressors. A user's subclass may have changed `fit`."""
+    """Return the kernel behind one of our regressors, or else None.
+
+    A user's subclass gives None too, since it may have changed `fit`.
+    """
     return learner._kernel() if KernelRegressor in type(learner).__bases__ else None
 
 
 class Regression(NamedTuple):
-    """A learner bound to some subjects and their target: one, or a row for each fit to come."""
+    """A learner bound to some subjects' covariates and their target, ready to be fitted.
+
+    `target` is (subject,), or has a row for each fit to come. Either `template` is a user's estimator, or
+    `kernel` is one of ours.
+    """
 
     template: Any
     kernel: Kernel | None
@@ -109,7 +116,7 @@ class Regression(NamedTuple):
     def bind(
         cls, learner: Any, default: Kernel, X: Covariates, target: Array, role: str, seed: int
     ) -> "Regression":
-        """Check the learner given for a role. None means the `default` kernel."""
+        """Check the learner that was given for a `role`, and bind it. None means the `default` kernel."""
         if learner is None or (
             role == "outcome_learner" and isinstance(learner, str) and learner == RIDGE
         ):
@@ -126,7 +133,7 @@ class Regression(NamedTuple):
         return cls(seeded(learner, seed), None, X, target, name, levels)
 
     def fit(self, tasks: Sequence[Sequence[Array]], n_jobs: int | None = None) -> list[Model]:
-        """A model for each task, with an estimator for each of the task's masks of rows."""
+        """Fit a model for each task. A task lists masks of rows, and gets an estimator for each mask."""
         groups = [mask.nonzero()[0] for task in tasks for mask in task]
         if self.kernel is None:
             encoder = None
@@ -141,7 +148,7 @@ class Regression(NamedTuple):
     def cross_predict(
         self, tasks: Sequence[Sequence[Array]], tests: Sequence[Array], n_jobs: int | None
     ) -> Array:
-        """Each task's predictions for its own rows, with a column for each mask. No model is kept.
+        """Fit each task, and predict its rows in `tests`, as (subject, mask). No model is kept.
 
         A row that is in none of the `tests` has NaN.
         """
@@ -183,7 +190,7 @@ def map_quietly(function: Callable[[Any], T], items: Sequence[Any], n_jobs: int 
 
 
 def arms(treatment: Array, rows: Array | bool = True) -> list[Array]:
-    """The task of fitting the control arm and the treated arm apart."""
+    """Return masks of the control and the treated subjects among `rows`, to fit each arm apart."""
     return [rows & ~treatment, rows & treatment]
 
 
@@ -202,25 +209,25 @@ def _check_classifier(learner: Any, role: str, name: str, target: Array) -> tupl
 
 
 def classifies(learner: Any) -> bool:
-    """Whether a learner is a classifier."""
+    """Return whether a learner is a classifier."""
     tagged = isinstance(learner, BaseEstimator) and is_classifier(learner)
     return bool(tagged or hasattr(learner, "predict_proba"))
 
 
 def is_search(estimator: Any) -> bool:
-    """Whether an estimator searches over another one, as `GridSearchCV` does."""
+    """Return whether an estimator searches over another one, as `GridSearchCV` does."""
     return hasattr(estimator, "refit") and hasattr(estimator, "estimator")
 
 
 def describe(learner: Any, role: str) -> str:
-    """How messages name a learner."""
+    """Return the name by which messages refer to a learner: its role and its class."""
     steps = [step for _, step in getattr(learner, "steps", [])]
     inner = f" ending in {type(steps[-1]).__name__}" if steps else ""
     return f"{role} ({type(learner).__name__}{inner})"
 
 
 def check_predictions(values: Any, n_rows: int, name: str) -> Array:
-    """One finite number for each row."""
+    """Return the predictions as shape (n_rows,). Raise unless there is one finite number for each row."""
     values = np.asarray(values, dtype=float)
     if values.shape not in ((n_rows,), (n_rows, 1)):
         raise ValueError(

@@ -14,7 +14,7 @@ class HoldsEvidence:
 
 
 def seeded(learner: Any, seed: int) -> Any:
-    """An unfitted copy, in which every unset `random_state` has been set, however nested."""
+    """Return an unfitted copy of `learner` with every unset `random_state` set, however nested."""
     learner = clone(learner, safe=False)
     for part in parts_of(learner):
         _seed_in_place(part, seed % 2**31)
@@ -22,7 +22,10 @@ def seeded(learner: Any, seed: int) -> Any:
 
 
 def parts_of(value: Any) -> Iterator[Any]:
-    """A setting, and then all that it holds. A frozen estimator is not copied, and so is not opened."""
+    """Yield a setting, and then everything nested in it, except None, strings and numbers.
+
+    A frozen estimator or earlier evidence is not copied by `clone`, and so is not opened.
+    """
     if value is None or isinstance(value, str | int | float):
         return
     yield value
@@ -38,19 +41,19 @@ def parts_of(value: Any) -> Iterator[Any]:
 
 
 def set_aside(setting: Any) -> Any:
-    """A setting as it is now, which a later change to the user's own object cannot reach."""
+    """Return a copy of a mutable setting, so that later changes to the user's object cannot reach it."""
     if is_model(setting) or isinstance(setting, list | dict | np.ndarray | pd.Series):
         return clone(setting, safe=False)
     return setting
 
 
 def is_model(value: Any) -> bool:
-    """Whether a value is an instance of a scikit-learn estimator."""
+    """Return whether a value is an instance of a scikit-learn estimator."""
     return hasattr(value, "get_params") and not isinstance(value, type)
 
 
 def is_splitter(value: Any) -> bool:
-    """Whether a value is a cross-validation splitter."""
+    """Return whether a value is a cross-validation splitter."""
     return hasattr(value, "split") and not isinstance(value, str | bytes | type)
 
 

@@ -38,7 +38,7 @@ def stagewise(
 
 
 def _split_apart(trial: Trial, used: Array, folding: Folding) -> Folds:
-    """Folds of the `used` rows, whose encoding the other rows cannot reach."""
+    """Return folds of the `used` rows, encoded without regard to the other rows."""
     if trial.X.numbers is not None:  # complete numbers encode as they are
         return Folds.split(trial, used, folding)
     rows = used.nonzero()[0]

@@ -13,13 +13,13 @@ from sklearn.utils import get_tags
 
 
 def describe_leak(steps: Iterable[Any]) -> str | None:
-    """The fault and its remedy, if any of these steps ahead of a designer is supervised."""
+    """Return a message if any of these steps ahead of a designer learns from the outcomes; else None."""
     names = [type(part).__name__ for step in steps for part in _parts(step) if _is_supervised(part)]
     return leak_message(names[0]) if names else None
 
 
 def leak_message(name: str) -> str:
-    """The same for a step that is known to be supervised."""
+    """Return the message that the step of this `name` leaks the outcomes into X, with the remedy."""
     return (
         f"{name} learns from the outcomes, so ahead of the designer it leaks them into X. Put it "
         f"inside the learner, as in cate_learner=make_pipeline({name}(...), regressor), where "
@@ -28,7 +28,7 @@ def leak_message(name: str) -> str:
 
 
 def _parts(step: Any) -> list[Any]:
-    """The transformers to which a step hands `y`."""
+    """Return the transformers to which a step hands `y`, opening any nested pipeline or union."""
     if isinstance(step, Pipeline):
         named = step.steps
     elif isinstance(step, ColumnTransformer):
