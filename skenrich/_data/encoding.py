@@ -28,7 +28,7 @@ _MAX_LEVELS = 50
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """A column of labels: an indicator for each common one, where None stands for missing.
+    """The one-hot encoding of a column: an indicator for each `common` label, with None for missing.
 
     An `identifier` keeps no label that occurs only once, and a new label there is no surprise.
     """
@@ -38,7 +38,7 @@ class Levels:
     identifier: bool
 
     def encode(self, values: Any, name: str) -> list[Array]:
-        """The indicators."""
+        """Return an indicator column for each common label, and warn of labels not seen in training."""
         with keeping_spellings(has_look_alikes(self.seen)):
             codes, labels = factorise(values, name)
         places = match_labels(labels, self.seen)
@@ -57,7 +57,7 @@ class Levels:
 
 @dataclass(frozen=True, eq=False)
 class Encoder:
-    """Leaves complete numeric columns as they are, fills gaps, and expands labels.
+    """A fitted encoder that keeps complete numbers, imputes missing ones and one-hot encodes labels.
 
     The arrays describe the columns whose positions are in `numeric`. A gap takes the median, and
     gets an indicator if training had any.
@@ -71,7 +71,7 @@ class Encoder:
     levels: dict[int, Levels]
 
     def transform(self, X: Any, complete: Array | None = None) -> Array:
-        """The numeric matrix for new rows. `complete` is X as numbers, if it is known to have no gaps."""
+        """Return the numeric matrix for new rows. `complete` is X as numbers, if known to have no NaN."""
         if (
             complete is not None
             and len(self.numeric)
@@ -89,7 +89,7 @@ class Encoder:
         return self.assemble(X, numbers)
 
     def assemble(self, X: Any, numbers: Array) -> Array:
-        """The matrix, with at least one column, from X's labels and its numbers already read."""
+        """Return the encoded matrix, with at least one column, from X's labels and its parsed `numbers`."""
         missing = np.isnan(numbers)
         filled = np.where(missing, self.median, numbers) if missing.any() else numbers
         if len(self.numeric) and not self.levels and not self.has_gaps.any():
@@ -105,13 +105,13 @@ class Encoder:
         return _side_by_side(encoded or [np.zeros(len(numbers))], len(numbers))
 
     def sources(self) -> list[int]:
-        """For each column of the matrix, the position of the raw column that it came from."""
+        """Return, for each column of the matrix, the position of the raw column that it came from."""
         widths = dict(zip(self.numeric.tolist(), (1 + self.has_gaps).tolist(), strict=True))
         widths |= {position: len(levels.common) for position, levels in self.levels.items()}
         return [position for position in sorted(widths) for _ in range(widths[position])]
 
     def restricted(self, positions: list[int]) -> "Encoder":
-        """The encoder of a table that has only these columns, which are in rising order."""
+        """Return the encoder for a table of only the columns at `positions`, which must be increasing."""
         is_kept = np.isin(self.numeric, positions)
         levels = {new: self.levels[old] for new, old in enumerate(positions) if old in self.levels}
         return Encoder(
@@ -124,7 +124,7 @@ class Encoder:
         )
 
     def make_up(self, size: int) -> Array:
-        """Rows that belong to nobody, spread over each column's range or its labels."""
+        """Return `size` synthetic rows, spread over each column's range or its labels."""
         rows = np.empty((size, len(self.numeric) + len(self.levels)), dtype=object)
         shares = np.outer(np.arange(1, size + 1), np.sqrt(2 + np.pi * self.numeric)) % 1
         numbers = self.low * (1 - shares) + self.high * shares
@@ -139,9 +139,9 @@ class Encoder:
 
 
 class Encoding(NamedTuple):
-    """A table encoded by what it holds itself, less any columns that are not numbers or labels.
+    """A table's encoder and matrix, learned from that table, without the columns that cannot be encoded.
 
-    `fault` is the error for the first such column, and `cautions` concern the columns used.
+    `fault` is the error for the first such column, and `cautions` are warnings about the columns used.
     """
 
     encoder: Encoder
@@ -186,7 +186,7 @@ def _side_by_side(columns: list[Array], n_rows: int) -> Array:
 
 
 def all_numbers(X: Any) -> Array | None:
-    """The whole table at once, if it holds nothing but finite numbers and gaps."""
+    """Return the table as a float matrix if it holds only finite or missing numbers, and otherwise None."""
     if isinstance(X, pd.DataFrame) and all(dtype.kind in "biuf" for dtype in X.dtypes):
         X = X.to_numpy(float, na_value=np.nan)
     if is_frame(X) or not is_numeric(X):
@@ -204,7 +204,7 @@ def are_measurements(labels: list[Any]) -> bool:
 
 
 def _learn_levels(values: Any, name: str, cautions: list[str]) -> Levels | None:
-    """The labels of a column that is not typed as numbers, or None if it holds measurements."""
+    """Return the `Levels` of a column with a non-numeric dtype, or None if its values are measurements."""
     codes, labels = factorise(values, name)
     if getattr(values.dtype, "kind", "O") in "mMc" or any(hasattr(x, "year") for x in labels):
         raise TypeError(

@@ -21,7 +21,7 @@ _keeps_spellings: ContextVar[bool] = ContextVar("keeps_spellings", default=False
 
 
 def clean_label(value: Any) -> Any:
-    """One spelling for each label: unpadded text, 1 for 1.0, and None for a missing one."""
+    """Return a label's standard form: stripped text, 1 for 1.0, and None if it is missing."""
     if isinstance(value, np.generic) and not isinstance(value, np.datetime64 | np.timedelta64):
         value = value.item()
     if isinstance(value, bytes):
@@ -55,7 +55,7 @@ def normalise_text(text: str) -> str:
 
 
 def _is_invisible(character: str) -> bool:
-    is_selector = "\ufe00" <= character <= "\ufe0f"  # of a variant of the character before it
+    is_selector = "\ufe00" <= character <= "\ufe0f"  # a variation selector, as after an emoji
     return is_selector or unicodedata.category(character) in ("Cf", "Cc")
 
 
@@ -85,7 +85,7 @@ def appearance(label: Any) -> Any:
 
 
 def label_order(label: Any) -> tuple[Any, ...]:
-    """A sort key that puts numbers before intervals before text."""
+    """Return a sort key that puts numbers first, then intervals, text and tuples."""
     if isinstance(label, tuple):
         return (3, *map(label_order, label))
     if isinstance(label, pd.Interval):
@@ -94,7 +94,7 @@ def label_order(label: Any) -> tuple[Any, ...]:
 
 
 def factorise(column: Any, name: str) -> tuple[Array, list[Any]]:
-    """Codes, −1 where missing, and the clean labels that occur, in sorted order."""
+    """Return each row's code, −1 where missing, and the sorted clean labels that the codes index."""
     counted = _count_small_integers(column)
     if counted is not None:
         return counted
@@ -126,7 +126,7 @@ def _merge_look_alikes(labels: list[Any]) -> list[Any]:
 
 
 def _count_small_integers(column: Any) -> tuple[Array, list[Any]] | None:
-    """The same, much sooner, for the commonest kind of labels: numbers such as 0, 1 and 2."""
+    """Factorise a column of small whole numbers, such as 0, 1 and 2, quickly. Return None for any other."""
     dtype = getattr(column, "dtype", None)
     if not isinstance(dtype, np.dtype) or dtype.kind not in "iuf" or not len(column):
         return None
@@ -156,7 +156,7 @@ def check_case(labels: Iterable[Hashable], name: str) -> None:
 
 
 def tally(codes: Array, labels: list[Any]) -> str:
-    """Labels with their counts, for a message."""
+    """Return the labels with their counts, as text for a message."""
     counts = np.bincount(codes + 1, minlength=len(labels) + 1)
     parts = [f"{label!r} ({count:,})" for label, count in zip(labels[:8], counts[1:], strict=False)]
     if len(labels) > 8:
@@ -167,7 +167,7 @@ def tally(codes: Array, labels: list[Any]) -> str:
 
 
 def parse_number(label: Any) -> float | None:
-    """The number that a clean label spells, if any."""
+    """Return the float that a clean label is or spells, or None."""
     if isinstance(label, int | float):
         return float(label)
     if not isinstance(label, str) or "_" in label:
@@ -180,7 +180,7 @@ def parse_number(label: Any) -> float | None:
 
 
 def spelt_number(label: Any) -> Any:
-    """The number that a label is or spells, or None. A leading zero marks a code, such as "007"."""
+    """Return the number that a label is or spells, or None. A leading zero marks a code, such as "007"."""
     if not isinstance(label, str):
         return label if isinstance(label, int | float) else None
     number = None if _LEADING_ZERO.match(label) else parse_number(label)
@@ -190,12 +190,12 @@ def spelt_number(label: Any) -> Any:
 
 
 def clean_key(label: Any) -> Any:
-    """A label as the user typed it, cleaned as the data's labels are."""
+    """Clean a label that the user typed, or each part of a tuple, as the data's labels are cleaned."""
     return tuple(map(clean_label, label)) if isinstance(label, tuple) else clean_label(label)
 
 
 def match_labels(labels: Iterable[Any], known: list[Any]) -> list[int | None]:
-    """Where each clean label is among the known ones. Failing an exact match, "1" is 1."""
+    """Return each clean label's index in `known`, or None. Failing an exact match, "1" matches 1."""
     exact = {label: index for index, label in enumerate(known)}
     found = [(label, exact.get(label)) for label in labels]
     if all(index is not None for _, index in found):
@@ -214,7 +214,7 @@ def match_labels(labels: Iterable[Any], known: list[Any]) -> list[int | None]:
 
 
 def _meaning(label: Any) -> Any:
-    """What a label and its export as text have in common."""
+    """Return a key that a label shares with its export as text, as 1 does with "1"."""
     if isinstance(label, tuple):
         return tuple(map(_meaning, label))
     label = appearance(label)
@@ -232,7 +232,7 @@ def _texts_differ(label: Any, other: Any) -> bool:
 
 
 def declared_labels(column: Any) -> list[Any] | None:
-    """The categories of a categorical column, in their declared order."""
+    """Return the clean categories of a categorical column in their declared order, or None for any other."""
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return None
     return list(dict.fromkeys(map(clean_label, column.dtype.categories)))

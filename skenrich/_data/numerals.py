@@ -40,7 +40,7 @@ def describe_marks(values: Iterable[Any]) -> str | None:
 
 
 def describe_marked_column(labels: Collection[Any], name: str) -> str | None:
-    """Say so if most of a column's distinct values that are not numbers have such a mark."""
+    """Return a message if at least half of a column's non-numeric labels are numbers with such marks."""
     words = [label for label in labels if parse_number(label) is None]
     marked = [word for word in words if _mark_in(word) is not None]
     if not marked or 2 * len(marked) < len(words):
@@ -52,7 +52,7 @@ def describe_marked_column(labels: Collection[Any], name: str) -> str | None:
 
 
 def describe_thousands_points(values: Collection[Any], name: str) -> str | None:
-    """Say so if a column's distinct values seem to have thousands points, as in 943 beside 1.234.
+    """Return a message if a column's values seem to have thousands points, as in 943 beside 1.234.
 
     The values may be text, or the floats that a reader made of that text.
     """

@@ -81,11 +81,11 @@ class Spellings:
 
     @property
     def known(self) -> list[Any]:
-        """Each one, in the spelling in which it first came."""
+        """The known ids or labels, each in the spelling in which it first came."""
         return list(self._by_text.values())
 
     def add(self, labels: Iterable[Any]) -> None:
-        """Make these known."""
+        """Add ids or labels to the known ones."""
         for label in labels:
             if self._exact.setdefault(str(label), label) is not label:
                 continue

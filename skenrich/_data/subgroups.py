@@ -23,7 +23,7 @@ from skenrich._data.labels import (
 from skenrich._data.problems import TOO_FEW, InsufficientDataError, listing, rows_of, warn
 from skenrich._typing import Array
 
-MAX_SUBGROUPS = 1000  # the log numbers its blocks by this
+MAX_SUBGROUPS = 1000  # the log's stratum keys depend on this value
 TILT_HINT = (
     "Merge subgroups, or leave subgroup=None for a continuous tilt, which needs no cut-offs."
 )
@@ -87,7 +87,7 @@ class Subgroups:
         return replace(self, labels=labels, shown=sorted(shown) if is_sorted else shown)
 
     def codes(self, X: Any) -> Array:
-        """The subgroup of each row."""
+        """Return the subgroup number of each row of X. Raise for a label that is not among the subgroups."""
         with keeping_spellings(has_look_alikes(self.labels)):
             codes, labels = cross([column(X, position) for position in self.positions], self.names)
         if labels == self.labels:
@@ -104,26 +104,26 @@ class Subgroups:
 
     @property
     def title(self) -> str:
-        """The columns, as a heading."""
+        """The names of the subgroup columns as a heading, such as "sex x region"."""
         return " x ".join(map(name_column, self.names))
 
     def array(self) -> Array:
-        """The labels as a one-dimensional array."""
+        """Return the labels as a one-dimensional array."""
         kinds = {type(label) for label in self.labels}
         if kinds in ({bool}, {int}) or kinds <= {int, float}:
             return np.array(self.labels)
         return np.fromiter(self.labels, dtype=object, count=len(self.labels))
 
     def index(self) -> pd.Index:
-        """The labels as the index of a table."""
+        """Return the labels as the index of a table."""
         return pd.Index(self.array(), name=self.title, tupleize_cols=False)
 
     def find(self, label: Any) -> int | None:
-        """The number of the subgroup that a user's label names."""
+        """Return the number of the subgroup that a user's label names, or None."""
         return match_labels([clean_key(label)], self.labels)[0]
 
     def arrange(self, values: Any, name: str, item: str) -> Any:
-        """A value for each subgroup: matched by label if they have labels, else as they came."""
+        """Return a value for each subgroup: a dict or Series matched by label, and a list unchanged."""
         if isinstance(values, Mapping | pd.Series):
             return by_label(values, self.labels, name, item)
         for caution in self.order_cautions(values, name):
@@ -131,7 +131,7 @@ class Subgroups:
         return values
 
     def order_cautions(self, values: Any, name: str) -> list[str]:
-        """A message if a plain list could have been meant in the declared order."""
+        """Return a warning message if a plain list could have been meant in the declared category order."""
         if isinstance(values, Mapping | pd.Series) or self.shown == sorted(self.shown):
             return []
         if len(set(np.ravel(values).tolist())) < 2:
@@ -144,7 +144,7 @@ class Subgroups:
         return [message]
 
     def read_prevalence(self, prevalence: Any) -> Array:
-        """Shares in label order, from a mapping or a sequence."""
+        """Return the checked prevalence of each subgroup in label order, from a mapping or a sequence."""
         prevalence = self.arrange(prevalence, "prevalence", "share")
         size = len(read_numbers(prevalence, "prevalence"))
         if size != len(self.labels):
@@ -159,14 +159,14 @@ class Subgroups:
 
 
 def has_labels(values: Any) -> bool:
-    """Whether values are named by a dict's keys, or by an index other than pandas' default."""
+    """Return whether values are named by a dict's keys, or by an index other than pandas' default."""
     if isinstance(values, pd.Series | pd.DataFrame):
         return not values.index.equals(pd.RangeIndex(len(values)))
     return isinstance(values, Mapping)
 
 
 def by_label(values: Any, labels: list[Any], name: str, item: str) -> list[Any]:
-    """The values of a dict or a Series, in the order of `labels`."""
+    """Return the values of a dict or a Series in the order of `labels`, each of which it must name once."""
     keys = [clean_key(label) for label, _ in values.items()]
     places = match_labels(keys, labels)
     unknown = [key for key, place in zip(keys, places, strict=True) if place is None]
@@ -196,7 +196,7 @@ def _declared_order(parts: list[Any], labels: list[Any]) -> list[int]:
 
 
 def read_shares(prevalence: Any) -> Array:
-    """Positive shares that sum to one, forgiving rounding to two decimals."""
+    """Return positive shares rescaled to sum to one. The input may have been rounded to two decimals."""
     shares = read_numbers(prevalence, "prevalence")
     if not (shares > 0).all():
         raise ValueError(f"Each prevalence must lie in (0, 1]; got {listing(shares)}.")
@@ -206,7 +206,7 @@ def read_shares(prevalence: Any) -> Array:
 
 
 def locate(X: Any, keys: Any, argument: str) -> list[int]:
-    """The positions of the named columns; a whole number that names no column is a position."""
+    """Return the positions of the columns named by `keys`. An integer that names no column is a position."""
     names = column_names(X)
     positions = []
     for key in keys if isinstance(keys, list | tuple | np.ndarray | pd.Index) else [keys]:
@@ -233,7 +233,7 @@ def locate(X: Any, keys: Any, argument: str) -> list[int]:
 
 
 def cross(parts: list[Any], names: list[Any]) -> tuple[Array, list[Any]]:
-    """Codes and sorted labels for the combinations that occur in some columns."""
+    """Return the row codes and sorted labels of the combinations that occur in the columns `parts`."""
     factors = []
     for part, name in zip(parts, names, strict=True):
         codes, labels = factorise(part, f"column {name!r}")

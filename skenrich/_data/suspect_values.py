@@ -32,17 +32,17 @@ _HEAD = 2000
 
 
 def is_code(values: Any) -> Array:
-    """Which values are customary codes for a missing one."""
+    """Return a mask of the values that are customary missing-value codes, such as -1 or 999."""
     return np.isin(values, _CODES)
 
 
 def warn_of_codes(values: Array, name: str) -> None:
-    """Name any extreme value that is such a code, and stands apart from the rest."""
+    """Warn of any extreme value that is a missing-value code and stands apart from the rest."""
     _warn_of(describe_codes(values, name))
 
 
 def describe_codes(values: Any, name: str) -> str | None:
-    """Describe any extreme value that is such a code. A Series has its rows named by its index."""
+    """Return a message about any outlying missing-value code, or None. A Series' rows go by its index."""
     numbers = np.asarray(values)
     if not is_code([np.fmin.reduce(numbers), np.fmax.reduce(numbers)]).any():
         return None
@@ -57,7 +57,7 @@ def _warn_of(codes: str | None) -> None:
 
 
 def warn_of_new_codes(X: Any, positions: Array, numbers: Array, low: Array, high: Array) -> None:
-    """The same for new rows, against the range that each column had in training."""
+    """Warn of missing-value codes in new rows that stand apart from a column's training range."""
     if is_quiet():
         return
     outside = (numbers < low) | (numbers > high)
@@ -90,7 +90,10 @@ def _describe_if_apart(given: Any, name: str, low: float, high: float) -> str | 
 
 
 def _is_apart(code: float, count: int, low: float, high: float) -> bool:
-    """A code of one digit is often a real value, so it must stand further out than a long one."""
+    """Return whether a code lies far enough outside [low, high] to be taken for a missing value.
+
+    A one-digit code is often a real value, so it must stand further out than a long one.
+    """
     gap = max(low - code, code - high)
     span = high - low
     long = abs(code) > 9
@@ -102,7 +105,7 @@ def _is_apart(code: float, count: int, low: float, high: float) -> bool:
 
 
 def warn_of_repeated_ids(X: Any, treatment: Array) -> None:
-    """Name a column whose labels repeat, if it is called an id or never mixes the arms."""
+    """Warn of a column whose labels repeat, if it is named like an id or no label occurs in both arms."""
     kinds = [dtype.kind for dtype in X.dtypes] if isinstance(X, pd.DataFrame) else None
     if not is_frame(X) and is_numeric(X):
         return
@@ -131,7 +134,7 @@ def _head(values: Any) -> Any:
 
 
 def _label_sizes(values: Any, treatment: Array, *, apart: bool) -> Array | None:
-    """The rows with each label; None if the arms must be `apart` and some label has both."""
+    """Return the number of rows with each label, or None if `apart` is set and a label is in both arms."""
     try:
         codes = pd.factorize(values)[0]
     except TypeError:  # lists, say, which are no ids
@@ -141,12 +144,12 @@ def _label_sizes(values: Any, treatment: Array, *, apart: bool) -> Array | None:
 
 
 def is_censoring_name(name: Any) -> bool:
-    """Whether a column's name suggests that 1 means censored."""
+    """Return whether a column's name suggests that 1 means censored."""
     return isinstance(name, str) and bool(_CENSORING_NAME.search(name))
 
 
 def warn_of_censoring_flag(event: Any) -> None:
-    """Say so when the column given as `event` is named as its opposite."""
+    """Warn if the column given as `event` is named like a censoring flag, which is its opposite."""
     names = column_names(event) if is_frame(event) else [getattr(event, "name", None)]
     if is_censoring_name(names[0]):
         warn(

@@ -61,7 +61,7 @@ def _decide_new(tables: LogTables | MemoryLog, candidates: Candidates) -> Decisi
 
 
 class ScreenedIds:
-    """A log's ids, with which a sampler knows a candidate whose id comes in another spelling."""
+    """The ids in a log, by which a sampler recognises a candidate whose id comes in another spelling."""
 
     def __init__(self) -> None:
         self._known = Spellings()

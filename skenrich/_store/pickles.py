@@ -32,7 +32,10 @@ _INCIDENTAL = (
 
 
 def dumps(value: Any, set_aside: Callable[[Any], int | None]) -> tuple[str, set[str]]:
-    """The pickle as text, and the modules that it uses. `set_aside` numbers objects to leave out."""
+    """Return a value's pickle as base64 text, and the modules that it uses.
+
+    `set_aside` gives the part index of an object to leave out of the pickle, and None for any other.
+    """
     buffer = io.BytesIO()
     modules = set[str]()
 
@@ -53,7 +56,10 @@ def loads(
     part: Callable[[int], Any] | None = None,
     own_class: Callable[[str, str], Any] | None = None,
 ) -> Any:
-    """The object. `part` gives those set aside, and `own_class` any class named from our package."""
+    """Unpickle the text from `dumps`.
+
+    `part` gives the objects that were set aside, and `own_class` any class that is named from skenrich.
+    """
 
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, place: int) -> Any:
@@ -92,7 +98,7 @@ def outline(text: str, part: Callable[[int], Any]) -> str:
 
 
 class _Inert:
-    """Stands for each class, function and object of a pickle, and lists the `steps` that make it."""
+    """A stand-in for each class, function and object of a pickle, which records the `steps` that build it."""
 
     steps: list[Any]
 

@@ -94,7 +94,7 @@ _LAYOUT = Layout(
 
 
 class Entry(NamedTuple):
-    """One thing that happened, without its body. The header's checksum covers these."""
+    """A row of the table `entries`, without its body. The header's checksum covers these fields."""
 
     position: int
     kind: str
@@ -159,7 +159,7 @@ class TrialTables(LogTables):
         return 0 if row is None else sum(x.first_position <= row.position for x in self.stages)
 
     def checksum_after(self, n_screened: int) -> int:
-        """Return the running checksum of the first so many decisions, or 0 if there are fewer."""
+        """Return the running checksum of the first `n_screened` decisions, or 0 if there are fewer."""
         return self._row("WHERE position = ?", n_screened - 1)[1]
 
     def _seal(self) -> int:
@@ -177,7 +177,7 @@ class TrialTables(LogTables):
             self._text_of(entry)
 
     def arms(self) -> tuple[int, int, float]:
-        """In its stage: how many were enrolled, how many treated, and how many of those were expected."""
+        """Return this stage's numbers of subjects enrolled, treated, and expected to be treated."""
         query = "SELECT count(treatment), total(treatment), total(propensity) FROM decisions"
         query += " WHERE position >= ? AND treatment IS NOT NULL"
         n_enrolled, n_treated, expected = self._execute(
@@ -193,7 +193,7 @@ class TrialTables(LogTables):
         return record, day
 
     def read(self, entry: Entry) -> Any:
-        """Its body."""
+        """Return an entry's body as JSON data, after checking it against its digest."""
         return json.loads(self._text_of(entry))
 
     def _text_of(self, entry: Entry) -> str:
@@ -219,7 +219,7 @@ def open_tables(path: Path, *, write: bool = False) -> Iterator[TrialTables]:
 
 
 def create(path: Path, protocol: dict[str, Any], seed: int, first: StageRow) -> None:
-    """The file appears whole. Its header is that of a log whose design is the protocol."""
+    """Create a trial's file atomically. Its header is that of a log whose design is the protocol."""
     header = [
         first.fingerprint,
         1,
