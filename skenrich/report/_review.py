@@ -58,7 +58,10 @@ def selection_section(
             cells.append(_cell(row, f"{measure}_{population}", is_share=True))
     if not titles:
         return []
-    note = "Both are shares of all trials. One that stops early can make a claim, but has no last stage."
+    note = (
+        "Both are shares of all trials. The last stage is the last one that a trial ran, and a trial "
+        "that stops after Stage 1 counts for no population there."
+    )
     return [page.table("Population", titles, columns), page.paragraph(note, "note")]
 
 
