@@ -1,4 +1,4 @@
-"""A tilt's checked settings, and its decision at a look."""
+"""A tilt's validated settings, and the rule that they give at a look (an interim analysis)."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ from skenrich.learners._missing import after_weighting, completed
 
 
 class LearnedTilt(NamedTuple):
-    """One trial's fitted surfaces."""
+    """The models that a look fitted to one trial, before the penalty and the cap are set."""
 
     trial: Trial
     folds: Folds
@@ -39,13 +39,17 @@ class LearnedTilt(NamedTuple):
 
     @property
     def key(self) -> Hashable:
-        """Each trial is calibrated on its own."""
+        """A key that no other trial shares, since each trial is calibrated on its own."""
         return id(self)
 
 
 @dataclass(frozen=True)
 class TiltBlueprint(TiltMode):
-    """How to learn a tilt. A `screening_cost` chooses the penalty; with neither it is a hard cut-off."""
+    """The validated settings for learning a tilt.
+
+    If `screening_cost` is given, it chooses the penalty. With neither a cost nor a `penalty`, the rule is
+    a hard cut-off.
+    """
 
     schedule: Schedule
     direction: int
@@ -88,7 +92,7 @@ class TiltBlueprint(TiltMode):
         return [self.rule_for(*tilt) for tilt in learned]
 
     def rule_for(self, trial: Trial, folds: Folds, utility: Utility, fits: HeldOutFits) -> Rule:
-        """Set the cap from the out-of-fold utilities."""
+        """Return one trial's rule, with the cap and any automatic penalty set from out-of-fold utilities."""
         penalty = self.penalty
         rate = self.min_acceptance_rate
         cost = self.screening_cost
@@ -96,7 +100,7 @@ class TiltBlueprint(TiltMode):
             so_far = self.schedule.looks[int(trial.stage.max()) - 1]
             effect = detectable_effect(fits.all_scores.std(), len(fits.all_scores) / so_far)
             penalty, rate = choose_tilt(fits.utility, fits.benefit, effect, 1 - so_far, cost, rate)
-        elif penalty is None:  # ties at the cut-off are then accepted at random
+        elif penalty is None:  # a hard cut-off; ties at it are accepted at random
             penalty = 1e-9 * (float(np.abs(fits.utility).max()) or 1.0)
         cap = find_cap(fits.utility, penalty, rate)
         accepted = acceptance(fits.utility, cap, penalty)
@@ -104,7 +108,7 @@ class TiltBlueprint(TiltMode):
             fits, accepted, trial, self.schedule, self.direction, cost is not None, events_of(folds)
         )
         rule = TiltRule(fits.surfaces, utility, penalty, cap, interim, None)
-        if not is_quiet():  # only a summary needs them
+        if not is_quiet():  # only a summary needs the most influential columns
             baseline = folds.trial.X.take(np.flatnonzero(folds.trial.stage == 1))
             columns = main_columns(
                 lambda X: rule.enrolment(Covariates(X)).acceptance, baseline, accepted
@@ -142,7 +146,7 @@ class TiltBlueprint(TiltMode):
 
 
 def events_of(folds: Folds) -> tuple[Array, Array] | None:
-    """For a hazard ratio, who has had the event: in all the stages, and in Stage 1."""
+    """Return the event indicators of all subjects and of Stage 1's, or None without a hazard ratio."""
     trial = folds.trial
     if trial.times is None or trial.kind != HAZARDS:
         return None

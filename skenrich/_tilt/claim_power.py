@@ -35,7 +35,7 @@ class _Expected(NamedTuple):
 
 
 class _Arms(NamedTuple):
-    """Stage 1 by arm, which turns what a tilt knows of differences into ratios."""
+    """Stage 1's statistics by arm (control, treated), for turning a tilt's differences into ratios."""
 
     means: Array
     variances: Array
@@ -51,7 +51,10 @@ class _Arms(NamedTuple):
         return cls(cells.mean[0, 0], cells.variance()[0, 0], 0.5 / count, propensity, tally.binary)
 
     def adjusted_means(self, effect: float) -> Array:
-        """The means that differ by the adjusted `effect`. Imbalance moves the smaller arm more."""
+        """Return the two arms' means, shifted so that they differ by the covariate-adjusted `effect`.
+
+        The overall mean is kept, so the smaller arm moves more, as it does under chance imbalance.
+        """
         shift = effect - contrast(self.means)
         means = self.means + shift * np.array([-self.propensity, 1 - self.propensity])
         if self.binary:  # an arm without events has no ratio
@@ -59,7 +62,7 @@ class _Arms(NamedTuple):
         return np.asarray(means)
 
     def allows(self, means: Array) -> bool:
-        """Whether the outcome can have these means, and they have a ratio."""
+        """Return whether these arm means are possible for the outcome, and have a ratio."""
         return bool(means.min() > 0 and (means.max() < 1 or not self.binary))
 
 
@@ -71,7 +74,11 @@ def claim_power(
     remainder: Remainder,
     tally: Tally | None,
 ) -> float:
-    """The chance of the claim, if the last stage is enrolled by this rule."""
+    """Return the conditional power of the `wanted` claims, if `rule` enrols the last stage.
+
+    Each population's z is drawn as (effect − null) / stderr + √u N(0, 1), where u is the share of its
+    information that is still unseen. The power is the share of draws in which the claims are made.
+    """
     interim = rule.interim
     comparison = plan.comparison.of_means
     procedure = plan.procedure
@@ -90,7 +97,7 @@ def claim_power(
     differences = {FAVOURED: favoured.effect, BASELINE: interim.baseline_effect}
     baseline = _Expected(interim.baseline_effect, interim.baseline_variance)
     if comparison.is_ratio:
-        assert tally is not None  # it is as old as `favoured`
+        assert tally is not None  # every format that stores `favoured` stores the tally
         arms = _Arms.of(tally)
         means = arms.adjusted_means(baseline.effect)
         if not arms.allows(means):
@@ -119,7 +126,7 @@ def claim_power(
         null *= float(rule.score_variance)
     expected = (mean - null) / np.sqrt(variance)
     if comparison.statistic == "score":
-        assert tally is not None  # the outcome is known to be binary by it
+        assert tally is not None  # a score test needs the tally, to know that the outcome is binary
         arms = _Arms.of(tally)
         control = arms.adjusted_means(interim.baseline_effect)[0]
         for index, name in enumerate(populations.names):
@@ -132,7 +139,7 @@ def claim_power(
 def _score(
     risks: Array, variance: float, arms: _Arms, comparison: Comparison, null: float
 ) -> float:
-    """The score statistic at these risks, where the Wald test would have this variance."""
+    """Return the score statistic at the arms' `risks`, where the Wald test would have this `variance`."""
     risks = np.clip(risks, arms.half_event, 1 - arms.half_event)[None, None]
     test = ScoreTest.of(
         comparison,
@@ -151,15 +158,20 @@ def _score(
 def _baseline_ratio(
     difference: _Expected, means: Array, arms: _Arms, comparison: Comparison
 ) -> _Expected:
-    """By the delta method, with slopes s and the chance of treatment e.
+    """Convert the baseline population's expected difference to a log ratio, by the delta method.
 
-    Covariates that explain a variance R in each arm save R ((1 − e) s₁ + e s₀)² / (e (1 − e)). What
-    they saved for the difference, where both slopes are one, gives R.
+    With the slopes s of the link, the propensity e, and covariates that explain a variance R in each arm,
+    the variance is:
+
+        s₁² σ₁² / e + s₀² σ₀² / (1 − e) − R ((1 − e) s₁ + e s₀)² / (e (1 − e))
+
+    R is found from what the covariates saved for the difference, where both slopes are one.
     """
     chance = arms.propensity
     slopes = comparison.slopes(means)
     saved = effect_variance(arms.variances, chance) - difference.variance
-    saved = min(saved, arms.variances.min() / (chance * (1 - chance)))  # no arm has more to explain
+    # The covariates cannot explain more than the variance of either arm.
+    saved = min(saved, arms.variances.min() / (chance * (1 - chance)))
     blend = (1 - chance) * slopes[1] + chance * slopes[0]
     variance = effect_variance(slopes**2 * arms.variances, chance) - saved * blend**2
     return _Expected(float(comparison.effect(means)), float(variance))
@@ -172,9 +184,10 @@ def _favoured_ratio(
     comparison: Comparison,
     interim: TiltInterim,
 ) -> _Expected:
-    """The same for the favoured, whose mean under control is not kept and is taken as everyone's.
+    """Convert the favoured population's expected difference to a log ratio, by the delta method.
 
-    Weighting and adjustment change the variance by the same factor as for the difference.
+    A tilt does not store that population's mean under control, so the baseline population's is used.
+    Weighting and adjustment are taken to change the variance by the same factor as for the difference.
     """
     means = baseline_means[0] + np.array([0, difference.effect])
     if not arms.allows(means):
@@ -190,7 +203,7 @@ def _favoured_ratio(
             f"{baseline_means[0]:.3g}. Conditional power takes the favoured population's to be "
             f"{means[0]:.3g}, which keeps the treated mean as it was."
         )
-    if comparison.margin:  # without one, the level hardly matters
+    if comparison.margin:  # without a margin, the control mean hardly matters
         warn(
             "With a margin on a ratio, conditional power depends on the favoured population's mean "
             f"under control. A tilt does not keep that, so it is taken as {means[0]:.3g}, from all of "
@@ -206,9 +219,11 @@ def _favoured_ratio(
 
 
 def _rise_from_trend(interim: TiltInterim, baseline_means: Array, arms: _Arms) -> float:
-    """The part of a learned change in a binary variance that comes from the interim's own effect.
+    """Return the factor in a binary outcome's learned Stage 2 variance that the interim effect explains.
 
-    The assumed effect takes its place, so it must not count twice. The learner may have seen none.
+    The assumed effect replaces the interim one, so this factor must not count twice. It is the learned
+    ratio of Stage 2's variance to baseline's, clipped between 1 and the ratio that the interim effect
+    implies, since the learner may have seen no change.
     """
     assert interim.favoured is not None
     risks = np.clip(baseline_means[0] + np.array([0, interim.favoured[0]]), 0, 1)

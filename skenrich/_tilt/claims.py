@@ -22,7 +22,11 @@ _FEWEST = 5
 def tilt_evidence(
     scored: Scored, weights: Sequence[Array], comparison: Comparison
 ) -> list[Evidence]:
-    """Each stage's tests. Each population has its `weights`, and no test in a stage where they are zero."""
+    """Return each stage's tests of the populations.
+
+    `weights` has an array of shape (subject,) for each population. A population has no test in a stage
+    where its weights are zero.
+    """
     stage = scored.outcomes.stage
     levels = scored.outcomes.levels
     stages = []
@@ -38,10 +42,10 @@ def tilt_evidence(
 
 @dataclass(frozen=True)
 class SplitAlpha:
-    """Each population has an equal share of alpha, and a baseline claim passes its share on.
+    """The fallback procedure: the populations split alpha equally, and a baseline claim passes its share on.
 
-    Nothing passes back: whether the favoured null is true depends on Stage 1, so Holm's argument
-    fails in that direction.
+    A claim for the favoured population passes nothing back. Whether the favoured null is true depends on
+    Stage 1, so Holm's argument fails in that direction.
     """
 
     names: Sequence[str]
@@ -50,7 +54,10 @@ class SplitAlpha:
     null: float
 
     def test(self, stages: Sequence[Evidence]) -> ClosedPvalues:
-        """The same parts as those of a closed combination test. Each subset has one test in all."""
+        """Return the p-values, laid out as those of a closed combination test.
+
+        Each population is tested in one stage only, so nothing is combined across stages.
+        """
         own = np.array([x.pvalue(self.null, self.direction) for x in stages])
         single = np.nan_to_num(np.fmin.reduce(own), nan=1)
         sets = subsets(len(self.names))
@@ -62,11 +69,16 @@ class SplitAlpha:
         return ClosedPvalues(pvalues, normal_score(levels), levels, adjusted)
 
     def roughly(self) -> Self:
-        """None of its p-values is costly."""
+        """Return this procedure unchanged, since its p-values are cheap and need no approximation."""
         return self
 
     def adjust(self, pvalues: Array) -> Array:
-        """The smallest alpha at which each population is claimed."""
+        """Return the adjusted p-values, from raw ones of shape (batch, population).
+
+        Each is the smallest alpha at which its population is claimed. With both populations, the
+        baseline's is a = min(2 p_baseline, 1), and the favoured one's is min(2 p_favoured, max(a,
+        p_favoured)).
+        """
         adjusted: Array = np.minimum(len(self.names) * pvalues, 1)
         if len(self.names) > 1:
             baseline = self.names.index(BASELINE)
@@ -76,11 +88,11 @@ class SplitAlpha:
         return adjusted
 
     def claims(self, stages: Sequence[Evidence]) -> Array:
-        """The decisions, of shape (look, batch, population)."""
+        """Return whether each population is claimed, with shape (look, batch, population)."""
         return np.asarray(self.test(stages).adjusted <= self.boundary.alpha)
 
     def limits(self, stages: Sequence[Evidence]) -> tuple[Array, Array]:
-        """Bonferroni's bounds."""
+        """Return the lower and upper simultaneous confidence bounds, by Bonferroni's method."""
         alone = Boundary((1.0,), None, self.boundary.alpha / len(self.names))
         own = [
             ClosedProcedure("bonferroni", alone, self.direction, self.null).limits([x])

@@ -34,7 +34,7 @@ Settings = TypeVar("Settings", bound=EffectSettings)
 
 
 class ScoredEstimate(NamedTuple):
-    """One trial's estimate, and what it came from. The `plan` and `trial` are as weighting left them."""
+    """One trial's estimate and its inputs. `plan` and `trial` are after weighting for missing outcomes."""
 
     plan: EstimatorPlan
     trial: Trial
@@ -48,7 +48,10 @@ class ScoredEstimate(NamedTuple):
 def prepare(
     rule: "ScoredAnalyser", settings: Settings, subjects: Trial, groups: Array | None
 ) -> tuple[Trial, Settings]:
-    """The trial after any weighting within `groups`, checked, and with every propensity known."""
+    """Return the checked trial, with every propensity filled in, and the settings for analysing it.
+
+    Any weighting for missing outcomes is done here, and is normalised within `groups`.
+    """
     subjects = subjects.followed_within(None)
     check_scale(subjects.outcome, settings.comparison, subjects.kind)
     trial, settings = settings.weigh(subjects, groups)
@@ -63,7 +66,7 @@ def prepare(
 
 
 def estimate(rule: Any, plan: EstimatorPlan, subjects: Trial) -> ScoredEstimate:
-    """Average the AIPW scores."""
+    """Estimate and test one trial's effect, by averaging its cross-fitted AIPW scores."""
     trial, plan = prepare(rule, plan, subjects, None)
     folds = Folds.split(trial, ~np.isnan(trial.outcome), plan.folding)
     splits = folds.splits(staged=True)
@@ -89,7 +92,7 @@ def estimate(rule: Any, plan: EstimatorPlan, subjects: Trial) -> ScoredEstimate:
 
 
 def analyse(rule: "ScoredAnalyser", plan: EstimatorPlan, subjects: Trial) -> Analysis:
-    """The same for a real trial, which also learns τ(x) from the scores."""
+    """Return the full analysis of a real trial: its estimates, and the CATE τ(x) learned from the scores."""
     found = estimate(rule, plan, subjects)
     if plan.missing == "weight":
         warn_of_weighting(found.trial)
@@ -121,6 +124,7 @@ def analyse(rule: "ScoredAnalyser", plan: EstimatorPlan, subjects: Trial) -> Ana
 
 
 def _stage_average(scored: Scored, trial: Trial, plan: EstimatorPlan, estimand: str) -> Estimate:
+    """Return the "baseline" estimate, from Stage 1 alone, or the "enrolled" one, from all stages by size."""
     sizes = trial.stage_sizes()
     shares = np.eye(len(sizes))[0] if estimand == "baseline" else sizes / sizes.sum()
     return stage_average(scored, shares, plan.comparison)
@@ -129,7 +133,7 @@ def _stage_average(scored: Scored, trial: Trial, plan: EstimatorPlan, estimand: 
 def _weights(
     trial: Trial, folds: Folds, plan: EstimatorPlan, direction: int
 ) -> tuple[Array, Array]:
-    """The weights and the blocks, in the order of the trial's rows; zero for a subject without an outcome."""
+    """Return each subject's weight h and block, in the trial's row order; zero if they have no outcome."""
     if not isinstance(plan.cv, int):  # a user's splitter leaves the rows in their given order
         folds = Folds.split(trial, ~np.isnan(trial.outcome), plan.folding._replace(cv=2))
     block = blocks_for(folds.trial.stage, plan.cate_learner)

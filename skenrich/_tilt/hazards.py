@@ -1,4 +1,4 @@
-"""A tilt's hazard ratios: log-rank tests of weighted subjects, each at their own modelled risk."""
+"""A tilt's hazard ratios, from weighted log-rank tests that adjust for each subject's modelled risk."""
 
 import numpy as np
 
@@ -15,20 +15,21 @@ from skenrich._typing import Array
 def hazard_estimate(
     outcomes: Outcomes, prognosis: Prognosis, weights: Array, stratum: Array
 ) -> Estimate:
-    """Of the population with these weights, where each `stratum` has risk sets of its own."""
+    """Estimate minus the log hazard ratio in the weighted population, with risk sets by `stratum`."""
     test = _test(outcomes, prognosis, weights, stratum)
     effect, stderr, _ = test.solve()
     return Estimate(effect.item(), Components.of(stderr.item() ** 2), test)
 
 
 def hazard_evidence(outcomes: Outcomes, prognosis: Prognosis, weights: Array | None) -> Evidence:
-    """The same for one stage. Without `weights` it has no test."""
+    """Return one stage's weighted log-rank test, or an empty test if `weights` is None."""
     if weights is None:
         return Evidence.of_logrank(LogrankTest.of([RiskSets.empty()]))
     return Evidence.of_logrank(_test(outcomes, prognosis, weights, np.zeros(len(weights), int)))
 
 
 def _test(outcomes: Outcomes, prognosis: Prognosis, weights: Array, stratum: Array) -> LogrankTest:
+    """Return the stratified, covariate-adjusted log-rank test of the subjects whose weight is not zero."""
     assert outcomes.times is not None
     rows = np.flatnonzero(weights)
     time, event, _ = outcomes.times.take(rows)
@@ -42,7 +43,11 @@ def _test(outcomes: Outcomes, prognosis: Prognosis, weights: Array, stratum: Arr
 
 
 def _balancing_weights(treated: Array, propensity: Array, stratum: Array) -> Array | float:
-    """They make the arms alike where the chance of treatment differs within a stratum."""
+    """Return stabilised inverse probability weights, which balance the arms where the propensity varies.
+
+    They are ē / e for the treated and (1 − ē) / (1 − e) for controls, where ē is the mean of the
+    propensity e in the subject's stratum.
+    """
     if (propensity == propensity[0]).all():
         return 1.0
     usual = np.bincount(stratum, propensity)[stratum] / np.bincount(stratum)[stratum]

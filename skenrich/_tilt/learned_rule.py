@@ -1,4 +1,4 @@
-"""What every rule that is learned from the covariates makes of its look's statistics."""
+"""The base class of rules that are learned from the covariates: tilts and eligibility criteria."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -36,7 +36,10 @@ _CLEAR_HARM = 1.96
 
 
 class LearnedRule(ScoredAnalyser, ABC):
-    """A tilt, or criteria. A subclass has the fields `utility` and `interim`, and says whom to enrol."""
+    """The forecasts, true values and warnings that a tilt and criteria share.
+
+    A subclass has the fields `utility` and `interim`, and says whom to enrol.
+    """
 
     utility: Utility
     interim: TiltInterim
@@ -48,19 +51,22 @@ class LearnedRule(ScoredAnalyser, ABC):
 
     @abstractmethod
     def enrolment(self, X: Covariates) -> Enrolment:
-        """How its stage treats these candidates."""
+        """Return each candidate's probabilities of acceptance and of treatment in the next stage."""
 
     @abstractmethod
     def family(self, plan: ClosedPlan) -> Populations:
-        """The populations that the closed test is of."""
+        """Return the populations that the closed test covers."""
 
     @abstractmethod
     def members(self, populations: Populations, X: Covariates) -> Array:
-        """Whether each row is in each of them."""
+        """Return whether each row is in each population, with shape (subject, population)."""
 
     @abstractmethod
     def claimed(self, plan: ClosedPlan, statistics: Array) -> Array:
-        """The claims, from draws of two z: the last stage's for the favoured, and Stage 1's for everyone."""
+        """Return whether each population is claimed, from z statistics of shape (draw, population).
+
+        The favoured population's z is from the last stage, and everyone's is from Stage 1.
+        """
 
     @property
     def direction(self) -> int:
@@ -103,7 +109,7 @@ class LearnedRule(ScoredAnalyser, ABC):
 
     @property
     def can_forecast_claims(self) -> bool:
-        return self.interim.favoured is not None  # format 1 did not keep it
+        return self.interim.favoured is not None  # format 1 did not store `favoured`
 
     def counted(self) -> None:
         return None
@@ -116,7 +122,11 @@ class LearnedRule(ScoredAnalyser, ABC):
         return np.array(self._score_variance(self.interim.stage2_variance, 1))
 
     def _score_variance(self, effect_variance: float, part: int) -> float:
-        """So far (0) or in the next stage (1)."""
+        """Return the variance of the log-rank scores so far (`part` 0) or in the next stage (`part` 1).
+
+        It is V e (1 − e), for the `effect_variance` V and the propensity e. Where the event rate is
+        known, it is the geometric mean of that and the rate.
+        """
         chance = self.utility.stage1_propensity
         unexplained = effect_variance * chance * (1 - chance)
         if self.interim.event_rates is None:

@@ -17,7 +17,7 @@ _FAMILIES = ([FAVOURED], [BASELINE], [FAVOURED, BASELINE], [BASELINE, FAVOURED])
 
 
 class TiltMode:
-    """The tilt's side of `Mode`, for a class with a `direction` and a `schedule`."""
+    """The tilt's implementation of `Mode`. A subclass supplies `direction` and `schedule`."""
 
     is_for_claims = False
     drops_populations = False
@@ -52,7 +52,7 @@ class TiltMode:
 
 
 class ScoredAnalyser(TiltMode):
-    """The tilt's side of `Analyser`. By itself, it trusts the recorded propensities."""
+    """The tilt's implementation of `Analyser`. Unless overridden, it trusts the recorded propensities."""
 
     stratum_labels = Strata()
 
@@ -66,19 +66,19 @@ class ScoredAnalyser(TiltMode):
         return trial.with_stage1_propensity().require_propensity()
 
     def compared_with_plan(self, trial: Trial) -> Trial:
-        """The trial with any propensities that a design can supply, once checked against it."""
+        """Return the trial unchanged. A fitted design overrides this to check it and fill in propensities."""
         return trial
 
     def claim_evidence(
         self, plan: ClosedPlan, subjects: Trial
     ) -> tuple[Populations, list[Evidence]]:
-        """The family, and each stage's tests of it. Only a design has one."""
+        """Return the closed test's populations, and each stage's tests of them. Only a design has any."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class NoDesign(ScoredAnalyser):
-    """What stands in for the design of an analysis that was given none."""
+    """The stand-in for the design in an analysis that was given none."""
 
     schedule: Schedule | None = None
     direction: int = 1
@@ -94,7 +94,7 @@ def check_estimand(estimand: str) -> None:
 
 
 def family_of(given: Any) -> Populations:
-    """The favoured population, the baseline one, or both."""
+    """Return the family that a user's `populations` names: the favoured one, the baseline one, or both."""
     names = [FAVOURED, BASELINE] if given is None else given
     if isinstance(names, str):
         names = [names]

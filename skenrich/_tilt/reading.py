@@ -1,4 +1,4 @@
-"""From a trial's rows to its evidence, by AIPW scores."""
+"""Reducing a trial's subjects to the evidence for its tests, by AIPW scores."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -37,7 +37,7 @@ _N_CHECKED = 2000
 
 @dataclass(frozen=True)
 class ScoredBatch:
-    """Trials whose evidence is ready, as each one's scores need its own subjects."""
+    """A batch of trials whose evidence is already computed, since scoring needs each trial's subjects."""
 
     found: TrialEvidence
     weights: Array | None
@@ -58,7 +58,7 @@ class ScoredBatch:
 
 
 def reduce(rule: "ScoredAnalyser", plan: AnalysisPlan, subjects: Trial) -> ScoredBatch:
-    """The evidence for each of the plan's analyses."""
+    """Compute one trial's evidence for each of the plan's analyses."""
     sizes = list(subjects.stage_sizes()[:, None])
     evidence = TrialEvidence(sizes, [size[:, None] for size in sizes], Strata())
     weights = None
@@ -84,7 +84,11 @@ def reduce(rule: "ScoredAnalyser", plan: AnalysisPlan, subjects: Trial) -> Score
 def claim_evidence(
     rule: "TiltRule", plan: ClosedPlan, subjects: Trial
 ) -> tuple[Populations, list[Evidence]]:
-    """The family, and each stage's tests of it."""
+    """Return the closed test's populations, and each stage's tests of them.
+
+    The baseline population is tested on Stage 1. The favoured one is tested on the last stage, where
+    inverse probability weighting by the chance of acceptance undoes the tilt within it.
+    """
     if rule.stage != subjects.stage.max():
         raise ValueError(
             f"The favoured population is that of the design which enrolled Stage {subjects.stage.max()}, "
@@ -107,7 +111,7 @@ def stage_evidence(
     weights: dict[str, Array],
     names: list[str],
 ) -> list[Evidence]:
-    """Each stage's tests of the named populations, whose subjects have these weights."""
+    """Return each stage's tests of the populations in `names`, given each one's subject `weights`."""
     scored, rows = _score_stages(rule, plan, subjects, 1 * (weights[FAVOURED] > 0))
     return tilt_evidence(scored, [weights[name][rows] for name in names], plan.comparison)
 
@@ -115,7 +119,10 @@ def stage_evidence(
 def _score_stages(
     rule: "ScoredAnalyser", settings: EffectSettings, subjects: Trial, groups: Array | None
 ) -> tuple[Scored, Array]:
-    """Scores that later stages leave as they are, and the rows that they belong to."""
+    """Return the AIPW scores of the subjects with an outcome, and their row positions.
+
+    Each stage is scored without any later one, so its scores do not change at later looks.
+    """
     trial, settings = prepare(rule, settings, subjects, groups)
     seen = ~np.isnan(trial.outcome)
     blind = settings.comparison.is_hazard_ratio

@@ -74,7 +74,7 @@ class TiltRule(LearnedRule):
         return []
 
     def overruled(self, names: list[Any]) -> Self:
-        return self  # it has no choices
+        return self  # a tilt has no populations to choose among
 
     def claimed(self, plan: ClosedPlan, statistics: Array) -> Array:
         procedure: Any = plan.procedure
@@ -84,12 +84,12 @@ class TiltRule(LearnedRule):
         return list(range(n_columns))
 
     def favours(self, acceptance: Array) -> Array:
-        """Whether a chance of acceptance is at least the mean one: a density ratio of 1 or more."""
+        """Return whether each chance of acceptance is at least the mean: a density ratio of 1 or more."""
         return is_favoured(acceptance, self.acceptance_rate)
 
     @property
     def is_ours(self) -> bool:
-        """Whether it screens without any model or function of a user's."""
+        """Whether the rule screens without any model or function of a user's."""
         return self.surfaces.is_ours and isinstance(self.utility.kind, str)
 
     def effect(self, X: Covariates) -> Array:
@@ -122,7 +122,7 @@ class TiltRule(LearnedRule):
         }
 
     def probe_rows(self) -> Any:
-        """The rows that `replay` predicts."""
+        """Return the rows that `replay` predicts: stored Stage 1 rows, or else made-up ones."""
         if self.rows is not None:
             return self.rows
         encoder = self.surfaces.variance_model.encoder
@@ -132,7 +132,7 @@ class TiltRule(LearnedRule):
         return encoder.make_up(min(N_PROBES, max(_MAX_PROBE_CELLS // width, 4)))
 
     def replay(self) -> dict[str, list[float]]:
-        """What the models give for the probe rows, here and now."""
+        """Return the effects, utilities and propensities that the models now give for the probe rows."""
         X = Covariates(self.probe_rows())
         with quiet():
             utility, propensity = self._utility(X)
@@ -142,9 +142,8 @@ class TiltRule(LearnedRule):
     def state(self) -> dict[str, Any]:
         kind = self.utility.kind if isinstance(self.utility.kind, str) else "function"
         interim = self.interim._asdict()
-        if (
-            self.interim.event_rates is None
-        ):  # so that other fingerprints stay as they were released
+        # Leave out an unused field, so that other designs keep their released fingerprints.
+        if self.interim.event_rates is None:
             del interim["event_rates"]
         return {
             "kind": "tilt",

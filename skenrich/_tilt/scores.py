@@ -24,19 +24,25 @@ from skenrich.learners._prognosis import working_model
 
 
 class Scored(NamedTuple):
-    """Subjects with outcomes, and each arm's AIPW score, whose mean given x is μ(d, x)."""
+    """The subjects who have an outcome, with their AIPW scores by arm.
+
+    `scores` has shape (subject, 2). The mean of arm d's score, given x, is μ(d, x).
+    """
 
     outcomes: Outcomes
     scores: Array
-    borrowed: Array  # the variance to allow an arm whose outcome is constant
-    correction: Array  # to each subject's variance
-    prognosis: Prognosis | None = (
-        None  # for a hazard ratio, whose tests read this and not the scores
-    )
+    borrowed: Array  # by arm: the variance to allow if its outcome is constant, else zero
+    correction: Array  # added to each subject's variance; zero except for log-rank scores
+    # Only for a hazard ratio, whose tests read this model and not the scores.
+    prognosis: Prognosis | None = None
 
     @classmethod
     def of(cls, outcomes: Trial, means: Array, comparison: Comparison) -> "Scored":
-        """Score the subjects with these out-of-fold predictions, which for a hazard ratio saw no arm."""
+        """Compute the AIPW scores μ̂(d, x) + 1{D = d} (Y − μ̂(d, x)) / P(D = d | x).
+
+        `means` holds the out-of-fold μ̂, with shape (subject, 2). For a hazard ratio it must come from a
+        model that did not see the arm.
+        """
         scores = arm_scores(outcomes.outcome, outcomes.treatment, outcomes.propensity, means)
         correction = np.zeros(len(outcomes))
         if outcomes.kind == HAZARDS:
@@ -52,7 +58,7 @@ class Scored(NamedTuple):
         return cls(outcomes, scores, borrowed_variance(outcomes), correction)
 
     def stage(self, number: int) -> "Scored":
-        """One stage's subjects, as they stood at its end."""
+        """Return one stage's subjects and scores, as they stood at the end of that stage."""
         stage = self.outcomes.stage
         borrowed = self.borrowed
         if number < stage.max() and self.prognosis is None:
@@ -64,15 +70,22 @@ class Scored(NamedTuple):
         )
 
     def linearised(self, slopes: Array) -> tuple[Array, Array]:
-        """Each subject's score for the effect, and the variance that it cannot show."""
+        """Return each subject's delta-method score for the effect, and the variance that it misses.
+
+        The score is s₁ φ₁ − s₀ φ₀, where s are the link's `slopes` at the arms' means. The missed
+        variance is that of a constant arm, plus `correction`.
+        """
         unseen = effect_variance(slopes**2 * self.borrowed, self.outcomes.propensity)
         return contrast(slopes * self.scores), unseen + self.correction
 
 
 def stage_average(scored: Scored, shares: Array, comparison: Comparison) -> Estimate:
-    """The mean over the stages, by these shares.
+    """Estimate the effect from the stages' mean AIPW scores, weighted by `shares`, of shape (stage,).
 
-    Reweighting the scores by the tilt would bring back the winner's curse.
+    Each arm's mean is Σ sₖ φ̄ₖ, and the effect's variance is Σ sₖ² vₖ / nₖ, where stage k has the share
+    sₖ and nₖ scores of variance vₖ. A hazard ratio comes instead from a log-rank test, stratified by
+    stage, of the stages with a positive share. The scores are not reweighted by the tilt, since that
+    would bring back the winner's curse.
     """
     stage = scored.outcomes.stage - 1
     sizes = np.bincount(stage, minlength=len(shares))
@@ -90,7 +103,7 @@ def stage_average(scored: Scored, shares: Array, comparison: Comparison) -> Esti
 def weighted_average(
     scored: Scored, weights: Array, block: Array, comparison: Comparison
 ) -> Estimate:
-    """The weighted estimate, Σ h φ / Σ h, where each `block` has its weights from the earlier ones."""
+    """Return the estimate Σ h φ / Σ h, where each `block` learned its weights h from earlier blocks."""
     if scored.prognosis is not None:
         # In a shared risk set, a subject would meet weights that their own outcome had shaped.
         return hazard_estimate(scored.outcomes, scored.prognosis, weights, block)
@@ -105,7 +118,11 @@ def weighted_evidence(
     fewest: int,
     levels: tuple[float, float] | None,
 ) -> Evidence:
-    """The test of that estimate; none without the `fewest` observed outcomes in each arm."""
+    """Return the test of the weighted mean score Σ h φ / Σ h, for `weights` h of shape (subject,).
+
+    The test is blank if an arm has under `fewest` observed outcomes of positive weight. `levels` are the
+    two values of a binary outcome.
+    """
     outcomes = scored.outcomes
     own_weights = weights * outcomes.weights
     is_too_small = np.bincount(outcomes.treatment, own_weights > 0, 2).min() < fewest
@@ -127,7 +144,11 @@ def weighted_evidence(
 def _weighted_moments(
     scored: Scored, weights: Array, comparison: Comparison
 ) -> tuple[Array, float]:
-    """The two arms' means, and the variance of the effect."""
+    """Return the two arms' weighted mean scores, and the variance of the effect.
+
+    With the weights w scaled to sum to one, the variance is Σ w² (φ − φ̄)² / (1 − Σ w²) + Σ w² u, where φ
+    and u are the score and the missed variance from `Scored.linearised`.
+    """
     shares = weights / weights.sum()
     means = shares @ scored.scores
     squares = shares**2
@@ -140,7 +161,10 @@ def _weighted_moments(
 def _estimate(
     outcomes: Outcomes, weights: Array, means: Array, variance: float, comparison: Comparison
 ) -> Estimate:
-    """Beside a Wald test, an estimate is NaN where the raw outcomes have no ratio."""
+    """Return the estimate from the arms' adjusted `means` and the effect's `variance`.
+
+    Under a Wald test, the estimate is NaN if the raw outcomes have no ratio.
+    """
     if not comparison.reads_counts:
         return Estimate(float(comparison.effect(means)), Components.of(variance), None)
     evidence = _evidence(outcomes, weights, means, variance, comparison, outcomes.levels)
@@ -158,7 +182,7 @@ def _evidence(
     comparison: Comparison,
     levels: tuple[float, float] | None,
 ) -> Evidence:
-    """The test of these adjusted means or, where an arm has too few events, of the raw ones."""
+    """Return the test of the adjusted `means` or, if an arm has too few events, of the raw means."""
     slopes = comparison.slopes(means)
     size = weights.sum() ** 2 / (weights @ weights)
     values = [comparison.effect(means), np.sqrt(max(variance, 0)), size - 1, slopes[1]]
@@ -191,7 +215,7 @@ def _evidence(
 
 
 def _raw_cells(outcomes: Outcomes, weights: Array) -> Cells:
-    """Each arm's unadjusted mean at these weights, counted at its effective size."""
+    """Return each arm's inverse probability weighted mean outcome, as cells of their effective size."""
     chances = np.where(outcomes.treatment, outcomes.propensity, 1 - outcomes.propensity)
     weights = weights / chances
     count = Support.from_rows(outcomes.treatment.astype(int), weights * outcomes.weights, 1).size
@@ -210,6 +234,7 @@ def _raw_cells(outcomes: Outcomes, weights: Array) -> Cells:
 
 
 def _no_evidence(comparison: Comparison, levels: tuple[float, float] | None) -> Evidence:
+    """Return the all-NaN evidence of a population that cannot be tested."""
     blank = np.full((1, 1), np.nan)
     evidence = Evidence(blank, blank, blank, blank)
     if comparison.statistic != "score":

@@ -1,6 +1,7 @@
-"""Swapping one column among candidates, at a cost that does not grow with the other columns.
+"""Permuting one column among candidates, at a cost that does not grow with the other columns.
 
-Our own models are sums of terms, so only the terms that hold the column are worked out again.
+Permutation importance needs this. The built-in models are sums of terms, so only the terms that hold the
+column are computed again.
 """
 
 from collections.abc import Callable
@@ -23,7 +24,11 @@ if TYPE_CHECKING:
 
 
 def swapper(rule: "TiltRule", candidates: Covariates) -> Callable[[int, Array], Array] | None:
-    """The chances of acceptance with one column in another order; None unless the models are ours."""
+    """Return a function that gives the chances of acceptance with one column permuted.
+
+    The function takes the column's position and the new order of its rows. The result is None unless the
+    rule uses only built-in models.
+    """
     if not rule.is_ours:
         return None
     learned = learned_by(rule.surfaces.cate_learner)
@@ -56,7 +61,7 @@ def swapper(rule: "TiltRule", candidates: Covariates) -> Callable[[int, Array], 
 
 
 class _Terms(NamedTuple):
-    """Some terms of a form, which take only these `columns` of the matrix."""
+    """Some terms of a form (a built-in model), and the `columns` of the matrix that they read."""
 
     form: Linear | Expansion
     columns: Array
@@ -78,7 +83,7 @@ class _SwappedModel:
             self._encoded.setdefault(position, []).append(column)
 
     def predict(self, position: int, order: Array) -> Array:
-        """A column of predictions for each form."""
+        """Return the predictions, of shape (subject, form), with the column at `position` in `order`."""
         columns = self._encoded.get(position, [])
         return np.array([form.predict(columns, order) for form in self._forms]).T
 
@@ -93,7 +98,7 @@ class _SwappedForm:
         self._unswapped = self._sum.predict(matrix)
 
     def predict(self, columns: list[int], order: Array) -> Array:
-        """One value for each row."""
+        """Return the form's value for each row, with the encoded `columns` permuted by `order`."""
         values = self._unswapped
         terms = _terms_with(self._sum, columns)
         if terms is not None:
@@ -108,7 +113,7 @@ class _SwappedForm:
 
 
 def _terms_with(form: Constant | Linear | Expansion, columns: list[int]) -> _Terms | None:
-    """At least the terms that hold any of these columns; None if there are none."""
+    """Return a part of the form with at least every term in these columns, or None if it has none."""
     if isinstance(form, Constant) or not columns:
         return None
     if isinstance(form, Linear):

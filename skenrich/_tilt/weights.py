@@ -28,14 +28,14 @@ _FLOOR = 0.05
 _MIN_TRAINING_ARM = 10
 # With earlier evidence, the first blocks' weights are not far behind the last ones'.
 _RISE_IF_BORROWING = 0.5
-# So many subjects show the scores' SD, by which an earlier model's predictions are judged.
+# The size of the opening block, which gives the scores' SD for scaling an earlier model's predictions.
 _OPENING = 30
-# So many Stage 1 subjects are enough to find the mean prediction at baseline.
+# The number of Stage 1 subjects that suffices to find the mean prediction at baseline.
 _N_BASELINE = 150
 
 
 def assign_blocks(stage: Array) -> Array:
-    """Cut rows, which are in a random order, into blocks that follow the stages."""
+    """Return each row's block number. Rows must be in random order, and no block spans two stages."""
     size = max(len(stage) / _MAX_BLOCKS, _MIN_BLOCK)
     block = np.empty(len(stage), int)
     start = 0
@@ -48,7 +48,10 @@ def assign_blocks(stage: Array) -> Array:
 
 
 def blocks_for(stage: Array, cate_learner: Any) -> Array:
-    """The same, with a short opening block if the learner has only to find its model's units."""
+    """Return each row's block number, with a short opening block if the learner borrows from a model.
+
+    Such a learner needs only the scores' SD to put the earlier model's predictions in this trial's units.
+    """
     block = assign_blocks(stage)
     first = np.flatnonzero(block == 0)
     if (
@@ -65,7 +68,12 @@ def blocks_for(stage: Array, cate_learner: Any) -> Array:
 def benefit_weights(
     folds: Folds, block: Array, cate_learner: Any, outcome_learner: Any, direction: int
 ) -> Array:
-    """The weight h of each subject: δ plus the benefit that the earlier blocks predict, beyond baseline's."""
+    """Return each subject's weight h, from the benefit that the earlier blocks predict for them.
+
+    Before scaling, h = max(1 + g / δ, 0.05), where g is the predicted benefit beyond the baseline mean,
+    and δ is `detectable_effect`. Each block is scaled to a mean square of one, and then by 1 + the share
+    of subjects before it (half that share when borrowing). `block` and h have shape (subject,).
+    """
     trial = folds.trial
     weights = np.ones(len(block))
     cate_learner = ModelAveragingRegressor() if cate_learner is None else cate_learner
@@ -73,7 +81,7 @@ def benefit_weights(
     earlier = {k: rows for k, rows in earlier.items() if _can_learn_from(trial, rows)}
     baseline = np.flatnonzero(trial.stage == 1)[:_N_BASELINE]
     rise = 1.0
-    if borrows(cate_learner):  # this stands for the blocks that have nothing yet to learn from
+    if borrows(cate_learner):  # earlier evidence weights the blocks with nothing to learn from
         expected = expected_before_data(cate_learner, trial)
         gain = direction * (expected - expected[baseline].mean())
         weights = np.maximum(1 + gain / detectable_effect(1.0, len(block)), _FLOOR)
@@ -116,10 +124,10 @@ def _can_learn_from(trial: Trial, rows: Array) -> bool:
 
 
 def _training_scores(folds: Folds, learner: Any, trainings: list[Array]) -> Array:
-    """φ for each set of training rows, from an outcome model of those rows alone.
+    """Return AIPW scores of shape (training, subject), each row from a model of its training mask alone.
 
-    The model does not see the arm. So ridge may predict its own rows; a user's learner, which could
-    learn them by heart, predicts each half from the other.
+    The outcome model does not see the arm, so ridge may predict its own rows. A user's learner could
+    overfit them, so it predicts each half from the other.
     """
     trial = folds.trial
     regression = Regression.bind(

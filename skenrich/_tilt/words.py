@@ -1,4 +1,4 @@
-"""A tilt, for a reader."""
+"""The sentences and tables that describe a tilt in summaries, protocols and reports."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -44,7 +44,7 @@ _CLAIMS = {
 
 
 def describe_blueprint(blueprint: "TiltBlueprint") -> list[str]:
-    """The learners, and how acceptance follows them."""
+    """Describe, for a protocol, the tilt's learners and how acceptance follows from them."""
     learners = blueprint.learners
     rate = blueprint.min_acceptance_rate
     if rate == 1:
@@ -79,7 +79,7 @@ def describe_blueprint(blueprint: "TiltBlueprint") -> list[str]:
 def describe_claims(
     blueprint: "TiltBlueprint", plan: ClosedPlan, null: str, combination: str
 ) -> str:
-    """Its one or two populations. Each has one stage, so nothing is combined."""
+    """Describe the claims for a tilt's populations. Each has one stage, so `combination` is unused."""
     names = family_of(plan.populations).names
     text = f"{'; and for '.join(_CLAIMS[name] for name in names)}. {null}"
     if len(names) > 1:
@@ -90,17 +90,17 @@ def describe_claims(
 def name_claims(
     blueprint: "TiltBlueprint", plan: ClosedPlan, names: list[str], table: Any
 ) -> dict[str, str]:
-    """By a simulated claim's name, its title."""
+    """Return the title of each simulated claim, by its name."""
     return {name: _TITLES[name] for name in names}
 
 
 def titles(rule: "TiltRule", populations: Populations) -> list[str]:
-    """What a report calls each population."""
+    """Return the title that a report gives each population."""
     return [_TITLES[name] for name in populations.names]
 
 
 def summarise_rule(rule: "TiltRule", columns: list[Any]) -> Summary:
-    """The plan, by covariates."""
+    """Return the summary of the next stage's plan: whom it enrols, its screening and its expected effect."""
     interim = rule.interim
     stage = f"Stage {rule.stage}"
     how = "out of fold" if interim.cross_fitted else "expected"
@@ -166,7 +166,7 @@ def _main_columns(rule: "TiltRule", columns: list[Any]) -> list[str]:
 
 
 def plan_cautions(rule: "TiltRule") -> list[str]:
-    """A sentence if it declines candidates for no visible gain."""
+    """Return a caution if the tilt declines candidates for a gain of less than one standard error."""
     interim = rule.interim
     gain = rule.direction * (interim.stage2_effect - interim.baseline_effect)
     stderr = (interim.stderrs or [np.nan])[-1]
@@ -188,14 +188,14 @@ def describe_harm(n_stderrs: float, direction: int) -> str:
 
 
 def whom(rule: "TiltRule", columns: list[Any]) -> str:
-    """Those whom it favours, and by which columns."""
+    """Return a phrase on whom the tilt favours, and by which columns, to follow "Go on, and enrich:"."""
     text = "favour the candidates who are predicted to benefit most"
     main = _main_columns(rule, columns)
     return f"{text}, judged mainly by {in_words(main)}" if main else text
 
 
 def plan_facts(rule: "TiltRule") -> dict[str, str]:
-    """Its chances, and what it expects of them."""
+    """Return a report's entries on the chances of acceptance and treatment, and the expected effect."""
     interim = rule.interim
     low, middle, high = map(percent, interim.acceptance_quantiles)
     treated = percent(rule.utility.stage1_propensity)
@@ -212,7 +212,7 @@ def plan_facts(rule: "TiltRule") -> dict[str, str]:
 
 
 def diagnostics(rule: "TiltRule") -> dict[str, str]:
-    """How strong it is."""
+    """Return a report's entries on the tilt's strength: its penalty and its effective sample size."""
     size = count(rule.interim.effective_sample_size)
     penalty = number(rule.penalty)
     return trust_facts(rule.surfaces.cate_learner) | {
@@ -224,7 +224,7 @@ def diagnostics(rule: "TiltRule") -> dict[str, str]:
 
 
 def claim_notes(rule: "TiltRule", result: ClosedResult, tests: str, effects: str) -> list[str]:
-    """Who is in each population, and which stage tests it."""
+    """Return the closed test's notes on who is in each population, and which stage tests it."""
     notes = [f"{tests}. {effects}."]
     if result.learned is not None:
         share, explanation = result.learned
@@ -245,7 +245,7 @@ def claim_notes(rule: "TiltRule", result: ClosedResult, tests: str, effects: str
 
 
 def claim_workings(rule: "TiltRule", result: ClosedResult) -> list[Passage]:
-    """How two populations share the level."""
+    """Explain how two populations share the significance level; one population needs nothing."""
     if len(result.titles) == 1:
         return []
     return [
@@ -255,7 +255,7 @@ def claim_workings(rule: "TiltRule", result: ClosedResult) -> list[Passage]:
 
 
 def read_as(rule: "TiltRule", position: int) -> str:
-    """How its effect learner took one column."""
+    """Say how the CATE learner encoded the column at `position`, such as "number" or "3 labels"."""
     learned = learned_by(rule.surfaces.cate_learner)
     encoder = None if learned is None else learned.model.encoder
     if encoder is None:

@@ -1,1 +1,1 @@
-"""A design that writes eligibility criteria. It learns, and is analysed, as a tilt is."""
+"""A design that writes eligibility criteria. Its learning and its analysis are those of a tilt."""

@@ -1,4 +1,4 @@
-"""A criteria design's checked settings, and its decision at the look."""
+"""A criteria design's validated settings, and the criteria that they give at the interim analysis."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -31,7 +31,10 @@ _WORTH_NARROWING = 0.01
 
 @dataclass(frozen=True, kw_only=True)
 class CriteriaBlueprint(CriteriaMode, TiltBlueprint):
-    """It learns as an automatic tilt does. `columns` are as the user gave them."""
+    """The validated settings of a criteria design, which learns as a tilt with `penalty="auto"` does.
+
+    `columns` are those that the criteria may name, as the user gave them.
+    """
 
     columns: Any
     max_conditions: int
@@ -95,7 +98,12 @@ class CriteriaBlueprint(CriteriaMode, TiltBlueprint):
         )
 
     def _powers(self, scores: Array, gain: float, n_next: int) -> list[float]:
-        """The predictive power of a claim for the region, and of one for everyone."""
+        """Return the predictive power of a claim for the region, and of a claim for everyone.
+
+        `scores` are the AIPW scores of the n subjects of Stage 1, and `gain` is the region's mean benefit
+        beyond everyone's. Each power is Φ((m − c) / √(1 + n_next / n)), where m is Stage 2's expected z
+        and c is the critical value that Stage 1 leaves it.
+        """
         spread = scores.std(ddof=1)
         level = self.direction * scores.mean()
         test = RegionOrEveryone(

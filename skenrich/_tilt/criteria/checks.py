@@ -18,7 +18,11 @@ _CHANCE = 1e-4
 def warn_of_enrolment(
     criteria: Criteria, X: Covariates, is_eligible: Array, is_late: Array
 ) -> None:
-    """If Stage 2 is wider than the criteria, or narrower."""
+    """Warn if Stage 2 enrolled a wider or a narrower population than the criteria describe.
+
+    A narrower one is detected by a Kolmogorov-Smirnov test of each encoded column, between the eligible
+    subjects of the two stages. `is_late` marks Stage 2.
+    """
     is_stranger = is_late & ~is_eligible
     if is_stranger.any():
         warn(
@@ -43,7 +47,7 @@ def warn_of_enrolment(
 
 
 def step_cautions(criteria: Criteria, raw: Covariates, features: Covariates) -> list[str]:
-    """A message if a pipeline changed a column that the criteria name as if it were the raw one."""
+    """Return a caution if the criteria name a column that a pipeline changed, as if it were the raw one."""
     names = [name_column(name) for name in raw.names]
     for condition in criteria.conditions:
         after = np.asarray(column(features.table, condition.position))

@@ -1,7 +1,8 @@
 """The claim after criteria: for those who meet them or, if Stage 2 enrolled everyone, for everyone.
 
-Everyone is claimed if Stage 2's p-value is at most A(z₁), and the region if it is at most min(A(z₁), α).
-If everyone's null is true, the error is at most the mean of A, which is α. If it is not, only the
+A is the conditional error function of Stage 1's statistic z₁ (`_stats.conditional_error`). Everyone is
+claimed if Stage 2's p-value is at most A(z₁), and the region if it is at most min(A(z₁), α). If
+everyone's null is true, the type I error is at most the mean of A, which is α. If it is not, only the
 region can be claimed falsely, at a level of at most α.
 """
 
@@ -31,35 +32,41 @@ FAMILY = Populations(NAMES, [0, 1], [[True], [True]])
 
 @dataclass(frozen=True)
 class RegionOrEveryone:
-    """Stage 1 tests everyone, and Stage 2 whichever population it enrolled. Both are in `NAMES` order."""
+    """The test after criteria: Stage 1 tests everyone, and Stage 2 the population that it enrolled.
+
+    Every population axis is in the order of `NAMES`: the region, then everyone.
+    """
 
     boundary: Boundary
     direction: int
     null: float
 
     def roughly(self) -> Self:
-        """None of its p-values is costly."""
+        """Return this procedure unchanged, since its p-values are cheap and need no approximation."""
         return self
 
     def thresholds(self, statistic: Array) -> Array:
-        """From Stage 1's z, the p-value that each population needs in Stage 2, along a new axis."""
+        """Return the p-value that each population needs in Stage 2, along a new last axis.
+
+        For Stage 1's `statistic` z, that is min(A(z), α) for the region and A(z) for everyone.
+        """
         alpha = self.boundary.alpha
         level = level_left(statistic, float(self.boundary.fractions[0]), alpha)
         return np.stack([np.minimum(level, alpha), level], axis=-1)
 
     def _pvalues(self, stages: Sequence[Evidence]) -> tuple[Array, Array]:
-        """Everyone's in Stage 1, where no test counts as the worst; and each population's in Stage 2."""
+        """Return everyone's p-value in Stage 1 (1 if untested), and each population's in Stage 2."""
         first, second = (stage.pvalue(self.null, self.direction) for stage in stages)
         return np.nan_to_num(first[:, 1], nan=1), second
 
     def claims(self, stages: Sequence[Evidence]) -> Array:
-        """The decisions, of shape (look, batch, population)."""
+        """Return whether each population is claimed, with shape (look, batch, population)."""
         first, second = self._pvalues(stages)
         claimed = second <= self.thresholds(normal_score(first))
         return np.array([np.zeros_like(claimed), claimed])
 
     def test(self, stages: Sequence[Evidence]) -> ClosedPvalues:
-        """The subsets are the region, everyone, and both."""
+        """Return the closed test's p-values. Its subsets are the region, everyone, and both."""
         first, second = self._pvalues(stages)
         enrolled = np.fmin.reduce(second, axis=1)
         fractions = self.boundary.fractions
@@ -78,7 +85,11 @@ class RegionOrEveryone:
         return ClosedPvalues(pvalues, normal_score(levels), levels, adjusted)
 
     def limits(self, stages: Sequence[Evidence]) -> tuple[Array, Array]:
-        """Everyone's invert the test. The region's are at the floor, α / 2, which is always left to it."""
+        """Return the lower and upper confidence bounds of each population.
+
+        Everyone's bounds invert the test. The region's are at the level α / 2, the floor of A, which
+        Stage 1 always leaves to it.
+        """
         return self._limit(stages, -1), self._limit(stages, 1)
 
     def _limit(self, stages: Sequence[Evidence], side: int) -> Array:
@@ -91,7 +102,7 @@ class RegionOrEveryone:
 
 
 class CriteriaMode(TiltMode):
-    """What the blueprint and the rule share, for a class with an `alpha` too."""
+    """The methods that `CriteriaBlueprint` and `CriteriaRule` share. A subclass supplies `alpha`."""
 
     is_for_claims = True
 

@@ -17,7 +17,11 @@ _COMPARISONS = {">": np.greater, "<=": np.less_equal, "=": np.equal}
 
 
 def compare(numbers: Array, relation: str, cut: float) -> Array:
-    """The cut in single precision counts as the cut itself, however a value was stored."""
+    """Return whether each number stands in this `relation` to the `cut`.
+
+    A number that equals the cut in single precision counts as the cut itself, so the answer does not
+    depend on how a value was stored.
+    """
     numbers = np.where(numbers == float(np.float32(cut)), cut, numbers)
     return np.asarray(_COMPARISONS[relation](numbers, cut))
 
@@ -32,9 +36,9 @@ def _spell(label: Any) -> str:
 
 @dataclass(frozen=True)
 class Condition:
-    """One column, compared with a number or found "in" some labels.
+    """One condition on a column: a comparison with a number, or membership "in" some labels.
 
-    `seen` is what the look saw of it: every label, or the least and the greatest number. If that
+    `seen` is what the look saw of the column: every label, or the least and the greatest number. If that
     is a single value, the column is a flag, in which a blank means no. The label None is that blank.
     """
 
@@ -48,7 +52,7 @@ class Condition:
     def on(
         cls, X: Covariates, position: int, relation: str, value: Any, seen: list[Any]
     ) -> "Condition":
-        """With the column's name."""
+        """Build a condition on the column of `X` at `position`, taking its name from `X`."""
         return cls(position, name_column(X.names[position]), relation, value, seen)
 
     def __str__(self) -> str:
@@ -90,7 +94,7 @@ class Condition:
 
 @dataclass(frozen=True)
 class Criteria:
-    """All the conditions must hold. Without any, everyone is eligible."""
+    """Eligibility criteria: conditions that must all hold. With no conditions, everyone is eligible."""
 
     conditions: tuple[Condition, ...] = ()
 
@@ -99,7 +103,7 @@ class Criteria:
 
     @property
     def names(self) -> list[str]:
-        """Those of the columns that it reads."""
+        """The names of the columns that the conditions read."""
         return list(dict.fromkeys(condition.name for condition in self.conditions))
 
     @property
@@ -109,18 +113,18 @@ class Criteria:
 
     @property
     def required(self) -> list[str]:
-        """The names of the other columns, whose values must be known."""
+        """The names of the columns that are not flags, whose values must be known."""
         return [name for name in self.names if name not in self.flags]
 
     def are_met(self, X: Covariates) -> Array:
-        """By row."""
+        """Return whether each row meets every condition."""
         are_met = np.ones(len(X), bool)
         for condition in self.conditions:
             are_met &= condition.holds(X)
         return are_met
 
     def are_undecided(self, X: Covariates) -> Array:
-        """The rows that fail only for want of a value."""
+        """Return whether each row fails the criteria only because a value is missing."""
         could_be_met = np.ones(len(X), bool)
         for condition in self.conditions:
             could_be_met &= condition.holds(X) | condition.is_unknown(X)

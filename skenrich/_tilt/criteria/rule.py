@@ -1,4 +1,4 @@
-"""Fitted criteria. They screen without any model."""
+"""The fitted rule of a criteria design, which screens candidates without any model."""
 
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
@@ -27,15 +27,15 @@ from skenrich._typing import Array
 
 @dataclass(frozen=True, eq=False)
 class CriteriaRule(CriteriaMode, LearnedRule):
-    """Accept just those who meet the criteria."""
+    """A rule that accepts exactly the candidates who meet the criteria."""
 
     criteria: Criteria
     considered: str  # the best region, even if everyone was kept
-    powers: list[float]  # predictive, of that region's claim and of everyone's
+    powers: list[float]  # the predictive power of that region's claim, and of everyone's
     alpha: float
     utility: Utility
     interim: TiltInterim
-    effects: list[float]  # as expected outside the criteria, and within them
+    effects: list[float]  # the expected effect outside the criteria, and within them
     arm_variances: list[float]
     cate_learner: Any  # None once locked, unless it is plain data
     example_rows = None
@@ -50,7 +50,7 @@ class CriteriaRule(CriteriaMode, LearnedRule):
 
     @property
     def enriches(self) -> bool:
-        """Whether it declines anyone."""
+        """Whether the criteria exclude anyone."""
         return bool(self.criteria.conditions)
 
     @property

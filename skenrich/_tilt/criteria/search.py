@@ -1,8 +1,9 @@
-"""The region of one or two conditions in which the expected benefit is greatest.
+"""The search for the region, of one or two conditions, in which the expected benefit is greatest.
 
-Cuts are rounded near every twentieth quantile before any is compared. The region with the highest
-mean predicted benefit wins, if it holds enough of Stage 1; a second condition must add a tenth.
-Everyone is kept unless the region adds 0.01 to the predictive power.
+The cuts lie near the quantiles 5%, 10%, ..., 95%, and are rounded before any is compared. The region with
+the highest mean predicted benefit wins, if it holds enough of Stage 1; a second condition must raise the
+gain by a tenth. `CriteriaBlueprint` then keeps everyone, unless the region adds 0.01 to the predictive
+power.
 """
 
 from collections.abc import Iterator
@@ -24,12 +25,12 @@ _QUANTILES = np.arange(1, 20) / 20
 _NEIGHBOURHOOD = 0.2
 _MAX_PAIRED_COLUMNS = 12
 _SUBJECTS_AT_ONCE = 2048
-# A second condition must raise the gain by this factor. Less would be the learner's noise, in words.
+# A second condition must raise the gain by this factor. A smaller rise is likely the learner's noise.
 _WORTH_A_CONDITION = 1.1
 
 
 class Candidates(NamedTuple):
-    """Some conditions, and whether each holds, as (condition, subject)."""
+    """Candidate conditions, and whether each subject meets each, with shape (condition, subject)."""
 
     conditions: list[Condition]
     holds: Array
@@ -38,7 +39,11 @@ class Candidates(NamedTuple):
 def best_criteria(
     X: Covariates, benefit: Array, positions: list[int], max_conditions: int, least_share: float
 ) -> Criteria:
-    """`benefit` is each subject's, beyond the mean. The region must hold the least share of them."""
+    """Return the criteria, on the columns at `positions`, whose subjects have the greatest mean benefit.
+
+    `benefit` has shape (subject,): each one's predicted benefit beyond the mean. The region must hold at
+    least `least_share` of the subjects. If no region has a positive gain, the criteria are empty.
+    """
     fewest = least_share * len(X) - 1e-9
     # Only sums are kept for each column. The few columns that are needed again are read again.
     totals = {}
@@ -57,7 +62,7 @@ def best_criteria(
     winner = int(owners[gains.argmax()])
     best = [_candidates(X, [winner], benefit).conditions[gains[owners == winner].argmax()]]
     if max_conditions > 1:
-        # A column that tells alone, at any share, is likeliest to tell in a pair.
+        # A column that matters alone, in a region of any size, is the likeliest to matter in a pair.
         promise = [np.abs(own).max() for own in totals.values()]
         paired = np.sort(np.argsort(promise, kind="stable")[-_MAX_PAIRED_COLUMNS:])
         conditions, holds = _candidates(X, usable[paired].tolist(), benefit)
@@ -83,7 +88,10 @@ def _sums_by_pair(holds: Array, benefit: Array) -> tuple[Array, Array]:
 
 
 def _gains(totals: Array, counts: Array, fewest: float) -> Array:
-    """The mean benefit, rounded so that the order of a sum cannot choose between equals."""
+    """Return each region's mean benefit, or −inf if it has under `fewest` subjects.
+
+    The means are rounded, so that the order of summation cannot break a tie.
+    """
     means = totals / np.maximum(counts, 1)
     unit = 1e-9 * np.abs(means).max(initial=0) + 1e-300
     return np.where(counts >= fewest, np.round(means / unit) * unit, -np.inf)
@@ -113,6 +121,7 @@ def _on_flag(X: Covariates, is_set: Condition) -> Iterator[tuple[Condition, Arra
 
 
 def _on_numbers(X: Covariates, position: int) -> Iterator[tuple[Condition, Array]]:
+    """Yield each candidate condition on a numeric column, with whether each subject meets it."""
     numbers = read_numbers(column(X.table, position), "X")
     known = np.sort(numbers[~np.isnan(numbers)])
     if not len(known):
@@ -133,7 +142,7 @@ def _on_numbers(X: Covariates, position: int) -> Iterator[tuple[Condition, Array
 
 
 def _round_cuts(ordered: Array) -> list[float]:
-    """Near each quantile, a number such as a clinician would write."""
+    """Return a round cut, such as a clinician would write, near each quantile of the sorted values."""
 
     def at(quantiles: Array) -> Array:
         return np.asarray(ordered[(np.clip(quantiles, 0, 1) * (len(ordered) - 1)).astype(int)])
@@ -150,7 +159,10 @@ def _round_cuts(ordered: Array) -> list[float]:
 def _on_labels(
     X: Covariates, position: int, levels: Levels, benefit: Array
 ) -> Iterator[tuple[Condition, Array]]:
-    """The best label, the best two, and so on. An identifier is no criterion."""
+    """Yield the conditions that keep the label with the most benefit, the best two labels, and so on.
+
+    A column of identifiers yields none.
+    """
     labels = [label for label in levels.common if label is not None]
     if levels.identifier or not labels:
         return

@@ -1,11 +1,15 @@
 """`penalty="auto"`: how hard to tilt, from the gain that the interim data lead one to expect.
 
-It takes the acceptance rate r that maximises (δ + (1 − κ) gain(r))² / (1 + c (1 − κ)(1/r − 1)): the
-squared final z statistic for each unit of cost. Here c is `screening_cost`, and gain(r) is the rise
-in predicted benefit among the top r. It then takes the largest λ that keeps 99% of that gain. Any
-other learner's spread is first shrunk by the slope of φ on its out-of-fold predictions. Model
-averaging needs no folds when there are ten subjects for each column, and the summary then calls
-Stage 2's effect "expected".
+The acceptance rate r maximises the squared final z statistic for each unit of cost:
+
+    (δ + (1 − κ) gain(r))² / (1 + c (1 − κ)(1/r − 1))
+
+Here c is `screening_cost`, κ is the share enrolled so far, and gain(r) is the rise in predicted benefit
+among the top r. The penalty λ is then the largest that keeps 99% of that gain.
+
+Unless the learner gives a posterior mean, its spread is first shrunk by the slope of the AIPW scores φ on
+its out-of-fold predictions. Model averaging needs no folds when there are ten subjects for each column,
+and the summary then calls Stage 2's effect "expected".
 """
 
 import math
@@ -16,7 +20,7 @@ from skenrich._stats.populations import LOWEST_RATE
 from skenrich._tilt.fitting.calibration import acceptance
 from skenrich._typing import Array
 
-# Without a budget: the rate below which a design warns that screening is costly.
+# The number of acceptance rates tried, from 1 down to the budget or else to `LOWEST_RATE`.
 _N_RATES = 41
 # The rule is made as smooth as it can be while it keeps this share of a hard cut-off's gain.
 _KEPT = 0.99
@@ -26,12 +30,17 @@ _PRIOR_SCALE = 0.1
 
 
 def detectable_effect(score_sd: float, n_subjects: float) -> float:
-    """δ: twice the standard error that a plain trial of this size would have."""
+    """Return δ = 2 `score_sd` / √n: twice the standard error of a plain trial of this size."""
     return 2 * float(score_sd) / math.sqrt(n_subjects)
 
 
 def calibration_slope(predicted: Array, scores: Array) -> float:
-    """How much of a learner's spread is real: a shrunken slope of φ on centred, honest predictions."""
+    """Return the calibration slope of a learner, which says how much of its spread is real.
+
+    `predicted` holds centred out-of-sample predictions, and `scores` the AIPW scores φ, both of shape
+    (n,). The least-squares slope of φ on the predictions is floored at zero, and shrunk by w / (1 + w),
+    where w = n `_PRIOR_SCALE`².
+    """
     squares = float(predicted @ predicted)
     if not squares > 1e-20 * float(scores @ scores):
         return 0.0
@@ -42,10 +51,11 @@ def calibration_slope(predicted: Array, scores: Array) -> float:
 def choose_tilt(
     utility: Array, benefit: Array, effect: float, share: float, cost: float, budget: float | None
 ) -> tuple[float, float]:
-    """The penalty and the acceptance rate. The penalty is infinite if no tilt pays.
+    """Return the penalty and the acceptance rate. The penalty is infinite if no tilt pays.
 
-    `benefit` is what to expect of the subjects, from the least `utility` to the greatest. `effect`
-    is δ, `share` is Stage 2's, and `cost` is that of a declined candidate, in enrolled subjects.
+    `utility` and `benefit` have shape (subject,). `benefit` is each subject's expected benefit, in order
+    from the least utility to the greatest. `effect` is δ, `share` is that of the subjects still to enrol,
+    and `cost` is that of a declined candidate, in enrolled subjects. `budget` is the least rate allowed.
     """
     utility = np.sort(utility)
     benefit = benefit - benefit.mean()

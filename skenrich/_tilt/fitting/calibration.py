@@ -9,14 +9,23 @@ _ENDS = np.array([-np.inf, np.inf])
 
 
 def acceptance(utility: Array, cap: Array | float, penalty: Array | float) -> Array:
-    """The ratio w / M = min(1, exp((g − cap) / λ)), with cap = ν + λ log M. It cannot overflow."""
+    """Return the probability of acceptance, min(1, exp((g − cap) / λ)), at each utility g.
+
+    This is w / M, where w = exp((g − ν) / λ) is the density ratio of the exponential tilt (Shao, Gong,
+    Shen and Wei, Section 4.2), and M is the bound at which it is capped. So cap = ν + λ log M. The
+    arguments broadcast. The exponent is never positive, so it cannot overflow.
+    """
     exponent = np.minimum(utility - cap, 0)
     exponent /= penalty
     return np.asarray(np.exp(exponent, out=exponent))
 
 
 def find_cap(utility: Array, penalty: float, min_acceptance_rate: float | None) -> float:
-    """The utility from which every candidate is accepted: the largest one that the budget allows."""
+    """Return the cap: the utility at and above which every candidate is accepted.
+
+    It is the greatest of the utilities, lowered if need be until the mean probability of acceptance is
+    `min_acceptance_rate`. A rate of 1 gives −inf.
+    """
     low = float(utility.min())
     high = float(utility.max())
     if min_acceptance_rate == 1:
@@ -52,5 +61,8 @@ def carry_over(held_out: Array, fold_training: Array, final_training: Array, own
 
 
 def is_favoured(accepted: Array, acceptance_rate: float) -> Array:
-    """Whether the density ratio is at least one, allowing for rounding where it is one throughout."""
+    """Return whether each density ratio, `accepted` / `acceptance_rate`, is at least one.
+
+    The tolerance allows for rounding in a flat design, where every ratio is one.
+    """
     return np.asarray(accepted >= acceptance_rate * (1 - 1e-12))

@@ -1,4 +1,4 @@
-"""Fitting whatever was given as `cate_learner`."""
+"""Fitting the CATE τ(x) with any kind of `cate_learner`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -30,9 +30,10 @@ def fit_effect(
     scores: Array,
     trainings: Sequence[Array] = (),
 ) -> tuple[Any, list[Array]]:
-    """An estimator of τ(x) fitted on all subjects, and τ̂ for all as learned from each training mask.
+    """Fit the CATE τ(x) on all subjects, and again on each boolean mask in `trainings`.
 
-    An ordinary regressor, or the `default` kernel, is regressed on the `scores`.
+    Return the first fit, and each other fit's predictions for every subject. An ordinary regressor, or
+    the `default` kernel, is fitted to the AIPW `scores`, as in the DR-learner.
     """
     trial = folds.trial
     template = _as_effect_learner(learner)
@@ -51,7 +52,10 @@ def fit_effect(
 def effects_from(
     learner: Any, folds: Folds, scores: Array, trainings: Sequence[Array], wanted: Sequence[Array]
 ) -> list[Array]:
-    """τ̂ for the `wanted` rows, as learned from each training mask with its own row of `scores`."""
+    """Fit the CATE on each mask in `trainings`, and return its predictions for the matching `wanted` rows.
+
+    `scores` has shape (training, subject): each fit has its own AIPW scores.
+    """
     template = _as_effect_learner(learner)
     if template is not None and not borrows(learner):
         return [
@@ -68,6 +72,7 @@ def effects_from(
 def _fit_scores(
     learner: Any, default: Kernel, folds: Folds, scores: Array, trainings: Sequence[Array]
 ) -> list[Model]:
+    """Regress the AIPW `scores` on the covariates, once for each mask in `trainings`."""
     if borrows(learner):
         return fit_borrowing(learner, folds.trial, scores, trainings)
     regression = score_regression(learner, folds, scores, "cate_learner", default)
@@ -80,6 +85,8 @@ def _fit_rows(template: Any, folds: Folds, rows: Array) -> Any:
 
 
 def _predict_from(template: Any, folds: Folds, trainings: Sequence[Array]) -> list[Array]:
+    """Fit a copy of `template` on each mask in `trainings`, and return its τ̂ for every subject."""
+
     def predict(rows: Array) -> Array:
         return predict_effect(_fit_rows(template, folds, rows), folds.trial.X)
 
@@ -87,17 +94,17 @@ def _predict_from(template: Any, folds: Folds, trainings: Sequence[Array]) -> li
 
 
 def is_calibrated(learner: Any) -> bool:
-    """Whether a learner's τ̂ is a posterior mean, whose spread can be taken at its word."""
+    """Return whether a learner's τ̂ is a posterior mean, whose spread needs no shrinking."""
     return isinstance(learner, ModelAveragingRegressor | BorrowingLearner)
 
 
 def borrows(learner: Any) -> bool:
-    """Whether it is our own learner of earlier evidence. A user's subclass may have changed `fit`."""
+    """Return whether the learner is exactly a `BorrowingLearner`; a subclass may have changed `fit`."""
     return type(learner) is BorrowingLearner
 
 
 def _as_effect_learner(learner: Any) -> Any:
-    """An estimator that takes the packed `y`, or None if this is an ordinary regressor."""
+    """Return the learner as an estimator that takes the packed `y`, or None for an ordinary regressor."""
     if isinstance(learner, TrialEstimator):
         return learner
     if is_econml(learner) or is_frozen_econml(learner):

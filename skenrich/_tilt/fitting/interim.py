@@ -1,4 +1,4 @@
-"""What a tilt keeps of the stages so far, and the final estimate that this leads one to expect."""
+"""The interim statistics that a tilt stores, and the forecast of the final estimate from them."""
 
 import math
 from collections.abc import Sequence
@@ -33,23 +33,22 @@ class TiltInterim(NamedTuple):
     baseline_variance: float
     stage2_effect: float
     stage2_variance: float
-    # Format 1 has none of these.
+    # Designs that were locked in format 1 have none of the fields below.
     stderrs: list[float] | None = None  # of the Stage 2 effect, and of its gain over baseline
     automatic: bool = False
     cross_fitted: bool = True
     main_columns: list[int] | None = None
     looks: list[float] | None = None
     later_sizes: Sequence[int] = ()
-    all_scores: list[float] | None = None  # their mean and variance
+    all_scores: list[float] | None = None  # the mean and variance of all stages' AIPW scores
     stage1_outcomes: int | None = None
-    favoured: list[float] | None = None  # its effect, and that effect's variance for each subject
-    event_rates: list[float] | None = (
-        None  # for hazards: the events for each subject, so far and next
-    )
+    favoured: list[float] | None = None  # that population's effect, and its variance per subject
+    # For a hazard ratio: the events per subject so far, and those expected in the next stage.
+    event_rates: list[float] | None = None
 
     @property
     def so_far(self) -> list[float]:
-        """The mean and variance of all the scores."""
+        """The mean and variance of the AIPW scores of all the stages so far."""
         return self.all_scores or [self.baseline_effect, self.baseline_variance]
 
     @classmethod
@@ -63,7 +62,12 @@ class TiltInterim(NamedTuple):
         automatic: bool,
         events: tuple[Array, Array] | None,
     ) -> "TiltInterim":
-        """`accepted` is for the Stage 1 subjects who have an outcome; and `events`, for all and for them."""
+        """Compute a look's statistics from its fits.
+
+        `accepted` is the probability of acceptance of each Stage 1 subject who has an outcome. For a
+        hazard ratio, `events` holds the event indicators of all the subjects with an outcome, and of
+        Stage 1's.
+        """
         sizes = outcomes.stage_sizes().tolist()
         propensity = outcomes.propensity[outcomes.stage == 1]
         scores = fits.scores
@@ -79,7 +83,7 @@ class TiltInterim(NamedTuple):
         if fits.cross_fitted:
             effect = np.mean(honest * scores)
             favoured = scores[ranking[top]].mean()
-        else:  # or from the posterior mean, which has no winner's curse
+        else:  # a posterior mean has no winner's curse, so it needs no folds
             effect = fits.level + direction * (ordered @ fits.benefit) / ordered.sum()
             favoured = fits.level + direction * fits.benefit[top].mean()
         spread = np.mean(fits.variance[region] / ratio[region]) / region.mean()
@@ -115,7 +119,7 @@ class TiltInterim(NamedTuple):
         )
 
     def scaled(self, factor: float) -> "TiltInterim":
-        """The statistics of an outcome that is `factor` times this one."""
+        """Return the statistics for the outcome multiplied by `factor`."""
 
         def scale(moments: list[float]) -> list[float]:
             return [moments[0] * factor, moments[1] * factor**2]
@@ -133,9 +137,12 @@ class TiltInterim(NamedTuple):
     def forecast(
         self, n_remaining: int, effect: float, maturity: float = 1.0, pending: float | None = None
     ) -> Forecast:
-        """The enrolled estimate to expect, if `effect` is the true one in those still to come.
+        """Forecast the final "enrolled" estimate, if `effect` is the true effect in the subjects to come.
 
-        `pending` is that in what is still to be seen of those enrolled; by default, the trend.
+        The mean is the average, by size, of the mean score so far and `effect`. Only unseen outcomes add
+        to the SD, while all add to the standard error. `pending` is the effect in the outcomes still to
+        be seen of those already enrolled; by default, the trend. `maturity` is the share of their final
+        information that the outcomes so far have.
         """
         mean, variance = self.so_far
         n_enrolled = (self.n_stage1 + sum(self.later_sizes)) / min(maturity, 1)

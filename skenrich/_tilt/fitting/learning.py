@@ -25,7 +25,10 @@ _ROWS_PER_COLUMN = 10
 
 
 class Learners(NamedTuple):
-    """The learner for each role. None stands for ridge, or for the role's kernel."""
+    """The learners of the CATE, the outcome and the variance.
+
+    None stands for ridge regression for the outcome, and otherwise for the matching kernel.
+    """
 
     cate: Any = None
     outcome: Any = None
@@ -41,18 +44,19 @@ class HeldOutFits(NamedTuple):
     """
 
     surfaces: Surfaces
+    # The out-of-fold utility, moved to the scale of the final model.
     utility: Array
-    fold_utility: Array  # as the folds gave it: free of the subject's own outcome
+    fold_utility: Array  # as the folds gave it, so free of the subject's own outcome
     scores: Array
     variance: Array
-    benefit: Array  # for "auto": beyond the mean, from the lowest utility to the highest
+    benefit: Array  # the expected benefit beyond the mean, in ascending order of `fold_utility`
     cross_fitted: bool
     all_scores: Array
-    level: float  # the effect at baseline, as all the stages show it
+    level: float  # the effect in the baseline population, estimated from all the stages
 
 
 def learn(folds: Folds, utility: Utility, learners: Learners, automatic: bool) -> HeldOutFits:
-    """Fit the surfaces on all subjects, and again without each fold unless that adds nothing."""
+    """Fit the CATE and the variances on all subjects, and again without each fold where that is needed."""
     trial = folds.trial
     X = trial.X
     splits = folds.splits()
@@ -93,9 +97,8 @@ def learn(folds: Folds, utility: Utility, learners: Learners, automatic: bool) -
             spreads = floored_variances(others[index], floor, X) if others else variances
             values = utility(effects[index], spreads, X)[0]
             raw[held] = own = values[held]
-            if (
-                calibrated
-            ):  # each fold's model has its own level, which says nothing of who benefits
+            # Each fold's model has its own level, which says nothing of who benefits.
+            if calibrated:
                 raw[held] = own - values.mean()
                 honest[held] = effects[index][held] - effects[index].mean()
             carried[held] = carry_over(own, values[training], final[training], final[held])
@@ -119,13 +122,14 @@ def learn(folds: Folds, utility: Utility, learners: Learners, automatic: bool) -
 
 
 def _variance_floor(outcomes: Outcomes, squares: Array) -> Array:
+    """Return the least variance that the model may predict in each arm, with shape (2,)."""
     mean_square = np.bincount(outcomes.treatment, squares) / np.bincount(outcomes.treatment)
     floor = np.maximum(_VARIANCE_FLOOR * mean_square, 1e-12 * outcomes.outcome.var())
     return np.asarray(np.maximum(floor, borrowed_variance(outcomes)))
 
 
 def borrowed_variance(outcomes: Outcomes) -> Array:
-    """The shrunken variance of an arm whose outcome is constant, with a warning; else zero."""
+    """Return, by arm, a shrunken variance if its outcome is constant (with a warning), and else zero."""
     sides = outcomes.outcome[~outcomes.treatment], outcomes.outcome[outcomes.treatment]
     constant = np.array([side.min() == side.max() for side in sides])
     if not constant.any():

@@ -17,7 +17,11 @@ from skenrich.learners._regression import Model, check_predictions
 
 @dataclass(frozen=True)
 class Utility:
-    """From τ̂(x) and σ̂²(d, x) to the Stage 2 propensity and the utility ĝ(x)."""
+    """The map from the CATE τ̂(x) and the variances σ̂²(d, x) to the utility ĝ(x) and the propensity.
+
+    With the benefit b = direction × τ̂, the utility is b for "effect", b / √V(x) for "standardized"
+    (Shao, Gong, Shen and Wei, Section 4.2), or a user's function of b, V and the covariates.
+    """
 
     kind: str | Callable[..., Any]
     direction: int
@@ -31,7 +35,10 @@ class Utility:
         return self.kind != "effect" or self.allocation == "neyman"
 
     def __call__(self, effect: Array, variances: Array, X: Covariates) -> tuple[Array, Array]:
-        """The utility and the propensity. One row of `variances` serves for everyone."""
+        """Return the utility and the next stage's propensity, each of shape (subject,).
+
+        `variances` has shape (subject, 2), or (1, 2) if one row serves for everyone.
+        """
         chance: Any = self.stage1_propensity
         if self.allocation == "neyman":
             chance = neyman_propensity(variances, self.min_propensity)
@@ -50,36 +57,39 @@ class Utility:
 
 @dataclass(frozen=True, eq=False)
 class Surfaces:
-    """The fitted τ̂(x) and σ̂²(d, x)."""
+    """The fitted models of the CATE τ̂(x) and of each arm's outcome variance σ̂²(d, x)."""
 
     cate_learner: Any
     variance_model: Model
     variance_floor: Array
 
     def effect(self, X: Covariates) -> Array:
-        """τ̂(x)."""
+        """Return the predicted CATE τ̂(x), with shape (subject,)."""
         return predict_effect(self.cate_learner, X)
 
     def variances(self, X: Covariates) -> Array:
-        """σ̂²(d, x), with a column for each arm."""
+        """Return the predicted variances σ̂²(d, x), with shape (subject, 2)."""
         return np.asarray(self.compact_variances(X) + np.zeros((len(X), 1)))
 
     def compact_variances(self, X: Covariates) -> Array:
-        """The same, as one row if they are constant."""
+        """Return σ̂²(d, x) with shape (subject, 2), or (1, 2) if it does not depend on x."""
         return floored_variances(self.variance_model, self.variance_floor, X)
 
     @property
     def is_ours(self) -> bool:
-        """Whether both are plain arrays, with no model of a user's."""
+        """Whether both models are plain arrays, with no estimator of a user's."""
         learned = learned_by(self.cate_learner)
         return learned is not None and learned.model.is_ours and self.variance_model.is_ours
 
 
 def floored_variances(model: Model, floor: Array, X: Covariates) -> Array:
-    """A variance model's predictions. Most often it found nothing, and one row serves for everyone."""
+    """Return a variance model's predictions, raised to each arm's `floor`, with shape (subject, 2).
+
+    Most often the model is constant in both arms, and a single row then serves for everyone.
+    """
     control, treated = model.estimators
     if isinstance(control, Constant) and isinstance(treated, Constant):
-        model.inputs(X)  # it still checks the rows
+        model.inputs(X)  # called only to validate the rows
         return np.asarray(np.maximum([[control.intercept_, treated.intercept_]], floor))
     variances = model.predict(X)
     return np.asarray(np.maximum(variances, floor, out=variances))
