@@ -23,7 +23,7 @@ _PENDING = {"drop": "are left out of the estimates", "weight": "are allowed for 
 def describe_design(
     blueprint: Blueprint, transformers: list[Any], missing: str, kind: str
 ) -> list[str]:
-    """The looks, and how each one chooses whom to enrol. Nothing here depends on the data."""
+    """Describe the looks, and how each one chooses whom to enrol. Nothing here depends on the data."""
     looks = [f"{100 * look:.3g}%" for look in blueprint.schedule.looks]
     sentences = [
         f"The trial has two arms and {len(looks) + 1} stages, with "
@@ -41,7 +41,7 @@ def describe_design(
 
 
 def describe_search(search: Any, is_fitted: bool) -> str:
-    """What a search chooses among."""
+    """Describe the settings among which a hyperparameter search chooses."""
     grids = getattr(search, "param_grid", None) or getattr(search, "param_distributions", {})
     choices = []
     for grid in [grids] if isinstance(grids, Mapping) else grids:
@@ -63,7 +63,7 @@ def _describe_option(value: Any) -> str:
 
 
 def describe_learner(learner: Any) -> str:
-    """Its kind, and the settings that are not its defaults."""
+    """Name a learner, with any settings that differ from its defaults."""
     if learner is None or isinstance(learner, str):
         return "ridge regression"
     if hasattr(learner, "steps"):
@@ -100,7 +100,7 @@ def _describe_borrowing(learner: BorrowingLearner) -> str:
 
 
 def describe_trust(learner: Any) -> list[str]:
-    """For a fitted learner that borrowed, how far."""
+    """Return a sentence on how far a fitted `BorrowingLearner` trusts its earlier evidence; else none."""
     if not isinstance(learner, BorrowingLearner):
         return []
     return [
@@ -111,13 +111,13 @@ def describe_trust(learner: Any) -> list[str]:
 
 
 def trust_facts(learner: Any) -> dict[str, str]:
-    """The same, as a report lists it."""
+    """Return the sentence of `describe_trust` as a report's entry, if there is one."""
     sentences = describe_trust(learner)
     return {"Earlier evidence": " ".join(sentences)} if sentences else {}
 
 
 def describe_basis(rule: Rule, kind: str, n_missing: int, n_weighted: int) -> str:
-    """What the design saw, and which way is up."""
+    """Say which subjects the design saw, what its effects measure, and which direction is a benefit."""
     counts = {
         f"{describe_missing('drop')} of the estimates": n_missing - n_weighted,
         describe_missing("weight"): n_weighted,
@@ -135,6 +135,6 @@ def describe_basis(rule: Rule, kind: str, n_missing: int, n_weighted: int) -> st
 
 
 def count_subjects(tally: Tally) -> str:
-    """The subjects of each stage, and any events."""
+    """Return a phrase that counts each stage's subjects, and any events."""
     subjects = count_stages(tally.stage_sizes)
     return subjects if tally.events is None else f"{subjects} ({tally.events.n_events:,} events)"

@@ -24,14 +24,14 @@ ESTIMANDS = {
 
 
 class Finding(NamedTuple):
-    """Whether the primary test passed, and its result."""
+    """A report's headline, such as whether the primary test passed, and the sentences that support it."""
 
     verdict: str
     result: str
 
 
 def name_effect(comparison: Comparison, kind: str, is_binary: bool) -> str:
-    """A column heading for an effect."""
+    """Return the column heading for an effect, such as "Hazard ratio" or "Risk difference"."""
     if comparison.is_hazard_ratio:
         return "Hazard ratio"
     if comparison.scale == "odds_ratio":
@@ -44,19 +44,19 @@ def name_effect(comparison: Comparison, kind: str, is_binary: bool) -> str:
 
 
 def name_restricted_effect(comparison: Comparison) -> str:
-    """The same for times with a horizon."""
+    """Return the column heading for an effect on the restricted mean survival time."""
     return "Ratio of restricted means" if comparison.is_ratio else "Difference in restricted means"
 
 
 def name_result(result: EstimatorResult | SequentialResult | ClosedResult) -> str:
-    """The same for the effects of one analysis."""
+    """Return the column heading for the effects of a fitted analysis."""
     if result.record.kind == RESTRICTED_MEAN and result.record.tally.events is not None:
         return name_restricted_effect(result.plan.comparison)
     return name_effect(result.plan.comparison, result.record.kind, result.record.tally.binary)
 
 
 def estimator_finding(result: EstimatorResult, alpha: float, confidence: float) -> Finding:
-    """That of an estimator, at these levels."""
+    """Return an estimator's finding, with its test at `alpha` and its interval at `confidence`."""
     plan = result.plan
     row = result.table(1 - confidence).iloc[0]
     text = (
@@ -71,7 +71,7 @@ def estimator_finding(result: EstimatorResult, alpha: float, confidence: float) 
 
 
 def sequential_finding(result: SequentialResult, stopped_for_claims: bool) -> Finding:
-    """That of a sequential test which has ended."""
+    """Return the finding of a sequential test that has ended."""
     when = f"after Stage {result.stage} of {len(result.sizes)}"
     if result.stage == len(result.sizes):
         ending = "The trial ran to its end."
@@ -90,7 +90,7 @@ def sequential_finding(result: SequentialResult, stopped_for_claims: bool) -> Fi
 
 
 def claims_finding(result: ClosedResult) -> Finding:
-    """That of a closed test."""
+    """Return the finding of a closed test."""
     table = claims_table(result)
     claimed = list(table.index[table["rejected"]])
     text = (
@@ -103,7 +103,7 @@ def claims_finding(result: ClosedResult) -> Finding:
 
 
 def describe_sequential_result(result: SequentialResult) -> str:
-    """The effect where the trial ended."""
+    """State a sequential test's estimate, repeated confidence interval and p-value where the trial ended."""
     lower, upper = result.limits
     kind = "" if result.advice == "continue" else "median-unbiased "
     return (
@@ -116,12 +116,12 @@ def describe_sequential_result(result: SequentialResult) -> str:
 
 
 def claims_table(result: ClosedResult) -> pd.DataFrame:
-    """Each population's result, under its title and in the order to show them."""
+    """Return the closed test's table, indexed by the populations' titles and in display order."""
     return result.table().set_axis(result.titles).iloc[result.populations.shown]
 
 
 def describe_claims(result: ClosedResult) -> str:
-    """The claims that are made, each with its effect."""
+    """State each claim that is made, with its effect, confidence interval and adjusted p-value."""
     table = claims_table(result)
     aim = name_aim(result.plan)
     if not result.has_spent_alpha:
@@ -145,7 +145,7 @@ def describe_claims(result: ClosedResult) -> str:
 
 
 def claims_notes(result: ClosedResult) -> list[str]:
-    """How to read the table of claims."""
+    """Return notes on how to read the table of claims."""
     notes = [
         "The p-values are one-sided, and the chance of any false claim is at most "
         f"{result.plan.alpha:g}. These estimates weight the stages as the test does, and "

@@ -1,4 +1,4 @@
-"""What a figure or a report calls each population. The meaning comes from its members, not its name."""
+"""The titles of populations in figures and reports. A title follows the members, not just the name."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence, Set
@@ -19,7 +19,7 @@ _MAX_LISTED = 5
 def name_populations(
     names: Sequence[Any], members: Iterable[Any], subgroups: Subgroups
 ) -> list[str]:
-    """A different text for each population. `members` has, for each, a flag for each subgroup."""
+    """Return a distinct title for each population. `members` has flags of shape (population, subgroup)."""
     texts = []
     for name, flags in zip(names, members, strict=True):
         texts.append(_name(name, np.flatnonzero(flags).tolist(), subgroups))
@@ -31,19 +31,19 @@ def name_populations(
 
 
 def spell_label(label: Any) -> str:
-    """A subgroup's label or a population's name, as text."""
+    """Return a subgroup's label or a population's name as text."""
     if isinstance(label, tuple):
         return " / ".join(map(str, label))
     return str(label)
 
 
 def name_strata(strata: Strata) -> list[str]:
-    """Their labels as text, in the order to show them."""
+    """Return the strata's labels as text, in display order."""
     return [spell_label(strata.labels[index]) for index in strata.shown]
 
 
 def describe_family(populations: Any) -> str:
-    """The populations of a closed test."""
+    """List the populations of a closed test in words, from the user's `populations` setting."""
     if populations is None:
         return "each subgroup, and everyone"
     if not isinstance(populations, Mapping):
@@ -66,7 +66,7 @@ def _describe_unnamed(members: Any) -> str:
 
 
 def _name_members(members: Any) -> list[str]:
-    """The subgroups of one population. A tuple may be the label of a crossed subgroup."""
+    """Name the subgroups of one population. A tuple is read as the label of one crossed subgroup."""
     if isinstance(members, tuple) or not pd.api.types.is_list_like(members):
         return [name_population(members)]
     names = [name_population(tuple(x) if isinstance(x, list) else x) for x in members]
@@ -74,13 +74,14 @@ def _name_members(members: Any) -> list[str]:
 
 
 def name_population(name: Any) -> str:
-    """A population or a subgroup, as a committee would call it."""
+    """Name a population or a subgroup as a committee would, such as "everyone" or "subgroup 2"."""
     if isinstance(name, str):
         return EVERYONE if name == BASELINE else name
     return f"subgroup {spell_label(name)}"
 
 
 def _name(name: Any, places: list[int], subgroups: Subgroups) -> str:
+    """Return the title of a population of the subgroups at `places`, qualified if its name misleads."""
     text = spell_label(name)
     sounds_whole = text.lower() in (BASELINE, EVERYONE)
     if len(places) == len(subgroups.labels):

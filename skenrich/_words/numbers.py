@@ -1,4 +1,4 @@
-"""Numbers with the digits that a reader needs. What is not known is left blank."""
+"""Formatting numbers with the digits that a reader needs. NaN is left blank."""
 
 import math
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 
 def number(value: float, digits: int = 3) -> str:
-    """Return so many significant digits, with no exponent unless the value is tiny."""
+    """Format a value to `digits` significant digits, with no exponent unless it is tiny."""
     if np.isnan(value):
         return ""
     if np.isinf(value):
@@ -17,17 +17,17 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def exact(value: float) -> str:
-    """Enough digits to compute from."""
+    """Format a value to five significant digits, which is enough to recompute a result from."""
     return number(value, 5)
 
 
 def count(value: float) -> str:
-    """A whole number."""
+    """Format a value as a whole number, with thousands separators."""
     return "" if np.isnan(value) else f"{value:,.0f}"
 
 
 def percent(share: float, places: int = 0) -> str:
-    """A share. It shows 0% or 100% only if it is exactly that."""
+    """Format a share as a percentage, which reads 0% or 100% only if it is exactly that."""
     step = 10**-places / 100
     if 0 < share < step / 2 or 1 - step / 2 < share < 1 - 1e-12:
         return f"under {step:.{places}%}" if share < 0.5 else f"over {1 - step:.{places}%}"
@@ -35,17 +35,17 @@ def percent(share: float, places: int = 0) -> str:
 
 
 def chance(value: float) -> str:
-    """A forecast, which is never quite certain."""
+    """Format a forecast probability as a percentage that never reads 0% or 100%."""
     return percent(float(np.clip(value, 1e-9, 1 - 1e-9)))
 
 
 def pvalue(value: float) -> str:
-    """Three digits, down to one in ten thousand."""
+    """Format a p-value to three significant digits, or as "below 0.0001"."""
     return "below 0.0001" if value < 1e-4 else number(value)
 
 
 def interval(lower: float, upper: float, width: float | None = None) -> str:
-    """Both limits to the decimal place that a `width` calls for; by default their own."""
+    """Format an interval to the decimal place that `width` calls for; by default, its own width."""
     if np.isnan(lower) or np.isnan(upper):
         return ""
     if np.isinf(upper):
@@ -56,20 +56,20 @@ def interval(lower: float, upper: float, width: float | None = None) -> str:
 
 
 def rounded(value: float, width: float) -> str:
-    """A number to the place at which an interval or a spread of this width has about two digits."""
+    """Format a value to the decimal place at which half of `width` has two significant digits."""
     if not 1e-6 < width < np.inf or np.isnan(value):
         return number(value)
     return f"{value:z,.{max(1 - math.floor(math.log10(width / 2)), 0)}f}"
 
 
 def typical(widths: Any) -> float:
-    """One width for a whole column, so that its decimal points line up."""
+    """Return the median finite width, to round a whole column by so that its decimal points line up."""
     finite = np.asarray(widths, float)[np.isfinite(widths)]
     return float(np.median(finite)) if len(finite) else np.nan
 
 
 def with_error(value: float, error: float, scale: float = 1, unit: str = "") -> str:
-    """A simulated figure, to the first digit of its Monte Carlo error."""
+    """Format a simulated value as "value +/- error", to the first digit of its Monte Carlo error."""
     if np.isnan(value):
         return ""
     if unit and abs(value) < 1e-12:  # a share this small is rounding

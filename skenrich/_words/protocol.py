@@ -49,7 +49,7 @@ _MISSING = {
 
 
 def describe_overall(plan: AnalysisPlan) -> list[str]:
-    """The estimator's test or the sequential one, with its interval and any rule for stopping."""
+    """Describe the estimator's test or the sequential one, with its interval and any stopping rule."""
     if plan.sequential is not None:
         return _describe_sequential(plan, plan.sequential)
     if plan.estimator is None:
@@ -64,7 +64,7 @@ def describe_overall(plan: AnalysisPlan) -> list[str]:
 
 
 def describe_closed(plan: AnalysisPlan, blueprint: Blueprint) -> list[str]:
-    """The family, and how its error is controlled."""
+    """Describe the closed test's populations, and how it controls the familywise error rate."""
     closed = plan.closed
     if closed is None:
         return []
@@ -84,7 +84,10 @@ def describe_closed(plan: AnalysisPlan, blueprint: Blueprint) -> list[str]:
 
 
 def planning_cautions(claim_level: float, plan: ClosedPlan, remedy: str) -> list[str]:
-    """Messages if a design was planned for another level, or for no margin, which has this `remedy`."""
+    """Return cautions if a design was planned for another alpha than its closed test's, or for no margin.
+
+    `remedy` is the advice to append in the case of a margin.
+    """
     cautions = []
     if claim_level != plan.alpha:
         cautions.append(
@@ -101,7 +104,7 @@ def planning_cautions(claim_level: float, plan: ClosedPlan, remedy: str) -> list
 
 
 def describe_null(settings: EffectSettings, direction: int) -> str:
-    """What a one-sided test sets out to show."""
+    """Return a phrase for what a one-sided test sets out to show: a benefit, or non-inferiority."""
     comparison = settings.comparison
     aside = ""
     if settings.kind and direction < 0:
@@ -117,14 +120,14 @@ def describe_null(settings: EffectSettings, direction: int) -> str:
 
 
 def name_stage_null(settings: EffectSettings) -> str:
-    """The null hypothesis of a sequential test."""
+    """Return a phrase for the null hypothesis of a sequential test."""
     if settings.comparison.margin:
         return "a harm of at least the margin in every stage's population"
     return "no benefit in any stage's population"
 
 
 def describe_logrank_null(settings: EffectSettings) -> str:
-    """What a claim about a hazard ratio means."""
+    """State the null hypothesis of a log-rank test, and what a claim about a hazard ratio means."""
     null = "no part of a population benefits"
     claim = "benefit"
     if settings.comparison.margin:
@@ -137,7 +140,7 @@ def describe_logrank_null(settings: EffectSettings) -> str:
 
 
 def name_test(settings: EffectSettings) -> str | None:
-    """The test that gives its p-values and intervals, unless that is Wald's."""
+    """Name the test that gives the p-values and confidence intervals, or return None for Wald's."""
     if settings.comparison.is_hazard_ratio:
         adjusted = "covariate-adjusted " if settings.is_adjusted else ""
         return f"the {adjusted}log-rank test, stratified by {settings.strata}"
@@ -145,7 +148,7 @@ def name_test(settings: EffectSettings) -> str | None:
 
 
 def describe_logrank_variance(settings: EffectSettings) -> str:
-    """Where a hazard ratio's standard error comes from."""
+    """Return a phrase for where a hazard ratio's standard error comes from."""
     if settings.is_adjusted and settings.comparison.margin:
         return "a penalised Cox model of the covariates, and a variance that allows for misfit"
     if settings.is_adjusted:
@@ -154,7 +157,7 @@ def describe_logrank_variance(settings: EffectSettings) -> str:
 
 
 def describe_boundary(boundary: Boundary, futility: Futility | None = None) -> str:
-    """The spending, and any futility bounds, in sentences."""
+    """Describe the alpha spending, and any futility bounds."""
 
     def name_function(shape: str | float) -> str:
         if isinstance(shape, str):
@@ -192,7 +195,7 @@ def describe_boundary(boundary: Boundary, futility: Futility | None = None) -> s
 
 
 def describe_spending(boundary: Boundary, test: str, other: str | None) -> str:
-    """How `test` spends its level. `other` names another rule that can stop the trial early."""
+    """Say how `test` spends its alpha. `other` names another rule that can stop the trial early."""
     if other is None or boundary.efficacy is not None:
         return describe_boundary(boundary)
     return (
@@ -202,19 +205,19 @@ def describe_spending(boundary: Boundary, test: str, other: str | None) -> str:
 
 
 def name_closed_stop(closed: ClosedPlan | None) -> str | None:
-    """The closed test, in words, if it can stop the trial early."""
+    """Return the words "the closed test" if that test can stop the trial early, and otherwise None."""
     return CLOSED if closed is not None and closed.rules.can_stop else None
 
 
 def describe_assumption(plan: SequentialPlan, trend: str) -> str:
-    """The effect that conditional power assumes, or else these words for the trend."""
+    """Name the effect that conditional power assumes, or return `trend` if none was set."""
     if plan.rules.assumed is None:
         return trend
     return f"an effect of {plan.comparison.reported(plan.rules.assumed):g}"
 
 
 def name_sides(plan: EstimatorPlan | SequentialPlan) -> str:
-    """Whether a test is one-sided or two-sided."""
+    """Return "one-sided" or "two-sided", as the test is."""
     return "two-sided" if plan.alternative == "two-sided" else "one-sided"
 
 
@@ -263,6 +266,7 @@ def _describe_sequential(plan: AnalysisPlan, test: SequentialPlan) -> list[str]:
 
 
 def _describe_combination(boundary: Boundary, test: str, other: str | None) -> str:
+    """Describe the inverse-normal combination of the stages: its weights and its critical values."""
     weights = in_words([f"{weight:.4f}" for weight in np.sqrt(boundary.fractions)])
     text = (
         f"The stages are joined by the inverse-normal rule, with the weights {weights}. "
@@ -275,6 +279,7 @@ def _describe_combination(boundary: Boundary, test: str, other: str | None) -> s
 
 
 def _describe_effect(settings: EffectSettings) -> str:
+    """Say what the effect measures, and how covariates and missing outcomes are handled."""
     adjusted = "is not adjusted for other covariates"
     if settings.is_adjusted:
         learner = describe_learner(settings.outcome_learner)

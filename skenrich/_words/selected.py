@@ -1,4 +1,4 @@
-"""Estimates after selection: what they are, which to quote, and why they are what they are."""
+"""Sentences on estimates after selection: which to quote, and what each allows for."""
 
 import numpy as np
 
@@ -46,7 +46,7 @@ DISAGREEMENT = (
 
 
 def summarise_selected(result: ClosedResult) -> Summary:
-    """The table of `selected_effects`."""
+    """Return the table that `ClosedTest.selected_effects` gives, with its notes."""
     effect = f"Each effect is {describe_effect(result.plan.comparison, result.plan.kind)}."
     notes = selected_notes(result)
     if result.stopped_early:
@@ -56,7 +56,7 @@ def summarise_selected(result: ClosedResult) -> Summary:
 
 
 def selected_notes(result: ClosedResult) -> list[str]:
-    """Which estimate to quote, and what it allows for."""
+    """Return notes on which estimate to quote, and what it allows for."""
     level = name_level(result)
     if result.stopped_early:
         return [f"The trial stopped after Stage {len(result.stages)}. {_after_a_stop(result)}"]
@@ -85,6 +85,7 @@ def selected_notes(result: ClosedResult) -> list[str]:
 
 
 def _after_a_stop(result: ClosedResult) -> str:
+    """Say what to quote after an early stop, when no estimate is unbiased."""
     text = "No estimate is unbiased given a stop, which favours luck of its own kind."
     if not np.isfinite(result.selected_table["ci_upper"]).any():
         return f"{text} No alpha had been spent, so there are no bounds. The plain estimate only describes."
@@ -95,6 +96,8 @@ def _after_a_stop(result: ClosedResult) -> str:
 
 
 def _doubts(result: ClosedResult) -> list[str]:
+    """Return notes on populations with too few events, or whose estimated prevalences matter."""
+
     def titles_where(flags: Array) -> str:
         return in_words(
             [result.titles[place] for place in result.selected_places if flags[0, place]]
@@ -117,7 +120,7 @@ def _doubts(result: ClosedResult) -> list[str]:
 
 
 def advise_briefly(result: ClosedResult) -> str:
-    """The same for a figure."""
+    """Say which estimate to quote, briefly enough for a figure."""
     if result.stopped_early:
         return _after_a_stop(result)
     first_stage = int(result.selected.first_stage[0])
@@ -130,12 +133,12 @@ def advise_briefly(result: ClosedResult) -> str:
 
 
 def name_level(result: ClosedResult) -> str:
-    """That of the intervals, such as "95%"."""
+    """Return the confidence level of the intervals, such as "95%"."""
     return f"{100 * (1 - 2 * result.plan.alpha):g}%"
 
 
 def describe_selected(result: ClosedResult) -> list[str]:
-    """For the opening of a report: the estimates to quote for the populations that are claimed."""
+    """State, for the opening of a report, the unbiased estimate in each population that is claimed."""
     if result.stopped_early:
         return []
     sentences = []

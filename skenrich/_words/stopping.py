@@ -1,4 +1,4 @@
-"""A closed test's rules for stopping and for re-estimation, and what they said at a look."""
+"""Sentences on a test's rules for stopping and sample size re-estimation, and their verdict at a look."""
 
 import numpy as np
 
@@ -12,7 +12,10 @@ NOT_BINDING = "The rule is not binding: going on would keep the tests valid."
 
 
 def describe_rules(rules: SequentialRules, statistic: str, power: str) -> list[str]:
-    """Futility and re-estimation, for a protocol. The texts name what each rule reads."""
+    """Describe, for a protocol, the rules for futility, follow-up and sample size re-estimation.
+
+    `statistic` and `power` are the phrases for the z and the conditional power that the rules read.
+    """
     sentences = []
     if rules.futility is not None:
         sentences.append(
@@ -56,7 +59,7 @@ def describe_deciding_power(result: SequentialResult | ClosedResult) -> list[str
 
 
 def describe_enough(result: ClosedResult) -> str:
-    """Why the claims end the trial at a look."""
+    """Say why the claims made so far end the trial at a look."""
     if result.plan.stop_when == "any":
         return "The trial stops at its first claim."
     if result.keeps_none:
@@ -65,7 +68,7 @@ def describe_enough(result: ClosedResult) -> str:
 
 
 def describe_futile_claims(result: ClosedResult) -> str:
-    """Why a closed test gives up at a look."""
+    """Say why a closed test stops for futility at a look."""
     if result.keeps_none:
         return "The design keeps no population."
     rules = result.plan.rules

@@ -35,7 +35,7 @@ _ERRORS = (
 
 
 def describe_trials(plan: AnalysisPlan, n_trials: int) -> str:
-    """The sizes and the levels, for a summary."""
+    """Describe, for a summary, the number and sizes of the simulated trials, and the tests' levels."""
     opening = f"{n_trials:,} trials of {' + '.join(f'{size:,}' for size in plan.sizes)} subjects."
     if plan.has_only_claims:
         return f"{opening} {describe_levels(plan)}"
@@ -54,7 +54,7 @@ def describe_trials(plan: AnalysisPlan, n_trials: int) -> str:
 
 
 def describe_levels(plan: AnalysisPlan) -> str:
-    """The levels alone, for a report."""
+    """State, for a report, the significance and confidence levels of the simulated tests."""
     overall = plan.overall
     sentences = []
     if not plan.has_only_claims:
@@ -68,7 +68,7 @@ def describe_levels(plan: AnalysisPlan) -> str:
 
 
 def study_caveats(plan: AnalysisPlan, has_calendar: bool) -> list[str]:
-    """What a reader of the figures must know."""
+    """Return the notes that are needed to read a simulation's operating characteristics."""
     overall = plan.overall
     notes = ["Rates are over all trials."] if plan.has_only_claims else _overall_caveats(plan)
     notes += _selection_caveats(plan)
@@ -95,7 +95,7 @@ def study_caveats(plan: AnalysisPlan, has_calendar: bool) -> list[str]:
 
 
 def study_limits(plan: AnalysisPlan, *, has_calendar: bool) -> list[str]:
-    """What a study cannot show."""
+    """Return sentences on what a simulation study cannot show."""
     limits = [
         "The figures hold for these scenarios alone. A simulation cannot show that the error rate is "
         "kept under others.",
@@ -203,7 +203,7 @@ def _sequential_caveats(plan: AnalysisPlan, test: SequentialPlan) -> list[str]:
 
 
 def label_stops(plan: AnalysisPlan) -> dict[str, str]:
-    """By measure, what an early stop for efficacy means where the claims can make one."""
+    """Return labels for the `efficacy_at_look_*` measures, if claims can stop the trial early."""
     if not plan.stops_for_claims:
         return {}
     reason = "its claims"
@@ -214,7 +214,7 @@ def label_stops(plan: AnalysisPlan) -> dict[str, str]:
 
 
 def describe_claim(claim: Any) -> str:
-    """The claim that a power refers to."""
+    """Name the claim that a power refers to, such as "any claim"."""
     if isinstance(claim, str) and claim == "any":
         return "any claim"
     wanted = claim if isinstance(claim, list) else [claim]
@@ -223,7 +223,7 @@ def describe_claim(claim: Any) -> str:
 
 
 def name_position(index: int) -> str:
-    """A subgroup that is known only by its place, counting from 0."""
+    """Name a subgroup that is known only by its position, where `index` counts from 0."""
     number = index + 1
     suffix = {1: "st", 2: "nd", 3: "rd"}.get(number % 10, "th")
     if number % 100 in (11, 12, 13):

@@ -36,7 +36,7 @@ _ENDINGS = {
 
 
 def summarise_estimator(result: EstimatorResult, alpha: float) -> Summary:
-    """The effect, its population, and the side that its p-value tests."""
+    """Return the estimator's summary: the effect, its population, and the side that its p-value tests."""
     plan = result.plan
     tally = result.record.tally
     table = result.table(alpha)
@@ -75,7 +75,7 @@ def summarise_estimator(result: EstimatorResult, alpha: float) -> Summary:
 
 
 def note_unequal_stages(result: SequentialResult) -> str:
-    """A sentence, with a space before it, if the estimate is far from the middle of its interval."""
+    """Return a warning sentence, with a leading space, if the estimate is far off its interval's centre."""
     if not result.is_off_centre:
         return ""
     centre = result.table.loc[result.stage, "estimate"]
@@ -86,7 +86,7 @@ def note_unequal_stages(result: SequentialResult) -> str:
 
 
 def summarise_sequential(result: SequentialResult) -> Summary:
-    """The path so far, and what to do."""
+    """Return the sequential test's summary: the results of each look so far, and what to do."""
     plan = result.plan
     notes = [_describe_decision(result)]
     if result.next_size:
@@ -143,7 +143,7 @@ def _describe_decision(result: SequentialResult) -> str:
 
 
 def summarise_closed(result: ClosedResult, rule: Describer) -> Summary:
-    """In which populations benefit is shown."""
+    """Return the closed test's summary, which says in which populations benefit is shown."""
     plan = result.plan
     boundary = plan.procedure.boundary
     shown = listing(result.index[result.rejected], MAX_HYPOTHESES) or "no population"
@@ -174,12 +174,12 @@ def summarise_closed(result: ClosedResult, rule: Describer) -> Summary:
 
 
 def name_aim(settings: EffectSettings) -> str:
-    """What a rejection shows, to begin a sentence."""
+    """Return "Benefit" or "Non-inferiority", whichever a rejection shows, to begin a sentence."""
     return "Non-inferiority" if settings.comparison.margin else "Benefit"
 
 
 def as_cautions(messages: list[str] | tuple[str, ...]) -> list[str]:
-    """Warnings, as a summary repeats them."""
+    """Prefix each warning with "Caution:", as a summary repeats it."""
     return [f"Caution: {message}" for message in messages]
 
 

@@ -1,4 +1,4 @@
-"""A survival trial's follow-up, events and curves, in the terms of those who treat its subjects."""
+"""Sentences and tables on a survival trial's follow-up, events and curves, in clinicians' terms."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -45,7 +45,7 @@ _MAX_SHARES = 4
 
 
 class Group(NamedTuple):
-    """Subjects who share a pair of curves, and the stages that they come from."""
+    """Subjects who share a pair of Kaplan-Meier curves, and the stages that they come from."""
 
     title: str
     stages: str
@@ -53,7 +53,7 @@ class Group(NamedTuple):
 
 
 def name_stage_flags(flags: Array) -> str:
-    """Such as "Stages 1 and 3", from a flag for each stage."""
+    """Name the stages whose flag is set, such as "Stages 1 and 3"."""
     numbers = [str(place + 1) for place in np.flatnonzero(flags)]
     if not numbers:
         return "none yet"
@@ -62,7 +62,7 @@ def name_stage_flags(flags: Array) -> str:
 
 
 def groups_by_stratum(tally: Tally, strata: Strata) -> list[Group]:
-    """Each stratum, and then everyone. There are none if the tally has no life tables."""
+    """Return a group for each stratum and then one for everyone, or none if there are no life tables."""
     if tally.events is None or not tally.events.tables:
         return []
     tables = tally.events.tables
@@ -75,7 +75,7 @@ def groups_by_stratum(tally: Tally, strata: Strata) -> list[Group]:
 
 
 def groups_by_population(result: ClosedResult) -> list[Group]:
-    """Each population of a closed test, over the stages that tested it."""
+    """Return a group for each population of a closed test, over the stages that tested it."""
     if not result.life_tables:
         return []
     is_tested = ~np.isnan([stage.effect[0] for stage in result.stages])  # (stage, population)
@@ -87,7 +87,7 @@ def groups_by_population(result: ClosedResult) -> list[Group]:
 
 
 def describe_cut_off(cut_off: str | Mapping[int, str] | None, n_stages: int) -> str:
-    """When follow-up ended: for the whole trial, or for each stage."""
+    """State the data cut-off, for the whole trial or for each stage."""
     if cut_off is None:
         return "The cut-off date was not given to this report."
     if isinstance(cut_off, str):
@@ -99,7 +99,7 @@ def describe_cut_off(cut_off: str | Mapping[int, str] | None, n_stages: int) -> 
 
 
 def describe_other_events(n_cut: int, n_analysed: int) -> str:
-    """A cut-off that is not that of the data."""
+    """Return the warning for a `cut_off` frame whose number of events is not that of the analysed data."""
     return (
         f"The frame given as cut_off has {n_cut:,} events, but the data here have {n_analysed:,}. "
         "Check that every stage's outcomes come from that cut, and none from an earlier look."
@@ -107,7 +107,7 @@ def describe_other_events(n_cut: int, n_analysed: int) -> str:
 
 
 def unfinished_stages(tally: Tally, n_planned: int, events: int | None) -> list[str]:
-    """A caution for each tested stage that is short of its part of the trial's `events`."""
+    """Return a caution for each tested stage that is short of its part of the trial's planned `events`."""
     if events is None or tally.events is None:
         return []
     cautions = []
@@ -124,7 +124,7 @@ def unfinished_stages(tally: Tally, n_planned: int, events: int | None) -> list[
 
 
 def describe_horizon(horizon: float) -> str:
-    """What a restricted mean is."""
+    """Define the restricted mean survival time at this `horizon`."""
     return f"A restricted mean is the mean event-free time up to the horizon of {horizon:,g}."
 
 
@@ -139,7 +139,7 @@ def describe_at_risk(lost: Lost | None) -> str:
 
 
 def describe_events(n_events: int, n_followed: int) -> str:
-    """Both arms together."""
+    """State the numbers of events and of subjects at risk, for both arms together."""
     events = "has been 1 event" if n_events == 1 else f"have been {count(n_events)} events"
     n_at_risk = n_followed - n_events
     at_risk = "1 subject is" if n_at_risk == 1 else f"{count(n_at_risk)} subjects are"
@@ -174,7 +174,7 @@ def describe_all_follow_up(
 
 
 def describe_no_total(n_followed: int) -> str:
-    """Why an open report leaves out a table of hazard ratios altogether."""
+    """Say why an open report leaves out a table of hazard ratios that has no row for all subjects."""
     return (
         f"The table given to this report has no row for all {count(n_followed)} subjects, so their "
         "events are not shown."
@@ -182,14 +182,14 @@ def describe_no_total(n_followed: int) -> str:
 
 
 def pooled_sheet(tally: Tally, lost: Lost | None) -> Sheet:
-    """Count by stage, with nothing about the arms or the strata."""
+    """Tabulate the subjects and events by stage, with nothing about the arms or the strata."""
     columns = _follow_up_columns(tally, lost, [0, 1])
     capitalised = {name.capitalize(): cells for name, cells in columns.items()}
     return Sheet("Stage", _name_stage_rows(tally), capitalised)
 
 
 def stages_sheet(tally: Tally, lost: Lost | None) -> Sheet:
-    """Count by stage and arm."""
+    """Tabulate the subjects and events by stage and arm."""
     columns = {}
     for arm, arm_name in enumerate(ARMS):
         own = _follow_up_columns(tally, lost, [arm])
@@ -227,7 +227,7 @@ def _follow_up_columns(tally: Tally, lost: Lost | None, arms: list[int]) -> dict
 
 
 def arm_columns(arm: int, events: Array, sizes: Array, medians: Array) -> dict[str, list[str]]:
-    """One arm's events and median, in each of some groups."""
+    """Return one arm's columns of events and of median survival time, with a row for each group."""
     fractions = []
     times = []
     for n_events, size, median in zip(events, sizes, medians, strict=True):
@@ -242,7 +242,7 @@ def arm_columns(arm: int, events: Array, sizes: Array, medians: Array) -> dict[s
 
 
 def populations_sheet(groups: Sequence[Group]) -> Sheet:
-    """The events and medians behind a closed test."""
+    """Tabulate each arm's events and median survival time in the populations of a closed test."""
     events = np.array([group.table.events.sum(axis=0) for group in groups])
     sizes = np.array([group.table.exits.sum(axis=0) for group in groups])
     medians = np.array([group.table.medians() for group in groups])
@@ -254,7 +254,7 @@ def populations_sheet(groups: Sequence[Group]) -> Sheet:
 
 
 def describe_hazard_ratios(tally: Tally, strata: Strata) -> str:
-    """How the descriptive medians and ratios were estimated."""
+    """Say how the descriptive medians and hazard ratios were estimated."""
     factors = []
     if len(tally.enrolled) > 1:
         factors.append("stage")
@@ -271,7 +271,7 @@ def describe_hazard_ratios(tally: Tally, strata: Strata) -> str:
 
 
 def describe_restricted_means(horizon: float, comparison: Comparison) -> str:
-    """The same for restricted means."""
+    """Say how the descriptive restricted means and medians were estimated."""
     sides = "treated over control" if comparison.is_ratio else "treated minus control"
     return (
         f"{describe_horizon(horizon)} It is estimated within each stage and any subgroup, and then "
@@ -281,7 +281,10 @@ def describe_restricted_means(horizon: float, comparison: Comparison) -> str:
 
 
 def enrichment_notes(tally: Tally, strata: Strata, n_stages: int | None = None) -> list[str]:
-    """How far the subjects of the first stages, or of all, differ from Stage 1's; if they can."""
+    """Return a note on how the subjects of the first `n_stages` stages (or all) differ from Stage 1's.
+
+    There is no note if those are Stage 1 alone.
+    """
     counts = tally.enrolled[:n_stages].sum(axis=2)  # (stage, stratum)
     if len(counts) == 1:
         return []
@@ -313,7 +316,7 @@ def enrichment_notes(tally: Tally, strata: Strata, n_stages: int | None = None) 
 
 
 def result_notes(result: EstimatorResult | SequentialResult | ClosedResult) -> list[str]:
-    """What must be read beside the effect that an analysis of times with events found."""
+    """Return the notes that must be read beside the effect from a time-to-event analysis."""
     record = result.record
     if record.tally.events is None:
         return []
@@ -332,7 +335,7 @@ def result_notes(result: EstimatorResult | SequentialResult | ClosedResult) -> l
 
 
 def caption_curves(horizon: float, *, by_population: bool) -> str:
-    """What is under a figure of Kaplan-Meier curves."""
+    """Return the caption for a figure of Kaplan-Meier curves."""
     caption = "Kaplan-Meier curves. A tick marks censoring."
     if np.isfinite(horizon):
         caption += " The dotted line is the horizon."
@@ -345,7 +348,7 @@ def caption_curves(horizon: float, *, by_population: bool) -> str:
 
 
 def maturity_notes(look: InterimResult) -> list[str]:
-    """How mature conditional power took the follow-up to be."""
+    """Return notes on the maturity (the share of final events seen) that conditional power assumed."""
     forecasts = {outlook.test for outlook in look.outlooks if not outlook.is_made}
     notes = []
     if look.maturity is not None and forecasts - {"sequential"}:
@@ -362,7 +365,7 @@ def maturity_notes(look: InterimResult) -> list[str]:
 
 
 def describe_next_events(look: InterimResult, rule: Rule, events: int | None) -> str:
-    """The events that the next stage needs. `events` is the planned total, if the report has one."""
+    """Say how many events the next stage needs. `events` is the planned total, if the report has one."""
     if look.conduct is not None and look.conduct.event_share is not None:
         n_events = look.conduct.events_for(look.next_size)
         return f"Stage {rule.stage} is followed until it has {count(n_events)} events."
@@ -388,7 +391,7 @@ def describe_next_events(look: InterimResult, rule: Rule, events: int | None) ->
 
 
 def label_scores(plan: Passage) -> Passage:
-    """A design's plan, with any expected effect marked as being on the scale of the scores."""
+    """Return a design's plan, with any expected effect marked as being in log-rank scores."""
     if not isinstance(plan, dict) or EXPECTED_EFFECT not in plan:
         return plan
     scale = describe_effect(Comparison(), HAZARDS)
@@ -396,5 +399,5 @@ def label_scores(plan: Passage) -> Passage:
 
 
 def are_of_hazard_ratios(studies: Sequence[Mapping[str, Any]]) -> bool:
-    """Whether these recorded simulation studies all test a hazard ratio."""
+    """Return whether these recorded simulation studies all test a hazard ratio."""
     return {study.get("kind") for study in studies} == {HAZARDS}

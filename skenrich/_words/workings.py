@@ -18,7 +18,7 @@ _TAILS = {"greater": "the upper", "less": "the lower", "two-sided": "twice the s
 
 
 def estimator_workings(result: EstimatorResult) -> list[Passage]:
-    """From the effect to its p-value."""
+    """Return the text and table that lead from the estimator's effect to its p-value."""
     plan = result.plan
     analysis = result.analysis
     stderr = analysis.overall.stderr.item()
@@ -58,7 +58,7 @@ def estimator_workings(result: EstimatorResult) -> list[Passage]:
 
 
 def sequential_workings(result: SequentialResult) -> list[Passage]:
-    """From each stage's effect to the repeated p-value."""
+    """Return the text and table that lead from each stage's effect to the repeated p-value."""
     plan = result.plan
     return [
         _stage_rule(plan),
@@ -68,7 +68,7 @@ def sequential_workings(result: SequentialResult) -> list[Passage]:
 
 
 def claims_workings(result: ClosedResult, rule: Describer) -> list[Passage]:
-    """From each stage's effects to the adjusted p-values."""
+    """Return the text and tables that lead from each stage's effects to the adjusted p-values."""
     plan = result.plan
     return [
         _stage_rule(plan),
@@ -78,7 +78,7 @@ def claims_workings(result: ClosedResult, rule: Describer) -> list[Passage]:
 
 
 def describe_combining(boundary: Boundary, n_stages: int) -> str:
-    """How so many stages become one p-value."""
+    """Explain how the inverse-normal rule combines the first `n_stages` stages into one p-value."""
     weights = in_words([exact(weight) for weight in np.sqrt(boundary.fractions[:n_stages])])
     rule = (
         f"The combined statistic is the sum of the stages' normal scores, with the weights {weights}, "
@@ -93,6 +93,7 @@ def describe_combining(boundary: Boundary, n_stages: int) -> str:
 
 
 def _stage_rule(settings: EffectSettings) -> str:
+    """Explain how each stage's statistic and p-value are computed."""
     if name_test(settings):
         return (
             f"Each stage's statistic is that of {name_test(settings)}, signed so that benefit is "
