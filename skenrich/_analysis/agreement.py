@@ -19,13 +19,17 @@ from skenrich._typing import Array
 _PROPENSITY_TOLERANCE = 0.01
 # A mean has moved if it is this many SDs from where it was; less could be rounding in an export.
 _MOVED = 1e-3
-# Another unit shows as this factor in the SD: of the same outcomes, or of outcomes that have grown.
+# The outcome is taken to be in other units if its SD has changed by this factor. The second, looser limit
+# is for outcomes that may have accrued since the look.
 _OTHER_UNIT = 1.1
 _OTHER_UNIT_IF_GROWN = 2.0
 
 
 def warn_of_disagreement(fitted: Fitted, trial: Trial, tally: Tally, advice: str) -> None:
-    """Compare the stages that the design saw with the same stages now. `advice` is for revisions."""
+    """Warn if the stages that the design saw now have other propensities, counts or outcomes.
+
+    `advice` is added to the warning about outcomes that were revised.
+    """
     _warn_of_propensity(fitted.rule, trial)
     if trial.kind and not fitted.kind and fitted.rule.direction < 0:
         warn(
@@ -67,7 +71,7 @@ def _warn_of_propensity(rule: Rule, trial: Trial) -> None:
 
 
 def _describe_counts(stage: str, before: Array, now: Array) -> str:
-    """Both are (subgroup, arm)."""
+    """Return the warning for a stage whose counts, of shape (subgroup, arm), differ from the design's."""
     where = ""
     if (before.sum(axis=0) == now.sum(axis=0)).all():
         where = " in one subgroup"
@@ -84,7 +88,7 @@ def _describe_counts(stage: str, before: Array, now: Array) -> str:
 
 
 def _have_changed(before: Tally, now: Tally, index: int) -> bool:
-    """Whether an outcome was lost or altered. Pending ones may have come in."""
+    """Return whether an outcome of the stage at `index` was lost or altered. Pending ones may arrive."""
     if (now.known[index] < before.known[index]).any():
         return True
     same_size = (now.known[index] == before.known[index]) & (now.known[index] > 0)
@@ -92,7 +96,10 @@ def _have_changed(before: Tally, now: Tally, index: int) -> bool:
 
 
 def _are_swapped(before: Tally, now: Tally, index: int) -> bool:
-    """Equal arms have the same counts either way round, but not the same means."""
+    """Return whether the stage's means match the design's only with the arms swapped.
+
+    Counts cannot show a swap of arms of equal size, but means can.
+    """
     swapped = before.mean[index, :, ::-1]
     if _differ(swapped, now, index).any():
         return False
@@ -100,12 +107,16 @@ def _are_swapped(before: Tally, now: Tally, index: int) -> bool:
 
 
 def _differ(means: Array, now: Tally, index: int) -> Array:
+    """Return, by subgroup and arm, whether `means` differ from the stage's by more than rounding."""
     spread = np.sqrt(now.whole(index + 1).variance()[0, 0, 0])
     return np.asarray((np.abs(means - now.mean[index]) > _MOVED * spread) & (now.known[index] > 0))
 
 
 def units_of(fitted: Fitted, record: TrialRecord, direction: int | None) -> Units | None:
-    """What turns a design's outcome into a trial's, whose benefit has this `direction`."""
+    """Return the linear map from a design's outcome to a trial's, or None if they agree.
+
+    The map is mirrored if the trial's `direction` of benefit is not the design's.
+    """
     units = units_between(fitted.seen, fitted.kind, record.tally, record.kind)
     if units is None or direction is None or direction == fitted.rule.direction:
         return units
@@ -113,7 +124,10 @@ def units_of(fitted: Fitted, record: TrialRecord, direction: int | None) -> Unit
 
 
 def units_between(before: Tally | None, before_kind: str, now: Tally, kind: str) -> Units | None:
-    """What turns the design's outcome into this one, by their means and SDs; None if they agree."""
+    """Return the linear map that matches the design's outcome to this one in mean and SD, or None.
+
+    None means that no conversion is needed, or that a constant outcome allows none.
+    """
     if before is None:  # a tilt of format 1, which leaves no way to convert its effects
         return None if before_kind == kind else Units(0.0, 0.0)
     if before_kind in SCORED and kind in SCORED:
@@ -139,7 +153,7 @@ def _sd(cells: Cells) -> float:
 
 
 def warn_of_direction(rule: Rule, direction: int) -> None:
-    """Say so if a test looks for the opposite of what its design enriched for."""
+    """Warn if a test looks for the opposite of what its design enriched for."""
     if direction != rule.direction:
         warn(
             f"The test has alternative={side_of(direction)!r}, but the design has greater_is_better="
@@ -149,7 +163,7 @@ def warn_of_direction(rule: Rule, direction: int) -> None:
 
 
 def warn_of_search(chosen: Sequence[str]) -> None:
-    """Say so if a search chose, from the outcomes, something that the test takes as fixed."""
+    """Warn if a search chose, from the outcomes, a setting that the test takes as fixed."""
     if chosen:
         warn(
             f"A search chose {listing(chosen)} from the outcomes that this analysis uses again, so its "

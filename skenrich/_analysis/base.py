@@ -48,13 +48,13 @@ class TrialAnalysis(SummaryDisplayMixin, Generic[Result]):
 
 
 def result_of(analysis: TrialAnalysis[Result]) -> Result:
-    """What a fitted analysis found."""
+    """Return the result of an analysis, or raise if it is not fitted."""
     check_is_fitted(analysis)
     return analysis._result
 
 
 def design_of(analysis: TrialAnalysis[Any]) -> Unwrapped | None:
-    """The design that a fitted analysis used."""
+    """Return the design that a fitted analysis used, or None if it had none."""
     check_is_fitted(analysis)
     return analysis._design
 
@@ -69,7 +69,10 @@ class PreparedTrial(NamedTuple):
 
     @classmethod
     def of(cls, fitted: Any, raw: Trial, cautions: list[str], advice: str = "") -> "PreparedTrial":
-        """It warns if the two disagree. `advice` is for outcomes that were revised."""
+        """Pair a trial with its fitted design, and warn if the two disagree.
+
+        `advice` is added to the warning about outcomes that were revised.
+        """
         design = None if fitted is None else unwrap(fitted).snapshot()
         subjects = raw if design is None else design.prepare(raw)
         rule: Analyser = NoDesign() if design is None else design.rule
@@ -87,13 +90,16 @@ class PreparedTrial(NamedTuple):
         return cls(design, raw, subjects, record)
 
     def rule(self, direction: int | None = None) -> Rule:
-        """The design's rule, in the units of this trial's outcome, whose benefit has this `direction`."""
+        """Return the design's rule in the units of this trial's outcome, whose benefit has `direction`."""
         assert self.design is not None
         units = units_of(self.design.fitted, self.record, direction)
         return self.design.rule if units is None else self.design.rule.in_units(units)
 
     def analyser(self, direction: int | None, schedule: Schedule | None = None) -> Analyser:
-        """The same for a test that need not have a design. It warns if their directions differ."""
+        """Return the design's rule as `rule` does, or a stand-in if the analysis has no design.
+
+        Warn if the test's `direction` is not the design's.
+        """
         if self.design is None:
             return NoDesign(schedule)
         if direction is not None:
@@ -103,7 +109,10 @@ class PreparedTrial(NamedTuple):
     def planning_rule(
         self, template: Any, settings: EffectSettings, direction: int, *, is_needed: bool = False
     ) -> Rule | None:
-        """The rule for the stage after these. Unless the design planned that stage, a copy is fitted."""
+        """Return the rule for the stage after the trial's last, or None if there can be none.
+
+        Unless the design already planned that stage, a copy of `template` is fitted on these stages.
+        """
         if self.design is None:
             return None
         prepared = self
@@ -135,7 +144,7 @@ class PreparedTrial(NamedTuple):
         populations: Mapping[str, Sequence[Part]],
         random_state: Seed,
     ) -> None:
-        """What could make these one-sided `tests` of these `populations` mislead."""
+        """Warn of anything that could make the one-sided `tests` of these `populations` mislead."""
         if is_quiet():
             return
         subjects = self.subjects
@@ -154,7 +163,7 @@ class PreparedTrial(NamedTuple):
             warn_if_liberal(subjects, strata, test, populations)
 
     def warn_of_stages(self, boundary: Boundary) -> None:
-        """What could move a stage's statistic at a later look."""
+        """Warn of anything that could change a finished stage's statistic at a later look."""
         if self.design is not None:
             warn_of_refitted_steps(self.design, self.raw)
         if self.subjects.stage.max() < len(boundary.times):
@@ -162,7 +171,10 @@ class PreparedTrial(NamedTuple):
 
 
 def enrolling_design(design: Any, trial: Trial, missing: str, seed: int) -> Any:
-    """The design as it is if fitted, else a copy fitted on all but the last of the stages."""
+    """Return the design itself if fitted, or else a copy fitted on every stage but the last.
+
+    With only one stage, the copy is fitted on that stage.
+    """
     if design is None or unwrap(design).is_fitted:
         return design
     template = unwrap(design)

@@ -301,6 +301,7 @@ class AdaptiveATEEstimator(TrialAnalysis[EstimatorResult], TrialEstimator):
 
 
 def _check_stages(trial: Trial, schedule: Schedule | None) -> None:
+    """Raise if the trial has too few stages, and warn if it ended early or departs from the planned sizes."""
     n_stages = trial.require_stages(schedule, fewest=2)
     if schedule is None:
         return

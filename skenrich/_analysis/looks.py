@@ -1,4 +1,4 @@
-"""What a real trial's looks saw, as far as its fitted designs say."""
+"""The record of what each look (interim analysis) of a real trial saw, from its fitted designs."""
 
 from typing import Any, NamedTuple
 
@@ -13,14 +13,21 @@ from skenrich._plan.selected import Obstacle
 
 
 class LooksOnRecord(NamedTuple):
-    """The rules of the looks before the last, None where there is none; and the last one's obstacle."""
+    """What estimation after selection knows of a trial's looks.
+
+    `earlier` has the rule of each look before the last, or None where it is not on record. `obstacle` is
+    any reason why the last look's decision cannot be replayed.
+    """
 
     earlier: list[Rule | None]
     obstacle: Obstacle
 
 
 def looks_on_record(prepared: PreparedTrial, given: Any, earlier_designs: Any) -> LooksOnRecord:
-    """`given` is the design as the analysis was given it, fitted or not."""
+    """Collect the earlier looks' rules, and find any obstacle to replaying the last look's decision.
+
+    `given` is the design as the analysis received it, fitted or not.
+    """
     design = prepared.design
     assert design is not None
     earlier: list[Rule | None] = [None] * (design.rule.stage - 2)
@@ -43,6 +50,7 @@ def looks_on_record(prepared: PreparedTrial, given: Any, earlier_designs: Any) -
 
 
 def _saw_this_outcome(design: Unwrapped, prepared: PreparedTrial) -> bool:
+    """Return whether the design saw this trial's outcome, judged by its kind, units and hashed values."""
     fitted = design.fitted
     if fitted.kind != prepared.raw.kind or units_of(fitted, prepared.record, None) is not None:
         return False
@@ -50,6 +58,7 @@ def _saw_this_outcome(design: Unwrapped, prepared: PreparedTrial) -> bool:
 
 
 def _read_earlier(earlier_designs: Any, last: Unwrapped) -> list[Unwrapped]:
+    """Unwrap `earlier_designs`, and raise unless they are of distinct looks of the same trial as `last`."""
     if earlier_designs is None:
         return []
     if not isinstance(earlier_designs, list | tuple):

@@ -1,6 +1,7 @@
-"""The same data must give the same p-value, and a finished stage the same statistic at every look.
+"""Warnings for analyses that cannot be repeated.
 
-Neither may depend on a pipeline step that has seen the outcomes.
+The same data must give the same p-value, and a finished stage the same statistic at every look. Neither
+may depend on a pipeline step that has seen the outcomes.
 """
 
 from collections.abc import Iterator
@@ -20,7 +21,7 @@ from skenrich.learners._supervised import describe_leak, leak_message
 
 
 def warn_of_generator(random_state: Seed) -> None:
-    """For an analysis that draws folds or reruns: a generator moves on with every fit."""
+    """Warn if `random_state` is a generator, which gives other folds or bootstrap draws at every fit."""
     if isinstance(random_state, np.random.Generator | np.random.RandomState):
         warn(
             "random_state is a generator, which gives other folds at every fit. So the same data can "
@@ -30,7 +31,7 @@ def warn_of_generator(random_state: Seed) -> None:
 
 
 def warn_of_refitted_steps(design: Unwrapped, trial: Trial) -> None:
-    """Say so if a pipeline now reads Stage 1 otherwise than it did at the first look."""
+    """Warn if a pipeline now transforms Stage 1 differently than it did at the first look."""
     if is_quiet() or design.rule.stage == 2:
         return
     for name, step, X in _stage1_inputs(design, trial):
@@ -44,7 +45,10 @@ def warn_of_refitted_steps(design: Unwrapped, trial: Trial) -> None:
 
 
 def warn_of_supervised_steps(design: Unwrapped, trial: Trial) -> None:
-    """Find a step that reads the outcomes, though its tags do not say so, by fitting it without them."""
+    """Warn if a pipeline step reads the outcomes though its tags do not say so.
+
+    Such a step is found by fitting it with the outcomes and without them.
+    """
     if is_quiet() or not design.steps or describe_leak(design.transformers) is not None:
         return
     early = trial.take(np.flatnonzero(trial.stage == 1))
@@ -62,7 +66,7 @@ def warn_of_supervised_steps(design: Unwrapped, trial: Trial) -> None:
 
 
 def _stage1_inputs(design: Unwrapped, trial: Trial) -> Iterator[tuple[str, Any, Any]]:
-    """Each step, with Stage 1's rows as they reach it."""
+    """Yield each pipeline step's name, the step, and Stage 1's rows as they reach it."""
     X = take(trial.X.table, np.flatnonzero(trial.stage == 1))
     for name, step in design.steps:
         yield name, step, X
@@ -70,7 +74,7 @@ def _stage1_inputs(design: Unwrapped, trial: Trial) -> Iterator[tuple[str, Any, 
 
 
 def _refitted(step: Any, X: Any, y: Any) -> Any:
-    """The output of an unfitted step for its own rows; None if it cannot be fitted so."""
+    """Fit a step on `X` and `y`, and return its transform of `X`, or None if that fails."""
     try:
         return step.fit(X, y).transform(X)
     except Exception:  # a user's step may fail in any way

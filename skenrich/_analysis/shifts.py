@@ -1,4 +1,4 @@
-"""Who was enrolled, where there are no strata to say so."""
+"""Covariate shifts between stages, which show who was enrolled when a design has no strata."""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ _N_SHIFTS = 6
 
 
 def covariate_shifts(trial: Trial) -> dict[str, list[float]]:
-    """By stage, the mean or share of the few covariates that moved furthest from Stage 1."""
+    """Return each stage's mean or share, for the few covariates that moved most SDs from Stage 1."""
     encoder, matrix, _, _ = trial.X.encoding
     sources = encoder.sources()
     early = trial.stage == 1
