@@ -1,4 +1,4 @@
-"""What both tests share."""
+"""The base class of `ClosedTest` and `SequentialTest`."""
 
 from typing import Any, TypeVar
 

@@ -71,7 +71,7 @@ def boundaries(
 
 
 def _plan_futility(futility: Any, power: Any, boundary: Boundary) -> Futility | None:
-    """The bounds as listed, or by beta spending."""
+    """Return the futility bounds, as listed or by beta spending, or None if there are none."""
     shape = None
     if not is_listed(futility):
         shape = read_efficacy(futility, "futility", "the least z at each look")

@@ -144,7 +144,7 @@ class ClosedTest(StagewiseTest[ClosedResult]):
     {0: False, 1: True, 'baseline': True}
     """
 
-    # For a subclass, or a pickle, from before these were settings.
+    # Defaults for a subclass, or a pickle, from before these were constructor arguments.
     stop_when = "all"
     futility: Any = None
     target_power: float | None = None
@@ -282,7 +282,7 @@ class ClosedTest(StagewiseTest[ClosedResult]):
     def _adopt(
         self, result: ClosedResult, design: Unwrapped | None, columns: list[Any] | None = None
     ) -> Self:
-        """Publish a result. Without `columns`, those of the last fit stay."""
+        """Set the fitted attributes from `result`. Without `columns`, those of the last fit stay."""
         self._publish(
             self._columns if columns is None else columns,
             _result=result,
@@ -398,7 +398,11 @@ class ClosedTest(StagewiseTest[ClosedResult]):
 
 
 def count_overrun(pooled: ClosedTest, plain: ClosedTest, is_covered: Array) -> ClosedTest:
-    """Give the `pooled` test the `plain` one's evidence for each population that is not covered."""
+    """Update and return the `pooled` test, with the `plain` one's evidence where `is_covered` is False.
+
+    `pooled` counts the overrun (the subjects enrolled after the stage that stopped the trial), and
+    `plain` does not. `is_covered` has a flag for each population.
+    """
     design = design_of(pooled)
     assert design is not None
     result = count_where_covered(
@@ -408,7 +412,7 @@ def count_overrun(pooled: ClosedTest, plain: ClosedTest, is_covered: Array) -> C
 
 
 def _tested_parts(result: ClosedResult, members: Array, stage: Array) -> dict[str, list[Part]]:
-    """For each population that can still be claimed, the stages that test it."""
+    """Return, for each population that can still be claimed, the weight and subjects of each tested stage."""
     fractions = result.plan.procedure.boundary.fractions
     is_tested = ~np.isnan([evidence.effect[0] for evidence in result.stages])
     parts = {}
@@ -421,12 +425,12 @@ def _tested_parts(result: ClosedResult, members: Array, stage: Array) -> dict[st
 
 
 def _life_tables(result: ClosedResult, members: Array, trial: Trial) -> list[LifeTable]:
-    """Each population's, over the stages that tested it."""
+    """Return each population's life table, over the stages that tested it."""
     is_tested = ~np.isnan([evidence.effect[0] for evidence in result.stages])
     is_counted = members & is_tested[trial.stage - 1]
     return [life_table(trial, np.flatnonzero(column)) for column in is_counted.T]
 
 
 def default_test(mode: Mode) -> ClosedTest:
-    """The closed test that goes with a design: at its level, if it has one."""
+    """Return the default closed test for a design, at the alpha that the design planned for, if any."""
     return ClosedTest() if mode.claim_level is None else ClosedTest(alpha=mode.claim_level)

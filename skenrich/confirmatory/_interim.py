@@ -1,4 +1,4 @@
-"""A look as its committee sees it: the decision of all its rules together, and the chance of success."""
+"""The review of an interim analysis: the joint decision of all its rules, and its conditional power."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -46,7 +46,10 @@ def review_look(
     alpha: float,
     conduct: Conduct | None = None,
 ) -> InterimResult:
-    """Review a look. `conduct` is a `Trial`'s, and the other arguments are `interim_report`'s."""
+    """Return the decision, the next stage's size and the conditional powers at a look.
+
+    `conduct` comes from a `Trial`, and the other arguments are those of `interim_report`.
+    """
     fitted = unwrap(design).fitted
     rule = fitted.rule
     sequential = None if sequential_test is None else result_of(sequential_test)
@@ -137,7 +140,7 @@ def _decide(
     futility: float | None,
     power: float,
 ) -> str:
-    """Evaluate the tests as one plan, as a simulation of them would."""
+    """Return the look's decision, by evaluating the tests as one plan, as a simulation would."""
     plan = AnalysisPlan(planned, futility=futility)
     sizes = [np.array([size]) for size in rule.stage_sizes]
     evidence = TrialEvidence(
@@ -170,6 +173,7 @@ def _claim_outlook(
     claim: Any,
     remainders: list[Remainder],
 ) -> list[Outlook]:
+    """Return the conditional power of `claim` under each remainder; nothing if the rule cannot forecast."""
     rule = fitted.rule
     populations = rule.family(plan) if closed is None else closed.populations
     titles = rule.titles(populations) if closed is None else closed.titles
@@ -188,7 +192,10 @@ def _claim_outlook(
 
 
 def _sequential_power(test: SequentialResult, rule: Rule, remainder: Remainder) -> float:
-    """Given the tested stages alone. Each later one counts with its own weight, size and population."""
+    """Return the sequential test's conditional power, given the tested stages alone.
+
+    Each later stage counts with its own weight, size and population.
+    """
     rules = replace(test.plan.rules, assumed=None)
     n_tested = len(test.stages)
     slope = test.stages[-1].slope[0, 0]
@@ -213,7 +220,7 @@ def _sequential_power(test: SequentialResult, rule: Rule, remainder: Remainder) 
 def _in_units_of(
     record: TrialRecord, direction: int | None, fitted: Fitted, remainders: list[Remainder]
 ) -> tuple[Fitted, list[Remainder]]:
-    """The design, and the effects that were given in its terms, in those of a test's outcome."""
+    """Convert the design, and the effects assumed on its scale, to the units of a test's outcome."""
     units = units_of(fitted, record, direction)
     if units is None:
         return fitted, remainders
@@ -230,7 +237,7 @@ def _in_units_of(
 def _check_tests(
     rule: Rule, sequential: SequentialResult | None, closed: ClosedResult | None
 ) -> None:
-    """A test may be behind the design, if it is a test of the same trial, but never ahead of it."""
+    """Raise unless the fitted tests are of the design's trial. They may lag the design, but never lead it."""
     if sequential is not None:
         _check_looks(
             "sequential_test", len(sequential.stages), sequential.plan.rules.boundary.times, rule
@@ -248,6 +255,7 @@ def _check_tests(
 
 
 def _check_looks(name: str, n_tested: int, times: Sequence[float], rule: Rule) -> None:
+    """Raise if a test has more stages than the design saw, or lags or has ended on another schedule."""
     if n_tested > rule.stage - 1:
         raise ValueError(
             f"The design was fitted on {rule.stage - 1} stages, but {name} on {n_tested}. Fit both at "

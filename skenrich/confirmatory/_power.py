@@ -118,7 +118,11 @@ def conditional_power(
 def read_maturity(
     fitted: Fitted, maturity: float | None, events: int | None, n_remaining: int
 ) -> float | None:
-    """The share of their final information that the outcomes have; None if that is in doubt."""
+    """Return the maturity: the share of their final information that the outcomes have so far.
+
+    From the planned `events`, it is the events seen over the enrolled subjects' part of that total. It is
+    None for a survival outcome that may still be in follow-up, if neither argument is given.
+    """
     seen = None if fitted.tally is None else fitted.tally.events
     if events is None and maturity is not None:
         return check_number(maturity, "maturity", 0, 1, "(]")
@@ -144,7 +148,10 @@ def read_maturity(
 
 
 def remainder_of(fitted: Fitted, n_subjects: int, effect: Any, maturity: float | None) -> Remainder:
-    """What a forecast assumes, where `effect` is as a user gives it."""
+    """Return what a forecast assumes of the rest of the trial, from `effect` as a user gives it.
+
+    A hazard ratio is converted to minus its log.
+    """
     remainder = Remainder(n_subjects, None, maturity or 1.0)
     if effect is None:
         return remainder
@@ -166,7 +173,7 @@ def remainder_of(fitted: Fitted, n_subjects: int, effect: Any, maturity: float |
 def overall_power(
     fitted: Fitted, estimand: str, alternative: str, alpha: float, remainder: Remainder
 ) -> float:
-    """The chance that an estimator with these settings rejects."""
+    """Return the conditional power of the estimator's test, with these settings."""
     if fitted.rule.has_stopped:
         return 0.0
     estimator = AdaptiveATEEstimator(estimand=estimand, alternative=alternative)
@@ -175,7 +182,7 @@ def overall_power(
 
 
 def claim_plan(fitted: Fitted, closed_test: ClosedTest | None, alpha: float | None) -> ClosedPlan:
-    """The plan of this template, or else of the design's own closed test at this level."""
+    """Return the plan of the `closed_test` template, or else of the design's default test at `alpha`."""
     if closed_test is None:
         test = default_test(fitted.rule)
         test.alpha = test.alpha if alpha is None else alpha
@@ -195,7 +202,7 @@ def claim_power(
     wanted: list[int] | None,
     remainder: Remainder,
 ) -> float:
-    """The chance of the `wanted` claims."""
+    """Return the conditional power of the `wanted` claims, or of any claim if that is None."""
     _check_comparison(fitted, plan.comparison)
     return fitted.rule.claim_power(plan, populations, wanted, remainder, fitted.tally)
 

@@ -1,4 +1,4 @@
-"""The designer whose rule a protocol states."""
+"""The designer that selects populations by a rule that the protocol states."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -153,7 +153,7 @@ class SelectionDesigner(BaseDesigner):
 
 
 def _read_thresholds(thresholds: Any) -> Any:
-    """One number, or a list of [population, what it is judged on, value]."""
+    """Return `thresholds` as None, one number, or a list of [population, what it is judged on, value]."""
     if thresholds is None:
         return None
     if not isinstance(thresholds, Mapping):

@@ -1,4 +1,4 @@
-"""Stopping early, and re-estimating the size."""
+"""The group-sequential test, with early stopping and sample size re-estimation."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -128,7 +128,7 @@ class SequentialTest(StagewiseTest[SequentialResult]):
     'efficacy'
     """
 
-    events: int | None = None  # for a subclass, or a pickle, from before it was a setting
+    events: int | None = None  # for a subclass, or a pickle, from before this argument existed
 
     def __init__(
         self,
