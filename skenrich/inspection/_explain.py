@@ -100,6 +100,11 @@ def explain(design: Any, X: Any) -> pd.DataFrame:
 
 
 def _marginal_change(values: Any, accepted: Array) -> float:
+    """Return a column's influence without permuting it, for when the design refuses permuted rows.
+
+    The values are put in at most 20 groups, and one more if any are missing. With group shares s and mean
+    chances of acceptance m, the influence is Gini's mean difference, Σᵢ Σⱼ sᵢ sⱼ |mᵢ − mⱼ|.
+    """
     codes, labels = factorise(values, "X")
     groups = pd.Series(accepted).groupby(codes * min(len(labels), 20) // max(len(labels), 1))
     means = groups.mean().to_numpy()
@@ -108,7 +113,10 @@ def _marginal_change(values: Any, accepted: Array) -> float:
 
 
 def _compare(X: Covariates, position: int, accepted: Array) -> tuple[str, float, float]:
-    """A measure of one column, among the enrolled and among the declined."""
+    """Return a measure of one column by name, and its value among the enrolled and among the declined.
+
+    The measure is the mean of a number, or the share of the label that enrolment raises most.
+    """
     encoder = X.encoding.encoder
     values = column(X.table, position)
     groups = (accepted, 1 - accepted)
@@ -127,5 +135,5 @@ def _compare(X: Covariates, position: int, accepted: Array) -> tuple[str, float,
 
 
 def _share(total: Array, weights: Array) -> Array:
-    """NaN for a group with nobody in it."""
+    """Return `total` over the sum of the `weights`, or NaN for a group with nobody in it."""
     return np.asarray(total / (weights.sum() if weights.sum() > 1e-9 else np.nan))

@@ -1,4 +1,4 @@
-"""Would enrichment have raised the effect? An answer from subjects whom the rule has not seen."""
+"""The gain in effect that enrichment would have given, estimated on subjects held out from the rule."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -164,7 +164,7 @@ class EnrichmentGain(ShowsSummary):
 
 
 def outcome_kind(result: EnrichmentGain) -> str:
-    """That of the outcome whose units the gain is in."""
+    """Return the kind of outcome in whose units the gain is measured."""
     return result._kind
 
 
@@ -250,6 +250,7 @@ def enrichment_gain(design: Any, X: Any, y: Any, *, random_state: Seed = None) -
 
 
 def _baseline_subjects(X: Any, y: Any, missing: str) -> Trial:
+    """Return the Stage 1 subjects, after any weighting for missing outcomes; raise if they are too few."""
     table = as_table(X)
     trial = read_trial(table, read_outcomes(table, y))
     early = np.flatnonzero(trial.stage == 1)
@@ -270,7 +271,10 @@ def _baseline_subjects(X: Any, y: Any, missing: str) -> Trial:
 
 
 class _Test(NamedTuple):
-    """One block. The gains are the design's, then those at each rate of the curve."""
+    """The held-out test on one block of subjects.
+
+    `gains` and `variances` have the design's value first, and then one for each rate of the curve.
+    """
 
     weight: int
     acceptance_rate: float
@@ -280,6 +284,11 @@ class _Test(NamedTuple):
 
 
 def _test_blocks(design: Any, trial: Trial, scores: Array, seed: int) -> list[_Test]:
+    """Test each block after the first quarter, with the design fitted on the blocks before it.
+
+    A block of n subjects has the gain Σ (w − 1)(φ − φ̄) / n, with the variance Σ (w − 1)² (φ − φ̄)² / (n
+    (n − 1)). Here φ are the AIPW `scores`, and w is the chance of acceptance over its mean in the block.
+    """
     block = assign_blocks(trial.stage)
     tests = []
     failures = []
@@ -322,7 +331,10 @@ def _test_blocks(design: Any, trial: Trial, scores: Array, seed: int) -> list[_T
 
 
 def _top_shares(priority: Array) -> Array:
-    """Each candidate's chance of being among the top, at each rate. Ties share their places."""
+    """Return each candidate's chance of being in the top share by `priority`, at each of `_RATES`.
+
+    The shape is (rate, candidate). Candidates who tie share their places.
+    """
     ordered = np.sort(-priority)
     ahead, through = (np.searchsorted(ordered, -priority, side) for side in ("left", "right"))
     return np.asarray(np.clip((_RATES[:, None] * len(priority) - ahead) / (through - ahead), 0, 1))

@@ -18,7 +18,10 @@ Condition = tuple[int, bool, float]  # a column of the matrix, whether it is abo
 
 
 def short_rule(X: Covariates, accepted: Array, used: Array) -> list[str]:
-    """The rule in the `used` columns, and how closely it follows these chances of acceptance."""
+    """Return sentences that give a short rule in the `used` columns, and how well it imitates `accepted`.
+
+    The rule is a regression tree of at most four leaves, fitted to the chances of acceptance.
+    """
     if np.ptp(accepted) < 1e-3:
         return [f"In short: accept every candidate with a probability of {accepted.mean():.2g}."]
     matrix = X.encoding.matrix
@@ -64,7 +67,7 @@ def short_rule(X: Covariates, accepted: Array, used: Array) -> list[str]:
 
 
 def _paths(tree: Any, node: int, path: list[Condition]) -> Iterator[list[Condition]]:
-    """The conditions that lead to each leaf. A later cut replaces a looser one on the same side."""
+    """Yield the conditions that lead to each leaf. A later cut replaces a looser one on the same side."""
     if tree.children_left[node] < 0:
         yield path
         return
@@ -74,7 +77,7 @@ def _paths(tree: Any, node: int, path: list[Condition]) -> Iterator[list[Conditi
 
 
 def _round(values: Array, cut: float) -> float:
-    """The shortest number that divides nearly the same candidates."""
+    """Round `cut` to the fewest digits, from two, at which it divides nearly the same candidates."""
     tolerance = 0.01 * min(np.sum(values > cut), np.sum(values <= cut))
     above = values > cut
     shorter = (float(f"{cut:.{digits}g}") for digits in range(2, 16))
@@ -82,6 +85,7 @@ def _round(values: Array, cut: float) -> float:
 
 
 def _wording(X: Covariates, conditions: list[Condition]) -> str:
+    """Write a leaf's conditions in terms of the user's columns, labels and missing values."""
     encoder, matrix, _, _ = X.encoding
     sources = encoder.sources()
     by_column: dict[int, list[str]] = {}

@@ -149,7 +149,7 @@ def cut_follow_up(
 
 
 class _Subjects(NamedTuple):
-    """Those whom one rule cuts: a stage, or the whole trial if `stage` is None."""
+    """The subjects whom one rule cuts: a stage, or the whole trial if `stage` is None."""
 
     entry: Array
     time: Array
@@ -164,7 +164,7 @@ class _Subjects(NamedTuple):
 
 
 class _End(NamedTuple):
-    """Where follow-up ends on the axis, who is in the cut, and the cut-off for the record."""
+    """The end of follow-up: its place on the time axis, who had entered, and the cut-off to record."""
 
     place: float
     entered: Array
@@ -187,7 +187,7 @@ def _read_events_and_stages(entry: Any, time: Any, event: Any, stage: Any) -> tu
 
 
 def _by_stage(given: Any, name: str, stages: Array, staged: bool) -> dict[int, Any]:
-    """The value for each stage. One for a stage still to come is left out."""
+    """Return `until` or `events` as a dict by stage, without any stage that has no subjects yet."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -211,7 +211,7 @@ def _check_all_end(stages: Array, ended: list[int]) -> None:
 
 
 def _find_end(subjects: _Subjects, cut_off: CutOff | None, count: int | None) -> _End:
-    """By the date or by the count, whichever comes first."""
+    """Return the end of follow-up, at the date or at the `count` of events, whichever comes first."""
     by_count = None
     if count is not None and count <= subjects.event.sum():
         by_count = _end_at_count(subjects, count)
@@ -268,14 +268,18 @@ def _end_at_date(subjects: _Subjects, cut_off: CutOff) -> _End:
 
 
 def _place_of(subjects: _Subjects, cut_off: CutOff) -> float:
-    """A plain date runs on to its last event. Plain numbers are cut exactly where it starts."""
+    """Return the place on the time axis at which a cut-off ends follow-up.
+
+    A date with no time of day runs on to that day's last event. If `time` holds plain numbers, the cut is
+    exactly where the date starts.
+    """
     if subjects.time_is_numbers:
         return cut_off.place
     return float(_events_later_that_day(subjects, cut_off).max(initial=cut_off.place))
 
 
 def _events_later_that_day(subjects: _Subjects, cut_off: CutOff) -> Array:
-    """The places of events on a plain cut-off date, after its start."""
+    """Return the places of the events that fall on a plain cut-off date, after its start."""
     if not cut_off.is_plain_date:
         return np.empty(0)
     places = (subjects.entry + subjects.time)[subjects.event]
@@ -286,7 +290,7 @@ def _events_later_that_day(subjects: _Subjects, cut_off: CutOff) -> Array:
 
 
 def _slack(subjects: _Subjects, place: float) -> float:
-    """How near to a place counts as tied with it.
+    """Return the tolerance within which a time counts as tied with `place`.
 
     It is relative to the time since the first entry, so that neither unit nor origin matters.
     """
@@ -301,7 +305,7 @@ def _entered_before(subjects: _Subjects, place: float) -> Array:
 
 
 def _known_at(subjects: _Subjects, end: _End) -> tuple[Array, Array]:
-    """The times and events as they stood at the end."""
+    """Return the times and event indicators, administratively censored at the `end` of follow-up."""
     slack = _slack(subjects, end.place)
     available = end.place - subjects.entry
     available[np.abs(available) <= slack] = 0.0

@@ -162,7 +162,7 @@ def hazard_ratios(
 def _compare_arms(
     time: Array, event: Array, treated: Array, stratum: Array, ties: str, level: float
 ) -> list[Any]:
-    """One population's row of the table."""
+    """Return one population's row of the table: its counts, Cox hazard ratio and log-rank statistic."""
     subjects = time[None], event[None], treated[None], stratum[None], stratum.max() + 1
     breslow = RiskSets.of(*subjects)
     sets = RiskSets.of(*subjects, efron=True) if ties == "efron" else breslow

@@ -1,4 +1,4 @@
-"""Checked event times, and their strata."""
+"""Reading and validating event times and their strata."""
 
 from typing import Any, NamedTuple
 
@@ -26,10 +26,10 @@ class Times(NamedTuple):
 def read_times(
     time: Any, event: Any, strata: Any, *, horizon: float = np.inf, **others: Any
 ) -> Times:
-    """Check them, and that the `others` are columns for the same subjects.
+    """Validate the times, events and strata, and that the `others` are columns for the same subjects.
 
-    Durations become days. Times that differ only by rounding become equal, to each other and to
-    the `horizon`.
+    Durations become days. Times that differ only by rounding become equal, to each other and to the
+    `horizon`.
     """
     parts = stratum_columns(strata)
     others = {name: x for name, x in others.items() if x is not None}
@@ -62,7 +62,7 @@ def check_times(time: Array) -> None:
 
 
 def stratum_columns(strata: Any) -> dict[str, Any]:
-    """One column of labels, or several, by name."""
+    """Return the column or columns of `strata`, keyed by the names that error messages give them."""
     if strata is None:
         return {}
     if len(getattr(strata, "shape", ())) == 2:
