@@ -1,4 +1,4 @@
-"""What every design and every analysis has in common.
+"""The types and the steps that every design and every analysis share.
 
     subjects -> rule.reduce(plan, subjects).evidence(plan) -> evaluate(plan, evidence) -> result
 

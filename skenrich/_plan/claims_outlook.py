@@ -1,4 +1,4 @@
-"""What a closed test's rules for futility and re-estimation go by."""
+"""The conditional power that a closed test's rules for futility and sample size re-estimation read."""
 
 from typing import NamedTuple
 
@@ -14,17 +14,22 @@ from skenrich._typing import Array
 
 
 class ClaimsOutlook(NamedTuple):
-    """By look and trial, the best among the populations that go on; NaN where no look planned."""
+    """The best statistic and conditional power among the populations that go on.
 
-    statistics: Array  # each population's own, combined so far
+    Both are (look, batch), and are NaN at a look that has no plan for the next stage.
+    """
+
+    statistics: Array  # the largest of the populations' own combined z statistics so far
     powers: Array
-    next_size: Array  # (batch,): of the stage after these, if the trial goes on
+    next_size: Array  # (batch,): the size of the next stage, if the trial goes on
 
 
 def outlook_of(plan: AnalysisPlan, evidence: TrialEvidence) -> ClaimsOutlook:
-    """A population's conditional power is that of its least favourable intersection, under its trend.
+    """Return the best conditional power of a claim at each look, and the next stage's size.
 
-    It takes the later stages to test that population alone, and leaves out crossing before the end.
+    A population's conditional power is that of its least favourable intersection, under its current
+    trend. It assumes that later stages test that population alone, and ignores any crossing of the
+    boundary before the final analysis.
     """
     assert plan.closed is not None
     rules = plan.closed.rules
@@ -39,7 +44,7 @@ def outlook_of(plan: AnalysisPlan, evidence: TrialEvidence) -> ClaimsOutlook:
     next_size = np.full(own.shape[1], (*plan.sizes, 0)[len(evidence.by_population)])
     for look, prospect in evidence.prospects.items():
         so_far = list(zip(stages[: look + 1], evidence.worth, strict=False))
-        # A population's variance for each subject of its own, and then for each one to be enrolled.
+        # A population's variance per subject of its own, rescaled to one per subject to be enrolled.
         squares = sum((worth * stage.stderr) ** 2 for stage, worth in so_far)
         variance = squares / np.maximum(sum(worth for _, worth in so_far) * prospect, 1e-100)
         trend = Trend(pooled(stages[: look + 1], fractions)[0], np.maximum(variance, 1e-300))

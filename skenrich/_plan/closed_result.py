@@ -1,4 +1,4 @@
-"""What a fitted closed test holds."""
+"""The result of a fitted closed test."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ class LearnedPopulation(NamedTuple):
 
 @dataclass(frozen=True)
 class ClosedResult:
-    """That of `ClosedTest`, as a batch of one. `titles` are what a report calls the populations."""
+    """The result of `ClosedTest`, as a batch of one. `titles` are what a report calls the populations."""
 
     plan: ClosedPlan
     sizes: tuple[int, ...]  # of every stage, as planned
@@ -41,32 +41,32 @@ class ClosedResult:
     evaluation: Evaluation
     pvalues: ClosedPvalues
     titles: list[str]
-    estimate_selected: Callable[[], Selected]  # on demand
-    reasons: Sequence[str] = ()  # of a stated rule, at the latest look
+    estimate_selected: Callable[[], Selected]  # computes the estimates after selection, on demand
+    reasons: Sequence[str] = ()  # why a stated selection rule decided as it did at the latest look
     learned: LearnedPopulation | None = None
     life_tables: Sequence[LifeTable] = ()  # each population's, over the stages that test it
 
     @property
     def stages(self) -> list[Evidence]:
-        """Each stage's own tests."""
+        """Each stage's own tests of the populations."""
         return self.evidence.by_population
 
     @property
     def populations(self) -> Populations:
-        """The family."""
+        """The family of populations that is tested."""
         assert self.evidence.populations is not None
         return self.evidence.populations
 
     @property
     def index(self) -> pd.Index:
-        """Their names."""
+        """The populations' names, as a table's index."""
         return pd.Index(
             self.populations.names, dtype=object, name="population", tupleize_cols=False
         )
 
     @property
     def advice(self) -> str:
-        """What the rules say at the latest look, whether or not the trial followed them."""
+        """The stopping rules' decision at the latest look, whether or not the trial followed it."""
         return DECISIONS[self.evaluation.decisions[-1, 0]]
 
     @property
@@ -83,17 +83,17 @@ class ClosedResult:
 
     @property
     def has_spent_alpha(self) -> bool:
-        """Whether any of its stages so far could have made a claim."""
+        """Whether any look so far had a finite critical value, and so could have made a claim."""
         return bool(np.isfinite(self.plan.procedure.boundary.critical[: len(self.stages)]).any())
 
     @property
     def keeps_none(self) -> bool:
-        """Whether the design ends the trial at the latest look."""
+        """Whether the design kept no population at the latest look, which ends the trial."""
         return self.evidence.keeps_none
 
     @property
     def outlook(self) -> ClaimsOutlook | None:
-        """What its rules for futility and re-estimation go by, if it has any."""
+        """The conditional powers for futility and re-estimation; None if no rule reads them."""
         assert self.evaluation.claims is not None
         if self.was_cut_short or not self.evidence.prospects:
             return None
@@ -101,7 +101,7 @@ class ClosedResult:
 
     @property
     def conditional_power(self) -> float:
-        """The greatest at the latest look; NaN if no rule reads it."""
+        """The best population's conditional power at the latest look; NaN if no rule reads it."""
         return np.nan if self.outlook is None else float(self.outlook.powers[-1, 0])
 
     @property
@@ -115,7 +115,7 @@ class ClosedResult:
 
     @property
     def next_events(self) -> int | None:
-        """For hazard ratios, the next stage's events: a protocol's, or else at the rate so far."""
+        """For hazard ratios, the next stage's events: as a protocol plans, or else at the rate so far."""
         tally = self.record.tally
         if tally.events is None or not self.plan.comparison.is_hazard_ratio:
             return None
@@ -126,25 +126,25 @@ class ClosedResult:
 
     @property
     def rejected(self) -> Array:
-        """The claims made by now."""
+        """Whether each population has been claimed by the latest look."""
         assert self.evaluation.claims is not None
         return np.array(self.evaluation.claims.claimed[-1, 0])
 
     @property
     def statistics(self) -> Array:
-        """Each population's own combined statistic; NaN if it can no longer be claimed."""
+        """Each population's own combined z statistic; NaN if it can no longer be claimed."""
         alone = 2 ** np.arange(len(self.populations.names)) - 1
         return np.asarray(self.pvalues.statistics[-1, 0, alone])
 
     @property
     def effects(self) -> Array:
-        """Each population's estimate, as it is reported."""
+        """Each population's estimate over the stages, on the reported scale."""
         effects, _ = pooled(self.stages, self.plan.procedure.boundary.fractions)
         return np.asarray(self.plan.comparison.reported(effects[0]))
 
     @cached_property
     def bounds(self) -> pd.DataFrame:
-        """The simultaneous bounds. They wait until asked for, as Dunnett's can take seconds."""
+        """The simultaneous confidence bounds, computed on demand since Dunnett's can take seconds."""
         procedure = self.plan.procedure
         limits = np.array(procedure.limits(self.stages))[:, 0]
         for look in range(len(self.stages) - 1, 0, -1):
@@ -156,7 +156,7 @@ class ClosedResult:
 
     @property
     def bound_disagrees(self) -> Array:
-        """Whether each population's bound on the side of the null tells against its decision."""
+        """Whether each population's confidence bound on the side of the null contradicts its test."""
         procedure = self.plan.procedure
         comparison = self.plan.comparison
         side = -procedure.direction if comparison.is_hazard_ratio else procedure.direction
@@ -166,7 +166,7 @@ class ClosedResult:
 
     @property
     def stopped_early(self) -> bool:
-        """Whether it has fewer stages than were planned."""
+        """Whether the trial has fewer stages than were planned."""
         return len(self.stages) < len(self.sizes)
 
     @cached_property
@@ -176,13 +176,16 @@ class ClosedResult:
 
     @property
     def selected_places(self) -> list[int]:
-        """The populations that the latest stage tested, in the order to show them."""
+        """The positions of the populations that the latest stage tested, in display order."""
         is_tested = ~np.isnan(self.stages[-1].effect[0])
         return [place for place in self.populations.shown if is_tested[place]]
 
     @property
     def selected_table(self) -> pd.DataFrame:
-        """A row for each of those. After a stop, it has only the plain estimate and the bounds."""
+        """The estimates after selection, with a row for each population that the latest stage tested.
+
+        After an early stop, only the naive estimate and the simultaneous bounds are filled in.
+        """
         comparison = self.plan.comparison
         table = pd.DataFrame(np.nan, self.index, ["naive", "unbiased", "median", *LIMITS])
         if self.stopped_early:
@@ -194,7 +197,7 @@ class ClosedResult:
         return table.iloc[self.selected_places]
 
     def table(self) -> pd.DataFrame:
-        """A row for each population, in the family's order."""
+        """Return a table with a row for each population, in the family's order."""
         procedure = self.plan.procedure
         effects = {}
         statistics = {}
@@ -211,11 +214,11 @@ class ClosedResult:
         return pd.DataFrame(effects | statistics | combined | limits, self.index)
 
     def stage_tests(self) -> pd.DataFrame:
-        """What each stage's p-values come from."""
+        """Return the effect, standard error and statistic behind each stage's p-values."""
         return stage_tests(self.stages, self.plan.procedure.null, self.plan.procedure.direction)
 
     def intersections(self) -> pd.DataFrame:
-        """A row for each subset, the largest first."""
+        """Return a table with a row for each intersection hypothesis, the largest first."""
         sets = subsets(len(self.index))
         statistics = self.pvalues.statistics[:, 0]
         critical = self.plan.procedure.boundary.critical[: len(self.stages), None]
@@ -230,7 +233,7 @@ class ClosedResult:
         return table.iloc[np.argsort(-sets.sum(axis=1), kind="stable")]
 
     def least_favourable(self) -> dict[str, Array]:
-        """By title and look, the smallest statistic among the intersections that hold a population."""
+        """Return, by title and look, the smallest statistic of the intersections that hold a population."""
         statistics = self.pvalues.statistics[:, 0]
         sets = subsets(len(self.titles))
         return {title: statistics[:, sets[:, j]].min(axis=1) for j, title in enumerate(self.titles)}

@@ -1,6 +1,6 @@
-"""From evidence to decisions. Real trials, both simulation engines and the reports all come here.
+"""The stopping rules, applied to evidence. Real trials, both engines and the reports all use them.
 
-Arrays are (look, batch) unless they say otherwise, and the end counts as the last look.
+Arrays are (look, batch) unless they say otherwise, and the final analysis counts as the last look.
 """
 
 from typing import NamedTuple
@@ -14,46 +14,46 @@ from skenrich._stats.evidence import pooled
 from skenrich._stats.sequential import SequentialRules
 from skenrich._typing import Array
 
-# Where two tests disagree, the later of these prevails.
+# Where two tests disagree, the decision that comes later in this tuple prevails.
 DECISIONS = ("continue", "not rejected", "futility", "efficacy")
 CONTINUE, NOT_REJECTED, FUTILITY, EFFICACY = range(len(DECISIONS))
 
 
 class SequentialPath(NamedTuple):
-    """The sequential test at each look. A crossing stands at the later ones."""
+    """The group sequential test at each look. A crossing of the boundary stands at later looks."""
 
     statistics: Array
     powers: Array
     decisions: Array
-    next_size: Array  # (batch,): of the stage after these, if the trial goes on
+    next_size: Array  # (batch,): the size of the next stage, if the trial goes on
 
 
 class ClaimsPath(NamedTuple):
-    """The closed test at each look. A claim stands at the later ones."""
+    """The closed test at each look. A claim stands at later looks."""
 
     claimed: Array  # (look, batch, population)
     decisions: Array
-    outlook: ClaimsOutlook | None  # if it has a rule that reads one
+    outlook: ClaimsOutlook | None  # None without a rule for futility or re-estimation
 
 
 class Evaluation(NamedTuple):
-    """What the plan makes of a batch. After `decisions`, each array has one value for each trial."""
+    """The decisions and estimates for a batch. `decisions` is (look, batch); other arrays are (batch,)."""
 
     decisions: Array
-    last: Array  # the first look that does not say to go on, or else the latest
+    last: Array  # the first look that does not say to continue, or else the latest
     rejected: Array
-    estimate: Array | None  # of the overall effect, by then
+    estimate: Array | None  # of the overall effect, at the `last` look
     stderr: Array | None
     sequential: SequentialPath | None
     claims: ClaimsPath | None
 
     def at_last(self, values: Array) -> Array:
-        """From values by look and trial, those where each trial ends."""
+        """Return each trial's value at its `last` look, from `values` of shape (look, batch)."""
         return _at(values, self.last)
 
 
 def evaluate(plan: AnalysisPlan, evidence: TrialEvidence) -> Evaluation:
-    """Apply every rule of the plan. A test may have seen fewer stages than there are."""
+    """Apply every stopping rule and test of the plan. A test may have seen only the first stages."""
     decisions = _undecided(plan, len(evidence.sizes), len(evidence.sizes[0]))
     if plan.futility is not None:
         for look, power in evidence.powers.items():
@@ -92,7 +92,10 @@ def evaluate(plan: AnalysisPlan, evidence: TrialEvidence) -> Evaluation:
 def _stop_without_populations(
     decisions: Array, evidence: TrialEvidence, claims: ClaimsPath | None
 ) -> None:
-    """A look that keeps none ends the trial: for efficacy, if it has made a claim by then."""
+    """Stop, in place, each trial at a look that keeps no population.
+
+    The stop is for efficacy if the trial has made a claim by then, and otherwise for futility.
+    """
     for look, kept in evidence.kept.items():
         ending = np.full(len(kept), FUTILITY)
         if claims is not None:
@@ -101,7 +104,7 @@ def _stop_without_populations(
 
 
 def last_size(plan: AnalysisPlan, evidence: TrialEvidence) -> Array:
-    """That of the last stage, from the look before it. A simulation asks for it on the way."""
+    """Return the last stage's re-estimated size, which a simulation needs before it draws that stage."""
     if plan.sequential is not None:
         return _follow_sequential(plan, evidence).next_size
     return outlook_of(plan, evidence).next_size
@@ -130,7 +133,10 @@ def _follow_sequential(plan: AnalysisPlan, evidence: TrialEvidence) -> Sequentia
 
 
 def _follow_claims(plan: AnalysisPlan, evidence: TrialEvidence) -> ClaimsPath:
-    """At the end any claim will do. A trial that has made one is never futile."""
+    """Return the closed test's claims and decision at each look.
+
+    At the final analysis any claim is a success. A trial that has made a claim is never futile.
+    """
     assert plan.closed is not None
     rules = plan.closed.rules
     claimed = plan.closed.procedure.claims(evidence.by_population)
@@ -150,7 +156,11 @@ def _follow_claims(plan: AnalysisPlan, evidence: TrialEvidence) -> ClaimsPath:
 
 
 def _are_enough(plan: AnalysisPlan, evidence: TrialEvidence, claimed: Array, look: int) -> Array:
-    """Whether a look's claims cover all whom its stage enrolled, or leave nothing that it keeps."""
+    """Return whether a look's claims are enough to stop each trial for efficacy.
+
+    Under `stop_when="any"` they always are. Otherwise they must cover every stratum that the look's stage
+    enrolled or, if the design drops populations, every stratum that the look keeps.
+    """
     assert plan.closed is not None
     assert evidence.populations is not None
     if plan.closed.stop_when == "any":
@@ -166,7 +176,10 @@ def _are_enough(plan: AnalysisPlan, evidence: TrialEvidence, claimed: Array, loo
 def _estimate(
     rules: SequentialRules, evidence: TrialEvidence, last: Array, has_ended: Array
 ) -> tuple[Array, Array]:
-    """The estimate at each trial's `last` look, which is median-unbiased if it ended there."""
+    """Return the estimate and its standard error at each trial's `last` look.
+
+    The estimate is median-unbiased if the trial ended there, and is otherwise the pooled one.
+    """
     estimate = np.empty(len(last))
     stderr = np.empty(len(last))
     for look in np.unique(last).tolist():
@@ -181,6 +194,7 @@ def _estimate(
 
 
 def _undecided(plan: AnalysisPlan, n_looks: int, n_trials: int) -> Array:
+    """Return the default decisions: "continue" at each interim look, and "not rejected" at the end."""
     decisions = np.full((n_looks, n_trials), CONTINUE, np.int8)
     decisions[len(plan.sizes) - 1 :] = NOT_REJECTED
     return decisions

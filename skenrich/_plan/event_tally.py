@@ -14,21 +14,22 @@ from skenrich._typing import Array
 
 
 class EventTally(NamedTuple):
-    """Where a row is a stratum, a last row holds everyone. It is part of the design format.
+    """A survival trial's summary by stratum and arm. It is part of the design format.
 
-    The `tables` are left out of a file, as they give away each subject's time.
+    A "row" is a stratum, and one last row holds everyone. The `tables` are left out of a file, as they
+    give away each subject's time.
     """
 
     events: Array  # (stage, stratum, arm)
-    medians: Array  # (row, arm); NaN if it is not reached
-    log_ratios: Array  # (row,): Cox's, stratified; NaN if an arm has no events
+    medians: Array  # (row, arm); NaN if the median is not reached
+    log_ratios: Array  # (row,): stratified Cox log hazard ratios; NaN if an arm has no events
     stderrs: Array
     horizon: float
     tables: Sequence[LifeTable] = ()  # by row
 
     @classmethod
     def of(cls, outcomes: Outcomes, strata: Array | None, n_strata: int) -> "EventTally | None":
-        """Count the subjects, if they have times."""
+        """Summarise the subjects' event times. Return None if the outcome has no times."""
         if outcomes.times is None:
             return None
         codes = np.zeros(len(outcomes), int) if strata is None else strata
@@ -51,19 +52,19 @@ class EventTally(NamedTuple):
         )
 
     def stored(self) -> dict[str, Any]:
-        """For a locked design."""
+        """Return the fields that a locked design stores, which are all but the life tables."""
         return {name: value for name, value in self._asdict().items() if name != "tables"}
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> "EventTally":
-        """From a locked design."""
+        """Rebuild the tally from the fields that a locked design stored."""
         arrays = (np.array(stored[name], float) for name in cls._fields[:4])
         events, medians, log_ratios, stderrs = arrays
         return cls(events, medians, log_ratios, stderrs, stored["horizon"])
 
     @property
     def n_events(self) -> int:
-        """All of them."""
+        """The total number of events."""
         return int(self.events.sum())
 
     @property
@@ -73,13 +74,13 @@ class EventTally(NamedTuple):
         return np.vstack([by_stratum, by_stratum.sum(axis=0)])
 
     def hazard_ratios(self, confidence: float) -> Array:
-        """For each row, the ratio and its Wald limits."""
+        """Return each row's hazard ratio and Wald confidence limits, as (row, 3)."""
         limits = wald_interval(self.log_ratios, self.stderrs, 1 - confidence)
         return np.asarray(np.exp(np.column_stack([self.log_ratios, *limits])))
 
 
 def life_table(outcomes: Outcomes, rows: Array) -> LifeTable:
-    """That of the subjects in these rows who have a time."""
+    """Return the life table of the subjects in `rows` who have a time."""
     assert outcomes.times is not None
     time, event, _ = outcomes.times
     rows = rows[~np.isnan(time[rows])]
@@ -87,7 +88,7 @@ def life_table(outcomes: Outcomes, rows: Array) -> LifeTable:
 
 
 def stage_risk_sets(outcomes: Outcomes, codes: Array, n_strata: int) -> list[RiskSets]:
-    """Each stage's, as a batch of one."""
+    """Return each stage's risk sets, as a batch of one."""
     assert outcomes.times is not None
     time, event, _ = outcomes.times
     stages = []

@@ -1,4 +1,4 @@
-"""What a batch of trials shows, in a form that says nothing of how they were designed or drawn."""
+"""The statistics of a batch of trials, in a form that does not depend on the design or the engine."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -30,11 +30,11 @@ class Populations(NamedTuple):
     names: list[Any]
     shown: list[int]  # their order in a table
     members: list[list[bool]]  # (population, stratum)
-    learned: int | None = None  # the one that was learned from the outcomes, if any
+    learned: int | None = None  # the position of any population that was learned from the outcomes
 
 
 class Selection(NamedTuple):
-    """Each stratum's effect before and after the bootstrap's correction, as (batch, stratum)."""
+    """Each stratum's effect before and after the bootstrap's bias correction, as (batch, stratum)."""
 
     plain: Array
     corrected: Array
@@ -42,7 +42,7 @@ class Selection(NamedTuple):
 
 
 class Overall(NamedTuple):
-    """The estimator's test, of shape (batch,). A ratio is held as its log."""
+    """The estimator's test of the overall effect, in arrays of shape (batch,). A ratio is its log."""
 
     estimate: Array
     stderr: Array
@@ -53,27 +53,31 @@ class Overall(NamedTuple):
 
 @dataclass(frozen=True)
 class TrialEvidence:
-    """Lists are by stage, and mappings by look, from 0. Only what the plan asks for is there."""
+    """The statistics that `evaluate` reads. Only those that the plan asks for are filled in.
+
+    Lists are indexed by stage, and mappings by look, both from 0.
+    """
 
     sizes: list[Array]  # (batch,)
     counts: list[Array]  # (batch, stratum)
     strata: Strata
-    mixture: Array | None = None  # of the strata over all stages, as last planned
+    mixture: Array | None = None  # the strata's shares over all stages, as last planned
     overall: Overall | None = None
-    enrolled: list[Evidence] = field(default_factory=list)  # each stage's test of whom it enrolled
+    enrolled: list[Evidence] = field(default_factory=list)  # each stage's test of its own subjects
     populations: Populations | None = None
     by_population: list[Evidence] = field(default_factory=list)
-    # A look that is in neither of these is taken to have gone on, whatever its conditional power.
-    gains: Mapping[int, Gain] = field(default_factory=dict)  # expected of the next enrichment
-    powers: Mapping[int, Array] = field(default_factory=dict)  # without a sequential test
-    # For a closed test that forecasts, as (batch, population): what each stage's subjects were worth
-    # to each population, and what each subject of a look's next stage will be.
+    # A look that is in neither `gains` nor `powers` is taken to have gone on, whatever its
+    # conditional power.
+    gains: Mapping[int, Gain] = field(default_factory=dict)  # expected from the next enrichment
+    powers: Mapping[int, Array] = field(default_factory=dict)  # conditional, if no sequential test
+    # For a closed test that forecasts, as (batch, population): each stage's effective sample size for
+    # each population, and the effective size that each subject of a look's next stage will add.
     worth: list[Array] = field(default_factory=list)
     prospects: Mapping[int, Array] = field(default_factory=dict)
-    # For a design with a family of its own: its names, and which of them each look kept.
+    # For a design with a family of its own: the populations' names, and those that each look kept.
     choices: Sequence[Any] = ()
     kept: Mapping[int, Array] = field(default_factory=dict)
-    selected: Selected | None = None  # where a simulation asks for it
+    selected: Selected | None = None  # the estimates after selection, if a simulation asks
 
     @property
     def keeps_none(self) -> bool:
@@ -82,34 +86,35 @@ class TrialEvidence:
 
 
 class Reduced(Protocol):
-    """Trials that no longer need their subjects' rows."""
+    """A batch of trials reduced to summaries, so that the subjects' rows are no longer needed."""
 
     @property
     def key(self) -> Hashable:
-        """The same for trials that can be joined."""
+        """A key that is equal for batches that can be joined."""
 
     @property
     def weights(self) -> Array | None:
         """For one trial, each subject's weight, if the estimand has any."""
 
     def join(self, others: Sequence[Self]) -> Self:
-        """These trials, and then the others, as one batch."""
+        """Return one batch that holds these trials, followed by the `others`."""
 
     def evidence(self, plan: AnalysisPlan) -> TrialEvidence:
-        """What they show."""
+        """Return the statistics that the plan's analyses need."""
 
     def after(self, earlier: Sequence[Any], obstacle: Obstacle) -> Self:
-        """One trial, with the rules of its looks before the last, where None is one not on record.
+        """Return this one trial, with the rules of its `earlier` looks attached.
 
-        The `obstacle` is any that its last look is known to have.
+        `earlier` has a rule for each look before the last, or None for one that is not on record.
+        `obstacle` is any known reason why an estimate cannot condition on the last look.
         """
 
     def selected(self, plan: AnalysisPlan, evidence: TrialEvidence) -> Selected:
-        """The closed test's estimates given the selection, as if every trial ran to its end."""
+        """Return the closed test's estimates after selection, as if every trial ran to its end."""
 
 
 def wanted_claims(claim: Any, names: Sequence[Any]) -> list[int] | None:
-    """The places of the populations that must all be claimed; None if any one will do."""
+    """Return the positions of the populations that must all be claimed; None if any one will do."""
     if isinstance(claim, str) and claim == "any":
         return None
     wanted = [str(clean_key(name)) for name in (claim if isinstance(claim, list) else [claim])]
@@ -123,7 +128,7 @@ def wanted_claims(claim: Any, names: Sequence[Any]) -> list[int] | None:
 
 
 def is_claimed(claimed: Array, wanted: list[int] | None) -> Array:
-    """From decisions by population, on the last axis, to whether the `wanted` claims are made."""
+    """Return whether the `wanted` claims are made. The last axis of `claimed` is the population."""
     if wanted is None:
         return np.asarray(claimed.any(axis=-1))
     return np.asarray(claimed[..., wanted].all(axis=-1))

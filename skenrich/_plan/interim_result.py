@@ -1,4 +1,4 @@
-"""A look as its committee sees it."""
+"""The result of an interim analysis, as a data monitoring committee sees it."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,27 +10,27 @@ from skenrich._stats.comparison import Comparison
 
 
 class Outlook(NamedTuple):
-    """One test's chance of success: under the trend, any planned effect, and no effect."""
+    """One test's conditional power: under the current trend, any planned effect, and no effect."""
 
     test: str  # "claim", "sequential" or "overall"
     alpha: float
     powers: list[float]
-    populations: list[str] | None = None  # that must all be claimed; None for any one
+    populations: list[str] | None = None  # those that must all be claimed; None if any one will do
     is_made: bool = False
 
 
 @dataclass(frozen=True)
 class InterimResult:
-    """A look as its committee sees it. The first of the `outlooks` is the one that matters most."""
+    """The result of an interim analysis. The first of the `outlooks` is the one that matters most."""
 
     decision: str
     sequential: SequentialResult | None
     closed: ClosedResult | None
     outlooks: list[Outlook]
     next_size: int
-    power: float  # that the futility rule reads
+    power: float  # the conditional power that the futility rule reads
     futility: float | None
-    comparison: Comparison | None  # that of its tests, if it has any
-    maturity: float | None  # of the outcomes so far; None if that is in doubt
+    comparison: Comparison | None  # the scale and margin of the tests, if there are any
+    maturity: float | None  # the share of their information that the outcomes have; None if unsure
     sizes: tuple[int, ...]  # of every stage, as planned
-    conduct: Conduct | None  # if it is a look of a `Trial`
+    conduct: Conduct | None  # None unless this is a look of a `Trial`

@@ -1,6 +1,7 @@
-"""What a mode supplies. Code above this layer calls these, and never asks which mode it has.
+"""The interface that each mode (subgroups or tilt) implements.
 
-A designer's settings become a `Blueprint`, which fits a `Rule` at each look.
+Code above this layer calls these protocols, and never asks which mode it has. A designer's settings
+become a `Blueprint`, which fits a `Rule` at each look.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -37,24 +38,24 @@ Passage: TypeAlias = str | Sheet | dict[str, str]
 
 
 class Enrolment(NamedTuple):
-    """Per candidate: the chance of acceptance, and the chance of treatment."""
+    """Each candidate's probability of acceptance, and probability of treatment."""
 
     acceptance: Array
     propensity: Array
 
 
 class Remainder(NamedTuple):
-    """What a forecast assumes of the rest of a trial."""
+    """The assumptions of a forecast about the rest of a trial."""
 
     n_subjects: int
     effect: Array | None  # from `read_effect`; None for the trend
-    maturity: float  # the share of their information that the outcomes so far have
+    maturity: float  # the share of their final information that the outcomes so far have
     tested: Sequence[Evidence] = ()  # stages whose tests are final
     of_hazards: bool = False  # if so, the effect is minus a log hazard ratio
 
 
 class Objective(NamedTuple):
-    """What a look maximised: along one subgroup's share, or else for each of some `populations`."""
+    """A look's objective, to plot: along one subgroup's share, or else for each of some `populations`."""
 
     curve: pd.DataFrame
     penalty: float
@@ -67,7 +68,7 @@ class Objective(NamedTuple):
 
 
 class Mode(Protocol):
-    """What resolving a plan needs to know of a design, before or after its fit."""
+    """The facts about a design, fitted or not, that are needed to resolve an analysis plan."""
 
     @property
     def direction(self) -> int:
@@ -79,11 +80,11 @@ class Mode(Protocol):
 
     @property
     def claim_level(self) -> float | None:
-        """The level of the closed test that it was planned for, if it was."""
+        """The level of the closed test that the design was planned for; None if there is none."""
 
     @property
     def is_for_claims(self) -> bool:
-        """Whether it has a family of its own, so that a closed test is its primary analysis."""
+        """Whether the design has a family of its own, so that a closed test is its primary analysis."""
 
     @property
     def drops_populations(self) -> bool:
@@ -91,38 +92,38 @@ class Mode(Protocol):
 
     @property
     def shifts_shares(self) -> bool:
-        """Whether it can change the mixture by degrees, rather than keep or drop whole subgroups."""
+        """Whether the design can shift shares by degrees, rather than keep or drop whole subgroups."""
 
     @property
     def strata_in_words(self) -> str:
-        """Within what its effects are estimated."""
+        """The strata within which effects are estimated, in words, such as "stage and subgroup"."""
 
     def adjusts(self, outcome_learner: Any) -> bool:
-        """Whether an analysis that was given this learner adjusts for the covariates."""
+        """Return whether an analysis that was given this learner adjusts for the covariates."""
 
     def estimands(self, settings: EffectSettings) -> tuple[str, ...]:
-        """Those that it reports, with its default first."""
+        """Return the estimands that the design reports, with its default first."""
 
     def check_estimator(self, plan: EstimatorPlan) -> None:
         """Raise if the estimator has settings that this design cannot use."""
 
     def closed_procedure(self, test: Any, null: float) -> tuple[Procedure, str]:
-        """How a `ClosedTest` with these settings tests its family, and each intersection."""
+        """Return the multiple testing procedure of a `ClosedTest`, and its intersection test's name."""
 
     def claim_cautions(self, plan: ClosedPlan, populations: Populations | None) -> list[str]:
-        """Where the closed test is not the one that the design was planned for."""
+        """Return a message for each way that the closed test differs from the one planned for."""
 
 
 class Learned(Protocol):
-    """What a look learned from one trial's subjects. It does not depend on the penalty."""
+    """The estimates that a look made from one trial's subjects. They do not depend on the penalty."""
 
     @property
     def key(self) -> Hashable:
-        """The same for trials that can be decided together."""
+        """A key that is equal for trials that can be decided together."""
 
     @property
     def trial(self) -> Trial:
-        """The subjects, after any weighting."""
+        """The subjects, after any weighting for missing outcomes."""
 
 
 class Blueprint(Mode, Protocol):
@@ -134,86 +135,89 @@ class Blueprint(Mode, Protocol):
 
     @property
     def subgroup(self) -> Any:
-        """The columns that define its strata, as they were given."""
+        """The columns that define the design's strata, as they were given."""
 
     @property
     def populations(self) -> Any:
-        """Its own family, as it was given."""
+        """The design's own family of populations, as it was given."""
 
     @property
     def tuning_trials(self) -> int:
-        """How many simulated trials compare its penalties, by default."""
+        """The default number of simulated trials with which to compare penalties."""
 
     def learn(self, trial: Trial, missing: str, before: "Rule | None" = None) -> Learned:
-        """The part of a look that needs the subjects. A simulation knows the rule from `before`."""
+        """Do the part of a look that needs the subjects' rows.
+
+        `before` is the previous look's rule, which a simulation knows.
+        """
 
     def for_outcome(self, kind: str, planned_kind: str) -> Self:
-        """The same, where looks see this `kind` of outcome in a trial of the planned one."""
+        """Return the blueprint for looks that see this `kind` of outcome in a trial of `planned_kind`."""
 
     def decide(self, learned: Sequence[Any]) -> Sequence["Rule"]:
-        """The rest of it, for trials whose keys are equal."""
+        """Finish the look, and return a rule for each of the `learned` trials, whose keys are equal."""
 
     def seeded(self, seed: int) -> Self:
-        """The same, with this seed if it has none."""
+        """Return the blueprint with this seed, unless it already has one."""
 
     def on_cells(self, table: Any) -> "KnownSubgroups | None":
-        """The design over the subgroups in these rows, if it needs nothing but their cells."""
+        """Return the design matched to the subgroups in `table`; None if it needs more than cells."""
 
     def refit_cautions(self, trial: Trial) -> list[str]:
-        """What could go wrong if an analysis of this trial fits the design again."""
+        """Return messages on what could go wrong if an analysis of this trial refits the design."""
 
     def scenario_cautions(
         self, reference: Callable[[], Reference], closed: ClosedPlan | None
     ) -> list[str]:
-        """What its simulated trials would each warn of, were they not quiet."""
+        """Return the warnings that every simulated trial would give, were they not silenced."""
 
     def remedies(self, plan: EstimatorPlan | None) -> list[str]:
-        """Its own ways to a safer test, beyond those of this plan."""
+        """Return the design's own ways to a lower type I error that this plan does not yet use."""
 
     def describe(self) -> list[str]:
-        """How each look chooses whom to enrol, for a protocol."""
+        """Describe, for a protocol, how each look chooses whom to enrol."""
 
     def describe_claims(self, plan: ClosedPlan, null: str, combination: str) -> str:
-        """Whom the claims are for and how they are tested, around those two sentences."""
+        """Describe the family and its test, including the sentences `null` and `combination`."""
 
     def name_claims(self, plan: ClosedPlan, names: list[str], table: Any) -> dict[str, str]:
-        """By a simulated claim's name, its title. `table` has the scenario's subgroups, if it has any."""
+        """Return each simulated claim's title, by name. `table` has the scenario's subgroups, if any."""
 
 
 class Analyser(Mode, Protocol):
-    """What an analysis needs of a fitted design. A trial without one has a stand-in."""
+    """The part of a fitted design that an analysis needs. A trial without a design has a stand-in."""
 
     @property
     def stratum_labels(self) -> Strata:
-        """What its strata are called."""
+        """The title and the labels of the design's strata."""
 
     def strata(self, X: Covariates) -> Array | None:
-        """The stratum of each row, if it has any."""
+        """Return the stratum of each row; None if the design has no strata."""
 
     def with_propensities(self, trial: Trial) -> Trial:
-        """The trial, with the chances of treatment that were not recorded."""
+        """Return the trial, with any unrecorded probabilities of treatment filled in."""
 
     def reduce(self, plan: AnalysisPlan, subjects: Trial) -> Reduced:
-        """Read the subjects for each of the plan's analyses."""
+        """Reduce the subjects to the summaries that the plan's analyses need."""
 
     def analyse(self, plan: EstimatorPlan, subjects: Trial) -> Analysis:
-        """The estimator's analysis of a real trial, with its warnings and all that it reports."""
+        """Return the estimator's full analysis of a real trial, and give its warnings."""
 
 
 class Screener(Protocol):
-    """Whom the next stage enrols, and how it randomises them."""
+    """The part of a fitted design that says whom the next stage enrols, and how it randomises them."""
 
     @property
     def stage(self) -> int:
-        """The stage that it enrols."""
+        """The number of the stage that the rule enrols, counting from 1."""
 
     @property
     def stage_sizes(self) -> list[int]:
-        """The subjects that it saw in each stage."""
+        """The number of subjects that the look saw in each stage."""
 
     @property
     def n_stage2(self) -> int:
-        """The planned size of the stage that it enrols."""
+        """The planned size of the stage that the rule enrols."""
 
     @property
     def acceptance_rate(self) -> float:
@@ -221,93 +225,97 @@ class Screener(Protocol):
 
     @property
     def choices(self) -> list[Any]:
-        """The names of its own family, if it has one."""
+        """The names of the populations in the design's own family; empty if it has none."""
 
     @property
     def kept(self) -> Array | None:
-        """Which of those go on, as a batch of one."""
+        """Flags for the `choices` that go on, as a batch of one; None without a family."""
 
     @property
     def has_stopped(self) -> bool:
-        """Whether it kept none. Its chances of acceptance are then only stand-ins."""
+        """Whether the look kept no population. The chances of acceptance are then only stand-ins."""
 
     @property
     def adapts_propensity(self) -> bool:
-        """Whether its chances of treatment can differ from those of other looks."""
+        """Whether the rule's probabilities of treatment can differ from those of other looks."""
 
     @property
     def stage1_propensity_range(self) -> tuple[float, float]:
-        """The least and the greatest chance of treatment that it was told of in Stage 1."""
+        """The least and the greatest probability of treatment that the look was given for Stage 1."""
 
     @property
     def example_rows(self) -> Any:
-        """Rows of the types that its models were fitted on, if a user's model needs them."""
+        """Rows of the types that the rule's models were fitted on, if a user's model needs them."""
 
     def enrolment(self, X: Covariates) -> Enrolment:
-        """How its stage treats these candidates."""
+        """Return each candidate's probabilities of acceptance and of treatment."""
 
     def effect(self, X: Covariates) -> Array:
-        """τ̂(x) from the stages so far."""
+        """Return the CATE τ̂(x) of each row, estimated from the stages so far."""
 
     def variances(self, X: Covariates) -> Array:
-        """σ̂²(d, x), with a column for each arm."""
+        """Return the estimated outcome variances σ̂²(d, x), as (row, arm)."""
 
     def priority(self, X: Covariates) -> Array:
-        """What a stricter or a looser form of the rule would rank candidates by."""
+        """Return the score by which a stricter or a looser form of the rule would rank candidates."""
 
     def family(self, plan: ClosedPlan) -> Populations:
-        """The populations that the closed test is of."""
+        """Return the populations that the closed test tests."""
 
     def members(self, populations: Populations, X: Covariates) -> Array:
-        """Whether each row is in each of them."""
+        """Return whether each row is in each population, as (row, population)."""
 
     def step_cautions(self, raw: Covariates, features: Covariates) -> list[str]:
-        """What a pipeline's steps make misleading in its description."""
+        """Return messages where a pipeline's steps make the rule's description misleading."""
 
     def overruled(self, names: list[Any]) -> Self:
-        """The same look, had it kept these of its `choices`."""
+        """Return the rule as it would be had the look kept `names`, from among its `choices`."""
 
     def attributes(self) -> dict[str, Any]:
-        """The designer's fitted attributes."""
+        """Return the designer's fitted attributes, by name."""
 
     def state(self) -> dict[str, Any]:
-        """Plain data that pins the rule down, for the manifest and the fingerprint."""
+        """Return plain data that pins the rule down, for the manifest and the fingerprint."""
 
 
 class Forecaster(Protocol):
-    """What a look expects of the rest of the trial.
+    """The part of a fitted design that forecasts the rest of the trial, for conditional power.
 
-    After `n_tested` stages, the parts to come are each later stage that it saw, and then all the rest.
+    After the first `n_tested` stages, the "parts to come" are each later stage that the look saw, and
+    then all the remaining subjects as one part.
     """
 
     @property
     def can_forecast_claims(self) -> bool:
-        """Whether it holds what `claim_power` needs."""
+        """Whether the rule holds the data that `claim_power` needs."""
 
     def counted(self) -> Tally | None:
-        """What the rule itself says of the outcomes that it saw."""
+        """Return a tally of the outcomes that the look saw, if the rule itself holds one."""
 
     def in_units(self, units: Units) -> Self:
-        """The same rule, with what it saw of the outcome converted to other units."""
+        """Return the rule with its summaries of the outcome converted to other `units`."""
 
     def read_effect(self, effect: Any, name: str) -> Array:
-        """A user's assumed effect, as numbers that broadcast with `score_variance`."""
+        """Check a user's assumed effect, and return it as an array that broadcasts with `score_variance`."""
 
     @property
     def score_variance(self) -> Array:
-        """That of log-rank scores, which differ between the arms by this times −log(hazard ratio)."""
+        """The variance v of log-rank scores. The arms' mean scores differ by −v log(hazard ratio)."""
 
     def gains(self, n_tested: int, of_hazards: bool) -> Gain:
-        """What each part should bring, beside the tested stages."""
+        """Return how much each part to come is expected to gain over the tested stages."""
 
     def later_effects(self, effect: Array, n_tested: int) -> Array:
-        """The mean of an assumed effect in each part."""
+        """Return the mean of an assumed effect in each part to come."""
 
     def prospects(self, populations: Populations) -> Array:
-        """What each subject of the next stage is worth to each population's test; zero if it has none."""
+        """Return the effective sample size that each subject of the next stage adds to each population.
+
+        It is zero for a population that the next stage will not test.
+        """
 
     def forecast(self, estimand: str, remainder: Remainder) -> Forecast:
-        """The estimator's final estimate."""
+        """Return the distribution of the estimator's final estimate, given the interim data."""
 
     def claim_power(
         self,
@@ -317,68 +325,71 @@ class Forecaster(Protocol):
         remainder: Remainder,
         tally: Tally | None,
     ) -> float:
-        """The chance of the `wanted` claims."""
+        """Return the conditional power of the `wanted` claims."""
 
 
 class Judge(Protocol):
-    """The true values of a simulated trial whose last look this was."""
+    """The part of a last look's rule that finds the true values of its simulated trial."""
 
     def true_effect(
         self, plan: EstimatorPlan, looks: Sequence[tuple[Any, Reference]], sizes: Array
     ) -> TrueValues:
-        """That of the estimand. `looks` are every look's rule, with the population as it sees it."""
+        """Return the estimand's true value.
+
+        `looks` pairs each look's rule with the baseline population as that rule sees it.
+        """
 
     def null_populations(self, plan: ClosedPlan, reference: Reference) -> Array:
-        """Which populations have no benefit."""
+        """Return flags for the populations that truly have no benefit."""
 
 
 class Describer(Protocol):
-    """The rule, for a reader. `columns` are the names of those that it was fitted on."""
+    """The part of a fitted design that describes it. `columns` names the columns it was fitted on."""
 
     def summary(self, columns: list[Any]) -> Summary:
-        """The plan, in words and numbers."""
+        """Return the next stage's plan, in words and numbers."""
 
     def warnings(self) -> list[str]:
-        """What its fit warns of."""
+        """Return the warnings that fitting the design gives."""
 
     def cautions(self) -> list[str]:
-        """What a reader of the plan must know before acting on it."""
+        """Return the cautions that a reader must know before acting on the plan."""
 
     def reasons(self) -> list[str]:
-        """For a stated rule, the numbers that it saw and why it decided as it did."""
+        """Return the numbers that a stated selection rule saw, and why it decided as it did."""
 
     def whom(self, columns: list[Any]) -> str:
-        """Whom it favours, to follow "Go on, and enrich:"."""
+        """Return a phrase for whom the rule favours, to follow "Go on, and enrich:"."""
 
     def plan_passage(self) -> Passage:
-        """Its chances of acceptance and of treatment."""
+        """Return the rule's probabilities of acceptance and of treatment, for a report."""
 
     def diagnostics(self) -> dict[str, str]:
-        """Figures of its own on how it was chosen."""
+        """Return the mode's own figures on how the rule was chosen, by name."""
 
     def objective(self, subgroup: Any) -> Objective | None:
-        """What it maximised, if that can be drawn."""
+        """Return the objective that the look maximised; None if it cannot be plotted."""
 
     def trend_note(self, stages: str) -> str:
-        """What `gains` cannot say of these untested stages, as a sentence to append."""
+        """Return a sentence to append, on what `gains` leaves out for these untested `stages`."""
 
     def titles(self, populations: Populations) -> list[str]:
-        """What a report calls each population."""
+        """Return the title that a report gives each population."""
 
     def claim_notes(self, result: ClosedResult, tests: str, effects: str) -> list[str]:
-        """For a closed test's summary, from those two unfinished sentences."""
+        """Return notes for a closed test's summary, finishing the sentences `tests` and `effects`."""
 
     def claim_workings(self, result: ClosedResult) -> list[Passage]:
-        """How the stages' tests became adjusted p-values."""
+        """Return passages that show how the stages' tests became adjusted p-values."""
 
     def columns_read(self, n_columns: int) -> list[int]:
-        """The positions of the columns that could move acceptance."""
+        """Return the positions of the columns that can affect acceptance."""
 
     def read_as(self, position: int) -> str:
-        """How it took one column."""
+        """Return how the rule used the column at `position`, such as "subgroup labels"."""
 
     def swapper(self, candidates: Covariates) -> Callable[[int, Array], Array] | None:
-        """A quick way to the chances of acceptance with one column in another order, if it has one."""
+        """Return a fast function for the chances of acceptance with one column permuted, or None."""
 
 
 class Rule(Analyser, Screener, Forecaster, Judge, Describer, Protocol):
@@ -390,7 +401,7 @@ class Rule(Analyser, Screener, Forecaster, Judge, Describer, Protocol):
 
 
 def tally_of(rule: Analyser, trial: Trial) -> Tally:
-    """The subjects in a rule's strata."""
+    """Return the counts and moments of a trial's subjects, in the rule's strata."""
     strata = rule.strata(trial.X)
     n_strata = max(len(rule.stratum_labels.labels), 1)
     if trial.times is not None and trial.kind != HAZARDS:
@@ -399,7 +410,7 @@ def tally_of(rule: Analyser, trial: Trial) -> Tally:
 
 
 def expected_gain(rule: Rule, kind: str) -> Gain:
-    """What a rule's stage should bring, beside the stages so far, as a batch of one."""
+    """Return the expected gain of the rule's stage over the stages so far, as a batch of one."""
     effect, event_rate = rule.gains(rule.stage - 1, kind == HAZARDS)
     return Gain(effect[-1:], np.atleast_1d(event_rate)[-1:])
 
@@ -407,7 +418,7 @@ def expected_gain(rule: Rule, kind: str) -> Gain:
 def with_next_stage(
     plan: AnalysisPlan, evidence: TrialEvidence, rule: Rule | None
 ) -> TrialEvidence:
-    """One real trial's evidence, with what this rule plans at its latest look."""
+    """Return one real trial's evidence, with what `rule` plans at the latest look added."""
     look = len(evidence.sizes) - 1
     if plan.sequential is not None:
         gain = Gain(0.0) if rule is None else expected_gain(rule, plan.sequential.kind)
@@ -420,20 +431,20 @@ def with_next_stage(
 
 
 def assumed_difference(score_variance: Array, remainder: Remainder) -> Array | None:
-    """The effect that a forecast was given, in the units of the outcome that the rule saw."""
+    """Return a forecast's assumed effect in the units of the outcome that the rule saw, or None."""
     if remainder.effect is None or not remainder.of_hazards:
         return remainder.effect
     return np.asarray(remainder.effect * score_variance)
 
 
 def stage_means(looks: Sequence[tuple[Screener, Reference]]) -> Array:
-    """By stage and arm, the true mean of the population that these looks let it draw from."""
+    """Return the true mean outcome of the population that each stage drew from, as (stage, arm)."""
     later = [rows.accepted_means(rule.enrolment(rows.X).acceptance) for rule, rows in looks]
     return np.array([looks[-1][1].accepted_means(), *later])
 
 
 def with_planned_propensity(rule: Screener, trial: Trial) -> Trial:
-    """Fill in what was not recorded: 0.5 in Stage 1, and the rule's value after it."""
+    """Fill in unrecorded probabilities of treatment: 0.5 in Stage 1, and the rule's value after it."""
     trial = trial.with_stage1_propensity()
     unknown = np.isnan(trial.propensity)
     if rule.adapts_propensity:

@@ -92,6 +92,8 @@ def stages_on_record(stages: list[Evidence], null: float) -> list[Evidence]:
 
 
 def _restored(stage: Evidence, stored: Numbers, null: float) -> Evidence:
+    """Return one stage's tests with the `stored` numbers in place of the recomputed ones."""
+
     def row(name: str) -> Array:
         return np.array([stored[name]], float)
 

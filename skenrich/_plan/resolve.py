@@ -1,4 +1,4 @@
-"""From the settings of a public estimator or test, and its design, to its part of the plan."""
+"""Functions that check a public estimator's or test's settings, and resolve them into a plan."""
 
 from dataclasses import replace
 from typing import Any
@@ -29,7 +29,7 @@ _ESTIMANDS = ("auto", "optimal", "enrolled", "weighted", "baseline")
 
 
 def plan_estimator(estimator: Any, mode: Mode, kind: str) -> EstimatorPlan:
-    """The plan of an `AdaptiveATEEstimator`, for an outcome of this `kind`."""
+    """Return the plan of an `AdaptiveATEEstimator`, for an outcome of this `kind`."""
     settings = _effect_settings(estimator, mode, kind, estimator.cv, estimator.n_jobs)
     estimand = check_choice(estimator.estimand, "estimand", _ESTIMANDS)
     if estimand == "auto":
@@ -51,7 +51,7 @@ def plan_estimator(estimator: Any, mode: Mode, kind: str) -> EstimatorPlan:
 
 
 def plan_sequential(test: Any, mode: Mode, kind: str) -> SequentialPlan:
-    """The plan of a `SequentialTest`."""
+    """Return the plan of a `SequentialTest`, for an outcome of this `kind`."""
     assert mode.schedule is not None
     settings = _effect_settings(test, mode, kind, check_count(test.cv, "cv", 2), None)
     comparison = settings.comparison
@@ -73,7 +73,7 @@ def plan_sequential(test: Any, mode: Mode, kind: str) -> SequentialPlan:
 
 
 def plan_closed(test: Any, mode: Mode, kind: str) -> ClosedPlan:
-    """The plan of a `ClosedTest`."""
+    """Return the plan of a `ClosedTest`, for an outcome of this `kind`."""
     settings = _effect_settings(test, mode, kind, check_count(test.cv, "cv", 2), None)
     procedure, intersection = mode.closed_procedure(test, settings.comparison.null(mode.direction))
     rules = SequentialRules(procedure.boundary, procedure.direction, procedure.null)
@@ -90,7 +90,7 @@ def plan_closed(test: Any, mode: Mode, kind: str) -> ClosedPlan:
 
 
 def read_futility(futility: Any) -> float:
-    """The conditional power below which a trial may stop."""
+    """Check and return the conditional power below which a trial may stop for futility."""
     return check_number(futility, "futility", 0, 1, "[]")
 
 

@@ -1,4 +1,4 @@
-"""What a fitted analysis holds: all that its summary or its report prints, and no subject's row."""
+"""The results of fitted analyses. Each holds all that is printed, and no subject's row."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -28,11 +28,11 @@ LIMITS = ["ci_lower", "ci_upper"]
 
 
 class TrialRecord(NamedTuple):
-    """The subjects that an analysis was given, and what it warned of."""
+    """A summary of the subjects that an analysis was given, with the analysis's warnings."""
 
     tally: Tally
     strata: Strata
-    shifts: dict[str, list[float]]  # who was enrolled, where there are no strata to say so
+    shifts: dict[str, list[float]]  # the most shifted covariates, by stage, if there are no strata
     kind: str
     cautions: list[str]
     conduct: Conduct | None = None  # if a `Trial` fitted the analysis
@@ -57,17 +57,17 @@ class Analysis:
     overall: Overall
     population: str
     method: str
-    n_stages: int  # the first so many are those that the estimate rests on
+    n_stages: int  # the estimate uses the first `n_stages` stages
     effect: Callable[[Covariates], Array]
-    estimands: Callable[[], dict[str, Estimate]]  # all of them, on demand
+    estimands: Callable[[], dict[str, Estimate]]  # computes every estimand, on demand
     attributes: dict[str, Any] = field(default_factory=dict)
     by_stratum: Callable[[], pd.DataFrame] | None = None
-    multiplicity: str = ""  # the method that raised the p-value, if any
+    multiplicity: str = ""  # the method that adjusted the p-value, if any
 
 
 @dataclass(frozen=True)
 class EstimatorResult:
-    """That of `AdaptiveATEEstimator`."""
+    """The result of `AdaptiveATEEstimator`."""
 
     plan: EstimatorPlan
     record: TrialRecord
@@ -75,12 +75,12 @@ class EstimatorResult:
 
     @property
     def statistic(self) -> float:
-        """The z, which is positive for an effect above the null."""
+        """The z statistic, which is positive for an effect above the null."""
         return self.analysis.estimate.statistic(self.plan.null)
 
     @property
     def unadjusted_pvalue(self) -> float:
-        """Its tail, before any allowance for multiplicity."""
+        """The p-value of the z statistic, before any adjustment for multiplicity."""
         return float(wald_pvalue(self.statistic, self.plan.alternative))
 
     def interval_alpha(self, given: float | None) -> float:
@@ -88,7 +88,7 @@ class EstimatorResult:
         return 2 * self.plan.alpha if given is None else check_number(given, "alpha", 0, 1)
 
     def passes(self, alpha: float) -> bool:
-        """Whether its test rejects at this level."""
+        """Return whether the estimator's test rejects at the level `alpha`."""
         sizes = self.record.tally.stage_sizes
         plan = AnalysisPlan(tuple(sizes), estimator=replace(self.plan, alpha=alpha))
         by_stage = [np.array([size]) for size in sizes]
@@ -96,7 +96,7 @@ class EstimatorResult:
         return bool(evaluate(plan, evidence).rejected[0])
 
     def estimands(self, alpha: float) -> pd.DataFrame:
-        """Every estimand that the design has, with its interval."""
+        """Return a table of the design's estimands, each with its estimate and confidence interval."""
         found = self.analysis.estimands()
         comparison = self.plan.comparison
         rows = [
@@ -106,7 +106,7 @@ class EstimatorResult:
         return pd.DataFrame(rows, list(found), ["estimate", *LIMITS])
 
     def table(self, alpha: float) -> pd.DataFrame:
-        """A row for the estimand, and one for each stratum."""
+        """Return a table with a row for the estimand, and one for each stratum."""
         analysis = self.analysis
         tally = self.record.tally
         n_left_out = 0 if self.plan.missing == "weight" else tally.n_missing
@@ -131,7 +131,7 @@ class EstimatorResult:
 
 @dataclass(frozen=True)
 class SequentialResult:
-    """That of `SequentialTest`, as a batch of one."""
+    """The result of `SequentialTest`, as a batch of one."""
 
     plan: SequentialPlan
     sizes: tuple[int, ...]  # of every stage, as planned
@@ -147,12 +147,12 @@ class SequentialResult:
 
     @property
     def stage(self) -> int:
-        """The stage after which the decision falls."""
+        """The number of the stage after which the decision falls, counting from 1."""
         return int(self.evaluation.last[0]) + 1
 
     @property
     def advice(self) -> str:
-        """What the rules say, whether or not the trial followed them."""
+        """The stopping rules' decision, whether or not the trial followed it."""
         return DECISIONS[self.evaluation.decisions[self.stage - 1, 0]]
 
     @property
@@ -167,18 +167,18 @@ class SequentialResult:
 
     @property
     def pvalue(self) -> float:
-        """The repeated p-value at that look."""
+        """The repeated p-value at the deciding look."""
         return float(self.pvalues.adjusted[self.stage - 1].item())
 
     @property
     def estimate(self) -> float:
-        """The effect, as it is reported."""
+        """The estimated effect, on the reported scale."""
         assert self.evaluation.estimate is not None
         return float(self.plan.comparison.reported(self.evaluation.estimate[0]))
 
     @property
     def limits(self) -> tuple[float, float]:
-        """The repeated interval at that look."""
+        """The repeated confidence interval at the deciding look."""
         lower, upper = self.table.loc[self.stage, LIMITS]
         return float(lower), float(upper)
 
@@ -191,13 +191,13 @@ class SequentialResult:
 
     @property
     def conditional_power(self) -> float:
-        """At the latest look; NaN if nothing is to come."""
+        """The conditional power at the latest look; NaN if no stage is to come."""
         assert self.evaluation.sequential is not None
         return np.nan if self.was_cut_short else float(self.evaluation.sequential.powers[-1, 0])
 
     @property
     def next_size(self) -> int:
-        """The next stage's size; 0 if the trial has passed or ended."""
+        """The next stage's size; 0 if the trial has shown efficacy or has ended."""
         assert self.evaluation.sequential is not None
         if self.decision == "efficacy" or self.keeps_none or self.record.has_ended:
             return 0
@@ -205,19 +205,22 @@ class SequentialResult:
 
     @property
     def keeps_none(self) -> bool:
-        """Whether the design ends the trial at the latest look."""
+        """Whether the design kept no population at the latest look, which ends the trial."""
         return self.evidence.keeps_none
 
     @property
     def events_per_subject(self) -> float:
-        """For a hazard ratio, what a later stage is followed until: as planned, or as long as so far."""
+        """The events per subject that a later stage is followed until, for a hazard ratio.
+
+        This is the planned rate if `events` was given, and otherwise `usual_events_per_subject`.
+        """
         if self.plan.rules.events is not None:
             return self.plan.rules.events / sum(self.sizes)
         return self.usual_events_per_subject
 
     @property
     def usual_events_per_subject(self) -> float:
-        """Those that the next stage would have, if it were followed as long as the stages so far."""
+        """The next stage's expected events per subject, if it is followed as long as the stages so far."""
         gain = self.evidence.gains.get(len(self.stages) - 1, Gain(0.0))
         rate = count_events(self.stages) / sum(self.record.tally.stage_sizes) * gain.event_rate
         return min(float(rate[0]), 1.0)
@@ -232,7 +235,7 @@ class SequentialResult:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """A row for each stage. It waits until asked for, as the intervals take longer than the test."""
+        """A row for each stage, computed on demand since the intervals take longer than the test."""
         path = self.evaluation.sequential
         assert path is not None
         rules = self.plan.rules
@@ -265,12 +268,15 @@ class SequentialResult:
         return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="stage"))
 
     def stage_tests(self) -> pd.DataFrame:
-        """What each stage's p-value comes from."""
+        """Return the effect, standard error and statistic behind each stage's p-value."""
         return stage_tests(self.stages, self.plan.null, self.plan.direction)
 
 
 def boundary_table(boundary: Boundary, futility: Sequence[float] | None = None) -> pd.DataFrame:
-    """A row for each stage. `futility` is the least z at each look; at the end the boundaries meet."""
+    """Return a table of the boundary, with a row for each stage.
+
+    `futility` is the futility bound on z at each interim look. At the end it meets the efficacy bound.
+    """
     columns = {
         "fraction": boundary.times,
         "critical_value": boundary.critical,
@@ -284,7 +290,10 @@ def boundary_table(boundary: Boundary, futility: Sequence[float] | None = None) 
 
 
 def stage_tests(stages: list[Evidence], null: float, direction: int) -> pd.DataFrame:
-    """A row for each population that a stage tested. Degrees of freedom are there if they were used."""
+    """Return a table with a row for each stage and each population that the stage tested.
+
+    The degrees of freedom are NaN where the test is a large-sample one.
+    """
     tables = []
     for number, stage in enumerate(stages, start=1):
         columns = {

@@ -1,4 +1,4 @@
-"""Estimates that allow for the selection: the result, and the parts that every mode shares."""
+"""Estimates after selection: their result type, and the steps that every mode shares."""
 
 from collections.abc import Sequence
 from enum import IntEnum
@@ -14,25 +14,28 @@ from skenrich._stats.evidence import LARGE_SAMPLE_FREEDOM, Evidence, invert, poo
 from skenrich._typing import Array
 
 _HALVINGS = 32
-# This is about five events in one arm, or eight in each.
+# The standard error of a log ratio with about five events in one arm, or eight in each.
 _ROUGH_LOG_RATIO = 0.5
 
 
 class Obstacle(IntEnum):
-    """Why the stages that a look saw cannot be used."""
+    """A reason why an estimate after selection cannot use the stages that a look saw."""
 
     NONE = 0
-    LEARNED = 1  # the population itself was learned from them
-    REVEALED = 2  # the plan's shares give away just what the look saw
+    LEARNED = 1  # the population itself was learned from those stages
+    REVEALED = 2  # the plan's shares reveal exactly what the look saw
     OVERRULED = 3  # the trial did not do as the rules said
-    SEARCHED = 4  # a search chose the rule from them
+    SEARCHED = 4  # a search chose the rule from those stages
     OTHER_OUTCOME = 5
     REFITTED = 6  # the design was fitted again, on outcomes that may have changed
     UNRECORDED = 7  # what an earlier look saw was not given
 
 
 class Selected(NamedTuple):
-    """On the linked scale, as (batch, population); NaN for one that the last stage did not test."""
+    """The estimates after selection, on the linked scale, as (batch, population).
+
+    They are NaN for a population that the last stage did not test.
+    """
 
     naive: Array
     stderr: Array
@@ -40,14 +43,14 @@ class Selected(NamedTuple):
     median: Array
     lower: Array
     upper: Array
-    first_stage: Array  # (batch,): the first that the last four use, from 0
-    obstacle: Array  # (batch,): why that is not 0
+    first_stage: Array  # (batch,): the first stage, from 0, behind all but `naive` and `stderr`
+    obstacle: Array  # (batch,): the `Obstacle` that rules out the stages before `first_stage`
     prevalence_error: (
-        Array  # its variance, over that of the outcomes; it is allowed for only roughly
+        Array  # the variance from an estimated prevalence, over the outcomes'; allowed for roughly
     )
 
     def reported(self, comparison: Comparison) -> dict[str, Array]:
-        """The estimates as users see them, by the names of their columns."""
+        """Return the estimates on the reported scale, by column name."""
         lower, upper = comparison.reported_limits(self.lower, self.upper)
         return {
             "naive": comparison.reported(self.naive),
@@ -59,14 +62,14 @@ class Selected(NamedTuple):
 
 
 def plain_estimates(stages: Sequence[Evidence]) -> tuple[Array, Array]:
-    """The stages' effects weighted by their precision, and the standard error of that."""
+    """Return the inverse-variance weighted mean of the stages' effects, and its standard error."""
     is_tested = ~np.isnan(stages[-1].effect)
     effect, stderr = pooled(stages, np.nan_to_num([1 / stage.stderr**2 for stage in stages]))
     return np.where(is_tested, effect, np.nan), np.where(is_tested, stderr, np.nan)
 
 
 def from_last_stage(stages: Sequence[Evidence], test: ClosedPlan, obstacle: Obstacle) -> Selected:
-    """What the last stage alone shows. No look saw it, so it holds after any choice."""
+    """Return estimates from the last stage alone. No look saw it, so they hold after any selection."""
     last = stages[-1]
     n_trials = len(last.effect)
     columns = [
@@ -81,6 +84,7 @@ def from_last_stage(stages: Sequence[Evidence], test: ClosedPlan, obstacle: Obst
 
 
 def _alone(stage: Evidence, alpha: float) -> list[Array]:
+    """Return one stage's estimate, as both the unbiased and the median one, and its confidence bounds."""
     none = np.zeros(stage.effect.shape)
     bound = ndtri(tail_for(stage, alpha))
     return shifted(stage, Shifts(none, none, bound, -bound))
@@ -89,7 +93,10 @@ def _alone(stage: Evidence, alpha: float) -> list[Array]:
 def unless_few_events(
     found: Selected, stderr: Array, stages: Sequence[Evidence], test: ClosedPlan
 ) -> Selected:
-    """A log ratio with this standard error is far from normal. It keeps only the last stage's interval."""
+    """Return `found`, less the estimates of any log ratio whose `stderr` is too large to be normal.
+
+    Such a population has no unbiased or median estimate, and takes the last stage's confidence interval.
+    """
     is_rough = (stderr > _ROUGH_LOG_RATIO) & ~np.isnan(found.naive)
     if not (test.comparison.is_ratio and is_rough.any()):
         return found
@@ -103,13 +110,19 @@ def unless_few_events(
 
 
 def tail_for(evidence: Evidence, alpha: float) -> Array:
-    """The normal tail beyond a bound. It is less than alpha where the test would be Welch's."""
+    """Return the normal tail probability beyond a confidence bound at the one-sided level `alpha`.
+
+    It is Φ(the t quantile at `alpha`) where the test would be Welch's, and so is less than `alpha` there.
+    """
     is_small = evidence.freedom < LARGE_SAMPLE_FREEDOM
     return np.where(is_small, ndtr(stdtrit(np.where(is_small, evidence.freedom, 1), alpha)), alpha)
 
 
 def shifted(evidence: Evidence, shifts: Shifts) -> list[Array]:
-    """The four estimates. A score or a log-rank test gives the effects at which its own z is that far."""
+    """Return the unbiased and median estimates and the two bounds, each as effect + shift × stderr.
+
+    A score or log-rank test is inverted for the last three: each is the null at which z = −shift.
+    """
     unbiased, *others = (evidence.effect + shift * evidence.stderr for shift in shifts)
     if evidence.score is None:
         return [unbiased, *others]
@@ -131,7 +144,11 @@ def shifted(evidence: Evidence, shifts: Shifts) -> list[Array]:
 
 
 def widened(shifts: Shifts, variance: Array, tail: Array) -> Shifts:
-    """With an independent error of this variance, in that of the estimate."""
+    """Widen the confidence bounds for an independent normal error.
+
+    `variance` is that error's, over the estimate's. A bound at the distance d from the median moves to
+    √(d² + variance × z²), where z is the normal quantile of `tail`.
+    """
     extra = variance * ndtri(tail) ** 2
     below = np.sqrt((shifts.median - shifts.lower) ** 2 + extra)
     above = np.sqrt((shifts.upper - shifts.median) ** 2 + extra)

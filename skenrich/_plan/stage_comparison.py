@@ -1,4 +1,4 @@
-"""Whether a trial's stages agree, within the subgroups that they share."""
+"""Tests of heterogeneity between a trial's stages, within the subgroups that they share."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ _FEWEST_IN_AN_ARM = 5
 
 
 class StageComparison(NamedTuple):
-    """Plain means, as (stage, stratum); NaN where an arm has too few outcomes."""
+    """Unadjusted results as (stage, stratum), which are NaN where an arm has too few outcomes."""
 
     missing: Array  # the share without an outcome
     control: Array
@@ -23,7 +23,10 @@ class StageComparison(NamedTuple):
 
 
 def compare_stages(tally: Tally) -> StageComparison:
-    """An arm's variance is pooled over the stages, so a stage without events is no surer for that."""
+    """Test whether the control means and the treatment effects differ between the stages.
+
+    Each arm's variance is pooled over the stages, so that a stage without events does not look precise.
+    """
     is_enough = (tally.known >= _FEWEST_IN_AN_ARM).all(axis=2, keepdims=True)
     counts = np.where(is_enough, tally.known, np.nan)
     freedom = np.maximum(tally.known - 1, 0).sum(axis=0)
@@ -42,7 +45,10 @@ def compare_stages(tally: Tally) -> StageComparison:
 
 
 def _heterogeneity(values: Array, variances: Array) -> float:
-    """Cochran's Q between the stages, summed over the strata; NaN if none has two stages."""
+    """Return the p-value of Cochran's Q between the stages, summed over the strata.
+
+    Both arguments are (stage, stratum). The p-value is NaN if no stratum has two stages.
+    """
     is_known = variances > 0
     weights = np.where(is_known, 1 / np.where(is_known, variances, 1), 0)
     values = np.where(is_known, values, 0)

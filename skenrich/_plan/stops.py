@@ -1,4 +1,4 @@
-"""Whether the closed test would have let a trial go on as it did, had its stages come out otherwise."""
+"""Replays of the closed test's stopping decisions on perturbed data, for estimates after selection."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,21 +13,21 @@ from skenrich._stats.batching import take_rows
 from skenrich._stats.evidence import Evidence, KnownStatistic
 from skenrich._typing import Array
 
-# A last stage that is this near the size that the rule asked for was meant to have it.
+# A last stage within this relative distance of the re-estimated size counts as following the rule.
 _SIZE_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True)
 class Stops:
-    """A closed test's looks at a batch of trials that reached their last stage."""
+    """A closed test's interim decisions in a batch of trials that reached their last stage."""
 
     plan: AnalysisPlan
     evidence: TrialEvidence  # of the stages before the last
-    last_size: Array  # as it was enrolled
+    last_size: Array  # the last stage's size, as it was enrolled
 
     @classmethod
     def of(cls, plan: AnalysisPlan, evidence: TrialEvidence) -> Self:
-        """`evidence` has every stage, and what each look kept and planned."""
+        """Build from `evidence` that has every stage, and what each look kept and planned."""
         assert plan.closed is not None
         stages = []
         for stage in evidence.by_population[:-1]:
@@ -50,7 +50,7 @@ class Stops:
 
     @property
     def were_followed(self) -> Array:
-        """By look and trial, whether the rules said to go on, at the size that the trial then had."""
+        """Whether the rules said to continue, at about the size that followed, as (look, batch)."""
         goes_on, size = self._observed
         followed = goes_on.copy()
         if self.plan.can_grow:
@@ -60,9 +60,10 @@ class Stops:
     def are_alike(
         self, trials: Array, populations: Array, moves: Array, first_look: Array
     ) -> Array:
-        """Whether the looks from the first on decide as they did. All arguments are by row.
+        """Return whether the looks from `first_look` on would decide as they did, on moved statistics.
 
-        In each row, one population's z has moved in each stage by `moves`, which is (row, stage).
+        Every argument has one entry for each row. A row names a trial and a population, whose z statistic
+        in each stage is shifted by `moves`, of shape (row, stage).
         """
         evidence = take_rows(self.evidence, trials)
         stages = [
@@ -83,7 +84,7 @@ class Stops:
 
 
 def _decide(plan: AnalysisPlan, evidence: TrialEvidence) -> tuple[Array, Array]:
-    """Whether each look says to go on, and the size of the last stage."""
+    """Return whether each look says to continue, and the size that the last stage is given."""
     evaluation = evaluate(plan, evidence)
     assert evaluation.claims is not None
     size = np.full(len(evaluation.last), plan.sizes[-1])
@@ -93,7 +94,10 @@ def _decide(plan: AnalysisPlan, evidence: TrialEvidence) -> tuple[Array, Array]:
 
 
 def _moved(stage: Evidence, populations: Array, move: Array) -> Evidence:
-    """The other populations follow, as far as they are correlated with the one that moved."""
+    """Return the stage with one population's z shifted by `move` in each row.
+
+    Every other population's z shifts by `move` times its correlation with that population.
+    """
     assert stage.correlation is not None
     assert stage.score is not None
     change = move[:, None] * np.nan_to_num(stage.correlation[np.arange(len(move)), populations])

@@ -16,18 +16,22 @@ from skenrich._typing import Array
 
 
 class ArmResults(NamedTuple):
-    """All stages together, as (stratum, arm), with a last stratum that holds everyone."""
+    """Each arm's results over all stages, as (stratum, arm). A last stratum holds everyone."""
 
     enrolled: Array
     known: Array
     mean: Array
     sd: Array
     overall_sd: float
-    effects: Array  # (stratum, 3): the plain comparison and its limits, as they are reported
+    effects: Array  # (stratum, 3): the unadjusted effect and its limits, on the reported scale
 
 
 class Tally(NamedTuple):
-    """Arrays of shape (stage, stratum, arm), with at least one stratum. It is part of the design format."""
+    """The outcomes' counts and moments, as (stage, stratum, arm). It is part of the design format.
+
+    There is at least one stratum. `known` counts the subjects with an outcome, and `squares` is the sum of
+    their squared deviations from the cell's mean.
+    """
 
     enrolled: Array
     known: Array
@@ -38,7 +42,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(cls, outcomes: Outcomes, strata: Array | None = None, n_strata: int = 1) -> "Tally":
-        """Count the subjects."""
+        """Count the subjects, and summarise their outcomes, by stage, stratum and arm."""
         codes = 0 if strata is None else strata
         observed = ~np.isnan(outcomes.outcome)
         cells, enrolled = stage_cells(codes, outcomes, observed, max(n_strata, 1))
@@ -52,13 +56,13 @@ class Tally(NamedTuple):
 
     @classmethod
     def restore(cls, stored: Sequence[Any]) -> "Tally":
-        """From a locked design."""
+        """Rebuild the tally from the list that a locked design stored."""
         enrolled, known, mean, squares = np.array(stored[:4], float)
         events = EventTally.restore(stored[5]) if len(stored) > 5 else None
         return cls(enrolled, known, mean, squares, stored[4], events)
 
     def stored(self) -> list[Any]:
-        """For a locked design."""
+        """Return the tally as the list that a locked design stores."""
         return [*self[:5]] if self.events is None else [*self[:5], self.events.stored()]
 
     @property
@@ -68,18 +72,18 @@ class Tally(NamedTuple):
 
     @property
     def n_missing(self) -> int:
-        """Those without an outcome."""
+        """The number of subjects without an outcome."""
         return int(self.enrolled.sum() - self.known.sum())
 
     def whole(self, n_stages: int) -> Cells:
-        """Every outcome of the first stages, as one cell."""
+        """Return every outcome of the first `n_stages` stages, pooled into one cell."""
         cells = Cells(*(values[:n_stages].reshape(1, -1, 1) for values in self[1:4]))
         count = cells.count.sum(axis=1, keepdims=True)
         centre = (cells.count * cells.mean).sum(axis=1, keepdims=True) / np.maximum(count, 1)
         return Cells(count, centre, cells.overall_variance() * np.maximum(count - 1, 1))
 
     def compare_arms(self, comparison: Comparison, kind: str, confidence: float) -> ArmResults:
-        """The arms side by side, with no adjustment for covariates, looks or multiplicity."""
+        """Compare the arms, with no adjustment for covariates, interim analyses or multiplicity."""
         comparison = comparison.of_means
         moments = np.array([self.known, self.mean, self.squares])
         by_stratum = _merged(moments.swapaxes(0, 1))
@@ -101,13 +105,13 @@ class Tally(NamedTuple):
 
 
 def _merged(parts: Array) -> Array:
-    """Pool along the first axis. The second holds the count, the mean and the squares."""
+    """Pool cells along the first axis. The second axis holds the count, the mean and the squares."""
     cells = reduce(Cells.merge, (Cells(*part) for part in parts))
     return np.array([cells.count, cells.mean, cells.squares])
 
 
 def stage_strata(codes: Array | int, outcomes: Outcomes, size: int) -> Array:
-    """Each row's stratum, where every stage has `size` of its own."""
+    """Return an index of each row's stage and stratum: (stage − 1) × `size` + its code."""
     strata: Array = np.add(codes, (outcomes.stage - 1) * np.int16(size), dtype=np.intp)
     return strata
 
@@ -115,7 +119,10 @@ def stage_strata(codes: Array | int, outcomes: Outcomes, size: int) -> Array:
 def stage_cells(
     codes: Array | int, outcomes: Outcomes, observed: Array, size: int, *, higher: bool = False
 ) -> tuple[list[Cells], Array]:
-    """Each stage's moments in `size` strata, and its counts with or without an outcome."""
+    """Return each stage's cells in `size` strata, and the enrolled counts as (stage, stratum, arm).
+
+    The cells hold the `observed` rows only. `higher` adds their third and fourth moments.
+    """
     n_groups = int(outcomes.stage.max()) * size
     cell = stage_strata(codes, outcomes, size)
     cell *= 2

@@ -1,4 +1,4 @@
-"""What a simulated trial was really estimating."""
+"""The true effects and true null hypotheses of simulated trials."""
 
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -23,25 +23,25 @@ class Reference(NamedTuple):
     means: Array
     variances: Array
     is_sample: bool
-    memo: dict[Hashable, Any]  # for what every trial would find in the same rows
+    memo: dict[Hashable, Any]  # caches what every trial would compute from these rows
     effects: Array | None = None  # for log-rank tests: minus the log hazard ratio, as (row, period)
 
     def accepted_means(self, acceptance: Array | float = 1.0) -> Array:
-        """The arm means among those who are accepted with these chances."""
+        """Return each arm's true mean among subjects who are accepted with these probabilities."""
         weights = self.weights * acceptance
         if not weights.any():
             raise InsufficientDataError(*NEVER_FILLED)
         return np.asarray(weights @ self.means / weights.sum())
 
     def null_populations(self, plan: ClosedPlan, members: Array) -> Array:
-        """Which populations have no benefit. `members` is (row, population)."""
+        """Flag the populations with no true benefit, as a batch of one. `members` is (row, population)."""
         if self.effects is not None:
             return null_hazards(plan, members, self.effects)
         weights = self.weights[:, None] * np.asfortranarray(members)  # they are summed by columns
         return null_populations(plan, weights, self.means, self.is_sample)
 
     def population_effects(self, plan: ClosedPlan, members: Array) -> Array:
-        """Each one's true effect, as a batch of one."""
+        """Return each population's true effect, as a batch of one."""
         if self.effects is not None:
             return common_hazards(plan, members, self.effects)
         weights = self.weights[:, None] * members
@@ -56,22 +56,22 @@ class TrueValues(NamedTuple):
     by_stratum: Array | None = None  # (batch, stratum)
     by_stage: tuple[Array, ...] = ()  # (batch,)
     is_null: Array | None = None  # (batch, population)
-    by_population: Array | None = None  # the same shape
+    by_population: Array | None = None  # (batch, population)
 
     @classmethod
     def common(cls, effect: float, n_stages: int) -> "TrueValues":
-        """Those of any estimand that has this one effect. It is NaN where there is no such thing."""
+        """Return true values that all equal `effect`, which is NaN if there is no one common effect."""
         return cls(np.array([effect]), by_stage=(np.array([effect]),) * n_stages)
 
 
 def null_hazards(plan: ClosedPlan, members: Array, effects: Array) -> Array:
-    """Which populations hold nobody who ever benefits, which is the null of a log-rank test."""
+    """Flag the populations in which nobody ever benefits, which is the null of a log-rank test."""
     benefits = plan.procedure.direction * (effects - plan.procedure.null) > 1e-9
     return np.asarray(~(benefits.any(axis=1) @ members))[None]
 
 
 def common_hazards(plan: ClosedPlan, members: Array, effects: Array) -> Array:
-    """Each population's effect, if its subjects have one hazard ratio at all times; else NaN."""
+    """Return each population's effect if its subjects share one constant hazard ratio, and else NaN."""
     least = np.where(members, effects.min(axis=1, keepdims=True), np.inf).min(axis=0)
     most = np.where(members, effects.max(axis=1, keepdims=True), -np.inf).max(axis=0)
     is_known = np.abs(most - least) < 1e-9
@@ -83,7 +83,11 @@ def common_hazards(plan: ClosedPlan, members: Array, effects: Array) -> Array:
 
 
 def null_populations(plan: ClosedPlan, weights: Array, means: Array, is_sample: bool) -> Array:
-    """Which populations have no benefit, as a batch of one. `weights` is (row, population)."""
+    """Flag the populations with no true benefit beyond the null, as a batch of one.
+
+    `weights` is (row, population), and `means` is (row, arm). If the rows are a sample, a benefit within
+    `_DOUBT` standard errors of the null counts as none.
+    """
     weights = weights / np.maximum(weights.sum(axis=0), 1e-300)
     centres = weights.T @ means
     slopes = plan.comparison.slopes(centres)
