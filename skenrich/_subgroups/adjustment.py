@@ -1,4 +1,4 @@
-"""What the covariates add to an analysis in subgroups.
+"""Covariate adjustment for an analysis in subgroups.
 
 It subtracts a cross-fitted prediction that sees neither the arm nor a later stage, and runs the
 cell formulas on what is left. The prediction is centred within stage and subgroup. Its mean cancels
@@ -32,7 +32,10 @@ from skenrich.learners._stagewise import stagewise
 def adjust(
     trial: CellTrial, subjects: Trial, subgroups: Subgroups, settings: EffectSettings
 ) -> CellTrial:
-    """The same trial, less a cross-fitted prediction that sees neither the arm nor a later stage."""
+    """Return the trial with a cross-fitted prediction subtracted, if there is an outcome learner.
+
+    The prediction sees neither the arm nor a later stage. For a hazard ratio it adjusts the risk sets.
+    """
     learner = settings.outcome_learner
     if learner is None:
         return trial
@@ -83,7 +86,10 @@ def adjust(
 
 
 def _correlation(raw: Cells, adjusted: Cells, covariance: Array) -> Array:
-    """That of each subgroup's two effects, from the `covariance` of the two outcomes in each cell."""
+    """Return the correlation of each subgroup's unadjusted and adjusted effects, as (batch, subgroup).
+
+    `covariance` is that of the unadjusted and the adjusted outcome in each cell.
+    """
     count = np.maximum(raw.count, 1)
     variances = [(cells.squares / count**2).sum(axis=2) for cells in (raw, adjusted)]
     scale = np.sqrt(variances[0]) * np.sqrt(variances[1])
@@ -93,7 +99,7 @@ def _correlation(raw: Cells, adjusted: Cells, covariance: Array) -> Array:
 def _with_prognosis(
     trial: CellTrial, subjects: Trial, codes: Array, index: Array, settings: EffectSettings
 ) -> CellTrial:
-    """For a hazard ratio, a Cox working model sets each subject's risk within the risk sets."""
+    """Return the trial with its risk sets adjusted by a Cox working model on the prognostic `index`."""
     assert subjects.times is not None
     stages = []
     for number, stage in enumerate(trial.stages, start=1):
@@ -113,13 +119,14 @@ def _with_prognosis(
 
 
 def _covariance(cell: Array, centred: Array, count: Array, values: Array) -> Array:
+    """Return each cell's covariance of `values` with a variable that is `centred` within the cells."""
     return np.asarray(
         np.bincount(cell, centred * values, count.size).reshape(count.shape) / np.maximum(count, 1)
     )
 
 
 def readable(subgroups: Subgroups, X: Covariates, learner: Any) -> Covariates:
-    """A bare regressor could not read the subgroup's labels, so it gets indicators of them."""
+    """Return `X` in a form that the learner can read: a bare regressor gets subgroups as indicators."""
     if isinstance(learner, str | Pipeline | None) or is_search(learner):
         return X
     encoder, matrix, fault, _ = X.encoding

@@ -1,4 +1,4 @@
-"""The conditional power of a claim in subgroups, by drawing the rest of the trial."""
+"""The conditional power of a claim in subgroups, by simulating the rest of the trial."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -26,11 +26,11 @@ from skenrich._typing import Array
 if TYPE_CHECKING:
     from skenrich._subgroups.rule import SubgroupRule
 
-# The Monte Carlo error of a claim's power is then at most 0.016.
+# With this many draws, the Monte Carlo error of a claim's power is at most 0.016.
 _FEWEST_DRAWS = 1000
-# In the units of `count_draws`, each of which takes about ten nanoseconds.
+# In the units of work of `count_draws`, each of which takes about ten nanoseconds.
 _MOST_WORK = 6 * 10**8
-# Up to this many stages × subsets × populations, the test itself is quick enough.
+# Up to this many stages × subsets × populations, the full closed test is quick enough.
 _SMALL_FAMILY = 512
 # These bound the memory: subgroups × stages drawn at once, and the largest array of a test.
 _CELLS_DRAWN = 2**23
@@ -45,14 +45,14 @@ def claim_power(
     remainder: Remainder,
     tally: Tally | None,
 ) -> float:
-    """The share of continuations that make the claim.
+    """Return the share of simulated continuations of the trial that make the `wanted` claims.
 
     A stage that was already tested keeps its evidence: its missing outcomes will never come.
     """
     maturity = remainder.maturity
     tested = remainder.tested
     interim = rule.interim
-    if plan.comparison.is_hazard_ratio:  # its test adds no variance for an estimated prevalence
+    if plan.comparison.is_hazard_ratio:  # a log-rank test ignores error in the prevalence
         interim = replace(interim, known_prevalence=interim.prevalence)
     look = Look(interim, rule.plan)
     effects = assumed_effects(rule, remainder)
@@ -95,7 +95,10 @@ def claim_power(
 
 
 def count_draws(n_subgroups: int, n_populations: int, is_open: Sequence[bool]) -> int:
-    """As many as a few seconds allow. It depends on the plan alone, so every machine agrees."""
+    """Return the number of draws that a few seconds allow.
+
+    It depends on the plan alone, so every machine agrees. `is_open` flags the stages with outcomes to draw.
+    """
     drawing = 10 * n_subgroups
     evidence = n_subgroups * n_populations * (n_populations + 10)
     closing = 2**n_populations + 2 * n_populations**3
@@ -104,7 +107,7 @@ def count_draws(n_subgroups: int, n_populations: int, is_open: Sequence[bool]) -
 
 
 def _as_log_ratios(evidence: Evidence, score_variance: Array) -> Evidence:
-    """From differences in log-rank scores, so that a margin and any tested stage are in its units."""
+    """Rescale differences in log-rank scores to log hazard ratios, as a margin and tested stages use."""
     return evidence._replace(
         effect=evidence.effect / score_variance,
         stderr=evidence.stderr / score_variance,
@@ -118,7 +121,7 @@ def _slices(total: int, step: int) -> Iterator[slice]:
 
 
 def _take(trials: CellTrial, by_stage: Sequence[slice]) -> CellTrial:
-    """Some draws of each stage."""
+    """Return the trials with each stage cut to its slice of the draws."""
     stages = []
     for stage, rows in zip(trials.stages, by_stage, strict=True):
         cells = Cells(stage.cells.count[rows], stage.cells.mean[rows], stage.cells.squares[rows])

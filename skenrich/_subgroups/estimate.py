@@ -38,7 +38,8 @@ if TYPE_CHECKING:
 # Below these, the study in docs/validation.md finds that the one-sided test can be too liberal.
 _MIN_STAGE1_CELL = SMALL_CELL
 _MIN_EVENTS = 25
-# The share of an estimate that earlier outcomes may take over from later ones, and in standard errors.
+# Warn if earlier outcomes take over more than this share of an estimate from later ones, and if that
+# excess is also more than `_EVIDENT` standard errors.
 _MAX_STAND_IN = 0.05
 _EVIDENT = 3.3
 _HOLM = "Holm's method, over the same test of every population on the design's grid"
@@ -46,7 +47,7 @@ _HOLM = "Holm's method, over the same test of every population on the design's g
 
 @dataclass(frozen=True)
 class _Lookup:
-    """τ̂(x) of a subgroup analysis."""
+    """The CATE τ̂(x) of a subgroup analysis, which looks up the effect of each row's subgroup."""
 
     subgroups: Subgroups
     effects: Array
@@ -112,7 +113,7 @@ def _require_both_arms(result: Inference, comparison: Comparison, labels: list[A
 def _subgroup_effects(
     trial: CellTrial, means: ArmMeans, comparison: Comparison
 ) -> tuple[Array, Array]:
-    """Each one's over all stages, and its standard error. They are NaN where it has none."""
+    """Return each subgroup's effect over all stages and its standard error; NaN where it has none."""
     if comparison.is_hazard_ratio:
         effects, stderrs, is_finite = solve_each_stratum(risk_sets_of(*trial.stages))
         return np.where(is_finite, effects, np.nan)[:, 0], np.where(is_finite, stderrs, np.nan)[
@@ -161,7 +162,7 @@ def _warn_of_trial(
             f"This design planned Stage {rule.stage}, so Stage {len(trial.stages)} counts at its "
             "realised shares. Pass the design that enrolled the last stage, or an unfitted one."
         )
-    if plan.comparison.is_hazard_ratio:  # the rest are of means, pooled over the stages
+    if plan.comparison.is_hazard_ratio:  # the other warnings are for means, pooled over the stages
         return
     has_empty_arm = ~result.means.is_compared[0] & (trial.population(plan.estimand)[0] > 0)
     if has_empty_arm.any():
@@ -201,7 +202,10 @@ def _warn_of_small_samples(
 
 
 def _warn_of_stand_ins(trial: CellTrial, weights: Array, labels: list[Any], estimand: str) -> None:
-    """Pooling lets earlier outcomes stand for later missing ones, though they drew that enrolment."""
+    """Warn if pooling lets earlier outcomes stand in for many missing later ones.
+
+    The design chose whom to enrol by those earlier outcomes, so the estimate is then too favourable.
+    """
     if estimand == "baseline" or np.ptp(trial.population(estimand) / trial.plan.prevalence) < 1e-6:
         return
     counted = np.cumsum([x.cells.count[0].sum(axis=1) for x in trial.stages], axis=0)
@@ -225,6 +229,7 @@ def _warn_of_stand_ins(trial: CellTrial, weights: Array, labels: list[Any], esti
 def _warn_of_limits(
     trial: CellTrial, policy: Policy, result: Inference, labels: list[Any], plan: EstimatorPlan
 ) -> None:
+    """Warn of constant cells, lost bootstrap reruns, an irregular optimum and one-armed stages."""
     warn_of_constant_cells(trial.stages[0].cells if plan.stage_adjusted else trial.pooled(), labels)
     if result.bootstrap is not None:
         if np.isnan(result.stderr[0]):

@@ -1,4 +1,4 @@
-"""The evidence of subgroup trials, from their cells: whether those were counted or drawn."""
+"""The evidence of subgroup trials, from cells that were either counted or simulated."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -32,12 +32,15 @@ from skenrich._typing import Array
 
 @dataclass(frozen=True)
 class CellBatch:
-    """Trials as each analysis of a plan reads them. They differ only by adjustment and weighting."""
+    """A batch of trials, with one copy for each analysis of the plan.
+
+    The copies differ only by covariate adjustment and by weighting for missing outcomes.
+    """
 
     subgroups: Subgroups
     design: CellDesign
     levels: tuple[float, float] | None
-    bootstrap_seed: tuple[int, ...] | None  # the address of its stream
+    bootstrap_seed: tuple[int, ...] | None  # the arguments of the bootstrap's random `stream`
     estimator: CellTrial | None = None
     sequential: CellTrial | None = None
     closed: CellTrial | None = None
@@ -53,7 +56,7 @@ class CellBatch:
 
     @property
     def key(self) -> Hashable:
-        """A bootstrap reruns one trial with its own seed, so that trial stays alone."""
+        """A key that is equal for batches that can be joined. A bootstrap's seed keeps its trial alone."""
         parts = tuple(
             (stage.support is None, stage.adjustment is None)
             for trial in self._trials.values()
@@ -145,7 +148,7 @@ class CellBatch:
         return conditional_estimates(trials)
 
     def infer(self, plan: EstimatorPlan, estimand: str) -> Inference:
-        """The estimator's analysis of one estimand."""
+        """Return the estimator's analysis of one estimand."""
         assert self.estimator is not None
         trial = with_few_events_unadjusted(self.estimator, estimand, plan.comparison, self.levels)
         n_replicates = plan.n_bootstrap if plan.inference == "bootstrap" else None
@@ -159,7 +162,7 @@ class CellBatch:
 def with_few_events_unadjusted(
     trial: CellTrial, estimand: str, comparison: Comparison, levels: tuple[float, float] | None
 ) -> CellTrial:
-    """The trial without its adjustment, if an arm has too few events for one."""
+    """Return the trial, without its covariate adjustment if an arm has too few events for one."""
     if trial.stages[0].adjustment is None or not comparison.reads_counts:
         return trial
     unadjusted = trial.unadjusted()
@@ -172,7 +175,7 @@ def with_few_events_unadjusted(
 
 
 def overall_of(result: Inference, trial: CellTrial, comparison: Comparison) -> Overall:
-    """The part of an analysis that every mode has."""
+    """Return the estimator's test in the form that every mode shares."""
     selection = None
     if result.bootstrap is not None and not comparison.is_ratio:
         effects = contrast(result.means.mean)
@@ -181,7 +184,7 @@ def overall_of(result: Inference, trial: CellTrial, comparison: Comparison) -> O
 
 
 def cell_family(populations: Populations, policy: Policy) -> Family:
-    """The family as the formulas take it."""
+    """Return the populations as the `Family` that the cell formulas take."""
     members = np.array(populations.members).T
     family = Family(members, policy.claim_level is not None, reweighted=policy.shifts_shares)
     if not policy.drops_populations:
@@ -195,12 +198,15 @@ def cell_family(populations: Populations, policy: Policy) -> Family:
 
 
 def prospects_of(populations: Populations, policy: Policy, plan: StagePlan) -> Array:
-    """What each subject of the next stage is worth to each population's test; zero if it has none."""
+    """Return the effective sample size that each subject of the next stage adds to each population.
+
+    It is (batch, population), and is zero for a population that the next stage will not test.
+    """
     family = cell_family(populations, policy)
     worth = family.worth(plan.prevalence, plan.stage2_mixture)
     if family.places is not None and plan.choice is not None:
         return np.asarray(worth * plan.choice.kept[:, family.places])
-    if family.focused:  # any other would have to pass beside the one that was enrolled
+    if family.focused:  # any other population would have to pass beside the enrolled one
         return np.asarray(
             worth * ((plan.stage2_mixture > 0)[..., None] == family.members).all(axis=1)
         )
@@ -208,5 +214,5 @@ def prospects_of(populations: Populations, policy: Policy, plan: StagePlan) -> A
 
 
 def strata_of(subgroups: Subgroups) -> Strata:
-    """What the subgroups are called."""
+    """Return the subgroups' title, labels and display order."""
     return Strata(subgroups.title, subgroups.labels, subgroups.shown)

@@ -1,4 +1,4 @@
-"""What any analysis of a subgroup design can and cannot do. Its blueprint and its rule share this."""
+"""The analyses that a subgroup design supports. Its blueprint and its fitted rule share this code."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ _INTERSECTIONS = ("auto", "simes", "bonferroni", "dunnett")
 
 
 class SubgroupMode:
-    """The subgroup side of `Mode`, for a class with a `policy` and a `schedule`."""
+    """A mixin that implements `Mode` for a subgroup class with a `policy` and a `schedule`."""
 
     strata_in_words = "stage and subgroup"
 
@@ -69,7 +69,7 @@ class SubgroupMode:
 
     def closed_procedure(self: Any, test: Any, null: float) -> tuple[ClosedProcedure, str]:
         intersection = check_choice(test.intersection, "intersection", _INTERSECTIONS)
-        if intersection == "auto":  # other designs keep what they had before there was Dunnett's
+        if intersection == "auto":  # other designs keep Simes' test, their released default
             intersection = "dunnett" if self.is_for_claims else "simes"
         boundary = read_boundary(self.schedule, test.efficacy, test.alpha)
         return ClosedProcedure(intersection, boundary, self.direction, null), intersection
@@ -79,14 +79,14 @@ class SubgroupMode:
 
 
 def estimands(policy: Policy, schedule: Schedule, settings: EffectSettings) -> tuple[str, ...]:
-    """A design's estimands, with its default first."""
+    """Return a design's estimands, with its default first."""
     if policy.optimum is None or schedule.n_stages > 2 or _revises(settings):
         return "enrolled", "baseline"
     return "optimal", "enrolled", "baseline"
 
 
 def _revises(settings: EffectSettings) -> bool:
-    """Whether Stage 1's outcomes are expected to differ from those that the interim saw."""
+    """Return whether Stage 1's final outcomes are expected to differ from those that the look saw."""
     return bool(settings.kind) or settings.missing == "weight"
 
 
@@ -104,7 +104,7 @@ def check_estimand(estimand: str, policy: Policy, schedule: Schedule) -> None:
 
 
 def family_of(plan: ClosedPlan, policy: Policy, subgroups: Subgroups) -> Populations:
-    """The family is the test's, or else the design's, or else each subgroup and everyone."""
+    """Return the family to test: the test's, or else the design's, or else each subgroup and everyone."""
     family = policy.family
     if family is None or plan.populations is not None:
         family = read_populations(plan.populations, subgroups)
@@ -124,7 +124,7 @@ def family_of(plan: ClosedPlan, policy: Policy, subgroups: Subgroups) -> Populat
 
 
 def claim_cautions(policy: Policy, plan: ClosedPlan, populations: Populations | None) -> list[str]:
-    """Messages if a design for a claim was planned for another test."""
+    """Return messages if a design for a claim was planned for a different closed test."""
     if policy.claim_level is None:
         return []
     remedy = "A penalty on the design keeps the broad ones."

@@ -1,4 +1,4 @@
-"""What a subgroup design expects of the rest of its trial."""
+"""A subgroup design's forecasts of the rest of its trial, for conditional power."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def read_effect(rule: "SubgroupRule", effect: Any, name: str) -> Array:
-    """One number, or one for each subgroup, as a batch of one."""
+    """Check an assumed effect, one number or one for each subgroup, and return it as a batch of one."""
     given = effect if has_labels(effect) else np.atleast_1d(effect)
     effects = read_numbers(rule.subgroups.arrange(given, name, "value"), name)[None]
     if effects.size not in (1, len(rule.subgroups.labels)) or np.isnan(effects).any():
@@ -30,13 +30,13 @@ def read_effect(rule: "SubgroupRule", effect: Any, name: str) -> Array:
 
 
 def assumed_effects(rule: "SubgroupRule", remainder: Remainder) -> Array:
-    """Those that a forecast assumes: by default, the interim's own."""
+    """Return the subgroup effects that a forecast assumes: by default, the interim estimates."""
     assumed = assumed_difference(rule.score_variance, remainder)
     return rule.interim.parameters.effects if assumed is None else assumed
 
 
 def forecast_estimate(rule: "SubgroupRule", estimand: str, remainder: Remainder) -> Forecast:
-    """The estimator's final estimate."""
+    """Return the distribution of the estimator's final estimate, given the interim data."""
     check_estimand(estimand, rule.policy, rule.schedule)
     look = Look(rule.interim, rule.plan)
     effects = assumed_effects(rule, remainder)
@@ -44,16 +44,17 @@ def forecast_estimate(rule: "SubgroupRule", estimand: str, remainder: Remainder)
 
 
 def gains(rule: "SubgroupRule", n_tested: int, of_hazards: bool) -> Gain:
-    """By the effects that the tested stages show."""
+    """Return the expected gain of each part to come, by the effects in the first `n_tested` stages."""
     tested = replace(rule.interim, stages=rule.interim.stages[:n_tested], earlier=None)
     return expected_gain(tested, _later_mixtures(rule, n_tested), of_hazards)
 
 
 def later_effects(rule: "SubgroupRule", effect: Array, n_tested: int) -> Array:
-    """The mean of each subgroup's assumed effect, in each part to come."""
+    """Return the mean of the subgroups' assumed effects in each part to come."""
     return np.asarray((_later_mixtures(rule, n_tested) * effect).sum(axis=1))
 
 
 def _later_mixtures(rule: "SubgroupRule", n_tested: int) -> Array:
+    """Return the mixtures of the parts to come: each untested stage, and then the planned one."""
     enrolled = [stage.mixture for stage in rule.interim.stages[n_tested:]]
     return np.concatenate([*enrolled, rule.plan.stage2_mixture])

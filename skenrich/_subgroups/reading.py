@@ -1,4 +1,4 @@
-"""From a trial's rows to its cells, with a warning where it does not look like its design's."""
+"""The reduction of a trial's rows to cells, with warnings where the data do not match the design."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -36,7 +36,7 @@ class ReadCells(NamedTuple):
 
 
 def reduce(rule: "SubgroupRule", plan: AnalysisPlan, subjects: Trial) -> CellBatch:
-    """The cells for each of the plan's analyses."""
+    """Return one trial's cells for each of the plan's analyses, as a batch of one."""
     counted: dict[str, ReadCells] = {}
     readings = {
         name: read(rule, settings, subjects, counted) for name, settings in plan.analyses.items()
@@ -55,7 +55,7 @@ def reduce(rule: "SubgroupRule", plan: AnalysisPlan, subjects: Trial) -> CellBat
 
 
 def batch_of(rule: "SubgroupRule", plan: EstimatorPlan | None, cells: ReadCells) -> CellBatch:
-    """One trial as a batch, for an estimator with this plan."""
+    """Return one trial as a `CellBatch`, set up for the estimator with this `plan`, if any."""
     interim = rule.interim
     sizes = tuple(cells.subjects.stage_sizes().tolist())
     design = CellDesign(
@@ -72,7 +72,10 @@ def batch_of(rule: "SubgroupRule", plan: EstimatorPlan | None, cells: ReadCells)
 def read(
     rule: "SubgroupRule", settings: EffectSettings, subjects: Trial, counted: dict[str, ReadCells]
 ) -> ReadCells:
-    """Weight, count and adjust. `counted` keeps the counts, for a trial's other analyses."""
+    """Weight for missing outcomes, count the cells, and adjust them for covariates.
+
+    `counted` caches the unweighted counts, for the trial's other analyses.
+    """
     subjects = subjects.followed_within(rule.strata(subjects.X))
     check_scale(subjects.outcome, settings.comparison, subjects.kind)
     if settings.missing == "weight":
@@ -86,6 +89,7 @@ def read(
 
 
 def _count(rule: "SubgroupRule", subjects: Trial, missing: str) -> ReadCells:
+    """Tabulate the subjects into each stage's cells, and check them against the design."""
     labels = rule.subgroups.labels
     plan = rule.plan
     completed = subjects.with_stage1_propensity()
@@ -122,6 +126,7 @@ def _count(rule: "SubgroupRule", subjects: Trial, missing: str) -> ReadCells:
 
 
 def _warn_unless_planned(rule: "SubgroupRule", counts: Array, propensity: Array) -> None:
+    """Warn if the counts or the propensity of the rule's stage are implausible under its plan."""
     if is_quiet():
         return
     if rule.has_stopped:
@@ -140,7 +145,7 @@ def _warn_unless_planned(rule: "SubgroupRule", counts: Array, propensity: Array)
 
 
 def _outcome_rates(cells: ReadCells) -> OutcomeRates | None:
-    """The observed shares of outcomes, which the bootstrap imitates."""
+    """Return the shares of outcomes observed, for the bootstrap to imitate; None if none is missing."""
     first, second = (stage.cells.count for stage in cells.trial.stages)
     early, late = cells.table.enrolled
     seen = np.minimum(cells.trial.interim.cells.count, early)

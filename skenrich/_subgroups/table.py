@@ -1,4 +1,4 @@
-"""From checked rows to the per-cell arrays of the subgroup kernel."""
+"""The tabulation of checked rows into the per-cell arrays that the subgroup formulas take."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ class Table:
     risk_sets: Sequence[RiskSets | None]  # by stage, for a hazard ratio
 
     def seen(self) -> tuple[StageSummary, ...]:
-        """The stages, as a look sees them. Only observed outcomes are counted."""
+        """Return the stages as a look sees them, counting only the observed outcomes."""
         stages = []
         for index, (cells, support) in enumerate(zip(self.cells, self.supports, strict=True)):
             observed = cells if support is None else support.observed(cells)
@@ -44,7 +44,7 @@ class Table:
 def tabulate(
     codes: Array, outcomes: Outcomes, observed: Array, labels: list[Any], *, higher: bool = False
 ) -> Table:
-    """Summarise the rows in one pass, and require a subgroup with two Stage 1 outcomes an arm."""
+    """Summarise the rows in one pass. Raise unless some subgroup has two Stage 1 outcomes in each arm."""
     size = len(labels)
     cells, enrolled = stage_cells(codes, outcomes, observed, size, higher=higher)
     propensity = _one_propensity(codes, outcomes, enrolled, labels)
@@ -66,6 +66,7 @@ def tabulate(
 
 
 def _support(codes: Array, outcomes: Outcomes, stage: int, size: int) -> Support | None:
+    """Return a stage's observed counts and effective sizes under weighting; None without weighting."""
     if outcomes.weighting is None:
         return None
     rows = np.flatnonzero(outcomes.stage == stage)
@@ -75,8 +76,9 @@ def _support(codes: Array, outcomes: Outcomes, stage: int, size: int) -> Support
 
 
 def _one_propensity(codes: Array, outcomes: Outcomes, enrolled: Array, labels: list[Any]) -> Array:
+    """Return the propensity of each stage and subgroup, and raise if it varies within one."""
     propensity = outcomes.propensity
-    if (propensity == propensity[0]).all():  # as in most trials, and much sooner
+    if (propensity == propensity[0]).all():  # a shortcut, as most trials have one propensity
         return np.where(enrolled[..., 0] + enrolled[..., 1], propensity[0], np.nan)
     stratum = stage_strata(codes, outcomes, len(labels))
     low, high = np.full((2, len(enrolled) * len(labels)), np.nan)
@@ -95,7 +97,7 @@ def _one_propensity(codes: Array, outcomes: Outcomes, enrolled: Array, labels: l
 
 
 def warn_of_bare_cells(cells: Cells, labels: list[Any]) -> None:
-    """Name the subgroups of which a look knows next to nothing."""
+    """Warn of the subgroups in which a look has fewer than two outcomes in an arm."""
     is_bare = cells.count[0].min(axis=1) < 2
     if is_bare.any():
         warn(
@@ -106,7 +108,7 @@ def warn_of_bare_cells(cells: Cells, labels: list[Any]) -> None:
 
 
 def warn_of_constant_cells(cells: Cells, labels: list[Any]) -> None:
-    """Say which cells have their variance shrunk."""
+    """Warn of the cells whose outcome is constant, since their variance is shrunk."""
     if is_quiet():
         return
     constant = np.argwhere((cells.squares[0] == 0) & (cells.count[0] > 1))

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 def true_effect(
     rule: "SubgroupRule", plan: EstimatorPlan, looks: Sequence[tuple[Any, Reference]], sizes: Array
 ) -> TrueValues:
-    """That of one trial which ran subject by subject."""
+    """Return the true values of one trial that was simulated subject by subject."""
     reference = looks[-1][1]
     key = "cells", *rule.subgroups.labels
     if key not in reference.memo:
@@ -41,7 +41,11 @@ def true_values(
     populations: list[Array],
     shares: Sequence[Any],
 ) -> TrueValues:
-    """Those of a batch with this last look, whose stages drew from these `populations`."""
+    """Return the true values of a batch with this last `look`.
+
+    `populations` has the subgroup mixture that each stage drew from, and `shares` each stage's share of
+    the subjects.
+    """
     effects = contrast(truth.mean)
     if plan.estimand == "baseline":
         mixture = truth.prevalence
@@ -57,7 +61,7 @@ def true_values(
 
 
 def null_populations(rule: "SubgroupRule", plan: ClosedPlan, reference: Reference) -> Array:
-    """Which populations have no benefit. That is the same in every trial with these subgroups."""
+    """Flag the populations with no true benefit. The flags are cached for trials with these subgroups."""
     key = "nulls", *rule.subgroups.labels
     if key not in reference.memo:
         members = rule.members(rule.family(plan), reference.X)
@@ -66,6 +70,7 @@ def null_populations(rule: "SubgroupRule", plan: ClosedPlan, reference: Referenc
 
 
 def _true_cells(rule: "SubgroupRule", reference: Reference) -> TrueCells:
+    """Return each subgroup's true prevalence, and its true mean and variance in each arm."""
     codes = rule.strata(reference.X)
     size = len(rule.subgroups.labels)
     shares = np.bincount(codes, reference.weights, size)

@@ -1,4 +1,4 @@
-"""A subgroup design, for a reader."""
+"""The sentences and tables that describe a subgroup design."""
 
 from dataclasses import replace
 from functools import partial
@@ -44,7 +44,7 @@ _INTERSECTION_RULES = {
 
 
 def describe_blueprint(blueprint: "SubgroupBlueprint") -> list[str]:
-    """The subgroups, and the policy's rule."""
+    """Return sentences for a protocol on the subgroups and the policy's rule."""
     columns = [
         f'the column "{key}"' if isinstance(key, str) else f"column {key} of the data"
         for key in np.atleast_1d(np.array(blueprint.subgroup, dtype=object))
@@ -61,7 +61,7 @@ def describe_blueprint(blueprint: "SubgroupBlueprint") -> list[str]:
 def describe_claims(
     blueprint: "SubgroupBlueprint", plan: ClosedPlan, null: str, combination: str
 ) -> str:
-    """The family, and its closed test."""
+    """Return a protocol's text on the family of populations and its closed test."""
     family = describe_family(_given_family(blueprint, plan))
     text = f"{family}. {null} The closed test uses {_TESTS[plan.intersection]} within each stage."
     if blueprint.claim_level is not None:
@@ -82,7 +82,7 @@ def describe_claims(
 def name_claims(
     blueprint: "SubgroupBlueprint", plan: ClosedPlan, names: list[str], table: Any
 ) -> dict[str, str]:
-    """By a simulated claim's name, its title."""
+    """Return each simulated claim's title, by name."""
     given = _given_family(blueprint, plan)
     if table is not None:
         subgroups, _ = Subgroups.learn(table, blueprint.subgroup)
@@ -100,7 +100,7 @@ def _given_family(blueprint: "SubgroupBlueprint", plan: ClosedPlan) -> Any:
 
 
 def summarise_rule(rule: "SubgroupRule", columns: list[Any]) -> Summary:
-    """The plan, by subgroup."""
+    """Return the summary of the next stage's plan, with a row for each subgroup."""
     plan = rule.plan
     parameters = rule.interim.parameters
     count = rule.interim.cells.count
@@ -133,7 +133,7 @@ def summarise_rule(rule: "SubgroupRule", columns: list[Any]) -> Summary:
 
 
 def plan_cautions(rule: "SubgroupRule") -> list[str]:
-    """A sentence if the plan follows noise."""
+    """Return a caution if no population that the design could choose shows a benefit."""
     if not rule.policy.best_benefit(rule.interim, rule.plan)[0] <= 0:
         return []
     return [
@@ -143,7 +143,7 @@ def plan_cautions(rule: "SubgroupRule") -> list[str]:
 
 
 def plan_warnings(rule: "SubgroupRule") -> list[str]:
-    """The same, with what to do; and any setting that the plan could not keep."""
+    """Return the plan's cautions with advice, and a message for any setting that it could not keep."""
     advice = "Consider stopping for futility, and check greater_is_better."
     screening = describe_screening(rule.acceptance_rate, rule.n_stage2, rule.stage)
     return [
@@ -153,7 +153,7 @@ def plan_warnings(rule: "SubgroupRule") -> list[str]:
 
 
 def whom(rule: "SubgroupRule", columns: list[Any]) -> str:
-    """The population that it chose, or else the subgroups that it favours."""
+    """Return a phrase for the population that the rule chose, or else the subgroups that it favours."""
     populations, chosen = _own_family(rule)
     if chosen is not None:
         return f"enrol only {populations[chosen]}"
@@ -167,7 +167,7 @@ def whom(rule: "SubgroupRule", columns: list[Any]) -> str:
 
 
 def _own_family(rule: "SubgroupRule") -> tuple[list[str], int | None]:
-    """The titles of the populations that the policy chooses among, and the one that it enrols."""
+    """Return the titles of the policy's populations, and the position of any one that it enrols."""
     family = rule.policy.family or {}
     members = list(family.values())
     enrolled = (rule.plan.stage2_mixture[0] > 0).tolist()
@@ -176,7 +176,7 @@ def _own_family(rule: "SubgroupRule") -> tuple[list[str], int | None]:
 
 
 def plan_sheet(rule: "SubgroupRule") -> Sheet:
-    """Each subgroup's share, and its chances."""
+    """Return a table of each subgroup's shares and its probabilities of acceptance and treatment."""
     plan = rule.plan
     shares = {
         "Prevalence": plan.prevalence,
@@ -191,7 +191,10 @@ def plan_sheet(rule: "SubgroupRule") -> Sheet:
 
 
 def objective(rule: "SubgroupRule", subgroup: Any) -> Objective | None:
-    """What the policy maximised. A curve is along this subgroup's share, or the most enriched one's."""
+    """Return the objective that the policy maximised, for a plot; None if it has none.
+
+    A curve runs along the share of `subgroup`, by default the most enriched one.
+    """
     labels = rule.subgroups.labels
     index = (
         int(rule.plan.density_ratio.argmax()) if subgroup is None else rule.subgroups.find(subgroup)
@@ -222,6 +225,7 @@ def objective(rule: "SubgroupRule", subgroup: Any) -> Objective | None:
 
 
 def _replan(rule: "SubgroupRule", penalties: pd.Index) -> tuple[pd.DataFrame, pd.Series]:
+    """Return the next stage's shares, and the expected candidates to screen, at each penalty."""
     policy: Any = rule.policy  # it has a trace, and so a penalty
     plans = [replace(policy, penalty=penalty).decide(rule.interim) for penalty in penalties]
     shares = [plan.stage2_mixture[0] for plan in plans]
@@ -232,12 +236,12 @@ def _replan(rule: "SubgroupRule", penalties: pd.Index) -> tuple[pd.DataFrame, pd
 
 
 def titles(rule: "SubgroupRule", populations: Populations) -> list[str]:
-    """What a report calls each population."""
+    """Return the title that a report gives each population."""
     return name_populations(populations.names, populations.members, rule.subgroups)
 
 
 def claim_notes(rule: "SubgroupRule", result: ClosedResult, tests: str, effects: str) -> list[str]:
-    """The intersections, and which stage led or lost each population."""
+    """Return notes on the intersection test, and on the populations that each stage enrolled or lost."""
     weighting = "subgroups weighted by baseline prevalence"
     if result.plan.comparison.is_hazard_ratio:
         weighting = "each subgroup counting by the events that it has at its baseline share"
@@ -286,7 +290,7 @@ def _was_kept(rule: "SubgroupRule", populations: Populations, look: int) -> Arra
 
 
 def claim_workings(rule: "SubgroupRule", result: ClosedResult) -> list[Passage]:
-    """From the stages' p-values, through the intersections, to the adjusted ones."""
+    """Return passages that lead from the stages' p-values, through the intersections, to adjusted ones."""
     names = result.titles
     leaders = ""
     correlations = []

@@ -24,7 +24,7 @@ from skenrich._subgroups.policies.policy import (
 )
 from skenrich._typing import Array
 
-# From cells to each one's variance per outcome, which says what a constant cell borrows.
+# Maps cells to each one's variance per outcome, and so sets the variance that a constant cell borrows.
 VarianceRule: TypeAlias = Callable[[Cells], Array]
 
 
@@ -51,28 +51,28 @@ class Stage(NamedTuple):
 
     @property
     def n_observed(self) -> Array:
-        """The outcomes that each cell really has."""
+        """The number of observed outcomes in each cell."""
         return self.cells.count if self.support is None else self.support.n_observed
 
     @property
     def observed(self) -> Cells:
-        """The cells, counting only the outcomes that they really have."""
+        """The cells, counting only the observed outcomes."""
         return self.cells if self.support is None else self.support.observed(self.cells)
 
     @property
     def effective_size(self) -> Array:
-        """How many outcomes of equal weight each cell is worth."""
+        """Each cell's effective sample size, after any weighting."""
         return self.cells.count if self.support is None else self.support.size
 
     def unadjusted(self) -> "Stage":
-        """The stage as it was before any adjustment for covariates."""
+        """Return the stage as it was before any adjustment for covariates."""
         if self.adjustment is None:
             return self
         return self._replace(cells=self.adjustment.unadjusted, adjustment=None)
 
     @property
     def mixture(self) -> Array:
-        """The planned mixture, or else the one that it enrolled."""
+        """The stage's planned subgroup shares, or else the shares that it enrolled."""
         return (
             StageSummary(self.cells, self.enrolled).mixture
             if self.planned is None
@@ -82,10 +82,10 @@ class Stage(NamedTuple):
 
 @dataclass(frozen=True)
 class CellTrial:
-    """A trial's stages as the moments of their cells, with the design's latest look.
+    """A batch of trials as the moments of their cells, with the design's latest look.
 
-    Where the cells are of adjusted outcomes, `cross` has the covariance of Stage 1's with the raw
-    residual r, and with r².
+    Where the outcomes are adjusted for covariates, `cross` has the covariances of Stage 1's adjusted
+    outcome with the unadjusted residual r, and with r².
     """
 
     interim: Interim
@@ -94,22 +94,22 @@ class CellTrial:
     cross: tuple[Array, Array] | None = None
 
     def pooled(self) -> Cells:
-        """The cells of all stages together."""
+        """Return the cells of all stages, merged."""
         return reduce(Cells.merge, (stage.cells for stage in self.stages))
 
     def unadjusted(self) -> "CellTrial":
-        """The trial as it was before any adjustment for covariates."""
+        """Return the trial as it was before any adjustment for covariates."""
         return replace(self, stages=tuple(x.unadjusted() for x in self.stages), cross=None)
 
     def population(self, estimand: str) -> Array:
-        """The weight that an estimand gives to each subgroup."""
+        """Return the weight that an estimand gives to each subgroup, as (batch, subgroup)."""
         if estimand == "enrolled":
             return reduce(np.add, (stage.share * stage.mixture for stage in self.stages))
         return self.plan.target if estimand == "optimal" else self.plan.prevalence
 
     @property
     def n_observed(self) -> Array:
-        """The outcomes that each cell really has, over all stages."""
+        """The number of observed outcomes in each cell, over all stages."""
         return np.asarray(reduce(np.add, (stage.n_observed for stage in self.stages)))
 
     def is_compared(self, stage_adjusted: bool) -> Array:
@@ -124,6 +124,7 @@ class ArmMeans(NamedTuple):
     """The pooled means μ̂(d), their sampling variances, and each later stage's share in them.
 
     `is_compared` flags the subgroups that have both arms. The others' means are only stand-ins.
+    `shared` is the covariance that adjustment for covariates adds, as (batch, subgroup, arm, arm).
     """
 
     mean: Array
@@ -134,12 +135,12 @@ class ArmMeans(NamedTuple):
 
     @property
     def first_share(self) -> Array:
-        """What the later stages leave to Stage 1."""
+        """Stage 1's share in the pooled means."""
         return np.asarray(1 - reduce(np.add, self.later_shares))
 
     @property
     def shares(self) -> list[Array]:
-        """Every stage's share."""
+        """Every stage's share in the pooled means."""
         return [self.first_share, *self.later_shares]
 
     def standing_in(self, weights: Array) -> "ArmMeans":
@@ -153,7 +154,7 @@ class ArmMeans(NamedTuple):
 def arm_means(
     trial: CellTrial, stage_adjusted: bool, variance_of: VarianceRule = Cells.variance
 ) -> ArmMeans:
-    """Pool the stages: by inverse propensity, or by stage counts when `stage_adjusted`."""
+    """Pool the stages by inverse probability weighting, or by their counts if `stage_adjusted`."""
     means = (_within_stages if stage_adjusted else _by_propensity)(trial, variance_of)
     adjustments = [stage.adjustment for stage in trial.stages if stage.adjustment is not None]
     if not adjustments:
@@ -166,7 +167,10 @@ def arm_means(
 
 
 def half_events(trial: CellTrial, weights: Array, comparison: Comparison) -> Array:
-    """What to add to each arm's means so that it has a ratio, beside a test that needs none."""
+    """Return the continuity correction to each arm's mean that lets a ratio be estimated.
+
+    It is zero except for a ratio with a score test. That test itself needs no correction.
+    """
     if not comparison.is_ratio or comparison.statistic != "score":
         return np.zeros((1, 1, 2))
     pooled = trial.pooled()
@@ -176,7 +180,7 @@ def half_events(trial: CellTrial, weights: Array, comparison: Comparison) -> Arr
 
 
 def variance_rule(trial: CellTrial, weights: Array, comparison: Comparison) -> VarianceRule:
-    """What a constant cell borrows, in an analysis of the population with these weights."""
+    """Return the rule for the variance that a constant cell borrows, in the population with `weights`."""
     if not comparison.is_ratio:
         return Cells.variance
     pooled = trial.pooled()
@@ -191,7 +195,7 @@ def variance_rule(trial: CellTrial, weights: Array, comparison: Comparison) -> V
 
 
 def effective_sizes(trial: CellTrial, means: ArmMeans) -> Array:
-    """How many outcomes of equal weight each pooled mean is worth."""
+    """Return each pooled mean's effective sample size, 1 / Σ (share² / size) over the stages."""
     parts = (
         share**2 / np.maximum(stage.effective_size, 1)
         for share, stage in zip(means.shares, trial.stages, strict=True)
@@ -200,6 +204,7 @@ def effective_sizes(trial: CellTrial, means: ArmMeans) -> Array:
 
 
 def _by_propensity(trial: CellTrial, variance_of: VarianceRule) -> ArmMeans:
+    """Pool the stages by normalised inverse probability weighting (Hajek's estimator)."""
     (first, propensity, *_), *later = trial.stages
     chances = arm_probabilities(propensity)
     # Weights are relative to that of a Stage 1 subject, and means are measured from Stage 1's.
@@ -228,6 +233,7 @@ def _by_propensity(trial: CellTrial, variance_of: VarianceRule) -> ArmMeans:
 
 
 def _within_stages(trial: CellTrial, variance_of: VarianceRule) -> ArmMeans:
+    """Pool the stages with the same weights in both arms: each stage's count in the subgroup."""
     # A subgroup with an empty arm in some stage has no difference in means to contribute there.
     stages = [stage.cells for stage in trial.stages]
     sizes = [
@@ -252,24 +258,24 @@ def _within_stages(trial: CellTrial, variance_of: VarianceRule) -> ArmMeans:
 
 
 def standardised(weights: Array, means: Array) -> Array:
-    """Each arm's mean in a mixture of the subgroups, keeping their axis."""
+    """Return each arm's mean in a mixture of the subgroups, as (batch, 1, arm)."""
     return weighted_sum(weights[..., None], means)
 
 
 def effect_in(weights: Array, means: Array, comparison: Comparison) -> Array:
-    """The effect in a mixture of the subgroups."""
+    """Return the effect in the mixture of subgroups with these `weights`, as (batch,)."""
     if comparison.is_ratio:
         return comparison.effect(standardised(weights, means))[:, 0]
     return weighted_sum(weights, contrast(means))[:, 0]
 
 
 def slopes_in(weights: Array, means: Array, comparison: Comparison) -> Array:
-    """What turns small changes in the arm means into changes in that effect."""
+    """Return the delta method's slopes for `effect_in`: the link's derivative in each arm's mean."""
     return comparison.slopes(standardised(weights, means) if comparison.is_ratio else means)
 
 
 def subgroup_variances(means: ArmMeans, slopes: Array) -> Array:
-    """The variance of each subgroup's contrast, with its arms scaled by these slopes."""
+    """Return the variance of each subgroup's contrast, with its arms' means scaled by `slopes`."""
     variance: Array = (slopes**2 * means.variance).sum(axis=2)
     if means.shared is None:
         return variance
@@ -282,7 +288,11 @@ def subgroup_variances(means: ArmMeans, slopes: Array) -> Array:
 def influence_variance(
     trial: CellTrial, policy: Policy, means: ArmMeans, estimand: str, comparison: Comparison
 ) -> Components:
-    """Sum the squared influence of every subject, from the moments of their cells.
+    """Return the estimate's variance, as the sum of every subject's squared influence.
+
+    This is Theorem 2 of Shao, Gong, Shen and Wei, computed from the cells' moments. Its components, each
+    (batch,), are the variance from the outcomes, Σ p² Var(τ̂) over the subgroups; the variance from the
+    estimated mixture p; and twice their covariance.
 
     The variance is that of the whole population, before `without_empty_arms` rescales it.
     """
@@ -336,5 +346,6 @@ def without_empty_arms(components: Components, compared: ComparedWeights) -> Com
 
 
 def _mixture_variance(stage: Stage, effects: Array) -> Array:
+    """Return the variance that a stage's multinomial subgroup shares add to the enrolled estimand."""
     spread = weighted_sum(stage.mixture, (effects - weighted_sum(stage.mixture, effects)) ** 2)
     return np.asarray(stage.share**2 * spread / stage.enrolled.sum(axis=1, keepdims=True))[:, 0]

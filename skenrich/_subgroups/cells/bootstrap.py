@@ -28,7 +28,7 @@ _BLOCK = 16_384
 
 
 class Bootstrap(NamedTuple):
-    """The variance, the bias of each subgroup's effect, and how many replicates were usable."""
+    """The bootstrap variance, the bias of each subgroup's effect, and the number of usable replicates."""
 
     components: Components
     bias: Array
@@ -101,6 +101,7 @@ def _fitted_truth(
     stage_adjusted: bool,
     variance_of: VarianceRule,
 ) -> TrueCells:
+    """Return the fitted cell distributions that the replicates are drawn from."""
     stages = [stage.cells for stage in trial.stages]
     if stage_adjusted:
         stages = [replace(cells, mean=stages[0].mean) for cells in stages]  # drift is not noise
@@ -127,7 +128,7 @@ def _by_rank(errors: Array, density_ratio: Array) -> Array:
 
 
 def _tied_ranks(density_ratio: Array) -> tuple[Array, Array]:
-    """The half-open range of ranks that each subgroup shares with its equals."""
+    """Return the half-open range of ranks that each subgroup shares with those tied with it."""
     rounded = np.round(density_ratio, 9)
     if rounded.shape[1] > 8:
         first = rankdata(rounded, "min", axis=1) - 1
@@ -139,6 +140,7 @@ def _tied_ranks(density_ratio: Array) -> tuple[Array, Array]:
 
 
 def _span_mean(values: Array, first: Array, last: Array) -> Array:
+    """Return the mean of each row of `values` over each half-open range of columns [first, last)."""
     totals = np.pad(np.cumsum(values, axis=1), ((0, 0), (1, 0)))
     spans = np.take_along_axis(totals, last, axis=1) - np.take_along_axis(totals, first, axis=1)
     mean: Array = spans / (last - first)

@@ -28,20 +28,24 @@ _MAX_UNSEEN_SHARE = 0.4
 
 @dataclass(frozen=True)
 class Family:
-    """Populations made of subgroups. If `focused`, the one that a stage enrolled leads its tests.
+    """Populations made of subgroups, and how each stage tests them.
 
-    Log-rank tests are `reweighted` if the design can shift the shares within a population. Their
-    effects are only a first step, unless they are wanted `exactly`.
+    If `focused`, the population that a stage enrolled gives its p-value to every intersection that holds
+    it. Log-rank tests are `reweighted` if the design can shift the shares within a population. Their
+    effects are one-step estimates, unless they are wanted `exactly`.
     """
 
     members: Array  # (subgroup, population)
     focused: bool = False
     reweighted: bool = True
     exactly: bool = True
-    places: list[int] | None = None  # of each in the design's family, if that drops populations
+    places: list[int] | None = None  # positions in the design's family, if it drops populations
 
     def weights(self, prevalence: Array) -> Array:
-        """Baseline shares within each population, which keep their meaning as the mixture shifts."""
+        """Return the baseline shares within each population, as (batch, subgroup, population).
+
+        Weighting by these keeps a population's meaning fixed while the enrolled mixture shifts.
+        """
         weights = np.multiply(prevalence[..., None], self.members, order="F")
         return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
@@ -96,7 +100,10 @@ class Family:
         return _evidence(interim, stage, self.weights(interim.prevalence), sampling, comparison)
 
     def _of_hazards(self, interim: Interim, stage: Stage, first: bool) -> Evidence:
-        """No subgroup benefits under its null, so an error in the weights adds no variance."""
+        """Return one stage's log-rank tests.
+
+        No subgroup benefits under their null, so an error in the weights adds no variance.
+        """
         if first or not self.reweighted:
             test = LogrankTest.of(risk_sets_of(stage), 1.0 * self.members[None])
         else:
@@ -128,7 +135,10 @@ class Family:
         return stages
 
     def worth(self, prevalence: Array, sizes: Array) -> Array:
-        """How many subjects in baseline proportions these subgroups' `sizes` are worth to each test."""
+        """Return each population's effective sample size, 1 / Σ (w² / n), as (batch, population).
+
+        The sum is over the subgroups, with their baseline shares w in the population and their `sizes` n.
+        """
         weights = self.weights(prevalence)
         worth = 1 / (weights**2 / np.maximum(sizes, 1e-300)[..., None]).sum(axis=1)
         return np.where(worth > 1e-200, worth, 0)
@@ -151,12 +161,12 @@ def _enrolled(interim: Interim, stage: Stage, comparison: Comparison) -> Evidenc
 
 
 def expected_gain(interim: Interim, mixture: Array, of_hazards: bool) -> Gain:
-    """What this mixture should bring, beside the stages so far."""
+    """Return the expected gain in effect from enrolling `mixture`, over that of the stages so far."""
     effects = interim.parameters.effects
     shares = interim.prevalence * interim.progress.ratio
     if not of_hazards:
         return Gain(weighted_sum(mixture - shares, effects)[:, 0])
-    # The variance of the scores is the share who have an event. Their difference over it is a log ratio.
+    # The scores' variance is the share with an event. Dividing their difference by it gives a log ratio.
     variances = interim.parameters.variances.mean(axis=2)
     later = weighted_sum(mixture, variances)
     so_far = weighted_sum(shares, variances)

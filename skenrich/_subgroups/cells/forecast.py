@@ -27,11 +27,12 @@ def _assumed_means(interim: Interim, effects: Array) -> Array:
 
 
 def _pending(interim: Interim, stage: StageSummary, scale: Array | float) -> Array:
+    """Return each subgroup's outcomes still to come in a stage whose size is multiplied by `scale`."""
     return np.asarray(np.maximum(scale * stage.enrolled - stage.cells.count.sum(axis=2), 0))
 
 
 def has_pending(interim: Interim, maturity: float) -> list[bool]:
-    """For each stage so far, whether its continuations have any outcome to draw."""
+    """Return, for each stage so far, whether `continuations` has any of its outcomes to draw."""
     return [bool(np.round(_pending(interim, x, 1 / maturity)).any()) for x in interim.stages]
 
 
@@ -43,10 +44,10 @@ def forecast(
     estimand: str,
     maturity: Array | float = 1.0,
 ) -> Forecast:
-    """Analyse the trial to expect if `effects` are true, and the rest follows this plan.
+    """Forecast the final estimate, if `effects` are true and the rest of the trial follows the plan.
 
-    An outcome that has only a share of its final information, its `maturity`, counts as that share
-    of the subjects having all of theirs.
+    The expected cells go through the final analysis. Outcomes that have only a share of their final
+    information, their `maturity`, count as that share of the subjects having all of theirs.
     """
     interim, plan = look
     mean = _assumed_means(interim, effects)
@@ -104,7 +105,7 @@ def continuations(
     rng: np.random.Generator,
     levels: tuple[float, float] | None = None,
 ) -> CellTrial:
-    """Many ways in which one trial could end, if later stages follow this plan.
+    """Draw `n_draws` ways in which one trial could end, if later stages of these `sizes` follow the plan.
 
     Outcomes are normal, unless they have these two `levels`.
     """

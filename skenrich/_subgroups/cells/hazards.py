@@ -11,12 +11,12 @@ from skenrich._typing import Array
 
 
 def risk_sets_of(*stages: Stage) -> list[RiskSets]:
-    """Those of stages that have times and events."""
+    """Return the risk sets of those stages that have event times."""
     return [stage.risk_sets for stage in stages if stage.risk_sets is not None]
 
 
 def reweighted_test(stages: list[Stage], mixtures: Array) -> LogrankTest:
-    """Each subgroup counts by its share in a mixture, over its share of these stages.
+    """Return log-rank tests that weight each subgroup by its share in a mixture over its enrolled share.
 
     `mixtures` is (batch, subgroup, population).
     """
@@ -26,7 +26,10 @@ def reweighted_test(stages: list[Stage], mixtures: Array) -> LogrankTest:
 
 
 def estimand_test(trial: CellTrial, estimand: str, enriches: bool) -> LogrankTest:
-    """Over all stages. Those who were enrolled have the usual test, stratified by stage too."""
+    """Return an estimand's log-rank test over all stages, stratified by stage and subgroup.
+
+    The `enrolled` estimand, and any design that does not enrich, have the usual unweighted test.
+    """
     if estimand == "enrolled" or not enriches:
         return LogrankTest.of(risk_sets_of(*trial.stages))
     return reweighted_test(list(trial.stages), trial.population(estimand)[..., None])

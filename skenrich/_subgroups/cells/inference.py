@@ -36,7 +36,7 @@ from skenrich._typing import Array
 
 
 class Method(NamedTuple):
-    """What to estimate and how. Without `n_replicates`, the influence function gives the error."""
+    """The estimand and how to test it. The variance is by bootstrap only if `n_replicates` is given."""
 
     estimand: str
     alternative: str
@@ -50,12 +50,12 @@ class Method(NamedTuple):
         return self.comparison.null(-1 if self.alternative == "less" else 1)
 
     def pvalue(self, estimate: Array, stderr: Array, score: NullTest | None) -> Array:
-        """The p-value of each trial's test."""
+        """Return the p-value of each trial's test."""
         return wald_pvalue(z_statistic(estimate, stderr, score, self.null), self.alternative)
 
 
 class Inference(NamedTuple):
-    """What each trial reports."""
+    """Each trial's estimate, standard error and p-value, with the parts that they came from."""
 
     estimate: Array
     stderr: Array
@@ -74,7 +74,11 @@ def infer(
     levels: tuple[float, float] | None,
     rng: np.random.Generator | None,
 ) -> Inference:
-    """Analyse each trial. `levels` are the two values of a binary outcome."""
+    """Estimate and test the effect in each trial, by Section 3.2 of Shao, Gong, Shen and Wei.
+
+    For a difference the estimate is Σ p (μ̂(1) − μ̂(0)) over the subgroups, with the estimand's weights p.
+    `levels` are the two values of a binary outcome. Only the bootstrap uses `rng`.
+    """
     estimand, _, stage_adjusted, n_replicates, comparison = method
     if comparison.is_hazard_ratio:
         return _infer_hazards(design, trial, method)
@@ -145,7 +149,7 @@ def _score_test(
     method: Method,
     levels: tuple[float, float] | None,
 ) -> ScoreTest | None:
-    """That of the population with these weights, if the method asks for one."""
+    """Return the score test of the population with these `weights`; None if the method has none."""
     comparison = method.comparison
     if comparison.statistic != "score":
         return None
@@ -173,7 +177,7 @@ def _family_pvalues(
     method: Method,
     levels: tuple[float, float] | None,
 ) -> Array:
-    """Those of the same test of each member, as (batch, member)."""
+    """Return the p-value of the method's test for each member of the `family`, as (batch, member)."""
     columns = []
     for whole in np.moveaxis(family, 2, 0):
         weights, share, is_known = ComparedWeights.of(whole, means.is_compared)
@@ -188,7 +192,7 @@ def _family_pvalues(
 
 
 def _holm(pvalue: Array, pvalues: Array, family: Array, target: Array) -> Array:
-    """Adjust the target's p-value for the rest of its family."""
+    """Return the target population's p-value, adjusted for its family by Holm's step-down method."""
     chosen = np.abs(family - target[..., None]).sum(axis=1).argmin(axis=1)
     pvalues[np.arange(len(pvalues)), chosen] = pvalue
     pvalues = np.sort(np.nan_to_num(pvalues, nan=1), axis=1)

@@ -26,7 +26,7 @@ class TrueCells(NamedTuple):
 
 
 class OutcomeRates(NamedTuple):
-    """Per cell of a trial with one look, the chance that an outcome is observed."""
+    """The probability that an outcome is observed, by cell, in a trial with one look."""
 
     at_interim: Array
     later: Array  # among those pending at the interim
@@ -70,19 +70,19 @@ class CellSource(ABC):
 
     @abstractmethod
     def enrol(self, size: Array | int, shares: Array, propensity: Array, rate: Array) -> None:
-        """Fill the next stage with these shares, accepting this share of candidates."""
+        """Enrol the next stage with these subgroup `shares`. `rate` is the share of candidates accepted."""
 
     @abstractmethod
     def look(self) -> tuple[StageSummary, ...]:
-        """The stages so far, as they are known when the latest one closes."""
+        """Return the stages so far, as they are known when the latest one closes."""
 
     @abstractmethod
     def final(self, index: int) -> StageSummary:
-        """A stage once its follow-up has ended."""
+        """Return the stage at `index`, once its follow-up has ended."""
 
 
 class WholeCells(CellSource):
-    """Draws whole cells. Those of Stage 1 are filled up to the `fewest` outcomes."""
+    """A source that draws each cell's moments directly. Stage 1's are filled up to `fewest` outcomes."""
 
     def __init__(
         self,
@@ -123,6 +123,7 @@ class WholeCells(CellSource):
         )
 
     def _begin(self, count: Array) -> None:
+        """Draw Stage 1, and flag the trials that are too small or have a constant outcome."""
         truth = self._truth
         outcome_rates = self._follow_up
         seen = count if outcome_rates is None else _thin(count, outcome_rates.at_interim, self._rng)
@@ -148,14 +149,14 @@ class WholeCells(CellSource):
 
 
 class Look(NamedTuple):
-    """What the design saw, and what it decided."""
+    """One interim analysis: the data that the design saw, and the plan that it chose."""
 
     interim: Interim
     plan: StagePlan
 
 
 class DrawnTrials(NamedTuple):
-    """Trials; by stage, the population really enrolled and the share of candidates accepted."""
+    """Simulated trials, with each stage's true enrolled `populations` and its acceptance `rates`."""
 
     trial: CellTrial
     looks: list[Look]
@@ -218,6 +219,7 @@ def _trial(design: CellDesign, source: CellSource, looks: list[Look], n_stages: 
 def draw_counts(
     n_subjects: Array | int, shares: Array, propensity: Array, size: int, rng: np.random.Generator
 ) -> Array:
+    """Draw `size` sets of multinomial cell counts, as (batch, subgroup, arm)."""
     cells = shares[..., None] * arm_probabilities(propensity)
     flat = np.minimum(cells.reshape(len(cells), -1, order="F"), 1)
     counts = rng.multinomial(n_subjects, flat[0] if len(flat) == 1 else flat, size)
@@ -225,12 +227,18 @@ def draw_counts(
 
 
 def _thin(count: Array, chance: Array, rng: np.random.Generator) -> Array:
+    """Draw how many of each cell's `count` remain, if each remains with this `chance`."""
     return np.asarray(rng.binomial(count.T.astype(int), chance.T), float).T
 
 
 def draw_cells(
     count: Array, mean: Array, truth: TrueCells, rng: np.random.Generator, *, higher: bool = False
 ) -> Cells:
+    """Draw the moments of cells with `count` outcomes and this true `mean`.
+
+    A binary cell's events are binomial. A normal cell's mean is normal, and its sum of squares is σ²
+    times a chi-squared with n − 1 degrees of freedom. `higher` adds its third and fourth moments.
+    """
     divisor = np.maximum(count, 1)
     if truth.levels is not None:
         low = truth.levels[0]

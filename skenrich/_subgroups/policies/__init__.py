@@ -1,1 +1,1 @@
-"""What each subgroup design decides at a look."""
+"""The decision rule of each subgroup design at an interim analysis."""

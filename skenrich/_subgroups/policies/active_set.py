@@ -1,4 +1,4 @@
-"""How the optimum moves, along the face of the feasible set where it lies."""
+"""Sensitivity and Newton steps for the optimum, along the face of the feasible set where it lies."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ _SMALLEST_PENALTY = 1e-6
 
 
 class Response(NamedTuple):
-    """Rates of change when the objective gains a small multiple of `push` · p."""
+    """The rates of change of the optimum when the objective gains a small multiple of `push` · p."""
 
     mixture: Array
     effect_slope: Array
@@ -23,7 +23,7 @@ class Response(NamedTuple):
 
 
 def stiffness(objective: Objective, mixture: Array) -> Array:
-    """The penalty's second derivative λ / p in each share."""
+    """Return the KL penalty's second derivative λ / p in each share, with a floor under a tiny λ."""
     penalty = objective.penalty
     if penalty.min() < 1e-3:
         size = np.abs(objective.effects).max(axis=1, keepdims=True)
@@ -40,11 +40,12 @@ def respond(
     moments: tuple[Array, Array],
     slack: Array | float = 0.0,
 ) -> Response:
-    """Solve the linearised first-order conditions.
+    """Solve the linearised first-order conditions, for an objective that gains `push` · p.
 
     The Hessian is diagonal plus rank two, so this is one 2 × 2 system at any number of subgroups.
     `softness` is the inverse of that diagonal, zero for a share on a bound. `slack` is how far v
-    falls, through the allocation alone, per unit of b.
+    falls, through the allocation alone, per unit of b. `moments` is (m, v), each (batch, 1), and the
+    first four arguments are (batch, subgroup). The symbols are those of `objective.py`.
     """
     total = softness.sum(axis=1, keepdims=True)
     weights = softness / (total + (total == 0))

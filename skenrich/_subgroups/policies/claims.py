@@ -34,7 +34,7 @@ _TIE_PENALTY = 1e-9
 
 
 class Prospects(NamedTuple):
-    """By population: the predictive power of its claim, its divergence, and whether it may be chosen."""
+    """Each population's predictive power, its KL divergence from baseline, and whether it may be chosen."""
 
     power: Array
     divergence: Array
@@ -61,7 +61,7 @@ class ClaimPolicy(Policy):
 
     @cached_property
     def populations(self) -> Family:
-        """The family, as its closed test takes it."""
+        """The family of populations, in the form that the closed test takes."""
         return Family(np.array(self.members).T, focused=True)
 
     @property
@@ -144,12 +144,12 @@ class ClaimPolicy(Policy):
         )
 
     def choose(self, prospects: Prospects) -> Array:
-        """The position of the best population in the family."""
+        """Return the position in the family of each trial's best allowed population."""
         value = prospects.power - (self.penalty + _TIE_PENALTY) * prospects.divergence
         return np.asarray(np.where(prospects.allowed, value, -np.inf).argmax(axis=1))
 
     def prospects(self, interim: Interim) -> Prospects:
-        """What each population promises, if it is enrolled from now to the end."""
+        """Return each population's predictive power, if it is enrolled from now to the end."""
         parameters = interim.parameters
         schedule = interim.schedule
         weights = self.populations.weights(interim.prevalence)  # (batch, subgroup, population)
@@ -178,7 +178,10 @@ class ClaimPolicy(Policy):
         return Prospects(power, np.maximum(-np.log(rates), 0), rates >= least - 1e-12)
 
     def _banked(self, interim: Interim) -> Array:
-        """Σ w z so far, for each population's least favourable subset; NaN if it cannot be claimed."""
+        """Return Σ w z so far for each population's least favourable intersection, as (batch, population).
+
+        It is NaN for a population that cannot be claimed.
+        """
         total = np.zeros(1)
         fractions = np.diff(interim.schedule.times, prepend=0)
         for index, stage in enumerate(interim.stages):
@@ -195,7 +198,11 @@ class ClaimPolicy(Policy):
         return np.array([total[:, holds].min(axis=1) for holds in subsets(len(self.names)).T]).T
 
     def _posterior(self, interim: Interim, weights: Array, unit: Array) -> tuple[Array, Array]:
-        """The mean and variance of each population's benefit. `unit` is the plain trial's variance."""
+        """Return the posterior mean and variance of each population's benefit, as (batch, population).
+
+        `weights` is (batch, subgroup, population). `unit` is the variance of a plain trial's estimate,
+        which scales the normal hierarchical prior.
+        """
         centre, doubt, departure = self.prior
         parameters = interim.parameters
         benefit = self.direction * parameters.effects

@@ -1,4 +1,4 @@
-"""The paper's comparators, as policies."""
+"""The designs that Shao, Gong, Shen and Wei compare theirs with, as policies."""
 
 from dataclasses import dataclass
 
@@ -20,7 +20,7 @@ from skenrich._words.enrolment import ENROLS_EVERYONE
 
 @dataclass(frozen=True)
 class NonAdaptivePolicy(PluginPolicy):
-    """Stage 2 continues as Stage 1."""
+    """The design without enrichment: Stage 2 enrols and randomises as Stage 1 did."""
 
     optimum = "the baseline population"
     enriches = False
@@ -41,7 +41,7 @@ class NonAdaptivePolicy(PluginPolicy):
 
 @dataclass(frozen=True)
 class WinnerPolicy(PluginPolicy):
-    """Stage 2 enrols the subgroup with the best interim effect; tied subgroups share it."""
+    """Pick the winner: Stage 2 enrols the subgroup with the best interim effect, or all that tie."""
 
     optimum = "the best subgroup, estimated by the one that led at the interim"
     shifts_shares = False
@@ -102,6 +102,7 @@ class GridPolicy(PluginPolicy):
 
     @staticmethod
     def _stage2_options(prevalence: Array) -> Array:
+        """Return the baseline mixture and then each subgroup alone, as (batch, subgroup, option)."""
         batch, size = prevalence.shape
         single = np.broadcast_to(np.eye(size), (batch, size, size))
         return np.concatenate([prevalence[..., None], single], axis=2)

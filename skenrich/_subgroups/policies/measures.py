@@ -1,4 +1,4 @@
-"""What a stated rule sees at a look: each population's and each subgroup's effect so far."""
+"""The interim effects of each population and each subgroup, which a stated selection rule reads."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -15,7 +15,10 @@ from skenrich._typing import Array
 
 
 def measure(interim: Interim, members: Array, comparison: Comparison, direction: int) -> Measures:
-    """Over the stages so far, unadjusted. `members` is (subgroup, set)."""
+    """Return each set's unadjusted effect, standard error and z over the stages so far.
+
+    `members` is (subgroup, set).
+    """
     evidence = _evidence(interim, members, comparison)
     statistic = evidence.statistic(0.0, direction)
     return Measures(comparison.reported(evidence.effect), evidence.stderr, statistic)
@@ -24,7 +27,11 @@ def measure(interim: Interim, members: Array, comparison: Comparison, direction:
 def moved_hazards(
     measures: Measures, interim: Interim, moved: Interim, members: Array, direction: int
 ) -> Measures:
-    """Hazard ratios' measures, once the log-rank scores have moved. It needs no risk sets."""
+    """Update the `measures` of hazard ratios for the change in log-rank scores from `interim` to `moved`.
+
+    With a change U in the score and the variance V, the ratio is multiplied by exp(−U / V) and z moves by
+    U / √V. No risk sets are needed.
+    """
     score = np.zeros(1)
     variance = np.zeros(1)
     for before, after in zip(interim.stages, moved.stages, strict=True):
@@ -56,7 +63,7 @@ def _evidence(interim: Interim, members: Array, comparison: Comparison) -> Evide
 
 
 class ByName(Mapping[Any, Array]):
-    """For a population or a subgroup, one value for each trial."""
+    """A mapping from the name of a population or a subgroup to an array with one value for each trial."""
 
     def __init__(self, values: Array, names: list[Any], find: Callable[[Any], int]) -> None:
         self._values = values
@@ -74,7 +81,7 @@ class ByName(Mapping[Any, Array]):
 
 
 class Look(NamedTuple):
-    """What a user's rule is given. A statistic is positive for a benefit, and looks count from 1."""
+    """The argument of a user's selection rule. A statistic is positive for a benefit; looks count from 1."""
 
     effect: ByName
     stderr: ByName

@@ -37,11 +37,11 @@ class Objective:
 
     @cached_property
     def ceiling(self) -> Array:
-        """The most that the screening budget allows."""
+        """The largest ratio p / q that the screening budget allows."""
         return self.floor + self.headroom
 
     def take(self, rows: Array) -> "Objective":
-        """The problems in the given rows of the batch."""
+        """Return the problems in the given rows of the batch."""
         return replace(
             self,
             effects=take_rows(self.effects, rows),
@@ -53,38 +53,38 @@ class Objective:
         )
 
     def baseline(self) -> Array:
-        """The mixture of every problem if it goes on at the baseline prevalence: always feasible."""
+        """Return each problem's mixture if it goes on at the baseline prevalence: always feasible."""
         mixture = self.prevalence * (1 + self.share * (self.so_far - 1))
         return np.array(np.broadcast_to(mixture, self.effects.shape), order="F")
 
     def moments(self, mixture: Array) -> tuple[Array, Array]:
-        """The planned effect m and variance v."""
+        """Return the planned effect m and variance v."""
         return weighted_sum(mixture, self.effects), weighted_sum(mixture, self.variances)
 
     def price(self, mixture: Array) -> Array:
-        """Everything that the objective subtracts."""
+        """Return everything that the objective subtracts: λ KL(p ‖ q) + cost · p."""
         divergence = weighted_sum(mixture, np.log(mixture / self.prevalence))
         price: Array = self.penalty * divergence + weighted_sum(mixture, self.cost)
         return price
 
     def value(self, mixture: Array) -> Array:
-        """The objective, of shape (batch, 1)."""
+        """Return the objective, of shape (batch, 1)."""
         effect, variance = self.moments(mixture)
         value: Array = effect / np.sqrt(variance) - self.price(mixture)
         return value
 
     def scores(self, effect_slope: Array, variance_slope: Array) -> Array:
-        """The gain a τ − b V − cost from one more subject of each subgroup."""
+        """Return the gain a τ − b V − cost from one more subject of each subgroup."""
         scores: Array = effect_slope * self.effects - variance_slope * self.variances - self.cost
         return scores
 
     def best_response(self, effect_slope: Array, variance_slope: Array) -> Array:
-        """The maximiser once m / √v is replaced by a m − b v."""
+        """Return the maximiser once m / √v is replaced by a m − b v."""
         scores = self.scores(effect_slope, variance_slope) / self.penalty
         return _clipped_tilt(scores, self)
 
     def reach(self, values: Array) -> tuple[Array, Array]:
-        """Bounds on `values` · p over the feasible set."""
+        """Return a lower and an upper bound on `values` · p over the feasible set."""
         fixed = self.share * weighted_sum(self.prevalence * self.so_far, values)
         return (
             fixed + (1 - self.share) * values.min(axis=1, keepdims=True),
@@ -92,25 +92,25 @@ class Objective:
         )
 
     def is_free(self, mixture: Array) -> Array:
-        """Which shares lie strictly between their bounds."""
+        """Flag the shares that lie strictly between their bounds."""
         below = mixture < self.prevalence * (self.ceiling * (1 - _ON_BOUND))
         free: Array = is_open(mixture, self.prevalence, self.floor) & below
         return free
 
 
 def is_open(mixture: Array, prevalence: Array, floor: Array) -> Array:
-    """Which subgroups go on enrolling."""
+    """Flag the subgroups that go on enrolling."""
     return mixture > prevalence * (floor * (1 + _ON_BOUND))
 
 
 def slopes(effect: Array, variance: Array) -> tuple[Array, Array]:
-    """The slopes a and b of m / √v: it changes by a dm − b dv."""
+    """Return the slopes a and b of m / √v, which changes by a dm − b dv."""
     effect_slope = 1 / np.sqrt(variance)
     return effect_slope, 0.5 * effect * effect_slope / variance
 
 
 def curvature(effect_gap: Array, variance_gap: Array, effect: Array, variance: Array) -> Array:
-    """The second derivative of m / √v along a direction that changes m and v by the gaps."""
+    """Return the second derivative of m / √v along a direction that changes m and v by the gaps."""
     bend: Array = (0.75 * effect * variance_gap / variance - effect_gap) * variance_gap
     bend /= variance * np.sqrt(variance)
     return bend
@@ -124,7 +124,7 @@ def take_rows(values: Array, rows: Array) -> Array:
 
 
 def _clipped_tilt(scores: Array, objective: Objective) -> Array:
-    """The mixture q · clip(exp(scores − ν), floor, ceiling), with ν set so that it sums to one."""
+    """Return the mixture q · clip(exp(scores − ν), floor, ceiling), with ν set so that it sums to one."""
     scores = scores - scores.max(axis=1, keepdims=True)
     prevalence = objective.prevalence
     floor = objective.floor

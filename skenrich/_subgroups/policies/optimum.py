@@ -10,14 +10,19 @@ from skenrich._subgroups.policies.objective import Objective, curvature, slopes,
 from skenrich._subgroups.policies.search import search
 from skenrich._typing import Array
 
-# A problem counts as concave with this much to spare, so that the iterations converge quickly.
+# A problem counts as concave only if its curvature is below this share of the penalty's, so that the
+# iterations converge quickly.
 _CONTRACTION = 0.7
 _MAX_STEPS = 100
 _MAX_NEWTON_STEPS = 10
 
 
 def optimal_mixture(objective: Objective) -> Array:
-    """The mixture p* of each problem in the batch."""
+    """Return the mixture p* that maximises each problem's objective, as (batch, subgroup).
+
+    The objective is that of Section 3.1 of Shao, Gong, Shen and Wei. A concave problem is solved by
+    iteration, one without a penalty at a vertex where that is best, and any other by branch and bound.
+    """
     n_problems, n_subgroups = objective.effects.shape
     if n_subgroups == 1:
         return objective.baseline()
@@ -39,7 +44,7 @@ def optimal_mixture(objective: Objective) -> Array:
 
 
 def _is_concave(objective: Objective) -> Array:
-    """Whether the penalty's curvature, at least 4 λ by Pinsker, outweighs that of m / √v."""
+    """Flag the problems where the penalty's curvature, at least 4 λ by Pinsker, exceeds that of m / √v."""
     effects = objective.effects
     variances = objective.variances
     if effects.shape[1] == 2:
@@ -57,7 +62,7 @@ def _is_concave(objective: Objective) -> Array:
 
 
 def _fixed_point(objective: Objective) -> tuple[Array, Array]:
-    """Repeat the best response to the current slopes."""
+    """Iterate the best response to the current slopes. Return the mixtures, and which converged."""
     result = objective.baseline()
     solved = np.zeros(len(result), bool)
     rows = np.arange(len(result))
@@ -79,7 +84,10 @@ def _fixed_point(objective: Objective) -> tuple[Array, Array]:
 
 
 def _newton_for_two(objective: Objective) -> tuple[Array, Array]:
-    """Newton's method on the log odds of the first subgroup."""
+    """Run Newton's method on the first of two subgroups' log odds.
+
+    Return the mixtures, and flags for those that converged.
+    """
     q0, q1 = objective.prevalence.T
     pair = _Pair.of(objective)
     penalty = objective.penalty[:, 0]
@@ -105,7 +113,7 @@ def _newton_for_two(objective: Objective) -> tuple[Array, Array]:
 
 
 def _best_vertex(objective: Objective) -> tuple[Array, Array]:
-    """Without a penalty, give all of Stage 2 to one subgroup where that is plainly best.
+    """Without a penalty, give all of Stage 2 to one subgroup, and flag where that is provably best.
 
     m / √v is quasi-convex where positive, so the best vertex wins; it is quasi-concave where
     negative, so a local maximum is global.
@@ -123,7 +131,7 @@ def _best_vertex(objective: Objective) -> tuple[Array, Array]:
 
 
 def largest_effect(objective: Objective) -> Array:
-    """The largest planned effect m of any feasible mixture."""
+    """Return the largest planned effect m of any feasible mixture, as (batch,)."""
     order = np.argsort(-objective.effects, axis=1)
     parts = np.broadcast_arrays(objective.effects, objective.prevalence, objective.floor)
     effects, prevalence, floor = (np.take_along_axis(x, order, axis=1) for x in parts)
@@ -133,7 +141,10 @@ def largest_effect(objective: Objective) -> Array:
 
 
 def penalty_bound(objective: Objective) -> Array:
-    """λ̃ of Lemma 1: for two subgroups, a larger penalty gives a unique interior optimum."""
+    """Return the bound λ̃ of Lemma 1 of Shao, Gong, Shen and Wei, as (batch,).
+
+    For two subgroups, a larger penalty gives a unique interior optimum.
+    """
     q0, q1 = objective.prevalence.T
     pair = _Pair.of(objective)
     bound = np.maximum(_largest_curvature(objective) / 4, 0)
@@ -143,13 +154,13 @@ def penalty_bound(objective: Objective) -> Array:
 
 
 def _ends(objective: Objective) -> tuple[Array, Array]:
-    """The range of the first of two subgroups' shares, without a budget."""
+    """Return the least and the greatest share of the first of two subgroups, ignoring any budget."""
     first, second = (objective.floor * objective.prevalence).T
     return first, 1 - second
 
 
 def _largest_curvature(objective: Objective) -> Array:
-    """K_κ of Lemma 1, before its positive part: F″ is largest at an end or at p_c."""
+    """Return K_κ of Lemma 1, before its positive part: the largest F″, which is at an end or at p_c."""
     lowest, highest = _ends(objective)
     pair = _Pair.of(objective)
     product = pair.effect_gap * pair.variance_gap
@@ -161,7 +172,10 @@ def _largest_curvature(objective: Objective) -> Array:
 
 
 class _Pair(NamedTuple):
-    """F(p) for two subgroups: the second one's τ and V, and how far the first one's exceed them."""
+    """The standardised effect F(p) = m / √v of two subgroups, where p is the first one's share.
+
+    The fields are the second subgroup's τ and V, and how far the first subgroup's exceed them.
+    """
 
     effect: Array
     variance: Array

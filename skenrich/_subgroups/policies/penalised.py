@@ -58,7 +58,10 @@ class PenalisedPolicy(PluginPolicy):
         return {} if bound is None else {"penalty_bound_": float(bound[0])}
 
     def trace(self, interim: Interim, plan: StagePlan, subgroup: int) -> Trace:
-        """The other subgroups keep the proportions that they have in the next stage."""
+        """Return the objective along one subgroup's share, for a plot.
+
+        The other subgroups keep the proportions that they have in the next stage.
+        """
         progress = interim.progress
         chosen = np.arange(plan.mixture.shape[1]) == subgroup
         others = plan.stage2_mixture * ~chosen
@@ -95,13 +98,13 @@ class PenalisedPolicy(PluginPolicy):
     def objective(
         self, parameters: Parameters, propensity: Array, progress: Progress | None = None
     ) -> Objective:
-        """The problem for the mixture, given the next propensity; by default at the first look."""
+        """Return the problem for the mixture, given the next `propensity`; by default at the first look."""
         fraction, ratio = progress or Progress(self.stage1_fraction)
         rate = self.min_acceptance_rate
         variances = effect_variance(parameters.variances, propensity)
         cost = np.zeros((1, 1))
         if self.allocation == "stagewise":
-            # Stage 1's variance is a constant, and Σ p = 1 lets it ride on every V.
+            # Stage 1's variance is a constant, and since Σ p = 1 it can be added to every V.
             excess = effect_variance(parameters.variances, parameters.propensity) - variances
             variances = variances + fraction * weighted_sum(parameters.prevalence, excess)
         if self.allocation_penalty:
@@ -144,14 +147,14 @@ class PenalisedPolicy(PluginPolicy):
         return take_rows(mixture, best), take_rows(propensity, best)
 
     def _starts(self, parameters: Parameters, neyman: Array) -> list[Array]:
-        """How far each start lies from Stage 1's propensity towards Neyman's."""
+        """Return how far each starting allocation lies from Stage 1's propensity towards Neyman's."""
         size = neyman.shape[1]
         starts = [np.ones(size), np.zeros(size)]
         if self.allocation_penalty:
             starts.append(np.full(size, 0.5))
         if self.allocation == "stagewise" or not self.allocation_penalty:
             return starts
-        # As printed, the objective lets a closed subgroup claim its Neyman variance for free, so
+        # The paper's joint objective lets a closed subgroup claim its Neyman variance for free, so
         # each set of closed subgroups is a local optimum of its own.
         if size <= _MAX_ENUMERATED_SUBGROUPS:
             return starts + [np.array(s) for s in itertools.product([0, 1], repeat=size)][1:-1]
@@ -166,7 +169,7 @@ class PenalisedPolicy(PluginPolicy):
         return [*starts, gain > 0, *(rank < count for count in counts)]
 
     def _alternate(self, parameters: Parameters, start: Array) -> tuple[Array, Array, Array]:
-        """Climb from one allocation; return the objective, the mixture and the propensity."""
+        """Optimise mixture and allocation in turn from `start`; return the value, mixture and propensity."""
         propensity = np.array(start, order="F")
         mixture = np.empty_like(propensity)
         rows = np.arange(len(propensity))
@@ -220,10 +223,11 @@ class PenalisedPolicy(PluginPolicy):
         return np.where(slope > 0, expit(log_odds), parameters.propensity)
 
     def gradient(self, parameters: Parameters, plan: StagePlan, effects: Array) -> Gradient:
-        """The implicit-function derivative behind ψ_p.
+        """Return the derivative of p* · g in the parameters θ, where g is `effects`.
 
-        Second derivatives of the optimal value commute. So the derivative of p* · g in θ equals
-        the rate at which the envelope gradient in θ changes as the objective is pushed along g.
+        This is the implicit-function derivative behind ψ_p in Lemma 1 of Shao, Gong, Shen and Wei. Second
+        derivatives of the optimal value commute. So the derivative equals the rate at which the envelope
+        gradient in θ changes as the objective is pushed along g.
         """
         mixture = plan.mixture
         propensity = plan.propensity
@@ -276,7 +280,7 @@ class PenalisedPolicy(PluginPolicy):
         return Gradient(by_effect, by_variance, by_prevalence / parameters.prevalence)
 
     def _movable(self, objective: Objective, mixture: Array) -> Array:
-        """The free shares, leaving out a tie at λ = 0, where the optimum has no derivative."""
+        """Flag the free shares, leaving out a tie at λ = 0, where the optimum has no derivative."""
         free = objective.is_free(mixture)
         if self.penalty > 0:
             return free
@@ -288,7 +292,7 @@ class PenalisedPolicy(PluginPolicy):
         return movable
 
     def penalty_bound(self, parameters: Parameters, plan: StagePlan) -> Array | None:
-        """λ̃, where there are two subgroups."""
+        """Return the bound λ̃ of Lemma 1; None unless there are two subgroups."""
         if parameters.effects.shape[1] != 2:
             return None
         return penalty_bound(self.objective(parameters, plan.propensity))
@@ -309,14 +313,14 @@ class PenalisedPolicy(PluginPolicy):
 
 
 def _still_to_come(mixture: Array, prevalence: Array, floor: Array) -> Array:
-    """The share p − κ q that later stages supply; exactly zero for a closed subgroup."""
+    """Return the share p − κ q that later stages supply, which is exactly zero for a closed subgroup."""
     weight: Array = np.abs(mixture - floor * prevalence)
     weight *= is_open(mixture, prevalence, floor)
     return weight
 
 
 def _divergence(propensity: Array, reference: Array) -> Array:
-    """The KL divergence d_B between two coin tosses."""
+    """Return the KL divergence d_B of Bernoulli(`propensity`) from Bernoulli(`reference`)."""
     divergence: Array = propensity * np.log(propensity / reference)
     divergence += (1 - propensity) * np.log((1 - propensity) / (1 - reference))
     return divergence

@@ -25,7 +25,7 @@ _MAX_CUTS = 200
 
 
 def search(objective: Objective) -> Array:
-    """The global maximiser of every problem in the batch."""
+    """Return the global maximiser of every problem in the batch, as (batch, subgroup)."""
     low, high = objective.reach(objective.variances)
     largest_effect = np.abs(objective.effects).max(axis=1, keepdims=True)
     size = 1 + largest_effect / np.sqrt(low)
@@ -53,7 +53,7 @@ def search(objective: Objective) -> Array:
 
 
 def _interval_bound(left: Array, right: Array) -> Array:
-    """The most that the objective can be between two nodes, each given as (s, b, U)."""
+    """Return an upper bound on the objective between two nodes, each given as the rows (s, b, U)."""
     gap = right - left
     bulge = -gap[1] * (right[0] ** -2 - left[0] ** -2)
     bulge += 3 * np.maximum(-np.minimum(left[1], right[1]), 0) * (gap[0] / left[0] ** 2) ** 2
@@ -86,7 +86,10 @@ class _Search:
         return slopes(*objective.moments(self.mixture))[1][:, 0]
 
     def node(self, rows: Array, s: Array, b: Array) -> Array:
-        """Lower U(s, b) over b, by cutting planes, until it is no threat to the best mixture."""
+        """Return the node (s, b, U), with U lowered over b by cutting planes.
+
+        The cuts stop once the bound U cannot beat the best mixture so far.
+        """
         mixture, level, excess = self._query(rows, s, b)
         node = np.stack([s, b, level - b * excess])
         active = np.arange(len(rows))
@@ -127,7 +130,7 @@ class _Search:
         return node
 
     def _query(self, rows: Array, s: Array, b: Array) -> tuple[Array, Array, Array]:
-        """The inner maximiser, its s m − price, and how far its variance exceeds 1 / s²."""
+        """Return the inner maximiser, its s m − price, and how far its variance exceeds 1 / s²."""
         objective = self.objective.take(rows)
         mixture = objective.best_response(s[:, None], b[:, None])
         effect, variance = (x[:, 0] for x in objective.moments(mixture))
@@ -136,6 +139,7 @@ class _Search:
         return mixture, s * effect - price, variance - s**-2
 
     def _offer(self, rows: Array, mixture: Array, value: Array) -> None:
+        """Keep each `mixture` whose `value` beats the best so far for the problem in its row."""
         better = value > self.value[rows]
         np.maximum.at(self.value, rows[better], value[better])
         better &= value == self.value[rows]

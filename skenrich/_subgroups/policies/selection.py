@@ -1,4 +1,4 @@
-"""A rule that a protocol states: keep the populations that pass it, and enrol their union."""
+"""A selection rule that a protocol states: keep the populations that pass it, and enrol their union."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -27,10 +27,10 @@ _MOST_CHECKED = 32
 
 @dataclass(frozen=True)
 class SelectionPolicy(Policy):
-    """Of the populations that are left, keep those that pass their thresholds; then the best of them.
+    """Keep the remaining populations that pass their thresholds, and then the best among those.
 
-    `thresholds` is a number, or a list of [population, what it is judged on, the least value]. A
-    `function` takes the place of them all.
+    `thresholds` is a number, or a list of [population, what it is judged on, the least value]. A user's
+    `function` takes the place of `thresholds`, `best` and `within`.
     """
 
     thresholds: Any
@@ -53,12 +53,12 @@ class SelectionPolicy(Policy):
 
     @property
     def comparison(self) -> Comparison:
-        """The scale of its effects."""
+        """The scale on which the rule measures effects."""
         return Comparison(self.scale)
 
     @property
     def reads_effects(self) -> bool:
-        """Whether its settings are in the units of the effect."""
+        """Whether `thresholds` or `within` is given in the units of the effect."""
         return self.measure == "effect" and not (self.thresholds is None and self.within is None)
 
     @cached_property
@@ -82,7 +82,7 @@ class SelectionPolicy(Policy):
         return state | {"function": None if self.function is None else "function"}
 
     def find(self, name: Any) -> int:
-        """The column of a population or a subgroup among the measures."""
+        """Return the column of a population or a subgroup among the measures."""
         places = [j for j, own in enumerate([*self.names, *self.labels]) if _is_same(own, name)]
         if not places:
             raise UnknownNameError(
@@ -96,7 +96,7 @@ class SelectionPolicy(Policy):
         return places[0]
 
     def find_population(self, name: Any, where: str) -> int:
-        """The place of a population in the family."""
+        """Return a population's position in the family. `where` names the setting, for an error."""
         for place, own in enumerate(self.names):
             if _is_same(own, name):
                 return place
@@ -106,7 +106,7 @@ class SelectionPolicy(Policy):
 
     @cached_property
     def _sets(self) -> Array:
-        """(subgroup, set): the populations, and then each subgroup alone."""
+        """Membership as (subgroup, set). The sets are the populations, and then each subgroup alone."""
         return np.hstack([np.array(self.members).T, np.eye(len(self.labels), dtype=bool)])
 
     def kept(self, plan: StagePlan) -> Array:
@@ -138,17 +138,17 @@ class SelectionPolicy(Policy):
         return self.plan_for(moved, Choice(kept, kept, measures))
 
     def plan_for(self, interim: Interim, choice: Choice) -> StagePlan:
-        """The plan that enrols the union of what is kept."""
+        """Return the plan that enrols the union of the populations that the `choice` kept."""
         return replace(self.plan_keeping(interim, choice.kept), choice=choice)
 
     def candidates(self, interim: Interim) -> Array:
-        """The populations that no earlier look has dropped, as (batch, population)."""
+        """Flag the populations that no earlier look has dropped, as (batch, population)."""
         if interim.kept:
             return interim.kept[-1]
         return np.ones((len(interim.cells.count), len(self.names)), bool)
 
     def choose(self, measures: Measures, candidates: Array, stage: int) -> Array:
-        """Which of the candidates it keeps."""
+        """Flag the `candidates` that the rule keeps, as (batch, population)."""
         if self.function is not None:
             return np.asarray(candidates & self._ask(measures, stage))
         merit = self.merit(getattr(measures, self.measure))
@@ -166,18 +166,18 @@ class SelectionPolicy(Policy):
         return np.asarray(kept)
 
     def merit(self, values: Any) -> Array:
-        """Its measure, turned so that greater is better."""
+        """Return `values` of the rule's measure on the linked scale, signed so that greater is better."""
         if self.measure == "statistic":
             return np.asarray(values)
         return np.asarray(self.direction * self.comparison.linked(np.asarray(values)))
 
     def passes(self, merit: Array, threshold: float) -> Array:
-        """Whether it has reached a threshold, which is as a user gives it."""
+        """Return whether each `merit` reaches a `threshold` that is on the user's scale."""
         least = float(self.merit(threshold))
         return np.asarray(merit >= least - _ROUNDING * max(abs(least), 1e-3))
 
     def _ask(self, measures: Measures, stage: int) -> Array:
-        """The user's function, which must judge each trial by itself."""
+        """Call the user's function, and check that it judges each trial independently of the others."""
         kept = self._call(measures, stage)
         if len(kept) == 1:
             return kept
@@ -194,6 +194,7 @@ class SelectionPolicy(Policy):
         return kept
 
     def _call(self, measures: Measures, stage: int) -> Array:
+        """Call the user's function once, and return its checked answer as (batch, population)."""
         names = [*self.names, *self.labels]
         effect, stderr, statistic = (ByName(values, names, self.find) for values in measures)
         try:
@@ -233,7 +234,7 @@ class SelectionPolicy(Policy):
 
 
 class UnknownNameError(KeyError, ValueError):
-    """A name that is not in the family. It is a KeyError too, so that `in` and `get` work."""
+    """An error for a name outside the family. It is a KeyError too, so that `in` and `get` work."""
 
     def __str__(self) -> str:
         return str(self.args[0])

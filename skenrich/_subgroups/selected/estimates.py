@@ -1,4 +1,4 @@
-"""From a batch of subgroup trials to each population's estimate, given the looks' decisions."""
+"""Each population's estimate after selection, conditional on the looks' decisions, in subgroups."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -30,10 +30,10 @@ from skenrich._subgroups.selected.pooling import StageCells, pooled_evidence
 from skenrich._subgroups.selected.views import Geometry, Problems, geometry_of
 from skenrich._typing import Array
 
-# So many lines are searched at once, which bounds the memory.
+# At most this many lines are searched at once, which bounds the memory.
 _LINES_AT_ONCE = 1024
-# A look that is replayed estimates every population and subgroup from every subgroup's cells. So
-# many pairs of an estimate and a subgroup are held at once.
+# A look that is replayed estimates every population and subgroup from every subgroup's cells. At most
+# this many pairs of an estimate and a subgroup are held at once.
 _PAIRS_AT_ONCE = 2**17
 
 
@@ -51,7 +51,11 @@ class FinishedTrials:
 
 
 def conditional_estimates(trials: FinishedTrials) -> Selected:
-    """They use the stages after the last look that has an obstacle, which is usually all of them."""
+    """Return each population's estimates and confidence bounds, conditional on the looks' decisions.
+
+    They use the stages after the last look that has an `Obstacle`, which is usually all the stages. The
+    unbiased estimate is Kimani, Todd and Stallard's; docs/method.md gives the formulas.
+    """
     test = trials.plan.closed
     assert test is not None
     trial = trials.trial
@@ -85,6 +89,7 @@ def conditional_estimates(trials: FinishedTrials) -> Selected:
 
 
 def _problems(trials: FinishedTrials, is_wanted: Array, first_stage: Array) -> Problems:
+    """Return one problem for each trial and population that `is_wanted`."""
     test = trials.plan.closed
     assert test is not None
     rows, places = np.nonzero(is_wanted)
@@ -99,7 +104,7 @@ def _problems(trials: FinishedTrials, is_wanted: Array, first_stage: Array) -> P
 
 
 def _shifts(trials: FinishedTrials, stops: Stops | None, problems: Problems, tail: Array) -> Array:
-    """The fields of `Shifts` by problem, as one array."""
+    """Return the fields of `Shifts` for every problem, as (field, problem)."""
     assert trials.plan.closed is not None
     geometry = geometry_of(trials.trial, trials.looks, problems, trials.plan.closed)
     has_one_view = geometry.views.noise.shape[1] == 1
@@ -126,7 +131,10 @@ def _are_alike(
     numbers: Array,
     moves: Array,
 ) -> Array:
-    """Whether every decision is as it was, in these problems with their views moved so far."""
+    """Return whether every decision stays the same in the problems `numbers`, once their views move.
+
+    `moves` is (row, view), with a row for each of the `numbers`.
+    """
     is_alike = np.ones(len(numbers), bool)
     first_stage = problems.first_stage[numbers]
     first_view = 0

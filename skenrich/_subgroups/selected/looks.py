@@ -1,4 +1,4 @@
-"""A subgroup design's looks: which of them can be replayed, and whether they would decide alike."""
+"""Replays of a subgroup design's looks: which are possible, and whether they would decide the same."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -26,7 +26,10 @@ _CORRECTIONS = 0.25
 def looks_of(
     trial: CellTrial, policy: Policy, earlier: Sequence[Look | None], kind: str
 ) -> list[Look | None]:
-    """Every look, without its risk sets. One that is not on record is run again, if that is safe."""
+    """Return every look, without its risk sets.
+
+    A look that is not on record is run again if its outcomes cannot have changed, and is otherwise None.
+    """
     interim = trial.interim
     has_changed = bool(kind) or any(
         (seen.cells.count != final.n_observed).any()
@@ -44,7 +47,7 @@ def looks_of(
 
 
 def bare(look: Look) -> Look:
-    """With only what a locked design keeps, so that one from a file gives the same estimates."""
+    """Return the look with only what a locked design keeps, so a loaded one gives the same estimates."""
     stages = tuple(
         StageSummary(Cells(x.cells.count, x.cells.mean, x.cells.squares), x.enrolled)
         for x in look.interim.stages
@@ -55,7 +58,7 @@ def bare(look: Look) -> Look:
 def obstacles_of(
     trial: CellTrial, policy: Policy, looks: Sequence[Look | None], test: ClosedPlan
 ) -> Array:
-    """By look and trial, what keeps its decision from being conditioned on."""
+    """Return the `Obstacle` to conditioning on each look's decision, as (look, batch)."""
     plain = StageCells.of(trial.unadjusted().stages, test)
     obstacles = np.full((len(looks), len(trial.stages[0].enrolled)), Obstacle.UNRECORDED.value)
     for number, look in enumerate(looks):
@@ -75,7 +78,10 @@ def obstacles_of(
 
 
 def _was_enrolled(plan: StagePlan, stage: Stage) -> Array:
-    """A few subjects of a closed subgroup are mistakes, and not another decision."""
+    """Return whether each trial's stage enrolled the subgroups that the plan had opened, and no others.
+
+    A few subjects of a closed subgroup count as mistakes, and not as another decision.
+    """
     expected = plan.stage2_mixture * stage.enrolled.sum(axis=1, keepdims=True)
     was_opened = (expected == 0) & (stage.enrolled >= MIN_LATER_ARM)
     was_closed = (expected >= SURELY_SEEN) & (stage.enrolled == 0)
@@ -83,6 +89,7 @@ def _was_enrolled(plan: StagePlan, stage: Stage) -> Array:
 
 
 def _saw_these_outcomes(look: Look, final: StageCells) -> Array:
+    """Return whether the means that a look saw are near enough to the final ones to be of one outcome."""
     agrees = np.ones(len(final.together.count), bool)
     for index, (seen, cells) in enumerate(zip(look.interim.stages, final.stages, strict=False)):
         # A cell's own variance counts too, as one large outcome may have come in late.
@@ -104,7 +111,7 @@ def decides_alike(
     moves: list[Array],
     levels: tuple[float, float] | None,
 ) -> Array:
-    """Whether the policy repeats its choice in these trials, with each stage's means moved."""
+    """Return whether the policy repeats its choice in these trials, with each stage's means moved."""
     interim, plan = take_rows(look, trials)
     stages = tuple(
         StageSummary(_moved(stage.cells, move, levels), stage.enrolled)
@@ -118,7 +125,7 @@ def decides_alike(
 
 
 def _moved(cells: Cells, move: Array, levels: tuple[float, float] | None) -> Cells:
-    """The spread of a binary outcome follows its mean."""
+    """Return the cells with their means shifted by `move`. A binary outcome's spread follows its mean."""
     mean = cells.mean + move
     if levels is None:
         return Cells(cells.count, mean, cells.squares)

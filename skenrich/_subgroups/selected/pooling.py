@@ -1,4 +1,4 @@
-"""The plain estimate: each subgroup's stages, weighted by their precision."""
+"""The naive estimate, which pools each subgroup's stages by inverse-variance weighting."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,12 +18,13 @@ from skenrich._subgroups.cells.evidence import Family
 from skenrich._subgroups.cells.hazards import risk_sets_of
 from skenrich._typing import Array
 
-# A stage's level and variance are drawn towards those of all stages by so many outcomes in each arm.
+# A stage's level and variance are shrunk towards those of all stages, with this many outcomes in each
+# arm as the prior's weight.
 _STEADYING = 5
 
 
 class Drift(NamedTuple):
-    """Without it, a stage's means are `factor` times its own, plus `shift`; as (batch, subgroup, 1)."""
+    """The map that removes a stage's drift: `factor` × mean + `shift`. Both are (batch, subgroup, 1)."""
 
     factor: Array
     shift: Array
@@ -31,16 +32,16 @@ class Drift(NamedTuple):
 
 @dataclass(frozen=True)
 class StageCells:
-    """The cells of every stage. If `are_alike`, a look's part of a stage has that stage's variance."""
+    """The cells of every stage. If `are_alike`, the part of a stage that a look saw has its variance."""
 
     stages: list[Cells]
     are_alike: bool
     comparison: Comparison
-    levels: tuple[float, float] | None  # the two values of a binary outcome that is as recorded
+    levels: tuple[float, float] | None  # the two values of a binary outcome, unless it is adjusted
 
     @classmethod
     def of(cls, stages: Sequence[Stage], test: EffectSettings) -> "StageCells":
-        """Those of the observed outcomes. Follow-up and weighting give each stage its own variance."""
+        """Build from the observed outcomes. Follow-up and weighting give each stage its own variance."""
         cells = [x.cells if x.support is None else x.support.observed(x.cells) for x in stages]
         are_alike = not test.kind and all(stage.support is None for stage in stages)
         levels = stages[0].levels
@@ -50,14 +51,14 @@ class StageCells:
 
     @cached_property
     def together(self) -> Cells:
-        """Their means, with the spread within stages. It takes no part of a drift for noise."""
+        """The stages' merged means, with only the spread within stages, so that drift is not noise."""
         freedom = reduce(np.add, (np.maximum(cells.count - 1, 0) for cells in self.stages))
         squares = reduce(np.add, (cells.squares for cells in self.stages))
         return Cells(freedom + 1, reduce(Cells.merge, self.stages).mean, squares)
 
     @cached_property
     def _stage_levels(self) -> list[Array]:
-        """The mean of each stage's two arms, steadied."""
+        """The average of each stage's two arm means, shrunk towards that of all stages."""
         level = self.together.mean.mean(axis=2, keepdims=True)
         levels = []
         for cells in self.stages:
@@ -68,7 +69,7 @@ class StageCells:
 
     @cached_property
     def drifts(self) -> list[Drift]:
-        """What takes each stage's subgroups to their level over all stages, and keeps their effects."""
+        """For each stage, the map that moves its subgroups to their overall level and keeps their effects."""
         level = self.together.mean.mean(axis=2, keepdims=True)
         drifts = []
         for own in self._stage_levels:
@@ -82,7 +83,10 @@ class StageCells:
 
     @cached_property
     def _variances(self) -> list[Array]:
-        """Both arms of a stage share one factor. An arm's own variance would give weight to its luck."""
+        """Each stage's variance per outcome: the pooled variance, times a factor that both arms share.
+
+        An arm's own variance would make its weight depend on its luck.
+        """
         common = self.together.variance()
         if self.levels is not None:
             return [common * self._binary_factor(own, *self.levels) for own in self._stage_levels]
@@ -97,21 +101,24 @@ class StageCells:
         return variances
 
     def _binary_factor(self, own: Array, low: float, high: float) -> Array:
-        """From a stage's level alone. Its spread would also tell of its effect, and bias the weights."""
+        """Return a stage's binary variance over that of all stages, from its level `own` alone.
+
+        The stage's observed spread would also reflect its effect, and so bias the weights.
+        """
         level = self.together.mean.mean(axis=2, keepdims=True)
         usual = (level - low) * (high - level)
         spread = (own - low) * (high - own)
         return np.asarray(np.divide(spread, usual, out=np.ones(own.shape), where=usual > 0))
 
     def variance(self, index: int, cells: Cells) -> Array:
-        """That of one outcome in these cells: those of a stage, or the part of it that a look saw."""
+        """Return the variance per outcome in `cells`: stage `index`, or the part of it that a look saw."""
         usual = self._variances[index]
         if self.are_alike:
             return usual
         return np.where(cells.squares > 0, cells.squares / np.maximum(cells.count - 1, 1), usual)
 
     def shares(self, is_used: Array) -> Array:
-        """Each stage's part in each subgroup's means, as (stage, batch, subgroup)."""
+        """Return each stage's inverse-variance weight in each subgroup, as (stage, batch, subgroup)."""
         precisions = []
         for index, (cells, drift) in enumerate(zip(self.stages, self.drifts, strict=True)):
             noise = (drift.factor * self.variance(index, cells) / np.maximum(cells.count, 1)).sum(
@@ -122,7 +129,7 @@ class StageCells:
         return np.asarray(precisions / np.maximum(np.sum(precisions, axis=0), 1e-300))
 
     def pooled(self, shares: Array) -> Cells:
-        """Cells whose means are weighted by these shares, and have the variance of that."""
+        """Return cells with the stages' means weighted by `shares`, and that weighted mean's variance."""
         mean = np.zeros(1)
         noise = np.zeros(1)
         rarity = np.zeros(1)
@@ -137,7 +144,7 @@ class StageCells:
 
 
 def _is_binary(cells: Cells, low: float, high: float) -> bool:
-    """Only an outcome with these two values, and not adjusted, has this spread around its mean."""
+    """Return whether the cells have the spread of an unadjusted outcome with the values `low` and `high`."""
     spread = cells.count * (cells.mean - low) * (high - cells.mean)
     return bool(np.allclose(cells.squares, spread, atol=1e-9 * (high - low) ** 2))
 
@@ -149,9 +156,10 @@ def pooled_evidence(
     is_used: Array,
     sampling: Array | None = None,
 ) -> Evidence:
-    """Each population's test over the stages that each trial uses; `is_used` is (stage, batch).
+    """Return each population's test over the stages that each trial uses.
 
-    `sampling` is one over the count behind each share of the prevalence, to allow for its error.
+    `is_used` is (stage, batch). `sampling` is one over the count behind each share of an estimated
+    prevalence, to allow for its error.
     """
     stages = trial.stages
     comparison = test.comparison

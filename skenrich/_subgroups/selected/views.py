@@ -1,8 +1,9 @@
-"""How what each look saw varies around the plain estimate of one population.
+"""The joint distribution of the interim estimates, given a population's naive estimate t.
 
-A problem is one population of one trial. Its subgroups move together, each by as much as it moves
-with the population's estimate. A ratio is taken to be linear in the cells' means, and a log hazard
-ratio in the score. The plain estimate itself is exact; these only place the looks beside it.
+A "problem" is one population of one trial. A "view" is one stage's estimate of it, as a look or a test
+saw that stage. The population's subgroups move together, each in proportion to its covariance with t;
+that direction is the "course". A ratio is taken to be linear in the cells' means, and a log hazard ratio
+in the score. The naive estimate itself is exact; these approximations only place the views beside it.
 """
 
 from collections.abc import Sequence
@@ -26,13 +27,13 @@ _ROUNDING = 1e-9
 
 
 class Problems(NamedTuple):
-    """By problem: its trial and its population, and how that population's estimate is formed."""
+    """Each problem's trial and population, and how that population's estimate is formed."""
 
     trial: Array
     population: Array
     first_stage: Array
     weights: Array  # (problem, subgroup): the baseline shares
-    slopes: Array  # (problem, arm): of the link
+    slopes: Array  # (problem, arm): the link's derivative in each arm's mean
 
 
 class Contrasts(NamedTuple):
@@ -44,7 +45,10 @@ class Contrasts(NamedTuple):
 
 
 class Geometry(NamedTuple):
-    """The views, in order: each look's of each stage that it saw, and then those of the tests."""
+    """The views, and how the data move with them.
+
+    The views are in order: each look's view of each stage that it saw, and then the closed test's views.
+    """
 
     views: Views
     responses: list[list[Array]]  # by look and stage: how its cells' means move with its view
@@ -54,7 +58,10 @@ class Geometry(NamedTuple):
 def geometry_of(
     trial: CellTrial, looks: Sequence[Look | None], problems: Problems, test: ClosedPlan
 ) -> Geometry:
-    """A look that is None saw only stages that are not used."""
+    """Return each problem's views, with their covariance given t, in standard errors of t.
+
+    A look may be None only if the estimate uses none of the stages that it saw.
+    """
     plain = StageCells.of(trial.unadjusted().stages, test)
     reader = _Reader(problems, plain, test)
     tested = reader.tested(trial)
@@ -126,7 +133,10 @@ def geometry_of(
 
 
 def _along(course: Array, contrasts: Contrasts, pooled: Array) -> tuple[Array, Array]:
-    """How far some cells are from the pooled effects along the course, and the precision of that."""
+    """Return how far `contrasts` are from the `pooled` effects along the course, and the precision.
+
+    With the course c and the precisions w, these are Σ c w (effect − pooled) / Σ c² w and Σ c² w.
+    """
     information = (course**2 * contrasts.precision).sum(axis=1)
     score = (course * contrasts.precision * (contrasts.effect - pooled)).sum(axis=1)
     return score / np.maximum(information, _TINY), information
@@ -135,9 +145,9 @@ def _along(course: Array, contrasts: Contrasts, pooled: Array) -> tuple[Array, A
 def _slope(
     course: Array, plain: Contrasts, tested: Contrasts, stage: Stage, trials: Array
 ) -> Array:
-    """The regression of a stage's unadjusted estimate, which looks see, on its adjusted one.
+    """Return the regression slope of a stage's unadjusted estimate, which looks see, on its adjusted one.
 
-    What that leaves is held fixed. So nothing rests on the adjustment being a good one.
+    The residual is held fixed, so nothing rests on the adjustment being a good one.
     """
     if stage.correlation is None:
         return np.ones(len(course))
@@ -147,14 +157,14 @@ def _slope(
 
 
 class _Reader(NamedTuple):
-    """Turns the cells of trials into the contrasts of problems."""
+    """A converter from the cells of trials to the contrasts of problems."""
 
     problems: Problems
     stages: StageCells
     test: ClosedPlan
 
     def tested(self, trial: CellTrial) -> list[Contrasts]:
-        """Each stage as its test has it, after any adjustment."""
+        """Return each stage's contrasts as its test has them, after any adjustment for covariates."""
         own = self._replace(stages=StageCells.of(trial.stages, self.test))
         found = []
         for index, (stage, cells) in enumerate(zip(trial.stages, own.stages.stages, strict=True)):
@@ -171,7 +181,10 @@ class _Reader(NamedTuple):
         return found
 
     def contrasts(self, index: int, cells: Cells, score_unit: Array | None = None) -> Contrasts:
-        """Log-rank scores differ between the arms by `score_unit` for each unit of log hazard ratio."""
+        """Return each subgroup's effect and precision in `cells`, which belong to stage `index`.
+
+        Log-rank scores differ between the arms by `score_unit` for each unit of log hazard ratio.
+        """
         trials = self.problems.trial
         level = np.zeros(1)
         if self.test.kind in SCORED:
@@ -194,5 +207,8 @@ class _Reader(NamedTuple):
 
 
 def _score_variance(cells: Cells) -> Array:
-    """It is zero where there is no event, as such a subgroup says nothing of a hazard ratio."""
+    """Return each cell's sample variance of the log-rank scores.
+
+    It is zero where there is no event, as such a subgroup says nothing of a hazard ratio.
+    """
     return np.asarray(cells.squares / np.maximum(cells.count - 1, 1))
