@@ -1,4 +1,4 @@
-"""What a monitoring committee reads at a look."""
+"""The sentences that a data monitoring committee reads at a look (an interim analysis)."""
 
 from typing import Any
 
@@ -33,12 +33,12 @@ EXPECTED_EFFECT = "Expected effect"
 
 
 def is_behind(test: SequentialResult | ClosedResult | None, rule: Rule) -> bool:
-    """Whether a test was fitted on fewer stages than the design, as the rest are still in follow-up."""
+    """Return whether a test was fitted on fewer stages than the design, the rest being in follow-up."""
     return test is not None and len(test.stages) < len(rule.stage_sizes)
 
 
 def recommend(look: InterimResult, rule: Rule, columns: list[Any]) -> Finding:
-    """What to do, and why."""
+    """Return the recommendation at a look, to stop or to go on, with its reason."""
     if look.decision != "continue":
         return Finding(f"Stop the trial for {look.decision}.", _reason_to_stop(look, rule))
     verdict = "Go on, enrolling everyone."
@@ -103,7 +103,7 @@ def _reason_to_stop(look: InterimResult, rule: Rule) -> str:
 
 
 def describe_thresholds(look: InterimResult) -> list[str]:
-    """Each rule for stopping or growing, with the threshold that it has at this look."""
+    """Describe each rule for stopping or for enlarging the trial, with its threshold at this look."""
     sentences = []
     for name, test in {SEQUENTIAL: look.sequential, CLOSED: look.closed}.items():
         if test is None:
@@ -158,7 +158,7 @@ def describe_enrolled(
 
 
 def describe_untested(name: str, n_tested: int, rule: Rule, stops: bool) -> str:
-    """Which stages the test of this `name` rests on, and what becomes of the later subjects."""
+    """Say which stages the test called `name` rests on, and what becomes of the later subjects."""
     text = (
         f"{name.capitalize()} rests on {name_stages(1, n_tested)} alone. The "
         f"{count(sum(rule.stage_sizes[n_tested:]))} subjects of "
@@ -170,7 +170,7 @@ def describe_untested(name: str, n_tested: int, rule: Rule, stops: bool) -> str:
 
 
 def untested_cautions(name: str, tested_sizes: list[int], rule: Rule) -> list[str]:
-    """A message if that test and the design were given other numbers of subjects."""
+    """Return a caution if the test called `name` and the design were given different numbers of subjects."""
     n_seen = sum(rule.stage_sizes[: len(tested_sizes)])
     if sum(tested_sizes) == n_seen:
         return []
@@ -181,7 +181,7 @@ def untested_cautions(name: str, tested_sizes: list[int], rule: Rule) -> list[st
 
 
 def size_notes(look: InterimResult, rule: Rule) -> list[str]:
-    """A sentence if the last stage's size cannot be re-estimated yet."""
+    """Return a note if the last stage's sample size cannot be re-estimated yet."""
     waiting = [test for test in (look.sequential, look.closed) if test and is_behind(test, rule)]
     if look.decision != "continue" or rule.stage < rule.schedule.n_stages:
         return []
@@ -194,7 +194,7 @@ def size_notes(look: InterimResult, rule: Rule) -> list[str]:
 
 
 def outlook_sheet(look: InterimResult, effect: Any, kind: str) -> Sheet:
-    """Each test's chance of success. `effect` is the planned one, as it was given."""
+    """Tabulate each test's conditional power. `effect` is the planned effect, as the user gave it."""
     assumptions = ["The trend so far", "No effect"]
     if effect is not None:
         name = "hazard ratio" if kind in SCORED else "effect"
@@ -218,7 +218,7 @@ def _name_outlook(outlook: Outlook) -> str:
 
 
 def outlook_notes(look: InterimResult, rule: Rule) -> list[str]:
-    """What those chances assume."""
+    """Return notes on what the conditional powers of `outlook_sheet` assume."""
     notes = [
         "Each row assumes its effect for the outcomes still to come, and that the rest of the "
         "trial follows this plan. The trend flatters whichever population was chosen."
@@ -253,7 +253,7 @@ def _note_untested(test: SequentialResult, rule: Rule) -> str:
 
 
 def name_stages(first: int, last: int) -> str:
-    """Such as "Stage 2" or "Stages 1 and 2"."""
+    """Name a range of stages, such as "Stage 2" or "Stages 1 and 2"."""
     if first == last:
         return f"Stage {first}"
     return f"Stages {in_words([str(stage) for stage in range(first, last + 1)])}"

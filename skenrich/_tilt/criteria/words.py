@@ -1,4 +1,4 @@
-"""Criteria, for a reader."""
+"""The sentences and tables that describe eligibility criteria in summaries, protocols and reports."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -40,7 +40,7 @@ def _explain_blanks(rule: "CriteriaRule") -> str:
 
 
 def describe_blueprint(blueprint: "CriteriaBlueprint") -> list[str]:
-    """The learner, and how criteria follow from it."""
+    """Describe, for a protocol, the learner and how the criteria follow from it."""
     how_many = "one condition" if blueprint.max_conditions == 1 else "one or two conditions"
     columns = "any column" if blueprint.columns is None else spell(blueprint.columns)
     learner = describe_learner(blueprint.learners.cate)
@@ -58,7 +58,7 @@ def describe_blueprint(blueprint: "CriteriaBlueprint") -> list[str]:
 def describe_claims(
     blueprint: "CriteriaBlueprint", plan: ClosedPlan, null: str, combination: str
 ) -> str:
-    """Whichever population Stage 2 enrols."""
+    """Describe the claim for whichever population Stage 2 enrols, and its test."""
     return (
         f"the population that Stage 2 enrols: {_TITLES[FAVOURED]}, or everyone. {null} "
         f"{_describe_test(plan.procedure.boundary)}"
@@ -66,6 +66,7 @@ def describe_claims(
 
 
 def _describe_test(boundary: Boundary) -> str:
+    """State the conditional error rule by which Stage 1's z sets the level of Stage 2's test."""
     fraction = float(boundary.fractions[0])
     critical = critical_value(fraction, boundary.alpha)
     return (
@@ -80,17 +81,17 @@ def _describe_test(boundary: Boundary) -> str:
 def name_claims(
     blueprint: "CriteriaBlueprint", plan: ClosedPlan, names: list[str], table: Any
 ) -> dict[str, str]:
-    """By a simulated claim's name, its title."""
+    """Return the title of each simulated claim, by its name."""
     return {name: _TITLES[name] for name in names}
 
 
 def titles(rule: "CriteriaRule", populations: Populations) -> list[str]:
-    """What a report calls each population."""
+    """Return the title that a report gives each population."""
     return [f"those with {rule.criteria}" if rule.enriches else "a narrower population", EVERYONE]
 
 
 def summarise_rule(rule: "CriteriaRule", columns: list[Any]) -> Summary:
-    """The criteria, and what they promise."""
+    """Return the summary of Stage 2's plan: the criteria, their screening and their expected effect."""
     interim = rule.interim
     values = {
         "acceptance rate": rule.acceptance_rate,
@@ -117,6 +118,7 @@ def summarise_rule(rule: "CriteriaRule", columns: list[Any]) -> Summary:
 
 
 def _reason(rule: "CriteriaRule") -> str:
+    """Explain the choice between the best region and everyone, by their predictive powers."""
     region, everyone = map(chance, rule.powers)
     if rule.considered == EVERYONE:
         return "No criteria promised a greater benefit than everyone's."
@@ -127,12 +129,12 @@ def _reason(rule: "CriteriaRule") -> str:
 
 
 def whom(rule: "CriteriaRule", columns: list[Any]) -> str:
-    """Those who meet the criteria."""
+    """Return a phrase that names the criteria, to follow "Go on, and enrich:"."""
     return f"enrol only those with {rule.criteria}"
 
 
 def plan_facts(rule: "CriteriaRule") -> dict[str, str]:
-    """The criteria, and what it expects of them."""
+    """Return a report's entries on the criteria, the chance of treatment and the expected effect."""
     interim = rule.interim
     return {
         "Eligible": f"{rule.criteria}. {_explain_blanks(rule)}" if rule.enriches else EVERYONE,
@@ -145,12 +147,12 @@ def plan_facts(rule: "CriteriaRule") -> dict[str, str]:
 
 
 def diagnostics(rule: "CriteriaRule") -> dict[str, str]:
-    """Why it chose as it did."""
+    """Return a report's entries on why the criteria were chosen, and on any earlier evidence."""
     return {"The choice": _reason(rule)} | trust_facts(rule.cate_learner)
 
 
 def claim_notes(rule: "CriteriaRule", result: ClosedResult, tests: str, effects: str) -> list[str]:
-    """Who is in each population, and which stages test it."""
+    """Return the closed test's notes on who is in each population, and which stages test it."""
     who = "Stage 2 enrolled everyone, so only 'baseline' can be claimed, from both stages."
     if rule.enriches:
         required = rule.criteria.required
@@ -163,7 +165,7 @@ def claim_notes(rule: "CriteriaRule", result: ClosedResult, tests: str, effects:
 
 
 def claim_workings(rule: "CriteriaRule", result: ClosedResult) -> list[Passage]:
-    """How Stage 1 sets Stage 2's level."""
+    """Explain how Stage 1 sets Stage 2's significance level, and what the adjusted p-value is."""
     rule_in_words = _describe_test(result.plan.procedure.boundary)
     return [
         f"{rule_in_words} The adjusted p-value is the least level at which that rule would claim."
