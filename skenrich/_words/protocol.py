@@ -284,7 +284,9 @@ def _describe_effect(settings: EffectSettings) -> str:
     if settings.is_adjusted:
         learner = describe_learner(settings.outcome_learner)
         adjusted = f"is adjusted for the covariates by cross-fitted {learner}"
-        if settings.comparison.is_hazard_ratio:
+        if settings.comparison.is_hazard_ratio and settings.comparison.margin:
+            adjusted += ", whose prediction joins the covariates in a penalised Cox model"
+        elif settings.comparison.is_hazard_ratio:
             adjusted += ", whose prediction is the one covariate of a Cox model"
         if settings.comparison.reads_counts:
             adjusted += f", unless an arm has fewer than {MIN_ADJUSTED_EVENTS} events"

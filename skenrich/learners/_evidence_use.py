@@ -8,7 +8,7 @@ from sklearn.frozen import FrozenEstimator
 from skenrich._data.problems import quiet
 from skenrich._data.trial import Covariates
 from skenrich._typing import Array
-from skenrich.learners._borrowing import BorrowingLearner, is_pair
+from skenrich.learners._borrowing import BorrowingLearner, borrowers_in, is_pair
 from skenrich.learners._earlier_model import (
     columns_for,
     is_fitted_model,
@@ -17,11 +17,6 @@ from skenrich.learners._earlier_model import (
 )
 from skenrich.learners._overlap import OF_OTHERS
 from skenrich.learners._seeding import parts_of
-
-
-def borrowers_in(template: Any) -> list[BorrowingLearner]:
-    """Return every `BorrowingLearner` that `template` holds, however nested."""
-    return [part for part in parts_of(template) if isinstance(part, BorrowingLearner)]
 
 
 def forgetting_cautions(owner: Any) -> list[str]:
