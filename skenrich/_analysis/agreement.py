@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from skenrich._data.conduct import current_conduct
 from skenrich._data.kinds import SCORED
 from skenrich._data.plausibility import CHECK_DESIGN
 from skenrich._data.problems import listing, warn
@@ -50,10 +51,14 @@ def warn_of_disagreement(fitted: Fitted, trial: Trial, tally: Tally, advice: str
                 f"the other way round. Check control=. {CHECK_DESIGN}"
             )
         elif not trial.kind and _have_changed(before, tally, index):
+            cause = (
+                "That is expected for another endpoint. For survival outcomes, give trial_outcomes "
+                f"event=, or the kind= of ready-made scores. {CHECK_DESIGN}"
+            )
+            if current_conduct() is not None:  # a Trial knows that the design is its own
+                cause = "The export has changed some of them since that look, and these are used."
             warn(
-                f"The {stage} outcomes differ from those that the design was fitted on.{advice} For "
-                f"survival outcomes, give trial_outcomes event=, or the kind= of ready-made scores. "
-                f"{CHECK_DESIGN}"
+                f"The {stage} outcomes differ from those that the design was fitted on.{advice} {cause}"
             )
 
 

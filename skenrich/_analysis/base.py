@@ -84,9 +84,10 @@ class PreparedTrial(NamedTuple):
             warn_of_search(design.fitted.chosen)
             warn_of_supervised_steps(design, raw)
             warn_of_disagreement(design.fitted, subjects, tally, advice)
-        record = TrialRecord(
-            tally, rule.stratum_labels, shifts, raw.kind, cautions, current_conduct()
-        )
+        conduct = current_conduct()
+        if conduct is not None and conduct.caution:
+            cautions.append(conduct.caution)
+        record = TrialRecord(tally, rule.stratum_labels, shifts, raw.kind, cautions, conduct)
         return cls(design, raw, subjects, record)
 
     def rule(self, direction: int | None = None) -> Rule:

@@ -20,6 +20,7 @@ class Conduct(NamedTuple):
     alpha: float  # one-sided
     has_ended: bool = False
     statistics: Any = None  # stored test statistics, if they must replace recomputed ones
+    caution: str = ""  # for an analysis beside the primary one, which its summary must not pass for
 
     def events_for(self, n_subjects: int) -> int:
         """Return the number of events that ends the follow-up of a stage with `n_subjects`."""

@@ -141,6 +141,9 @@ class Spellings:
         is_short = text.isdecimal() and len(self._widths) == 1 and len(text) < min(self._widths)
         if self._padded is not None and is_short:
             return f"{label!r} seems to have lost the leading zeros that {self._padded!r} has"
+        is_padded = text.isdecimal() and text != (text.lstrip("0") or "0")
+        if is_padded and self._padded is None and min(self._widths, default=len(text)) < len(text):
+            return f"{label!r} has leading zeros, which the earlier ones seem to have lost"
         return None
 
 

@@ -48,7 +48,7 @@ def describe_codes(values: Any, name: str) -> str | None:
         return None
     levels = np.unique(numbers[~np.isnan(numbers)])
     ordinary = levels[~is_code(levels)]
-    return _describe_if_apart(values, name, ordinary[0], ordinary[-1]) if len(ordinary) else None
+    return describe_if_apart(values, name, ordinary[0], ordinary[-1]) if len(ordinary) else None
 
 
 def _warn_of(codes: str | None) -> None:
@@ -66,10 +66,11 @@ def warn_of_new_codes(X: Any, positions: Array, numbers: Array, low: Array, high
     names = column_names(X) if suspects else []
     for j in suspects:
         name = describe_column(names[positions[j]])
-        _warn_of(_describe_if_apart(numbers[:, j], name, low[j], high[j]))
+        _warn_of(describe_if_apart(numbers[:, j], name, low[j], high[j]))
 
 
-def _describe_if_apart(given: Any, name: str, low: float, high: float) -> str | None:
+def describe_if_apart(given: Any, name: str, low: float, high: float) -> str | None:
+    """Describe any code among the values that lies far outside the range from `low` to `high`."""
     values = np.asarray(given)
     outside = values[(values < low) | (values > high)]
     codes, counts = np.unique(outside[is_code(outside)], return_counts=True)

@@ -82,8 +82,9 @@ class Admission:
         first = int(np.nanargmin(new.days))
         text = (
             f"Stage {history.stage} opened on {new.clock.show(history.opened)}, but the id "
-            f"{new.ids[first]!r} has the earlier date {new.clock.show(new.days[first])}. One of the "
-            "two dates is wrong."
+            f"{new.ids[first]!r} has the earlier date {new.clock.show(new.days[first])}. Either date "
+            "may be mistyped. If both are right, the subject is too late for their own stage, and can "
+            f"only join Stage {history.stage}."
         )
         self.question([Doubt(f"look dated {history.opened}", text)])
 

@@ -35,7 +35,9 @@ def fit_analysis(
     terms = history.terms
     X, y = follow_up.subjects.with_outcomes(stages, terms.horizon)
     y["stage"] = np.minimum(y["stage"], counted_in or len(stages))
-    conduct = terms.conduct._replace(has_ended=has_ended, statistics=statistics)
+    conduct = terms.conduct._replace(
+        has_ended=has_ended, statistics=statistics, caution=follow_up.caution
+    )
     with finished_stages(), conducted(conduct), keeping_spellings(history.is_from_version_1):
         return clone(terms.analysis).set_params(design=design).fit(X, y, **arguments)
 

@@ -27,7 +27,11 @@ def correct(admission: Admission, arrivals: Arrivals, reason: str) -> None:
     ]
     if unknown:
         near = admission.dictionary.ids.near(unknown[0])
-        hint = "" if str(near) in ("None", str(unknown[0])) else f" The trial has {near!r}."
+        hint = f" The trial has the id {near!r}, and an id cannot be changed."
+        if admission.dictionary.ids.same(unknown[0]) is not None:
+            hint = " If they were declined for a missing value, screen them again with it."
+        elif near is None:
+            hint = ""
         raise ValueError(
             f"Only subjects can be corrected, and the id {listing(unknown)} was not enrolled.{hint}"
         )

@@ -30,6 +30,7 @@ from skenrich._data.plain import from_plain
 from skenrich._data.problems import listing, quiet
 from skenrich._data.spellings import Spellings, subgroup_key
 from skenrich._data.subgroups import locate
+from skenrich._data.suspect_values import describe_if_apart, is_code
 from skenrich._data.trial import Covariates
 from skenrich._design.unwrap import unwrap
 from skenrich._running.arrivals import Arrivals
@@ -39,6 +40,13 @@ from skenrich._store.trial_file import TrialTables
 
 # Of a measurement, only so many distinct values are kept. So many whole rows are kept too.
 _N_EXAMPLES = 200
+_IF_EARLIER_IS_WRONG = (
+    "If the spelling that the trial already has is the wrong one, give Trial.correct all the subjects "
+    "who have it, in one call."
+)
+# A code such as 99 stands out only beside so many other values. One such as -99 always does.
+_FEWEST_TO_SEE_A_CODE = 20
+_LONG_NEGATIVE_CODE = -77
 # What is typed in place of a measurement: a limit of detection, or a word for a missing value.
 _IN_PLACE_OF_A_NUMBER = re.compile(
     r"[<>\u2264\u2265~]=?\s*[\d.,]+|[.?-]|n/?a|nd|nan|null|missing|unknown|not done", re.IGNORECASE
@@ -97,7 +105,9 @@ class Column:
             self._require_numbers(given, new)
             points = describe_thousands_points(every, name)
             doubts = [] if points is None else [Doubt(f"points in {name}", points)]
-            return doubts + (self._doubts_about_labels(new, named) if self.is_stratum else [])
+            if self.is_stratum:
+                return doubts + self._doubts_about_labels(new, named)
+            return doubts + self._doubts_about_codes(given, every)
         is_known = self.has_words or declared_labels(given) is not None
         marks = None if is_known else describe_marked_column(new, name)
         if marks is not None:
@@ -114,6 +124,19 @@ class Column:
                 f"there is {codes[0]!r}, whose leading zero makes it a label and not the number "
                 f"{parse_number(codes[0]):g}. Give the column as it was first given."
             )
+
+    def _doubts_about_codes(self, given: pd.Series, every: list[Any]) -> list[Doubt]:
+        """Question a new number that looks like a code for a missing value, beside `every` value."""
+        name = describe_column(self.name)
+        numbers = np.array(every, float)
+        ordinary = numbers[~is_code(numbers)]
+        if len(ordinary) == len(numbers) or not len(ordinary):
+            return []
+        values = pd.Series(read_numbers(given, name), given.index)
+        if len(ordinary) < _FEWEST_TO_SEE_A_CODE:
+            values = values.where(values <= _LONG_NEGATIVE_CODE)
+        text = describe_if_apart(values, name, ordinary.min(), ordinary.max())
+        return [] if text is None else [Doubt(f"codes in {name}", f"{text} If so, leave it blank.")]
 
     def _doubts_about_mixture(self, every: list[Any], words: list[Any]) -> list[Doubt]:
         """Text among measurements would turn every one of them into a label."""
@@ -134,7 +157,10 @@ class Column:
 
     def _doubts_about_labels(self, new: list[Any], named: list[Any]) -> list[Doubt]:
         name = describe_column(self.name)
-        check_case([*self.values.known, *new], f"The {name}")
+        try:
+            check_case([*self.values.known, *new], f"The {name}")
+        except ValueError as error:
+            raise ValueError(f"{error} {_IF_EARLIER_IS_WRONG}") from None
         planned = Spellings(named)
         new = [label for label in new if planned.same(label) is None]
         if named:
@@ -145,7 +171,7 @@ class Column:
             Doubt(
                 f"label {label!r} in {name}",
                 f"The label {label!r} in {name} nearly matches {other!r}, but would be a label of its "
-                "own. Use one spelling, and mend any earlier row with Trial.correct.",
+                f"own. Use one spelling. {_IF_EARLIER_IS_WRONG}",
             )
             for label, other in pairs
         ]

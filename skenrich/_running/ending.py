@@ -53,10 +53,12 @@ def finish(follow_up: FollowUp, reason: str | None) -> tuple[Result, dict[str, A
         follow_up, (lambda own, stages: _analyse(own, stages[:n_used])) if n_used else None
     )
     departures += [*moved, *changes, *corrected_methods(follow_up, analysis)]
+    departures = list(dict.fromkeys(departures))
     with quiet():
         overrun = Overrun()
         if history.stop is not None:
-            overrun = with_overrun(follow_up, analysis, n_used, partial(_analyse_pooled, follow_up))
+            pooled = partial(_analyse_pooled, follow_up.aside("also counts the overrun"))
+            overrun = with_overrun(follow_up, analysis, n_used, pooled)
     cut_offs = None
     if history.clock is not None and history.terms.endpoint == "survival":
         cut_offs = {

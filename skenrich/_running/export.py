@@ -13,7 +13,7 @@ from skenrich._data.frames import column_names, is_frame
 from skenrich._data.labels import appearance, factorise
 from skenrich._data.numerals import describe_thousands_points
 from skenrich._data.outcomes import two_levels
-from skenrich._data.problems import listing, quiet, warn
+from skenrich._data.problems import listing, quiet, rows_of, warn
 from skenrich._data.spellings import Spellings
 from skenrich._data.suspect_values import describe_codes, is_censoring_name
 from skenrich._running.dates import Clock
@@ -216,7 +216,7 @@ def _match_rows(
         )
     text = (
         f"outcomes spells {len(near):,} ids otherwise than the trial does, such as "
-        f"{', '.join(near[:3])}. Read ids as text, as with read_csv(dtype=str), and spell them alike."
+        f"{', '.join(near[:3])}. Spell them as Trial.log does; read_csv(dtype=str) keeps leading zeros."
     )
     return rows, places, [Doubt("ids in outcomes", text)] if near else []
 
@@ -250,11 +250,11 @@ def _read_outcome(values: pd.Series, name: str, endpoint: str, doubts: list[Doub
     """Read a binary or a continuous outcome, and add any doubt about it to `doubts`."""
     if endpoint == "binary":
         outcome = read_flags(values, name)
-        others = np.unique(outcome[~np.isin(outcome, (0, 1)) & ~np.isnan(outcome)])
-        if len(others):
+        is_other = ~np.isin(outcome, (0, 1)) & ~np.isnan(outcome)
+        if is_other.any():
             raise ValueError(
-                "The endpoint is binary, so each outcome must be 0 or 1; there are also "
-                f"{listing(others)}."
+                "The endpoint is binary, so each outcome must be 0 or 1, or blank if it is missing; "
+                f"there are also {listing(np.unique(outcome[is_other]))}, in {rows_of(is_other, values)}."
             )
         return outcome
     with quiet():  # what would be a warning is a doubt here

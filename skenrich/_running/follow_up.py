@@ -45,6 +45,7 @@ class FollowUp:
     confirmed: tuple[
         str, ...
     ] = ()  # departures: the answered doubts, and any events that have moved
+    caution: str = ""  # which any analysis of these data prints
 
     @cached_property
     def stages(self) -> list[Followed]:
@@ -60,7 +61,16 @@ class FollowUp:
     @property
     def corrected(self) -> "FollowUp":
         """The same trial with every correction to its covariates."""
-        return replace(self, subjects=self.subjects._replace(X=self.subjects.corrected_X))
+        subjects = self.subjects._replace(X=self.subjects.corrected_X)
+        return replace(self.aside("uses data that were corrected later"), subjects=subjects)
+
+    def aside(self, how: str) -> "FollowUp":
+        """Return the same data for an analysis that is not the primary one, and says `how` it differs."""
+        caution = (
+            f"This is not the trial's primary analysis: it {how}. It only describes, and makes no claim, "
+            "whatever it says of benefit."
+        )
+        return replace(self, caution=caution)
 
     def n_finished(self, n_closed: int) -> int:
         """How many stages can be tested, of the first so many: each needs those before it."""

@@ -21,6 +21,8 @@ _NEAR = 0.15
 _REVERSED_ODDS = 4.0
 _REVERSED_CHANCE = 1e-4
 _FEWEST_TO_TELL = 5
+_MOST_STRAYS = 2
+_MONTH = 30
 # With so many still followed, the last of them is seen within this share of the trial's length.
 _LONGEST_SILENCE = 0.1
 
@@ -131,9 +133,24 @@ def _read(
             f"an event after the cut-off, {clock.show(day)}. Give the date of this export, or censor "
             "them at the cut-off",
         )
+        doubts += _if_contact_is_late(export, subjects, day, clock)
         doubts += _if_only_events(export, subjects.entry)
         doubts += _doubts_about_follow_up(export, subjects.entry, day, horizon, clock)
     return export._replace(doubts=doubts)
+
+
+def _if_contact_is_late(
+    export: Export, subjects: Subjects, cut_off: float, clock: Clock
+) -> list[Doubt]:
+    """Question a lone last contact long after the cut-off. A later export would have many."""
+    late = np.flatnonzero(export.value > cut_off + _MONTH)
+    if not clock.has_dates or not 0 < len(late) == np.sum(export.value > cut_off) <= _MOST_STRAYS:
+        return []
+    text = (
+        f"The id {subjects.ids[late[0]]!r} has a last contact on {clock.show(export.value[late[0]])}, "
+        f"after the cut-off of {clock.show(cut_off)}. Its year may be mistyped."
+    )
+    return [Doubt("late contact", text)]
 
 
 def _if_only_events(export: Export, entry: Array) -> list[Doubt]:

@@ -40,7 +40,7 @@ def _what_is_due(history: History, n_in_stage: int) -> str:
         text = "The final analysis is due once this stage is full and its follow-up has ended"
     else:
         end = _end_of(history, "this stage", max(history.size, n_in_stage))
-        text = f"The final analysis is due once {end}"
+        text = f"The final analysis is due once {'this stage is full, and ' * (n_needed > 0)}{end}"
     n_fixed = len(history.fixed)
     if terms.tests_at_looks and n_fixed < history.stage - 1:
         # A closed stage may be short or overfull, and its events follow the size that it has.

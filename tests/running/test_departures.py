@@ -52,6 +52,8 @@ def test_a_late_correction_leaves_the_test_and_shows_the_other_result(
     X.loc[0, list(change)] = list(change.values())
     by_hand = clone(result.analysis).set_params(design=result.analysis.design).fit(X, y)
     np.testing.assert_allclose(result.corrected.effects_, by_hand.effects_)
+    assert "not the trial's primary" in " ".join(str(result.corrected.summary()).split())
+    assert "not the trial's primary" not in " ".join(str(result).split())
     assert not np.allclose(result.corrected.effects_, result.analysis.effects_)
 
 
@@ -88,7 +90,7 @@ def test_the_first_spelling_can_be_the_wrong_one(tmp_path):
     assert screen(trial, 1, SIZE)["accepted"].all()
     with pytest.raises(ValueError, match="case"):
         trial.correct(mended.assign(site="NORTH"), [0], reason="Another slip")
-    with pytest.raises(ValueError, match="has 7"):
+    with pytest.raises(ValueError, match="has the id 7"):
         trial.correct(mended, ["007"], reason="Whose?")
 
 

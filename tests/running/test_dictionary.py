@@ -82,7 +82,11 @@ def test_ids_that_really_differ_are_not_questioned(ids, tmp_path):
 
 @pytest.mark.parametrize(
     ("first", "new", "cause"),
-    [(["0001", "0002"], 57, "leading zeros"), ([123456789012, 7], "1.23457E+11", "rewritten")],
+    [
+        (["0001", "0002"], 57, "leading zeros"),
+        ([1, 2], "0011", "leading zeros"),
+        ([123456789012, 7], "1.23457E+11", "rewritten"),
+    ],
 )
 def test_a_new_id_of_a_damaged_form_is_questioned(first, new, cause, tmp_path):
     trial = start(tmp_path)
@@ -221,6 +225,15 @@ def test_a_whole_batch_of_thousandths_is_questioned(later, tmp_path):
     trial.screen(PEOPLE[:6].assign(crp=[5000, 1300, 950, 4870, 2210, 7000]), range(6))
     with pytest.raises(ValueError, match="thousands mark"):
         trial.screen(THREE.assign(crp=later), range(6, 9))
+
+
+@pytest.mark.parametrize(("n_before", "code"), [(3, -99), (30, -999), (30, 99999)])
+def test_a_code_for_a_missing_covariate_decides_nothing(n_before, code, tmp_path):
+    trial = start(tmp_path)
+    screen(trial, 0, n_before)
+    with pytest.raises(ValueError, match=f"{code}.*code.*id 50"):
+        trial.screen(PEOPLE[50:51].assign(crp=code), [50])
+    assert trial.screen(PEOPLE[50:51].assign(crp=999), [50])["accepted"].all()
 
 
 def test_a_subgroup_of_numbers_may_gain_a_label_with_a_letter(tmp_path):

@@ -81,6 +81,7 @@ FAULTS = {
     "an ambiguous date": (with_date(12, "02/03/2027"), "id 12"),
     "an early year": (with_date(5, "0207-03-01"), "0207"),
     "a late last contact": (lambda x: with_date(9, "2072-03-01")(x.assign(event=0)), "2072"),
+    "a contact next year": (lambda x: with_date(9, "2028-02-01")(x.assign(event=0)), "id 9"),
     "an unknown flag": (lambda x: x.assign(event=np.where(x["event"], "Dead", "N")), "Y or N"),
     "only events dated": (undated, "last contact"),
     "the others marked lost": (lambda x: undated(x).assign(lost=~x["event"]), "last contact"),

@@ -10,9 +10,8 @@ from skenrich._data.frames import select
 from skenrich._data.problems import quiet
 from skenrich._data.trial import Covariates, Trial
 from skenrich._stats.randomisation import stream
-from skenrich.learners._borrowing import earlier_trial, is_pair
+from skenrich.learners._borrowing import borrowers_in, earlier_trial, is_pair
 from skenrich.learners._earlier_trial import EarlierTrial, shared_columns
-from skenrich.learners._evidence_use import borrowers_in
 from skenrich.learners._overlap import count_repeated
 from skenrich.learners._seeding import parts_of, seeded
 from skenrich.simulation._engines.trial import SimulatedTrial
