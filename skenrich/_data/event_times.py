@@ -10,14 +10,40 @@ from skenrich._data.kinds import FIELD, HAZARDS, RESTRICTED_MEAN
 from skenrich._data.problems import InsufficientDataError, is_quiet, listing, rows_of, warn
 from skenrich._data.suspect_values import warn_of_censoring_flag, warn_of_codes
 from skenrich._stats.life_table import weighted_scores
-from skenrich._stats.pseudo_values import pseudo_values, short_follow_up
-from skenrich._stats.ties import merge_ties
+from skenrich._stats.pseudo_values import (
+    continued_pseudo_values,
+    final_survival,
+    pseudo_values,
+    short_follow_up,
+)
+from skenrich._stats.ties import TOLERANCE, merge_ties
 from skenrich._typing import Array
 
 SHORT_OF_HORIZON = "horizon beyond a stratum's follow-up"
 # A later stage may enrol only a handful from a subgroup, and they may all be lost early.
 _FEW = 10
+# The most that may be unknown: of a stage's subjects, the share without an event if nobody has
+# reached the horizon; and of an arm's restricted mean, the share of the horizon in any one cell.
+_MOST_UNKNOWN = 0.1
 _FLAG_NAMES = ("event", "events", "status", "cnsr", "censor", "censored")
+
+
+class _ShortCell(NamedTuple):
+    """One arm of one stage and subgroup, whose curve ends above zero before the horizon."""
+
+    rows: Array
+    arm_rows: Array  # that arm of that stage, in all subgroups
+    description: str
+
+    @property
+    def is_small(self) -> bool:
+        """Whether it has so few subjects that it is never refused."""
+        return len(self.rows) < _FEW
+
+    @property
+    def is_continued(self) -> bool:
+        """Whether its curve goes on with the hazard of its arm. Otherwise the curve stays level."""
+        return not self.is_small and len(self.rows) < len(self.arm_rows)
 
 
 class EventTimes(NamedTuple):
@@ -46,6 +72,13 @@ class EventTimes(NamedTuple):
             time, event, _ = self.take(is_known)
             cell = _cells(treatment, stage, groups)[is_known]
             scores[is_known] = pseudo_values(time, event, cell, self.horizon)
+            for short in self._short_cells(treatment, stage, groups):
+                if short.is_continued:
+                    time, event, _ = self.take(short.arm_rows)
+                    is_member = np.isin(short.arm_rows, short.rows)
+                    scores[short.rows] = continued_pseudo_values(
+                        time, event, is_member, self.horizon
+                    )
             return scores
         for number in np.bincount(stage[is_known]).nonzero()[0]:
             rows = np.flatnonzero(is_known & (stage == number))
@@ -53,26 +86,74 @@ class EventTimes(NamedTuple):
         return scores
 
     def require_horizon(self, treatment: Array, stage: Array, groups: Array | None) -> None:
-        """Raise unless each arm of each stage, in each of the `groups`, is followed to any horizon."""
-        rows = np.flatnonzero(~np.isnan(self.time))
-        if self.kind == HAZARDS or not len(rows):
-            return
-        cell = _cells(treatment, stage, groups)[rows]
-        ends = short_follow_up(self.time[rows], self.event[rows], cell, self.horizon)
-        sizes = np.bincount(cell) * ~np.isnan(ends)
-        worst = sizes.argmax()
-        if not sizes[worst]:
-            return
-        subject = rows[np.argmax(cell == worst)]
-        message = (
-            f"horizon={self.horizon:g} is beyond the follow-up of Stage {stage[subject]}'s "
-            f"{'treated' if treatment[subject] else 'control'} arm"
-            f"{'' if groups is None else ' in one subgroup'}, which ends at {ends[worst]:g} "
-            f"({sizes[worst]:,} subjects)."
-        )
-        if sizes[worst] >= _FEW:
-            raise InsufficientDataError(message, SHORT_OF_HORIZON)
-        warn(f"{message} Their curve is taken to stay level from there.")
+        """Raise if too little is known of a restricted mean, and warn if a curve is extended."""
+        cells = self._short_cells(treatment, stage, groups)
+        for cell in cells:
+            if not cell.is_small:
+                self._require_little_unknown(cell, stage)
+        # The cells are in order of size, and the largest of each kind stands for the rest.
+        continued = [cell for cell in cells if cell.is_continued]
+        level = [cell for cell in cells if not cell.is_continued]
+        if continued:
+            warn(
+                f"{continued[0].description} Their curve is continued with the hazard of that "
+                "whole arm. If the subgroup's own hazard differs, its restricted mean is biased, "
+                "and a test may reject too often."
+            )
+        if level:
+            warn(
+                f"{level[0].description} Their curve is taken to stay level from there. That "
+                "overstates their restricted mean, so a test may reject too often, above all if "
+                "one arm has more drop-out than the other."
+            )
+
+    def describe_shortfall(
+        self, treatment: Array, stage: Array, groups: Array | None
+    ) -> str | None:
+        """Describe the largest cell that ends before the horizon, unless all such are small."""
+        cells = self._short_cells(treatment, stage, groups)
+        return next((cell.description for cell in cells if not cell.is_small), None)
+
+    def _require_little_unknown(self, cell: _ShortCell, stage: Array) -> None:
+        time, event, _ = self.take((stage == stage[cell.rows[0]]) & ~np.isnan(self.time))
+        is_followed = time.max() >= self.horizon * (1 - TOLERANCE)
+        if not is_followed and final_survival(time, event) > _MOST_UNKNOWN:
+            raise InsufficientDataError(
+                f"{cell.description} Follow that stage for longer, or use a shorter horizon.",
+                SHORT_OF_HORIZON,
+            )
+        time, event, _ = self.take(cell.rows)
+        share = len(cell.rows) / len(cell.arm_rows)
+        unknown = share * final_survival(time, event) * (1 - time.max() / self.horizon)
+        if unknown > _MOST_UNKNOWN:
+            raise InsufficientDataError(
+                f"{cell.description} That leaves the arm's restricted mean unknown by up to "
+                f"{unknown:.0%} of the horizon. Follow those subjects for longer if they are not "
+                "lost; otherwise use a shorter horizon, or compare hazards.",
+                SHORT_OF_HORIZON,
+            )
+
+    def _short_cells(
+        self, treatment: Array, stage: Array, groups: Array | None
+    ) -> list[_ShortCell]:
+        """Return the cells whose curves end above zero before the horizon, the largest first."""
+        known = np.flatnonzero(~np.isnan(self.time))
+        if self.kind == HAZARDS or not len(known):
+            return []
+        cell = _cells(treatment, stage, groups)[known]
+        arm = _cells(treatment, stage, None)[known]
+        ends = short_follow_up(self.time[known], self.event[known], cell, self.horizon)
+        found = []
+        for code in np.flatnonzero(~np.isnan(ends)):
+            rows = known[cell == code]
+            description = (
+                f"horizon={self.horizon:g} is beyond the follow-up of Stage {stage[rows[0]]}'s "
+                f"{'treated' if treatment[rows[0]] else 'control'} arm"
+                f"{'' if groups is None else ' in one subgroup'}, which ends at {ends[code]:g} "
+                f"({len(rows):,} subjects)."
+            )
+            found.append(_ShortCell(rows, known[arm == arm[cell == code][0]], description))
+        return sorted(found, key=lambda short: -len(short.rows))
 
 
 def _cells(treatment: Array, stage: Array, groups: Array | None) -> Array:

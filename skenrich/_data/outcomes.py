@@ -67,23 +67,18 @@ class Outcomes:
         """For a restricted mean, the pseudo-values within these groups, if follow-up allows them."""
         if self.times is None or np.isinf(self.times.horizon):
             return self
-        try:
-            self.times.require_horizon(self.treatment, self.stage, groups)
-        except InsufficientDataError as error:
-            remedy = "Follow that stage for longer, or use a shorter horizon."
-            raise InsufficientDataError(f"{error} {remedy}", error.reason) from None
+        self.times.require_horizon(self.treatment, self.stage, groups)
         return self if groups is None else self.with_times(self.times, groups)
 
     def at_look(self, groups: Array | None) -> Self:
-        """The same for a look, which goes by the hazards if it comes too soon for the horizon."""
+        """The same for a look, which goes by the hazards if a sizeable cell ends before the horizon."""
         if self.times is None or np.isinf(self.times.horizon):
             return self
-        try:
-            self.times.require_horizon(self.treatment, self.stage, groups)
-        except InsufficientDataError as error:
-            warn(f"{error} So the design goes by the hazards, and not by restricted means.")
-            return self.with_times(self.times._replace(horizon=np.inf))
-        return self if groups is None else self.with_times(self.times, groups)
+        shortfall = self.times.describe_shortfall(self.treatment, self.stage, groups)
+        if shortfall is None:
+            return self.followed_within(groups)
+        warn(f"{shortfall} So the design goes by the hazards, and not by restricted means.")
+        return self.with_times(self.times._replace(horizon=np.inf))
 
     @property
     def weights(self) -> Array:

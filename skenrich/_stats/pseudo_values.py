@@ -16,9 +16,35 @@ def pseudo_values(time: Array, event: Array, stratum: Array, horizon: float) -> 
         last = time[rows].max()
         values[rows] = _jackknife(time[rows], event[rows], min(horizon, last))
         if last < horizon:
-            table = LifeTable.of(time[rows], event[rows], np.zeros(len(rows), bool))
-            values[rows] += (horizon - last) * table.survival()[-1, 0]
+            values[rows] += (horizon - last) * final_survival(time[rows], event[rows])
     return values
+
+
+def continued_pseudo_values(time: Array, event: Array, is_member: Array, horizon: float) -> Array:
+    """Return the pseudo-values of a group whose curve ends, above zero, before the horizon.
+
+    The arrays describe a pool of subjects, and `is_member` marks the group within it. After the
+    group's last time L, its curve S follows the hazard of the pool's curve P, which adds the area
+    S(L) A, with A = ∫ P(t) / P(L) dt from L to the horizon. A level curve up to L + A has the same
+    area, and so the jackknife is taken with that horizon. It treats A as known.
+    """
+    last = time[is_member].max()
+    times, curve = _kaplan_meier(time, event)
+    start = times.searchsorted(last)
+    widths = np.diff(np.minimum(times[start:], horizon), append=horizon)
+    end = last + curve[start:] @ widths / curve[start]
+    time, event = time[is_member], event[is_member]
+    return _jackknife(np.where((time == last) & ~event, end, time), event, end)
+
+
+def final_survival(time: Array, event: Array) -> float:
+    """Return the height at which the Kaplan-Meier curve of these subjects ends."""
+    return float(_kaplan_meier(time, event)[1][-1])
+
+
+def _kaplan_meier(time: Array, event: Array) -> tuple[Array, Array]:
+    table = LifeTable.of(time, event, np.zeros(len(time), bool))
+    return table.times, table.survival()[:, 0]
 
 
 def short_follow_up(time: Array, event: Array, stratum: Array, horizon: float) -> Array:

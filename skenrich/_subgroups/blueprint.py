@@ -81,7 +81,7 @@ class SubgroupBlueprint(SubgroupMode):
         subgroups = subgroups.with_rare(self.prevalence, SURELY_SEEN / max(n_first, 1))
         labels = subgroups.labels
         codes = trial.X.codes(subgroups)
-        trial = completed(trial.at_look(codes), missing, None, OWN_FOLDING, codes)
+        trial = completed(self._at_look(trial, codes), missing, None, OWN_FOLDING, codes)
         observed = trial.observed("drop" if missing == "weight" else missing)
         known = self._known_prevalence(subgroups)
         table = tabulate(codes, trial, observed, labels, higher=True)
@@ -105,6 +105,14 @@ class SubgroupBlueprint(SubgroupMode):
         else:
             kept = (*before.interim.kept, before.kept)
         return learned._replace(interim=replace(interim, kept=kept))
+
+    def _at_look(self, trial: Trial, codes: Array) -> Trial:
+        """Score the outcomes. A rule that needs restricted means has them if an analysis would."""
+        if self.policy.needs_planned_outcome:
+            # Otherwise `for_outcome` refuses the hazards, and gives the rule's own remedies.
+            with suppress(InsufficientDataError):
+                return trial.followed_within(codes)
+        return trial.at_look(codes)
 
     def recall(self, policy: Policy, interim: Interim, trial: Trial) -> tuple[Array, ...]:
         """For a design that drops populations, those that each earlier look kept."""

@@ -34,12 +34,17 @@ _USUAL_RATIOS = (0.25, 10)
 class StatedPolicy(SelectionPolicy):
     """The rule, with its sentences and the outcomes that it suits."""
 
+    @property
+    def needs_planned_outcome(self) -> bool:
+        return self.reads_effects or self.function is not None
+
     def for_outcome(self, kind: str, planned_kind: str) -> Self:
-        if kind != planned_kind and (self.reads_effects or self.function is not None):
+        if kind != planned_kind and self.needs_planned_outcome:
             raise ValueError(
-                "This look comes before the horizon, so it has no restricted means for the rule to "
-                'judge. Look later; or use measure="statistic", which then goes by the hazards; or '
-                "state the rule in hazard ratios, and fit it without a horizon."
+                "This look comes before the horizon, or too many subjects were lost before it, so "
+                "it has no restricted means for the rule to judge. Look later; or use "
+                'measure="statistic", which then goes by the hazards; or state the rule in hazard '
+                "ratios, and fit it without a horizon."
             )
         if kind == LOGRANK and (self.reads_effects or self.comparison.is_ratio):
             raise ValueError(

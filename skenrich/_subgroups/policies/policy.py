@@ -217,6 +217,11 @@ class Policy(ABC):
         """The same policy, once the subgroups are known."""
         return self
 
+    @property
+    def needs_planned_outcome(self) -> bool:
+        """Whether a look cannot go by the hazards in place of restricted means."""
+        return False
+
     def for_outcome(self, kind: str, planned_kind: str) -> Self:
         """The same, for a look that sees this `kind` of outcome in a trial of the planned one."""
         return self
