@@ -118,7 +118,8 @@ def test_a_shifted_mixture_counts_for_everyone_only_at_baseline_shares(tmp_path,
         shares = rows.query("stage == 1")["marker"].value_counts(normalize=True)
         assert estimates["baseline"] == pytest.approx(effects @ shares)
         assert estimates["neg"] == pytest.approx(effects["neg"])
-    assert final_report(result.with_overrun, tmp_path / "r.html").exists()
+    page = final_report(result.with_overrun, tmp_path / "r.html").read_text("utf-8")
+    assert "makes no claim" in page
 
 
 @pytest.mark.parametrize("design", ["mixture", "tilt"])
