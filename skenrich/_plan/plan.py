@@ -45,7 +45,9 @@ class EffectSettings:
         """
         if self.missing != "weight":
             return subjects, self
-        filled = completed(subjects, self.missing, self.outcome_learner, self.folding, groups)
+        filled = completed(
+            subjects, self.missing, self.outcome_learner, self.folding, groups, is_tested=True
+        )
         missing, learner = after_weighting(self.missing, self.outcome_learner)
         return filled, replace(self, missing=missing, outcome_learner=learner)
 

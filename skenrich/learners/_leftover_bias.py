@@ -1,14 +1,15 @@
 """A warning of the bias that weighting for missing outcomes leaves in a trial of ordinary size."""
 
 import numpy as np
-from scipy.special import chdtrc
 
 from skenrich._data.problems import is_quiet, listing, warn
 from skenrich._data.trial import Trial
 from skenrich._kernels.ridge import fit_ridge
 from skenrich._stats.arms import ARM_SIGN
+from skenrich._stats.association import added_fit_pvalue
 from skenrich._typing import Array
-from skenrich.learners._loss_drivers import Drivers, hinges
+from skenrich.learners._joint_drivers import hinges
+from skenrich.learners._loss_drivers import Drivers
 from skenrich.learners._regression import arms
 
 # A bias of 0.08 standard errors takes a test at 2.5% to 3%. Its estimate is noisy, so allow twice that.
@@ -26,7 +27,7 @@ def warn_of_leftover_bias(
     `filled` is the `trial` after weighting. `predicted` is the outcome model's μ̂ for each subject, or
     NaN in a stage that was not weighted, and `cell` numbers each subject's stage, subgroup and arm.
     """
-    if is_quiet() or not drivers.is_clear.any():
+    if is_quiet() or not (drivers.is_clear.any() or drivers.joint):
         return
     if drivers.is_at_both_ends.any():
         # Both tails are then extrapolated, and the estimate below finds too little of the bias.
@@ -39,7 +40,9 @@ def warn_of_leftover_bias(
         return
     bias = _leftover_bias(trial, filled, predicted, cell, drivers)
     if abs(bias) > _TOLERATED_BIAS:
-        names = dict.fromkeys(drivers.names[j] for j in np.flatnonzero(drivers.is_clear))
+        alone = [drivers.names[j] for j in np.flatnonzero(drivers.is_clear)]
+        together = [trial.X.names[j] for joint in drivers.joint for j in joint.sources]
+        names = dict.fromkeys(alone + together)
         warn(
             f"Who has an outcome depends on the column {listing(names)} of X, and the outcome model "
             "may miss how the outcome varies among the subjects who are most often lost. Weighting may "
@@ -58,7 +61,8 @@ def _leftover_bias(
     model stands for μ, with the squares, cubes and products of the drivers. It is fitted to both arms
     together, since one arm often has outcomes where the other has lost them. Only the part of μ − μ̂ in
     those richer terms counts: the rest is noise that the standard error allows for, or a difference
-    between the arms. The estimate is zero unless those terms explain some of Y − μ̂.
+    between the arms. The estimate is zero unless those terms explain some of Y − μ̂. The terms of
+    joint drivers count as richer ones, since an early stage may have been too small to show them.
     """
     rows = np.flatnonzero(~np.isnan(predicted + filled.outcome))
     treatment = trial.treatment[rows]
@@ -70,11 +74,14 @@ def _leftover_bias(
     graded = strongest[:, drivers.is_graded[:_MAX_DRIVERS]]
     scores = drivers.scores[rows, :_MAX_DRIVERS][:, drivers.is_graded[:_MAX_DRIVERS]]
     first, second = np.triu_indices(strongest.shape[1], 1)
-    richer = np.column_stack([graded**2, graded**3, strongest[:, first] * strongest[:, second]])
+    products = strongest[:, first] * strongest[:, second]
+    joint = [driver.outcome_terms[rows] for driver in drivers.joint]
+    richer = np.column_stack([graded**2, graded**3, products, *joint])
     plain = np.column_stack([np.ones(len(rows)), strongest, hinges(graded), scores])
     cells = cell[rows, None] == np.unique(cell[rows])
     unexplained = (trial.outcome - predicted)[rows]
-    if not _adds_to_fit(richer[seen], np.column_stack([plain, cells])[seen], unexplained[seen]):
+    base = np.column_stack([plain, cells])
+    if added_fit_pvalue(richer[seen], base[seen], unexplained[seen]) >= _LEVEL:
         return 0.0
     matrix = np.column_stack([richer, plain, cells, trial.X.own_matrix[rows]])
 
@@ -90,15 +97,3 @@ def _leftover_bias(
         bias += sign * np.mean((weights[arm] - 1) * missed[arm])
         variance += residuals[arm].var(ddof=1) / np.count_nonzero(arm)
     return float(bias / np.sqrt(variance)) if variance > 0 else 0.0
-
-
-def _adds_to_fit(extra: Array, base: Array, target: Array) -> bool:
-    """Say whether the `extra` columns explain `target` beyond the `base` ones, by the score test n R²."""
-    values = np.column_stack([target, extra])
-    values -= base @ np.linalg.lstsq(base, values)[0]
-    left = values[:, 0]
-    extra = values[:, 1:]
-    slopes, _, rank, _ = np.linalg.lstsq(extra, left)
-    if rank == 0 or not left.any():
-        return False
-    return bool(chdtrc(rank, len(left) * np.sum((extra @ slopes) ** 2) / (left @ left)) < _LEVEL)

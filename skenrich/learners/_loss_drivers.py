@@ -14,14 +14,18 @@ from skenrich._data.trial import Trial
 from skenrich._stats.association import squared_correlations
 from skenrich._stats.normal_scores import normal_scores
 from skenrich._typing import Array
+from skenrich.learners._joint_drivers import (
+    FALSE_ALARM,
+    JointDriver,
+    find_joint_drivers,
+    hinges,
+    standardised,
+)
 from skenrich.learners._regression import arms
 
 # Loss is modelled in an arm only if this many subjects have an outcome, and this many have none.
 _MIN_MODELLED = 3
 _LEAST_Z = 2.0
-# The chance that loss completely at random is taken to depend clearly on some column.
-_FALSE_ALARM = 1e-3
-_KNOT = 0.5  # in SDs from the mean
 _MAX_DISTANCE = 2.0  # in SDs, so that a few outliers cannot pass for loss at both ends
 
 
@@ -44,6 +48,8 @@ class Drivers(NamedTuple):
         Whether the evidence is beyond what loss completely at random could well give.
     is_at_both_ends : array of shape (n_drivers,)
         Whether an arm's loss goes more with that distance than with the driver itself.
+    joint : list of JointDriver
+        The products and sums of columns that drive the loss. Their rows of later stages are zero too.
     """
 
     names: list[Any]
@@ -54,6 +60,12 @@ class Drivers(NamedTuple):
     is_curved: Array
     is_clear: Array
     is_at_both_ends: Array
+    joint: list[JointDriver]
+
+    @property
+    def has_outcome_terms(self) -> bool:
+        """Whether the outcome model gains anything."""
+        return bool(self.is_graded.any() or self.joint)
 
     def outcome_terms(self) -> Array:
         """Return what the outcome model gains: each graded driver, its hinges and its normal scores.
@@ -61,12 +73,14 @@ class Drivers(NamedTuple):
         The scores serve a skewed column, which crowds most subjects into a range that has no hinge.
         """
         graded = self.columns[:, self.is_graded]
-        return np.column_stack([graded, hinges(graded), self.scores[:, self.is_graded]])
+        joint = [driver.outcome_terms for driver in self.joint]
+        return np.column_stack([graded, hinges(graded), self.scores[:, self.is_graded], *joint])
 
     def loss_terms(self, arm: int) -> Array:
         """Return the columns whose slopes are almost unpenalised in one arm's model of the loss."""
         curved = self.columns[:, self.is_curved[arm]]
-        return np.column_stack([self.columns[:, self.in_arm[arm]], hinges(curved)])
+        joint = [driver.loss_terms for driver in self.joint if driver.in_arm[arm]]
+        return np.column_stack([self.columns[:, self.in_arm[arm]], hinges(curved), *joint])
 
 
 def find_drivers(trial: Trial, stage: int) -> Drivers:
@@ -84,23 +98,41 @@ def find_drivers(trial: Trial, stage: int) -> Drivers:
     low = matrix.min(axis=0)
     high = matrix.max(axis=0)
     is_graded = ((matrix > low) & (matrix < high)).any(axis=0)
-    standard = (matrix - matrix.mean(axis=0)) / np.where(high > low, matrix.std(axis=0), np.inf)
-    trend = _loss_statistics(standard, so_far)
-    bend = _loss_statistics(np.minimum(np.abs(standard), _MAX_DISTANCE), so_far) * is_graded
+    standard = standardised(matrix)
+    seen = ~np.isnan(so_far.outcome)
+    losses = {
+        arm: _within_stages(seen[own], so_far.stage[own])
+        for arm, own in enumerate(arms(so_far.treatment))
+        if can_model_loss(seen[own])
+    }
+    trend = _loss_statistics(standard, so_far, losses)
+    bend = _loss_statistics(np.minimum(np.abs(standard), _MAX_DISTANCE), so_far, losses) * is_graded
 
-    clear = -ndtri(_FALSE_ALARM / (8 * n_columns))  # two tails of two tests in two arms
+    clear = -ndtri(FALSE_ALARM / (8 * n_columns))  # two tails of two tests in two arms
     is_curved = bend > clear
     in_arm = is_curved | (trend > max(_LEAST_Z, np.sqrt(2 * np.log(n_columns))))
     strength = np.maximum(trend, bend).max(axis=0)
     found = np.flatnonzero(in_arm.any(axis=0))
     found = found[np.argsort(-strength[found], kind="stable")]
-    columns = np.zeros((len(trial), len(found)))
-    columns[rows] = standard[:, found]
+
+    def for_all_rows(values: Array) -> Array:
+        padded = np.zeros((len(trial), values.shape[1]))
+        padded[rows] = values
+        return padded
+
+    columns = for_all_rows(standard[:, found])
     scores = np.zeros_like(columns)
     for place, column in enumerate(found):
         scores[rows, place] = normal_scores(matrix[:, column])
     names = trial.X.names
-    sources = encoder.sources()
+    sources = np.asarray(encoder.sources())
+    joint = [
+        driver._replace(
+            outcome_terms=for_all_rows(driver.outcome_terms),
+            loss_terms=for_all_rows(driver.loss_terms),
+        )
+        for driver in find_joint_drivers(so_far, standard, sources, losses)
+    ]
     return Drivers(
         [names[sources[column]] for column in found],
         columns,
@@ -110,12 +142,8 @@ def find_drivers(trial: Trial, stage: int) -> Drivers:
         is_curved[:, found],
         strength[found] > clear,
         (is_curved & (bend > trend)).any(axis=0)[found],
+        joint,
     )
-
-
-def hinges(columns: Array) -> Array:
-    """Return max(z − 0.5, 0) and max(−z − 0.5, 0) for standardised columns z, side by side."""
-    return np.asarray(np.maximum(np.column_stack([columns, -columns]) - _KNOT, 0))
 
 
 def can_model_loss(seen: Array) -> bool:
@@ -124,19 +152,24 @@ def can_model_loss(seen: Array) -> bool:
     return min(n_seen, len(seen) - n_seen) >= _MIN_MODELLED
 
 
-def _loss_statistics(columns: Array, trial: Trial) -> Array:
+def _loss_statistics(columns: Array, trial: Trial, losses: dict[int, Array]) -> Array:
     """Return the |z| of each column's correlation with having an outcome, as (arm, column)."""
-    seen = ~np.isnan(trial.outcome)
     statistics = np.zeros((2, columns.shape[1]))
-    for arm, rows in enumerate(arms(trial.treatment)):
-        if not can_model_loss(seen[rows]):
-            continue
-        # An enriched stage differs in X, and may lose more for reasons that have nothing to do with X.
-        values = np.column_stack([seen[rows], columns[rows]])
-        stages = trial.stage[rows]
-        for stage in np.unique(stages):
-            own = stages == stage
-            values[own] -= values[own][0]  # so that a constant column leaves no rounding error
-            values[own] -= values[own].mean(axis=0)
-        statistics[arm] = np.sqrt(len(values) * squared_correlations(values[:, 1:], values[:, 0]))
+    for arm, loss in losses.items():
+        rows = arms(trial.treatment)[arm]
+        values = _within_stages(columns[rows], trial.stage[rows])
+        statistics[arm] = np.sqrt(len(values) * squared_correlations(values, loss))
     return statistics
+
+
+def _within_stages(values: Array, stages: Array) -> Array:
+    """Centre the values on each stage's mean.
+
+    An enriched stage differs in X, and may lose more for reasons that have nothing to do with X.
+    """
+    values = values.astype(float)
+    for stage in np.unique(stages):
+        own = stages == stage
+        values[own] -= values[own][0]  # so that a constant column leaves no rounding error
+        values[own] -= values[own].mean(axis=0)
+    return values

@@ -11,6 +11,8 @@ favoured population is the subgroup. So a level that μ̂ learned elsewhere canc
 - A column that drives the loss, in the stages so far, has an almost unpenalised slope in π̂. It gives
   μ̂ two hinges and its normal scores. A user's learner takes X as it came, so there those terms are
   fitted to its residuals.
+- A product of two columns that drives the loss enters both models, and a sum of columns gives μ̂ two
+  hinges.
 - Each subject gets a stand-in outcome, so that the usual formulas give that mean and its variance.
   With shares s = w / Σ w, a squared residual is divided by 1 − 2 s + Σ s², which is unbiased at
   equal variances. The degrees of freedom are (Σ w²)² / Σ w⁴ − 1.
@@ -54,7 +56,13 @@ _MAX_IMBALANCE_Z = 4.5
 
 
 def completed(
-    trial: Trial, missing: str, learner: Any, folding: Folding, groups: Array | None = None
+    trial: Trial,
+    missing: str,
+    learner: Any,
+    folding: Folding,
+    groups: Array | None = None,
+    *,
+    is_tested: bool = False,
 ) -> Trial:
     """Under "weight", the trial with an outcome for everyone; otherwise the trial as it is.
 
@@ -62,7 +70,8 @@ def completed(
     mean(μ̂) + Σ w (Y − μ̂) / Σ w, with the sums over its observed outcomes and w = 1 / π̂, the modelled
     chance of having one. In large samples that is right if either model is; in a trial of ordinary
     size both models are shrunk, and some bias can remain. A level that μ̂ learned from another cell
-    cancels. A cell with fewer than two outcomes keeps its gaps.
+    cancels. A cell with fewer than two outcomes keeps its gaps. That bias is looked for, and warned
+    of, only if the result `is_tested`.
     """
     if check_choice(missing, "missing", MISSING) != "weight":
         return trial
@@ -107,8 +116,9 @@ def completed(
             "like them."
         )
     filled = replace(trial, outcome=outcome, weighting=Weighting(weights, levels))
-    means[~np.isin(trial.stage, stages)] = np.nan
-    warn_of_leftover_bias(trial, filled, means, cell, drivers[stages[-1]])
+    if is_tested:
+        means[~np.isin(trial.stage, stages)] = np.nan
+        warn_of_leftover_bias(trial, filled, means, cell, drivers[stages[-1]])
     return filled
 
 
@@ -120,7 +130,7 @@ def stages_with_drivers(trial: Trial, groups: Array | None) -> list[int]:
     for stage in np.unique(trial.stage[is_fillable[cell]]).tolist():
         drivers = find_drivers(trial, stage)
         is_modelled = [can_model_loss(seen[x]) for x in arms(trial.treatment, trial.stage == stage)]
-        if drivers.is_graded.any() or drivers.in_arm[is_modelled].any():
+        if drivers.has_outcome_terms or drivers.in_arm[is_modelled].any():
             found.append(stage)
     return found
 
@@ -149,7 +159,7 @@ def _predict(
     """
     trial = folds.trial
     found = np.full((len(trial), 2), np.nan)
-    curved = [stage for stage, own in drivers.items() if own.is_graded.any()]
+    curved = [stage for stage, own in drivers.items() if own.has_outcome_terms]
 
     def stage_of(split: Split) -> int:
         return int(trial.stage[split.test.argmax()])
