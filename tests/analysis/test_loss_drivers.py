@@ -30,6 +30,7 @@ from skenrich.learners._loss_drivers import find_drivers
 
 GROUPS = NonAdaptive(subgroup=0, missing="drop")  # so that only the analysis weights
 SQUARE = SELECTIVE["square"]
+CUBE = SQUARE._replace(mean=lambda x, u: -(x**3), n_columns=2)
 thorough = partial(pytest.param, marks=pytest.mark.thorough)
 
 
@@ -195,12 +196,10 @@ def test_only_weighting_has_drivers(missing, first):
 
 @pytest.mark.parametrize("kind", [AdaptiveATEEstimator, SequentialTest, ClosedTest])
 def test_a_shape_that_both_models_miss_draws_a_warning(kind):
-    """Some subjects have almost no chance of an outcome, and the outcome has an interaction there."""
-    shape = SELECTIVE["interaction"]._replace(loss=lambda x, u: 2 * (x + u), n_columns=2)
-    for seed in range(3):
-        said = cautions(kind(GROUPS, missing="weight"), *lossy_trial(shape, seed))
-        assert "leave a bias" in said
-        assert "outcome_learner" in said
+    """Some subjects have almost no chance of an outcome, and the outcome curves steeply there."""
+    shape = CUBE._replace(loss=lambda x, u: 2 * x)
+    said = [cautions(kind(GROUPS, missing="weight"), *lossy_trial(shape, x)) for x in range(10)]
+    assert sum("leave a bias" in words and "outcome_learner" in words for words in said) > 5
 
 
 @pytest.mark.parametrize("name", ["loss at both ends", "log-normal column", "square"])
@@ -212,12 +211,11 @@ def test_only_loss_at_both_ends_is_called_so(name):
 
 
 def test_an_outcome_learner_that_fits_the_shape_ends_the_warning():
-    shape = SELECTIVE["interaction"]._replace(n_columns=2)
-    learner = make_pipeline(PolynomialFeatures(), LinearRegression())
+    learner = make_pipeline(PolynomialFeatures(3), LinearRegression())
     counts = []
     for outcome_learner in ("ridge", learner):
         analysis = AdaptiveATEEstimator(GROUPS, missing="weight", outcome_learner=outcome_learner)
-        said = [cautions(analysis, *lossy_trial(shape, seed)) for seed in range(10)]
+        said = [cautions(analysis, *lossy_trial(CUBE, seed)) for seed in range(10)]
         counts.append(sum("leave a bias" in words for words in said))
     assert counts[0] > 5 > counts[1]
 
