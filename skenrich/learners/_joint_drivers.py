@@ -40,12 +40,15 @@ class JointDriver(NamedTuple):
         The terms for the outcome model, and those that are almost unpenalised in a model of the loss.
     in_arm : array of shape (2,)
         Whether it drives the loss in each arm.
+    is_direct : bool
+        Whether the loss goes with the product or sum itself, and not only with its columns.
     """
 
     sources: list[int]
     outcome_terms: Array
     loss_terms: Array
     in_arm: Array
+    is_direct: bool
 
 
 def find_joint_drivers(
@@ -102,7 +105,8 @@ def _products(
         own = scores[is_in[arm]]
         in_loss[arm] = product_statistics(own, own, loss)[first, second]
     with_columns = in_loss**2 + alone[:, first] ** 2 + alone[:, second] ** 2
-    in_arm = (in_loss**2 > chdtri(1, _LOSS_LEVEL)) | (with_columns > chdtri(3, _LOSS_LEVEL / 2))
+    is_direct = in_loss**2 > chdtri(1, _LOSS_LEVEL)
+    in_arm = is_direct | (with_columns > chdtri(3, _LOSS_LEVEL / 2))
     if not in_arm.any():
         return
     in_outcome = _outcome_statistics(trial, standard, scores, is_graded)[first, second]
@@ -117,7 +121,13 @@ def _products(
         terms = [plain, scores[:, both].prod(axis=1)]
         if is_graded[both].tolist() == [False, True]:  # each of two groups gets its own curve
             terms += [scores[:, both[1]], hinges(other), one[:, None] * hinges(other)]
-        yield JointDriver(sources[both].tolist(), np.column_stack(terms), plain, in_arm[:, pair])
+        yield JointDriver(
+            sources[both].tolist(),
+            np.column_stack(terms),
+            plain,
+            in_arm[:, pair],
+            bool(is_direct[:, pair].any()),
+        )
 
 
 def _factors(standard: Array, sources: Array) -> tuple[Array, Array, Array]:
@@ -177,4 +187,6 @@ def _sums(
             total = standardised(fit.predict(standard)[:, None])
             strongest = order[np.abs(fit.coef_[order]) >= np.abs(fit.coef_).max() / 2]
             terms = np.column_stack([total, hinges(total)])
-            yield JointDriver(sources[strongest].tolist(), terms, terms[:, :0], np.arange(2) == arm)
+            yield JointDriver(
+                sources[strongest].tolist(), terms, terms[:, :0], np.arange(2) == arm, True
+            )

@@ -14,6 +14,8 @@ from skenrich.learners._regression import arms
 
 # A bias of 0.08 standard errors takes a test at 2.5% to 3%. Its estimate is noisy, so allow twice that.
 _TOLERATED_BIAS = 0.16
+# In simulations, the estimate finds only about half of the bias from a product that a stage missed.
+_PRODUCT_FACTOR = 2.0
 # The products of more drivers than this could not be estimated.
 _MAX_DRIVERS = 4
 _LEVEL = 0.05  # of the test that the outcome model misses a shape
@@ -27,6 +29,7 @@ def warn_of_leftover_bias(
     `filled` is the `trial` after weighting. `predicted` is the outcome model's μ̂ for each subject, or
     NaN in a stage that was not weighted, and `cell` numbers each subject's stage, subgroup and arm.
     """
+    drivers = drivers._replace(joint=[driver for driver in drivers.joint if driver.is_direct])
     if is_quiet() or not (drivers.is_clear.any() or drivers.joint):
         return
     if drivers.is_at_both_ends.any():
@@ -39,6 +42,8 @@ def warn_of_leftover_bias(
         )
         return
     bias = _leftover_bias(trial, filled, predicted, cell, drivers)
+    if any(driver.loss_terms.size for driver in drivers.joint):
+        bias *= _PRODUCT_FACTOR
     if abs(bias) > _TOLERATED_BIAS:
         alone = [drivers.names[j] for j in np.flatnonzero(drivers.is_clear)]
         together = [trial.X.names[j] for joint in drivers.joint for j in joint.sources]

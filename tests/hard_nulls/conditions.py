@@ -239,6 +239,9 @@ WRONG_MODEL_CELLS = [
     AT_MARGIN._replace(analysis="sequential", shape="interacting", allocation="2:1"),
     AT_MARGIN._replace(shape="spread", n_more_columns=17),
     AT_MARGIN._replace(design="tilt", analysis="estimator", shape="curved", dropout="by arm"),
+    DRIVEN._replace(shape="in one subgroup", missing="by prognosis and arm"),
+    DRIVEN._replace(**_WEIGHTED_TILT, shape="interacting", missing="by prognosis and arm"),
+    AT_MARGIN._replace(shape="in one subgroup"),
 ]
 _DEFAULT = Cell(analysis="default", through_trial=True)
 TRIAL_CELLS = [

@@ -45,7 +45,8 @@ class SurvivalWorld(World):
         if self.strong_prognosis:  # it is not linear, so that a working model is wrong
             prognosis = 0.8 * severity + 0.6 * (severity > 0.5)
         if self.shape:  # a curve is turned over, so that the hazard is high at both ends
-            prognosis = (-0.6 if self.shape == "curved" else 0.8) * self.shaped_prognosis(X)
+            slope = {"curved": -0.6, "in one subgroup": 0.9}.get(self.shape, 0.8)
+            prognosis = slope * self.shaped_prognosis(X)
             prognosis += 1  # what a model misses matters most when most subjects have the event
         progress = (stage - 1) / (n_stages - 1)
         log_rate = -0.7 + prognosis + 0.7 * (X["group"].to_numpy() == POSITIVE)

@@ -38,7 +38,7 @@ class World:
     direction: int = 1
     is_ratio: bool = False
     has_margin: bool = False
-    shape: str = ""  # of the prognosis: "curved", "skewed", "interacting" or "spread"
+    shape: str = ""  # of the prognosis: "skewed", or one of those in `shaped_prognosis`
     n_more_columns: int = 0  # they are noise, unless the prognosis is spread over them
     rare_noise: float = 0  # the SD of the noise at two rare sites; at 0 there are no sites
 
@@ -76,6 +76,8 @@ class World:
             return 1 - severity**2
         if self.shape == "interacting":
             return severity * (0.6 + (X["age"].to_numpy() - 60) / 10)
+        if self.shape == "in one subgroup":
+            return severity * (X["group"].to_numpy() == POSITIVE)
         if self.shape == "spread":
             return 0.3 * (severity + X.filter(regex=r"^x\d").to_numpy().sum(axis=1))
         return 1.4 * severity
@@ -133,6 +135,9 @@ class World:
         if self.missing == "by covariate and arm":
             # The treated who would do worst are the likeliest to leave, which mimics a benefit.
             leaving = expit(-1.2 - 1.2 * self.direction * self.severity(X))
+            return np.where(treated, leaving, 0.1)
+        if self.missing == "by prognosis and arm":  # so both models of weighting miss the shape
+            leaving = expit(-1.2 - 1.2 * self.direction * self.shaped_prognosis(X))
             return np.where(treated, leaving, 0.1)
         if self.missing in _CONCENTRATED_LOSS:
             is_struck = (X["group"].to_numpy() == POSITIVE) & (stage == 2)

@@ -23,7 +23,8 @@ from hard_nulls.plain_power import logrank_z
 from scipy.stats import CensoredData, logrank, norm
 from trials import assert_at_most
 
-CELLS = [*WRONG_MODEL_CELLS, *TRIAL_CELLS]
+# A cell's place here is its seed, so later cells come last.
+CELLS = [*WRONG_MODEL_CELLS[:20], *TRIAL_CELLS, *WRONG_MODEL_CELLS[20:]]
 
 
 @pytest.mark.parametrize(
@@ -33,6 +34,7 @@ CELLS = [*WRONG_MODEL_CELLS, *TRIAL_CELLS]
         DRIVEN._replace(outcome="binary"),
         DRIVEN._replace(shape="skewed"),
         DRIVEN._replace(shape="interacting"),
+        DRIVEN._replace(shape="in one subgroup"),
         RARE_SITES._replace(null="harm at rare sites", rare_noise=3),
     ],
     ids=lambda cell: f"{cell.outcome}-{cell.shape or cell.null}",
@@ -45,7 +47,7 @@ def test_the_mean_effect_is_zero(cell):
     assert abs(gaps.mean()) < 3.5 * gaps.std() / np.sqrt(len(X))
 
 
-@pytest.mark.parametrize("shape", ["curved", "skewed", "interacting", "spread"])
+@pytest.mark.parametrize("shape", ["curved", "skewed", "interacting", "spread", "in one subgroup"])
 def test_each_subjects_hazard_ratio_is_the_margin(shape):
     world = world_of(AT_MARGIN._replace(shape=shape, n_more_columns=3))
     X = world.candidates(100, np.random.default_rng(0))
