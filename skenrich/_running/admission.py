@@ -27,12 +27,12 @@ from skenrich._running.rehearsal import Cast, describe_fault, first_fault, named
 from skenrich._store.trial_file import TrialTables
 from skenrich.learners._borrowing import borrowers_in, require_usable
 
-# So many subjects show a column's usual values, and all but the rare labels.
+# This many subjects are enough to show a column's usual values, and all but the rare labels.
 _ENOUGH_TO_TELL = 30
 
 
 class Admission:
-    """One call's checks, and what the call puts on record beside its decisions."""
+    """The checks on one call's rows, and the departures that the call records beside its decisions."""
 
     def __init__(
         self, tables: TrialTables, history: History, dictionary: Dictionary, confirm: str | None
@@ -44,7 +44,7 @@ class Admission:
         self._answers: dict[str, str] = {}
 
     def question(self, doubts: Iterable[Doubt]) -> None:
-        """Raise for any of these doubts that has no answer."""
+        """Raise for any doubt that is neither answered on record nor confirmed in this call."""
         self._answers |= settle(doubts, self.history.answered, self._confirm)
 
     def check(self, new: Arrivals) -> None:
@@ -65,6 +65,7 @@ class Admission:
                     require_usable(learner, stored)
 
     def _fix_columns(self, new: Arrivals) -> None:
+        """Put the trial's columns and clock on record, if these rows are the first to give either."""
         history = self.history
         if history.template is not None and history.clock == new.clock:
             return
@@ -89,7 +90,7 @@ class Admission:
         self.question([Doubt(f"look dated {history.opened}", text)])
 
     def rehearse(self, new: Arrivals, n_before: int) -> None:
-        """Rehearse the protocol if these rows, after `n_before` subjects, bring anything new to it."""
+        """Rehearse the protocol if the `new` rows, which follow `n_before` subjects, bring anything new."""
         history = self.history
         terms = history.terms
         dictionary = self.dictionary.with_columns(history)
@@ -119,10 +120,10 @@ class Admission:
                 and any(map(_is_new_kind, dictionary.columns, zip(*records, strict=True)))
             )
         )
-        if not is_due or (borrows and is_early):  # evidence is matched by the columns' ranges
+        if not is_due or (borrows and is_early):  # borrowing needs the columns' ranges
             return
         rows = records + dictionary.examples
-        # The first gap of each column comes first, so that the rehearsal's first look sees it.
+        # Each column's first missing value comes first, so that the rehearsal's first look sees it.
         gaps = (next((x for x in rows if x[j] is None), None) for j in range(len(rows[0])))
         rows = [*{id(row): row for row in gaps if row is not None}.values(), *rows]
         cast = Cast(history.template, rows, list(subgroups.values()))
@@ -144,7 +145,7 @@ class Admission:
             ) from fault
 
     def _check_named(self, subgroups: dict[Any, tuple[Any, ...]], n_subjects: int) -> None:
-        """Say so if the protocol names a subgroup that Stage 1 lacks, as its look would fail."""
+        """Warn or raise a doubt if the protocol names a subgroup that Stage 1 lacks: its look would fail."""
         named = named_subgroups(self.history.terms)
         absent = [x for x in named if subgroups and subgroup_key(x) not in subgroups]
         if not absent:
@@ -169,7 +170,7 @@ class Admission:
 
 
 def _is_new_kind(own: Column, cells: tuple[Any, ...]) -> bool:
-    """Say whether these are the column's first gap, its first value or its first text."""
+    """Say whether `cells` bring the column its first missing value, first value or first text."""
     labels = set(map(clean_label, dict.fromkeys(cells)))
     known = labels - {None}
     return (

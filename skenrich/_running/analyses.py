@@ -1,4 +1,4 @@
-"""Fitting a trial's analysis: as its record has it, and again with today's corrections."""
+"""Fitting a trial's analysis, both to the data on record and with later corrections."""
 
 from collections.abc import Callable
 from typing import Any
@@ -30,7 +30,7 @@ def fit_analysis(
     statistics: Any = None,
     **arguments: Any,
 ) -> Any:
-    """Fit the protocol's analysis to these stages. Any after Stage `counted_in` join that stage."""
+    """Fit the protocol's analysis to `stages`, pooling any after Stage `counted_in` into that stage."""
     history = follow_up.history
     terms = history.terms
     X, y = follow_up.subjects.with_outcomes(stages, terms.horizon)
@@ -43,9 +43,9 @@ def fit_analysis(
 
 
 def as_on_record(history: History, fit: Callable[[Any], Any]) -> tuple[Any, list[str]]:
-    """Return an analysis in which the stored statistics stand, and a departure if they had moved.
+    """Return an analysis that keeps the stored statistics, and a departure if a refit gives others.
 
-    `fit` takes the statistics to put back, or None.
+    `fit` takes the stored statistics to restore, or None, and returns a fitted analysis.
     """
     analysis = fit(None)
     bodies = [body for body in history.analyses if body.get("statistics") is not None]
@@ -68,7 +68,7 @@ def as_on_record(history: History, fit: Callable[[Any], Any]) -> tuple[Any, list
 
 
 def statistics_entry(analysis: Any) -> dict[str, Any]:
-    """Return the fields that keep an analysis, if there is one, in a look's or the end's entry."""
+    """Return the fields of a look's or the end's entry that store the statistics and library versions."""
     numbers = None if analysis is None else to_plain(numbers_of(result_of(analysis)))
     return {"statistics": numbers, "versions": library_versions()}
 
@@ -76,7 +76,7 @@ def statistics_entry(analysis: Any) -> dict[str, Any]:
 def with_corrections(
     follow_up: FollowUp, fit: Callable[[FollowUp, list[StageData]], Any] | None
 ) -> tuple[Any, list[str]]:
-    """Return the analysis of today's data, if they differ from the record, and how they differ.
+    """Return the analysis of the corrected data (None if nothing changed), and sentences on the changes.
 
     `fit` is None if the trial has no analysis yet.
     """

@@ -1,4 +1,4 @@
-"""A list of candidates as it comes, read into the trial's columns, ids and clock."""
+"""Reading a user's list of candidates into the trial's columns, ids and clock."""
 
 import re
 from decimal import Decimal
@@ -36,14 +36,14 @@ class Arrivals(NamedTuple):
 
     X: Any
     ids: list[int | str]
-    days: Array  # of entry; NaN if no date was given
+    days: Array  # the dates of entry; NaN if no date was given
     clock: Clock | None
     labels: Any  # the index of the whole list
     is_given: Array  # for each row of the whole list, whether it is a candidate's
 
     @property
     def keys(self) -> list[str]:
-        """The ids as the file keeps them."""
+        """The ids as text, which is how the trial's file stores them."""
         return list(map(str, self.ids))
 
     def take(self, rows: Array) -> "Arrivals":
@@ -52,7 +52,7 @@ class Arrivals(NamedTuple):
         return self._replace(X=take(self.X, rows), ids=ids, days=self.days[rows])
 
     def own(self, values: Any, name: str) -> Any:
-        """Return the candidates' part of a column that has a value for each row of the whole list."""
+        """Return `values`, which has one for each row of the whole list, without the blank rows."""
         values = as_column(values, name)
         check_lengths(**{"X": self.is_given, name: values})
         stray = ~self.is_given & ~is_blank(values)
@@ -72,7 +72,7 @@ class Arrivals(NamedTuple):
 def read_arrivals(
     history: History, X: Any, ids: Any, date: Any, *, empty: list[Any], needs_dates: bool = True
 ) -> Arrivals:
-    """Read a call's arguments. X may leave out the `empty` columns, which have never had a value."""
+    """Read a call's candidates, ids and dates. X may omit the `empty` columns, which never had a value."""
     X = _as_table(X, history.template, empty)
     if ids is None:
         raise ValueError(
@@ -99,7 +99,7 @@ def read_arrivals(
 
 
 def _as_table(X: Any, template: Any, empty: list[Any]) -> Any:
-    """Return an array, or a pandas frame in types that the trial's file can name."""
+    """Return X as an array, or as a pandas frame whose dtypes the trial's file can store."""
     if isinstance(X, dict | pd.Series):
         needed = [] if template is None else [x for x in column_names(template) if x not in empty]
         is_one = isinstance(X, dict) or (needed and set(needed) <= set(X.keys()))
@@ -123,6 +123,7 @@ def _as_table(X: Any, template: Any, empty: list[Any]) -> Any:
 
 
 def _refuse_leaks(X: Any, ids: list[int | str]) -> None:
+    """Raise if a column of X seems to hold the ids, a date, the arm or the outcome."""
     for position, name in enumerate(column_names(X)):
         is_named_so = appearance(str(name)).casefold() in _LEAKS
         if is_named_so or (len(ids) >= _FEWEST_TO_TELL and list(column(X, position)) == ids):

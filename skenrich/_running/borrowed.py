@@ -1,4 +1,7 @@
-"""A borrowed function is stored by its name, so each look records what it predicted."""
+"""A check that borrowed models predict the same throughout a trial.
+
+A borrowed function is stored only by its name, so each look records what it predicted.
+"""
 
 import numpy as np
 
@@ -14,7 +17,10 @@ _ROUNDING = 1e-6
 
 
 def probe_borrowed(history: History, subjects: Subjects) -> list[float]:
-    """Each borrowed model's effects for the first subjects, whom nothing can change after a look."""
+    """Return each borrowed model's predicted effects for the first subjects of Stage 1.
+
+    Once a look has closed that stage, nothing can change those subjects' covariates.
+    """
     learners = borrowers_in(history.terms.design, history.terms.analysis)
     if not learners:
         return []
@@ -24,7 +30,7 @@ def probe_borrowed(history: History, subjects: Subjects) -> list[float]:
 
 
 def require_same_borrowed(history: History, subjects: Subjects) -> None:
-    """Raise if they are not those of the first look."""
+    """Raise if the borrowed models no longer predict what they did at the first look."""
     before = history.looks[0].get("borrowed") if history.looks else None
     if not before:
         return

@@ -11,7 +11,10 @@ from skenrich._running.entry import candidates_of, could_enter, list_every, requ
 
 
 def correct(admission: Admission, arrivals: Arrivals, reason: str) -> None:
-    """Put new covariates, and any new dates, on record. The admission's dictionary omits the old."""
+    """Put subjects' corrected covariates, and any corrected dates of entry, on record.
+
+    The admission's dictionary must leave out these subjects' old values.
+    """
     tables = admission.tables
     require_distinct(arrivals)
     records = dict(zip(arrivals.keys, to_records(arrivals.X), strict=True))
@@ -63,7 +66,7 @@ def correct(admission: Admission, arrivals: Arrivals, reason: str) -> None:
 
 
 def _describe_correction(admission: Admission, arrivals: Arrivals, reason: str) -> list[str]:
-    """Say whose values change, and in which columns. Reports print no subject's values."""
+    """Return departures that name the corrected ids and columns, but no values: reports print none."""
     history = admission.history
     names = column_names(history.template)
     records = history.corrected_records

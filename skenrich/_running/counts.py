@@ -16,14 +16,14 @@ from skenrich._running.history import StageData
 
 
 class Counted(NamedTuple):
-    """Every subject so far, in a design's strata. `kind` is that of the outcome in the tally."""
+    """A tally of every subject so far in a design's strata, with the `kind` of outcome that it counts."""
 
     tally: Tally
     kind: str
 
 
 class AllFollowUp(NamedTuple):
-    """A survival trial with every event of the export, including those that its test leaves out."""
+    """A survival trial's tally of every event in the export, including those that its test leaves out."""
 
     tally: Tally
     n_tested: int  # the events in the test
@@ -32,7 +32,7 @@ class AllFollowUp(NamedTuple):
 
 
 def count_subjects(follow_up: FollowUp, design: Unwrapped, stages: list[StageData]) -> Counted:
-    """Tally `stages` as a design would, which goes by the hazards if the horizon is not reached."""
+    """Tally `stages` as a design would: by hazards, if follow-up falls short of the horizon."""
     X, y = follow_up.subjects.with_outcomes(stages, follow_up.history.terms.horizon)
     with quiet():
         trial = design.prepare(read_trial(X, read_outcomes(X, y)))
@@ -41,7 +41,7 @@ def count_subjects(follow_up: FollowUp, design: Unwrapped, stages: list[StageDat
 
 
 def count_lost(follow_up: FollowUp, design: Unwrapped) -> Lost | None:
-    """Count those who were lost before their stage's follow-up ended; None if nobody was."""
+    """Count the subjects lost before their stage's follow-up ended, by cell; None if nobody was."""
     subjects = follow_up.subjects
     export = follow_up.export
     is_censored = np.zeros(len(subjects.ids), bool)
@@ -64,7 +64,7 @@ def count_lost(follow_up: FollowUp, design: Unwrapped) -> Lost | None:
 
 
 def count_all_follow_up(follow_up: FollowUp, design: Unwrapped, n_used: int) -> AllFollowUp | None:
-    """Tally the whole export, if it has events that a test of `n_used` stages leaves out."""
+    """Tally the whole export, or return None if the test of `n_used` stages leaves out no event."""
     export = follow_up.export
     subjects = follow_up.subjects
     if export.event is None or follow_up.history.terms.event_share is None:

@@ -23,7 +23,7 @@ _NEARLY_A_YEAR = 300
 _MOST_STRAYS = 2
 _FEWEST_ENTRY_DAYS = 10
 _SUMMER_TIME = pd.Timedelta(hours=1)
-# A number such as 20270301 is a date that was read as one.
+# A number in this range, such as 20270301, is a date that was read as a number.
 _WRITTEN_AS_DIGITS = (19_000_101, 21_000_101)
 _DIGITS = "These look like dates written as digits. Write a date as text, such as '2027-03-01'."
 _DIGIT_FORMATS = {
@@ -33,7 +33,7 @@ _DIGIT_FORMATS = {
     "ddmmyyyy": "%d%m%Y",
     "mmddyyyy": "%m%d%Y",
 }
-# Each program's count for the years 1990 to 2050, with its unit and origin.
+# The range of each program's date numbers for the years 1990 to 2050, with their unit and origin.
 _DAY_COUNTS = {
     "SAS or Stata day numbers": (10_958, 32_873, "D", "1960-01-01"),
     "Excel day numbers": (32_874, 54_789, "D", "1899-12-30"),
@@ -42,9 +42,10 @@ _DAY_COUNTS = {
 
 
 class Clock(NamedTuple):
-    """Dates are held as days since 1970. A time of day is dropped, so that an event on its day counts.
+    """The reader of a trial's dates, which it holds as days since 1970 if it `has_dates`.
 
-    `zone` is that of the first dates, as a name or as seconds east of UTC, if they had one.
+    A time of day is dropped, so that an event on the day of a cut-off counts. `zone` is the time zone of
+    the first dates, as a name or as seconds east of UTC, if they had one.
     """
 
     has_dates: bool
@@ -92,7 +93,7 @@ class Clock(NamedTuple):
         return days
 
     def _local(self, dates: Dates, name: str) -> pd.DatetimeIndex:
-        """Return the times that the trial's own clock showed at these moments."""
+        """Return `dates` as local times in the trial's own time zone."""
         if dates.utc is None:
             return dates.local
         is_utc = bool((dates.local == dates.utc).all())
@@ -166,7 +167,7 @@ class Clock(NamedTuple):
         return [Doubt(f"date {every[0]}", text)]
 
     def _if_far(self, days: Array, known: Array) -> list[Doubt]:
-        """Split all the dates at long gaps, and question each run that holds no known date."""
+        """Split all the dates at gaps of many years, and question each run that holds no `known` date."""
         every = np.union1d(days, known)
         runs = np.split(every, np.flatnonzero(np.diff(every) > _LONGEST_GAP) + 1)
         usual = [run for run in runs if np.isin(run, known).any()] or [max(runs, key=len)]
@@ -191,7 +192,7 @@ def _given(values: Any, name: str) -> tuple[pd.Series, Array]:
 
 
 def _what_else(given: pd.Series) -> str:
-    """Say what a column holds in place of dates, as far as its values tell."""
+    """Return advice for a column of the wrong kind, guessing from its values what it holds."""
     numbers = [parse_number(plain_value(value)) for value in given]
     if None not in numbers:
         values = np.array(numbers, float)
@@ -220,6 +221,7 @@ def _digit_format(numbers: Array) -> str | None:
 
 
 def _if_digits(numbers: Array) -> list[Doubt]:
+    """Question numeric dates that all spell calendar dates, as 270301 does."""
     form = _digit_format(numbers)
     if form is None:
         return []

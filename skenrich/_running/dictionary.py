@@ -38,13 +38,13 @@ from skenrich._running.doubts import Doubt
 from skenrich._running.history import History
 from skenrich._store.trial_file import TrialTables
 
-# Of a measurement, only so many distinct values are kept. So many whole rows are kept too.
+# The most distinct values that are kept of a numeric column, and the most whole rows that are kept.
 _N_EXAMPLES = 200
 _IF_EARLIER_IS_WRONG = (
     "If the spelling that the trial already has is the wrong one, give Trial.correct all the subjects "
     "who have it, in one call."
 )
-# A code such as 99 stands out only beside so many other values. One such as -99 always does.
+# A missing-value code such as 99 stands out only beside this many other values; -99 always does.
 _FEWEST_TO_SEE_A_CODE = 20
 _LONG_NEGATIVE_CODE = -77
 # What is typed in place of a measurement: a limit of detection, or a word for a missing value.
@@ -55,11 +55,11 @@ _IN_PLACE_OF_A_NUMBER = re.compile(
 
 @dataclass
 class Column:
-    """What the subjects so far have had in one column."""
+    """The kind of one covariate, and the values that the subjects so far have had in it."""
 
     name: Any
-    is_declared: bool  # as a categorical, so that even its numbers are labels
-    is_stratum: bool  # of the subgroups or the randomisation
+    is_declared: bool  # whether its dtype is categorical, so that even its numbers are labels
+    is_stratum: bool  # whether it defines the subgroups or stratifies the randomisation
     values: Spellings = field(default_factory=Spellings)
     began_as_number: bool | None = None  # None until the column has had a value
     has_words: bool = False
@@ -71,7 +71,7 @@ class Column:
         return self.is_declared or self.is_stratum or self.has_words
 
     def add(self, cells: Any) -> None:
-        """Take in the values of more subjects."""
+        """Add more subjects' values to those that the column has had."""
         for cell in dict.fromkeys(cells):
             label = clean_label(cell)
             if label is None:
@@ -94,7 +94,7 @@ class Column:
         if not new:
             return []
         if any(not isinstance(label, str | int | float) for label in new):
-            Covariates(given.to_frame(self.name)).encoder()  # which says what a column may hold
+            Covariates(given.to_frame(self.name)).encoder()  # raises, naming the allowed types
         every = [*map(clean_label, self.values.known), *new]
         words = [label for label in every if spelt_number(label) is None]
         if self.is_declared:
@@ -139,7 +139,7 @@ class Column:
         return [] if text is None else [Doubt(f"codes in {name}", f"{text} If so, leave it blank.")]
 
     def _doubts_about_mixture(self, every: list[Any], words: list[Any]) -> list[Doubt]:
-        """Text among measurements would turn every one of them into a label."""
+        """Refuse or question text among measurements, which would turn every number into a label."""
         name = describe_column(self.name)
         numbers = [label for label in every if spelt_number(label) is not None]
         text = (
@@ -156,6 +156,7 @@ class Column:
         return []
 
     def _doubts_about_labels(self, new: list[Any], named: list[Any]) -> list[Doubt]:
+        """Question `new` labels that resemble known or `named` ones, or that have another form."""
         name = describe_column(self.name)
         try:
             check_case([*self.values.known, *new], f"The {name}")
@@ -184,9 +185,10 @@ class Column:
 
 
 class Dictionary:
-    """The dictionary of the rows that have been read so far. `update` reads those that came since.
+    """A trial's data dictionary, built from the rows read so far. `update` reads any newer rows.
 
-    The subjects in `without` are left out, so that their corrections are not judged by their faults.
+    The subjects in `without` are left out, so that a correction is not checked against the faulty values
+    that it replaces.
     """
 
     def __init__(self, without: Collection[str] = ()) -> None:
@@ -204,7 +206,7 @@ class Dictionary:
         self._n_read = 0
 
     def with_columns(self, history: History) -> "Dictionary":
-        """Return this dictionary or, if a call has only now given the trial its columns, a new one."""
+        """Return this dictionary or, if it has no columns yet, an empty one with the history's columns."""
         if self.columns:
             return self
         dictionary = Dictionary()
@@ -275,7 +277,7 @@ class Dictionary:
         return arrivals._replace(X=X, ids=self.ids.conform(arrivals.ids))
 
     def doubts_about_ids(self, ids: list[int | str]) -> list[Doubt]:
-        """Question new ids that may be known people, as nobody may be randomised twice."""
+        """Question new ids that may be known ones respelt, since nobody may be randomised twice."""
         new = [x for x in {str(x): x for x in ids}.values() if self.ids.same(x) is None]
         pairs = self.ids.near_matches(new)
         doubts = [

@@ -11,7 +11,7 @@ _MOST_SHOWN = 4
 
 
 class Doubt(NamedTuple):
-    """A doubt in words. Once an enrolment has answered its `key`, the trial does not raise it again."""
+    """A sign of faulty data, in words. Once an enrolment has answered its `key`, it is not raised again."""
 
     key: str
     text: str

@@ -1,4 +1,4 @@
-"""Where a corrected method gives a trial another statistic than the release that started it.
+"""Notices for an older trial whose statistics have changed because a method was since corrected.
 
 A trial of format 1 stored no statistics, so the old numbers cannot be compared or kept. Each
 correction that applies to its data is shown as a departure. docs/upgrading.md describes them.

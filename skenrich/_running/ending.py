@@ -29,7 +29,10 @@ _OVERRUN = "With the overrun"
 
 
 def finish(follow_up: FollowUp, reason: str | None) -> tuple[Result, dict[str, Any]]:
-    """The result, and the entry that fixes its data. A trial that has finished keeps that entry."""
+    """Run the final analysis, and return its result with the file's entry that fixes its data.
+
+    A trial that has already finished keeps the entry that it has.
+    """
     history = follow_up.history
     data = follow_up.data
     entry = history.end
@@ -74,7 +77,7 @@ def finish(follow_up: FollowUp, reason: str | None) -> tuple[Result, dict[str, A
 
 
 def _stages_wanted(follow_up: FollowUp, reason: str | None) -> int:
-    """Up to the one whose test stopped the trial, or else all that have subjects."""
+    """Return how many stages to analyse: up to one whose test stopped the trial, or else all so far."""
     history = follow_up.history
     stop = history.stop
     if stop is not None:
@@ -90,7 +93,11 @@ def _stages_wanted(follow_up: FollowUp, reason: str | None) -> int:
 def _as_many_as_can_be(
     follow_up: FollowUp, n_wanted: int, reason: str | None
 ) -> tuple[int, Any, list[str], list[str]]:
-    """Return the number of stages analysed, what `_primary` gives, and why any were left out."""
+    """Analyse as many of the first `n_wanted` stages as the data allow; fewer need a `reason`.
+
+    Return the number of stages analysed, the analysis, any departure for stored statistics that could not
+    be reproduced, and a departure for each stage that was left out.
+    """
     left_out: list[str] = []
     for n_stages in range(n_wanted, _fewest_stages(follow_up.history.terms) - 1, -1):
         try:
@@ -104,7 +111,10 @@ def _as_many_as_can_be(
 
 
 def _fewest_stages(terms: Terms) -> int:
-    """That the analysis takes. A closed test that never looks has nothing to say before the end."""
+    """Return the fewest stages that the protocol's analysis can be fitted to.
+
+    A closed test with no interim analysis needs every planned stage.
+    """
     if isinstance(terms.analysis, AdaptiveATEEstimator):
         return 2
     has_looks = terms.tests_at_looks or terms.plan.drops_populations
@@ -114,7 +124,7 @@ def _fewest_stages(terms: Terms) -> int:
 
 
 def _design_after(follow_up: FollowUp, n_stages: int) -> Any:
-    """The one on record, unless the trial ended before that look."""
+    """Return the design for the first `n_stages` stages: from the record, or fitted now if it has none."""
     if n_stages <= len(follow_up.history.plans):
         return follow_up.history.design(n_stages)
     try:
@@ -124,7 +134,7 @@ def _design_after(follow_up: FollowUp, n_stages: int) -> Any:
 
 
 def _shortfalls(follow_up: FollowUp, n_used: int, reason: str | None) -> list[str]:
-    """Raise if the end comes early without a reason, and otherwise say how it departs from the plan."""
+    """Return how the trial's end departs from the plan, and raise if it is early without a `reason`."""
     history = follow_up.history
     terms = history.terms
     faults = []
@@ -165,7 +175,7 @@ def _shortfalls(follow_up: FollowUp, n_used: int, reason: str | None) -> list[st
 
 
 def _primary(follow_up: FollowUp, n_stages: int) -> tuple[Any, list[str]]:
-    """Return the analysis of the first stages, and a departure if a stored statistic had moved."""
+    """Return the primary analysis of `n_stages` stages, and a departure if stored statistics differ."""
     fit = partial(_analyse, follow_up, follow_up.data[:n_stages], None)
     return as_on_record(follow_up.history, fit)
 
@@ -176,7 +186,7 @@ def _analyse(
     counted_in: int | None = None,
     statistics: Any = None,
 ) -> Any:
-    """Fit the final analysis to these stages. Any after Stage `counted_in` join that stage."""
+    """Fit the final analysis to `stages`, pooling any after Stage `counted_in` into that stage."""
     history = follow_up.history
     terms = history.terms
     n_stages = counted_in or len(stages)
@@ -199,5 +209,5 @@ def _analyse(
 
 
 def _analyse_pooled(follow_up: FollowUp, n_stages: int, counted_in: int) -> Any:
-    """Analyse the first `n_stages` stages, of which any after Stage `counted_in` join that stage."""
+    """Analyse the first `n_stages` stages, pooling any after Stage `counted_in` into that stage."""
     return _analyse(follow_up, follow_up.data[:n_stages], counted_in)

@@ -1,4 +1,4 @@
-"""Entering candidates into a trial: their chances, their blocks and their arms."""
+"""Entering candidates into a trial: their acceptance, their randomisation blocks and their arms."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -75,7 +75,7 @@ def screen(admission: Admission, arrivals: Arrivals) -> Decisions:
 
 
 def _earlier_decisions(admission: Admission, arrivals: Arrivals) -> dict[str, Earlier]:
-    """Return the latest decisions, by id. An id may come back with any covariates that it has had."""
+    """Return the latest decision on each known id, matching any covariates that the id has ever had."""
     history = admission.history
     earlier = admission.tables.lookup(arrivals.keys)
     for key in history.in_error.keys() & arrivals.keys:
@@ -91,7 +91,7 @@ def _earlier_decisions(admission: Admission, arrivals: Arrivals) -> dict[str, Ea
 
 
 def _repeated(tables: TrialTables, known: Arrivals, earlier: dict[str, Earlier]) -> Decisions:
-    """Return the decisions on candidates who have all been screened before."""
+    """Return the earlier decisions on the `known` candidates, and raise if their covariates changed."""
     advice = (
         "If a subject's values were wrong or missing, use Trial.correct. A candidate who was declined "
         "stays declined, even on a wrong value. Only a different person gets a different id."
@@ -105,7 +105,7 @@ def _completed_since(
 ) -> dict[str, Earlier]:
     """Return the decisions on declined candidates who differ now only by values that were missing.
 
-    Each has the chance with which any of its screenings so far would have accepted it.
+    Each decision's `acceptance` is the probability that any screening so far would have accepted them.
     """
     rows = [
         j for j, key in enumerate(arrivals.keys) if key in earlier and earlier[key].treatment < 0
@@ -128,11 +128,12 @@ def _completed_since(
 def _second_chances(
     candidates: Candidates, earlier: dict[str, Earlier], completed: dict[str, Earlier]
 ) -> tuple[dict[str, Earlier], list[str]]:
-    """Set the chances of the `completed` candidates, whose missing values have arrived.
+    """Set, in place, the acceptance probabilities of `completed` candidates, whose missing values came.
 
-    If the first draw had the chance p and the design now gives q, the second has (q - p) / (1 - p), so
-    that the two together accept with the chance q. Where q is no greater than p, chance declined the
-    candidate and the first decision stands. Return the decisions that stand, and the ids of those.
+    If the first draw had the probability p and the design now gives q, the second has (q - p) / (1 - p),
+    so that the two together accept with the probability q. Where q is no greater than p, chance declined
+    the candidate and the first decision stands. Return all the earlier decisions that stand, and the ids
+    of the completed candidates among them.
     """
     standing = {key: decision for key, decision in earlier.items() if key not in completed}
     unmoved = []
@@ -172,7 +173,7 @@ def _check_same_dates(admission: Admission, known: Arrivals) -> None:
 
 
 def candidates_of(history: History, arrivals: Arrivals) -> Candidates:
-    """Return the candidates with their chances under the latest stage's design, and their blocks."""
+    """Return the candidates with the latest stage's acceptance probabilities, propensities and strata."""
     terms = history.terms
     X = arrivals.X
     size = len(arrivals.ids)
@@ -197,7 +198,7 @@ def candidates_of(history: History, arrivals: Arrivals) -> Candidates:
 
 
 def _labels_in(X: Any, columns: Any, argument: str) -> list[str]:
-    """Return a key for each row that is the same however its labels were typed."""
+    """Return a key for each row's labels in `columns`, which is the same however they were typed."""
     positions = locate(X, columns, argument)
     names = [column_names(X)[position] for position in positions]
     codes, _ = cross([column(X, position) for position in positions], names)
@@ -207,7 +208,7 @@ def _labels_in(X: Any, columns: Any, argument: str) -> list[str]:
 
 
 def _first_subgroups(history: History, X: Any) -> list[list[str]]:
-    """Return the keys of Stage 1's subgroups, and refuse a label that the protocol rules out."""
+    """Return each Stage 1 candidate's subgroup key, and refuse a label that the protocol rules out."""
     design = unwrap(history.terms.design)
     subgroup = design.blueprint.subgroup
     if subgroup is None or design.steps:
@@ -233,7 +234,7 @@ def _first_subgroups(history: History, X: Any) -> list[list[str]]:
 def record(
     admission: Admission, arrivals: Arrivals, arms: Array, propensity: Any, reason: str | None
 ) -> Decisions:
-    """Enrol subjects who already have their arms. With a `reason`, they were randomised in error."""
+    """Enrol subjects whom another system randomised. A `reason` marks them as randomised in error."""
     tables = admission.tables
     require_distinct(arrivals)
     earlier = _earlier_decisions(admission, arrivals)
@@ -259,7 +260,7 @@ def record(
 
 
 def _enter(admission: Admission, new: Arrivals, arms: Array, reason: str | None) -> Decisions:
-    """Enrol the new subjects whom the design allows, and keep any others on file as in error."""
+    """Enrol the new subjects whom the design allows, and file any others as randomised in error."""
     tables = admission.tables
     is_over = admission.history.n_closed == admission.history.stage
     if is_over and reason is None:
@@ -321,6 +322,7 @@ def could_enter(history: History, arrivals: Arrivals, row: int) -> bool:
 
 
 def _require_room(history: History, n_enrolled: int, new: Arrivals, is_allowed: Array) -> None:
+    """Raise if the design could not have accepted a new subject, or the stage would be far too large."""
     if not is_allowed.all():
         barred = new.take(np.flatnonzero(~is_allowed)).ids
         raise ValueError(
@@ -356,7 +358,7 @@ def _require_same_arms(known: Arrivals, first: Array, arms: Array) -> None:
 
 
 def _check_propensity(arrivals: Arrivals, propensity: Any, planned: Array) -> None:
-    """Compare the other system's chances with the design's, which are NaN for subjects in error."""
+    """Raise if another system's propensities differ from the `planned` ones (NaN for subjects in error)."""
     if not np.ndim(propensity):
         propensity = np.where(arrivals.is_given, np.array(propensity, object), np.array(None))
     given = read_numbers(arrivals.own(propensity, "propensity"), "propensity")
@@ -369,6 +371,7 @@ def _check_propensity(arrivals: Arrivals, propensity: Any, planned: Array) -> No
 
 
 def _check_balance(n_subjects: int, n_treated: int, expected: float, stage: int) -> None:
+    """Raise if a two-sided binomial test finds the number treated implausible, given the `expected`."""
     arms = binom(n_subjects, expected / n_subjects)
     if 2 * min(arms.cdf(n_treated), arms.sf(n_treated - 1)) < _IMPLAUSIBLE:
         raise ValueError(
@@ -379,7 +382,10 @@ def _check_balance(n_subjects: int, n_treated: int, expected: float, stage: int)
 
 
 def read_arms(values: Any, control: Any, treated: Any) -> Array:
-    """Return 1 or 0 for each subject. Both labels are named, as a few subjects may share one arm."""
+    """Return each subject's arm, as 1 for treated or 0 for control.
+
+    Other labels need both `control` and `treated`, since a call's few subjects may all share one arm.
+    """
     if (control is None) != (treated is None):
         raise ValueError("Name the labels of both arms, with control= and treated=.")
     codes, labels = factorise(pd.Series(np.asarray(values, object).ravel()), "treatment")
@@ -399,5 +405,5 @@ def read_arms(values: Any, control: Any, treated: Any) -> Array:
 
 
 def list_every(ids: Sequence[int | str]) -> str:
-    """List ids for a departure, which is a record and so leaves none out."""
+    """List all the ids, without shortening the list, since a departure is a permanent record."""
     return listing(ids, len(ids))

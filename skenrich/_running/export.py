@@ -1,4 +1,4 @@
-"""A table of outcomes as it comes, checked against the trial and put in the order of its subjects."""
+"""Reading an export: a user's table of outcomes, checked and put in the order of the trial's subjects."""
 
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -34,7 +34,7 @@ _FEWEST_TO_TELL = 30
 
 
 class Export(NamedTuple):
-    """Arrays by subject. `value` is the outcome or, for survival, the date; NaN if nothing is known."""
+    """An export as arrays by subject. `value` is the outcome or, for survival, the date; NaN if unknown."""
 
     value: Array
     event: Array | None
@@ -58,11 +58,11 @@ class _Table:
         self.names = _DEFAULTS | keywords
 
     def title(self, keyword: str) -> str:
-        """Return what a message calls a column."""
+        """Return the name that messages give to the column for `keyword`."""
         return f"column {self.names[keyword]!r}"
 
     def has(self, keyword: str) -> bool:
-        """Say whether there is this column. A header that differs only by case is an error."""
+        """Say whether the column for `keyword` exists, and raise if a header differs from it only by case."""
         wanted = appearance(self.names[keyword])
         headers = [appearance(name) for name in column_names(self.table)]
         others = [x for x in headers if x != wanted and str(x).casefold() == str(wanted).casefold()]
@@ -78,7 +78,7 @@ class _Table:
         return wanted in headers
 
     def column(self, keyword: str) -> Any:
-        """Return a column. The ids may also be in the index, if it has their name."""
+        """Return the column for `keyword`. The ids may also be in the index, if it has their name."""
         wanted = self.names[keyword]
         if self.has(keyword):
             return self.table[
@@ -180,7 +180,7 @@ def _keywords_used(table: _Table, endpoint: str) -> list[str]:
 def _match_rows(
     table: _Table, used: list[str], subjects: Subjects, in_error: Collection[str]
 ) -> tuple[Array, Array, list[Doubt]]:
-    """Return the rows that are of subjects, each one's subject, and any doubt about their ids."""
+    """Return the export's rows that belong to subjects, each row's subject, and any doubt about the ids."""
     given = id_column(table.column("id"), table.title("id"))
     blanks = [is_blank(table.column(keyword)) for keyword in used]
     is_empty = blanks[0]  # no outcome, or no date
@@ -222,7 +222,7 @@ def _match_rows(
 
 
 def _refuse_others(declined: list[Any], unknown: list[Any], are_empty: Any) -> None:
-    """Raise if anyone who is no subject has an outcome. Their blank rows say nothing, and are skipped."""
+    """Raise if an id that was never enrolled has an outcome. Blank rows of such ids are skipped."""
     if declined:
         raise ValueError(
             f"outcomes has data for the id {listing(declined)}, whom the trial declined. Leave them "
@@ -275,6 +275,7 @@ def _read_outcome(values: pd.Series, name: str, endpoint: str, doubts: list[Doub
 
 
 def _check_dates(subjects: Subjects, dates: Array, flags: Array) -> None:
+    """Raise if the dates and event flags contradict each other or the dates of entry."""
     has_date = ~np.isnan(dates)
     refuse(subjects, ~has_date & (flags == 1), "an event without its date")
     refuse(
@@ -296,7 +297,7 @@ def _check_dates(subjects: Subjects, dates: Array, flags: Array) -> None:
 
 
 def refuse(subjects: Subjects, is_faulty: Array, fault: str) -> None:
-    """Raise, with their ids, if any subjects have this `fault`."""
+    """Raise, naming their ids and the `fault`, if `is_faulty` flags any subjects."""
     if is_faulty.any():
         ids = [subjects.ids[row] for row in np.flatnonzero(is_faulty)]
         raise ValueError(f"The id {listing(ids)} has {fault}.")

@@ -15,9 +15,9 @@ from skenrich._running.subjects import Subjects
 from skenrich._stats.events import date_of_event
 from skenrich._typing import Array
 
-# If more of a stage's outcomes than this have changed, it is other data, and no correction.
+# If over this share of a stage's outcomes changed, the export seems to be other data, not a correction.
 _MOST_CORRECTED = 0.5
-# Many events can be common to two endpoints, as a death is to progression-free survival.
+# Stricter for events, since two endpoints can share many, as overall and progression-free survival do.
 _MOST_EVENTS_MOVED = 0.2
 # A few events are always reported late.
 _MOST_SHORTENED = 0.15
@@ -26,12 +26,12 @@ _FEWEST_TO_TELL = 5
 
 
 class Followed(NamedTuple):
-    """One stage, and what it still waits for, in words; nothing, once it is finished."""
+    """One stage's data, and what its follow-up still `waits_for`, in words; empty once it has finished."""
 
     data: StageData
     waits_for: str
-    share_absent: float  # of whom nothing is known, though they are not marked as lost
-    is_running: bool = False  # short of its events or its horizon
+    share_absent: float  # the share of subjects with no data who are not marked as lost
+    is_running: bool = False  # whether the stage is short of its events or its horizon
 
 
 @dataclass(frozen=True)
@@ -42,30 +42,29 @@ class FollowUp:
     subjects: Subjects
     export: Export
     date: float | None
-    confirmed: tuple[
-        str, ...
-    ] = ()  # departures: the answered doubts, and any events that have moved
-    caution: str = ""  # which any analysis of these data prints
+    # Departures: the answered doubts, and any events that have moved.
+    confirmed: tuple[str, ...] = ()
+    caution: str = ""  # a note that any analysis of these data prints
 
     @cached_property
     def stages(self) -> list[Followed]:
-        """Every stage that has subjects, by this export alone. A fixed one keeps its end."""
+        """Every stage that has subjects, as this export alone shows it. A fixed stage keeps its end date."""
         return [self._follow(number) for number in range(1, int(self.subjects.stage.max()) + 1)]
 
     @property
     def data(self) -> list[StageData]:
-        """The same, with those that are fixed as they were."""
+        """Each stage's data for the analysis: from the record if it is fixed, and else from the export."""
         fixed = self.history.fixed
         return [*fixed, *(stage.data for stage in self.stages[len(fixed) :])]
 
     @property
     def corrected(self) -> "FollowUp":
-        """The same trial with every correction to its covariates."""
+        """A copy with every correction to the covariates applied, for a side analysis."""
         subjects = self.subjects._replace(X=self.subjects.corrected_X)
         return replace(self.aside("uses data that were corrected later"), subjects=subjects)
 
     def aside(self, how: str) -> "FollowUp":
-        """Return the same data for an analysis that is not the primary one, and says `how` it differs."""
+        """Return a copy for a side analysis, whose caution says `how` it differs from the primary one."""
         caution = (
             f"This is not the trial's primary analysis: it {how}. It only describes, and makes no claim, "
             "whatever it says of benefit."
@@ -73,7 +72,7 @@ class FollowUp:
         return replace(self, caution=caution)
 
     def n_finished(self, n_closed: int) -> int:
-        """How many stages can be tested, of the first so many: each needs those before it."""
+        """Count the stages that can be tested: those of the first `n_closed` before any unfinished one."""
         count = len(self.history.fixed)
         while count < min(n_closed, len(self.stages)) and not self.stages[count].waits_for:
             count += 1
@@ -112,7 +111,7 @@ class FollowUp:
         return Followed(data, waits_for, is_pending.mean(), is_running)
 
     def _end(self, rows: Array) -> float:
-        """The date on which these subjects' follow-up ends; infinite if that is not yet known."""
+        """Return the date on which these subjects' follow-up ends; infinite if that is not yet known."""
         assert self.export.event is not None
         terms = self.history.terms
         entry = self.subjects.entry[rows]
@@ -168,7 +167,7 @@ class FollowUp:
         return doubts + self._if_shortened()
 
     def _if_shortened(self) -> list[Doubt]:
-        """Question an export that takes back time in which a look saw many subjects event-free."""
+        """Question an export that shortens the event-free time which a look saw for many subjects."""
         today = self.export.value - self.subjects.entry
         doubts = []
         for number, before in enumerate([*self.history.fixed, *self.history.seen], start=1):
@@ -208,9 +207,8 @@ class FollowUp:
         for number, before in enumerate([*self.history.fixed, *self.history.seen], start=1):
             is_settled = ~np.isnan(before.outcome) if before.event is None else before.event
             known = before.outcome[is_settled]
-            rows = self.subjects.rows(number)[: len(is_settled)][
-                is_settled
-            ]  # the stage may have grown
+            # The stage may have grown since the look.
+            rows = self.subjects.rows(number)[: len(is_settled)][is_settled]
             rounding = _ROUNDING * known.std() if len(known) else 0.0
             yield number, rows, rows[~np.isclose(known, today[rows], atol=rounding)]
 
@@ -220,13 +218,13 @@ class FollowUp:
 
     @property
     def n_lost(self) -> int:
-        """Those who are marked as lost, and have had no outcome or event."""
+        """The number of subjects who are marked as lost, and have had no outcome or event."""
         export = self.export
         is_open = np.isnan(export.value) if export.event is None else ~export.event
         return int(np.sum(export.is_lost & is_open))
 
     def n_absent(self, n_stages: int) -> int:
-        """Those of the first stages of whom nothing is known, and who are not marked as lost."""
+        """Count the subjects with no data, and not marked as lost, in unfixed stages up to `n_stages`."""
         is_absent = np.isnan(self.export.value) & ~self.export.is_lost
         is_open = (self.subjects.stage > len(self.history.fixed)) & (
             self.subjects.stage <= n_stages

@@ -1,4 +1,4 @@
-"""What a trial's entries say: its protocol, its columns, its looks and its end."""
+"""A trial's state as its file's entries record it: the protocol, the columns, the looks and the end."""
 
 import copy
 import re
@@ -53,25 +53,24 @@ class StageData(NamedTuple):
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> "StageData":
-        """Return the stage that `stored` wrote."""
+        """Rebuild a stage from the JSON data that `StageData.stored` returned."""
         event = None if stored["event"] is None else np.array(stored["event"], bool)
         return cls(np.array(stored["outcome"], float), event, stored["end"])
 
 
 class Correction(NamedTuple):
-    """New covariates and dates of entry, by id."""
+    """One correction on record: subjects' new covariates and dates of entry, by id."""
 
     records: dict[str, list[Any]]
     dates: dict[str, float]
     reason: str
     n_closed: int  # the stages that a look, a stop or the end had closed when the correction came
-    as_randomised: list[
-        str
-    ]  # ids of the open stage, whose design would not accept their new values
+    # Ids in the open stage that keep their old values, since its design would not accept the new ones.
+    as_randomised: list[str]
 
 
 def lock_protocol(protocol: TrialProtocol) -> dict[str, Any]:
-    """Return a trial's first entry."""
+    """Return a trial's first entry: the packed protocol, the library versions and a fingerprint."""
     packer = Packer(keeps_rows=True)
     locked = {
         "format": TRIAL_VERSION,
@@ -91,7 +90,7 @@ def fingerprint_of(locked: dict[str, Any]) -> str:
 
 @dataclass
 class History:
-    """Every entry so far, read once. A look is a dict, as `_store/trial_file.py` describes it."""
+    """A trial's entries so far, each read once. A look is a dict, as `_store/trial_file.py` describes."""
 
     path: Path
     locked: dict[str, Any] = field(default_factory=dict)
@@ -103,7 +102,7 @@ class History:
     in_error: dict[str, dict[str, Any]] = field(default_factory=dict)  # subjects, by id
     end: dict[str, Any] | None = None
     entries: list[Entry] = field(default_factory=list)
-    restored: dict[str, Any] = field(default_factory=dict)  # by digest; it outlives this object
+    restored: dict[str, Any] = field(default_factory=dict)  # designs by look id; shared by copies
 
     def brought_up_to(self, tables: TrialTables) -> "History":
         """Return a history with the entries that have come since, or this one if there are none."""
@@ -183,7 +182,7 @@ class History:
 
     @cached_property
     def terms(self) -> Terms:
-        """Those of the protocol, for the columns that the trial has."""
+        """The protocol's design and analysis, reconciled for the columns that the trial has."""
         design = unwrap(self.protocol.design)
         subgroup = design.blueprint.subgroup
         has_covariates = True
@@ -195,7 +194,7 @@ class History:
 
     @property
     def plans(self) -> list[dict[str, Any]]:
-        """The looks that closed a stage."""
+        """The looks that closed a stage, and so fitted a design."""
         return [look for look in self.looks if look["design"] is not None]
 
     def design(self, number: int) -> Any:
@@ -213,7 +212,7 @@ class History:
 
     @property
     def stage(self) -> int:
-        """The latest that was opened."""
+        """The number of the latest stage that was opened, counting from 1."""
         return 1 + sum(look["decision"] == "continue" for look in self.plans)
 
     @property
@@ -223,14 +222,14 @@ class History:
 
     @property
     def size(self) -> int:
-        """That of the latest stage. Only the last one can have been enlarged."""
+        """The planned size of the latest stage. Only the last stage's can have been re-estimated."""
         if self.stage == len(self.terms.sizes) and self.looks[-1]["last_size"] is not None:
             return int(self.looks[-1]["last_size"])
         return self.terms.sizes[self.stage - 1]
 
     @property
     def opened(self) -> float | None:
-        """The date of the look that opened the latest stage."""
+        """The date of the look that opened the latest stage; None in Stage 1, or if it had no date."""
         return None if self.stage == 1 else self.plans[self.stage - 2]["date"]
 
     @property
@@ -250,12 +249,12 @@ class History:
 
     @cached_property
     def fixed(self) -> list[StageData]:
-        """The stages whose statistics can no longer move."""
+        """The data of the stages that a test has used, which later exports can no longer change."""
         return [StageData.restore(stage) for stage in self.stored_stages]
 
     @property
     def seen(self) -> list[StageData]:
-        """The stages after those, as the latest look saw them."""
+        """The data of the stages that are not yet fixed, as the latest look saw them."""
         if self.end is not None or not self.looks:
             return []
         return [StageData.restore(stage) for stage in self.looks[-1]["seen"]]
@@ -279,5 +278,5 @@ class History:
 
 
 def plain(value: Any) -> Any:
-    """For an entry; a value of an unknown type is kept as its text."""
+    """Return `value` as JSON data for an entry. A value of an unknown type is kept as its text."""
     return to_plain(value, str)

@@ -1,4 +1,4 @@
-"""An export and its cut-off, admitted to a look or to the final analysis once they raise no doubt."""
+"""The checks that an export and its cut-off must pass before an interim or a final analysis."""
 
 from dataclasses import replace
 from typing import Any
@@ -23,7 +23,7 @@ _REVERSED_CHANCE = 1e-4
 _FEWEST_TO_TELL = 5
 _MOST_STRAYS = 2
 _MONTH = 30
-# With so many still followed, the last of them is seen within this share of the trial's length.
+# While subjects are still followed, some contact is within this share of the trial's length of the cut-off.
 _LONGEST_SILENCE = 0.1
 
 
@@ -35,7 +35,10 @@ def follow(
     columns: dict[str, Any],
     confirm: str | None,
 ) -> FollowUp:
-    """Raise if the export cannot be right, or if it seems wrong and has not been confirmed."""
+    """Return the trial's follow-up, as the export `outcomes` shows it at the cut-off `date`.
+
+    Raise if the export cannot be right, or if it seems wrong and has not been confirmed.
+    """
     terms = history.terms
     require_same_borrowed(history, subjects)
     day = _read_cut_off(history, subjects, date, terms.endpoint)
@@ -119,7 +122,7 @@ def _read(
     endpoint: str,
     horizon: float,
 ) -> Export:
-    """Read an export, with the doubts that need no earlier look."""
+    """Read an export, and add the doubts that need no comparison with an earlier look's outcomes."""
     clock = history.clock
     export = read_export(outcomes, columns, subjects, history.in_error, endpoint, clock)
     if day is None or clock is None:
@@ -203,6 +206,7 @@ def _doubts_about_follow_up(
 
 
 def _if_reversed(event: Array, is_near: Array, end: str) -> list[Doubt]:
+    """Question the event flag if events, not last contacts, gather near `end`, by Fisher's exact test."""
     counts = np.bincount(2 * event + is_near, minlength=4).reshape(2, 2)
     test = fisher_exact(counts, alternative="greater")
     if not (test.pvalue < _REVERSED_CHANCE and test.statistic > _REVERSED_ODDS):

@@ -1,4 +1,4 @@
-"""From a trial's data at a date to its decision and its next design; and what commits them."""
+"""An interim analysis: from a trial's data at a date to its decision, next design and file entry."""
 
 import copy
 from collections.abc import Sequence
@@ -40,53 +40,60 @@ _IF_TOO_FEW = (
 
 @dataclass(frozen=True)
 class Pending:
-    """A look that is not yet on record. It follows from so many entries and, if it plans, subjects."""
+    """A look that is not yet on record.
+
+    It holds only while the trial has the same entries and, if the look plans a stage, the same subjects.
+    """
 
     follow_up: FollowUp
-    design: Any  # of the next stage; None if the look closes none
+    design: Any  # the next stage's design; None if the look closes no stage
     n_tested: int
     decision: str
     last_size: int | None
-    reason: str | None  # for which it came early
+    reason: str | None  # why the look came early
     is_by_test: bool = False  # whether a test stops the trial, and not the design
     analysis: Any = None
     moved: Sequence[str] = ()  # as departures, any stored statistics that could not be reproduced
 
     @property
     def history(self) -> History:
-        """As it stood."""
+        """The trial's history as it stood when this look was made."""
         return self.follow_up.history
 
     @property
     def designer(self) -> Any:
-        """The latest fitted one."""
+        """The latest fitted designer: this look's, or else that of the look which opened the stage."""
         design = self.design or self.history.design(self.history.stage - 1)
         return unwrap(design).designer
 
     @property
     def id(self) -> str:
-        """The same for any look at the same data."""
+        """A digest that is equal for looks with the same history, date, data and reason."""
         data = self.follow_up.subjects.stored(self.follow_up.data, 1)
         return digest([self.history.entries, self.follow_up.date, data, self.reason])
 
     def design_after(self, n_stages: int) -> Any:
-        """The one that was fitted on so many."""
+        """Return the design that was fitted on the first `n_stages` stages."""
         return self.history.design(n_stages) if n_stages <= len(self.history.plans) else self.design
 
     def test(self, follow_up: FollowUp, stages: list[StageData], statistics: Any = None) -> Any:
-        """Fit the analysis to the stages that this look tests, as it stood at their own look."""
+        """Fit the analysis to the stages that this look tests, with the design that was fitted on them."""
         design = self.design_after(self.n_tested)
         return fit_analysis(follow_up, stages[: self.n_tested], design, statistics=statistics)
 
     def tested(self) -> "Pending":
-        """Return this look with its analysis, in which any stored statistics stand."""
+        """Return this look with its analysis fitted, keeping any statistics that are on record."""
         fit = partial(self.test, self.follow_up, self.follow_up.data)
         analysis, moved = as_on_record(self.history, fit)
         return replace(self, analysis=analysis, moved=moved)
 
 
 def look_at(follow_up: FollowUp, reason: str | None) -> Look:
-    """A look is due when a stage is full, or when one has finished that the protocol tests."""
+    """Run an interim analysis, and raise if none is due.
+
+    A look is due when a stage before the last is full, or when a stage that the protocol tests has
+    finished its follow-up. A `reason` closes a stage that is not full.
+    """
     history = follow_up.history
     terms = history.terms
     stage = history.stage
@@ -143,7 +150,7 @@ def _shown(history: History, day: float | None) -> Any:
 
 
 def fit_design(follow_up: FollowUp, n_stages: int) -> Any:
-    """The protocol's design, on the first so many stages. The looks before it are on record."""
+    """Fit the protocol's design to the first `n_stages` stages. The earlier looks must be on record."""
     history = follow_up.history
     design = clone(history.terms.design)
     if history.terms.plan.drops_populations:
@@ -233,9 +240,9 @@ def record_for(
     departures: list[str],
     others: dict[str, Any],
 ) -> Record:
-    """Gather what a report needs. The lost are counted in the strata of `design`, if there is one.
+    """Gather what a report needs. Lost subjects are counted in the strata of `design`, if there is one.
 
-    Of the `others`, those that are None are left out.
+    `others` holds the side analyses by title; any that is None is left out.
     """
     history = follow_up.history
     subjects = follow_up.subjects
@@ -259,7 +266,7 @@ def record_for(
 
 
 def entry_for(pending: Pending, enrol: Any, go_on: bool, reason: str | None) -> dict[str, Any]:
-    """The look as the file keeps it, after anything that a committee overrules."""
+    """Return the file's entry for a look, after applying anything that a committee overrules."""
     history = pending.history
     stage = history.stage
     subjects = pending.follow_up.subjects
@@ -298,6 +305,7 @@ def entry_for(pending: Pending, enrol: Any, go_on: bool, reason: str | None) -> 
 
 
 def _overruled(pending: Pending, enrol: Any, go_on: bool, reason: str | None) -> Pending:
+    """Return the look with a committee's choice: to `enrol` other populations, or `go_on` past futility."""
     if enrol is None and not go_on:
         if reason is not None:
             raise ValueError(
@@ -328,7 +336,7 @@ def _overruled(pending: Pending, enrol: Any, go_on: bool, reason: str | None) ->
 
 
 def _enrolling(design: Any, names: list[Any]) -> Any:
-    """A copy of the fitted design that keeps these populations."""
+    """Return a copy of the fitted design that keeps the populations in `names`."""
     if design is None:
         raise ValueError(
             "This look closes no stage, so it has no choice of population to overrule."

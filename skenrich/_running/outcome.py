@@ -1,4 +1,4 @@
-"""What a look and a finished trial give to their callers."""
+"""The results that `Trial.look` and `Trial.finish` return."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,11 +24,11 @@ NO_ANALYSIS = "The trial ended before its analysis could be run, and makes no cl
 
 
 class Record(NamedTuple):
-    """What a report needs of the trial beside its tests."""
+    """The facts about a trial, beside its fitted analyses, that a report needs."""
 
     terms: Terms
     fingerprint: str  # of the protocol
-    cut_offs: Any  # as a report takes them
+    cut_offs: Any  # a look's date, or the final analysis's dates by stage; None if there are none
     n_screened: Array
     n_enrolled: Array
     notes: list[str]
@@ -36,7 +36,7 @@ class Record(NamedTuple):
     others: dict[str, Any]  # the same analysis of other data, by a title
     n_lost: int
     has_dates: bool
-    lost: Lost | None  # before the end of their stage's follow-up
+    lost: Lost | None  # the subjects lost before the end of their stage's follow-up
     sizes: tuple[int, ...]  # of the stages that have opened, as planned or as re-estimated
     n_in_error: int  # randomised, but in no test
     baseline: Any = None  # at a look, Stage 1's covariates
@@ -152,17 +152,17 @@ class Result(ShowsSummary):
 
 
 def record_of(outcome: Look | Result) -> Record:
-    """For a report."""
+    """Return the private record of a look or a result, which a report needs."""
     return outcome._record
 
 
 def state_of(look: Look) -> Any:
-    """What `advance` commits."""
+    """Return the pending look that `Trial.advance` commits."""
     return look._state
 
 
 def side_by_side(record: Record, primary: Any) -> pd.DataFrame:
-    """The ``estimate`` and the ``pvalue`` of the primary analysis and of each other one."""
+    """Tabulate the ``estimate`` and ``pvalue`` of the primary analysis and of each side analysis."""
     tables = {
         title: _headline(x)
         for title, x in ({"As the protocol has it": primary} | record.others).items()

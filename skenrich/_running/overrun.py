@@ -20,7 +20,7 @@ from skenrich._typing import Array
 from skenrich._words.numbers import count
 from skenrich.confirmatory._closed_test import ClosedTest, count_overrun
 
-# Given a number of stages, and the stage in which any later ones are counted, a fitted analysis.
+# Fits an analysis, given the number of stages and the stage into which any later ones are pooled.
 Analyse = Callable[[int, int], Any]
 
 
@@ -51,7 +51,7 @@ def with_overrun(follow_up: FollowUp, primary: Any, n_used: int, analyse: Analys
 
 
 def _as_own_stages(follow_up: FollowUp, n_used: int, analyse: Analyse) -> Overrun:
-    """Stages with different chances of treatment cannot be pooled, so each keeps its own test."""
+    """Analyse the overrun as stages of its own, since stages with other propensities cannot be pooled."""
     history = follow_up.history
     n_closed = len(history.plans) + (history.stage == len(history.terms.sizes))
     n_stages = min(n_closed, len(follow_up.data))
@@ -70,7 +70,7 @@ def _as_own_stages(follow_up: FollowUp, n_used: int, analyse: Analyse) -> Overru
 def _by_population(
     follow_up: FollowUp, primary: ClosedTest, n_used: int, analyse: Analyse
 ) -> Overrun:
-    """Each population counts the overrun's stages in turn, until one does not cover it."""
+    """Add the overrun's stages to each population's test, until a stage no longer represents it."""
     result = result_of(primary)
     design = design_of(primary)
     assert design is not None
@@ -113,5 +113,5 @@ def _acceptance(follow_up: FollowUp, stage: int) -> Array:
 
 
 def _are_proportional(chances: Array, reference: Array) -> bool:
-    """Say whether two sets of chances of acceptance enrol the same population."""
+    """Say whether two sets of acceptance probabilities are proportional, and so enrol one population."""
     return bool(np.allclose(chances * reference.sum(), reference * chances.sum()))

@@ -6,7 +6,10 @@ from skenrich._running.history import History
 
 
 def describe_progress(history: History, n_enrolled: int, n_in_stage: int) -> str:
-    """The numbers screened are left out, as they would show how far the design enriches."""
+    """Describe the trial's stage, its enrolment and what is due next, without unblinding it.
+
+    The numbers screened are left out, as they would show how far the design enriches.
+    """
     terms = history.terms
     of_size = "" if _may_have_grown(history) else f" of its {history.size:,}"
     lines = [
@@ -19,7 +22,7 @@ def describe_progress(history: History, n_enrolled: int, n_in_stage: int) -> str
 
 
 def _may_have_grown(history: History) -> bool:
-    """A re-estimated size would give away the interim statistic."""
+    """Say whether the stage's size may be re-estimated, so that it would reveal the interim statistic."""
     return history.terms.plan.can_grow and history.stage == len(history.terms.sizes)
 
 
@@ -50,6 +53,7 @@ def _what_is_due(history: History, n_in_stage: int) -> str:
 
 
 def _end_of(history: History, stage: str, size: int) -> str:
+    """Describe the condition that ends the follow-up of a `stage` with `size` subjects."""
     terms = history.terms
     if terms.event_share is not None:
         return f"{stage} has {terms.events_for(size):,} events"

@@ -43,10 +43,10 @@ _N_VARIED = 200
 
 
 class Cast(NamedTuple):
-    """What a rehearsal's subjects are drawn from."""
+    """The covariates and subgroups from which a rehearsal's subjects are drawn."""
 
     template: Any  # one row, with the names and the types of the columns
-    rows: list[list[Any]]  # of covariates, with None for a missing value
+    rows: list[list[Any]]  # rows of covariates, with None for a missing value
     subgroups: list[tuple[Any, ...]]  # the labels in the subgroup columns
 
 
@@ -126,7 +126,7 @@ def first_fault(terms: Terms, cast: Cast, *, invents: bool) -> Exception | None:
     quick = _QUICK_SIZE * max(len(cast.subgroups), _FEWEST_SUBGROUPS)
     capped = tuple(min(size, quick) for size in terms.sizes)
     fault = _fault_at(terms, cast, capped)
-    if isinstance(fault, InsufficientDataError):  # which must not hide a fault that comes after it
+    if isinstance(fault, InsufficientDataError):  # too few data must not hide a later fault
         fault = _fault_at(terms, cast, (quick,) * len(capped))
     elif fault is not None and capped != terms.sizes:  # a user's model may need more subjects
         fault = _fault_at(terms, cast, terms.sizes)
@@ -135,6 +135,7 @@ def first_fault(terms: Terms, cast: Cast, *, invents: bool) -> Exception | None:
 
 
 def _fault_at(terms: Terms, cast: Cast, sizes: tuple[int, ...]) -> Exception | None:
+    """Rehearse with these stage `sizes`, and return the error that is raised, if any."""
     try:
         # A library's warnings about made-up data would only puzzle the user.
         with quiet(), warnings.catch_warnings(action="ignore"), conducted(terms.conduct):
@@ -147,7 +148,7 @@ def _fault_at(terms: Terms, cast: Cast, sizes: tuple[int, ...]) -> Exception | N
 def _all_subgroups(
     terms: Terms, seen: list[tuple[Any, ...]], invents: bool
 ) -> list[tuple[Any, ...]]:
-    """Add the subgroups that the protocol names, and any more that it is sure to have."""
+    """Return the subgroups `seen`, those the protocol names, and made-up ones for any more it needs."""
     subgroup = terms.blueprint.subgroup
     design = unwrap(terms.design)
     if subgroup is None or design.steps:
@@ -165,7 +166,7 @@ def _all_subgroups(
 
 
 def _varied(rows: list[list[Any]]) -> list[list[Any]]:
-    """Follow a few rows with many, whose columns are drawn apart and have more values."""
+    """Return `rows` and many made-up ones, whose columns are drawn independently and have more values."""
     rng = np.random.default_rng(0)
     columns = []
     for cells in zip(*rows, strict=True):
@@ -212,7 +213,7 @@ def _run(terms: Terms, cast: Cast, sizes: tuple[int, ...]) -> None:
 
 
 def _candidates(terms: Terms, cast: Cast, size: int) -> Any:
-    """Repeat the cast's rows in their order, and share them equally among the subgroups."""
+    """Return `size` candidates, by repeating the cast's rows and sharing them equally among subgroups."""
     rows = [list(row) for row in islice(cycle(cast.rows), size)]
     if cast.subgroups:
         positions = locate(cast.template, terms.blueprint.subgroup, "subgroup")

@@ -1,4 +1,4 @@
-"""Everyone whom a trial has enrolled, as its file has them."""
+"""A trial's enrolled subjects, read from its file."""
 
 from typing import Any, NamedTuple
 
@@ -90,7 +90,7 @@ class Subjects(NamedTuple):
         ]
 
     def with_outcomes(self, stages: list[StageData], horizon: float) -> tuple[Any, Array]:
-        """Return X and y of the first `len(stages)` stages."""
+        """Return X and y for the first subjects, whose outcomes are those in `stages`."""
         outcome = np.concatenate([stage.outcome for stage in stages])
         rows = np.arange(len(outcome))
         events = [stage.event for stage in stages if stage.event is not None]

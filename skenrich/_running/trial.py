@@ -1,4 +1,4 @@
-"""One trial in one file."""
+"""The public `Trial`, which runs a protocol and keeps everything in one file."""
 
 import os
 from collections.abc import Iterator
@@ -512,7 +512,11 @@ class Trial:
     def _tables(
         self, *, write: bool = False, check: bool = False
     ) -> Iterator[tuple[TrialTables, History]]:
-        """One transaction. All of the file is checked if asked, or if something else has written to it."""
+        """Open one transaction, and yield the file's tables with an up-to-date history.
+
+        The whole file is verified on first use, if `check` is set, or if it was modified without gaining
+        any rows.
+        """
         with open_tables(self._path, write=write) as tables:
             counts = *tables.totals(), len(tables.entries)
             seen = counts, self._path.stat().st_mtime_ns
