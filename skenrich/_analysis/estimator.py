@@ -1,4 +1,4 @@
-"""The final analysis."""
+"""`AdaptiveATEEstimator`: the final estimate and test of a trial's average treatment effect."""
 
 from dataclasses import replace
 from typing import Any, Self

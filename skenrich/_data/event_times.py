@@ -1,4 +1,4 @@
-"""The times and events inside `y`, and the one number for each subject that stands for them."""
+"""Survival times and events inside `y`, and the score that stands for each subject's outcome."""
 
 from typing import Any, NamedTuple
 
@@ -37,17 +37,21 @@ class _ShortCell(NamedTuple):
 
     @property
     def is_small(self) -> bool:
-        """Whether it has so few subjects that it is never refused."""
+        """Whether the cell has so few subjects that its short follow-up is never refused."""
         return len(self.rows) < _FEW
 
     @property
     def is_continued(self) -> bool:
-        """Whether its curve goes on with the hazard of its arm. Otherwise the curve stays level."""
+        """Whether the cell's curve is continued with its arm's hazard. Otherwise the curve stays level."""
         return not self.is_small and len(self.rows) < len(self.arm_rows)
 
 
 class EventTimes(NamedTuple):
-    """A time is NaN if nothing is known of a subject. The `horizon` is infinite for hazard ratios."""
+    """Each subject's time from entry, and whether it ended in an event or was censored.
+
+    A time is NaN if nothing is known of the subject. The `horizon` is that of a restricted mean survival
+    time (RMST), and is infinite for hazard ratios.
+    """
 
     time: Array
     event: Array
@@ -55,15 +59,19 @@ class EventTimes(NamedTuple):
 
     @property
     def kind(self) -> str:
-        """That of the outcome."""
+        """The kind of outcome: hazards, or a restricted mean if the horizon is finite."""
         return HAZARDS if np.isinf(self.horizon) else RESTRICTED_MEAN
 
     def take(self, rows: Array) -> "EventTimes":
-        """The given subjects."""
+        """Return the times and events of the subjects in `rows`."""
         return EventTimes(self.time[rows], self.event[rows], self.horizon)
 
     def scores(self, treatment: Array, stage: Array, groups: Array | None) -> Array:
-        """Log-rank scores weighted for censoring, or pseudo-values. No stage's depend on another's."""
+        """Return one score for each subject, or NaN where the time is unknown.
+
+        For hazards, these are log-rank scores weighted for censoring. For a restricted mean, they are
+        jackknife pseudo-values within each stage, arm and group. No stage's scores depend on another's.
+        """
         scores = np.full(len(stage), np.nan)
         is_known = ~np.isnan(self.time)
         if not is_known.any():
@@ -110,11 +118,12 @@ class EventTimes(NamedTuple):
     def describe_shortfall(
         self, treatment: Array, stage: Array, groups: Array | None
     ) -> str | None:
-        """Describe the largest cell that ends before the horizon, unless all such are small."""
+        """Describe the largest cell whose follow-up ends before the horizon; None if all such are small."""
         cells = self._short_cells(treatment, stage, groups)
         return next((cell.description for cell in cells if not cell.is_small), None)
 
     def _require_little_unknown(self, cell: _ShortCell, stage: Array) -> None:
+        """Raise if a short cell leaves too much unknown of its stage's curve or its arm's restricted mean."""
         time, event, _ = self.take((stage == stage[cell.rows[0]]) & ~np.isnan(self.time))
         is_followed = time.max() >= self.horizon * (1 - TOLERANCE)
         if not is_followed and final_survival(time, event) > _MOST_UNKNOWN:
@@ -157,12 +166,13 @@ class EventTimes(NamedTuple):
 
 
 def _cells(treatment: Array, stage: Array, groups: Array | None) -> Array:
+    """Return a code for each subject's combination of stage, arm and group."""
     cell = 2 * stage.astype(int) + treatment
     return cell if groups is None else np.asarray(cell + groups * (cell.max() + 1))
 
 
 def read_event_times(time: Any, event: Any, horizon: Any) -> EventTimes:
-    """Check them. Durations become days."""
+    """Check and return a user's times, event flags and horizon. Durations become days."""
     check_aligned(outcome=time, event=event)
     warn_of_censoring_flag(event)
     end = np.inf if horizon is None else read_horizon(horizon, time)
@@ -194,7 +204,7 @@ def read_event_times(time: Any, event: Any, horizon: Any) -> EventTimes:
 
 
 def read_horizon(horizon: Any, time: Any) -> float:
-    """The horizon in the unit that `time` is read in."""
+    """Return the horizon as a number, in the unit that `time` is read in."""
     number = read_duration(horizon, "horizon")
     # Dates are refused later, with their own remedy.
     if is_duration(horizon) and not is_duration(time) and not is_date(time):
@@ -206,7 +216,7 @@ def read_horizon(horizon: Any, time: Any) -> float:
 
 
 def tie_times(time: Array, horizon: float) -> Array:
-    """Make equal those that differ only by rounding, from each other or from a finite horizon."""
+    """Return the times, tying any that differ only by rounding from each other or from a finite horizon."""
     if np.isinf(horizon):
         return merge_ties(time)
     merged = merge_ties(np.append(time, horizon))
@@ -214,7 +224,7 @@ def tie_times(time: Array, horizon: float) -> Array:
 
 
 def holds_events(y: Any, names: Any) -> bool:
-    """Whether a table with these column names is survival data. It warns if that is in doubt."""
+    """Say whether the table `y`, with the columns `names`, is survival data, and warn if in doubt."""
     if FIELD in names:
         return False
     if "event" not in names:
@@ -242,6 +252,7 @@ def _warn_of_other_flags(names: Any) -> None:
 
 
 def _doubt_of_times(y: Any, names: Any) -> str | None:
+    """Return why a table with a column "event" does not look like survival data, or None if it does."""
     outcome = read_durations(y["outcome"], "outcome")
     try:
         flags = read_numbers(y["event"], "event")
@@ -258,7 +269,7 @@ def _doubt_of_times(y: Any, names: Any) -> str | None:
 
 
 def horizon_of(y: Any, names: Any) -> float | None:
-    """The one horizon in a table's rows, if it has any."""
+    """Return the horizon that all the rows of `y` share, or None if they have none."""
     if "horizon" not in names:
         return None
     horizons = np.unique(read_durations(y["horizon"], "horizon"))

@@ -20,12 +20,12 @@ _FIELDS = {"outcome": "f8", "treatment": "i8", "stage": "i8", "propensity": "f8"
 
 MISSING = ("raise", "drop", "weight")
 
-# A propensity that was only assumed is doubted long before it is implausible.
+# The p-value below which the arm sizes warn of an assumed propensity, long before it is refused.
 _DOUBTFUL = 0.002
 
 
 class Weighting(NamedTuple):
-    """What is left of the observed outcomes once the missing ones have been filled in."""
+    """The inverse probability weights, and a binary outcome's two levels, of a weighted trial."""
 
     weights: Array
     levels: tuple[float, float] | None
@@ -50,7 +50,7 @@ class Outcomes:
         return len(self.outcome)
 
     def take(self, rows: Array) -> "Outcomes":
-        """The given rows."""
+        """Return the outcomes of the subjects in `rows`."""
         weighting = self.weighting
         if weighting is not None:
             weighting = weighting._replace(weights=weighting.weights[rows])
@@ -59,19 +59,26 @@ class Outcomes:
         return Outcomes(*columns, kind=self.kind, weighting=weighting, times=times)
 
     def with_times(self, times: EventTimes, groups: Array | None = None) -> Self:
-        """The same subjects with these times, and with their scores as the outcome."""
+        """Return these subjects with the given `times`, whose scores become the outcome."""
         scores = times.scores(self.treatment, self.stage, groups)
         return replace(self, outcome=scores, kind=times.kind, times=times)
 
     def followed_within(self, groups: Array | None) -> Self:
-        """For a restricted mean, the pseudo-values within these groups, if follow-up allows them."""
+        """Return the outcomes with a restricted mean's pseudo-values computed within `groups`.
+
+        Raise if follow-up falls too far short of the horizon. Any other kind of outcome is unchanged.
+        """
         if self.times is None or np.isinf(self.times.horizon):
             return self
         self.times.require_horizon(self.treatment, self.stage, groups)
         return self if groups is None else self.with_times(self.times, groups)
 
     def at_look(self, groups: Array | None) -> Self:
-        """The same for a look, which goes by the hazards if a sizeable cell ends before the horizon."""
+        """Return the outcomes that an interim analysis uses, scored within `groups`.
+
+        This is `followed_within`, except that it warns and falls back on log-rank scores if the follow-up
+        of a sizeable cell ends before the horizon.
+        """
         if self.times is None or np.isinf(self.times.horizon):
             return self
         shortfall = self.times.describe_shortfall(self.treatment, self.stage, groups)
@@ -82,7 +89,7 @@ class Outcomes:
 
     @property
     def weights(self) -> Array:
-        """How many subjects each one's own outcome stands for: none, if it is missing."""
+        """Each subject's weight: how many subjects their outcome stands for, or 0 if it is missing."""
         if self.weighting is None:
             return np.asarray(~np.isnan(self.outcome), float)
         return self.weighting.weights
@@ -94,7 +101,7 @@ class Outcomes:
 
     @staticmethod
     def join(parts: Sequence["Outcomes"]) -> "Outcomes":
-        """Several sets of rows, end to end."""
+        """Concatenate several sets of outcomes, in order."""
         times = [part.times for part in parts if part.times is not None]
         return Outcomes(
             *(np.concatenate([getattr(x, name) for x in parts]) for name in _FIELDS),
@@ -103,11 +110,11 @@ class Outcomes:
         )
 
     def stage_sizes(self) -> Array:
-        """The number of rows in each stage, up to the last that has any."""
+        """Return the number of rows in each stage, up to the last stage that has any."""
         return np.bincount(self.stage)[1:]
 
     def pack(self) -> Array:
-        """The structured array that `trial_outcomes` returns."""
+        """Return the outcomes as a structured array, in the form that `trial_outcomes` gives."""
         columns: dict[str, Any] = {name: getattr(self, name) for name in _FIELDS}
         types = dict(_FIELDS)
         if self.times is not None and self.weighting is None:
@@ -124,7 +131,11 @@ class Outcomes:
         return packed
 
     def observed(self, missing: str, *, varying: bool = True) -> Array:
-        """Which rows have an outcome, under the policy for those that do not."""
+        """Return a mask of the rows that have an outcome. Under `missing="raise"`, all must have one.
+
+        Raise too if an arm has no outcomes or, with `varying`, if the outcome is constant or has no
+        event.
+        """
         absent = np.isnan(self.outcome)
         if check_choice(missing, "missing", ("raise", "drop")) == "raise" and absent.any():
             if self.times is not None:
@@ -165,7 +176,7 @@ class Outcomes:
     def require_stages(
         self, schedule: Schedule | None, *, to_plan: bool = False, fewest: int = 1
     ) -> int:
-        """The number of stages, if they are in order, within the plan and enough for the purpose."""
+        """Return the number of stages, and raise if one is skipped, or there are too many or too few."""
         sizes = self.stage_sizes()
         last = MAX_STAGES if schedule is None else schedule.n_stages
         if to_plan and len(sizes) >= last:
@@ -199,7 +210,7 @@ class Outcomes:
         return len(sizes)
 
     def with_stage1_propensity(self) -> Self:
-        """Take 0.5 where a Stage 1 propensity was not given, if the arms bear that out."""
+        """Fill in 0.5 for any missing Stage 1 propensity, and check it against the arm sizes."""
         assumed = np.isnan(self.propensity) & (self.stage == 1)
         size = np.count_nonzero(assumed)
         treated = np.count_nonzero(self.treatment & assumed)
@@ -233,13 +244,13 @@ class Outcomes:
 
 
 def binomial_pvalue(successes: Any, trials: Any, chance: Any) -> Array:
-    """Twice the smaller tail."""
+    """Return an exact binomial test's two-sided p-value: twice the smaller tail, not capped at 1."""
     tails = binom.cdf(successes, trials, chance), binom.sf(successes - 1, trials, chance)
     return np.asarray(2 * np.minimum(*tails))
 
 
 def two_levels(outcome: Array) -> tuple[float, float] | None:
-    """The two values of a binary outcome, or None for any other."""
+    """Return the least and greatest outcome if no value lies between them, as if binary; else None."""
     low = float(np.fmin.reduce(outcome, axis=None))
     high = float(np.fmax.reduce(outcome, axis=None))
     return None if ((outcome > low) & (outcome < high)).any() else (low, high)

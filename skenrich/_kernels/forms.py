@@ -39,7 +39,7 @@ class Scale:
 
 @dataclass(frozen=True, eq=False)
 class Constant:
-    """The same value for everyone."""
+    """A fitted model that predicts one value, `intercept_`, for every subject."""
 
     intercept_: float
 

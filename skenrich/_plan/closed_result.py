@@ -115,7 +115,7 @@ class ClosedResult:
 
     @property
     def next_events(self) -> int | None:
-        """For hazard ratios, the next stage's events: as a protocol plans, or else at the rate so far."""
+        """The next stage's events, as a protocol plans or at the rate so far. Only hazard ratios have any."""
         tally = self.record.tally
         if tally.events is None or not self.plan.comparison.is_hazard_ratio:
             return None

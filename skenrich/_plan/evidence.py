@@ -81,7 +81,7 @@ class TrialEvidence:
 
     @property
     def keeps_none(self) -> bool:
-        """For one trial, whether a look has kept no population."""
+        """Whether some look has kept no population. The batch must be of one trial."""
         return any(not kept.any() for kept in self.kept.values())
 
 
@@ -94,7 +94,7 @@ class Reduced(Protocol):
 
     @property
     def weights(self) -> Array | None:
-        """For one trial, each subject's weight, if the estimand has any."""
+        """Each subject's weight in a batch of one trial, or None if the estimand has no weights."""
 
     def join(self, others: Sequence[Self]) -> Self:
         """Return one batch that holds these trials, followed by the `others`."""

@@ -393,7 +393,7 @@ class Describer(Protocol):
 
 
 class Rule(Analyser, Screener, Forecaster, Judge, Describer, Protocol):
-    """A fitted design."""
+    """A fitted design: how it screens candidates, and how its trial is analysed, forecast and described."""
 
     @property
     def schedule(self) -> Schedule:

@@ -14,13 +14,13 @@ from skenrich._typing import Array
 from skenrich.learners._folds import Folding
 from skenrich.learners._missing import after_weighting, completed
 
-# An estimator has no level of its own until a report or a study gives it one.
+# The default significance level: an estimator has none until a report or a study gives it one.
 USUAL_LEVEL = 0.025
 
 
 @dataclass(frozen=True)
 class EffectSettings:
-    """How an analysis turns outcomes into effects."""
+    """The settings by which any analysis turns outcomes into estimated effects."""
 
     kind: str  # of the outcome
     comparison: Comparison
@@ -30,16 +30,16 @@ class EffectSettings:
     cv: Any
     seed: int
     n_jobs: int | None
-    strata: str  # within which survival scores are computed, in words
-    estimates_selected: bool = field(default=False, kw_only=True)  # allowing for the selection
+    strata: str  # the strata within which survival scores are computed, in words
+    estimates_selected: bool = field(default=False, kw_only=True)  # estimates after selection
 
     @property
     def folding(self) -> Folding:
-        """The part that cross-fitting needs."""
+        """The settings that cross-fitting needs: the folds, the seed and the number of jobs."""
         return Folding(self.cv, self.seed, self.n_jobs)
 
     def weigh(self, subjects: Trial, groups: Array | None) -> tuple[Trial, Self]:
-        """Under "weight", the subjects with their outcomes filled in, and the settings for those.
+        """Fill in missing outcomes under "weight", and return the subjects with the settings to use next.
 
         Weights are normalised within the `groups` that will be tested.
         """
@@ -54,7 +54,7 @@ class EffectSettings:
 
 @dataclass(frozen=True)
 class EstimatorPlan(EffectSettings):
-    """One test of an average effect, at the planned end."""
+    """The plan for one test of an average effect, at the trial's planned end."""
 
     estimand: str
     alternative: str
@@ -81,14 +81,14 @@ class EstimatorPlan(EffectSettings):
         return self.comparison.null(self.direction)
 
     def power(self, forecast: Forecast) -> Array:
-        """The conditional power of this test."""
+        """Return this test's conditional power, given a `forecast` of the final estimate."""
         shifted = forecast._replace(mean=forecast.mean - self.null)
         return shifted.power(self.alternative, self.alpha)
 
 
 @dataclass(frozen=True)
 class SequentialPlan(EffectSettings):
-    """A test, at each look, of those who were enrolled."""
+    """The plan for a group sequential test of the average effect in those who were enrolled."""
 
     rules: SequentialRules
     estimand = "enrolled"
@@ -100,7 +100,7 @@ class SequentialPlan(EffectSettings):
 
     @property
     def alternative(self) -> str:
-        """The same, by name."""
+        """The name of the test's direction: "greater" or "less"."""
         return side_of(self.direction)
 
     @property
@@ -110,12 +110,12 @@ class SequentialPlan(EffectSettings):
 
     @property
     def alpha(self) -> float:
-        """The one-sided level over all looks."""
+        """The one-sided type I error rate over all looks."""
         return self.rules.boundary.alpha
 
     @property
     def confidence(self) -> float:
-        """That of the repeated intervals."""
+        """The level of the repeated confidence intervals."""
         return 1 - 2 * self.alpha
 
 
@@ -124,7 +124,7 @@ class Procedure(Protocol):
 
     @property
     def boundary(self) -> Boundary:
-        """How it spends its level."""
+        """The boundary by which the procedure spends its type I error over the looks."""
 
     @property
     def direction(self) -> int:
@@ -135,21 +135,21 @@ class Procedure(Protocol):
         """The effect at the edge of each null hypothesis."""
 
     def roughly(self) -> Self:
-        """The same, with any costly p-value approximated."""
+        """Return a quicker version of the procedure, in which any costly p-value is approximated."""
 
     def claims(self, stages: list[Evidence]) -> Array:
-        """The decisions, of shape (look, batch, population)."""
+        """Return whether each population is claimed, with the shape (look, batch, population)."""
 
     def test(self, stages: list[Evidence]) -> ClosedPvalues:
-        """The p-values behind them."""
+        """Return the closed test's p-values, from which the claims follow."""
 
     def limits(self, stages: list[Evidence]) -> tuple[Array, Array]:
-        """Simultaneous bounds at the last of these looks."""
+        """Return simultaneous lower and upper confidence bounds at the last of these looks."""
 
 
 @dataclass(frozen=True)
 class ClosedPlan(EffectSettings):
-    """Claims about a family. `populations` are as the test was given them, and may be None."""
+    """The plan for a closed test of a family. `populations` are as the user gave them, and may be None."""
 
     procedure: Procedure
     intersection: str
@@ -159,17 +159,17 @@ class ClosedPlan(EffectSettings):
 
     @property
     def alpha(self) -> float:
-        """The one-sided familywise level."""
+        """The one-sided familywise type I error rate."""
         return self.procedure.boundary.alpha
 
     @property
     def claims_early(self) -> bool:
-        """Whether it can make claims before the end."""
+        """Whether the closed test can make claims at an interim analysis."""
         return self.procedure.boundary.efficacy is not None
 
     @property
     def runs_trial(self) -> bool:
-        """Whether any of its rules can change the trial's length."""
+        """Whether any of the closed test's rules can change the trial's length."""
         return self.claims_early or self.rules.forecasts
 
 
@@ -187,13 +187,13 @@ class AnalysisPlan:
 
     @property
     def analyses(self) -> dict[str, EffectSettings]:
-        """Those that it has, by the names of their fields."""
+        """The analyses that the plan has, by the names of their fields."""
         parts = {"estimator": self.estimator, "sequential": self.sequential, "closed": self.closed}
         return {name: part for name, part in parts.items() if part is not None}
 
     @property
     def overall(self) -> EstimatorPlan | SequentialPlan:
-        """The test of one average effect."""
+        """The plan's test of one average effect: the sequential test, or else the estimator."""
         test = self.sequential or self.estimator
         assert test is not None
         return test
@@ -231,12 +231,12 @@ class AnalysisPlan:
 
     @property
     def rules(self) -> list[SequentialRules]:
-        """Those of each test that can have any."""
+        """The stopping and re-estimation rules of the sequential test and the closed test, where present."""
         return [test.rules for test in (self.sequential, self.closed) if test is not None]
 
     @property
     def reads_prospects(self) -> bool:
-        """Whether the closed test's decisions depend on whom each look goes on with."""
+        """Whether the closed test's decisions depend on which populations each look goes on with."""
         return self.closed is not None and (self.closed.rules.forecasts or self.drops_populations)
 
     @property
@@ -251,18 +251,18 @@ class AnalysisPlan:
 
     @property
     def most_subjects(self) -> int:
-        """The size of a trial whose last stage grows all that it can."""
+        """The largest total sample size, when the last stage grows as far as re-estimation allows."""
         last = self.sizes[-1]
         return sum(self.sizes[:-1]) + max([last, *(rules.largest(last) for rules in self.rules)])
 
     @property
     def for_resizing(self) -> "AnalysisPlan":
-        """With only the test that re-estimates the size."""
+        """A copy of the plan with only the test that re-estimates the sample size."""
         if self.sequential is not None and self.sequential.rules.target_power is not None:
             return replace(self, estimator=None, closed=None)
         return replace(self, estimator=None, sequential=None)
 
 
 def side_of(direction: int) -> str:
-    """The alternative that looks in this direction."""
+    """Return the name of the one-sided alternative in this `direction`: "greater" or "less"."""
     return "greater" if direction > 0 else "less"

@@ -1,4 +1,4 @@
-"""How strongly columns go with a target."""
+"""Measures and tests of the association between columns and a target."""
 
 import numpy as np
 from scipy.special import chdtrc
@@ -7,7 +7,10 @@ from skenrich._typing import Array
 
 
 def squared_correlations(matrix: Array, target: Array) -> Array:
-    """One for each column; zero where either side is constant."""
+    """Return each column's squared Pearson correlation with `target`, or zero if either is constant.
+
+    The shapes are (n, p) and (n,), and the result's is (p,).
+    """
     matrix = matrix - matrix.mean(axis=0)
     target = target - target.mean()
     scale = np.einsum("ij,ij->j", matrix, matrix) * (target @ target)
@@ -28,7 +31,11 @@ def product_statistics(left: Array, right: Array, residuals: Array) -> Array:
 
 
 def added_fit_pvalue(extra: Array, base: Array, target: Array) -> float:
-    """Test whether the `extra` columns explain `target` beyond the `base` ones, by the score test n R²."""
+    """Return the p-value of the score test that `extra` columns explain `target` beyond the `base` ones.
+
+    With `base` regressed out of both, n R² is referred to χ² with the rank of `extra` as its degrees of
+    freedom. The shapes are (n, a) for `extra`, (n, b) for `base` and (n,) for `target`.
+    """
     values = np.column_stack([target, extra])
     values -= base @ np.linalg.lstsq(base, values)[0]
     left = values[:, 0]

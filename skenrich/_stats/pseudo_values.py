@@ -1,4 +1,4 @@
-"""Jackknife pseudo-values of the restricted mean event-free time."""
+"""Jackknife pseudo-values of the restricted mean survival time (RMST)."""
 
 import numpy as np
 
@@ -8,7 +8,12 @@ from skenrich._typing import Array
 
 
 def pseudo_values(time: Array, event: Array, stratum: Array, horizon: float) -> Array:
-    """Within each stratum. A curve that ends before the horizon is taken to stay level."""
+    """Return each subject's pseudo-value n θ̂ − (n − 1) θ̂₋ᵢ, computed within their stratum.
+
+    θ̂ is the area under the stratum's Kaplan-Meier curve up to the `horizon`, and θ̂₋ᵢ leaves out subject
+    i. A curve that ends before the horizon is taken to stay level, at a height that is treated as known.
+    All arrays have the shape (subject,).
+    """
     order = np.argsort(stratum, kind="stable")
     sizes = np.bincount(stratum)
     values = np.empty(len(time))
@@ -48,7 +53,7 @@ def _kaplan_meier(time: Array, event: Array) -> tuple[Array, Array]:
 
 
 def short_follow_up(time: Array, event: Array, stratum: Array, horizon: float) -> Array:
-    """By stratum, where its curve ends, if that is before the horizon and above zero; else NaN."""
+    """Return each stratum's last time if its curve ends above zero before the horizon, and else NaN."""
     last = np.zeros(stratum.max() + 1)
     np.maximum.at(last, stratum, time)
     is_open = np.bincount(stratum, (time == last[stratum]) & ~event) > 0
@@ -56,7 +61,7 @@ def short_follow_up(time: Array, event: Array, stratum: Array, horizon: float) -
 
 
 def _jackknife(time: Array, event: Array, horizon: float) -> Array:
-    """The values n θ̂ − (n − 1) θ̂₋ᵢ for every i, from one sort.
+    """Return the restricted mean's pseudo-values n θ̂ − (n − 1) θ̂₋ᵢ for every subject i, from one sort.
 
     Leaving a subject out shrinks the risk set before their time and changes nothing after it. So
     each leave-one-out curve is a common reduced curve, then one step, then the full curve's tail.

@@ -165,7 +165,7 @@ class MemoryLog:
         return [[record_digest(record)] for record in to_records(X)]
 
     def append(self, candidates: Candidates, treatment: Array) -> None:
-        """Record new decisions."""
+        """Record the decisions on new candidates. A negative `treatment` means declined."""
         X, ids, acceptance, propensity, strata, _ = candidates
         start = self._starts[-1]
         accepted = treatment >= 0

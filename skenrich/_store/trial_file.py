@@ -205,7 +205,7 @@ class TrialTables(LogTables):
         return text
 
     def add(self, kind: str, body: Any) -> None:
-        """Append an entry."""
+        """Append an entry of this `kind` to the trial's file, and update the file's checksum."""
         self._upgrade()
         self.entries.append(_insert(self._connection, len(self.entries), kind, body))
         self._execute("UPDATE trial SET checksum = ?", [self._seal()])

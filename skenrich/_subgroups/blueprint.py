@@ -33,9 +33,10 @@ _STANDARD_ERRORS = 4
 
 
 class KnownSubgroups(NamedTuple):
-    """A design, matched to subgroups that are the same in every trial. `codes` is each row's.
+    """A design, matched to subgroups that are the same in every trial.
 
-    If its prevalence `names_subgroups`, a look knows of them even where Stage 1 lacks one.
+    `codes` has the subgroup of each row of the table. If the design's prevalence `names_subgroups`, a
+    look knows of every subgroup, even one that Stage 1 lacks.
     """
 
     subgroups: Subgroups
@@ -46,22 +47,22 @@ class KnownSubgroups(NamedTuple):
 
 
 class LearnedCells(NamedTuple):
-    """One trial's subgroups and their cells."""
+    """One trial's subgroups and their cells, as a look sees them."""
 
     trial: Trial
     subgroups: Subgroups
     interim: Interim
-    planned_kind: str  # of the outcome, though this look may have had to go by another
+    planned_kind: str  # the planned kind of outcome, though this look may have had to use another
 
     @property
     def key(self) -> Hashable:
-        """Trials can be decided together if they found the same subgroups."""
+        """A key that is equal for trials with the same subgroups and kind of outcome, which form a batch."""
         return tuple(self.subgroups.labels), self.trial.kind
 
 
 @dataclass(frozen=True)
 class SubgroupBlueprint(SubgroupMode):
-    """How to plan the next stage over the subgroups in some columns."""
+    """A subgroup design's checked settings: a policy, its looks, and the columns that define subgroups."""
 
     policy: Policy
     schedule: Schedule
@@ -107,7 +108,7 @@ class SubgroupBlueprint(SubgroupMode):
         return learned._replace(interim=replace(interim, kept=kept))
 
     def _at_look(self, trial: Trial, codes: Array) -> Trial:
-        """Score the outcomes. A rule that needs restricted means has them if an analysis would."""
+        """Score a look's outcomes. A rule that needs restricted means gets them if an analysis would."""
         if self.policy.needs_planned_outcome:
             # Otherwise `for_outcome` refuses the hazards, and gives the rule's own remedies.
             with suppress(InsufficientDataError):
@@ -115,7 +116,7 @@ class SubgroupBlueprint(SubgroupMode):
         return trial.at_look(codes)
 
     def recall(self, policy: Policy, interim: Interim, trial: Trial) -> tuple[Array, ...]:
-        """For a design that drops populations, those that each earlier look kept."""
+        """Return the populations that each earlier look kept, for a design that drops populations."""
         return ()
 
     def _policy_at(self, look: LearnedCells) -> Policy:
@@ -137,7 +138,7 @@ class SubgroupBlueprint(SubgroupMode):
 
     def on_cells(self, table: Any) -> KnownSubgroups:
         subgroups, codes = Subgroups.learn(table, self.subgroup)
-        with quiet():  # the study's cautions have said it
+        with quiet():  # the study's cautions already cover any warning
             known = self._known_prevalence(subgroups)
         is_named = isinstance(self.prevalence, Mapping | pd.Series)
         return KnownSubgroups(subgroups, codes, self._policy_for(subgroups), known, is_named)
@@ -172,7 +173,7 @@ class SubgroupBlueprint(SubgroupMode):
         return ["stage_adjusted=True under drift"]
 
     def _known_prevalence(self, subgroups: Subgroups) -> Array | None:
-        """The baseline shares as a batch of one, if they were given."""
+        """Return the given prevalence with the shape (1, subgroup), or None if it is to be estimated."""
         return None if self.prevalence is None else subgroups.read_prevalence(self.prevalence)[None]
 
     def _policy_for(self, subgroups: Subgroups) -> Policy:
@@ -184,7 +185,7 @@ class SubgroupBlueprint(SubgroupMode):
         return self.policy.among(read_family, subgroups.labels)
 
     def _prevalence_cautions(self, subgroups: Subgroups, reference: Reference) -> list[str]:
-        """A message if the design was given other shares than its subgroups really have."""
+        """Return a caution if the design's prevalence differs from the scenario's true shares."""
         weights = reference.weights
         shares = np.bincount(reference.X.codes(subgroups), weights) / weights.sum()
         given = subgroups.read_prevalence(self.prevalence)

@@ -1,4 +1,4 @@
-"""The design whose rule a protocol states: what it remembers of earlier looks, and its words."""
+"""The design with a prespecified selection rule: its record of earlier looks, and its sentences."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -32,7 +32,7 @@ _USUAL_RATIOS = (0.25, 10)
 
 @dataclass(frozen=True)
 class StatedPolicy(SelectionPolicy):
-    """The rule, with its sentences and the outcomes that it suits."""
+    """A prespecified selection rule, with the sentences that describe it and checks of its outcome."""
 
     @property
     def needs_planned_outcome(self) -> bool:
@@ -62,7 +62,7 @@ class StatedPolicy(SelectionPolicy):
         return policy
 
     def check_ratios(self) -> None:
-        """Raise if a setting cannot be meant as a ratio."""
+        """Raise if effects are ratios, but `within` is below 1 or a threshold is not positive."""
         if self.measure != "effect" or not self.comparison.is_ratio:
             return
         name = _EFFECTS[self.scale]
@@ -76,7 +76,7 @@ class StatedPolicy(SelectionPolicy):
             raise ValueError(f"Each threshold is a {name}, so it must be positive; 1 is no effect.")
 
     def unit_cautions(self, outcome: Array) -> list[str]:
-        """Say so if a threshold seems to be on another scale than the effects."""
+        """Return a caution for each threshold that seems to be on another scale than the effects."""
         if self.measure != "effect":
             return []
         values = np.array([threshold for *_, threshold in self.conditions])
@@ -150,6 +150,7 @@ class StatedPolicy(SelectionPolicy):
         return [" ".join([*earlier, verdict]), *reasons, *self._subgroup_note(plan)]
 
     def _reason(self, interim: Interim, plan: StagePlan, place: int) -> str:
+        """Say why the rule keeps or drops the population at position `place` in the family."""
         assert plan.choice is not None
         name = repr(self.names[place])
         if not self.candidates(interim)[0, place]:
@@ -202,7 +203,7 @@ def _number(value: float) -> str:
 
 @dataclass(frozen=True)
 class SelectionBlueprint(SubgroupBlueprint):
-    """`kept` is what the looks kept, by name, as far as the user has said."""
+    """The blueprint of a selection rule. `kept` names the populations that each look kept, if given."""
 
     kept: Sequence[Sequence[Any]] = ()
     is_on_record: bool = False  # whether `kept` was given, if only as an empty list
@@ -260,6 +261,7 @@ class SelectionBlueprint(SubgroupBlueprint):
 
 
 def _as_recorded(rule: SubgroupRule, names: Sequence[Any]) -> SubgroupRule:
+    """Return the fitted rule, replanned to keep the populations in `names` in place of its own choice."""
     policy: Any = rule.policy
     assert rule.plan.choice is not None
     choice = rule.plan.choice._replace(kept=_read_kept(policy, rule.interim, names))
@@ -267,6 +269,7 @@ def _as_recorded(rule: SubgroupRule, names: Sequence[Any]) -> SubgroupRule:
 
 
 def _read_kept(policy: SelectionPolicy, then: Interim, names: Sequence[Any]) -> Array:
+    """Return `names` as a mask of shape (1, population), and refuse one that an earlier look dropped."""
     kept = np.zeros((1, len(policy.names)), bool)
     kept[0, [policy.find_population(name, "kept") for name in names]] = True
     revived = kept & ~policy.candidates(then)
@@ -281,6 +284,7 @@ def _read_kept(policy: SelectionPolicy, then: Interim, names: Sequence[Any]) -> 
 def _given(
     policy: SelectionPolicy, then: Interim, names: Sequence[Any], is_enrolled: Array
 ) -> Array:
+    """Return the mask of populations that a look is said to have kept; warn if others then enrolled."""
     number = len(then.stages)
     kept = _read_kept(policy, then, names)
     strangers = is_enrolled & ~(kept[0] @ np.array(policy.members))
@@ -293,7 +297,11 @@ def _given(
 
 
 def _replayed(policy: SelectionPolicy, then: Interim, is_enrolled: Array) -> Array:
-    """The rule's own choice, unless the next stage shows that the trial made another."""
+    """Return the populations that an earlier look kept, by running its rule again.
+
+    If the next stage's enrolment contradicts that choice, warn, and return the remaining populations that
+    were enrolled in full.
+    """
     kept = policy.kept(policy.decide(then))
     members = np.array(policy.members)
     if kept.any() and (kept[0] @ members == is_enrolled).all():

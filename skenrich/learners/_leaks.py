@@ -23,7 +23,10 @@ _MAX_SEARCHED_ROWS = 5000
 
 
 def warn_of_leaks(trial: Trial, means: Array) -> None:
-    """Check the covariates that gave these out-of-fold means, and name the columns at fault."""
+    """Warn if the covariates seem to hold something from after randomisation, and name the columns.
+
+    `means` are the out-of-fold predictions of the outcome in each arm, with the shape (subject, 2).
+    """
     if is_quiet():
         return
     encoder, matrix, _, _ = trial.X.encoding
@@ -67,7 +70,7 @@ def warn_of_leaks(trial: Trial, means: Array) -> None:
 
 
 def copies_of_times(trial: Trial) -> list[Any]:
-    """The columns of X that hold the time or the event, which no score resembles closely."""
+    """Return the names of columns of X that copy the time or the event, which the scores would not show."""
     if trial.times is None:
         return []
     encoder, matrix, _, _ = trial.X.encoding
@@ -81,7 +84,7 @@ def copies_of_times(trial: Trial) -> list[Any]:
 
 
 def warn_of_times_in_covariates(trial: Trial) -> None:
-    """For any fit that reads all the columns."""
+    """Warn if a column of X copies the time or the event. Any fit that reads all of X needs this check."""
     names = [] if is_quiet() else copies_of_times(trial)
     if names:
         warn(
@@ -91,7 +94,11 @@ def warn_of_times_in_covariates(trial: Trial) -> None:
 
 
 def _imbalance(columns: Array, trial: Trial) -> Array:
-    """How far each column leans towards the treated arm, in standard errors under randomisation."""
+    """Return each column's imbalance towards the treated arm, as a z statistic under randomisation.
+
+    For a centred column x, arms D and propensities e, z = Σ (D − e) x / √V, where V is the larger of Σ e
+    (1 − e) x² and Σ (D − e)² x². `columns` has the shape (subject, column).
+    """
     surplus = trial.treatment - trial.propensity
     noise = trial.propensity * (1 - trial.propensity)
     centred = columns - columns.mean(axis=0)
@@ -102,19 +109,20 @@ def _imbalance(columns: Array, trial: Trial) -> Array:
 
 
 def _is_exact(errors: Array, spread: Array) -> bool:
-    """Whether next to nothing is left, but for the few rows beyond a fold's training range."""
+    """Say whether the `errors` are negligible beside `spread`, but for a few rows beyond a fold's range."""
     typical = min(np.mean(errors**2), 10 * np.quantile(errors**2, 0.75))
     variance = np.mean(spread**2)
     return bool(typical < _UNEXPLAINED * variance and np.mean(errors**2) < 0.1 * variance)
 
 
 def _strongest(evidence: Array) -> Array:
+    """Return the positions of the few columns with the largest |z|, the largest first."""
     order = np.argsort(-evidence, kind="stable")[:_MAX_NAMED]
     return np.asarray(order[evidence[order] >= min(3.0, 0.8 * evidence.max())])
 
 
 def _predictors(trial: Trial) -> Array:
-    """The few columns that give the outcome between them, by forward selection."""
+    """Return the positions of the few columns that together predict the outcome, by forward selection."""
     rows = slice(None, None, 1 + len(trial) // _MAX_SEARCHED_ROWS)
     left = np.column_stack([trial.X.encoding.matrix[rows], trial.outcome[rows]])
     left -= left.mean(axis=0)

@@ -64,11 +64,11 @@ class Drivers(NamedTuple):
 
     @property
     def has_outcome_terms(self) -> bool:
-        """Whether the outcome model gains anything."""
+        """Whether the drivers add any terms to the outcome model."""
         return bool(self.is_graded.any() or self.joint)
 
     def outcome_terms(self) -> Array:
-        """Return what the outcome model gains: each graded driver, its hinges and its normal scores.
+        """Return the outcome model's extra columns: graded drivers, hinges, normal scores and joint terms.
 
         The scores serve a skewed column, which crowds most subjects into a range that has no hinge.
         """

@@ -1,4 +1,4 @@
-"""Outcomes that are missing at random, given the covariates and the arm.
+"""Augmented inverse probability weighting (AIPW) for outcomes missing at random, given X and the arm.
 
 Under `missing="weight"`, the mean of a cell is mean(μ̂) + Σ w (Y − μ̂) / Σ w. The sums are over its
 observed outcomes, and w = 1 / π̂. A cell is one stage, subgroup and arm; for a tilt's claim, the
@@ -64,7 +64,7 @@ def completed(
     *,
     is_tested: bool = False,
 ) -> Trial:
-    """Under "weight", the trial with an outcome for everyone; otherwise the trial as it is.
+    """Return the trial with its missing outcomes filled in by AIPW, or unchanged unless under "weight".
 
     A cell is one arm of one of the `groups` in one stage. Its mean becomes
     mean(μ̂) + Σ w (Y − μ̂) / Σ w, with the sums over its observed outcomes and w = 1 / π̂, the modelled
@@ -136,14 +136,14 @@ def stages_with_drivers(trial: Trial, groups: Array | None) -> list[int]:
 
 
 def after_weighting(missing: str, learner: Any) -> tuple[str, Any]:
-    """The policy and the outcome learner for a `completed` trial, whose outcomes are no longer binary."""
+    """Return the `missing` setting and outcome learner for a `completed` trial, no longer binary."""
     if missing != "weight":
         return missing, learner
     return "drop", RIDGE if classifies(learner) else learner
 
 
 def _cells(trial: Trial, groups: Array) -> tuple[Array, Array]:
-    """Number each subject's cell, and say which cells have gaps and enough outcomes to fill them."""
+    """Return each subject's cell number, and flag the cells with missing outcomes and at least two known."""
     key = (groups * 2 + trial.treatment) * (MAX_STAGES + 1) + trial.stage
     cell = np.unique(key, return_inverse=True)[1]
     n_seen = np.bincount(cell, ~np.isnan(trial.outcome))
@@ -153,7 +153,7 @@ def _cells(trial: Trial, groups: Array) -> tuple[Array, Array]:
 def _predict(
     learner: Any, cell: Array, drivers: dict[int, Drivers], folds: Folds, splits: list[Split]
 ) -> Array:
-    """μ̂ in each subject's own arm, less the mean that the same model gives the subject's cell.
+    """Return each subject's out-of-fold μ̂ in their own arm, less the same model's mean over their cell.
 
     Each fold's model has its own level, which would otherwise pass for a difference between people.
     """
@@ -181,7 +181,7 @@ def _predict(
 def _arm_means(
     learner: Any, folds: Folds, splits: list[Split], terms: Array | None, members: list[Array]
 ) -> list[Array]:
-    """For each split, fit each arm's outcomes on X and any `terms`, and predict the split's `members`.
+    """Fit each arm's outcomes on X and any `terms` in every split, and predict the split's `members`.
 
     `terms` has the shape (n_subjects, n_terms), and each prediction has the shape (n_members, 2).
     """
@@ -238,7 +238,9 @@ def _residual_means(
 def _chances(
     matrix: Array, terms: list[Array], groups: Array, treatment: Array, seen: Array
 ) -> Array:
-    """π̂ in one stage: logistic in each arm, with a penalty that grows with the number of columns.
+    """Return π̂, each subject's probability of having an outcome, for the subjects of one stage.
+
+    The model is a logistic regression in each arm, whose ridge penalty grows with the number of columns.
 
     `terms` holds each arm's drivers of the loss, which are almost unpenalised.
     """
@@ -259,7 +261,7 @@ def _chances(
 
 
 def _warn_of_imbalance(X: Covariates, members: Array, weights: Array, stage: int) -> None:
-    """Name a covariate in which some kind of subject has nobody to stand for them."""
+    """Warn if weighting leaves a cell's covariate imbalanced, as when one kind of subject is all lost."""
     if is_quiet():
         return
     encoder, matrix, _, _ = X.encoding

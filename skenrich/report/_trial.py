@@ -1,4 +1,4 @@
-"""What a report adds when it is of a `Trial`. Without one, each part is empty."""
+"""The parts that a report gains when it is of a `Trial`. Without a trial, each part is empty."""
 
 from types import SimpleNamespace
 from typing import Any
@@ -23,7 +23,7 @@ _DEFAULT_ALPHA = 0.05
 
 
 def refuse_beside_trial(arguments: dict[str, Any], **defaults: Any) -> None:
-    """Raise if a report was given what the trial already says."""
+    """Raise if a report of a `Trial` was given a setting that the trial itself supplies."""
     if arguments["alpha"] != _DEFAULT_ALPHA:  # a call may spell out the default
         defaults["alpha"] = None
     refuse_settings(SimpleNamespace(**arguments), defaults, "for a Trial, which states it itself")
@@ -42,7 +42,7 @@ def conduct_of(trial: Record | None, *analyses: Any) -> Conduct | None:
 
 
 def levels_of(alpha: Any, confidence: Any, conduct: Conduct | None) -> tuple[float, float]:
-    """Return a report's test level and confidence level. Unless given, they are any protocol's."""
+    """Return a report's significance and confidence levels, which default to the protocol's, if any."""
     if alpha is None and conduct is not None:
         return read_levels(
             conduct.alpha, 1 - 2 * conduct.alpha if confidence is None else confidence
@@ -51,17 +51,17 @@ def levels_of(alpha: Any, confidence: Any, conduct: Conduct | None) -> tuple[flo
 
 
 def protocol_facts(trial: Record | None) -> dict[str, str]:
-    """What identifies the locked protocol."""
+    """Return the locked protocol's fingerprint, as a row for a table of facts."""
     return {} if trial is None else {"Fingerprint of the protocol": trial.fingerprint}
 
 
 def trial_notes(trial: Record | None) -> list[Block]:
-    """What the look did, and what it waits for."""
+    """Return paragraphs on what the look did, and what it still waits for."""
     return [] if trial is None else list(map(page.paragraph, trial.notes))
 
 
 def lost_in(trial: Record | None, tally: Tally) -> Lost | None:
-    """Return those lost from the stages of `tally`, if a trial has marked any."""
+    """Return the counts of subjects lost from the stages of `tally`, or None if there are none."""
     if trial is None or trial.lost is None:
         return None
     lost = trial.lost.up_to(len(tally.enrolled))
@@ -116,14 +116,14 @@ def all_follow_up_section(trial: Record | None, strata: Strata) -> list[Block]:
 
 
 def departures_at_look(trial: Record | None, test: Any) -> list[Block]:
-    """Those so far, with the test on any corrected data."""
+    """Return the departures from the protocol so far, and the test on any corrected data."""
     if trial is None:
         return []
     return [*map(page.paragraph, trial.departures), *other_analyses(trial, test)]
 
 
 def without_analysis(trial: Record) -> dict[str, list[Block]]:
-    """The final report of a trial that ended too soon for any."""
+    """Return the sections of the final report of a trial that ended too soon for any analysis."""
     counts = {"Screened": map(count, trial.n_screened), "Enrolled": map(count, trial.n_enrolled)}
     return {
         "Result": [page.paragraph(NO_ANALYSIS, "verdict")],
@@ -137,7 +137,7 @@ def without_analysis(trial: Record) -> dict[str, list[Block]]:
 
 
 def other_analyses(trial: Record | None, primary: Any) -> list[Block]:
-    """The primary analysis beside the same one of other data."""
+    """Return a table of the primary analysis beside those with the overrun or with corrected data."""
     if trial is None or not trial.others:
         return []
     table = side_by_side(trial, primary).dropna(subset="estimate")

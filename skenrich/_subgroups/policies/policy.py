@@ -14,13 +14,13 @@ from skenrich._stats.populations import Schedule, overall_mixture
 from skenrich._stats.risk_sets import RiskSets
 from skenrich._typing import Array
 
-# By name, whether a population holds each subgroup.
+# For each population, by name, whether it holds each subgroup.
 Members: TypeAlias = dict[Any, list[bool]]
 PLAN_FIELDS = ("prevalence", "mixture", "stage2_mixture", "propensity", "target")
 
 
 class Parameters(NamedTuple):
-    """θ, estimated or true: effects τ, variances σ²(d), prevalence q and Stage 1 propensity."""
+    """The parameters θ, estimated or true: effects τ, variances σ²(d), prevalence q, Stage 1 propensity."""
 
     effects: Array
     variances: Array
@@ -29,7 +29,7 @@ class Parameters(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The planned share of the trial that is enrolled, and its mixture over the prevalence."""
+    """The planned `share` κ of the trial that is enrolled, and the `ratio` of its mixture to prevalence."""
 
     share: float
     ratio: Array = np.ones((1, 1))
@@ -37,7 +37,7 @@ class Progress(NamedTuple):
 
 @dataclass(frozen=True)
 class StageSummary:
-    """One stage as a look sees it. `memo` keeps what a policy made of it, for the next look."""
+    """One stage as a look sees it. `memo` caches a policy's work on the stage, for later looks."""
 
     cells: Cells
     enrolled: Array  # per subgroup, with those whose outcome was pending
@@ -52,9 +52,10 @@ class StageSummary:
 
 @dataclass(frozen=True)
 class Interim:
-    """The stages that the design saw. `earlier` is the previous look, if it saw them just the same.
+    """The data of an interim analysis, for a batch of trials: the stages that the design saw.
 
-    `kept` has, for each earlier look of a design that drops populations, those that it kept.
+    `earlier` is the previous look, if it saw the same data for its stages. For a design that drops
+    populations, `kept` has the populations that each earlier look kept.
     """
 
     stages: tuple[StageSummary, ...]
@@ -71,14 +72,14 @@ class Interim:
 
     @cached_property
     def cells(self) -> Cells:
-        """The stages together."""
+        """The cells of all the stages so far, pooled."""
         if self.earlier is not None:
             return self.earlier.cells.merge(self.stages[-1].cells)
         return reduce(Cells.merge, (stage.cells for stage in self.stages))
 
     @cached_property
     def prevalence(self) -> Array:
-        """q, given or estimated."""
+        """The baseline prevalence q: as given, or else estimated from Stage 1."""
         return self.stages[0].mixture if self.known_prevalence is None else self.known_prevalence
 
     @cached_property
@@ -89,7 +90,7 @@ class Interim:
 
     @cached_property
     def progress(self) -> Progress:
-        """Stage 1 counts at the prevalence, and later stages at the shares that they enrolled."""
+        """The enrolment so far, with Stage 1 at the prevalence and later stages at their observed shares."""
         *_, share = self.schedule.looks[: len(self.stages)]
         if len(self.stages) == 1:
             return Progress(share)
@@ -99,7 +100,10 @@ class Interim:
 
 
 class Measures(NamedTuple):
-    """As (batch, set): a family's populations, and then each subgroup. Effects are as reported."""
+    """The numbers that a selection rule reads, with effects on the scale on which they are reported.
+
+    Each has the shape (batch, set), where the sets are the family's populations and then the subgroups.
+    """
 
     effect: Array
     stderr: Array
@@ -110,11 +114,11 @@ class Choice(NamedTuple):
     """The populations that a look kept, as (batch, population), and the numbers that it went by."""
 
     kept: Array
-    advised: Array  # by its rule, which a record of what was kept can overrule
+    advised: Array  # the rule's own choice, which a record of what was kept can overrule
     measures: Measures
 
     def trial(self, row: int) -> "Choice":
-        """One trial's, as a batch of one."""
+        """Return the choice of the trial in `row`, as a batch of one."""
         measures = Measures(*(values[[row]] for values in self.measures))
         return Choice(self.kept[[row]], self.advised[[row]], measures)
 
@@ -131,7 +135,7 @@ class StagePlan:
     choice: Choice | None = None
 
     def trial(self, row: int) -> "StagePlan":
-        """One trial's plan, as a batch of one."""
+        """Return the plan of the trial in `row`, as a batch of one."""
         arrays = {}
         for name in PLAN_FIELDS:
             values = getattr(self, name)
@@ -140,7 +144,7 @@ class StagePlan:
 
     @cached_property
     def density_ratio(self) -> Array:
-        """Stage 2 shares over baseline shares."""
+        """Each subgroup's share of the next stage, divided by its baseline prevalence."""
         return self.stage2_mixture / self.prevalence
 
     @cached_property
@@ -159,7 +163,7 @@ class Gradient(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """One trial's objective: at some shares of a subgroup or, without those, for each of the family."""
+    """One trial's objective, for a plot: at some `shares` of a subgroup, or else for each population."""
 
     penalty: float
     columns: dict[str, Array]
@@ -177,12 +181,12 @@ class Policy(ABC):
     stage1_fraction: float
     direction: int
 
-    # The population of its "optimal" estimand, in words. A design with one has `oracle` and `gradient`.
+    # The "optimal" estimand's population, in words. A policy with one has `oracle` and `gradient`.
     optimum: ClassVar[str | None] = None
-    # Whether it can decline candidates; and, if so, change the shares among the subgroups that it keeps.
+    # Whether the policy can decline candidates; and, if so, change the kept subgroups' relative shares.
     enriches: ClassVar[bool] = True
     shifts_shares: ClassVar[bool] = True
-    # Whether it has a `family`; and, if so, whether one that it leaves out can never be claimed.
+    # Whether the policy has a `family`; and, if so, whether a population it leaves out is dropped for good.
     chooses_populations: ClassVar[bool] = False
     drops_populations: ClassVar[bool] = False
 
@@ -192,10 +196,10 @@ class Policy(ABC):
 
     @abstractmethod
     def describe(self, family: str) -> list[str]:
-        """The rule in sentences, for a protocol. `family` is the designer's populations, in words."""
+        """Describe the rule in sentences, for a protocol. `family` is the populations, in words."""
 
     def reconsider(self, interim: Interim, plan: StagePlan, moved: Interim) -> StagePlan:
-        """What it would have decided, had the `interim` that led to this `plan` been `moved`."""
+        """Return the plan for the data `moved`, a perturbed copy of the `interim` that led to `plan`."""
         return self.decide(moved)
 
     @property
@@ -205,33 +209,33 @@ class Policy(ABC):
 
     @property
     def claim_level(self) -> float | None:
-        """The level of the closed test that it plans for, if it does."""
+        """The significance level of the closed test that the policy plans for, or None."""
         return None
 
     @property
     def family(self) -> Members | None:
-        """The populations that it chooses among, if it does."""
+        """The populations that the policy chooses among, or None if it has no family."""
         return None
 
     def among(self, read_family: Callable[[], Members], labels: Sequence[Any]) -> Self:
-        """The same policy, once the subgroups are known."""
+        """Return the policy matched to the subgroups' `labels`, and to any family from `read_family`."""
         return self
 
     @property
     def needs_planned_outcome(self) -> bool:
-        """Whether a look cannot go by the hazards in place of restricted means."""
+        """Whether a look needs the planned restricted means, and cannot fall back on hazards."""
         return False
 
     def for_outcome(self, kind: str, planned_kind: str) -> Self:
-        """The same, for a look that sees this `kind` of outcome in a trial of the planned one."""
+        """Return the policy for a look that sees this `kind` of outcome, in a trial of `planned_kind`."""
         return self
 
     def kept(self, plan: StagePlan) -> Array | None:
-        """Which populations of its family go on, as (batch, population)."""
+        """Return which populations `plan` keeps, as (batch, population); None if there is no family."""
         return None
 
     def plan_keeping(self, interim: Interim, kept: Array) -> StagePlan:
-        """The plan that enrols the union of these populations of its family."""
+        """Return the plan that enrols the union of the `kept` populations, in baseline proportions."""
         # A trial that keeps nothing stops. Everyone stands in, to carry it through a batch.
         members = np.array(list((self.family or {}).values()))
         enrolled = kept @ members | ~kept.any(axis=1, keepdims=True)
@@ -241,48 +245,51 @@ class Policy(ABC):
         )
 
     def state(self) -> dict[str, Any]:
-        """Its fields, as they are locked."""
+        """Return the policy's fields as plain data, for locking."""
         return asdict(self)
 
     def attributes(self, interim: Interim, plan: StagePlan) -> dict[str, Any]:
-        """Fitted attributes of its own, for one trial."""
+        """Return any fitted attributes that this policy adds to its designer, for one trial."""
         return {}
 
     def notes(self, interim: Interim, plan: StagePlan) -> list[str]:
-        """Why it chose as it did, for one trial's summary."""
+        """Return sentences that explain the policy's choice, for one trial's summary."""
         return []
 
     def unmet(self, acceptance_rate: float) -> list[str]:
-        """Any setting that a plan with this rate could not keep."""
+        """Return a message for each setting that a plan with this `acceptance_rate` fails to meet."""
         return []
 
     def trace(self, interim: Interim, plan: StagePlan, subgroup: int) -> Trace | None:
-        """What it maximised in one trial, if it has a `penalty`."""
+        """Return the objective that was maximised in one trial, or None if the policy has no `penalty`."""
         return None
 
     def work(self, base: int, n_subgroups: int) -> int:
-        """What a simulated trial costs, where its cells cost `base`. This sets the seeded chunks."""
+        """Return the computing cost of one simulated trial, given that its cells cost `base`.
+
+        The cost sets the size of a simulation's chunks, each of which has its own seed.
+        """
         return base
 
     def holm_family(self, plan: StagePlan) -> Array | None:
-        """Populations (batch, subgroup, member) tested alongside the target by Holm's method."""
+        """Return any mixtures, (batch, subgroup, member), that Holm's method tests alongside the target."""
         return None
 
     def best_benefit(self, interim: Interim, plan: StagePlan) -> Array:
-        """The largest planned benefit that the design could have chosen."""
+        """Return the largest planned benefit that the design could have chosen, with the shape (batch,)."""
         benefit: Array = self.direction * np.sum(plan.target * interim.parameters.effects, axis=1)
         return benefit
 
     def oracle(self, parameters: Parameters) -> StagePlan:
-        """The plan at the first look, for these parameters."""
+        """Return the plan that the first look would make if it knew these `parameters`."""
         raise NotImplementedError
 
     def gradient(self, parameters: Parameters, plan: StagePlan, effects: Array) -> Gradient:
-        """Differentiate `plan.target` · `effects`."""
+        """Return the derivative of `plan.target` · `effects` in the parameters θ, with `effects` fixed."""
         raise NotImplementedError
 
     def irregularity(self, parameters: Parameters, plan: StagePlan) -> str | None:
-        """Why the `optimal` interval cannot be trusted for this one trial, if there is a reason."""
+        """Return why one trial's confidence interval for the `optimal` estimand is unreliable, or None."""
         return None
 
 
@@ -298,10 +305,10 @@ class PluginPolicy(Policy):
 
     @abstractmethod
     def plan(self, parameters: Parameters, progress: Progress) -> StagePlan:
-        """The plan for the rest of the trial."""
+        """Return the plan for the rest of the trial, given the parameters θ and the enrolment so far."""
 
 
 def plan_of(parameters: Parameters, progress: Progress, stage2: Array) -> StagePlan:
-    """The plan that enrols this mixture from now on, and randomises as Stage 1 did."""
+    """Return the plan that enrols the mixture `stage2` from now on, and randomises as Stage 1 did."""
     mixture = overall_mixture(parameters.prevalence * progress.ratio, stage2, progress.share)
     return StagePlan(parameters.prevalence, mixture, stage2, parameters.propensity, stage2)

@@ -1,4 +1,4 @@
-"""Choosing the penalty."""
+"""Choosing a design's penalty λ by simulation."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
