@@ -29,7 +29,8 @@ def fit_lasso(
 ) -> list[Constant | Expansion]:
     """Return a lasso fit for each group of rows, or a constant where no term enters.
 
-    `X` is (row, column) and `y` is (row,). The penalty on a standardised line is `threshold` SD(y) / √n.
+    `X` is (row, column), and `y` is (row,) or (group, row). The penalty on a standardised line is
+    `threshold` SD(y) / √n.
     """
     fits: list[Constant | Expansion] = []
     for batch in batches(X, y, groups):

@@ -42,7 +42,10 @@ class Selection(NamedTuple):
 
 
 class Overall(NamedTuple):
-    """The estimator's test of the overall effect, in arrays of shape (batch,). A ratio is its log."""
+    """The estimator's test of the overall effect, in arrays of shape (batch,).
+
+    The estimate is on the linked scale: a ratio is its log, and a hazard ratio is minus its log.
+    """
 
     estimate: Array
     stderr: Array

@@ -58,7 +58,7 @@ class Evidence(NamedTuple):
     effect: Array
     stderr: Array
     freedom: Array
-    slope: Array  # the effect's derivative in the treated mean: one, unless it is a log ratio
+    slope: Array  # the effect's derivative in the treated mean; 1 for a difference or hazards
     correlation: Array | None = None  # (batch, population, population)
     leader: Array | None = None  # flags the population whose test serves every subset that holds it
     score: NullTest | None = None

@@ -107,7 +107,7 @@ def count_draws(n_subgroups: int, n_populations: int, is_open: Sequence[bool]) -
 
 
 def _as_log_ratios(evidence: Evidence, score_variance: Array) -> Evidence:
-    """Rescale differences in log-rank scores to log hazard ratios, as a margin and tested stages use."""
+    """Rescale differences in log-rank scores to minus log hazard ratios, the scale of tested stages."""
     return evidence._replace(
         effect=evidence.effect / score_variance,
         stderr=evidence.stderr / score_variance,

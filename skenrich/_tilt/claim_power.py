@@ -76,8 +76,8 @@ def claim_power(
 ) -> float:
     """Return the conditional power of the `wanted` claims, if `rule` enrols the last stage.
 
-    Each population's z is drawn as (effect − null) / stderr + √u N(0, 1), where u is the share of its
-    information that is still unseen. The power is the share of draws in which the claims are made.
+    Each population's z is drawn as direction × (effect − null) / stderr + √u N(0, 1), where u is the share
+    of its information that is still unseen. The power is the share of draws in which the claims are made.
     """
     interim = rule.interim
     comparison = plan.comparison.of_means

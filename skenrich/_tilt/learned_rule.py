@@ -65,7 +65,8 @@ class LearnedRule(ScoredAnalyser, ABC):
     def claimed(self, plan: ClosedPlan, statistics: Array) -> Array:
         """Return whether each population is claimed, from z statistics of shape (draw, population).
 
-        The favoured population's z is from the last stage, and everyone's is from Stage 1.
+        The favoured population's column holds the last stage's z, and everyone's holds Stage 1's. Criteria
+        that exclude nobody claim everyone from both columns.
         """
 
     @property

@@ -412,7 +412,7 @@ def count_overrun(pooled: ClosedTest, plain: ClosedTest, is_covered: Array) -> C
 
 
 def _tested_parts(result: ClosedResult, members: Array, stage: Array) -> dict[str, list[Part]]:
-    """Return, for each population that can still be claimed, the weight and subjects of each tested stage."""
+    """Return each tested stage's planned share and subjects, by population that can still be claimed."""
     fractions = result.plan.procedure.boundary.fractions
     is_tested = ~np.isnan([evidence.effect[0] for evidence in result.stages])
     parts = {}

@@ -166,7 +166,7 @@ def expected_gain(interim: Interim, mixture: Array, of_hazards: bool) -> Gain:
     shares = interim.prevalence * interim.progress.ratio
     if not of_hazards:
         return Gain(weighted_sum(mixture - shares, effects)[:, 0])
-    # The scores' variance is the share with an event. Dividing their difference by it gives a log ratio.
+    # The scores' variance is the share with an event. Their difference over it is minus the log hazard ratio.
     variances = interim.parameters.variances.mean(axis=2)
     later = weighted_sum(mixture, variances)
     so_far = weighted_sum(shares, variances)

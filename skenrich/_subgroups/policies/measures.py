@@ -30,7 +30,7 @@ def moved_hazards(
     """Update the `measures` of hazard ratios for the change in log-rank scores from `interim` to `moved`.
 
     With a change U in the score and the variance V, the ratio is multiplied by exp(−U / V) and z moves by
-    U / √V. No risk sets are needed.
+    `direction` × U / √V. No risk sets are needed.
     """
     score = np.zeros(1)
     variance = np.zeros(1)
