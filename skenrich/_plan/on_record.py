@@ -6,7 +6,7 @@ on which a committee has acted must not move, so a `Trial` stores it and the sto
 The numbers of `AdaptiveATEEstimator` are its `effect`, `stderr`, `statistic` and `pvalue`. Those of a
 test are its `stages` and, for each look, its adjusted `pvalues`. A stage has each population's
 `effect`, `stderr`, degrees of `freedom` and z `statistic`, and their `correlation`. A ratio is held as
-its log, and a `statistic` is positive for an effect above the null.
+its log (a hazard ratio as minus its log), and a `statistic` is positive for an effect above the null.
 """
 
 from collections.abc import Mapping

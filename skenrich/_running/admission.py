@@ -41,11 +41,15 @@ class Admission:
         self.history = history
         self.dictionary = dictionary
         self._confirm = confirm
-        self._answers: dict[str, str] = {}
+        self._doubts: list[Doubt] = []
 
     def question(self, doubts: Iterable[Doubt]) -> None:
-        """Raise for any doubt that is neither answered on record nor confirmed in this call."""
-        self._answers |= settle(doubts, self.history.answered, self._confirm)
+        """Keep doubts until the call settles them all together."""
+        self._doubts += doubts
+
+    def settle(self) -> dict[str, str]:
+        """Raise for any doubt that has no answer. Return this call's answers as departures, by key."""
+        return settle(self._doubts, self.history.answered, self._confirm)
 
     def check(self, new: Arrivals) -> None:
         """Check new rows against the dictionary. The first rows fix the columns and the clock."""
@@ -162,10 +166,11 @@ class Admission:
             warn(text)
 
     def put_on_record(self, departures: list[str], in_error: Iterable[Any] = ()) -> None:
-        """Add an entry for these departures and for the answered doubts, if there are any."""
-        departures = [*self._answers.values(), *departures]
+        """Settle the doubts, and add an entry for these departures and the answers, if there are any."""
+        answers = self.settle()
+        departures = [*answers.values(), *departures]
         if departures:
-            body = {"departures": departures, "answered": list(self._answers)}
+            body = {"departures": departures, "answered": list(answers)}
             self.tables.add("departure", body | {"in_error": list(in_error)})
 
 

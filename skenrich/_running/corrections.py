@@ -74,6 +74,8 @@ def _describe_correction(admission: Admission, arrivals: Arrivals, reason: str) 
     groups: dict[str, list[int | str]] = {}
     for id_, record, day in zip(arrivals.ids, to_records(arrivals.X), arrivals.days, strict=True):
         old, old_day = admission.tables.entry_of(str(id_))
+        if str(id_) in history.in_error:
+            old, old_day = (history.in_error[str(id_)][name] for name in ("record", "date"))
         pairs = zip(names, records.get(str(id_), old), record, strict=False)
         changed = [repr(name) for name, a, b in pairs if record_digest([a]) != record_digest([b])]
         if not np.isnan(day) and day != dates.get(str(id_), old_day):

@@ -17,6 +17,7 @@ from skenrich._data.columns import read_numbers
 from skenrich._data.encoding import are_measurements
 from skenrich._data.frames import column, column_names, describe_column, is_frame
 from skenrich._data.labels import (
+    appearance,
     check_case,
     clean_key,
     clean_label,
@@ -42,7 +43,7 @@ from skenrich._store.trial_file import TrialTables
 _N_EXAMPLES = 200
 _IF_EARLIER_IS_WRONG = (
     "If the spelling that the trial already has is the wrong one, give Trial.correct all the subjects "
-    "who have it, in one call."
+    "who have it, in one call and before the first look."
 )
 # A missing-value code such as 99 stands out only beside this many other values; -99 always does.
 _FEWEST_TO_SEE_A_CODE = 20
@@ -136,7 +137,16 @@ class Column:
         if len(ordinary) < _FEWEST_TO_SEE_A_CODE:
             values = values.where(values <= _LONG_NEGATIVE_CODE)
         text = describe_if_apart(values, name, ordinary.min(), ordinary.max())
-        return [] if text is None else [Doubt(f"codes in {name}", f"{text} If so, leave it blank.")]
+        return (
+            []
+            if text is None
+            else [
+                Doubt(
+                    f"codes {values[is_code(values)].min()} in {name}",
+                    f"{text} If so, leave it blank.",
+                )
+            ]
+        )
 
     def _doubts_about_mixture(self, every: list[Any], words: list[Any]) -> list[Doubt]:
         """Refuse or question text among measurements, which would turn every number into a label."""
@@ -152,14 +162,16 @@ class Column:
         has_fractions = any(spelt_number(number) % 1 for number in numbers)
         stand_ins = [x for x in words if _IN_PLACE_OF_A_NUMBER.fullmatch(str(x))]
         if has_fractions and len(stand_ins) == len(words):
-            return [Doubt(f"text in {name}", text)]
+            return [Doubt(f"text {sorted(map(str, words))} in {name}", text)]
         return []
 
     def _doubts_about_labels(self, new: list[Any], named: list[Any]) -> list[Doubt]:
         """Question `new` labels that resemble known or `named` ones, or that have another form."""
         name = describe_column(self.name)
         try:
-            check_case([*self.values.known, *new], f"The {name}")
+            # A file of version 1 may already hold a label in two cases.
+            known = {appearance(str(label)).casefold(): label for label in self.values.known}
+            check_case([*known.values(), *new], f"The {name}")
         except ValueError as error:
             raise ValueError(f"{error} {_IF_EARLIER_IS_WRONG}") from None
         planned = Spellings(named)
@@ -238,7 +250,12 @@ class Dictionary:
         rows = tables.screened_since(self._n_read)
         self.ids.add(id_ for id_, _ in rows)
         self.ids.add(subject["id"] for subject in history.in_error.values())
-        corrected = history.corrected_records
+        corrected = {  # as the primary analysis has them
+            key: record
+            for correction in history.corrections
+            for key, record in correction.records.items()
+            if rows and correction.replaces(key, tables.stage_of(key))
+        }
         dates = history.corrected_dates
         subjects = {str(id_): x for id_, x in rows if x and str(id_) not in self._without}
         records = from_plain([corrected.get(key, x[:-1]) for key, x in subjects.items()])

@@ -7,7 +7,8 @@ doubt and that answer then go on record as a departure.
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-_MOST_SHOWN = 4
+# A doubt's kind is the first word of its key.
+_MOST_OF_A_KIND = 4
 
 
 class Doubt(NamedTuple):
@@ -20,14 +21,23 @@ class Doubt(NamedTuple):
 def settle(
     doubts: Iterable[Doubt], answered: Collection[str], confirm: str | None
 ) -> dict[str, str]:
-    """Raise for doubts that are neither `answered` nor confirmed. Return the departures, by key."""
+    """Raise for doubts that are neither `answered` nor confirmed. Return the departures, by key.
+
+    One `confirm` answers every doubt of a call, so a call must settle all of them together.
+    """
     open_ones = {doubt.key: doubt.text for doubt in doubts if doubt.key not in answered}
-    if open_ones and confirm is None:
-        texts = list(open_ones.values())
-        more = len(texts) - _MOST_SHOWN
-        shown = texts[:_MOST_SHOWN] + [f"There are {more:,} more such doubts."] * (more > 0)
-        raise ValueError(
-            f"{' '.join(shown)} Nothing in this call was recorded. If the data are right, say why "
-            "with confirm=."
-        )
-    return {key: f"{text} The data were confirmed: {confirm}" for key, text in open_ones.items()}
+    if not open_ones or confirm is not None:
+        return {
+            key: f"{text} The data were confirmed: {confirm}" for key, text in open_ones.items()
+        }
+    kinds: dict[str, list[str]] = {}
+    for key, text in open_ones.items():
+        kinds.setdefault(key.split()[0], []).append(text)
+    shown = []
+    for texts in kinds.values():
+        more = len(texts) - _MOST_OF_A_KIND
+        shown += texts[:_MOST_OF_A_KIND] + [f"There are {more:,} more of that kind."] * (more > 0)
+    raise ValueError(
+        f"{' '.join(shown)} Nothing in this call was recorded. If the data are right, say why with "
+        "confirm=."
+    )

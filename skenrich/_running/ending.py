@@ -45,6 +45,7 @@ def finish(follow_up: FollowUp, reason: str | None) -> tuple[Result, dict[str, A
         entry = statistics_entry(analysis) | {
             "date": follow_up.date,
             "n_used": n_used,
+            "answered": list(follow_up.answered),
             "fixed": follow_up.subjects.stored(data[n_fixed:n_used], n_fixed + 1),
             "departures": own + left_out,
         }

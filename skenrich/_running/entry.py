@@ -38,25 +38,45 @@ def screen(admission: Admission, arrivals: Arrivals) -> Decisions:
     tables = admission.tables
     earlier = _earlier_decisions(admission, arrivals)
     completed = _completed_since(tables, arrivals, earlier)
+    if admission.history.n_closed == admission.history.stage:  # no second draw comes after the end
+        earlier |= {key: _with_digest(earlier[key], arrivals, key) for key in completed}
+        completed = {}
     is_new = np.array([key not in earlier or key in completed for key in arrivals.keys])
-    known = arrivals.take(np.flatnonzero(~is_new))
-    _check_same_dates(admission, known)
-    if not is_new.any():
-        return _repeated(tables, known, earlier)
+    decisions = Decisions.blank(len(is_new))
     if not is_new.all():
-        _repeated(tables, known, earlier)
+        known = arrivals.take(np.flatnonzero(~is_new))
+        _check_same_dates(admission, known)
+        for whole, own in zip(decisions, _repeated(tables, known, earlier), strict=True):
+            whole[~is_new] = own
+    if is_new.any():
+        new = arrivals.take(np.flatnonzero(is_new))
+        for whole, own in zip(decisions, _decide(admission, new, earlier, completed), strict=True):
+            whole[is_new] = own
+    return decisions
+
+
+def _decide(
+    admission: Admission, new: Arrivals, earlier: dict[str, Earlier], completed: dict[str, float]
+) -> Decisions:
+    """Decide on new candidates, and on the `completed` ones, whose missing values have arrived."""
+    tables = admission.tables
     admission.history.require_enrolling()
-    new = arrivals.take(np.flatnonzero(is_new))
     admission.check(new)
     admission.check_opening(new)
     history = admission.history
-    candidates = candidates_of(history, arrivals)
-    earlier, unmoved = _second_chances(candidates, earlier, completed)
-    _rehearse(admission, arrivals, is_new & (candidates.acceptance > 0))
+    candidates = candidates_of(history, new)
+    unmoved = _give_second_chances(candidates, completed)
+    standing = {key: _with_digest(earlier[key], new, key) for key in unmoved}
+    may_enter = candidates.acceptance > 0
+    if history.stage == 1:  # which accepts everyone, so it is known who finds it full
+        may_enter = ~pd.Index(new.keys).duplicated()
+        may_enter &= may_enter.cumsum() <= history.size - tables.counts()[1]
+    _rehearse(admission, new, may_enter)
+    admission.settle()
 
     n_screened, n_enrolled = tables.counts()
     tables.terms = tables.terms._replace(n_subjects=max(history.size, n_enrolled))
-    decisions = decide(tables, candidates, earlier)
+    decisions = decide(tables, candidates, standing)
     n_decided = tables.counts()[0] - n_screened
     keys = [key for key in dict.fromkeys(new.keys) if key not in unmoved]
     again = [key for key in keys[:n_decided] if key in completed]
@@ -102,10 +122,10 @@ def _repeated(tables: TrialTables, known: Arrivals, earlier: dict[str, Earlier])
 
 def _completed_since(
     tables: TrialTables, arrivals: Arrivals, earlier: dict[str, Earlier]
-) -> dict[str, Earlier]:
-    """Return the decisions on declined candidates who differ now only by values that were missing.
+) -> dict[str, float]:
+    """Find the declined candidates who differ now only by values that were missing.
 
-    Each decision's `acceptance` is the probability that any screening so far would have accepted them.
+    Return, by id, the chance with which any of their screenings so far would have accepted them.
     """
     rows = [
         j for j, key in enumerate(arrivals.keys) if key in earlier and earlier[key].treatment < 0
@@ -120,39 +140,36 @@ def _completed_since(
         for blanked in [gaps] if gaps else [[j, *gaps_in(record)] for j in range(len(record))]:
             then = [None if j in blanked else cell for j, cell in enumerate(record)]
             if record_digest(then) == earlier[key].digest:
-                declined = np.prod([1 - chance for chance in tables.screenings_of(key).values()])
-                completed[key] = earlier[key]._replace(acceptance=float(1 - declined))
+                chances = np.array(list(tables.screenings_of(key).values()))
+                completed[key] = float(1 - np.prod(1 - chances))
     return completed
 
 
-def _second_chances(
-    candidates: Candidates, earlier: dict[str, Earlier], completed: dict[str, Earlier]
-) -> tuple[dict[str, Earlier], list[str]]:
-    """Set, in place, the acceptance probabilities of `completed` candidates, whose missing values came.
+def _give_second_chances(candidates: Candidates, completed: dict[str, float]) -> list[str]:
+    """Set the chances of the `completed` candidates, and return the ids that get no second draw.
 
-    If the first draw had the probability p and the design now gives q, the second has (q - p) / (1 - p),
-    so that the two together accept with the probability q. Where q is no greater than p, chance declined
-    the candidate and the first decision stands. Return all the earlier decisions that stand, and the ids
-    of the completed candidates among them.
+    If the earlier draws had the chance p and the design now gives q, the next has (q - p) / (1 - p), so
+    that all of them together accept with the chance q. Where q is no greater than p, the missing value
+    was not why the candidate was declined.
     """
-    standing = {key: decision for key, decision in earlier.items() if key not in completed}
     unmoved = []
     for row, key in enumerate(map(str, candidates.ids or [])):
-        if key not in completed:
-            continue
-        first = completed[key].acceptance
-        gain = candidates.acceptance[row] - first
-        candidates.acceptance[row] = max(gain, 0) / (1 - first)
-        if gain <= 0:
-            (record,) = to_records(take(candidates.X, np.array([row])))
-            standing[key] = earlier[key]._replace(digest=record_digest(record))
-            unmoved.append(key)
+        if key in completed:
+            gain = candidates.acceptance[row] - completed[key]
+            candidates.acceptance[row] = max(gain, 0) / (1 - completed[key])
+            unmoved += [key] if gain <= 0 else []
     if unmoved:
         warn(
             f"The id {listing(unmoved)} stays declined: the value that was missing does not raise their "
             "chance of acceptance, so there is no second draw."
         )
-    return standing, unmoved
+    return unmoved
+
+
+def _with_digest(decision: Earlier, arrivals: Arrivals, key: str) -> Earlier:
+    """Return a decision that also stands for the covariates with which its id has now come."""
+    (record,) = to_records(take(arrivals.X, np.array([arrivals.keys.index(key)])))
+    return decision._replace(digest=record_digest(record))
 
 
 def _rehearse(admission: Admission, arrivals: Arrivals, may_enter: Array) -> None:

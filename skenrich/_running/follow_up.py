@@ -44,6 +44,7 @@ class FollowUp:
     date: float | None
     # Departures: the answered doubts, and any events that have moved.
     confirmed: tuple[str, ...] = ()
+    answered: tuple[str, ...] = ()  # the keys of confirmed doubts about earlier looks' dates
     caution: str = ""  # a note that any analysis of these data prints
 
     @cached_property

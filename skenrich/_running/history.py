@@ -68,6 +68,10 @@ class Correction(NamedTuple):
     # Ids in the open stage that keep their old values, since its design would not accept the new ones.
     as_randomised: list[str]
 
+    def replaces(self, key: str, stage: int) -> bool:
+        """Say whether the primary analysis takes the new covariates of this subject of this `stage`."""
+        return stage > self.n_closed and key not in self.as_randomised
+
 
 def lock_protocol(protocol: TrialProtocol) -> dict[str, Any]:
     """Return a trial's first entry: the packed protocol, the library versions and a fingerprint."""
@@ -136,11 +140,11 @@ class History:
             if "departures" not in body:  # as in version 1
                 self.departures.append(f"The entry of {listing(records)} was corrected: {reason}")
         elif entry.kind == "departure":
-            self.answered.update(body["answered"])
             self.in_error |= {str(x["id"]): x | {"time": entry.time} for x in body["in_error"]}
         else:
             self.end = body
         self.departures += body.get("departures", [])
+        self.answered.update(body.get("answered", []))
 
     @cached_property
     def protocol(self) -> TrialProtocol:

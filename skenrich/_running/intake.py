@@ -43,11 +43,20 @@ def follow(
     require_same_borrowed(history, subjects)
     day = _read_cut_off(history, subjects, date, terms.endpoint)
     doubts = _if_older(history, day)
-    settle(doubts, history.answered, confirm)  # an older export would also have other faults
-    export = _read(history, subjects, outcomes, day, columns, terms.endpoint, terms.horizon)
+    try:
+        export = _read(history, subjects, outcomes, day, columns, terms.endpoint, terms.horizon)
+    except ValueError:
+        settle(
+            doubts, history.answered, confirm
+        )  # a cut-off that is too early is the likelier cause
+        raise
     follow_up = FollowUp(history, subjects, export, day)
     answers = settle([*doubts, *export.doubts, *follow_up.doubts()], history.answered, confirm)
-    return replace(follow_up, confirmed=(*answers.values(), *follow_up.moved_events()))
+    return replace(
+        follow_up,
+        confirmed=(*answers.values(), *follow_up.moved_events()),
+        answered=tuple(doubt.key for doubt in doubts),
+    )
 
 
 def data_of(

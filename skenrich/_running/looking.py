@@ -31,7 +31,6 @@ from skenrich._running.history import History, StageData, plain
 from skenrich._running.outcome import Look, Record
 from skenrich._store.design import lock
 
-_N_PROBES = 64
 _IF_TOO_FEW = (
     "The protocol is locked, so wait for more outcomes, mend a label with Trial.correct, or end the "
     "trial by finish with a reason."
@@ -270,7 +269,7 @@ def entry_for(pending: Pending, enrol: Any, go_on: bool, reason: str | None) -> 
     history = pending.history
     stage = history.stage
     subjects = pending.follow_up.subjects
-    departures = list(pending.follow_up.confirmed)
+    departures = [*pending.follow_up.confirmed, *pending.moved]
     if pending.reason is not None:
         departures.append(
             _describe_early(stage, len(subjects.rows(stage)), history.size, pending.reason)
@@ -284,8 +283,7 @@ def entry_for(pending: Pending, enrol: Any, go_on: bool, reason: str | None) -> 
         )
     locked = None
     if chosen.design is not None:
-        probes = take(subjects.X, np.arange(min(len(subjects.ids), _N_PROBES)))
-        locked = lock(chosen.design, probes)
+        locked = lock(chosen.design, subjects.X)
     newly_fixed = pending.follow_up.data[len(history.fixed) : pending.n_tested]
     return {
         "id": pending.id,
@@ -300,6 +298,7 @@ def entry_for(pending: Pending, enrol: Any, go_on: bool, reason: str | None) -> 
         "seen": subjects.stored(pending.follow_up.data[pending.n_tested :], pending.n_tested + 1),
         "last_size": chosen.last_size,
         "borrowed": probe_borrowed(history, subjects),
+        "answered": list(pending.follow_up.answered),
         "departures": departures,
     } | statistics_entry(pending.analysis)
 

@@ -35,7 +35,6 @@ from skenrich._typing import Array
 # A rehearsal is tried first with at most this many subjects in a stage, for each subgroup.
 _QUICK_SIZE = 50
 _FEWEST_SUBGROUPS = 2
-_N_PROBES = 64
 _CANDIDATES_PER_SUBJECT = 3
 _SHARE_CENSORED = 0.1
 _FEWEST_DISTINCT = 5
@@ -196,7 +195,7 @@ def _run(terms: Terms, cast: Cast, sizes: tuple[int, ...]) -> None:
         has_ended = number == len(sizes)
         if not has_ended:
             design = clone(terms.design).fit(X, y)
-            lock(design, take(X, np.arange(min(len(rows), _N_PROBES))))
+            lock(design, X)
             has_ended = unwrap(design).rule.has_stopped
         if has_ended or terms.tests_at_looks:
             clone(terms.analysis).set_params(design=design).fit(X, y)

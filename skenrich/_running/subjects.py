@@ -51,7 +51,7 @@ class Subjects(NamedTuple):
             for key in correction.records.keys() & places.keys():
                 row = places[key]
                 entry[row] = correction.dates.get(key, entry[row])
-                if stage[row] > correction.n_closed and key not in correction.as_randomised:
+                if correction.replaces(key, stage[row]):
                     records[row] = correction.records[key]
                     late.pop(row, None)
                 else:
@@ -63,6 +63,7 @@ class Subjects(NamedTuple):
             corrected_X = table_of(
                 history.template, [late.get(j, x) for j, x in enumerate(records)]
             )
+        if late and history.is_from_version_1:
             X = _made_readable(history, X, records, late)
         return cls(
             X,

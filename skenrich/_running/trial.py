@@ -91,6 +91,7 @@ class Trial:
     ) -> Self:
         """Lock a protocol in a new file. If the file already holds this protocol, it is opened.
 
+        A file with the same settings is opened as if with ``trusted=True``.
         The protocol is first rehearsed on made-up subjects, so that a setting which no look could run
         is refused now. One with your own models is rehearsed when the first candidates are screened.
 
@@ -128,7 +129,7 @@ class Trial:
             except OSError:
                 if not path.exists():  # else another process was quicker
                     raise
-        trial = cls(path, trusted=True)  # nothing of it is unpickled until it is known to be ours
+        trial = cls(path, trusted=True)  # the file is not used unless it has these settings
         with trial._tables() as (tables, history):
             is_same = fingerprint_of(history.locked) == locked["fingerprint"]
             if not is_same or (random_state is not None and tables.terms.seed != seed):
@@ -504,9 +505,18 @@ class Trial:
                 history, X, ids, date, empty=dictionary.empty, needs_dates=not corrects
             )
             if corrects:
-                dictionary = Dictionary(without=set(dictionary.conform(arrivals).keys))
+                keys = dictionary.conform(arrivals).keys
+                dictionary = Dictionary({x for x in keys if tables.stage_of(x) > history.n_closed})
                 dictionary.update(tables, history)
-            yield Admission(tables, history, dictionary, confirm), dictionary.conform(arrivals)
+            admission = Admission(tables, history, dictionary, confirm)
+            try:
+                yield admission, dictionary.conform(arrivals)
+            except ValueError as error:
+                try:  # a doubtful label or date is the likelier cause, and the clearer message
+                    admission.settle()
+                except ValueError as doubt:
+                    raise doubt from None
+                raise error
 
     @contextmanager
     def _tables(

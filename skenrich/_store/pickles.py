@@ -87,8 +87,10 @@ def outline(text: str, part: Callable[[int], Any]) -> str:
 
         def find_class(self, module: str, name: str) -> Any:
             module, name = current_name(module, name)
-            # A library may move a class among its own modules.
-            maker = f"{module.partition('.')[0]}.{name}"
+            # A library may move a class among its private modules.
+            maker = f"{module.partition('._')[0]}.{name}".replace(
+                "cloudpickle.cloudpickle", "cloudpickle"
+            )
             return type(maker, (_Inert,), {"steps": [maker]})
 
     try:

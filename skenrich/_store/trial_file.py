@@ -27,9 +27,9 @@ SHA-256 `digest` of that text. The header's checksum covers all but the bodies.
   that is `by_test`; the committee's `choice`; the next stage's locked `design`; `n_tested`, the
   stages tested so far; those newly `fixed`, and the later ones as they were `seen`; any enlarged
   `last_size`; what any `borrowed` model predicts for the first subjects; the test's `statistics`,
-  with the library `versions` that gave them; and `departures`
+  with the library `versions` that gave them; any doubts about dates that it `answered`; and `departures`
 - `end`: its `date`, the number of stages used as `n_used`, the remaining ones as `fixed`, and
-  `statistics`, `versions` and `departures`
+  `statistics`, `versions`, `answered` and `departures`
 
 A stage that is fixed or seen has its subjects' `ids`, each one's `outcome` and, for survival, each
 `event` and the date of its `end`. `_plan/on_record.py` lists the statistics.

@@ -227,3 +227,41 @@ def test_values_that_arrive_one_by_one_add_up_to_the_designs_chance(tmp_path):
     thrice = next(x for x in chances if len(x) == 3)
     chance = trial.screen(whole[:1], [999])["acceptance_probability"].item()
     assert 1 - np.prod(1 - np.array(thrice)) == pytest.approx(chance)
+
+
+@pytest.mark.parametrize("change", [{"marker": "pos."}, {"site": "North."}])
+def test_a_late_respelling_does_not_change_what_the_trial_accepts(change, tmp_path):
+    trial = in_stage_two(tmp_path)
+    ((name, typo),) = change.items()
+    ids = PEOPLE.index[:SIZE][PEOPLE[name][:SIZE] == typo[:-1]]
+    trial.correct(PEOPLE.loc[ids].assign(**change), ids, reason="Respelt", confirm="On purpose")
+    assert screen(trial, 0, 2 * SIZE)["accepted"].all()
+    assert trial.data(outcomes(trial))[0][name].tolist() == PEOPLE[name][: 2 * SIZE].tolist()
+
+
+def test_a_list_may_repeat_a_subject_whom_the_design_would_not_know(tmp_path):
+    trial = in_stage_two(tmp_path)
+    people = PEOPLE.assign(marker=PEOPLE["marker"].mask(PEOPLE.index == 0, "equivocal"))
+    trial.correct(people[:1], [0], reason="Read again")
+    assert trial.screen(people[: SIZE + 5], range(SIZE + 5))["accepted"].all()
+
+
+def test_every_doubt_that_a_confirmation_would_answer_is_shown(tmp_path):
+    trial = start(tmp_path)
+    screen(trial, 0, SIZE, dated=True)
+    trial.advance(trial.look(outcomes(trial), date="2028-02-12"))
+    X = PEOPLE[SIZE : SIZE + 6]
+    with pytest.raises(ValueError, match=r"(?s)nearly matches.*more of that kind.*opened on"):
+        trial.screen(X, [f"0{number}" for number in range(6)], date=ENTRY[SIZE])
+    table = outcomes(trial)
+    coded = table.assign(outcome=table["outcome"].mask(table["id"] == 3, -999))
+    with pytest.raises(ValueError, match=r"(?s)look dated.*-999"):
+        trial.finish(coded, date="2027-06-01", reason="Ended")
+    trial.finish(table, date="2027-06-01", reason="Ended", confirm="The look was in 2027")
+    assert "in 2027" in trial.finish(table, date="2027-06-01").departures[0]
+
+
+def test_rows_that_find_the_stage_full_do_not_hide_an_absent_subgroup(tmp_path):
+    X = PEOPLE[:50].assign(marker=["neg"] * SIZE + ["pos"] * 10)
+    with pytest.raises(ValueError, match="names the subgroup 'pos'"):
+        start(tmp_path).screen(X, range(50))
