@@ -38,7 +38,8 @@ def continued_pseudo_values(time: Array, event: Array, is_member: Array, horizon
     start = times.searchsorted(last)
     widths = np.diff(np.minimum(times[start:], horizon), append=horizon)
     end = last + curve[start:] @ widths / curve[start]
-    time, event = time[is_member], event[is_member]
+    time = time[is_member]
+    event = event[is_member]
     return _jackknife(np.where((time == last) & ~event, end, time), event, end)
 
 

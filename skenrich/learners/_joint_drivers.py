@@ -94,8 +94,11 @@ def _products(
     # A subgroup may have no effect of its own, so some places are kept for columns with two values.
     order = np.argsort(-alone.max(axis=0), kind="stable")
     kept = np.union1d(order[: _MAX_FACTORS // 2], order[~is_graded[order]][: _MAX_FACTORS // 2])
-    factors, scores, alone = factors[:, kept], scores[:, kept], alone[:, kept]
-    sources, is_graded = sources[kept], is_graded[kept]
+    factors = factors[:, kept]
+    scores = scores[:, kept]
+    alone = alone[:, kept]
+    sources = sources[kept]
+    is_graded = is_graded[kept]
     first, second = np.nonzero(np.triu(sources[:, None] != sources))
     if not len(first):
         return
