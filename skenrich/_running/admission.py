@@ -102,9 +102,10 @@ class Admission:
         subgroups = dictionary.subgroups | dictionary.subgroups_in(records)
         n_after = n_before + len(records)
         enough = min(_ENOUGH_TO_TELL, terms.sizes[0])
-        if history.stage == 1 and (
-            n_before < enough <= n_after or n_before < history.size <= n_after
-        ):
+        has_too_few = n_after < enough
+        reaches_enough = n_before < enough <= n_after
+        fills_stage = n_before < history.size <= n_after
+        if history.stage == 1 and (reaches_enough or fills_stage):
             self._check_named(subgroups, n_after)
 
         design = unwrap(terms.design)
@@ -114,31 +115,28 @@ class Admission:
         names_subgroups = terms.blueprint.subgroup is not None and bool(
             design.steps or getattr(design.designer, "rule", None)
         )
-        is_early = (borrows or names_subgroups) and n_after < enough
+        needs_enough = borrows or names_subgroups
         is_due = (
             not dictionary.examples
             or len(subgroups) > len(dictionary.subgroups)
-            or ((borrows or names_subgroups) and n_before < enough <= n_after)
+            or (needs_enough and reaches_enough)
             or (
                 has_models
                 and any(map(_is_new_kind, dictionary.columns, zip(*records, strict=True)))
             )
         )
-        if not is_due or (borrows and is_early):  # borrowing needs the columns' ranges
+        if not is_due or (borrows and has_too_few):  # borrowing needs the columns' ranges
             return
-        rows = records + dictionary.examples
-        # Each column's first missing value comes first, so that the rehearsal's first look sees it.
-        gaps = (next((x for x in rows if x[j] is None), None) for j in range(len(rows[0])))
-        rows = [*{id(row): row for row in gaps if row is not None}.values(), *rows]
+        rows = _with_gaps_first(records + dictionary.examples)
         cast = Cast(history.template, rows, list(subgroups.values()))
-        fault = first_fault(terms, cast, invents=n_after < enough)
-        if fault is not None and has_models and n_after < enough:
+        fault = first_fault(terms, cast, invents=has_too_few)
+        if fault is not None and has_models and has_too_few:
             # A user's encoder may refuse the invented values, and nothing else.
             fault = first_fault(terms, cast, invents=False) and fault
         if fault is None:
             return
         text = describe_fault(fault, "these columns and labels, with made-up outcomes")
-        if is_early:
+        if needs_enough and has_too_few:
             warn(f"{text} The cause may be only that some subgroup has no subject yet.")
         elif has_models or borrows:
             self.question([Doubt(f"rehearsal: {fault}", text)])
@@ -172,6 +170,13 @@ class Admission:
         if departures:
             body = {"departures": departures, "answered": list(answers)}
             self.tables.add("departure", body | {"in_error": list(in_error)})
+
+
+def _with_gaps_first(rows: list[list[Any]]) -> list[list[Any]]:
+    """Repeat each column's first row with a missing value at the front, where a first look sees it."""
+    gaps = (next((x for x in rows if x[j] is None), None) for j in range(len(rows[0])))
+    distinct = {id(row): row for row in gaps if row is not None}
+    return [*distinct.values(), *rows]
 
 
 def _is_new_kind(own: Column, cells: tuple[Any, ...]) -> bool:

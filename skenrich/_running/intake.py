@@ -22,6 +22,7 @@ _REVERSED_ODDS = 4.0
 _REVERSED_CHANCE = 1e-4
 _FEWEST_TO_TELL = 5
 _MOST_STRAYS = 2
+_LEAST_SHARE_UNDATED = 0.1
 _MONTH = 30
 # While subjects are still followed, some contact is within this share of the trial's length of the cut-off.
 _LONGEST_SILENCE = 0.1
@@ -46,9 +47,8 @@ def follow(
     try:
         export = _read(history, subjects, outcomes, day, columns, terms.endpoint, terms.horizon)
     except ValueError:
-        settle(
-            doubts, history.answered, confirm
-        )  # a cut-off that is too early is the likelier cause
+        # A cut-off that is too early is the likelier cause, so that doubt is raised first.
+        settle(doubts, history.answered, confirm)
         raise
     follow_up = FollowUp(history, subjects, export, day)
     answers = settle([*doubts, *export.doubts, *follow_up.doubts()], history.answered, confirm)
@@ -71,7 +71,7 @@ def data_of(
     """Return X and y with all of an export's follow-up, whatever the looks have seen or fixed."""
     horizon = history.terms.horizon
     endpoint = endpoint or history.terms.endpoint
-    if history.terms.endpoint == "survival" != endpoint and is_frame(outcomes):
+    if history.terms.endpoint == "survival" and endpoint != "survival" and is_frame(outcomes):
         # The primary endpoint's flag is expected here, and is no sign of a censored outcome.
         flags = set(survival_flags(outcomes)) - {columns.get("outcome")}
         outcomes = outcomes[[x for x in column_names(outcomes) if x not in flags]]
@@ -156,7 +156,8 @@ def _if_contact_is_late(
 ) -> list[Doubt]:
     """Question a lone last contact long after the cut-off. A later export would have many."""
     late = np.flatnonzero(export.value > cut_off + _MONTH)
-    if not clock.has_dates or not 0 < len(late) == np.sum(export.value > cut_off) <= _MOST_STRAYS:
+    are_strays = 0 < len(late) <= _MOST_STRAYS and len(late) == np.sum(export.value > cut_off)
+    if not clock.has_dates or not are_strays:
         return []
     text = (
         f"The id {subjects.ids[late[0]]!r} has a last contact on {clock.show(export.value[late[0]])}, "
@@ -176,7 +177,7 @@ def _if_only_events(export: Export, entry: Array) -> list[Doubt]:
     is_known = ~np.isnan(export.value)
     n_undated = np.sum(~is_known & (entry <= entry[export.event].max()))
     n_censored = np.sum(is_known & ~export.event)
-    if n_undated < max(_FEWEST_TO_TELL, _LONGEST_SILENCE * len(entry), n_censored):
+    if n_undated < max(_FEWEST_TO_TELL, _LEAST_SHARE_UNDATED * len(entry), n_censored):
         return []
     text = (
         f"outcomes has dates for {export.event.sum():,} events, but for only {n_censored:,} of the "

@@ -55,7 +55,7 @@ def named_subgroups(terms: Terms) -> list[tuple[Any, ...]]:
     subgroup = terms.blueprint.subgroup
     if subgroup is None:
         return []
-    width = len(subgroup) if pd.api.types.is_list_like(subgroup) else 1
+    width = _n_columns(subgroup)
     prevalence = getattr(designer, "prevalence", None)
     family = getattr(designer, "populations", None)
     thresholds = getattr(designer, "thresholds", None)
@@ -68,6 +68,11 @@ def named_subgroups(terms: Terms) -> list[tuple[Any, ...]]:
         mentions.append([x for x in names if not isinstance(family, Mapping) or x not in family])
     found = {subgroup_key(labels): labels for labels in _labels_in(mentions, width)}
     return list(found.values())
+
+
+def _n_columns(subgroup: Any) -> int:
+    """Return how many columns the setting `subgroup` names."""
+    return len(subgroup) if pd.api.types.is_list_like(subgroup) else 1
 
 
 def _labels_in(setting: Any, width: int) -> Iterator[tuple[Any, ...]]:
@@ -156,7 +161,7 @@ def _all_subgroups(
     subgroups = seen + [x for x in named_subgroups(terms) if subgroup_key(x) not in keys]
     prevalence = getattr(design.designer, "prevalence", None)
     fewest = len(prevalence) if prevalence is not None else _FEWEST_SUBGROUPS if invents else 0
-    width = len(subgroup) if pd.api.types.is_list_like(subgroup) else 1
+    width = _n_columns(subgroup)
     for number in range(len(subgroups), fewest):
         like = subgroups[0] if subgroups else ("made-up",) * width
         last = f"made-up {number}" if isinstance(like[-1], str) else 9000 + number
